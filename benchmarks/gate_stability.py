@@ -19,7 +19,7 @@ from optbench.engines import registry
 from optbench.files import digest
 from optbench.records import Protocol
 from optbench.runs.pipeline import evaluate
-from optbench.runs.resources import Resources
+from optbench.workers.resources import Resources
 from tests.support import OPTBENCH, embed, optbench
 
 MOLECULES = ["OCCF", "NC(=O)CCl", "CS(N)(=O)=O", "CC(=O)OCC"]

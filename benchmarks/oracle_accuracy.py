@@ -21,11 +21,11 @@ from rdkit import Chem
 from rdkit.Chem import AllChem
 
 import optbench
+from optbench.chem.molecule import to_atoms
 from optbench.conformer import Geometry
 from optbench.engines.base import GIB, Hardware
 from optbench.engines.registry import create, oracle_spec
 from optbench.levels import DEFAULT_LEVEL
-from optbench.molecule import to_atoms
 from optbench.units import KCAL_PER_MOL
 
 LIMIT_KCAL = 0.1

@@ -24,9 +24,9 @@ from pathlib import Path
 import numpy as np
 from rdkit import Chem
 
+from optbench.chem.molecule import to_atoms, to_mol
 from optbench.conformer import Conformer
 from optbench.datasets.load import load_set, open_set, read_inputs
-from optbench.molecule import to_atoms, to_mol
 
 DRUGS = Path(__file__).resolve().parents[1] / "trajectories" / "drugs.smi"
 FORMATS = {

@@ -6,8 +6,8 @@ import numpy as np
 from ase.data import chemical_symbols
 from geometric import engine, internal, molecule, optimize, params
 
-from optbench.datasets.build.calls import Recipe
-from optbench.datasets.build.relaxation import ReferenceRelaxation
+from optbench.build.calls import Recipe
+from optbench.build.relaxation import ReferenceRelaxation
 from optbench.datasets.load import load_set
 from optbench.engines import registry
 from optbench.units import BOHR, HARTREE, KCAL_PER_MOL

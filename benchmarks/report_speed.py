@@ -16,16 +16,16 @@ import numpy as np
 from rdkit import Chem
 from rdkit.Chem import rdDepictor
 
+from optbench.chem.molecule import mapped_smiles
 from optbench.conformer import Conformer, ConformerSet, Geometry, SetInfo
 from optbench.engines.base import EngineSpec
 from optbench.levels import DEFAULT_LEVEL
-from optbench.molecule import mapped_smiles
 from optbench.records import Protocol, Relaxation, Score
-from optbench.runs import catalog
-from optbench.runs.ledger import TERMINAL
 from optbench.runs.oracle import oracle_info
-from optbench.runs.store import Store
 from optbench.runs.tasks import Probe
+from optbench.store import catalog
+from optbench.store.ledger import TERMINAL
+from optbench.store.sqlite import Store
 from optbench.units import KCAL_PER_MOL
 
 CONFORMERS = 2000

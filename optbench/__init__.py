@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Any
 from optbench.version import VERSION as __version__
 
 if TYPE_CHECKING:
+    from optbench.ase_calculator import calculator
     from optbench.conformer import Geometry
     from optbench.datasets.load import ReadOptions
     from optbench.engines.base import Engine, Failure, Result
     from optbench.errors import InputError, MachineError
+    from optbench.metrics.scores import run_metrics
     from optbench.runs.api import run
-    from optbench.runs.calculator import calculator
-    from optbench.runs.load import load_runs
-    from optbench.scoring.metrics import run_metrics
+    from optbench.store.stored_runs import load_runs
 
 __all__ = [
     "Engine", "Failure", "Geometry", "InputError", "MachineError", "ReadOptions", "Result",
@@ -32,10 +32,10 @@ _HOMES = {
     "MachineError": "errors",
     "ReadOptions": "datasets.load",
     "Result": "engines.base",
-    "calculator": "runs.calculator",
-    "load_runs": "runs.load",
+    "calculator": "ase_calculator",
+    "load_runs": "store.stored_runs",
     "run": "runs.api",
-    "run_metrics": "scoring.metrics",
+    "run_metrics": "metrics.scores",
 }
 
 

@@ -21,7 +21,7 @@ class Geometry:
     positions: Floats  # (atoms, 3)
     charge: int = 0
     multiplicity: int = 1
-    mapped_smiles: str | None = None  # bond orders; see `optbench.molecule`
+    mapped_smiles: str | None = None  # bond orders; see `optbench.chem.molecule`
     bond_problem: str | None = None  # why `mapped_smiles` is None
 
     def __len__(self) -> int:

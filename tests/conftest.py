@@ -3,6 +3,8 @@ import os
 import pytest
 from hypothesis import settings
 
+import optbench
+from tests.runs.support import results, write_set
 from tests.support import SHARED, lacking
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
@@ -34,3 +36,15 @@ def cache(tmp_path_factory, monkeypatch):
     folder = tmp_path_factory.mktemp("cache")
     monkeypatch.setenv("OPTBENCH_CACHE", str(folder))
     return folder
+
+
+@pytest.fixture(scope="session")
+def small_set(tmp_path_factory):
+    return write_set(tmp_path_factory.mktemp("set") / "small.db")
+
+
+@pytest.fixture(scope="session")
+def undisturbed(small_set, tmp_path_factory):
+    """What MMFF gives on the small set when nothing goes wrong."""
+    (run,) = optbench.run("mmff", small_set, out=tmp_path_factory.mktemp("calm"), workers=1)
+    return results(run)

@@ -10,8 +10,8 @@ import pytest
 from rdkit import Chem
 from rdkit.Chem import AllChem
 
+from optbench.chem.molecule import mapped_smiles
 from optbench.conformer import Geometry
-from optbench.molecule import mapped_smiles
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared" / "data"

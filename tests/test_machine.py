@@ -3,7 +3,7 @@ from ase import units as ase_units
 
 from optbench import machine, units
 from optbench.engines.base import GIB
-from optbench.runs.resources import share_out
+from optbench.workers.resources import share_out
 
 V2 = {
     "proc/self/cgroup": "0::/job/step",

@@ -7,8 +7,8 @@ from typing import Any
 
 import click
 
-from optbench.cli import EXIT_INCOMPLETE, options
-from optbench.cli.reading import read_options
+from optbench.cli import EXIT_INCOMPLETE, flags
+from optbench.cli.read_flags import read_options
 from optbench.datasets.options import ReadOptions
 from optbench.units import HARTREE, KCAL_PER_MOL
 
@@ -21,19 +21,19 @@ from optbench.units import HARTREE, KCAL_PER_MOL
     help="A name from `optbench list`, a checkpoint, a card, or module:factory.",
 )
 @click.option("--data", required=True, metavar="SET", help="A name or a file, with its labels.")
-@options.limit
+@flags.limit
 @click.option("--format", "form", type=click.Choice(["table", "json"], False), default="table")
-@options.device
-@options.workers
-@options.batch_atoms
-@options.timeout
+@flags.device
+@flags.workers
+@flags.batch_atoms
+@flags.timeout
 @read_options
 def command(
     calc: str, data: str, limit: int | None, form: str, reading: ReadOptions, **hardware: Any
 ) -> None:
     """Measure a calculator's energy and force errors against a set's labels, with no DFT."""
-    from optbench.runs.accuracy import accuracy
-    from optbench.runs.resources import Resources
+    from optbench.accuracy.measure import accuracy
+    from optbench.workers.resources import Resources
 
     result = accuracy(calc, data, limit=limit, resources=Resources(**hardware), reading=reading)
     if form == "json":

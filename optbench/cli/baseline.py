@@ -21,11 +21,11 @@ def command(folders: tuple[Path, ...], output: Path, calc: str | None) -> None:
 
     DIR is the --out folder of a run, by default `runs`.
     """
+    from optbench.gate.baseline_file import choose_run, to_baseline
     from optbench.report.escaping import plain
-    from optbench.report.gate.baseline import choose_run, to_baseline
     from optbench.report.output import write_text
     from optbench.report.summary import counted
-    from optbench.runs.load import load_runs
+    from optbench.store.stored_runs import load_runs
 
     run = choose_run(load_runs(*folders), calc)
     write_text(to_baseline(run), output)

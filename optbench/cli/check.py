@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from optbench.cli import EXIT_INCOMPLETE, EXIT_REGRESSED, options
+from optbench.cli import EXIT_INCOMPLETE, EXIT_REGRESSED, flags
 from optbench.errors import InputError, OptbenchError
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
@@ -38,27 +38,27 @@ def _rule(flag: str, name: str, text: str) -> Callable[[Any], Any]:
 @click.option("--summary", type=_FILE, help="Write a Markdown summary here.")
 @click.option("--new-baseline", type=_FILE, help="If the check passes, write its run here.")
 @click.option("--optimizer", metavar="NAME", help="Instead of the baseline's.")
-@options.optimizer_options
+@flags.optimizer_options
 @click.option("--steps", type=click.IntRange(0), metavar="N", help="Instead of the baseline's.")
 @click.option("--fmax", type=float, metavar="EV_PER_A", help="Instead of the baseline's.")
-@options.oracle("Instead of the baseline's, for the conformers that moved.")
-@options.device
-@options.workers
-@options.batch_atoms
-@options.timeout
-@options.no_cache
+@flags.oracle("Instead of the baseline's, for the conformers that moved.")
+@flags.device
+@flags.workers
+@flags.batch_atoms
+@flags.timeout
+@flags.no_cache
 def command(junit: Path | None, summary: Path | None, **given: Any) -> None:
     """Relax a baseline's conformers again, and fail if the results are worse.
 
     Exits 0 if it passes, 1 if a metric regressed or broke a limit, and 3 if the run is incomplete.
     """
-    from optbench.report.gate import results
-    from optbench.report.gate.baseline import read_baseline, to_baseline
-    from optbench.report.gate.rerun import as_next_baseline, rerun
-    from optbench.report.gate.rules import Rules, compare
-    from optbench.report.gate.trust import calculator_for, protocol_for
+    from optbench.gate import results
+    from optbench.gate.baseline_file import read_baseline, to_baseline
+    from optbench.gate.rerun import as_next_baseline, rerun
+    from optbench.gate.rules import Rules, compare
+    from optbench.gate.trust import calculator_for, protocol_for
     from optbench.report.output import write_text
-    from optbench.runs.resources import Resources
+    from optbench.workers.resources import Resources
 
     def write(xml: str, markdown: str) -> None:
         for path, text in ((junit, xml), (summary, markdown)):

@@ -7,8 +7,8 @@ from typing import Any
 
 import click
 
-from optbench.cli import EXIT_INCOMPLETE, options
-from optbench.cli.reading import input_options
+from optbench.cli import EXIT_INCOMPLETE, flags
+from optbench.cli.read_flags import input_options
 from optbench.datasets.options import ReadOptions
 from optbench.levels import DEFAULT_LEVEL, LEVELS, find_level
 
@@ -64,9 +64,9 @@ def command() -> None:
     help="Step limit of the first two passes; the third has half.",
 )
 @click.option("--frequencies", is_flag=True, help="Compute frequencies and mark saddle points.")
-@options.workers
-@options.scheduler
-@options.timeout
+@flags.workers
+@flags.scheduler
+@flags.timeout
 @input_options
 def build(
     source: str,
@@ -85,13 +85,13 @@ def build(
     INPUT is a file of SMILES or of 3D structures, or a folder of such files. The same command
     resumes an unfinished build.
     """
-    from optbench.datasets.build.calls import Recipe
+    from optbench.build import building
+    from optbench.build.calls import Recipe
     from optbench.datasets.load import read_inputs
     from optbench.engines.registry import oracle_spec
+    from optbench.progress import say
     from optbench.report.escaping import plain
-    from optbench.runs import building
-    from optbench.runs.progress import say
-    from optbench.runs.resources import Resources
+    from optbench.workers.resources import Resources
 
     oracle = oracle_spec(engine or find_level(level).engines[0], level)
     recipe = Recipe(oracle, conformers, seed, steps, frequencies)

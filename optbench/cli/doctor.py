@@ -10,10 +10,10 @@ import click
 def command(calc: str | None) -> None:
     """Try each engine, and say how to get those that are missing."""
     from optbench import machine
+    from optbench.doctor import diagnose, examine
     from optbench.engines.base import GIB
     from optbench.files import cache_folder
     from optbench.report.listing import print_listing
-    from optbench.runs.doctor import diagnose, examine
 
     if calc:
         print_listing(("check", "state", ""), examine(calc))

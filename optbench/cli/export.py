@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from optbench.cli import options
+from optbench.cli import flags
 
 
 @click.command("export")
@@ -38,11 +38,11 @@ from optbench.cli import options
     is_flag=True,
     help="Write the terminals with the oracle's forces, in ∇²DFT's training layout.",
 )
-@options.oracle("For --dft-forces.  [default: what scored the run]")
-@options.workers
-@options.scheduler
-@options.timeout
-@options.no_cache
+@flags.oracle("For --dft-forces.  [default: what scored the run]")
+@flags.workers
+@flags.scheduler
+@flags.timeout
+@flags.no_cache
 def command(
     folder: Path,
     output: Path,
@@ -61,21 +61,21 @@ def command(
     """
     if bool(only) + paths + dft_forces > 1:
         raise click.UsageError("Give only one of --only, --paths and --dft-forces.")
-    from optbench.datasets.export import check_target
-    from optbench.runs import export
-    from optbench.runs.load import load_runs
+    from optbench.export import geometries
+    from optbench.export.writers import check_target
+    from optbench.store.stored_runs import load_runs
 
     check_target(output)
-    runs = export.choose(load_runs(folder), wanted, conformers)
+    runs = geometries.choose(load_runs(folder), wanted, conformers)
     if dft_forces:
-        from optbench.runs.export_training import export_training
-        from optbench.runs.resources import Resources
+        from optbench.export.training import export_training
+        from optbench.workers.resources import Resources
 
         count = export_training(runs, output, oracle, Resources(**machine, use_cache=not no_cache))
     elif paths:
-        count = export.export_paths(folder, runs, output)
+        count = geometries.export_paths(folder, runs, output)
     else:
-        count = export.export_geometries(runs, only or export.ROLES, output)
+        count = geometries.export_geometries(runs, only or geometries.ROLES, output)
     names = ", ".join(run.calculator.name for run in runs)
     click.echo(
         f"Wrote {count} {'geometry' if count == 1 else 'geometries'} of {names} to {output}."

@@ -56,7 +56,7 @@ def command(
     from optbench.report.notes import warnings_of
     from optbench.report.output import write_text
     from optbench.report.summary import summarize
-    from optbench.runs.load import load_runs
+    from optbench.store.stored_runs import load_runs
 
     report = summarize(load_runs(*folders), by=by, published=published)
     format_name = format_name or format_of(output)

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from optbench.cli import EXIT_INCOMPLETE, options
-from optbench.cli.reading import read_options
+from optbench.cli import EXIT_INCOMPLETE, flags
+from optbench.cli.read_flags import read_options
 
 if TYPE_CHECKING:
     from optbench.records import Run
@@ -31,7 +31,7 @@ def _step_list(ctx: click.Context, param: click.Parameter, text: str | None) -> 
 )
 @click.option("--data", default="demo", show_default=True, metavar="SET", help="A name or a file.")
 @click.option("--trajectories", metavar="FILE", help="The set's DFT paths, which give s_opt.")
-@options.oracle(
+@flags.oracle(
     "What scores the geometries; none only relaxes.  [default: what made the set]", or_none=True
 )
 @click.option(
@@ -42,7 +42,7 @@ def _step_list(ctx: click.Context, param: click.Parameter, text: str | None) -> 
     metavar="DIR",
     help="Where results are stored.",
 )
-@options.limit
+@flags.limit
 @click.option(
     "--optimizer",
     default="LBFGS",
@@ -50,7 +50,7 @@ def _step_list(ctx: click.Context, param: click.Parameter, text: str | None) -> 
     metavar="NAME",
     help="LBFGS, LBFGSLineSearch, BFGS, FIRE, Sella, or module:Class.",
 )
-@options.optimizer_options
+@flags.optimizer_options
 @click.option("--steps", type=click.IntRange(0), metavar="N", help="Step limit.  [default: 500]")
 @click.option(
     "--fmax", type=float, metavar="EV_PER_A", help="Converged below this force.  [default: 2.72e-4]"
@@ -59,17 +59,17 @@ def _step_list(ctx: click.Context, param: click.Parameter, text: str | None) -> 
 @click.option("--keep-trajectories", is_flag=True, help="Store every step, for `optbench export`.")
 @click.option(
     "--precision",
-    type=options.Positive(),
+    type=flags.Positive(),
     metavar="POINTS",
     help="Stop once pct_success is known to ± this.",
 )
-@options.shard
-@options.device
-@options.workers
-@options.scheduler
-@options.batch_atoms
-@options.timeout
-@options.no_cache
+@flags.shard
+@flags.device
+@flags.workers
+@flags.scheduler
+@flags.batch_atoms
+@flags.timeout
+@flags.no_cache
 @read_options
 def command(**arguments: Any) -> None:
     """Relax a set with each calculator, score the results, and print the table.

@@ -6,18 +6,18 @@ from pathlib import Path
 
 import click
 
-from optbench.cli import options
+from optbench.cli import flags
 from optbench.cli.run import finish
 
 
 @click.command()
 @click.argument("folder", metavar="[DIR]", default="runs", type=click.Path(path_type=Path))
-@options.oracle("[default: the run's own, or what made the set]")
-@options.shard
-@options.workers
-@options.scheduler
-@options.timeout
-@options.no_cache
+@flags.oracle("[default: the run's own, or what made the set]")
+@flags.shard
+@flags.workers
+@flags.scheduler
+@flags.timeout
+@flags.no_cache
 def command(
     folder: Path,
     oracle: str | None,
@@ -29,7 +29,7 @@ def command(
 ) -> None:
     """Score the relaxations in a folder, without their calculators."""
     from optbench.runs.api import score
-    from optbench.runs.resources import Resources
+    from optbench.workers.resources import Resources
 
     resources = Resources("cpu", workers, scheduler, timeout=timeout, use_cache=not no_cache)
     finish(score(folder, oracle, shard, resources))

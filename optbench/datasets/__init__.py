@@ -1,1 +1,1 @@
-"""Readers, bond orders and the building of reference sets."""
+"""Reading sets."""

@@ -9,12 +9,12 @@ import numpy as np
 from rdkit import Chem, rdBase
 from rdkit.Chem import rdDistGeom
 
+from optbench.chem import bond_orders, lewis
+from optbench.chem.bond_orders import NoBondOrders, Structure
+from optbench.chem.shape import Shape
 from optbench.conformer import Geometry, Ints
-from optbench.datasets import bonds, lewis
-from optbench.datasets.bonds import NoBondOrders, Structure
 from optbench.datasets.entry import Entry, Reading, RecordError, shown, vectors, whole
 from optbench.datasets.labels import length_unit
-from optbench.datasets.shape import Shape
 
 _SEED = 2024
 _EMBEDDING_SECONDS = 60
@@ -37,10 +37,10 @@ def geometry_of(entry: Entry, reading: Reading, with_bonds: bool) -> tuple[Geome
         except NoBondOrders as error:
             problem = f"the file's are not valid ({error})"
     elif mapped is not None:
-        structure = bonds.check_formula(str(mapped), shape.numbers)
+        structure = bond_orders.check_formula(str(mapped), shape.numbers)
         if not np.array_equal(structure.numbers, shape.numbers):
             raise RecordError("its mapped SMILES numbers the atoms in another order than they have")
-    named = bonds.check_formula(smiles, shape.numbers) if smiles else None
+    named = bond_orders.check_formula(smiles, shape.numbers) if smiles else None
     if overlap := shape.overlap():
         reading.note(
             "overlap", f"In {entry.place}, {overlap}. Calculators are likely to fail on it."
@@ -52,7 +52,7 @@ def geometry_of(entry: Entry, reading: Reading, with_bonds: bool) -> tuple[Geome
     if with_bonds and structure is None and overlap:
         problem = overlap
     elif with_bonds and smiles and mapped is None:
-        matched = bonds.match(smiles, shape, structure.bonded if structure else None)
+        matched = bond_orders.match(smiles, shape, structure.bonded if structure else None)
         structure = structure or matched
     elif with_bonds and structure is None and problem is None:
         structure, problem = _perceived(shape, charge, multiplicity)
@@ -82,7 +82,7 @@ def _shape(entry: Entry, reading: Reading) -> Shape:
 
 
 def _from_table(mol: Chem.Mol, shape: Shape) -> Structure:
-    mol = bonds.sanitized(Chem.Mol(mol))
+    mol = bond_orders.sanitized(Chem.Mol(mol))
     if missing := mol.GetNumAtoms(onlyExplicit=False) - mol.GetNumAtoms():
         first = next(atom.GetIdx() for atom in mol.GetAtoms() if atom.GetTotalNumHs())
         raise RecordError(
@@ -156,7 +156,7 @@ def _multiplicity(entry: Entry, numbers: Ints, charge: int, structure: Structure
 
 def structure_of(entry: Entry, smiles: str) -> Structure:
     """Return the molecule of a record that is only a SMILES, if it can be given coordinates."""
-    structure = bonds.from_smiles(smiles)
+    structure = bond_orders.from_smiles(smiles)
     charge = _charge(entry, Reading(), None, structure)
     if _multiplicity(entry, structure.numbers, charge, structure) != 1 + structure.unpaired:
         raise RecordError("its multiplicity is not its SMILES's; write the radicals, as in [O][O]")

@@ -8,8 +8,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from optbench.chem import bond_orders
 from optbench.conformer import Conformer
-from optbench.datasets import bonds, chemistry
+from optbench.datasets import chemistry
 from optbench.datasets.entry import Entry, Reading, RecordError, SmilesEntry, shown, whole
 from optbench.datasets.labels import labels_of
 from optbench.datasets.options import IGNORE
@@ -134,7 +135,7 @@ class Stream:
         if self.source.is_folder and not who.fixed and (entry.named_by_file or not who.id):
             who = Identity(stem(file) + (f"_{number}" if number > 1 else ""), stem(file))
         elif not who.id:
-            formula = bonds.formula(start.numbers)
+            formula = bond_orders.formula(start.numbers)
             who = Identity(f"{formula}_{number}", smiles or formula)
         labels = labels_of(entry, start.numbers, self.level, self.reading)
         conformer = Conformer(who.id, who.molecule, start, smiles, keys=entry.keys(), **labels)
@@ -144,7 +145,7 @@ class Stream:
             )
         if not self.distinct:
             return conformer
-        kind = "" if who.fixed else smiles or bonds.formula(start.numbers)
+        kind = "" if who.fixed else smiles or bond_orders.formula(start.numbers)
         return replace(conformer, id=self._distinct(who, entry, kind))
 
     def _from_smiles(self, entry: Entry, who: Identity) -> Conformer | SmilesEntry:
@@ -177,7 +178,7 @@ class Stream:
                 "`iteration` key: it holds trajectories. Give it as --trajectories, and the file "
                 "of starts as --data."
             )
-        if who.fixed or not bonds.same_molecule(kind, first_kind):
+        if who.fixed or not bond_orders.same_molecule(kind, first_kind):
             raise RecordError(f"duplicate id, first used in {place}; rename or remove one")
         self._seen[who.id] = place, kind, count + 1
         numbered = f"{who.id}_{count + 1}"

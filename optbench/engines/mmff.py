@@ -8,10 +8,10 @@ import numpy as np
 import rdkit
 from rdkit.Chem import rdForceFieldHelpers
 
+from optbench.chem.molecule import to_mol
 from optbench.conformer import Geometry
 from optbench.engines.base import EngineSpec, Failure, Hardware, Result, SerialEngine, settings_of
 from optbench.errors import InputError
-from optbench.molecule import to_mol
 from optbench.units import KCAL_PER_MOL
 
 VARIANTS = ("MMFF94", "MMFF94s")

@@ -9,11 +9,11 @@ from collections.abc import Sequence
 from importlib import metadata
 from typing import Any
 
+from optbench.chem.molecule import to_atoms
 from optbench.conformer import Geometry
 from optbench.engines.base import GIB, Engine, EngineSpec, Failure, Hardware, Result, SerialEngine
 from optbench.engines.importing import describe, load_object
 from optbench.errors import InputError, MachineError
-from optbench.molecule import to_atoms
 
 _MACHINE_ERRNOS = {errno.ENOMEM, errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.EMFILE, errno.ESTALE}
 _MACHINE_WORDS = ("out of memory", "can't allocate memory", "cuda error", "resource_exhausted")

@@ -18,10 +18,10 @@ import greenlet
 import numpy as np
 from ase.calculators.calculator import Calculator
 
+from optbench.chem.molecule import to_atoms
 from optbench.conformer import Floats, Geometry
 from optbench.engines.base import Engine, Failure, Result
 from optbench.engines.importing import describe
-from optbench.molecule import to_atoms
 from optbench.records import Protocol, Relaxation
 from optbench.relax import optimizers
 

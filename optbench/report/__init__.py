@@ -1,1 +1,1 @@
-"""Tables, the HTML page and the regression gate."""
+"""Tables, plots and the HTML page."""

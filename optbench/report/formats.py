@@ -16,7 +16,7 @@ FORMATS = {
     "csv": ("machine_readable", "to_csv", [".csv"]),
     "md": ("markdown", "to_markdown", [".md"]),
     "latex": ("latex", "to_latex", [".tex"]),
-    "html": ("page.build", "to_html", [".html", ".htm"]),
+    "html": ("page.render", "to_html", [".html", ".htm"]),
 }
 
 

@@ -9,11 +9,11 @@ import json
 from dataclasses import asdict
 from typing import Any
 
+from optbench.metrics.scores import METRICS, Verdict
 from optbench.report import published
 from optbench.report.escaping import spreadsheet
 from optbench.report.notes import warnings_of
 from optbench.report.summary import Entry, Group, Report, Sample
-from optbench.scoring.metrics import METRICS, Verdict
 from optbench.units import KCAL_PER_MOL
 
 FORMAT_VERSION = 1

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from optbench.errors import InputError
 from optbench.files import replacing
-from optbench.runs.store import STORE_NAME
+from optbench.store.sqlite import STORE_NAME
 
 
 def write_text(text: str, path: Path | None) -> None:

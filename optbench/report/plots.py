@@ -20,10 +20,10 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from optbench.conformer import Floats
 from optbench.files import replacing
+from optbench.metrics.scores import SUCCESS_KCAL
 from optbench.report.escaping import plain
 from optbench.report.sheets import COLUMNS, headline_metrics
 from optbench.report.summary import Entry, Group, Report, Sample
-from optbench.scoring.metrics import SUCCESS_KCAL
 
 # Okabe and Ito's colours, which stay apart with colour blindness, and three more.
 COLOURS = (

@@ -6,11 +6,11 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from optbench.metrics.comparison import FEWEST_TO_TELL, Difference
+from optbench.metrics.intervals import Interval
 from optbench.report import published
 from optbench.report.notes import notes_of, warnings_of
 from optbench.report.summary import Group, Report, Sample
-from optbench.scoring.comparison import FEWEST_TO_TELL, Difference
-from optbench.scoring.intervals import Interval
 
 ABSENT = "–"
 # Each metric's heading, unit and decimal places.

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 from optbench.conformer import Conformer, Floats, Ints
 from optbench.errors import InputError
+from optbench.metrics import scores
+from optbench.metrics.comparison import Difference, paired_difference
+from optbench.metrics.intervals import Interval, interval, molecules_of, terms_of
+from optbench.metrics.scores import METRICS, Verdict
 from optbench.records import Protocol, Run
-from optbench.scoring import metrics
-from optbench.scoring.comparison import Difference, paired_difference
-from optbench.scoring.intervals import Interval, interval, molecules_of, terms_of
-from optbench.scoring.metrics import METRICS, Verdict
 
 NO_VALUE = "(none)"  # of a key that a conformer lacks
 
@@ -25,7 +25,7 @@ class Sample:
     def __init__(self, verdicts: Sequence[Verdict]) -> None:
         # In order of id, so that two samples of the same conformers pair up.
         self.verdicts = sorted(verdicts, key=lambda verdict: verdict.outcome.conformer.id)
-        self.value = functools.cache(lambda name: metrics.value(name, self.verdicts))
+        self.value = functools.cache(lambda name: scores.value(name, self.verdicts))
         self.terms: Callable[[str], Floats] = functools.cache(
             lambda name: terms_of(name, self.verdicts)
         )
@@ -33,7 +33,7 @@ class Sample:
     @functools.cached_property
     def counts(self) -> dict[str, int]:
         """The counts of `metrics.counts`."""
-        return metrics.counts(self.verdicts)
+        return scores.counts(self.verdicts)
 
     @functools.cached_property
     def molecules(self) -> Ints:
@@ -56,14 +56,14 @@ class Entry(Sample):
     def __init__(self, run: Run, label: str) -> None:
         self.run = run
         self.label = label  # unique in its group
-        self.in_set_order = metrics.judge_run(run)
+        self.in_set_order = scores.judge_run(run)
         super().__init__(self.in_set_order)
 
     @functools.cached_property
     def at_steps(self) -> dict[int, Sample]:
         """The run as it stood at each step that was scored on the way."""
         steps = sorted(self.run.protocol.score_at) if self.run.oracle else []
-        return {step: Sample(metrics.judge_run(self.run, step)) for step in steps}
+        return {step: Sample(scores.judge_run(self.run, step)) for step in steps}
 
     @property
     def failures(self) -> list[Verdict]:

@@ -12,17 +12,17 @@ from optbench.datasets.load import ReadOptions, load_set
 from optbench.engines.base import EngineSpec
 from optbench.engines.specs import MissingCalculatorError, resolve
 from optbench.errors import InputError
+from optbench.progress import say
 from optbench.records import Protocol, Run
 from optbench.relax import optimizers
 from optbench.runs.driver import Calculator, Plan
-from optbench.runs.ledger import Ledger
-from optbench.runs.load import store_folders
 from optbench.runs.oracle import choose_oracle
 from optbench.runs.pipeline import Absent, execute
-from optbench.runs.progress import say
-from optbench.runs.resources import Resources
-from optbench.runs.shards import Shard, parse_shard
-from optbench.runs.store import STORE_NAME, Store
+from optbench.store.ledger import Ledger
+from optbench.store.shards import Shard, parse_shard
+from optbench.store.sqlite import STORE_NAME, Store
+from optbench.store.stored_runs import store_folders
+from optbench.workers.resources import Resources
 
 Name = str | os.PathLike[str]
 

@@ -16,7 +16,7 @@ from optbench.conformer import Geometry
 from optbench.engines.base import EngineSpec, Failure, Result
 from optbench.errors import InputError
 from optbench.files import cache_folder, digest, replacing
-from optbench.runs.progress import say
+from optbench.progress import say
 from optbench.version import VERSION
 
 CACHE_VERSION = 1

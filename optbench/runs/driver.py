@@ -12,13 +12,13 @@ from optbench.engines.base import EngineSpec
 from optbench.records import Protocol
 from optbench.relax import optimizers
 from optbench.runs import precision
-from optbench.runs.pool import Pool
 from optbench.runs.relaxing import Relaxing
-from optbench.runs.resources import Resources
 from optbench.runs.scoring import KnownScore, Scoring
-from optbench.runs.shards import Shard
 from optbench.runs.stage import Desk
 from optbench.runs.tasks import Probe
+from optbench.store.shards import Shard
+from optbench.workers.pool import Pool
+from optbench.workers.resources import Resources
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from optbench.conformer import Conformer, SetInfo
 from optbench.engines import registry
 from optbench.errors import InputError
 from optbench.levels import find_level
+from optbench.progress import say
 from optbench.records import OracleInfo
-from optbench.runs.progress import say
 from optbench.units import HARTREE, KCAL_PER_MOL, KJ_PER_MOL
 
 START_TOLERANCE = 0.3 * KCAL_PER_MOL

@@ -9,21 +9,21 @@ from pathlib import Path
 from optbench.conformer import ConformerSet
 from optbench.engines.base import EngineSpec
 from optbench.errors import InputError
+from optbench.log import Log
+from optbench.progress import Progress, say
 from optbench.records import Outcome, Protocol, Run
 from optbench.relax import optimizers
-from optbench.runs import catalog
 from optbench.runs.driver import Calculator, Plan, Workshop, drive
-from optbench.runs.ledger import TERMINAL, Ledger
-from optbench.runs.log import Log
 from optbench.runs.oracle import oracle_info
-from optbench.runs.paths import Paths
-from optbench.runs.progress import Progress, say
 from optbench.runs.relaxing import examine
-from optbench.runs.resources import Resources
 from optbench.runs.scoring import KnownScore
-from optbench.runs.shards import work_order
 from optbench.runs.stage import Desk
-from optbench.runs.store import STORE_NAME, Store, writing
+from optbench.store import catalog
+from optbench.store.ledger import TERMINAL, Ledger
+from optbench.store.paths import Paths
+from optbench.store.shards import work_order
+from optbench.store.sqlite import STORE_NAME, Store, writing
+from optbench.workers.resources import Resources
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from optbench.runs.ledger import Ledger
-from optbench.scoring.intervals import wilson
-from optbench.scoring.metrics import is_success
+from optbench.metrics.intervals import wilson
+from optbench.metrics.scores import is_success
+from optbench.store.ledger import Ledger
 
 
 def waves(ledger: Ledger, order: list[str], points: float) -> Iterator[list[str]]:

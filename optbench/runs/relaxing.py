@@ -13,11 +13,11 @@ import numpy as np
 from optbench.conformer import ConformerSet, Floats
 from optbench.engines.base import GIB, EngineSpec
 from optbench.errors import InputError, MachineError
+from optbench.progress import say
 from optbench.records import Protocol
 from optbench.runs import tasks
-from optbench.runs.pool import DFT_TIMEOUT, Fault, Item, Job, Pool
-from optbench.runs.progress import say
 from optbench.runs.stage import Desk, Stage, typical
+from optbench.workers.pool import DFT_TIMEOUT, Fault, Item, Job, Pool
 
 if TYPE_CHECKING:
     from optbench.relax.batch import Relaxed

@@ -12,15 +12,15 @@ from optbench.conformer import Conformer, Geometry
 from optbench.engines import registry
 from optbench.engines.base import GIB, Failure, Result
 from optbench.errors import InputError, MachineError
+from optbench.progress import say
 from optbench.records import OracleInfo, Relaxation, Score
 from optbench.runs import tasks
 from optbench.runs.cache import OracleCache
-from optbench.runs.ledger import START, TERMINAL
 from optbench.runs.oracle import START_TOLERANCE, check_start, grid_doubt
-from optbench.runs.pool import Fault, Item, Job, Pool
-from optbench.runs.progress import say
 from optbench.runs.stage import Desk, Stage, typical
+from optbench.store.ledger import START, TERMINAL
 from optbench.units import KCAL_PER_MOL
+from optbench.workers.pool import Fault, Item, Job, Pool
 
 KnownScore = Callable[[Conformer, Relaxation], Score | None]
 _OVERLAP = 0.4  # Å; about half the shortest bond there is

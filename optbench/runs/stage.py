@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 from optbench.conformer import Geometry
 from optbench.errors import MachineError
-from optbench.runs.ledger import Ledger
-from optbench.runs.log import Log
-from optbench.runs.paths import Paths
-from optbench.runs.pool import Fault, Item, Pool
-from optbench.runs.progress import Progress, say
-from optbench.runs.resources import Resources
+from optbench.log import Log
+from optbench.progress import Progress, say
+from optbench.store.ledger import Ledger
+from optbench.store.paths import Paths
+from optbench.workers.pool import Fault, Item, Pool
+from optbench.workers.resources import Resources
 
 _HOPELESS = 5  # conformers lost to faults before any has come through
 

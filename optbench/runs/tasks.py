@@ -16,8 +16,8 @@ from optbench.engines.base import EngineSpec, Failure, Result
 from optbench.engines.devices import find_devices
 from optbench.records import Protocol
 from optbench.relax import optimizers
-from optbench.runs.worker import engine_for, loading
 from optbench.version import VERSION
+from optbench.workers.worker import engine_for, loading
 
 if TYPE_CHECKING:
     from optbench.relax.batch import Relaxed
@@ -72,9 +72,9 @@ def relax(
 ) -> Iterator[Relaxed | None]:
     """Relax conformers, and measure where each one ended."""
     with loading():
+        from optbench.chem.connectivity import bonds_changed
+        from optbench.chem.rmsd import best_rmsd
         from optbench.relax import batch
-        from optbench.scoring.bonds import bonds_changed
-        from optbench.scoring.rmsd import best_rmsd
 
         optimizers.constructor(protocol)
     starts = [conformer.start for conformer in conformers]

@@ -3,9 +3,9 @@ import json
 import numpy as np
 import pytest
 
-from optbench.runs.accuracy import accuracy
-from optbench.runs.resources import Resources
+from optbench.accuracy.measure import accuracy
 from optbench.units import HARTREE
+from optbench.workers.resources import Resources
 from tests.datasets.samples import frame, row, write_database
 from tests.support import optbench
 

@@ -9,8 +9,8 @@ from benchmarks.gate_stability import MOLECULES, xtb_set
 from optbench.engines import registry
 from optbench.records import Protocol
 from optbench.runs.pipeline import Plan, execute
-from optbench.runs.resources import Resources
-from optbench.runs.shards import Shard
+from optbench.store.shards import Shard
+from optbench.workers.resources import Resources
 from tests.support import optbench
 
 

@@ -11,9 +11,9 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.db import connect
 from rdkit import Chem
 
+from optbench.chem.molecule import to_mol
 from optbench.datasets.load import ReadOptions, load_set
 from optbench.errors import InputError
-from optbench.molecule import to_mol
 from tests.support import embed
 
 geometry = functools.cache(embed)

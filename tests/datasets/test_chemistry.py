@@ -5,10 +5,10 @@ from ase.build import molecule as g2
 from rdkit import Chem
 from rdkit.Chem import AllChem
 
-from optbench.datasets import lewis
+from optbench.chem import lewis
+from optbench.chem.molecule import to_mol
+from optbench.chem.shape import Shape
 from optbench.datasets.load import load_set
-from optbench.datasets.shape import Shape
-from optbench.molecule import to_mol
 from optbench.units import BOHR
 from tests.datasets.samples import (
     atoms,

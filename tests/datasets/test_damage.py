@@ -11,8 +11,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from optbench.chem.molecule import to_mol
 from optbench.errors import InputError
-from optbench.molecule import to_mol
 from tests.datasets.samples import (
     atoms,
     canonical,

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from rdkit.Chem import AllChem
 
+from optbench.chem.molecule import to_mol
 from optbench.engines import registry
 from optbench.engines.base import EngineSpec
 from optbench.engines.conformance import conformance
-from optbench.molecule import to_mol
 from optbench.units import KCAL_PER_MOL
 from tests.support import embed
 

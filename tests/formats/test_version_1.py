@@ -159,7 +159,7 @@ def test_accuracy_keeps_every_key():
 
 
 def test_a_queue_config_makes_its_job_script():
-    from optbench.runs.queues import make_cluster
+    from optbench.workers.queues import make_cluster
 
     cluster, jobs = make_cluster(Path("queue.toml"))
     with cluster:

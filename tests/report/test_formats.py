@@ -15,7 +15,7 @@ from optbench.report import escaping
 from optbench.report.formats import FORMATS, render
 from optbench.report.summary import summarize
 from optbench.report.table import print_report
-from tests.scoring.made_up import ORACLE, SET, outcome, run
+from tests.metrics.made_up import ORACLE, SET, outcome, run
 from tests.support import lacking
 
 AWKWARD = [

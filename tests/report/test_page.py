@@ -13,11 +13,11 @@ import numpy as np
 import pytest
 
 from optbench.records import Outcome, Protocol
-from optbench.report.page.build import to_html
 from optbench.report.page.pictures import drawing, overlay
+from optbench.report.page.render import to_html
 from optbench.report.plots import plots_of, write_plots
 from optbench.report.summary import summarize
-from tests.scoring.made_up import outcome, run
+from tests.metrics.made_up import outcome, run
 from tests.support import embed, lacking
 
 AWKWARD = "</script><b id=made>$\\frac$ {{ 1 }}</b><!--"

@@ -10,8 +10,8 @@ from pathlib import Path
 import ase.db
 import psutil
 
+from optbench.chem.molecule import to_atoms
 from optbench.engines import registry
-from optbench.molecule import to_atoms
 from optbench.records import Protocol
 from optbench.relax.batch import relax
 from optbench.units import HARTREE

@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 import optbench as api
-from optbench.runs.store import STORE_NAME
+from optbench.store.sqlite import STORE_NAME
 from tests.runs.support import (
     MOLECULES,
     PLUGIN,

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from optbench.datasets.bonds import is_smiles
+from optbench.chem.bond_orders import is_smiles
 from optbench.datasets.entry import Entry, Reading, shown
 from optbench.datasets.formats.text import Line, lines, typed
 from optbench.errors import InputError

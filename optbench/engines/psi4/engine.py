@@ -110,7 +110,7 @@ class Psi4Engine(SerialEngine):
     def _run(self, job: dict[str, Any], folder: Path) -> tuple[dict[str, Any], str]:
         """Return Psi4's answer and the end of its output."""
         (folder / "job.json").write_text(json.dumps(job))
-        driver = resources.files("optbench.engines.psi4") / "driver.py"
+        driver = resources.files("optbench.engines.psi4") / "input_file.py"
         (folder / "input.py").write_bytes(driver.read_bytes())
         arguments = ["--skip-preprocessor", "-i", "input.py", "-o", "output.txt"]
         done = self._call([*arguments, "-n", str(self.hardware.threads)], folder)

@@ -8,11 +8,11 @@ import numpy as np
 from rdkit import Chem, rdBase
 from rdkit.Chem.Draw import rdMolDraw2D
 
+from optbench.chem.connectivity import connectivity
+from optbench.chem.molecule import to_mol
+from optbench.chem.rmsd import best_fit
 from optbench.conformer import Conformer, Floats
-from optbench.molecule import to_mol
 from optbench.records import Outcome
-from optbench.scoring.bonds import connectivity
-from optbench.scoring.rmsd import best_fit
 
 _SIZE = (300, 160)
 _FARTHEST = 1000.0  # Å; atoms that flew further are drawn here

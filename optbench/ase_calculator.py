@@ -1,0 +1,109 @@
+"""Any engine as an ASE calculator."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from ase.calculators.calculator import CalculationFailed, Calculator, all_changes
+from rdkit import Chem
+
+from optbench import machine
+from optbench.chem.bond_orders import NoBondOrders, Structure, match
+from optbench.chem.molecule import mapped_smiles
+from optbench.chem.shape import Shape
+from optbench.conformer import Geometry
+from optbench.datasets.entry import RecordError
+from optbench.engines import registry
+from optbench.engines.base import Engine, Failure, Hardware
+from optbench.engines.devices import find_devices
+from optbench.errors import InputError
+
+
+class EngineCalculator(Calculator):
+    """Reads charge and multiplicity from `atoms.info`, or else sums the atoms' initial ones."""
+
+    implemented_properties = ("energy", "free_energy", "forces")
+
+    def __init__(self, engine: Engine, mol: Chem.Mol | None, lazy_forces: bool) -> None:
+        super().__init__()
+        self._engine = engine
+        self._mol = mol
+        self._matched: Structure | None = None
+        self._lazy_forces = lazy_forces
+
+    def check_state(self, atoms: Any, tol: float = 1e-15) -> list[str]:
+        changes: list[str] = super().check_state(atoms, tol)
+        if not changes and _state(atoms, self._mol) != _state(self.atoms, self._mol):
+            return ["initial_charges"]
+        return changes
+
+    def calculate(
+        self, atoms: Any = None, properties: Any = ("energy",), system_changes: Any = all_changes
+    ) -> None:
+        super().calculate(atoms, properties, system_changes)
+        atoms = self.atoms
+        if atoms.pbc.any():
+            raise InputError("optbench's calculators are for molecules. Set `atoms.pbc = False`.")
+        geometry = Geometry(atoms.numbers.copy(), atoms.get_positions(), *_state(atoms, self._mol))
+        if self._mol is not None:
+            geometry = replace(geometry, mapped_smiles=self._bonds_for(geometry))
+        forces = "forces" in properties or not self._lazy_forces
+        (answer,) = self._engine.compute([geometry], forces=forces)
+        if isinstance(answer, Failure):
+            raise CalculationFailed(answer.reason)
+        self.results: dict[str, Any] = {"energy": answer.energy, "free_energy": answer.energy}
+        if forces:
+            self.results["forces"] = answer.forces
+
+    def _bonds_for(self, geometry: Geometry) -> str | None:
+        """Match the molecule to the atoms, in whatever order they are, on first sight of them."""
+        if self._matched is None or not np.array_equal(self._matched.numbers, geometry.numbers):
+            shape = Shape(geometry.numbers, geometry.positions)
+            try:
+                self._matched = match(mapped_smiles(self._mol), shape)
+            except (RecordError, NoBondOrders) as error:
+                raise InputError(f"The molecule does not fit the atoms: {error}.") from error
+        return self._matched.mapped_smiles
+
+
+def _state(atoms: Any, mol: Chem.Mol | None) -> tuple[int, int]:
+    """Return the charge and the multiplicity."""
+    if mol is not None:
+        radicals = sum(atom.GetNumRadicalElectrons() for atom in mol.GetAtoms())
+        return Chem.GetFormalCharge(mol), 1 + radicals
+    charge = round(float(atoms.info.get("charge", atoms.get_initial_charges().sum())))
+    unpaired = round(abs(float(atoms.get_initial_magnetic_moments().sum())))
+    lowest = 1 + (unpaired or int(atoms.numbers.sum() - charge) % 2)
+    stated = (atoms.info[key] for key in ("multiplicity", "mult", "spin") if key in atoms.info)
+    return charge, int(next(stated, 0)) or lowest
+
+
+def calculator(
+    spec: str | os.PathLike[str],
+    *,
+    smiles: str | None = None,
+    mol: Chem.Mol | None = None,
+    device: str = "auto",
+) -> Calculator:
+    """Return an ASE calculator (eV, Å) for anything that `--calc` takes.
+
+    MMFF needs the molecule's bond orders, as `smiles` or as an RDKit `mol`.
+    """
+    found = registry.resolve(os.fspath(spec))
+    if mol is None and smiles is not None:
+        mol = Chem.MolFromSmiles(smiles)
+        if mol is None:
+            raise InputError(f"RDKit cannot read the SMILES {smiles!r}.")
+    if mol is None and found.engine == "mmff":
+        raise InputError("MMFF needs bond orders: pass smiles= or mol=.")
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    threads = (int(asked) if asked.isdigit() else 0) or machine.usable_cores()
+    hardware = Hardware(find_devices(device, found)[0], threads, machine.usable_memory())
+    return EngineCalculator(
+        registry.create(found, hardware),
+        None if mol is None else Chem.AddHs(mol),
+        lazy_forces=found.engine in ("psi4", "pyscf"),
+    )

@@ -1,0 +1,233 @@
+"""`optbench dataset build`: from molecules to a reference set, resumably and in parallel."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from optbench.build import sets, tasks
+from optbench.build.calls import Call, Recipe, Verdict
+from optbench.build.journal import Journal, open_journal
+from optbench.build.layout import Energies, our_metadata
+from optbench.build.sets import Reference, Start
+from optbench.chem.connectivity import bonds_changed
+from optbench.conformer import Conformer
+from optbench.datasets.load import SmilesEntry
+from optbench.errors import InputError, MachineError
+from optbench.files import digest
+from optbench.levels import find_level
+from optbench.progress import Progress, say
+from optbench.runs.tasks import probe as probe_engine
+from optbench.store.codec import pack
+from optbench.workers.pool import Done, Item, Job, Pool
+from optbench.workers.resources import Resources
+
+Input = Conformer | SmilesEntry
+_EMBEDDING_TIMEOUT = 3600.0
+
+
+def build(
+    inputs: Sequence[Input], output: Path, recipe: Recipe, resources: Resources
+) -> dict[str, Any]:
+    """Build a set, or finish building it, and return the `optbench` entry of its metadata."""
+    _check_inputs(inputs)
+    build_id = _build_id(inputs, recipe)
+    _check_output(output, build_id)
+    record = our_metadata(output)
+    if record and not record["unfinished"] and sets.trajectories_of(output).exists():
+        return record
+    with open_journal(output, recipe) as journal:
+        with Pool(resources, needs=(recipe.oracle.engine,)) as pool, Progress() as progress:
+            work = _Work(recipe, journal, pool, progress)
+            starts = work.starts(inputs)
+            versions = work.relax(starts)
+        if journal.log.path.exists():
+            say(f"The engine's output for each failure is in {journal.log.path}")
+        _check_output(output, build_id)  # days may have passed
+        _write(output, starts, work, build=build_id, versions=versions)
+        journal.finished = not work.unfinished
+    return our_metadata(output)
+
+
+def _check_inputs(inputs: Sequence[Input]) -> None:
+    if not inputs:
+        raise InputError("The input holds no molecules.")
+    for entry in inputs:
+        if isinstance(entry, SmilesEntry) and "." in entry.smiles:
+            raise InputError(
+                f"{entry.id} ({entry.smiles}) has several fragments, which ETKDG would put on top "
+                "of each other. Remove the counter-ion or solvent, or give 3D coordinates."
+            )
+
+
+def _build_id(inputs: Sequence[Input], recipe: Recipe) -> str:
+    """Return a hash of all that decides the output, whatever the input file is called."""
+    parts: list[object] = [
+        vars(recipe) | {"oracle": [recipe.oracle.engine, recipe.oracle.settings]}
+    ]
+    for entry in inputs:
+        parts.append([entry.id, entry.molecule, entry.smiles, dict(entry.keys)])
+        if isinstance(entry, Conformer):
+            start = entry.start
+            state = [int(start.charge), int(start.multiplicity)]
+            parts.append(digest([start.numbers.tolist(), pack(start.positions), state]))
+    return digest(parts)
+
+
+def _check_output(output: Path, build_id: str) -> None:
+    if output.suffix != ".db":
+        raise InputError(f"{output} must end in .db, by which ASE knows its databases.")
+    for path in (output, sets.trajectories_of(output)):
+        if path.exists() and (theirs := our_metadata(path).get("build")) != build_id:
+            what = "was built from other input or options" if theirs else "is not from this build"
+            raise InputError(
+                f"{path} exists and {what}. It was not changed. Choose another --output, or "
+                "remove the file."
+            )
+
+
+@dataclass
+class _Work:
+    """The two stages of a build, and the conformers that they lose, by id."""
+
+    recipe: Recipe
+    journal: Journal
+    pool: Pool
+    progress: Progress
+    failed: dict[str, str] = field(default_factory=dict)  # by their chemistry
+    unfinished: dict[str, str] = field(default_factory=dict)  # by faults of the machine
+
+    def starts(self, inputs: Sequence[Input]) -> list[Start]:
+        """Embed the SMILES, and keep 3D inputs as they are."""
+        names = {entry.smiles: entry.id for entry in inputs if isinstance(entry, SmilesEntry)}
+        jobs = [
+            Job(smiles, tasks.embed, (smiles, self.recipe), _EMBEDDING_TIMEOUT)
+            for smiles in names
+            if self.journal.starts(smiles) is None
+        ]
+        faults = self._run("Embedding", jobs, names, self.journal.put_starts)
+        conformers = []
+        for entry in inputs:
+            if isinstance(entry, Conformer):
+                conformers.append(entry)
+            elif entry.smiles in faults:
+                self.unfinished[entry.id] = faults[entry.smiles]
+            elif geometries := self.journal.starts(entry.smiles):
+                conformers += [
+                    Conformer(entry.id, entry.molecule, start, entry.smiles, keys=entry.keys)
+                    for start in geometries
+                ]
+            else:
+                self.failed[entry.id] = "ETKDG found no geometry"
+        return sets.identify(conformers)
+
+    def relax(self, starts: Sequence[Start]) -> dict[str, str]:
+        """Relax the starts, and return the versions of the programs that do so."""
+        if not starts:
+            return {}
+        journal = self.journal
+        # The largest go first, so that no worker is left with a long job at the end.
+        ordered = sorted(starts, key=lambda start: -_size(start))
+        by_key = {journal.key(start.geometry): start for start in ordered}
+        names = {key: start.id for key, start in by_key.items()}
+        examine = Job("probe", probe_engine, (self.recipe.oracle, ordered[0].geometry))
+        (probe,) = self.pool.call(examine)
+        self.pool.resize(probe.memory_bytes)
+
+        def arguments(key: str) -> tuple[Any, ...]:
+            return by_key[key].geometry, self.recipe, journal.calls(key)
+
+        def store(key: str, value: Call | Verdict) -> None:
+            if isinstance(value, Call):
+                journal.put_call(key, value)
+                if value.failure is not None:
+                    journal.log.write(f"{names[key]}, {value.purpose}: {value.failure}", value.log)
+            else:
+                journal.put_verdict(key, value)
+
+        jobs = [
+            Job(key, tasks.relax, functools.partial(arguments, key))
+            for key in by_key
+            if journal.verdict(key) is None
+        ]
+        faults = self._run(f"Relaxing with {self.recipe.oracle.engine}", jobs, names, store)
+        for start in starts:
+            key = journal.key(start.geometry)
+            if (verdict := journal.verdict(key)) is None:
+                self.unfinished[start.id] = faults[key]
+            elif verdict.failure is not None:
+                self.failed[start.id] = verdict.failure
+        return dict(probe.versions, geometric=version("geometric"))
+
+    def _run(
+        self, stage: str, jobs: list[Job], names: dict[str, str], store: Callable[[str, Any], None]
+    ) -> dict[str, str]:
+        """Store what the jobs yield, and return the faults of those that could not finish."""
+        faults = {}
+        if names:
+            self.progress.start(stage, len(names), len(names) - len(jobs))
+        for job in jobs:
+            self.pool.submit(job)
+        while self.pool.busy:
+            for event in self.pool.poll(0.2):
+                if isinstance(event, Item):
+                    store(event.key, event.value)
+                elif isinstance(event, Done):
+                    self.progress.advance(stage)
+                else:
+                    self.journal.log.write(f"{names[event.key]}: {event.reason}", event.log)
+                    if event.final:
+                        faults[event.key] = event.reason
+                        self.progress.advance(stage)
+            self.journal.commit()
+        return faults
+
+
+def _size(start: Start) -> int:
+    """Return roughly the number of basis functions."""
+    return sum(
+        5 if z < 3 else 14 if z < 11 else 18 if z < 19 else 32 for z in start.geometry.numbers
+    )
+
+
+def _write(output: Path, starts: Sequence[Start], work: _Work, **provenance: Any) -> None:
+    journal, recipe = work.journal, work.recipe
+    verdicts = {
+        start: verdict
+        for start in starts
+        if (verdict := journal.verdict(journal.key(start.geometry))) and verdict.failure is None
+    }
+    if not verdicts:
+        lost = work.unfinished or work.failed
+        reasons = "".join(f"\n  {id}: {reason}" for id, reason in list(lost.items())[:20])
+        kind = MachineError if work.unfinished else InputError
+        raise kind(f"No conformer reached a reference, so {output} was not written.{reasons}")
+
+    def references() -> Iterator[Reference]:
+        for start, verdict in verdicts.items():
+            calls = journal.calls(journal.key(start.geometry), verdict.calls)
+            frames = [call for call in calls if call.is_frame]
+            changed = bonds_changed(start.geometry, frames[-1].positions)
+            yield Reference(start, frames, verdict, changed)
+
+    level = find_level(recipe.oracle.settings["level"])
+    energies = Energies.of(level, (start.geometry for start in verdicts))
+    metadata = energies.metadata(
+        recipe.oracle.engine,
+        **provenance,
+        options={name: value for name, value in vars(recipe).items() if name != "oracle"},
+        n=len(verdicts),
+        gradients=sum(verdict.calls for verdict in verdicts.values()),
+        failed=work.failed,
+        unfinished=work.unfinished,
+        bonds_changed=[each.start.id for each in references() if each.bonds_changed],
+        saddle_points=[start.id for start, v in verdicts.items() if sets.is_saddle_point(v)],
+        without_frequencies={
+            start.id: v.frequency_failure for start, v in verdicts.items() if v.frequency_failure
+        },
+    )
+    sets.write_set(output, references(), energies, metadata)

@@ -1,0 +1,100 @@
+"""The work folder of a build: every engine call as it arrives, so that none is made twice."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from optbench.build.calls import Call, Recipe, Verdict
+from optbench.conformer import Geometry
+from optbench.files import digest
+from optbench.log import Log
+from optbench.store.codec import pack, unpack
+from optbench.store.lock import LOCK_NAME
+from optbench.store.sqlite import Store, writing
+
+
+class Journal:
+    """Facts are filed under what decides them, so they outlast an edit of the input."""
+
+    def __init__(self, store: Store, recipe: Recipe) -> None:
+        self._store = store
+        self._recipe = recipe
+        self._embedding = digest([recipe.conformers, recipe.seed])
+        self._verdict = "with frequencies" if recipe.frequencies else "plain"
+        self.log = Log(store.path.parent)
+        self.commit = store.commit
+        self.finished = False  # once set, the work folder goes
+
+    def key(self, start: Geometry) -> str:
+        """Return the name of a start's relaxation."""
+        oracle = self._recipe.oracle
+        method = [oracle.engine, dict(oracle.settings), self._recipe.steps]
+        state = [int(start.charge), int(start.multiplicity)]
+        return digest([method, start.numbers.tolist(), pack(start.positions), state])
+
+    def starts(self, smiles: str) -> list[Geometry] | None:
+        """Return the starts that were embedded for a SMILES, or None."""
+        bodies = self._store.read("starts", self._embedding, smiles).get(smiles)
+        if bodies is None:
+            return None
+        for body in bodies:
+            body.update(
+                numbers=np.array(body["numbers"]), positions=unpack(body["positions"], -1, 3)
+            )
+        return [Geometry(**body) for body in bodies]
+
+    def put_starts(self, smiles: str, starts: list[Geometry]) -> None:
+        """Store the starts of a SMILES."""
+        bodies = [
+            vars(start) | {"numbers": start.numbers.tolist(), "positions": pack(start.positions)}
+            for start in starts
+        ]
+        self._store.put("starts", self._embedding, smiles, bodies)
+
+    def calls(self, key: str, count: int | None = None) -> list[Call]:
+        """Return the first `count` calls of a relaxation, or all."""
+        if count is None:
+            count = self._store.read("call count", "", key).get(key, 0)
+        bodies = self._store.read("call", key)
+        return [
+            Call(**body | {name: unpack(body[name], -1, 3) for name in ("positions", "forces")})
+            for body in (bodies[str(index)] for index in range(count))
+        ]
+
+    def put_call(self, key: str, call: Call) -> None:
+        """Store a call. It displaces any from its index on, as when a cluster reruns a job."""
+        arrays = {"positions": pack(call.positions), "forces": pack(call.forces), "log": ""}
+        self._store.put("call", key, str(call.index), vars(call) | arrays)
+        self._store.put("call count", "", key, call.index + 1)
+
+    def verdict(self, key: str) -> Verdict | None:
+        """Return how a relaxation ended, or None if it has not."""
+        body = self._store.read("verdict", key, self._verdict).get(self._verdict)
+        return None if body is None else Verdict(**body)
+
+    def put_verdict(self, key: str, verdict: Verdict) -> None:
+        """Store the end of a relaxation."""
+        self._store.put("verdict", key, self._verdict, vars(verdict))
+
+
+def work_folder(output: Path) -> Path:
+    """Return where the build of a file keeps its work."""
+    return output.with_name(f"{output.name}.work")
+
+
+@contextlib.contextmanager
+def open_journal(output: Path, recipe: Recipe) -> Iterator[Journal]:
+    """Lock a build's work folder. Of a finished build only the log of failures stays."""
+    folder = work_folder(output)
+    with writing(folder) as store:
+        journal = Journal(store, recipe)
+        yield journal
+    if journal.finished:
+        with contextlib.suppress(OSError):
+            store.path.unlink()
+            (folder / LOCK_NAME).unlink()
+            folder.rmdir()

@@ -1,0 +1,123 @@
+"""A finished set: who each conformer is, and the two databases that hold it."""
+
+from __future__ import annotations
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from optbench.build.calls import PASSES, Call, Verdict
+from optbench.build.layout import Energies, new_database, own_keys
+from optbench.build.vibrations import SADDLE_WAVENUMBER
+from optbench.conformer import Conformer, Geometry, KeyValue
+
+# An input that is itself a set has these, and they would describe the old references.
+_OUR_KEYS = {
+    "moses_id", "conformation_id", "name", "smiles", "iteration", "retry", "saddle_point",
+    "bonds_changed", "optimal_energy", "initial_energy", "multiplicity", "mapped_smiles",
+}  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """A conformer of the set to be."""
+
+    id: str  # as `run` will call it
+    geometry: Geometry
+    identity: Mapping[str, KeyValue]  # the keys that its frames have too
+    keys: Mapping[str, KeyValue]  # the input's own
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """A start and the path to its minimum."""
+
+    start: Start
+    frames: Sequence[Call]
+    verdict: Verdict
+    bonds_changed: bool
+
+
+def is_saddle_point(verdict: Verdict) -> bool | None:
+    """Return whether a reference has an imaginary frequency, or None if that is unknown."""
+    if verdict.wavenumbers is None:
+        return None
+    return any(wavenumber < SADDLE_WAVENUMBER for wavenumber in verdict.wavenumbers)
+
+
+def identify(conformers: Sequence[Conformer]) -> list[Start]:
+    """Give each conformer a `moses_id` and a `conformation_id`: its own, if all have good ones."""
+    names = [conformer.molecule for conformer in conformers]
+    molecules: list[Any] = [conformer.keys.get("moses_id") for conformer in conformers]
+    numbers: list[Any] = [conformer.keys.get("conformation_id") for conformer in conformers]
+    one_to_one = (
+        len(set(names)) == len(set(molecules)) == len(set(zip(names, molecules, strict=True)))
+    )
+    if not (_all_ints(molecules) and one_to_one):
+        places = {name: place for place, name in enumerate(dict.fromkeys(names), 1)}
+        molecules = [places[name] for name in names]
+    if not (_all_ints(numbers) and len(set(zip(names, numbers, strict=True))) == len(names)):
+        counters: dict[str, Iterator[int]] = defaultdict(itertools.count)
+        numbers = [next(counters[name]) for name in names]
+
+    starts = []
+    for conformer, name, molecule, number in zip(
+        conformers, names, molecules, numbers, strict=True
+    ):
+        identity = {"moses_id": molecule, "conformation_id": number}
+        if name != str(molecule):
+            identity["name"] = name
+        if conformer.smiles:
+            identity["smiles"] = conformer.smiles
+        keys = {key: value for key, value in own_keys(conformer).items() if key not in _OUR_KEYS}
+        if conformer.id not in (name, f"{name}_{number}"):
+            keys["input_id"] = conformer.id
+        starts.append(Start(f"{name}_{number}", conformer.start, identity, keys))
+    return starts
+
+
+def _all_ints(values: Sequence[object]) -> bool:
+    return all(type(value) is int for value in values)
+
+
+def trajectories_of(output: Path) -> Path:
+    """Return the file for all the frames of a set."""
+    return output.with_name(f"{output.stem}_trajectories{output.suffix}")
+
+
+def write_set(
+    output: Path, references: Iterable[Reference], energies: Energies, metadata: Mapping[str, Any]
+) -> None:
+    """Write the frames' database, and then the set's."""
+    with (
+        new_database(output, metadata) as starts,
+        new_database(trajectories_of(output), metadata) as paths,
+    ):
+        for reference in references:
+            start, frames = reference.start, reference.frames
+            geometry = start.geometry
+            for iteration, frame in enumerate(frames):
+                keys = {**start.identity, "iteration": iteration}
+                if frame.purpose in PASSES[1:]:
+                    keys["retry"] = PASSES.index(frame.purpose)
+                labels = energies.labels(geometry, frame.energy, frame.forces)
+                paths.add(Atoms(geometry.numbers, frame.positions), keys, labels)
+
+            data = energies.labels(geometry, frames[0].energy, frames[0].forces)
+            data["optimal_energy"] = energies.stored(geometry.numbers, frames[-1].energy)
+            data["optimal_positions"] = frames[-1].positions
+            keys = {**start.keys, **start.identity}
+            if reference.verdict.passes > 1:
+                keys["retry"] = reference.verdict.passes - 1
+            if reference.bonds_changed:
+                keys["bonds_changed"] = True
+            if (saddle := is_saddle_point(reference.verdict)) is not None:
+                keys["saddle_point"] = saddle
+                data["frequencies"] = np.array(reference.verdict.wavenumbers)
+            starts.add(Atoms(geometry.numbers, geometry.positions), keys, data)

@@ -1,0 +1,1 @@
+"""Molecules: what is bonded, bond orders, embedding and RMSD."""

@@ -1,0 +1,202 @@
+"""Bond orders that a record states, matched to its atoms whatever their order."""
+
+from __future__ import annotations
+
+import functools
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from rdkit import Chem, rdBase
+from rdkit.Chem import rdqueries
+
+from optbench.chem.molecule import mapped_smiles
+from optbench.chem.shape import IS_METAL, Shape
+from optbench.conformer import Floats, Ints
+from optbench.datasets.entry import MAX_ATOMS, RecordError, check_size, shown
+
+# Å beyond a single bond: a stated bond may be this long, and two unbonded atoms this close.
+_LONGEST_BOND = 0.55
+_CLOSEST_CONTACT = 0.15
+
+
+class NoBondOrders(Exception):
+    """The bond orders are unknown, which costs MMFF alone. The message says why."""
+
+
+@dataclass(eq=False)
+class Structure:
+    """A sanitized molecule that has all its hydrogens as atoms."""
+
+    mol: Chem.Mol
+
+    @functools.cached_property
+    def numbers(self) -> Ints:
+        """The atomic numbers."""
+        atom = self.mol.GetAtomWithIdx
+        return np.array([atom(i).GetAtomicNum() for i in range(self.mol.GetNumAtoms())])
+
+    @functools.cached_property
+    def bonded(self) -> np.ndarray:
+        """The (atoms, atoms) bonds, but for those to metals, which distances cannot confirm."""
+        covalent = ~IS_METAL[self.numbers]
+        return Chem.GetAdjacencyMatrix(self.mol).astype(bool) & covalent & covalent[:, None]
+
+    @functools.cached_property
+    def charge(self) -> int:
+        """The total charge."""
+        return int(Chem.GetFormalCharge(self.mol))
+
+    @functools.cached_property
+    def unpaired(self) -> int:
+        """The number of radical electrons."""
+        radicals = rdqueries.NumRadicalElectronsGreaterQueryAtom(0)
+        return sum(a.GetNumRadicalElectrons() for a in self.mol.GetAtomsMatchingQuery(radicals))
+
+    @functools.cached_property
+    def mapped_smiles(self) -> str:
+        """The bond orders. The coordinates, not these, hold the stereochemistry."""
+        mol = Chem.Mol(self.mol)
+        Chem.RemoveStereochemistry(mol)
+        return mapped_smiles(mol)
+
+    def smiles_at(self, positions: Floats) -> str:
+        """Return the canonical SMILES, with the stereochemistry that these positions have."""
+        mol = Chem.Mol(self.mol, True)
+        conformer = Chem.Conformer(len(positions))
+        conformer.SetPositions(positions)
+        mol.AddConformer(conformer)
+        with rdBase.BlockLogs():
+            Chem.AssignStereochemistryFrom3D(mol)
+            return str(Chem.MolToSmiles(Chem.RemoveHs(mol, sanitize=False)))
+
+
+def formula(numbers: Iterable[int]) -> str:
+    """Return the formula, carbon and hydrogen first."""
+    counts = Counter(Chem.GetPeriodicTable().GetElementSymbol(int(z)) for z in numbers)
+    order = sorted(counts, key=lambda symbol: (symbol != "C", symbol != "H", symbol))
+    return "".join(symbol + (str(counts[symbol]) if counts[symbol] > 1 else "") for symbol in order)
+
+
+def is_smiles(text: str) -> bool:
+    """Whether a text has the syntax of a SMILES."""
+    return _unsanitized(text) is not None
+
+
+def same_molecule(first: str, second: str) -> bool:
+    """Whether two texts are equal, or are SMILES of one molecule or of its stereoisomers."""
+    if first == second:
+        return True
+    try:
+        mols = [from_smiles(text).mol for text in (first, second)]
+    except RecordError:
+        return False
+    return len({Chem.MolToSmiles(mol, isomericSmiles=False) for mol in mols}) == 1
+
+
+def _unsanitized(smiles: str) -> Chem.Mol | None:
+    # RDKit reads a SMILES up to the first character that is not ASCII, and ignores the rest.
+    if not (0 < len(smiles) < 20 * MAX_ATOMS and smiles.isascii() and smiles.isprintable()):
+        return None
+    options = Chem.SmilesParserParams()
+    options.sanitize = options.removeHs = options.parseName = False
+    with rdBase.BlockLogs():
+        return Chem.MolFromSmiles(smiles, options)
+
+
+def sanitized(mol: Chem.Mol) -> Chem.Mol:
+    """Return the molecule with its valences checked and its rings and radicals found."""
+    try:
+        with rdBase.BlockLogs():
+            Chem.SanitizeMol(mol)
+    except (ValueError, RuntimeError) as error:
+        raise NoBondOrders(" ".join(str(error).split()[:20])) from None
+    return mol
+
+
+@functools.lru_cache(256)
+def from_smiles(smiles: str) -> Structure:
+    """Return the molecule of a SMILES. If it numbers all its atoms from 1, that is their order."""
+    mol = _unsanitized(smiles)
+    if mol is None:
+        raise RecordError(f"{shown(smiles)} is not a valid SMILES")
+    check_size(mol.GetNumAtoms())
+    try:
+        mol = Chem.AddHs(sanitized(mol))
+    except NoBondOrders as error:
+        raise RecordError(f"{shown(smiles)} is not a valid SMILES ({error})") from None
+    check_size(mol.GetNumAtoms())
+    if ":" in smiles:
+        places = [atom.GetAtomMapNum() for atom in mol.GetAtoms()]
+        if sorted(places) == list(range(1, len(places) + 1)):
+            mol = Chem.RenumberAtoms(mol, np.argsort(places).tolist())
+        for atom in mol.GetAtoms():
+            atom.SetAtomMapNum(0)
+    structure = Structure(sanitized(mol))
+    if not structure.numbers.all():
+        raise RecordError(f"the SMILES {shown(smiles)} has a wildcard in place of an element")
+    return structure
+
+
+def check_formula(smiles: str, numbers: Ints) -> Structure:
+    """Return the molecule of a SMILES that has exactly these atoms, in any order."""
+    structure = from_smiles(smiles)
+    wanted, present = np.sort(structure.numbers), np.sort(numbers)
+    if np.array_equal(wanted, present):
+        return structure
+    both = f"the SMILES {shown(smiles)} is {formula(wanted)} and the atoms are {formula(present)}"
+    if len(wanted) > len(present) and np.array_equal(wanted[wanted > 1], present[present > 1]):
+        raise RecordError(f"hydrogens are missing: {both}")
+    raise RecordError(f"its SMILES disagrees with its atoms: {both}")
+
+
+def match(smiles: str, shape: Shape, bonded: np.ndarray | None = None) -> Structure:
+    """Return a SMILES's molecule in the order of the atoms, matched by distances or `bonded`."""
+    structure = check_formula(smiles, shape.numbers)
+    if np.array_equal(structure.numbers, shape.numbers) and (
+        _fits(structure, shape) if bonded is None else np.array_equal(structure.bonded, bonded)
+    ):
+        return structure
+    theirs, their_order = _canonical(structure.numbers, structure.bonded)
+    graphs = [bonded] if bonded is not None else [shape.bonded, shape.bonded & (shape.gaps < 0.25)]
+    for graph in graphs:
+        ours, our_order = _canonical(shape.numbers, graph)
+        if ours == theirs:
+            order = np.array(their_order)[np.argsort(our_order)]
+            return Structure(sanitized(Chem.RenumberAtoms(structure.mol, order.tolist())))
+    raise RecordError(
+        f"its SMILES disagrees with its atoms: {shown(smiles)} has their formula but other bonds, "
+        "so it is an isomer or tautomer, or the geometry is broken"
+    )
+
+
+def _fits(structure: Structure, shape: Shape) -> bool:
+    covalent = ~IS_METAL[shape.numbers]
+    close = (shape.gaps < _CLOSEST_CONTACT) & covalent & covalent[:, None]
+    return not np.where(structure.bonded, shape.gaps > _LONGEST_BOND, close).any()
+
+
+def skeleton(numbers: Sequence[int], pairs: Iterable[Sequence[int]]) -> Chem.RWMol:
+    """Return atoms joined by single bonds, with no implicit hydrogens."""
+    mol = Chem.RWMol()
+    for number in numbers:
+        atom = Chem.Atom(number)
+        atom.SetNoImplicit(True)
+        mol.AddAtom(atom)
+    for i, j in pairs:
+        mol.AddBond(i, j, Chem.BondType.SINGLE)
+    return mol
+
+
+def _canonical(numbers: Ints, bonded: np.ndarray) -> tuple[str, list[int]]:
+    """Return a text that two graphs share if they are the same, and the atoms in its order.
+
+    Unlike a substructure search, this takes no longer on symmetric molecules that differ.
+    """
+    if bonded.sum(axis=1).max() > 8:
+        return "", []
+    mol = skeleton(numbers.tolist(), np.argwhere(np.triu(bonded)).tolist())
+    mol.UpdatePropertyCache(strict=False)
+    text = Chem.MolToSmiles(mol, isomericSmiles=False)
+    return text, [int(i) for i in mol.GetProp("_smilesAtomOutputOrder").strip("[,]").split(",")]

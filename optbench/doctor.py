@@ -1,0 +1,74 @@
+"""Tries each engine for real, in a sandbox, since an installed one may still be broken."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from importlib import metadata
+
+import numpy as np
+
+from optbench.conformer import Geometry
+from optbench.engines import registry
+from optbench.engines.base import EngineSpec, Failure
+from optbench.engines.conformance import conformance
+from optbench.engines.devices import accelerators
+from optbench.errors import InputError, MachineError, OptbenchError
+from optbench.workers.pool import Job, Pool
+from optbench.workers.resources import Resources
+from optbench.workers.worker import engine_for
+
+_WATER = Geometry(
+    np.array([8, 1, 1]),
+    np.array([[0.0, 0.0, 0.0], [0.96, 0.0, 0.0], [-0.24, 0.93, 0.0]]),
+    mapped_smiles="[O:1]([H:2])[H:3]",
+)
+_HYDROGEN_CYANIDE = Geometry(
+    np.array([6, 7, 1]),
+    np.array([[0.0, 0.0, 0.0], [1.25, 0.0, 0.0], [-1.0, 0.3, 0.1]]),
+    mapped_smiles="[C:1](#[N:2])[H:3]",
+)
+_EXTRAS = {"cluster": ("distributed", "dask-jobqueue"), "sella": ("sella",)}
+
+
+def diagnose() -> Iterator[tuple[str, str, str]]:
+    """Yield each engine's and extra's name, its state, and its versions or what to do."""
+    with Pool(Resources(workers=1)) as pool:
+        for engine in ("mmff", "xtb", "neural", "pyscf", "psi4"):
+            name = "networks" if engine == "neural" else engine
+            if advice := registry.missing(engine):
+                yield name, "missing", advice
+                continue
+            try:
+                yield name, "ready", pool.call(Job(name, _try_out, (engine,), 300, 1))[0]
+            except OptbenchError as error:
+                log = error.log.splitlines()[-1:] if isinstance(error, MachineError) else []
+                yield name, "broken", " ".join([f"{error}.", *log, "Try reinstalling it."])
+    for extra, packages in _EXTRAS.items():
+        try:
+            yield extra, "ready", ", ".join(f"{p} {metadata.version(p)}" for p in packages)
+        except metadata.PackageNotFoundError:
+            yield extra, "missing", f"Optional. Run `pip install {' '.join(packages)}`."
+
+
+def examine(text: str) -> list[tuple[str, str, str]]:
+    """Return each check of one calculator, its state, and what was measured."""
+    with Pool(Resources(workers=1)) as pool:
+        checks = pool.call(Job(text, _conformance, (registry.resolve(text),), 600, 1))
+    return [(name, "ok" if holds else "differs", detail) for name, holds, detail in checks]
+
+
+def _conformance(spec: EngineSpec) -> Iterator[tuple[str, bool, str]]:
+    yield from conformance(engine_for(spec), [_HYDROGEN_CYANIDE, _WATER])
+
+
+def _try_out(engine: str) -> Iterator[str]:
+    if engine == "neural":
+        import torch
+
+        yield f"torch {torch.__version__}; {', '.join(accelerators()) or 'no GPU'}"
+        return
+    made = engine_for(EngineSpec(engine, engine))
+    (answer,) = made.compute([_WATER], forces=False)
+    if isinstance(answer, Failure):
+        raise InputError(f"It fails on water: {answer.reason}")
+    yield ", ".join(f"{name} {version}" for name, version in made.versions().items())

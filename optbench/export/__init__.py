@@ -1,0 +1,1 @@
+"""Geometries, paths and training data, in chemists' formats."""

@@ -1,0 +1,145 @@
+"""`optbench export`: choosing runs and conformers, and attaching their scores to the geometries."""
+
+from __future__ import annotations
+
+import itertools
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from optbench.build.layout import own_keys
+from optbench.conformer import KeyValue
+from optbench.errors import InputError
+from optbench.export.writers import Record, write_records
+from optbench.metrics.scores import Verdict, judge_run
+from optbench.progress import say
+from optbench.records import Run
+from optbench.store.stored_runs import load_paths
+from optbench.units import HARTREE
+
+ROLES = ("start", "terminal", "reference")
+
+
+def choose(runs: Sequence[Run], wanted: Sequence[str], conformers: Collection[str]) -> list[Run]:
+    """Keep the runs that a calculator's name or the start of an id picks, and those conformers."""
+    chosen = [] if wanted else list(runs)
+    for text in wanted:
+        found = [run for run in runs if text in (run.calculator.name, run.calculator.spec)]
+        found = found or [run for run in runs if text and run.id.startswith(text)]
+        if not found:
+            raise InputError(f"No run matches --run {text}. There are:{_listing(runs)}")
+        chosen += [run for run in found if run not in chosen]
+    if not conformers:
+        return chosen
+    ids = dict.fromkeys(outcome.conformer.id for run in chosen for outcome in run.outcomes)
+    for id in conformers:
+        if id not in ids:
+            examples = ", ".join(itertools.islice(ids, 5))
+            raise InputError(f"There is no conformer {id}. The ids begin: {examples}.")
+    return [
+        replace(run, outcomes=tuple(o for o in run.outcomes if o.conformer.id in conformers))
+        for run in chosen
+    ]
+
+
+def _listing(runs: Sequence[Run]) -> str:
+    return "".join(
+        f"\n  {run.id}  {run.calculator.name} on {run.data.name}, {run.protocol.optimizer}, "
+        f"{run.protocol.steps} steps, oracle {run.oracle.engine if run.oracle else 'none'}"
+        for run in runs
+    )
+
+
+def scores(run: Run, verdict: Verdict) -> dict[str, KeyValue]:
+    """Return what a run says of one conformer, leaving out what is unknown."""
+    conformer, relaxation = verdict.outcome.conformer, verdict.outcome.relaxation
+    keys = {
+        "conformer": conformer.id,
+        "smiles": conformer.smiles,
+        "calc": run.calculator.name,
+        "run": run.id,
+        "level": run.data.level,
+        "pct": verdict.pct,
+        "residual_kcal": verdict.residual_kcal,
+        "energy_drop_kcal": verdict.energy_drop_kcal,
+        "rmsd": verdict.rmsd,
+        "success": verdict.success,
+        "diverged": verdict.diverged,
+        "reason": verdict.reason,
+        "steps": relaxation and relaxation.steps,
+        "converged": relaxation and relaxation.converged,
+        "bonds_changed": relaxation and relaxation.bonds_changed,
+    }
+    return {name: value for name, value in keys.items() if isinstance(value, KeyValue)}
+
+
+def _titles(runs: Sequence[Run]) -> dict[Run, str]:
+    names = Counter(run.calculator.name for run in runs)
+    return {r: r.calculator.name if names[r.calculator.name] == 1 else r.id for r in runs}
+
+
+def export_geometries(runs: Sequence[Run], roles: Collection[str], output: Path) -> int:
+    """Write each conformer's start, terminal and reference, and return how many were written."""
+    records, absent = [], Counter[str]()
+    for run, label in _titles(runs).items():
+        for verdict in judge_run(run):
+            outcome, conformer = verdict.outcome, verdict.outcome.conformer
+            geometries = {
+                "start": (conformer.start.positions, conformer.energy),
+                "terminal": (
+                    outcome.relaxation.positions if outcome.relaxation else None,
+                    outcome.score.energy if outcome.score else None,
+                ),
+                "reference": (conformer.optimal_positions, conformer.optimal_energy),
+            }
+            for role in (role for role in ROLES if role in roles):
+                positions, energy = geometries[role]
+                if positions is None:
+                    absent[role] += 1
+                    continue
+                keys = own_keys(verdict.outcome.conformer) | scores(run, verdict) | {"role": role}
+                if energy is not None:
+                    keys["oracle_energy_hartree"] = energy / HARTREE
+                title = f"{conformer.id} {label} {role}"
+                records.append(Record(title, conformer.start.moved_to(positions), keys))
+    causes = {
+        "terminal": "the relaxation failed or is unfinished",
+        "reference": "the set has no s_opt; see `optbench run --trajectories`",
+    }
+    gaps = [f"No {role} for {count}: {causes[role]}." for role, count in absent.items()]
+    if not records:
+        raise InputError(" ".join(["There is nothing to export.", *gaps]))
+    for gap in gaps:
+        say(gap)
+    write_records(output, records)
+    return len(records)
+
+
+def export_paths(folder: Path, runs: Sequence[Run], output: Path) -> int:
+    """Write every step of each stored relaxation, and return how many frames that is."""
+    count = 0
+
+    def frames() -> Iterator[Record]:
+        nonlocal count
+        gaps = []
+        for run, label in _titles(runs).items():
+            verdicts = {verdict.outcome.conformer.id: verdict for verdict in judge_run(run)}
+            for id, path, energies in load_paths(folder, run):
+                if (verdict := verdicts.pop(id, None)) is None:
+                    continue
+                start = verdict.outcome.conformer.start
+                keys = own_keys(verdict.outcome.conformer) | scores(run, verdict) | {"role": "path"}
+                for step, (positions, energy) in enumerate(zip(path, energies, strict=True)):
+                    title, geometry = f"{id} {label} step {step}", start.moved_to(positions)
+                    yield Record(title, geometry, keys | {"step": step}, float(energy))
+                    count += 1
+            if verdicts:
+                gaps.append(f"{label} has no path for {len(verdicts)} of its conformers.")
+        if not count:
+            raise InputError("No paths are stored. Repeat `optbench run` with --keep-trajectories.")
+        for gap in gaps:
+            say(gap)
+
+    write_records(output, frames())
+    return count

@@ -1,0 +1,284 @@
+"""The baseline file: one scored run as JSON, with an atom to a line so that diffs can be read.
+
+Energies are totals in eV and positions are in Å. Starts are exact, since a relaxation magnifies
+any rounding. Times and dates are left out, so the same results give the same file.
+"""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rdkit import Chem, rdBase
+
+from optbench.chem.molecule import to_mol
+from optbench.conformer import Conformer, Floats, Geometry, Ints, SetInfo
+from optbench.errors import InputError, MachineError
+from optbench.levels import find_level
+from optbench.metrics.scores import METRICS, run_metrics
+from optbench.records import CalculatorInfo, OracleInfo, Outcome, Protocol, Relaxation, Run, Score
+from optbench.report.notes import incompleteness
+from optbench.report.summary import summarize
+
+FORMAT = "optbench baseline"
+FORMAT_VERSION = 1
+UNSTORED = ("seconds_mean",)  # metrics that a baseline cannot give
+_PLACES = 8  # of the geometries other than starts
+_LARGEST = 1e100  # so that no square overflows
+_NONE = type(None)
+_NUMBERS = {Chem.GetPeriodicTable().GetElementSymbol(z): z for z in range(1, 119)}
+
+
+def choose_run(runs: Sequence[Run], wanted: str | None) -> Run:
+    """Return the one run that a baseline is to hold, having checked that it is finished."""
+    entries = summarize(runs).entries
+    matching = [e for e in entries if wanted in (None, e.label, e.run.id)] or [
+        e for e in entries if wanted in (e.run.calculator.name, e.run.calculator.spec)
+    ]
+    if len(matching) != 1:
+        problem = "There are several runs" if matching else f"No run is of {wanted!r}"
+        listed = "".join(
+            f"\n  {e.run.id}  {e.label} on {e.run.data.name} ({len(e.run.outcomes):,})"
+            for e in matching or entries
+        )
+        raise InputError(f"{problem}. Give --calc a calculator's name or one of these ids:{listed}")
+    (entry,) = matching
+    if entry.run.oracle is None:
+        raise InputError(f"{entry.label} has no scores. Score it first, with `optbench score`.")
+    if unfinished := incompleteness(entry):
+        raise MachineError(unfinished)
+    return replace(entry.run, outcomes=tuple(o for o in entry.run.outcomes if o.score is not None))
+
+
+def to_baseline(run: Run) -> str:
+    """Return the file's text."""
+    assert run.oracle is not None
+    protocol, figures = run.protocol, run_metrics(run)
+    document = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "calculator": asdict(run.calculator),
+        "set": asdict(run.data),
+        "protocol": {
+            "optimizer": protocol.optimizer,
+            "steps": protocol.steps,
+            "fmax": protocol.fmax,
+            "options": dict(protocol.options),
+        },
+        "oracle": asdict(run.oracle),
+        "versions": dict(sorted(run.versions.items())),
+        # For the reader of a diff. `check` derives them again.
+        "metrics": {name: _rounded(figures[name], 3) for name in METRICS if name not in UNSTORED},
+        "conformers": [_outcome_body(outcome) for outcome in run.outcomes],
+    }
+    return json.dumps(document, indent=1, allow_nan=False, default=str) + "\n"
+
+
+def read_baseline(path: Path) -> Run:
+    """Return the run that a file holds. Nothing in it is trusted."""
+    advice = "Restore it, or write it again with `optbench baseline`."
+    try:
+        document = json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON ({error}). {advice}") from error
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise InputError(f"{path} is not a baseline. Write one with `optbench baseline`.")
+    if not isinstance(document.get("format_version"), int | float):
+        raise InputError(f"{path} is damaged: `format_version` is not a number. {advice}")
+    if document["format_version"] != FORMAT_VERSION:
+        raise InputError(
+            f"{path} is a baseline of version {document.get('format_version')!r}, and this "
+            f"optbench reads version {FORMAT_VERSION}. Upgrade optbench."
+        )
+    try:
+        return _run(document)
+    except ValueError as error:
+        raise InputError(f"{path} is damaged: {error}. {advice}") from error
+
+
+def _rounded(value: float | None, places: int) -> float | None:
+    return None if value is None else round(value, places)
+
+
+def _outcome_body(outcome: Outcome) -> dict[str, Any]:
+    conformer, relaxation, score = outcome.conformer, outcome.relaxation, outcome.score
+    assert relaxation is not None and score is not None
+    start = conformer.start
+    return {
+        "id": conformer.id,
+        "molecule": conformer.molecule,
+        "smiles": conformer.smiles,
+        "mapped_smiles": start.mapped_smiles,
+        "bond_problem": start.bond_problem,
+        "charge": int(start.charge),
+        "multiplicity": int(start.multiplicity),
+        "start": {"energy": conformer.energy, "atoms": _lines(start.numbers, start.positions, "")},
+        "reference": {
+            "energy": conformer.optimal_energy,
+            "atoms": _lines(start.numbers, conformer.optimal_positions, f"z.{_PLACES}f"),
+        },
+        "terminal": {
+            "energy": score.energy,
+            "failure": relaxation.failure or score.failure,
+            "steps": relaxation.steps,
+            "force_calls": relaxation.force_calls,
+            "converged": relaxation.converged,
+            "rmsd": _rounded(relaxation.rmsd, _PLACES),
+            "bonds_changed": relaxation.bonds_changed,
+            "atoms": _lines(start.numbers, relaxation.positions, f"z.{_PLACES}f"),
+        },
+    }
+
+
+def _lines(numbers: Ints, positions: Floats | None, style: str) -> list[str] | None:
+    if positions is None:
+        return None
+    symbol = Chem.GetPeriodicTable().GetElementSymbol
+    return [
+        " ".join([symbol(number), *(format(value, style) for value in point)])
+        for number, point in zip(numbers.tolist(), positions.tolist(), strict=True)
+    ]
+
+
+def _get(body: object, key: str, *kinds: type) -> Any:
+    """Return a value of one of these types. A whole number will do for a float."""
+    if not isinstance(body, dict) or key not in body:
+        raise ValueError(f"`{key}` is missing")
+    value = body[key]
+    largest = _LARGEST if float in kinds else 2**31
+    if type(value) in (int, float) and not abs(value) < largest:
+        raise ValueError(f"`{key}` is out of range")
+    if type(value) is int and float in kinds:
+        return float(value)
+    if type(value) not in kinds:
+        raise ValueError(f"`{key}` has the wrong type")
+    if isinstance(value, str):
+        value.encode()  # a lone surrogate is a ValueError
+    return value
+
+
+def _run(document: dict[str, Any]) -> Run:
+    calculator, data, protocol, oracle, versions = (
+        _get(document, key, dict) for key in ("calculator", "set", "protocol", "oracle", "versions")
+    )
+    outcomes = []
+    for place, body in enumerate(_get(document, "conformers", list), start=1):
+        try:
+            outcomes.append(_outcome(body))
+        except ValueError as error:
+            raise ValueError(f"in conformer {place}, {error}") from error
+    if not outcomes or len({outcome.conformer.id for outcome in outcomes}) < len(outcomes):
+        raise ValueError("it has no conformers, or two with one id")
+    level = find_level(_get(data, "level", str))
+    if _get(oracle, "engine", str) not in level.engines:
+        raise ValueError(f"its oracle cannot compute {level.name}")
+    return Run(
+        "baseline",
+        CalculatorInfo(
+            _get(calculator, "name", str),
+            _get(calculator, "spec", str),
+            _get(calculator, "engine", str),
+            _get(calculator, "fingerprint", str),
+            _get(calculator, "sha256", str, _NONE),
+        ),
+        SetInfo(
+            _get(data, "name", str),
+            _get(data, "sha256", str),
+            level.name,
+            _get(data, "engine", str, _NONE),
+        ),
+        Protocol(
+            _get(protocol, "optimizer", str),
+            _get(protocol, "steps", int),
+            _get(protocol, "fmax", float),
+            _get(protocol, "options", dict),
+        ),
+        OracleInfo(oracle["engine"], level.name, _get(oracle, "error", float)),
+        tuple(outcomes),
+        {name: _get(versions, name, str) for name in versions},
+    )
+
+
+def _outcome(body: object) -> Outcome:
+    begin, reference, end = (_get(body, key, dict) for key in ("start", "reference", "terminal"))
+    numbers, positions = _atoms(_get(begin, "atoms", list))
+    start = Geometry(
+        numbers,
+        positions,
+        _get(body, "charge", int),
+        _get(body, "multiplicity", int),
+        _get(body, "mapped_smiles", str, _NONE),
+        _get(body, "bond_problem", str, _NONE),
+    )
+    _check_molecule(start)
+    conformer = Conformer(
+        _get(body, "id", str),
+        _get(body, "molecule", str),
+        start,
+        _get(body, "smiles", str, _NONE),
+        energy=_get(begin, "energy", float, _NONE),
+        optimal_energy=_get(reference, "energy", float, _NONE),
+        optimal_positions=_positions(reference, numbers),
+    )
+    score = Score(_get(end, "energy", float, _NONE), _get(end, "failure", str, _NONE))
+    terminal = _positions(end, numbers)
+    has_energy = score.energy is not None
+    if has_energy == (score.failure is not None) or (has_energy and terminal is None):
+        raise ValueError("`terminal` needs either a failure, or an energy and atoms")
+    if has_energy and conformer.energy is None:
+        raise ValueError("`start` has no energy")
+    relaxation = Relaxation(
+        terminal,
+        _get(end, "steps", int),
+        _get(end, "force_calls", int),
+        _get(end, "converged", bool),
+        seconds=0.0,
+        failure=score.failure if terminal is None else None,
+        rmsd=_get(end, "rmsd", float, _NONE),
+        bonds_changed=_get(end, "bonds_changed", bool),
+    )
+    return Outcome(conformer, relaxation, score)
+
+
+def _positions(body: object, numbers: Ints) -> Floats | None:
+    lines = _get(body, "atoms", list, _NONE)
+    if lines is None:
+        return None
+    found, positions = _atoms(lines)
+    if not np.array_equal(found, numbers):
+        raise ValueError("the geometries have different atoms")
+    return positions
+
+
+def _atoms(lines: list[object]) -> tuple[Ints, Floats]:
+    numbers, points = [], []
+    for line in lines or [""]:
+        symbol, *words = str(line).split() or [""]
+        if symbol not in _NUMBERS or len(words) != 3:
+            raise ValueError(f"{line!r:.60} is not an element with three coordinates")
+        numbers.append(_NUMBERS[symbol])
+        points.append([float(word) for word in words])
+        if not math.hypot(*points[-1]) < _LARGEST:
+            raise ValueError(f"{line!r:.60} is out of range")
+    return np.array(numbers), np.array(points)
+
+
+def _check_molecule(start: Geometry) -> None:
+    unpaired = start.multiplicity - 1
+    paired = int(start.numbers.sum()) - start.charge - unpaired
+    if unpaired < 0 or paired < 0 or paired % 2:
+        raise ValueError("`charge` and `multiplicity` do not fit the atoms")
+    try:
+        with rdBase.BlockLogs():
+            mol = to_mol(start)
+    except (AttributeError, RuntimeError, ValueError) as error:  # RDKit's ways to refuse
+        raise ValueError("`mapped_smiles` is not a SMILES of these atoms") from error
+    if mol and [atom.GetAtomicNum() for atom in mol.GetAtoms()] != start.numbers.tolist():
+        raise ValueError("`mapped_smiles` has other atoms than the start")

@@ -1,0 +1,97 @@
+"""Relax a baseline's starts again, and score only the conformers that end somewhere else."""
+
+from __future__ import annotations
+
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+from optbench.conformer import Conformer, ConformerSet
+from optbench.engines.base import EngineSpec
+from optbench.errors import OptbenchError
+from optbench.gate.reuse import is_unmoved
+from optbench.log import Log
+from optbench.progress import say
+from optbench.records import Outcome, Protocol, Relaxation, Run, Score
+from optbench.report.escaping import plain
+from optbench.runs.oracle import choose_oracle
+from optbench.runs.pipeline import evaluate
+from optbench.workers.resources import Resources
+
+_LOG_LINES = 40
+
+
+def rerun(
+    baseline: Run,
+    calculator: EngineSpec,
+    protocol: Protocol,
+    resources: Resources,
+    oracle: str | None = None,
+) -> Run:
+    """Return a fresh run on the baseline's conformers.
+
+    Its store is thrown away: resuming one would hide a change in the calculator's dependencies.
+    """
+    assert baseline.oracle is not None
+    stored = {outcome.conformer.id: outcome for outcome in baseline.outcomes}
+
+    def known_score(conformer: Conformer, relaxation: Relaxation) -> Score | None:
+        return _kept_score(stored[conformer.id], relaxation)
+
+    data = ConformerSet(baseline.data, tuple(outcome.conformer for outcome in baseline.outcomes))
+    engine = choose_oracle(replace(baseline.data, engine=baseline.oracle.engine), oracle)
+    with tempfile.TemporaryDirectory(prefix="optbench-check-") as name:
+        out = Path(name)
+        try:
+            run = evaluate(
+                calculator,
+                data,
+                protocol,
+                oracle=engine,
+                out=out,
+                resources=resources,
+                known_score=known_score,
+            )
+        except OptbenchError as error:
+            if name in str(error):  # it refers to the log
+                _show_log(out)
+            raise
+        if not run.complete:
+            _show_log(out)
+    return run
+
+
+def unmoved(baseline: Run, run: Run) -> list[bool]:
+    """Return, for each conformer, whether its score is the baseline's."""
+    return [
+        _kept_score(old, new.relaxation) is not None
+        for old, new in zip(baseline.outcomes, run.outcomes, strict=True)
+    ]
+
+
+def as_next_baseline(baseline: Run, run: Run) -> Run:
+    """Keep each reused score with the geometry that it belongs to, so that no drift adds up."""
+    outcomes = []
+    for old, new, same in zip(baseline.outcomes, run.outcomes, unmoved(baseline, run), strict=True):
+        if same and old.relaxation and new.relaxation:
+            kept = replace(
+                new.relaxation, positions=old.relaxation.positions, rmsd=old.relaxation.rmsd
+            )
+            new = replace(new, relaxation=kept)
+        outcomes.append(new)
+    versions = {**baseline.versions, **run.versions}  # the oracle may not have been started
+    return replace(run, outcomes=tuple(outcomes), versions=versions)
+
+
+def _kept_score(stored: Outcome, relaxation: Relaxation | None) -> Score | None:
+    if stored.score is None or relaxation is None or relaxation.positions is None:
+        return None
+    return replace(stored.score, reused=True) if is_unmoved(stored, relaxation.positions) else None
+
+
+def _show_log(folder: Path) -> None:
+    """Print the end of the run's log, which is about to go with its folder."""
+    path = Log(folder).path
+    lines = path.read_text("utf-8", "replace").splitlines() if path.exists() else []
+    if len(lines) > 1:
+        say("\n".join([f"The end of {path}:", *map(plain, lines[-_LOG_LINES:])]))

@@ -1,0 +1,190 @@
+"""The gate's answer, for the terminal, a Markdown summary and JUnit XML."""
+
+from __future__ import annotations
+
+from xml.etree import ElementTree
+
+from optbench.gate.rerun import unmoved
+from optbench.gate.rules import Comparison, Finding
+from optbench.metrics.scores import Verdict
+from optbench.report.escaping import markdown, plain
+from optbench.report.markdown import sheet_to_markdown
+from optbench.report.sheets import Cell, Sheet, number
+from optbench.report.summary import counted
+from optbench.report.table import Terminal
+
+_MOST_BLAMED = {"terminal": 10, "summary": 100}
+_COSTS = ("pct_converged", "steps_mean", "force_calls_mean", "seconds_mean")
+
+
+def headline(comparison: Comparison) -> str:
+    """Return the answer in a sentence or two."""
+    findings = comparison.findings
+    if comparison.status == "incomplete":
+        left = sum(outcome.score is None for outcome in comparison.run.outcomes)
+        return (
+            f"INCOMPLETE: a fault of the machine left {counted(left, 'conformer')} unscored. Run "
+            "the check again."
+        )
+    if failed := _names([finding for finding in findings if finding.failed]):
+        return f"FAILED: {failed}."
+    if improved := _names([finding for finding in findings if finding.improved]):
+        return (
+            f"PASSED, and better in {improved}. Update the baseline to keep the gain: add "
+            "--new-baseline FILE."
+        )
+    return "PASSED: no metric is worse than its rule allows."
+
+
+def print_result(comparison: Comparison) -> None:
+    """Print the answer to standard output."""
+    terminal = Terminal()
+    for sheet in _sheets(comparison, _MOST_BLAMED["terminal"]):
+        terminal.sheet(sheet)
+    terminal.line(
+        headline(comparison), "bold green" if comparison.status == "passed" else "bold red"
+    )
+
+
+def to_summary(comparison: Comparison) -> str:
+    """Return the answer as Markdown."""
+    sheets = [sheet for sheet in _sheets(comparison, _MOST_BLAMED["summary"]) if sheet.rows]
+    blocks = [sheet_to_markdown(sheet) for sheet in sheets]
+    return "\n\n".join([summary_heading(headline(comparison)), *blocks]) + "\n"
+
+
+def summary_heading(answer: str) -> str:
+    """Return the start of a summary, which is all of it if the check could not finish."""
+    return f"## optbench check\n\n**{markdown(answer)}**"
+
+
+def to_junit(comparison: Comparison) -> str:
+    """Return a test case for each rule, and one for the run being complete."""
+    problem = None
+    if comparison.status == "incomplete":
+        faults = [f"{o.conformer.id}: {o.fault}" for o in comparison.run.outcomes if o.fault]
+        problem = " ".join([headline(comparison), *faults])
+    suite = _suite(_title(comparison), problem)
+    for finding in comparison.findings:
+        case = _case(suite, f"{finding.metric} {finding.rule}")
+        if finding.failed:
+            figures = f"{number(finding.before, 2)} in the baseline, {number(finding.after, 2)} now"
+            message = f"{finding.metric} is not {finding.rule}: {figures}"
+            ElementTree.SubElement(case, "failure", message=message).text = "\n".join(
+                plain("{}: {} -> {}".format(key, *_states(comparison, key)))
+                for key in finding.blamed
+            )
+    ElementTree.SubElement(suite, "system-out").text = "\n".join(map(plain, _notes(comparison)))
+    return _xml(suite)
+
+
+def unfinished_junit(problem: str) -> str:
+    """Return the XML of a check that could not finish."""
+    return _xml(_suite("optbench check", problem))
+
+
+def _suite(name: str, problem: str | None) -> ElementTree.Element:
+    suite = ElementTree.Element("testsuite", name=plain(name))
+    case = _case(suite, "the run is complete")
+    if problem is not None:
+        ElementTree.SubElement(case, "error", message=plain(problem))
+    return suite
+
+
+def _case(suite: ElementTree.Element, name: str) -> ElementTree.Element:
+    return ElementTree.SubElement(suite, "testcase", classname=suite.attrib["name"], name=name)
+
+
+def _xml(suite: ElementTree.Element) -> str:
+    tags = {"tests": "testcase", "failures": "*/failure", "errors": "*/error"}
+    totals = {name: str(len(suite.findall(tag))) for name, tag in tags.items()}
+    suite.attrib.update(totals)
+    root = ElementTree.Element("testsuites", totals)
+    root.append(suite)
+    ElementTree.indent(root)
+    return f'<?xml version="1.0" encoding="UTF-8"?>\n{ElementTree.tostring(root, "unicode")}\n'
+
+
+def _title(comparison: Comparison) -> str:
+    now, was = comparison.run.calculator.name, comparison.baseline.calculator.name
+    return f"{now} against the baseline of {was} on {comparison.run.data.name}"
+
+
+def _sheets(comparison: Comparison, most: int) -> list[Sheet]:
+    rules = [
+        [
+            Cell(finding.metric),
+            Cell(finding.rule),
+            Cell("FAILED" if finding.failed else "better" if finding.improved else "ok"),
+            Cell(number(finding.before, 2)),
+            Cell(number(finding.after, 2)),
+            Cell(number(finding.change, 2, "+")),
+        ]
+        for finding in comparison.findings
+    ]
+    header = _header("metric", "rule", "result", "baseline", "now", "change")
+    blamed = list(dict.fromkeys(key for finding in comparison.findings for key in finding.blamed))
+    title = "Conformers to blame"
+    if comparison.status == "incomplete":
+        title = "Unscored conformers"
+        blamed = [o.conformer.id for o in comparison.run.outcomes if o.score is None]
+    rows = [[Cell(key), *map(Cell, _states(comparison, key))] for key in blamed[:most]]
+    more = [f"And {len(blamed) - most:,} more; --junit lists all."] if len(blamed) > most else []
+    return [
+        Sheet(_title(comparison), header, rules, 3, notes=_notes(comparison)),
+        Sheet(title, _header("conformer", "baseline", "now"), rows, 3, notes=more),
+    ]
+
+
+def _notes(comparison: Comparison) -> list[str]:
+    baseline, run = comparison.baseline, comparison.run
+    assert baseline.oracle is not None and run.oracle is not None
+    kept, total = sum(unmoved(baseline, run)), len(run.outcomes)
+    moved = sum(bool(o.relaxation and o.relaxation.failure is None) for o in run.outcomes) - kept
+    reuse = f"Reused the baseline's score for {kept:,} of {counted(total, 'conformer')}."
+    paid = f"{moved:,} moved, for {run.oracle.engine} to score." if moved else "No DFT was needed."
+    notes = [f"{reuse} {paid}"]
+    was, now = (
+        {
+            **vars(side.protocol),
+            "calculator": side.calculator.fingerprint[:8],
+            "oracle": side.oracle and side.oracle.engine,
+            **side.versions,
+        }
+        for side in (baseline, run)
+    )
+    if changes := [f"{k} {was[k]} to {now[k]}" for k in was if now.get(k, was[k]) != was[k]]:
+        notes.append(f"Changed since the baseline: {'; '.join(changes)}.")
+    return notes
+
+
+def _states(comparison: Comparison, key: str) -> list[str]:
+    """Describe a conformer before and after, with its cost if that is what failed."""
+    costly = any(finding.failed and finding.metric in _COSTS for finding in comparison.findings)
+    return [_state(verdict, costly) for verdict in comparison.verdicts[key]]
+
+
+def _state(verdict: Verdict, with_cost: bool) -> str:
+    if verdict.diverged is not False:
+        return (
+            f"{'diverged' if verdict.diverged else 'unscored'}: {verdict.reason or 'not reached'}"
+        )
+    relaxation = verdict.outcome.relaxation
+    assert relaxation is not None
+    if verdict.residual_kcal is None:
+        parts = [f"drop {number(verdict.energy_drop_kcal, 2)} kcal/mol"]
+    else:
+        parts = [f"{number(verdict.residual_kcal, 2, '+')} kcal/mol"]
+    if verdict.rmsd is not None:
+        parts.append(f"{verdict.rmsd:.2f} Å")
+    if with_cost:
+        parts += [counted(relaxation.steps, "step"), counted(relaxation.force_calls, "call")]
+    return ", ".join(parts)
+
+
+def _names(findings: list[Finding]) -> str:
+    return ", ".join(dict.fromkeys(finding.metric for finding in findings))
+
+
+def _header(*names: str) -> list[tuple[str, str]]:
+    return [(name, "") for name in names]

@@ -1,1 +1,0 @@
-"""Pure functions: metrics, RMSD and intervals."""

@@ -1,0 +1,1 @@
+"""What runs keep on disk: SQLite, the codec, what identifies a run, and reading runs back."""

@@ -1,0 +1,101 @@
+"""Reading runs back from their folders, with shards joined."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from optbench.conformer import Floats
+from optbench.errors import InputError
+from optbench.records import Outcome, Run
+from optbench.store.ledger import Ledger
+from optbench.store.paths import Paths
+from optbench.store.shards import Shard
+from optbench.store.sqlite import STORE_NAME, Store
+
+
+def store_folders(folder: Path) -> list[Path]:
+    """Return the folder and its shards' folders, where they hold a store."""
+    if folder.name == STORE_NAME:
+        folder = folder.parent
+    found = [f for f in (folder, *sorted(folder.glob("shard-*-of-*"))) if (f / STORE_NAME).exists()]
+    if not found:
+        state = "holds no runs" if folder.is_dir() else "is not a folder"
+        raise InputError(f"{folder} {state}. Give the --out folder of an `optbench run`.")
+    return found
+
+
+def load_runs(*folders: str | os.PathLike[str]) -> list[Run]:
+    """Return the runs in one or more folders (by default `runs`), oldest first."""
+    places = {
+        found.resolve(): found
+        for folder in folders or ("runs",)
+        for found in store_folders(Path(folder))
+    }
+    groups: dict[object, list[tuple[Run, Shard | None]]] = {}
+    for absolute, place in places.items():
+        for run, shard in _read(place):
+            parts = groups.setdefault((run.id, shard.total if shard else absolute), [])
+            parts.append((run, shard))
+            above = groups.get((run.id, absolute.parent)) if shard else None
+            if above and above[0][0].oracle is None:  # relaxed whole, then scored in shards
+                parts += groups.pop((run.id, absolute.parent))
+    if not groups:
+        raise InputError(f"{next(iter(places.values()))} holds no runs yet. Use `optbench run`.")
+    return [run for parts in groups.values() for run in _joined(parts)]
+
+
+def _read(folder: Path) -> list[tuple[Run, Shard | None]]:
+    found = []
+    sets: dict[object, Ledger] = {}  # runs on the same conformers decode them once
+    with Store(folder) as store, store.snapshot():
+        jobs = store.read("job", "")
+        for run_id, entry in store.read("run", "").items():
+            data = jobs.get(entry["job"], {}).get("data", {}).get("sha256")
+            key = (data, *entry["conformers"])
+            ledger = Ledger(store, run_id, sets[key].conformers.values() if key in sets else None)
+            sets[key] = ledger
+            found.append((ledger.run(), entry["shard"] and Shard(*entry["shard"])))
+    return found
+
+
+def _joined(parts: list[tuple[Run, Shard | None]]) -> list[Run]:
+    """Join the shards of one run. Scores of different oracles stay apart."""
+    first, shard = parts[0]
+    if shard is None:
+        return [first]
+    joined = []
+    for oracle in dict.fromkeys(run.oracle for run, _ in parts if run.oracle) or [None]:
+        fitting = [(run, part) for run, part in parts if run.oracle in (oracle, None)]
+        present = {part.number for _, part in fitting if part}
+        absent = sorted(set(range(1, shard.total + 1)) - present)
+        columns = zip(*(run.outcomes for run, _ in fitting), strict=True)
+        joined.append(
+            replace(
+                first,
+                oracle=oracle,
+                outcomes=tuple(max(column, key=_progress) for column in columns),
+                versions={k: v for run, _ in fitting for k, v in run.versions.items()},
+                missing_shards=tuple(f"{number}/{shard.total}" for number in absent),
+            )
+        )
+    return joined
+
+
+def _progress(outcome: Outcome) -> tuple[bool, ...]:
+    return outcome.score is not None, outcome.relaxation is not None, outcome.fault is not None
+
+
+def load_paths(folder: Path, run: Run) -> Iterator[tuple[str, Floats, Floats]]:
+    """Yield the id, the frames (frames, atoms, 3) and the calculator's energies of stored paths."""
+    for place in store_folders(folder):
+        with Store(place) as store:
+            entry = store.read("run", "", run.id).get(run.id)
+        if entry is None:
+            continue
+        with Paths(place) as paths:
+            for key in entry["conformers"]:
+                if found := paths.get(entry["job"], key):
+                    yield key, *found

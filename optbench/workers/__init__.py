@@ -1,0 +1,1 @@
+"""Where jobs run: the loop that retries them, sandboxes, Dask and queues."""

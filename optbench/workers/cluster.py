@@ -1,0 +1,168 @@
+"""Sandboxes on the workers of a Dask cluster. Jobs and results travel through Dask alone."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import logging
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from pathlib import Path
+from typing import Any
+
+from optbench.errors import InputError, MachineError
+from optbench.progress import say
+from optbench.version import VERSION
+from optbench.workers import remote
+
+_CONNECT_SECONDS = 15
+_REFRESH_SECONDS = 2.0
+
+
+class ClusterBackend:
+    """Connects to an address or a scheduler file, or starts the cluster of a queue config."""
+
+    def __init__(self, scheduler: str, needs: tuple[str, ...]) -> None:
+        self._scheduler = scheduler
+        self._resources = contextlib.ExitStack()
+        self._futures: set[Any] = set()
+        self._lock = threading.Lock()
+        self._threads = 0
+        self._asked = 0.0
+        try:
+            self._client = self._connect()
+            self._await_workers()
+            self._check_workers(needs)
+        except BaseException:
+            self._resources.close()
+            raise
+
+    def _connect(self) -> Any:
+        try:
+            import distributed
+        except ImportError as error:
+            raise InputError(
+                "--scheduler needs Dask. Run `pip install distributed dask-jobqueue`."
+            ) from error
+        # What goes wrong reaches the user as our own message, not as Dask's tracebacks.
+        logging.getLogger("distributed").setLevel(logging.CRITICAL)
+        logging.getLogger("distributed.client").setLevel(logging.CRITICAL + 1)
+        path = Path(self._scheduler)
+        target: dict[str, Any] = {"address": self._scheduler}
+        if path.suffix == ".toml":
+            from optbench.workers.queues import start_cluster
+
+            target = {"address": self._resources.enter_context(start_cluster(path))}
+        elif path.is_file():
+            target = {"address": _address_in(path)}
+        elif path.suffix == ".json" or ":" not in self._scheduler:
+            raise InputError(
+                f"There is no scheduler file {path}. Give the file that `dask scheduler "
+                "--scheduler-file` writes, or an address such as tcp://host:8786."
+            )
+        try:
+            client = distributed.Client(**target, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except Exception as error:
+            raise InputError(
+                f"Cannot reach the Dask scheduler {self._scheduler}: {error}. Check that it is "
+                "running, its address, and Dask's TLS settings if it uses them."
+            ) from error
+        self._resources.callback(_close_quietly, client)
+        return client
+
+    def _await_workers(self) -> None:
+        if not self.capacity():
+            say(f"Waiting for a worker to join {self._client.scheduler.address}")
+        while not self.capacity():
+            time.sleep(0.2)
+
+    def _check_workers(self, needs: tuple[str, ...]) -> None:
+        def complaint(version: str, engines: tuple[str, ...]) -> str | None:
+            # Sent by value, and stands alone, so that it also runs where optbench is missing.
+            try:
+                from optbench.workers.remote import unfit
+            except ImportError as error:
+                return f"cannot import optbench ({error})"
+            return unfit(version, engines)
+
+        answers = self._ask(self._client.run, complaint, VERSION, needs, on_error="return")
+        problems = [f"  {worker}: {answer}" for worker, answer in answers.items() if answer]
+        if problems:
+            raise InputError(
+                f"{len(problems)} of {len(answers)} workers cannot do this work. Give them the "
+                "same optbench and oracle, choose another --oracle, or stop them:\n"
+                + "\n".join(problems[:10])
+            )
+
+    def _ask(self, method: Callable[..., Any], *args: Any, **options: Any) -> Any:
+        try:
+            if self._client.status != "running":
+                raise ConnectionError
+            return method(*args, **options)
+        except Exception as error:
+            raise MachineError(
+                f"The Dask scheduler {self._scheduler} was lost. What was stored is safe: start "
+                "it again, and run the same command to resume."
+            ) from error
+
+    def capacity(self) -> int:
+        """Return the cluster's threads. Workers may come and go."""
+        if time.monotonic() - self._asked > _REFRESH_SECONDS:
+            client = self._client
+            answer = self._ask(
+                lambda: client.sync(client.scheduler.ncores, callback_timeout=_CONNECT_SECONDS * 4)
+            )
+            if self._threads and not answer:
+                say("The cluster has no workers left: waiting for one.")
+            self._threads, self._asked = sum(answer.values()), time.monotonic()
+        return self._threads
+
+    def start(
+        self,
+        function: Callable[..., Any],
+        args: tuple[Any, ...],
+        timeout: float,
+        on_item: Callable[[Any], None],
+    ) -> Future[None]:
+        """Send a job. Its items come back together, when it ends."""
+        ended: Future[None] = Future()
+
+        def deliver(sent: Any) -> None:
+            try:
+                items, error = sent.result()
+            except BaseException as lost:  # Dask's CancelledError is no Exception
+                items, error = [], MachineError(f"the cluster lost the job ({type(lost).__name__})")
+            with self._lock:
+                self._futures.discard(sent)
+            sent.release()
+            for item in items:
+                on_item(item)
+            ended.set_exception(error) if error else ended.set_result(None)
+
+        parcel = remote.Parcel(VERSION, function, args, timeout)
+        sent = self._ask(self._client.submit, remote.run, parcel, pure=False)
+        with self._lock:
+            self._futures.add(sent)
+        sent.add_done_callback(deliver)
+        return ended
+
+    def close(self) -> None:
+        """Disconnect. The scheduler then cancels our jobs, and their sandboxes end."""
+        self._resources.close()
+
+
+def _close_quietly(client: Any) -> None:
+    with contextlib.suppress(Exception):
+        client.close(timeout=3)
+
+
+def _address_in(path: Path) -> str:
+    try:
+        return str(json.loads(path.read_bytes())["address"])
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{path} is not a scheduler file. Give the one that `dask scheduler --scheduler-file` "
+            "writes."
+        ) from error

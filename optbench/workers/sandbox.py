@@ -1,0 +1,145 @@
+"""A child process that a job may crash, hang or litter without harm to anything else."""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from optbench.engines.base import Hardware
+from optbench.errors import InputError, MachineError
+
+_LOADING_SECONDS = 1800.0  # for imports and weights, which a short time-out must not cut off
+_LOG_BYTES = 20_000
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_SERVE = "import sys; from optbench.workers.worker import serve; serve(int(sys.argv[1]))"
+# Waits for its input to close, which happens however the parent ends, even by SIGKILL. It then
+# ends the child with all that the child started, and removes their scratch folder.
+_GUARDIAN = """
+trap '' INT TERM HUP
+read -r group
+read -r _
+[ -z "$group" ] || kill -s KILL -- "-$group"
+rm -rf -- "$1" || { sleep 1; rm -rf -- "$1"; }
+"""
+
+
+class Sandbox:
+    """Starts on first use, and again after a fault. Use it from one thread at a time."""
+
+    def __init__(self, hardware: Hardware) -> None:
+        self.hardware = hardware
+        self._child: subprocess.Popen[bytes] | None = None
+        self._threads = hardware.threads
+
+    def run(
+        self,
+        function: Callable[..., Any],
+        arguments: tuple[Any, ...],
+        timeout: float,
+        on_item: Callable[[Any], None],
+        cancelled: Callable[[], bool],
+    ) -> None:
+        """Run a generator function, passing on its items. Any fault is a `MachineError`."""
+        if self._child and self._threads != self.hardware.threads:
+            self.close()
+        if self._child is None:
+            self._start()
+        try:
+            self._output.truncate(0)
+            self._connection.send((self.hardware, function, arguments))
+            self._listen(timeout, on_item, cancelled)
+        except (EOFError, OSError) as error:
+            output = self._read_output()
+            raise MachineError(_cause_of_death(self.close()), output) from error
+        except MachineError as error:
+            error.log = f"{error.log}\n{self._read_output()}".strip()
+            self.close()
+            raise
+
+    def _listen(
+        self, timeout: float, on_item: Callable[[Any], None], cancelled: Callable[[], bool]
+    ) -> None:
+        patience, waited = _LOADING_SECONDS, 0.0
+        while not cancelled():
+            before = time.monotonic()
+            if not self._connection.poll(0.1):
+                waited += min(time.monotonic() - before, 1.0)  # time spent suspended is not a hang
+                if waited > patience:
+                    raise MachineError(f"timed out: no answer in {patience:g} s (see --timeout)")
+                continue
+            kind, value = self._connection.recv()
+            patience, waited = (_LOADING_SECONDS if kind == "loading" else timeout), 0.0
+            if kind == "item":
+                on_item(value)
+            elif kind == "input":
+                raise InputError(value)
+            elif kind == "fault":
+                raise MachineError(*value)
+            elif kind == "done":
+                return
+        raise MachineError("cancelled")
+
+    def _start(self) -> None:
+        try:
+            self._spawn()
+        except OSError as error:
+            raise MachineError(f"cannot start a worker: {error}") from error
+
+    def _spawn(self) -> None:
+        scratch = tempfile.mkdtemp(prefix="optbench-")
+        self._guardian = subprocess.Popen(
+            ["/bin/sh", "-c", _GUARDIAN, "optbench-guardian", scratch],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,
+            bufsize=0,
+        )
+        self._threads = self.hardware.threads
+        self._output = Path(scratch, "output.log").open("a+b", buffering=0)  # noqa: SIM115
+        self._connection, theirs = multiprocessing.Pipe()
+        with theirs:
+            self._child = subprocess.Popen(
+                [sys.executable, "-P", "-u", "-c", _SERVE, str(theirs.fileno())],
+                stdin=subprocess.DEVNULL,
+                stdout=self._output,
+                stderr=self._output,
+                pass_fds=[theirs.fileno()],
+                env=os.environ
+                | dict.fromkeys(_THREAD_VARIABLES, str(self._threads))
+                | {"TMPDIR": scratch},
+                start_new_session=True,
+            )
+        assert self._guardian.stdin is not None
+        self._guardian.stdin.write(b"%d\n" % self._child.pid)
+        self._connection.send(sys.path)
+
+    def _read_output(self) -> str:
+        self._output.seek(max(0, self._output.seek(0, os.SEEK_END) - _LOG_BYTES))
+        return self._output.read().decode(errors="replace")
+
+    def close(self) -> int:
+        """End the child and remove its scratch folder. Return its exit status."""
+        child, self._child = self._child, None
+        if child is None:
+            return 0
+        self._guardian.communicate()
+        child.kill()  # in case the guardian was killed first
+        self._connection.close()
+        self._output.close()
+        return child.wait()
+
+
+def _cause_of_death(status: int) -> str:
+    if status >= 0:
+        return f"the worker exited with status {status}"
+    hint = " (out of memory?)" if status == -signal.SIGKILL else ""
+    return f"the worker was ended by signal {-status}, {signal.strsignal(-status)}{hint}"
