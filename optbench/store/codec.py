@@ -51,7 +51,7 @@ def conformer_from(body: Body) -> Conformer:
     """Decode a conformer."""
     start = body["start"]
     arrays = {"numbers": np.array(start["numbers"]), "positions": _points(start["positions"])}
-    decoded = {
+    decoded: Body = {
         "start": Geometry(**start | arrays),
         "forces": _points(body["forces"]),
         "optimal_positions": _points(body["optimal_positions"]),
@@ -69,7 +69,7 @@ def relaxation_body(relaxation: Relaxation) -> Body:
 
 def relaxation_from(body: Body) -> Relaxation:
     """Decode a relaxation."""
-    decoded = {
+    decoded: Body = {
         "positions": _points(body["positions"]),
         "snapshots": {int(step): _points(text) for step, text in body["snapshots"].items()},
     }
@@ -78,4 +78,5 @@ def relaxation_from(body: Body) -> Relaxation:
 
 def protocol_from(body: Body) -> Protocol:
     """Decode a protocol."""
-    return Protocol(**body | {"score_at": tuple(body["score_at"])})
+    decoded: Body = {"score_at": tuple(body["score_at"])}
+    return Protocol(**body | decoded)
