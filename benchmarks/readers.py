@@ -26,7 +26,11 @@ from rdkit import Chem
 
 from optbench.chem.molecule import to_atoms, to_mol
 from optbench.conformer import Conformer
-from optbench.datasets.load import load_set, open_set, read_inputs
+from optbench.datasets.entry import Reading
+from optbench.datasets.load import load_set, read_inputs
+from optbench.datasets.sources import find_source
+from optbench.datasets.stream import Stream
+from optbench.levels import DEFAULT_LEVEL, find_level
 
 DRUGS = Path(__file__).resolve().parents[1] / "trajectories" / "drugs.smi"
 FORMATS = {
@@ -97,7 +101,8 @@ def measure(path: str, streamed: bool) -> None:
         import scipy.optimize  # noqa: F401
     start = time.process_time()
     if streamed:
-        count = sum(1 for _ in open_set(path, with_bonds=False)[1])
+        source, level = find_source(path, Reading()), find_level(DEFAULT_LEVEL)
+        count = sum(1 for _ in Stream(source, Reading(), level, False, distinct=False).read())
     else:
         count = len([*read_inputs(path)] if path.endswith(".csv") else load_set(path).conformers)
     print(count, time.process_time() - start, peak_megabytes())

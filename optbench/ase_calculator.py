@@ -15,11 +15,10 @@ from optbench.chem.bond_orders import NoBondOrders, Structure, match
 from optbench.chem.molecule import mapped_smiles
 from optbench.chem.shape import Shape
 from optbench.conformer import Geometry
-from optbench.datasets.entry import RecordError
 from optbench.engines import registry
 from optbench.engines.base import Engine, Failure, Hardware
 from optbench.engines.devices import find_devices
-from optbench.errors import InputError
+from optbench.errors import InputError, RecordError
 
 
 class EngineCalculator(Calculator):

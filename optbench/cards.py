@@ -10,7 +10,7 @@ from importlib import resources
 from pathlib import Path
 from typing import Any, Literal
 
-from optbench.errors import InputError
+from optbench.errors import InputError, check_version, unreadable
 
 CARD_VERSION = 1
 Kind = Literal["calculators", "trajectories"]
@@ -43,12 +43,7 @@ def read_card(path: Path) -> Card:
     """Read one card. It is named by its `name` key, or else after its file."""
     table = read_toml(path)
     card = Card(path.stem, path, table)
-    version = card.get("version", int, CARD_VERSION)
-    if version != CARD_VERSION:
-        raise InputError(
-            f"{path} is a card of version {version!r}, and this optbench reads version "
-            f"{CARD_VERSION}. Upgrade optbench."
-        )
+    check_version(path, "card", card.get("version", int, CARD_VERSION), CARD_VERSION)
     return Card(card.get("name", str, path.stem), path, table)
 
 
@@ -59,7 +54,7 @@ def read_toml(path: Path) -> dict[str, Any]:
         wide = raw[:2] in (b"\xff\xfe", b"\xfe\xff")
         return tomllib.loads(raw.decode("utf-16" if wide else "utf-8-sig"))
     except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+        raise unreadable(path, error) from error
     except UnicodeDecodeError as error:
         raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from error
     except tomllib.TOMLDecodeError as error:

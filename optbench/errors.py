@@ -1,5 +1,7 @@
 """The errors that stop work. One conformer's chemistry is an `engines.base.Failure` instead."""
 
+from pathlib import Path
+
 
 class OptbenchError(Exception):
     """Base of every error that optbench raises on purpose."""
@@ -15,3 +17,27 @@ class MachineError(OptbenchError):
     def __init__(self, message: str, log: str = "") -> None:
         super().__init__(message)
         self.log = log
+
+
+class RecordError(Exception):
+    """One record is wrong. The message says how; whoever catches it says where."""
+
+
+def shown(value: object) -> str:
+    """Return the start of a value from a file, safe to print."""
+    text = str(value)
+    return repr(text if len(text) <= 80 else text[:77] + "...")
+
+
+def unreadable(path: Path, error: OSError) -> InputError:
+    """Return the error for a file that cannot be opened."""
+    return InputError(f"Cannot read {path}: {error.strerror}. Check the path.")
+
+
+def check_version(path: Path, what: str, found: object, newest: int) -> None:
+    """Refuse a file whose format's version is not one from 1 to the newest."""
+    if found not in range(1, newest + 1):
+        raise InputError(
+            f"{path} is a {what} of version {found!r}, and this optbench reads up to version "
+            f"{newest}. Upgrade optbench. The file was not changed."
+        )

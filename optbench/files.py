@@ -12,7 +12,7 @@ from pathlib import Path
 
 import platformdirs
 
-from optbench.errors import InputError
+from optbench.errors import InputError, unreadable
 
 
 def cache_folder() -> Path:
@@ -27,7 +27,7 @@ def sha256_of(path: Path) -> str:
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
     except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+        raise unreadable(path, error) from error
 
 
 def digest(value: object) -> str:

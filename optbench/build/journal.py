@@ -6,13 +6,11 @@ import contextlib
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
-
 from optbench.build.calls import Call, Recipe, Verdict
 from optbench.conformer import Geometry
 from optbench.files import digest
 from optbench.log import Log
-from optbench.store.codec import pack, unpack
+from optbench.store.codec import geometry_body, geometry_from, pack, unpack
 from optbench.store.lock import LOCK_NAME
 from optbench.store.sqlite import Store, writing
 
@@ -39,21 +37,11 @@ class Journal:
     def starts(self, smiles: str) -> list[Geometry] | None:
         """Return the starts that were embedded for a SMILES, or None."""
         bodies = self._store.read("starts", self._embedding, smiles).get(smiles)
-        if bodies is None:
-            return None
-        for body in bodies:
-            body.update(
-                numbers=np.array(body["numbers"]), positions=unpack(body["positions"], -1, 3)
-            )
-        return [Geometry(**body) for body in bodies]
+        return None if bodies is None else list(map(geometry_from, bodies))
 
     def put_starts(self, smiles: str, starts: list[Geometry]) -> None:
         """Store the starts of a SMILES."""
-        bodies = [
-            vars(start) | {"numbers": start.numbers.tolist(), "positions": pack(start.positions)}
-            for start in starts
-        ]
-        self._store.put("starts", self._embedding, smiles, bodies)
+        self._store.put("starts", self._embedding, smiles, list(map(geometry_body, starts)))
 
     def calls(self, key: str, count: int | None = None) -> list[Call]:
         """Return the first `count` calls of a relaxation, or all."""

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import numpy as np
 from rdkit import Chem
-from rdkit.Chem import rdDistGeom, rdMolAlign
+from rdkit.Chem import rdMolAlign
 from rdkit.ML.Cluster import Butina
 
-from optbench.chem.molecule import mapped_smiles
+from optbench.chem.bond_orders import from_smiles
+from optbench.chem.embedding import embed
+from optbench.chem.molecule import placed
 from optbench.conformer import Geometry
 from optbench.files import digest
 
@@ -21,26 +22,13 @@ _SYMMETRIES = 200  # tried for each pair; stopping early can only split a cluste
 
 def embed_starts(smiles: str, cap: int, seed: int) -> list[Geometry]:
     """Return the centroids of the largest clusters, or nothing if ETKDG finds no geometry."""
-    mol = Chem.AddHs(Chem.MolFromSmiles(smiles))
-    options = rdDistGeom.ETKDGv3()
+    structure = from_smiles(smiles)
     # Hashed, because RDKit gives neighbouring seeds overlapping samples.
-    options.randomSeed = int(digest(seed)[:7], 16)
-    options.enableSequentialRandomSeeds = True
-    if not rdDistGeom.EmbedMultipleConfs(mol, 1, options):
-        options.useRandomCoords = True
-        if not rdDistGeom.EmbedMultipleConfs(mol, 1, options):
-            return []
-    rdDistGeom.EmbedMultipleConfs(mol, SAMPLES, options)
-    samples = list(mol.GetConformers())
-    molecule = Geometry(
-        np.array([atom.GetAtomicNum() for atom in mol.GetAtoms()]),
-        samples[0].GetPositions(),
-        charge=Chem.GetFormalCharge(mol),
-        multiplicity=1 + sum(atom.GetNumRadicalElectrons() for atom in mol.GetAtoms()),
-        mapped_smiles=mapped_smiles(mol),
-    )
-    centroids = covering_centroids(_clusters(mol))[:cap]
-    return [molecule.moved_to(samples[index].GetPositions()) for index in centroids]
+    samples = embed(structure, int(digest(seed)[:7], 16), SAMPLES)
+    mol = Chem.Mol(structure.mol)
+    for sample in samples:
+        placed(mol, sample.positions)
+    return [samples[index] for index in covering_centroids(_clusters(mol))[:cap]]
 
 
 def covering_centroids(clusters: Sequence[Sequence[int]]) -> list[int]:
@@ -58,7 +46,7 @@ def covering_centroids(clusters: Sequence[Sequence[int]]) -> list[int]:
 def _clusters(mol: Chem.Mol) -> Sequence[Sequence[int]]:
     skeleton = Chem.RemoveAllHs(mol, sanitize=False)
     count = mol.GetNumConformers()
-    if skeleton.GetNumAtoms() < 3 or count == 1:
+    if skeleton.GetNumAtoms() < 3 or count < 2:
         return [range(count)]
     distances = rdMolAlign.GetAllConformerBestRMS(skeleton, maxMatches=_SYMMETRIES)
     clusters: Sequence[Sequence[int]] = Butina.ClusterData(

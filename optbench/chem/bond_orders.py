@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import functools
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from rdkit import Chem, rdBase
 from rdkit.Chem import rdqueries
 
-from optbench.chem.molecule import mapped_smiles
-from optbench.chem.shape import IS_METAL, Shape
+from optbench.chem.connectivity import covalent
+from optbench.chem.molecule import MAX_ATOMS, check_size, mapped_smiles, placed, skeleton
+from optbench.chem.shape import Shape
 from optbench.conformer import Floats, Ints
-from optbench.datasets.entry import MAX_ATOMS, RecordError, check_size, shown
+from optbench.errors import RecordError, shown
 
 # Å beyond a single bond: a stated bond may be this long, and two unbonded atoms this close.
 _LONGEST_BOND = 0.55
@@ -40,8 +41,7 @@ class Structure:
     @functools.cached_property
     def bonded(self) -> np.ndarray:
         """The (atoms, atoms) bonds, but for those to metals, which distances cannot confirm."""
-        covalent = ~IS_METAL[self.numbers]
-        return Chem.GetAdjacencyMatrix(self.mol).astype(bool) & covalent & covalent[:, None]
+        return Chem.GetAdjacencyMatrix(self.mol).astype(bool) & covalent(self.numbers)
 
     @functools.cached_property
     def charge(self) -> int:
@@ -63,10 +63,7 @@ class Structure:
 
     def smiles_at(self, positions: Floats) -> str:
         """Return the canonical SMILES, with the stereochemistry that these positions have."""
-        mol = Chem.Mol(self.mol, True)
-        conformer = Chem.Conformer(len(positions))
-        conformer.SetPositions(positions)
-        mol.AddConformer(conformer)
+        mol = placed(Chem.Mol(self.mol, True), positions)
         with rdBase.BlockLogs():
             Chem.AssignStereochemistryFrom3D(mol)
             return str(Chem.MolToSmiles(Chem.RemoveHs(mol, sanitize=False)))
@@ -172,21 +169,8 @@ def match(smiles: str, shape: Shape, bonded: np.ndarray | None = None) -> Struct
 
 
 def _fits(structure: Structure, shape: Shape) -> bool:
-    covalent = ~IS_METAL[shape.numbers]
-    close = (shape.gaps < _CLOSEST_CONTACT) & covalent & covalent[:, None]
+    close = (shape.gaps < _CLOSEST_CONTACT) & covalent(shape.numbers)
     return not np.where(structure.bonded, shape.gaps > _LONGEST_BOND, close).any()
-
-
-def skeleton(numbers: Sequence[int], pairs: Iterable[Sequence[int]]) -> Chem.RWMol:
-    """Return atoms joined by single bonds, with no implicit hydrogens."""
-    mol = Chem.RWMol()
-    for number in numbers:
-        atom = Chem.Atom(number)
-        atom.SetNoImplicit(True)
-        mol.AddAtom(atom)
-    for i, j in pairs:
-        mol.AddBond(i, j, Chem.BondType.SINGLE)
-    return mol
 
 
 def _canonical(numbers: Ints, bonded: np.ndarray) -> tuple[str, list[int]]:

@@ -1,4 +1,4 @@
-"""Which atoms are bonded, and whether a relaxation changed that."""
+"""The one rule for which atoms are bonded, and whether a relaxation changed that."""
 
 from __future__ import annotations
 
@@ -9,19 +9,54 @@ from rdkit import Chem
 from optbench.chem.molecule import to_mol
 from optbench.conformer import Floats, Geometry, Ints
 
-# Distances beyond the sum of two covalent radii, in Å. The gap between forming and breaking keeps
-# a stretched bond or a short contact from counting as a reaction.
-FORMED = 0.2
-BONDED = 0.4
-BROKEN = 0.6
+Pairs = NDArray[np.bool_]  # (atoms, atoms)
+
+# Gaps, in Å. The room between forming and breaking keeps a stretched bond or a short contact from
+# counting as a reaction.
+FORMED, BONDED, BROKEN = 0.2, 0.4, 0.6
+RADII = np.array([0.0, *map(Chem.GetPeriodicTable().GetRcovalent, range(1, 119))])
+_NONMETALS = [1, 2, *range(5, 11), *range(14, 19), *range(32, 37), *range(51, 55), 85, 86]
+IS_METAL = ~np.isin(np.arange(119), _NONMETALS)
 
 
-def connectivity(geometry: Geometry) -> NDArray[np.bool_]:
-    """Return the (atoms, atoms) bonds that the molecule states, or else that its distances show."""
+def distances_of(positions: Floats) -> Floats:
+    """Return each pair's distance; infinite from an atom to itself."""
+    centred = positions - positions[0]
+    products = centred @ centred.T
+    squares = products.diagonal()
+    distances = np.sqrt(np.abs(squares[:, None] + squares - 2 * products))
+    np.fill_diagonal(distances, np.inf)
+    return distances
+
+
+def gaps_of(numbers: Ints, positions: Floats) -> Floats:
+    """Return each pair's distance less its two covalent radii."""
+    return distances_of(positions) - np.add.outer(RADII[numbers], RADII[numbers])
+
+
+def covalent(numbers: Ints) -> Pairs:
+    """Return the pairs with no metal in them, which are all that a Lewis structure joins."""
+    return np.outer(~IS_METAL[numbers], ~IS_METAL[numbers])
+
+
+def bonded_by_distance(numbers: Ints, gaps: Floats) -> Pairs:
+    """Return the pairs whose gap is small. Of non-metals, a hydrogen keeps only the nearest."""
+    nearest = np.where(covalent(numbers), gaps, np.inf).min(axis=1, keepdims=True)
+    allowed = (numbers != 1)[:, None] | IS_METAL[numbers] | (gaps == nearest)
+    return np.asarray((gaps < BONDED) & allowed & allowed.T)
+
+
+def connectivity(geometry: Geometry) -> Pairs:
+    """Return the bonds that the molecule states, or else those that its distances show."""
     mol = to_mol(geometry)
     if mol is not None:
         return np.asarray(Chem.GetAdjacencyMatrix(mol), dtype=bool)
-    return _gaps(geometry.numbers, geometry.positions) < BONDED
+    return bonded_by_distance(geometry.numbers, gaps_of(geometry.numbers, geometry.positions))
+
+
+def bonded_pairs(geometry: Geometry) -> list[list[int]]:
+    """Return the two atoms of each bond, the lower first."""
+    return list(np.argwhere(np.triu(connectivity(geometry))).tolist())
 
 
 def bonds_changed(start: Geometry, positions: Floats) -> bool:
@@ -29,16 +64,7 @@ def bonds_changed(start: Geometry, positions: Floats) -> bool:
     if not np.isfinite(positions).all():
         return True
     bonded = connectivity(start)
-    before, after = _gaps(start.numbers, start.positions), _gaps(start.numbers, positions)
+    before, after = gaps_of(start.numbers, start.positions), gaps_of(start.numbers, positions)
     broken = bonded & (after > BROKEN) & (before <= BROKEN)
     formed = ~bonded & (after < FORMED) & (before >= FORMED)
     return bool(broken.any() or formed.any())
-
-
-def _gaps(numbers: Ints, positions: Floats) -> Floats:
-    """Return each pair's distance less its covalent radii; infinite from an atom to itself."""
-    table = Chem.GetPeriodicTable()
-    radii = np.array([table.GetRcovalent(int(number)) for number in numbers])
-    gaps = np.linalg.norm(positions[:, None] - positions, axis=-1) - radii[:, None] - radii
-    np.fill_diagonal(gaps, np.inf)
-    return gaps

@@ -11,7 +11,8 @@ import functools
 import numpy as np
 from rdkit import Chem
 
-from optbench.chem.bond_orders import NoBondOrders, Structure, sanitized, skeleton
+from optbench.chem.bond_orders import NoBondOrders, Structure, sanitized
+from optbench.chem.molecule import atom_label, skeleton
 from optbench.chem.shape import Shape
 
 TIME_LIMIT = 5.0  # seconds
@@ -59,10 +60,6 @@ def perceive(shape: Shape, charge: int) -> Structure:
     return _solve(tuple(shape.numbers.tolist()), tuple(bonds), charge)
 
 
-def _label(numbers: tuple[int, ...], atom: int) -> str:
-    return f"{Chem.GetPeriodicTable().GetElementSymbol(numbers[atom])}{atom + 1}"
-
-
 def _states(numbers: tuple[int, ...], bonds: tuple[Bond, ...]) -> list[list[State]]:
     """Return each atom's possible states, with the valence that its single bonds leave open."""
     arms: list[list[tuple[int, int]]] = [[] for _ in numbers]
@@ -85,7 +82,7 @@ def _states(numbers: tuple[int, ...], bonds: tuple[Bond, ...]) -> list[list[Stat
         states.append([(v - degree, q, cost) for v, q, cost in known if degree <= v <= most])
         if not states[-1]:
             raise NoBondOrders(
-                f"atom {_label(numbers, atom)}, with {degree} neighbours, has no usual valence"
+                f"atom {atom_label(numbers, atom)}, with {degree} neighbours, has no usual valence"
             )
     return states
 
@@ -139,5 +136,5 @@ def _refuse_lone_charges(mol: Chem.RWMol, numbers: tuple[int, ...]) -> None:
             for other in atom.GetNeighbors()
         ):
             raise NoBondOrders(
-                f"a neutral structure would need a charge on {_label(numbers, index)}"
+                f"a neutral structure would need a charge on {atom_label(numbers, index)}"
             )

@@ -6,15 +6,52 @@ its place in the geometry, counted from 1.
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 from rdkit import Chem
 
-from optbench.conformer import Geometry
+from optbench.conformer import Floats, Geometry, Ints
+from optbench.errors import RecordError
 
 if TYPE_CHECKING:
     from ase import Atoms
+
+MAX_ATOMS = 1000
+
+
+def check_size(atoms: int) -> None:
+    """Refuse a record with no atoms or too many."""
+    if atoms < 1:
+        raise RecordError("it has no atoms")
+    if atoms > MAX_ATOMS:
+        raise RecordError(f"it has {atoms:,} atoms, and the limit is {MAX_ATOMS:,}")
+
+
+def atom_label(numbers: Sequence[int] | Ints, atom: int) -> str:
+    """Return an atom's symbol and its place, counted from 1."""
+    return f"{Chem.GetPeriodicTable().GetElementSymbol(int(numbers[atom]))}{atom + 1}"
+
+
+def skeleton(numbers: Sequence[int], pairs: Iterable[Sequence[int]]) -> Chem.RWMol:
+    """Return atoms joined by single bonds, with no implicit hydrogens."""
+    mol = Chem.RWMol()
+    for number in numbers:
+        atom = Chem.Atom(number)
+        atom.SetNoImplicit(True)
+        mol.AddAtom(atom)
+    for i, j in pairs:
+        mol.AddBond(i, j, Chem.BondType.SINGLE)
+    return mol
+
+
+def placed(mol: Chem.Mol, positions: Floats) -> Chem.Mol:
+    """Add a conformer to a molecule, and return the molecule."""
+    conformer = Chem.Conformer(len(positions))
+    conformer.SetPositions(np.ascontiguousarray(positions, dtype=np.float64))
+    mol.AddConformer(conformer, assignId=True)
+    return mol
 
 
 def mapped_smiles(mol: Chem.Mol) -> str:
@@ -37,10 +74,7 @@ def to_mol(geometry: Geometry) -> Chem.Mol | None:
     for atom in mol.GetAtoms():
         atom.SetAtomMapNum(0)
     Chem.SanitizeMol(mol)
-    conformer = Chem.Conformer(len(geometry))
-    conformer.SetPositions(np.ascontiguousarray(geometry.positions, dtype=np.float64))
-    mol.AddConformer(conformer)
-    return mol
+    return placed(mol, geometry.positions)
 
 
 def to_atoms(geometry: Geometry) -> Atoms:

@@ -5,18 +5,19 @@ from __future__ import annotations
 import functools
 
 import numpy as np
-from numpy.typing import NDArray
-from rdkit import Chem
 
+from optbench.chem.connectivity import (
+    IS_METAL,
+    RADII,
+    Pairs,
+    bonded_by_distance,
+    covalent,
+    distances_of,
+)
+from optbench.chem.molecule import atom_label
 from optbench.conformer import Floats, Ints
-from optbench.datasets.entry import RecordError
+from optbench.errors import RecordError
 from optbench.units import BOHR
-
-_TABLE = Chem.GetPeriodicTable()
-_RADII = np.array([0.0, *(_TABLE.GetRcovalent(z) for z in range(1, 119))])
-_NONMETALS = [1, 2, *range(5, 11), *range(14, 19), *range(32, 37), *range(51, 55), 85, 86]
-IS_METAL = ~np.isin(np.arange(119), _NONMETALS)
-_BONDED = 0.4  # Å beyond the sum of two covalent radii
 
 
 class Shape:
@@ -24,13 +25,9 @@ class Shape:
 
     def __init__(self, numbers: Ints, positions: Floats) -> None:
         self.numbers, self.positions = numbers, positions
-        centred = positions - positions[0]
-        products = centred @ centred.T
-        squares = products.diagonal()
-        self.distances = np.sqrt(np.abs(squares[:, None] + squares - 2 * products))
-        np.fill_diagonal(self.distances, np.inf)
-        radii = _RADII[numbers]
-        self._usual = radii[:, None] + radii
+        self.label = functools.partial(atom_label, numbers)
+        self.distances = distances_of(positions)
+        self._usual = np.add.outer(RADII[numbers], RADII[numbers])
         # Each atom's shortest contact over the length of a single bond: near 1 in any molecule.
         self._nearest = (self.distances / self._usual).min(axis=1)
 
@@ -40,16 +37,9 @@ class Shape:
         return self.distances - self._usual
 
     @functools.cached_property
-    def bonded(self) -> NDArray[np.bool_]:
-        """The (atoms, atoms) covalent bonds: none to metals, and one at most to a hydrogen."""
-        covalent = ~IS_METAL[self.numbers]
-        gaps = np.where(covalent[:, None] & covalent, self.gaps, np.inf)
-        allowed = (self.numbers != 1)[:, None] | (gaps == gaps.min(axis=1, keepdims=True))
-        return np.asarray((gaps < _BONDED) & allowed & allowed.T)
-
-    def label(self, atom: int) -> str:
-        """Return an atom's symbol and its place, counted from 1."""
-        return f"{_TABLE.GetElementSymbol(int(self.numbers[atom]))}{atom + 1}"
+    def bonded(self) -> Pairs:
+        """The covalent bonds."""
+        return bonded_by_distance(self.numbers, self.gaps) & covalent(self.numbers)
 
     def overlap(self) -> str | None:
         """Name two atoms that lie on top of each other, if any do."""

@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
-import contextlib
 from typing import Any
 
 import numpy as np
-from rdkit import Chem, rdBase
-from rdkit.Chem import rdDistGeom
+from rdkit import Chem
 
 from optbench.chem import bond_orders, lewis
 from optbench.chem.bond_orders import NoBondOrders, Structure
 from optbench.chem.shape import Shape
 from optbench.conformer import Geometry, Ints
-from optbench.datasets.entry import Entry, Reading, RecordError, shown, vectors, whole
+from optbench.datasets.entry import Entry, Reading, vectors, whole
 from optbench.datasets.labels import length_unit
-
-_SEED = 2024
-_EMBEDDING_SECONDS = 60
+from optbench.errors import RecordError, shown
 
 
 def take_smiles(entry: Entry) -> str | None:
@@ -166,19 +162,3 @@ def structure_of(entry: Entry, smiles: str) -> Structure:
             "the counter-ion or solvent, or give 3D coordinates"
         )
     return structure
-
-
-def embed(structure: Structure) -> Geometry:
-    """Return one ETKDG conformer, the same every time."""
-    mol = Chem.Mol(structure.mol)
-    options = rdDistGeom.ETKDGv3()
-    options.randomSeed, options.maxIterations = _SEED, 50
-    if hasattr(options, "timeout"):  # older RDKits have none
-        options.timeout = _EMBEDDING_SECONDS
-    for from_random in (False, True):
-        options.useRandomCoords = from_random
-        with rdBase.BlockLogs(), contextlib.suppress(ValueError, RuntimeError):
-            if rdDistGeom.EmbedMolecule(mol, options) == 0:
-                state = structure.charge, 1 + structure.unpaired, structure.mapped_smiles
-                return Geometry(structure.numbers.copy(), mol.GetConformer().GetPositions(), *state)
-    raise RecordError("ETKDG found no geometry; check its stereochemistry, or give 3D coordinates")

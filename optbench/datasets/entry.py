@@ -12,12 +12,7 @@ import numpy as np
 
 from optbench.conformer import Floats, Ints, KeyValue
 from optbench.datasets.options import ReadOptions
-
-MAX_ATOMS = 1000
-
-
-class RecordError(Exception):
-    """One record is wrong. The message says how; whoever catches it says where."""
+from optbench.errors import RecordError, shown
 
 
 @dataclass(frozen=True)
@@ -93,20 +88,6 @@ class Reading:
         if topic not in self._said and self.on_note:
             self._said.add(topic)
             self.on_note(message)
-
-
-def check_size(atoms: int) -> None:
-    """Refuse a record with no atoms or too many."""
-    if atoms < 1:
-        raise RecordError("it has no atoms")
-    if atoms > MAX_ATOMS:
-        raise RecordError(f"it has {atoms:,} atoms, and the limit is {MAX_ATOMS:,}")
-
-
-def shown(value: object) -> str:
-    """Return the start of a value from a file, safe to print."""
-    text = str(value)
-    return repr(text if len(text) <= 80 else text[:77] + "...")
 
 
 def to_float(text: str) -> float:

@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 from optbench.conformer import Ints
-from optbench.datasets.entry import Entry, Reading, RecordError, number, shown, vectors
+from optbench.datasets.entry import Entry, Reading, number, vectors
 from optbench.datasets.options import ENERGY_UNITS, IGNORE, LENGTH_UNITS, ReadOptions, unit_name
+from optbench.errors import RecordError, shown
 from optbench.levels import Level
 from optbench.units import HARTREE
 

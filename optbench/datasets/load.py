@@ -18,8 +18,6 @@ from optbench.errors import InputError
 from optbench.files import digest, sha256_of
 from optbench.levels import DEFAULT_LEVEL, find_level
 
-__all__ = ["ReadOptions", "SmilesEntry", "load_set", "open_set", "read_inputs"]
-
 _AS_THE_FILE_SAYS = ReadOptions()
 
 
@@ -44,18 +42,6 @@ def load_set(
         conformers = with_references(conformers, paths, level, reading)
     info = SetInfo(source.name, _sha256(source, paths, options), level.name, engine)
     return ConformerSet(info, tuple(conformers), tuple(notes))
-
-
-def open_set(
-    text: str, options: ReadOptions = _AS_THE_FILE_SAYS, *, with_bonds: bool = True
-) -> tuple[SetInfo, Iterator[Conformer]]:
-    """Stream a set in constant memory, so without its trajectories or a check for repeated ids."""
-    reading = Reading(options)
-    source = find_source(text, reading)
-    level, engine = provenance(source, reading)
-    conformers = Stream(source, reading, level, with_bonds, distinct=False).read()
-    info = SetInfo(source.name, _sha256(source, None, options), level.name, engine)
-    return info, cast(Iterator[Conformer], conformers)
 
 
 def read_inputs(

@@ -13,7 +13,7 @@ from optbench import downloads
 from optbench.cards import Card, bundled_cards, read_card
 from optbench.datasets.entry import Entry, Reading
 from optbench.datasets.formats.ase_db import MAGIC
-from optbench.errors import InputError
+from optbench.errors import InputError, unreadable
 
 _READERS = {
     ".db": "ase_db.read",
@@ -106,7 +106,7 @@ def _files(path: Path, reading: Reading) -> tuple[Path, ...]:
         inside = sorted(each for each in path.iterdir() if not each.name.startswith("."))
         files = [each for each in inside if _suffix(each) in _READERS and not each.is_dir()]
     except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+        raise unreadable(path, error) from error
     if not files:
         raise InputError(f"The folder {path} holds no molecules. A file must be {_KINDS}.")
     if others := sorted(each.name for each in {*inside} - {*files}):
@@ -136,7 +136,7 @@ def _reader(path: Path) -> str:
         with path.open("rb") as file:
             head = file.read(len(MAGIC))
     except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+        raise unreadable(path, error) from error
     suffix = ".db" if head == MAGIC else _suffix(path)
     if not head:
         raise InputError(f"{path} is empty: it holds no molecules.")

@@ -9,16 +9,18 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from optbench.chem import bond_orders
+from optbench.chem.embedding import embed
 from optbench.conformer import Conformer
 from optbench.datasets import chemistry
-from optbench.datasets.entry import Entry, Reading, RecordError, SmilesEntry, shown, whole
+from optbench.datasets.entry import Entry, Reading, SmilesEntry, whole
 from optbench.datasets.labels import labels_of
 from optbench.datasets.options import IGNORE
 from optbench.datasets.sources import Source, entries, stem
-from optbench.errors import InputError
+from optbench.errors import InputError, RecordError, shown
 from optbench.levels import DEFAULT_LEVEL, Level, find_level
 
 _CONTROL = re.compile("\x1b\\[[0-9;]*m|[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
+_SEED = 2024
 _MOST_PROBLEMS = 8
 _LOOK_AHEAD = 2000  # records read after the first wrong one, for more
 
@@ -163,8 +165,11 @@ class Stream:
             "Each SMILES was given one ETKDG conformer. `optbench dataset build` makes several, "
             "with the references that pct needs.",
         )
-        start = chemistry.embed(structure)
-        return Conformer(who.id, who.molecule, start, smiles, keys=entry.keys())
+        for start in embed(structure, _SEED):
+            return Conformer(who.id, who.molecule, start, smiles, keys=entry.keys())
+        raise RecordError(
+            "ETKDG found no geometry; check its stereochemistry, or give 3D coordinates"
+        )
 
     def _distinct(self, who: Identity, entry: Entry, kind: str) -> str:
         """Return the id, numbered if an earlier conformer of the same molecule has it."""

@@ -15,10 +15,11 @@ from ase.io import Trajectory, extxyz
 from rdkit import Chem
 
 from optbench.build.layout import EXPORT_MARK, key_name, new_database, our_metadata
-from optbench.chem.molecule import to_atoms, to_mol
+from optbench.chem.molecule import placed, skeleton, to_atoms, to_mol
 from optbench.conformer import Geometry, KeyValue
 from optbench.errors import InputError
 from optbench.files import replacing
+from optbench.report.escaping import plain
 
 EXPORT_VERSION = 1
 
@@ -61,10 +62,6 @@ def write_records(path: Path, records: Iterable[Record]) -> None:
     _WRITERS[path.suffix.lower()](path, records)
 
 
-def _one_line(text: str) -> str:
-    return re.sub("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]+", " ", text)
-
-
 def _keys(record: Record) -> dict[str, KeyValue]:
     keys = {key_name(name): value for name, value in record.keys.items()}
     return keys | {"name": record.title, EXPORT_MARK: EXPORT_VERSION}
@@ -88,11 +85,14 @@ def _atoms(record: Record) -> Atoms:
 
 def _write_sdf(path: Path, records: Iterable[Record]) -> None:
     def line(value: KeyValue) -> str:
-        return re.sub(r"^(?=\$\$\$\$|>|M  END)", " ", _one_line(str(value)))
+        return re.sub(r"^(?=\$\$\$\$|>|M  END)", " ", plain(str(value)))
 
     with replacing(path) as draft, draft.open("w", encoding="utf-8") as file:
         for record in records:
-            mol = to_mol(record.geometry) or _without_bonds(record.geometry)
+            geometry = record.geometry
+            mol = to_mol(geometry) or placed(
+                skeleton(geometry.numbers.tolist(), ()), geometry.positions
+            )
             mol.SetProp("_Name", line(record.title))
             file.write(Chem.MolToMolBlock(mol))
             keys = _keys(record) | _state(record.geometry)
@@ -101,18 +101,6 @@ def _write_sdf(path: Path, records: Iterable[Record]) -> None:
                 keys["calc_energy_ev"] = record.energy
             file.writelines(f">  <{name}>\n{line(value)}\n\n" for name, value in keys.items())
             file.write("$$$$\n")
-
-
-def _without_bonds(geometry: Geometry) -> Chem.Mol:
-    mol = Chem.RWMol()
-    for number in geometry.numbers:
-        atom = Chem.Atom(int(number))
-        atom.SetNoImplicit(True)
-        mol.AddAtom(atom)
-    conformer = Chem.Conformer(len(geometry))
-    conformer.SetPositions(geometry.positions)
-    mol.AddConformer(conformer)
-    return mol
 
 
 def _xyz_text(text: str) -> str:

@@ -18,7 +18,7 @@ from rdkit import Chem, rdBase
 
 from optbench.chem.molecule import to_mol
 from optbench.conformer import Conformer, Floats, Geometry, Ints, SetInfo
-from optbench.errors import InputError, MachineError
+from optbench.errors import InputError, MachineError, check_version, unreadable
 from optbench.levels import find_level
 from optbench.metrics.scores import METRICS, run_metrics
 from optbench.records import CalculatorInfo, OracleInfo, Outcome, Protocol, Relaxation, Run, Score
@@ -85,18 +85,14 @@ def read_baseline(path: Path) -> Run:
     try:
         document = json.loads(path.read_bytes())
     except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+        raise unreadable(path, error) from error
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid JSON ({error}). {advice}") from error
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f"{path} is not a baseline. Write one with `optbench baseline`.")
     if not isinstance(document.get("format_version"), int | float):
         raise InputError(f"{path} is damaged: `format_version` is not a number. {advice}")
-    if document["format_version"] != FORMAT_VERSION:
-        raise InputError(
-            f"{path} is a baseline of version {document.get('format_version')!r}, and this "
-            f"optbench reads version {FORMAT_VERSION}. Upgrade optbench."
-        )
+    check_version(path, "baseline", document["format_version"], FORMAT_VERSION)
     try:
         return _run(document)
     except ValueError as error:

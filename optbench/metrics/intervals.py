@@ -9,6 +9,7 @@ from statistics import NormalDist
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import stdtrit
 
 from optbench.conformer import Floats, Ints
 from optbench.metrics.scores import METRICS, Verdict
@@ -70,15 +71,10 @@ def bootstrap(terms: Floats, molecules: Ints, *, spread: bool = False) -> Interv
     drawn = drawn[drawn[:, 0] > 0]
     mean, square = drawn[:, 1] / drawn[:, 0], drawn[:, 2] / drawn[:, 0]
     values = scale * np.sqrt(np.maximum(square - mean**2, 0)) if spread else centre + scale * mean
-    tail = NormalDist().cdf(-math.sqrt(n / (n - 1)) * _student(int(n) - 1))
+    tail = NormalDist().cdf(-math.sqrt(n / (n - 1)) * stdtrit(n - 1, 0.975))
     values.sort()
     rank = int(tail * len(values))
     return float(values[rank]), float(values[-1 - rank])
-
-
-def _student(freedom: int) -> float:
-    """Return the 97.5th percentile of Student's t, by its series in 1 / degrees of freedom."""
-    return Z + (Z**3 + Z) / (4 * freedom) + (5 * Z**5 + 16 * Z**3 + 3 * Z) / (96 * freedom**2)
 
 
 @functools.lru_cache(maxsize=2)

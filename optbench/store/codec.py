@@ -30,17 +30,26 @@ def _points(text: str | None) -> Floats | None:
     return None if text is None else unpack(text, -1, 3)
 
 
+def geometry_body(geometry: Geometry) -> Body:
+    """Encode a geometry."""
+    return vars(geometry) | {
+        "numbers": geometry.numbers.tolist(),
+        "positions": pack(geometry.positions),
+        "charge": int(geometry.charge),
+        "multiplicity": int(geometry.multiplicity),
+    }
+
+
+def geometry_from(body: Body) -> Geometry:
+    """Decode a geometry."""
+    decoded: Body = {"numbers": np.array(body["numbers"]), "positions": _points(body["positions"])}
+    return Geometry(**body | decoded)
+
+
 def conformer_body(conformer: Conformer) -> Body:
     """Encode a conformer."""
-    start = conformer.start
     return vars(conformer) | {
-        "start": vars(start)
-        | {
-            "numbers": start.numbers.tolist(),
-            "positions": pack(start.positions),
-            "charge": int(start.charge),
-            "multiplicity": int(start.multiplicity),
-        },
+        "start": geometry_body(conformer.start),
         "forces": pack(conformer.forces),
         "optimal_positions": pack(conformer.optimal_positions),
         "keys": dict(conformer.keys),
@@ -49,10 +58,8 @@ def conformer_body(conformer: Conformer) -> Body:
 
 def conformer_from(body: Body) -> Conformer:
     """Decode a conformer."""
-    start = body["start"]
-    arrays = {"numbers": np.array(start["numbers"]), "positions": _points(start["positions"])}
     decoded: Body = {
-        "start": Geometry(**start | arrays),
+        "start": geometry_from(body["start"]),
         "forces": _points(body["forces"]),
         "optimal_positions": _points(body["optimal_positions"]),
     }

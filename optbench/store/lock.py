@@ -1,4 +1,8 @@
-"""One writer at a time. The lock is the operating system's, so it ends with its process."""
+"""One writer at a time. The lock is the operating system's, so it ends with its process.
+
+`filelock` would not do: it cannot name the holder, and where a file system has no locks it fails,
+or falls back on a marker file that a killed run leaves behind.
+"""
 
 from __future__ import annotations
 

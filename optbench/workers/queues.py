@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from optbench.cards import read_toml
-from optbench.errors import InputError
+from optbench.errors import InputError, check_version
 from optbench.progress import say
 
 CONFIG_VERSION = 1
@@ -23,8 +23,7 @@ def make_cluster(path: Path) -> tuple[Any, int]:
     except ImportError as error:
         raise InputError(f"{path} needs dask-jobqueue. Run `pip install dask-jobqueue`.") from error
     options = read_toml(path)
-    if options.pop("version", CONFIG_VERSION) != CONFIG_VERSION:
-        raise InputError(f"{path} is not a config of version {CONFIG_VERSION}. Upgrade optbench.")
+    check_version(path, "queue config", options.pop("version", CONFIG_VERSION), CONFIG_VERSION)
     system, jobs = str(options.pop("system", "")).lower(), options.pop("jobs", 1)
     if system not in _SYSTEMS or not isinstance(jobs, int) or jobs < 1:
         raise InputError(f'{path}: set `system` to "slurm" or "pbs", and `jobs` to 1 or more.')

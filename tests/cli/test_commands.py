@@ -47,7 +47,7 @@ def test_help_and_report_load_no_heavy_library():
         "for words in (['--help'], ['report', sys.argv[1]]): main(words, standalone_mode=False)\n"
         "print('loaded', {'torch', 'pyscf', 'matplotlib', 'distributed'} & set(sys.modules))"
     )
-    command = [sys.executable, "-c", script, ROOT / "tests/runs/store-v1"]
+    command = [sys.executable, "-c", script, ROOT / "tests/store/store-v1"]
     assert "loaded set()" in subprocess.check_output(command, text=True)
 
 

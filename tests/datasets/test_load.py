@@ -11,7 +11,7 @@ import pytest
 
 from optbench.cards import bundled_cards
 from optbench.conformer import Conformer
-from optbench.datasets.load import ReadOptions, SmilesEntry, load_set, open_set, read_inputs
+from optbench.datasets.load import ReadOptions, SmilesEntry, load_set, read_inputs
 from optbench.errors import InputError
 from optbench.units import HARTREE
 from tests.datasets.samples import atoms, extxyz, frame, load, record, refusal, row, write_database
@@ -104,8 +104,8 @@ def test_inputs_keep_smiles_bare_and_drop_old_references(tmp_path):
 
 def test_a_stream_yields_before_it_has_read_all(tmp_path):
     (tmp_path / "a.xyz").write_text(frame("O") + "nonsense")
-    info, conformers = open_set(str(tmp_path / "a.xyz"))
-    assert (info.name, next(conformers).smiles) == ("a", "O")
+    conformers = read_inputs(tmp_path / "a.xyz")
+    assert next(conformers).smiles == "O"
     with pytest.raises(InputError, match="record 2"):
         next(conformers)
 

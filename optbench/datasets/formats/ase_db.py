@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from optbench.datasets.entry import Entry, Header, Reading, RecordError, check_size
+from optbench.chem.molecule import check_size
+from optbench.datasets.entry import Entry, Header, Reading
 from optbench.datasets.options import unit_name
-from optbench.errors import InputError
+from optbench.errors import InputError, RecordError, check_version, unreadable
 from optbench.levels import find_level
 
 MAGIC = b"SQLite format 3\0"
@@ -51,7 +52,7 @@ def read(path: Path, reading: Reading) -> Iterator[Entry]:
     except (sqlite3.Error, UnicodeError, MemoryError) as error:
         raise InputError(f"{path} is a damaged database ({error}). Copy it again.") from error
     except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+        raise unreadable(path, error) from error
 
 
 def _check_whole(path: Path) -> None:
@@ -72,11 +73,7 @@ def _header(db: sqlite3.Connection, path: Path) -> Header:
     try:
         metadata = json.loads(row[0]) if row else {}
         ours = metadata.get("optbench", {})
-        if ours.get("version", LAYOUT_VERSION) != LAYOUT_VERSION:
-            raise InputError(
-                f"{path} is a set of version {ours['version']!r}, and this optbench reads version "
-                f"{LAYOUT_VERSION}. Upgrade optbench."
-            )
+        check_version(path, "set", ours.get("version", LAYOUT_VERSION), LAYOUT_VERSION)
         units = metadata.get("_property_unit_dict") or {}
         atoms = np.array((metadata.get("atomrefs") or {}).get("energy", []), dtype=np.float64)
         if not np.isfinite(atoms).all():

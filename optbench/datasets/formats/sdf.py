@@ -10,8 +10,10 @@ from pathlib import Path
 import numpy as np
 from rdkit import Chem, rdBase
 
-from optbench.datasets.entry import Entry, Reading, RecordError, check_size, shown, to_float
+from optbench.chem.molecule import check_size
+from optbench.datasets.entry import Entry, Reading, to_float
 from optbench.datasets.formats.text import Line, element, lines, typed
+from optbench.errors import RecordError, shown
 
 _COUNTS = re.compile(r".*[0-9]\s+[Vv][23]000\s*|(?:[ 0-9]{2}[0-9]){2}(?:[ 0-9]{3}){3,}\s*")
 _FIXED_ATOM = re.compile(r"(?:[ 0-9-]{5}\.[0-9]{4}){3} [A-Z][a-z ][ 0-9-]*")

@@ -9,9 +9,9 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from optbench.chem.bond_orders import is_smiles
-from optbench.datasets.entry import Entry, Reading, shown
+from optbench.datasets.entry import Entry, Reading
 from optbench.datasets.formats.text import Line, lines, typed
-from optbench.errors import InputError
+from optbench.errors import InputError, shown
 
 Row = tuple[int, list[str]]
 

@@ -13,8 +13,8 @@ from typing import IO, Any
 
 from rdkit import Chem
 
-from optbench.datasets.entry import Reading, RecordError, shown
-from optbench.errors import InputError
+from optbench.datasets.entry import Reading
+from optbench.errors import InputError, RecordError, shown, unreadable
 
 Line = tuple[int, str]  # its number, and its text without the line break
 
@@ -46,7 +46,7 @@ def lines(path: Path, reading: Reading) -> Iterator[Line]:
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise InputError(f"{path} is a truncated or damaged gzip file. Copy it again.") from error
     except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+        raise unreadable(path, error) from error
     except UnicodeError as error:
         raise InputError(
             f"{path} is not {encoding} text, or is truncated. Save it as UTF-8, or give its "

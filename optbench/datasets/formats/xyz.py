@@ -12,8 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from optbench.datasets.entry import Entry, Reading, RecordError, check_size, shown, to_float
+from optbench.chem.molecule import check_size
+from optbench.datasets.entry import Entry, Reading, to_float
 from optbench.datasets.formats.text import Line, element, lines, typed
+from optbench.errors import RecordError, shown
 
 _COUNT = re.compile(r"\s*([0-9]{1,9})(?:[\s,;]*|\s+atoms?\b.*|\s*[#!].*)", re.I)
 _PAIR = re.compile(

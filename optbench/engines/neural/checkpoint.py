@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from optbench.engines.neural.pickles import Call, External, Name, describe, items_of
-from optbench.errors import InputError, MachineError
+from optbench.errors import InputError, MachineError, unreadable
 
 _DTYPES = {
     "torch.FloatStorage": torch.float32,
@@ -63,7 +63,7 @@ def read_tensors(path: Path) -> dict[str, Tensor]:
         with path.open("rb") as file:
             head = file.read(64)
     except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+        raise unreadable(path, error) from error
     if not head.startswith(b"PK"):
         raise InputError(f"{path} {_what_else(head)}")
     try:

@@ -12,6 +12,7 @@ from torch import Tensor
 from optbench.engines.neural.bases import cosine_envelope, gaussians
 from optbench.engines.neural.graph import Edges
 from optbench.engines.neural.layers import Perceptron
+from optbench.engines.neural.network import Network, Settings
 from optbench.engines.neural.weights import Misfit, Size, Weights
 
 
@@ -36,19 +37,23 @@ class RadialBasis:
         return self.expand(distances), cosine_envelope(distances / self.cutoff)[:, None]
 
 
-def atomwise(weights: Weights) -> Perceptron:
-    """Return the network that turns an atom's features into its energy."""
-    outnet = weights / "output_modules.0"
-    depth = len(outnet.each("outnet", at_least=1))
-    sizes: list[Size] = ["features", *(f"hidden {n}" for n in range(1, depth)), 1]
-    return Perceptron(*(outnet.linear(f"outnet.{n}", sizes[n], sizes[n + 1]) for n in range(depth)))
+class Schnetpack(Network):
+    """The parts that schnetpack puts around any representation."""
 
-
-def mean_energy(weights: Weights) -> float:
-    """Return the energy per atom that training took off the labels. A bare network has none."""
-    names = [f"postprocessors.{index}.mean" for index in range(4)]
-    weights.skip(r"postprocessors\.\d+\.atomref")
-    return math.fsum(weights.number(name) for name in names if weights.has(name))
+    def __init__(self, weights: Weights, settings: Settings) -> None:
+        body, outnet = weights / "representation", weights / "output_modules.0"
+        self.embedding = body.tensor("embedding.weight", "elements", "features")
+        self.heaviest = len(self.embedding) - 1
+        self.basis = RadialBasis(body)
+        depth = len(outnet.each("outnet", at_least=1))
+        sizes: list[Size] = ["features", *(f"hidden {n}" for n in range(1, depth)), 1]
+        self.output = Perceptron(
+            *(outnet.linear(f"outnet.{n}", sizes[n], sizes[n + 1]) for n in range(depth))
+        )
+        # The energy per atom that training took off the labels. A bare network has none.
+        means = [f"postprocessors.{index}.mean" for index in range(4)]
+        weights.skip(r"postprocessors\.\d+\.atomref")
+        self.shift_per_atom = math.fsum(weights.number(name) for name in means if weights.has(name))
 
 
 class OnEdges:

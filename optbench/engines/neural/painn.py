@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from optbench.engines.neural.bases import EvenGaussians, polynomial_envelope
-from optbench.engines.neural.filters import RadialBasis, atomwise, mean_energy
+from optbench.engines.neural.filters import Schnetpack
 from optbench.engines.neural.graph import Batch, Edges
 from optbench.engines.neural.layers import Linear, Perceptron
 from optbench.engines.neural.network import Network, Settings
@@ -55,17 +55,15 @@ class _PaiNN(Network):
         return atoms * min(atoms, 60) * (2 * len(self.blocks) + 14) * self.embedding.shape[1]
 
 
-class PaiNN(_PaiNN):
+class PaiNN(Schnetpack, _PaiNN):
     """schnetpack's PaiNN, with a Gaussian or a Bessel basis."""
 
     name = "PaiNN"
     signature = "representation.filter_net.weight"
 
     def __init__(self, weights: Weights, settings: Settings) -> None:
-        body = weights / "representation"
-        self.embedding = body.tensor("embedding.weight", "elements", "features")
-        self.heaviest, width = len(self.embedding) - 1, self.embedding.shape[1]
-        self.basis = RadialBasis(body)
+        super().__init__(weights, settings)
+        body, width = weights / "representation", self.embedding.shape[1]
         layers = body.each("interactions", 1)
         filters = _filters(body.linear("filter_net", "radial", 3 * width * len(layers)), width)
         self.blocks = []
@@ -76,8 +74,6 @@ class PaiNN(_PaiNN):
             mix = mixing.linear("mu_channel_mix", width, 2 * width, bias=False)
             message = Message(Perceptron(*phi), filters[3 * index : 3 * index + 3])
             self.blocks.append((message, Update(mix, Perceptron(*gates))))
-        self.output = atomwise(weights)
-        self.shift_per_atom = mean_energy(weights)
 
     def expand(self, batch: Batch) -> tuple[Edges, Tensor]:
         pairs = batch.pairs(batch.within(self.basis.cutoff))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from optbench.engines.neural.filters import Pairs, RadialBasis, atomwise, mean_energy
+from optbench.engines.neural.filters import Pairs, Schnetpack
 from optbench.engines.neural.graph import Batch
 from optbench.engines.neural.network import GradientNetwork, Settings
 from optbench.engines.neural.weights import Weights
@@ -54,20 +54,16 @@ class Interaction:
         return self.after_2(shifted_softplus(self.after_1(x)))
 
 
-class SchNet(GradientNetwork):
+class SchNet(Schnetpack, GradientNetwork):
     """Embedding, interactions, and a sum of atomic energies."""
 
     name = "SchNet"
     signature = "representation.interactions.0.in2f.weight"
 
     def __init__(self, weights: Weights, settings: Settings) -> None:
-        body = weights / "representation"
-        self.embedding = body.tensor("embedding.weight", "elements", "features")
-        self.basis = RadialBasis(body)
-        self.interactions = [Interaction(layer) for layer in body.each("interactions", 1)]
-        self.output = atomwise(weights)
-        self.shift_per_atom = mean_energy(weights)
-        self.heaviest = len(self.embedding) - 1
+        super().__init__(weights, settings)
+        layers = weights.each("representation.interactions", 1)
+        self.interactions = [Interaction(layer) for layer in layers]
         self.sizes = weights.sizes
 
     def energies(self, batch: Batch) -> Tensor:

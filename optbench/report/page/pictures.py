@@ -8,8 +8,8 @@ import numpy as np
 from rdkit import Chem, rdBase
 from rdkit.Chem.Draw import rdMolDraw2D
 
-from optbench.chem.connectivity import connectivity
-from optbench.chem.molecule import to_mol
+from optbench.chem.connectivity import bonded_pairs
+from optbench.chem.molecule import skeleton, to_mol
 from optbench.chem.rmsd import best_fit
 from optbench.conformer import Conformer, Floats
 from optbench.records import Outcome
@@ -20,10 +20,11 @@ _FARTHEST = 1000.0  # Å; atoms that flew further are drawn here
 
 def drawing(conformer: Conformer) -> str:
     """Return the molecule as SVG, from its connectivity alone if it has no bond orders."""
+    start = conformer.start
     with rdBase.BlockLogs():
         mol = Chem.MolFromSmiles(conformer.smiles or "")
         if mol is None or not mol.GetNumAtoms():
-            mol = to_mol(conformer.start) or _skeleton(conformer)
+            mol = to_mol(start) or skeleton(start.numbers.tolist(), bonded_pairs(start))
             mol = Chem.RemoveHs(mol, sanitize=False)
         mol.RemoveAllConformers()
         mol.UpdatePropertyCache(strict=False)
@@ -59,19 +60,8 @@ def overlay(outcome: Outcome) -> dict[str, Any] | None:
 
     return {
         "numbers": start.numbers.tolist(),
-        "bonds": np.argwhere(np.triu(connectivity(start))).tolist(),
+        "bonds": bonded_pairs(start),
         "over": placed(over),
         "under": placed(under),
         "underName": "start" if optimal is None else "reference",
     }
-
-
-def _skeleton(conformer: Conformer) -> Chem.Mol:
-    mol = Chem.RWMol()
-    for number in conformer.start.numbers.tolist():
-        atom = Chem.Atom(number)
-        atom.SetNoImplicit(True)
-        mol.AddAtom(atom)
-    for i, j in np.argwhere(np.triu(connectivity(conformer.start))).tolist():
-        mol.AddBond(i, j, Chem.BondType.SINGLE)
-    return mol.GetMol()
