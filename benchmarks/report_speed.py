@@ -22,11 +22,11 @@ from optbench.engines.base import EngineSpec
 from optbench.levels import DEFAULT_LEVEL
 from optbench.records import Protocol, Relaxation, Score
 from optbench.runs.oracle import oracle_info
-from optbench.runs.tasks import Probe
 from optbench.store import catalog
 from optbench.store.ledger import TERMINAL
 from optbench.store.sqlite import Store
 from optbench.units import KCAL_PER_MOL
+from optbench.workers.probe import Probe
 
 CONFORMERS = 2000
 HEADS = "CC(C) COCC FC(F)(F)C C1CCCCC1 Clc1ccccc1 N#CCC O1CCN(CC1) CS(=O)(=O)C Brc1ccc(s1) CN(C)CC"

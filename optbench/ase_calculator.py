@@ -96,13 +96,13 @@ def calculator(
         mol = Chem.MolFromSmiles(smiles)
         if mol is None:
             raise InputError(f"RDKit cannot read the SMILES {smiles!r}.")
-    if mol is None and found.engine == "mmff":
-        raise InputError("MMFF needs bond orders: pass smiles= or mol=.")
+    if mol is None and registry.traits(found.engine).needs_bonds:
+        raise InputError(f"{found.name} needs bond orders: pass smiles= or mol=.")
     asked = os.environ.get("OMP_NUM_THREADS", "")
     threads = (int(asked) if asked.isdigit() else 0) or machine.usable_cores()
     hardware = Hardware(find_devices(device, found)[0], threads, machine.usable_memory())
     return EngineCalculator(
         registry.create(found, hardware),
         None if mol is None else Chem.AddHs(mol),
-        lazy_forces=found.engine in ("psi4", "pyscf"),
+        lazy_forces=registry.traits(found.engine).dear_forces,
     )

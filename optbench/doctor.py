@@ -13,8 +13,10 @@ from optbench.engines.base import EngineSpec, Failure
 from optbench.engines.conformance import conformance
 from optbench.engines.devices import accelerators
 from optbench.errors import InputError, MachineError, OptbenchError
-from optbench.workers.pool import Job, Pool
+from optbench.workers.pool import Pool
 from optbench.workers.resources import Resources
+from optbench.workers.sandbox import Job
+from optbench.workers.stage import call
 from optbench.workers.worker import engine_for
 
 _WATER = Geometry(
@@ -27,19 +29,19 @@ _HYDROGEN_CYANIDE = Geometry(
     np.array([[0.0, 0.0, 0.0], [1.25, 0.0, 0.0], [-1.0, 0.3, 0.1]]),
     mapped_smiles="[C:1](#[N:2])[H:3]",
 )
+_ENGINES = {"mmff": "mmff", "xtb": "xtb", "networks": "neural", "pyscf": "pyscf", "psi4": "psi4"}
 _EXTRAS = {"cluster": ("distributed", "dask-jobqueue"), "sella": ("sella",)}
 
 
 def diagnose() -> Iterator[tuple[str, str, str]]:
     """Yield each engine's and extra's name, its state, and its versions or what to do."""
     with Pool(Resources(workers=1)) as pool:
-        for engine in ("mmff", "xtb", "neural", "pyscf", "psi4"):
-            name = "networks" if engine == "neural" else engine
+        for name, engine in _ENGINES.items():
             if advice := registry.missing(engine):
                 yield name, "missing", advice
                 continue
             try:
-                yield name, "ready", pool.call(Job(name, _try_out, (engine,), 300, 1))[0]
+                yield name, "ready", call(pool, Job(_try_out, (engine,), 300), 1)[0]
             except OptbenchError as error:
                 log = error.log.splitlines()[-1:] if isinstance(error, MachineError) else []
                 yield name, "broken", " ".join([f"{error}.", *log, "Try reinstalling it."])
@@ -53,7 +55,7 @@ def diagnose() -> Iterator[tuple[str, str, str]]:
 def examine(text: str) -> list[tuple[str, str, str]]:
     """Return each check of one calculator, its state, and what was measured."""
     with Pool(Resources(workers=1)) as pool:
-        checks = pool.call(Job(text, _conformance, (registry.resolve(text),), 600, 1))
+        checks = call(pool, Job(_conformance, (registry.resolve(text),), 600), 1)
     return [(name, "ok" if holds else "differs", detail) for name, holds, detail in checks]
 
 
@@ -62,12 +64,13 @@ def _conformance(spec: EngineSpec) -> Iterator[tuple[str, bool, str]]:
 
 
 def _try_out(engine: str) -> Iterator[str]:
-    if engine == "neural":
+    spec = EngineSpec(engine, engine)
+    if registry.traits(engine).uses_device(spec):  # it can do nothing without weights
         import torch
 
         yield f"torch {torch.__version__}; {', '.join(accelerators()) or 'no GPU'}"
         return
-    made = engine_for(EngineSpec(engine, engine))
+    made = engine_for(spec)
     (answer,) = made.compute([_WATER], forces=False)
     if isinstance(answer, Failure):
         raise InputError(f"It fails on water: {answer.reason}")

@@ -16,6 +16,7 @@ class Level:
     name: str
     engines: tuple[str, ...]  # the first needs nothing beyond pip
     atom_energies_hartree: Mapping[int, float] = field(default_factory=dict)  # by atomic number
+    valence_only: bool = False  # its totals leave out the core electrons
 
     def reference_energy(self, numbers: Iterable[int]) -> float | None:
         """Return total minus formation energy in eV, or None if an element has no reference."""
@@ -44,9 +45,10 @@ LEVELS = {
         Level(DEFAULT_LEVEL, ("pyscf", "psi4"), _NABLA2DFT_ATOMS),
         Level("wb97x-d3/cc-pvdz", ("pyscf", "psi4")),
         Level("b3lyp/sto-3g", ("pyscf", "psi4")),
-        Level("gfn2-xtb", ("xtb",)),
+        Level("gfn2-xtb", ("xtb",), valence_only=True),
     )
 }
+ORACLES = sorted({engine for level in LEVELS.values() for engine in level.engines})
 
 
 def find_level(name: str) -> Level:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import Any, cast
+from dataclasses import dataclass
+from typing import Any
 
 from optbench.accuracy.tally import Tally
 from optbench.conformer import Conformer, Geometry
@@ -13,22 +13,22 @@ from optbench.datasets.entry import Reading
 from optbench.datasets.options import ReadOptions
 from optbench.datasets.sources import find_source
 from optbench.datasets.stream import Stream, provenance
-from optbench.engines.base import GIB, EnergyZero, EngineSpec, Failure, Result
-from optbench.engines.devices import find_devices
+from optbench.engines.base import EnergyZero, EngineSpec, Failure, Result, first_batch
+from optbench.engines.registry import traits
 from optbench.engines.specs import resolve
 from optbench.errors import InputError, MachineError
-from optbench.levels import DEFAULT_LEVEL, Level, find_level
+from optbench.levels import Level, find_level
 from optbench.progress import Progress, say
-from optbench.workers.pool import DFT_TIMEOUT, Fault, Item, Job, Pool
+from optbench.workers.pool import Pool
+from optbench.workers.probe import fit_pool
 from optbench.workers.resources import Resources
+from optbench.workers.sandbox import Job
+from optbench.workers.stage import Stage
 from optbench.workers.worker import engine_for
 
 FORMAT_VERSION = 1
-_DFT = ("psi4", "pyscf")
-_CALL_TIMEOUT = 600.0
 _CHUNK = 128  # conformers in a job
 _HOPELESS = 20  # failures of a plug-in before its first answer
-_HOPELESS_FAULTS = 3
 
 
 def accuracy(
@@ -44,21 +44,18 @@ def accuracy(
     this_pass = Reading(reading or ReadOptions(), say)
     source = find_source(data, this_pass)
     level, _ = provenance(source, this_pass)
-    with_bonds = spec.engine in ("mmff", "ase")
+    with_bonds = traits(spec.engine).needs_bonds or traits(spec.engine).outside_code
     stream = Stream(source, this_pass, level, with_bonds, embed=False, distinct=False)
+    census = _Census.of(stream.read(limit), source.name)
     with Pool(resources) as pool, Progress() as progress:
-        (devices,) = pool.call(Job("devices", _devices, (spec, resources.device)))
-        census = _Census.of(stream.read(limit), source.name)
-        pool.resize(GIB // 2, devices)
-        ((zero, memory),) = pool.call(Job("probe", _probe, (spec, census.largest), _timeout(spec)))
-        pool.resize(memory, devices)
+        zero = fit_pool(pool, spec, census.largest, resources.device).energy_zero
         why_not = _why_no_energies(spec, zero, level)
         if why_not and not census.forces:
             raise InputError(f"{source.name} has no forces to compare. {why_not}")
         tally = Tally(level, None if why_not else zero)
-        work = _Work(spec, resources, pool, progress, tally, bool(census.forces))
-        work.run(
-            cast(Iterator[Conformer], filter(_is_labelled, stream.read(limit))), census.labelled
+        progress.start(spec.name, census.labelled)
+        _Measuring(pool, progress, spec, tally, census).run(
+            filter(_is_labelled, stream.read(limit))
         )
     notes = [why_not] if why_not else []
     if unlabelled := census.n - census.labelled:
@@ -114,15 +111,14 @@ class _Census:
 
 
 def _why_no_energies(spec: EngineSpec, zero: EnergyZero, level: Level) -> str | None:
-    if spec.engine in (*_DFT, "xtb") and spec.energy_zero is None:
-        usual = "gfn2-xtb" if spec.engine == "xtb" else DEFAULT_LEVEL
+    if (usual := traits(spec.engine).level) and spec.energy_zero is None:
         own = find_level(spec.settings.get("level", usual)).name
         if own == level.name:
             return None
         why = f"{spec.name} computes {own}, whose energies have another zero than {level.name}'s."
     elif zero == "own":
         why = f"{spec.name} has its own zero of energy, which differs from molecule to molecule."
-        if spec.engine == "ase":
+        if traits(spec.engine).outside_code:
             why += " If it gives totals or formation energies, set `energy_zero` in a card."
     elif zero == "formation" and not level.atom_energies_hartree:
         why = f"{spec.name} gives formation energies, and {level.name} has no references for them."
@@ -131,87 +127,55 @@ def _why_no_energies(spec: EngineSpec, zero: EnergyZero, level: Level) -> str | 
     return f"Energies are left out: {why}"
 
 
-def _timeout(spec: EngineSpec) -> float:
-    return DFT_TIMEOUT if spec.engine in _DFT else _CALL_TIMEOUT
+class _Measuring(Stage[Conformer]):
+    """Only a few jobs' conformers are in memory at a time."""
 
+    def __init__(
+        self, pool: Pool, progress: Progress, spec: EngineSpec, tally: Tally, census: _Census
+    ) -> None:
+        super().__init__(pool, spec.name, progress)
+        self._spec, self._tally, self._census = spec, tally, census
+        self._traits = traits(spec.engine)
 
-@dataclass
-class _Work:
-    """Keeps the workers fed, with only a few jobs' conformers in memory."""
-
-    spec: EngineSpec
-    resources: Resources
-    pool: Pool
-    progress: Progress
-    tally: Tally
-    forces: bool
-    _open: dict[int, tuple[list[Conformer], int]] = field(default_factory=dict)  # and tries left
-    _keys: Iterator[int] = field(default_factory=itertools.count)
-
-    def run(self, conformers: Iterator[Conformer], total: int) -> None:
+    def run(self, conformers: Iterator[Any]) -> None:
         """Tally them all, or stop with the calculator's error if it never answers."""
-        workers, name, tally = self.pool.workers, self.spec.name, self.tally
-        size = 1 if self.spec.engine in _DFT else max(1, min(_CHUNK, total // (2 * workers)))
-        self.progress.start(name, total)
-        while True:
-            while len(self._open) < 3 * workers and (
-                chunk := [*itertools.islice(conformers, size)]
-            ):
-                self._submit(chunk, self.resources.batch_atoms)
-            if not self._open:
-                break
-            for event in self.pool.poll(0.2):
-                if isinstance(event, Item):
-                    for answer in event.value:
-                        tally.add(self._open[event.key][0].pop(0), answer)
-                        self.progress.advance(name)
-                else:
-                    left, tries = self._open.pop(event.key)
-                    if isinstance(event, Fault) and left:
-                        self._retry(left, tries, event.reason)
-            hopeless = self.spec.engine == "ase" and tally.failures.count >= _HOPELESS
-            if not tally.answered and (hopeless or tally.faults.count >= _HOPELESS_FAULTS):
-                break
-        if not tally.answered and tally.faults.count:
-            raise MachineError(f"{name} gave no answer: {tally.faults.commonest()}")
-        if not tally.answered:
-            raise InputError(f"{name} failed on every conformer: {tally.failures.commonest()}")
+        share = self._census.labelled // (2 * self.pool.backend.capacity())
+        size = 1 if self._traits.dear_forces else max(1, min(_CHUNK, share))
+        self.source = iter(lambda: [*itertools.islice(conformers, size)], [])
+        self.finish()
+        for conformer, fault in self.lost.items():
+            self._tally.faults.add(conformer.id, str(fault))
+        if self.lost and not self._tally.answered:
+            raise MachineError(f"{self.title} gave no answer: {self._tally.faults.commonest()}")
+        self._stop_if_unanswered()
 
-    def _submit(self, chunk: list[Conformer], batch_atoms: int | None, tries: int = 3) -> None:
-        key = next(self._keys)
-        self._open[key] = chunk, tries
-        arguments = self.spec, [conformer.start for conformer in chunk], batch_atoms, self.forces
-        self.pool.submit(Job(key, _compute, arguments, _timeout(self.spec), attempts=1))
+    def job(self, keys: Sequence[Conformer]) -> Job:
+        starts, forces = [conformer.start for conformer in keys], bool(self._census.forces)
+        arguments = self._spec, starts, self.pool.resources.batch_atoms, forces
+        return Job(_compute, arguments, self._traits.timeout)
 
-    def _retry(self, left: list[Conformer], tries: int, reason: str) -> None:
-        """Try the suspect alone and the others unbatched, so that it takes none of them with it."""
-        if left[1:]:
-            self._submit(left[1:], 1)
-        if tries > 1:
-            self._submit(left[:1], 1, tries - 1)
-        else:
-            self.tally.faults.add(left[0].id, reason)
-            self.progress.advance(self.spec.name)
+    def take(self, keys: Sequence[Conformer], item: list[tuple[int, Result | Failure]]) -> None:
+        for index, answer in item:
+            if self.settle(keys[index]):
+                self._tally.add(keys[index], answer)
+        if self._traits.outside_code and self._tally.failures.count >= _HOPELESS:
+            self._stop_if_unanswered()
 
+    def name(self, key: Conformer) -> str:
+        return key.id
 
-def _devices(spec: EngineSpec, device: str) -> Iterator[tuple[str, ...]]:
-    yield find_devices(device, spec)
-
-
-def _probe(spec: EngineSpec, largest: Geometry) -> Iterator[tuple[EnergyZero, int]]:
-    engine = engine_for(spec)
-    yield engine.energy_zero, engine.memory_bytes(largest)
+    def _stop_if_unanswered(self) -> None:
+        if not self._tally.answered:
+            reason = self._tally.failures.commonest()
+            raise InputError(f"{self.title} failed on every conformer: {reason}")
 
 
 def _compute(
     spec: EngineSpec, geometries: Sequence[Geometry], batch_atoms: int | None, forces: bool
-) -> Iterator[list[Result | Failure]]:
-    """Yield the answers in order, a batch at a time."""
-    engine = engine_for(spec)
-    batch: list[Geometry] = []
-    for geometry in geometries:
-        if batch and sum(map(len, batch)) + len(geometry) > (batch_atoms or engine.batch_atoms):
-            yield engine.compute(batch, forces=forces)
-            batch = []
-        batch.append(geometry)
-    yield engine.compute(batch, forces=forces)
+) -> Iterator[list[tuple[int, Result | Failure]]]:
+    """Yield the answers with their places, a batch at a time."""
+    engine, first = engine_for(spec), 0
+    while first < len(geometries):
+        count = first_batch(geometries[first:], batch_atoms or engine.batch_atoms)
+        yield [*enumerate(engine.compute(geometries[first:][:count], forces=forces), first)]
+        first += count

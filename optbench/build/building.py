@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
@@ -15,16 +14,19 @@ from optbench.build.journal import Journal, open_journal
 from optbench.build.layout import Energies, our_metadata
 from optbench.build.sets import Reference, Start
 from optbench.chem.connectivity import bonds_changed
-from optbench.conformer import Conformer
+from optbench.conformer import Conformer, Geometry
 from optbench.datasets.load import SmilesEntry
+from optbench.engines.registry import traits
 from optbench.errors import InputError, MachineError
 from optbench.files import digest
 from optbench.levels import find_level
 from optbench.progress import Progress, say
-from optbench.runs.tasks import probe as probe_engine
 from optbench.store.codec import pack
-from optbench.workers.pool import Done, Item, Job, Pool
+from optbench.workers.pool import Pool
+from optbench.workers.probe import fit_pool
 from optbench.workers.resources import Resources
+from optbench.workers.sandbox import Job
+from optbench.workers.stage import Stage
 
 Input = Conformer | SmilesEntry
 _EMBEDDING_TIMEOUT = 3600.0
@@ -34,7 +36,6 @@ def build(
     inputs: Sequence[Input], output: Path, recipe: Recipe, resources: Resources
 ) -> dict[str, Any]:
     """Build a set, or finish building it, and return the `optbench` entry of its metadata."""
-    _check_inputs(inputs)
     build_id = _build_id(inputs, recipe)
     _check_output(output, build_id)
     record = our_metadata(output)
@@ -51,17 +52,6 @@ def build(
         _write(output, starts, work, build=build_id, versions=versions)
         journal.finished = not work.unfinished
     return our_metadata(output)
-
-
-def _check_inputs(inputs: Sequence[Input]) -> None:
-    if not inputs:
-        raise InputError("The input holds no molecules.")
-    for entry in inputs:
-        if isinstance(entry, SmilesEntry) and "." in entry.smiles:
-            raise InputError(
-                f"{entry.id} ({entry.smiles}) has several fragments, which ETKDG would put on top "
-                "of each other. Remove the counter-ion or solvent, or give 3D coordinates."
-            )
 
 
 def _build_id(inputs: Sequence[Input], recipe: Recipe) -> str:
@@ -90,6 +80,51 @@ def _check_output(output: Path, build_id: str) -> None:
             )
 
 
+class _Journalled(Stage[str]):
+    """A stage of a build, with one job for each key of `names`."""
+
+    def __init__(self, work: _Work, title: str, names: dict[str, str]) -> None:
+        super().__init__(work.pool, title, work.progress, work.journal.log)
+        self.work, self.journal, self.names = work, work.journal, names
+
+    def run(self, wanted: list[str]) -> None:
+        self.proven, self.source = len(wanted) < len(self.names), ([key] for key in wanted)
+        if self.names:
+            self.work.progress.start(self.title, len(self.names), len(self.names) - len(wanted))
+        self.finish()
+
+    def name(self, key: str) -> str:
+        return self.names[key]
+
+    def commit(self) -> None:
+        self.journal.commit()
+
+
+class _Embedding(_Journalled):
+    def job(self, keys: Sequence[str]) -> Job:
+        return Job(tasks.embed, (keys[0], self.work.recipe), _EMBEDDING_TIMEOUT)
+
+    def take(self, keys: Sequence[str], item: list[Geometry]) -> None:
+        self.journal.put_starts(keys[0], item)
+
+
+class _Descending(_Journalled):
+    starts: dict[str, Start]
+
+    def job(self, keys: Sequence[str]) -> Job:
+        recipe = self.work.recipe
+        arguments = self.starts[keys[0]].geometry, recipe, self.journal.calls(keys[0])
+        return Job(tasks.relax, arguments, traits(recipe.oracle.engine).timeout)
+
+    def take(self, keys: Sequence[str], item: Call | Verdict) -> None:
+        if isinstance(item, Verdict):
+            self.journal.put_verdict(keys[0], item)
+            return
+        self.journal.put_call(keys[0], item)
+        if item.failure is not None:
+            self.journal.log.write(f"{self.name(*keys)}, {item.purpose}: {item.failure}", item.log)
+
+
 @dataclass
 class _Work:
     """The two stages of a build, and the conformers that they lose, by id."""
@@ -104,18 +139,14 @@ class _Work:
     def starts(self, inputs: Sequence[Input]) -> list[Start]:
         """Embed the SMILES, and keep 3D inputs as they are."""
         names = {entry.smiles: entry.id for entry in inputs if isinstance(entry, SmilesEntry)}
-        jobs = [
-            Job(smiles, tasks.embed, (smiles, self.recipe), _EMBEDDING_TIMEOUT)
-            for smiles in names
-            if self.journal.starts(smiles) is None
-        ]
-        faults = self._run("Embedding", jobs, names, self.journal.put_starts)
+        stage = _Embedding(self, "Embedding", names)
+        stage.run([smiles for smiles in names if self.journal.starts(smiles) is None])
         conformers = []
         for entry in inputs:
             if isinstance(entry, Conformer):
                 conformers.append(entry)
-            elif entry.smiles in faults:
-                self.unfinished[entry.id] = faults[entry.smiles]
+            elif entry.smiles in stage.lost:
+                self.unfinished[entry.id] = str(stage.lost[entry.smiles])
             elif geometries := self.journal.starts(entry.smiles):
                 conformers += [
                     Conformer(entry.id, entry.molecule, start, entry.smiles, keys=entry.keys)
@@ -129,62 +160,22 @@ class _Work:
         """Relax the starts, and return the versions of the programs that do so."""
         if not starts:
             return {}
-        journal = self.journal
+        journal, oracle = self.journal, self.recipe.oracle
         # The largest go first, so that no worker is left with a long job at the end.
         ordered = sorted(starts, key=lambda start: -_size(start))
+        probe = fit_pool(self.pool, oracle, ordered[0].geometry)
         by_key = {journal.key(start.geometry): start for start in ordered}
         names = {key: start.id for key, start in by_key.items()}
-        examine = Job("probe", probe_engine, (self.recipe.oracle, ordered[0].geometry))
-        (probe,) = self.pool.call(examine)
-        self.pool.resize(probe.memory_bytes)
-
-        def arguments(key: str) -> tuple[Any, ...]:
-            return by_key[key].geometry, self.recipe, journal.calls(key)
-
-        def store(key: str, value: Call | Verdict) -> None:
-            if isinstance(value, Call):
-                journal.put_call(key, value)
-                if value.failure is not None:
-                    journal.log.write(f"{names[key]}, {value.purpose}: {value.failure}", value.log)
-            else:
-                journal.put_verdict(key, value)
-
-        jobs = [
-            Job(key, tasks.relax, functools.partial(arguments, key))
-            for key in by_key
-            if journal.verdict(key) is None
-        ]
-        faults = self._run(f"Relaxing with {self.recipe.oracle.engine}", jobs, names, store)
+        stage = _Descending(self, f"Relaxing with {oracle.engine}", names)
+        stage.starts = by_key
+        stage.run([key for key in by_key if journal.verdict(key) is None])
         for start in starts:
             key = journal.key(start.geometry)
             if (verdict := journal.verdict(key)) is None:
-                self.unfinished[start.id] = faults[key]
+                self.unfinished[start.id] = str(stage.lost[key])
             elif verdict.failure is not None:
                 self.failed[start.id] = verdict.failure
         return dict(probe.versions, geometric=version("geometric"))
-
-    def _run(
-        self, stage: str, jobs: list[Job], names: dict[str, str], store: Callable[[str, Any], None]
-    ) -> dict[str, str]:
-        """Store what the jobs yield, and return the faults of those that could not finish."""
-        faults = {}
-        if names:
-            self.progress.start(stage, len(names), len(names) - len(jobs))
-        for job in jobs:
-            self.pool.submit(job)
-        while self.pool.busy:
-            for event in self.pool.poll(0.2):
-                if isinstance(event, Item):
-                    store(event.key, event.value)
-                elif isinstance(event, Done):
-                    self.progress.advance(stage)
-                else:
-                    self.journal.log.write(f"{names[event.key]}: {event.reason}", event.log)
-                    if event.final:
-                        faults[event.key] = event.reason
-                        self.progress.advance(stage)
-            self.journal.commit()
-        return faults
 
 
 def _size(start: Start) -> int:

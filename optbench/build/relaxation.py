@@ -7,7 +7,7 @@ rebuild the optimizer's state, and computes only what follows.
 from __future__ import annotations
 
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from optbench.build import vibrations
@@ -15,24 +15,12 @@ from optbench.build.calls import END, PASSES, START, Call, Recipe, Verdict
 from optbench.build.stepper import StepError, Stepper
 from optbench.conformer import Floats, Geometry
 from optbench.engines.base import Engine, EngineSpec, Failure
+from optbench.engines.registry import traits
 
 HESSIAN_EVERY = 20
 T = TypeVar("T")
 Work = Generator[Call | None, None, T]  # None: a stored call was replayed
 Settings = Mapping[str, Any]
-
-
-@dataclass(frozen=True)
-class _Retries:
-    """An engine's settings for hard cases."""
-
-    scf: Settings  # on the level's own surface
-    careful: Settings  # for the second and third passes
-    frequencies: Settings
-
-
-_DFT = _Retries({"second_order": True}, {"second_order": True, "grid": [99, 590]}, {})
-_XTB = _Retries({"accuracy": 0.01}, {"accuracy": 0.01}, {"accuracy": 0.01})
 
 
 class _GaveUp(Exception):
@@ -51,7 +39,7 @@ class ReferenceRelaxation:
     ) -> None:
         self._start = start
         self._recipe = recipe
-        self._retries = _XTB if recipe.oracle.engine == "xtb" else _DFT
+        self._retries = traits(recipe.oracle.engine).hard_cases
         self._engine_for = engine_for
         self._engine: tuple[Settings, Engine] | None = None
         self._earlier = earlier
@@ -68,7 +56,7 @@ class ReferenceRelaxation:
             return
         found = problem = None
         if self._recipe.frequencies:
-            settings = self._retries.frequencies if passes == 1 else self._retries.careful
+            settings = self._retries.get("frequencies" if passes == 1 else "careful", {})
             try:
                 hessian = yield from self._hessian(last.positions, settings)
                 found = vibrations.wavenumbers(self._start.numbers, last.positions, hessian)
@@ -80,7 +68,7 @@ class ReferenceRelaxation:
         """Return how many passes it took, and the converged frame."""
         problems = []
         for number, name in enumerate(PASSES, 1):
-            settings = {} if number == 1 else self._retries.careful
+            settings = {} if number == 1 else self._retries["careful"]
             try:
                 if number > 1:
                     first = yield from self._compute(name, self._lowest().positions, settings)
@@ -121,7 +109,7 @@ class ReferenceRelaxation:
             return (yield from self._compute(purpose, positions, {}))
         except _GaveUp:
             try:
-                return (yield from self._compute(purpose, positions, self._retries.scf))
+                return (yield from self._compute(purpose, positions, self._retries["scf"]))
             except _GaveUp as error:
                 raise _GaveUp(f"no energy at the {purpose}: {error}") from None
 

@@ -100,9 +100,9 @@ def _reference(
     except KeyError:
         reference = level.reference_energy(elements)
     if reference is None:
-        # An atom's total energy is close to -0.5 Z^2.4 Hartree; xTB's has no core electrons.
+        # An atom's total energy is close to -0.5 Z^2.4 Hartree.
         rough = -0.5 * HARTREE * sum(z**2.4 for z in elements)
-        if header.formation or (energy > rough / 4 and "xtb" not in level.engines):
+        if header.formation or (energy > rough / 4 and not level.valence_only):
             raise RecordError(
                 f"its energy of {energy / HARTREE:.4f} Hartree is not a total at {level.name}, and "
                 "not all its elements have a reference for formation energies; store totals, or "

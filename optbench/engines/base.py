@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Literal
 
@@ -56,12 +58,36 @@ class Hardware:
     memory_bytes: int = 8 * GIB
 
 
-class Engine(ABC):
-    """Energies and forces for a batch of geometries.
+@dataclass(frozen=True)
+class Traits:
+    """What an engine can do and what it costs, known without loading it.
 
-    Each engine's module has `create(spec: EngineSpec, hardware: Hardware) -> Engine`, which raises
-    `InputError` if the engine cannot work here.
+    Its module holds these as `TRAITS`, beside `create(spec, hardware) -> Engine`.
     """
+
+    missing: Callable[[Mapping[str, Any]], str | None] = lambda settings: None  # how to get it
+    uses_device: Callable[[EngineSpec], bool] = lambda spec: False
+    timeout: float = 600.0  # seconds for one call
+    needs_bonds: bool = False
+    outside_code: bool = False  # it may read bonds, raise anything, and change unseen
+    dear_forces: bool = False  # they cost much more than an energy
+    worth_caching: bool = False
+    # Of an engine that computes a level of theory:
+    level: str | None = None  # unless its settings name another
+    error_kcal: float = 0.0  # against other programs' references; see docs/oracles.md
+    bromine_shift_kcal: float = 0.0  # by how much its releases differ, for each atom
+    stand_in: str | None = None  # scores its sets where it is missing
+    # Settings for an `scf` that fails, for `careful` steps after that, and for `frequencies`.
+    hard_cases: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+
+
+def from_pip(*packages: str) -> Callable[[Mapping[str, Any]], str | None]:
+    """Return `Traits.missing` where any one of the packages will do, and the last is preferred."""
+    return lambda _: None if any(map(find_spec, packages)) else f"Run `pip install {packages[-1]}`."
+
+
+class Engine(ABC):
+    """Energies and forces for a batch of geometries. docs/calculators.md has an example."""
 
     #: Atoms that one call should hold, over all its geometries. 0: batches gain nothing.
     batch_atoms: int = 0
@@ -97,6 +123,12 @@ class SerialEngine(Engine):
         self, geometries: Sequence[Geometry], *, forces: bool = True
     ) -> list[Result | Failure]:
         return [self.compute_one(geometry, forces) for geometry in geometries]
+
+
+def first_batch(geometries: Iterable[Geometry], atoms: int) -> int:
+    """Return how many geometries, from the first on, fit a batch. One always does."""
+    totals = itertools.accumulate(map(len, geometries))
+    return max(1, sum(1 for _ in itertools.takewhile(lambda total: total <= atoms, totals)))
 
 
 def settings_of(spec: EngineSpec, **defaults: Any) -> dict[str, Any]:

@@ -6,6 +6,7 @@ import re
 from importlib.util import find_spec
 
 from optbench.engines.base import EngineSpec
+from optbench.engines.registry import traits
 from optbench.errors import InputError
 
 
@@ -15,7 +16,7 @@ def find_devices(text: str, spec: EngineSpec) -> tuple[str, ...]:
     if asked == ("cpu",):
         return asked
     if asked == ("auto",):
-        return (accelerators()[:1] if _uses_device(spec) else ()) or ("cpu",)
+        return (accelerators()[:1] if traits(spec.engine).uses_device(spec) else ()) or ("cpu",)
     for name in asked:
         if not re.fullmatch(r"cuda(:\d+)?|mps", name):
             raise InputError(
@@ -29,15 +30,7 @@ def find_devices(text: str, spec: EngineSpec) -> tuple[str, ...]:
             f"The device {text} is not available: PyTorch sees {', '.join(present) or 'no GPU'}. "
             "Use --device cpu, or check the driver and that PyTorch was built for your GPU."
         )
-    return asked if _uses_device(spec) else ("cpu",)
-
-
-def _uses_device(spec: EngineSpec) -> bool:
-    if spec.engine == "ase":
-        from optbench.engines.plugins import takes_device
-
-        return takes_device(spec)
-    return spec.engine == "neural"
+    return asked if traits(spec.engine).uses_device(spec) else ("cpu",)
 
 
 def accelerators() -> tuple[str, ...]:

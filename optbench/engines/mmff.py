@@ -10,11 +10,20 @@ from rdkit.Chem import rdForceFieldHelpers
 
 from optbench.chem.molecule import to_mol
 from optbench.conformer import Geometry
-from optbench.engines.base import EngineSpec, Failure, Hardware, Result, SerialEngine, settings_of
+from optbench.engines.base import (
+    EngineSpec,
+    Failure,
+    Hardware,
+    Result,
+    SerialEngine,
+    Traits,
+    settings_of,
+)
 from optbench.errors import InputError
 from optbench.units import KCAL_PER_MOL
 
 VARIANTS = ("MMFF94", "MMFF94s")
+TRAITS = Traits(needs_bonds=True)
 
 
 class Mmff(SerialEngine):

@@ -11,7 +11,16 @@ from typing import Any
 
 from optbench.chem.molecule import to_atoms
 from optbench.conformer import Geometry
-from optbench.engines.base import GIB, Engine, EngineSpec, Failure, Hardware, Result, SerialEngine
+from optbench.engines.base import (
+    GIB,
+    Engine,
+    EngineSpec,
+    Failure,
+    Hardware,
+    Result,
+    SerialEngine,
+    Traits,
+)
 from optbench.engines.importing import describe, load_object
 from optbench.errors import InputError, MachineError
 
@@ -95,16 +104,14 @@ def _factory(spec: EngineSpec) -> Any:
     return load_object(f"{spec.file}:{spec.factory}" if spec.file else str(spec.factory))
 
 
-def takes_device(spec: EngineSpec) -> bool:
-    """Whether the factory has a `device` parameter that the card leaves open."""
-    return _has_open_device(_factory(spec), spec)
-
-
 def _has_open_device(factory: Any, spec: EngineSpec) -> bool:
     try:
         return "device" in inspect.signature(factory).parameters and "device" not in spec.settings
     except (TypeError, ValueError):
         return False
+
+
+TRAITS = Traits(uses_device=lambda spec: _has_open_device(_factory(spec), spec), outside_code=True)
 
 
 def create(spec: EngineSpec, hardware: Hardware) -> Plugin:

@@ -11,11 +11,26 @@ from scipy.spatial.transform import Rotation
 from threadpoolctl import ThreadpoolController
 
 from optbench.conformer import Floats, Geometry
-from optbench.engines.base import EngineSpec, Failure, Hardware, Result, SerialEngine, settings_of
+from optbench.engines.base import (
+    EngineSpec,
+    Failure,
+    Hardware,
+    Result,
+    SerialEngine,
+    Traits,
+    from_pip,
+    settings_of,
+)
 from optbench.errors import InputError
 from optbench.units import BOHR, HARTREE
 
 LIBRARIES = ("xtb", "tblite")
+TRAITS = Traits(
+    from_pip(*LIBRARIES),
+    level="gfn2-xtb",
+    error_kcal=0.001,
+    hard_cases={case: {"accuracy": 0.01} for case in ("scf", "careful", "frequencies")},
+)
 HEAVIEST_ELEMENT = 86
 # xtb-python 22.1 gives wrong forces for a bond along a coordinate axis, as hand-made files have.
 # It therefore gets every molecule turned by this rotation, which no such file lines up with.
@@ -109,8 +124,8 @@ class Xtb(SerialEngine):
 
 def create(spec: EngineSpec, hardware: Hardware) -> Xtb:
     """Make the engine."""
-    settings = settings_of(spec, library="auto", accuracy=1.0, level="gfn2-xtb")
-    if settings["level"] != "gfn2-xtb" or settings["library"] not in ("auto", *LIBRARIES):
+    settings = settings_of(spec, library="auto", accuracy=1.0, level=TRAITS.level)
+    if settings["level"] != TRAITS.level or settings["library"] not in ("auto", *LIBRARIES):
         raise InputError(f"{spec.name}: `level` must be gfn2-xtb, and `library` xtb or tblite.")
     for library in LIBRARIES:
         if settings["library"] in ("auto", library) and find_spec(library):

@@ -14,8 +14,9 @@ from optbench.log import Log
 from optbench.progress import say
 from optbench.records import Outcome, Protocol, Relaxation, Run, Score
 from optbench.report.escaping import plain
+from optbench.runs.driver import Plan
 from optbench.runs.oracle import choose_oracle
-from optbench.runs.pipeline import evaluate
+from optbench.runs.pipeline import execute
 from optbench.workers.resources import Resources
 
 _LOG_LINES = 40
@@ -40,18 +41,11 @@ def rerun(
 
     data = ConformerSet(baseline.data, tuple(outcome.conformer for outcome in baseline.outcomes))
     engine = choose_oracle(replace(baseline.data, engine=baseline.oracle.engine), oracle)
+    plan = Plan(data, protocol, engine, known_score=known_score)
     with tempfile.TemporaryDirectory(prefix="optbench-check-") as name:
         out = Path(name)
         try:
-            run = evaluate(
-                calculator,
-                data,
-                protocol,
-                oracle=engine,
-                out=out,
-                resources=resources,
-                known_score=known_score,
-            )
+            (run,) = execute([calculator], plan, out, resources)
         except OptbenchError as error:
             if name in str(error):  # it refers to the log
                 _show_log(out)

@@ -12,6 +12,7 @@ from typing import Any
 
 from optbench.cards import read_card
 from optbench.engines.base import EngineSpec
+from optbench.engines.registry import traits
 from optbench.engines.specs import MissingCalculatorError, resolve
 from optbench.errors import InputError
 from optbench.records import Protocol
@@ -31,7 +32,7 @@ def calculator_for(stored: str, given: str | None) -> EngineSpec:
         raise InputError(
             f"The baseline's calculator is not here, so give --calc. {error}"
         ) from error
-    if spec.engine == "ase" or "program" in spec.settings:
+    if traits(spec.engine).outside_code or "program" in spec.settings:
         raise _refusal(f"the calculator {stored!r}, which runs outside code", "--calc")
     return spec
 

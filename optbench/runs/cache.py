@@ -14,6 +14,7 @@ import numpy as np
 
 from optbench.conformer import Geometry
 from optbench.engines.base import EngineSpec, Failure, Result
+from optbench.engines.registry import traits
 from optbench.errors import InputError
 from optbench.files import cache_folder, digest, replacing
 from optbench.progress import say
@@ -28,8 +29,7 @@ class OracleCache:
     def __init__(self, oracle: EngineSpec, *, enabled: bool = True) -> None:
         self._oracle = oracle
         self._folder = cache_folder() / "oracle" / f"v{CACHE_VERSION}"
-        # xTB answers faster than a file is written, and would fill the folder.
-        self._readable = self._writable = enabled and oracle.engine != "xtb"
+        self._readable = self._writable = enabled and traits(oracle.engine).worth_caching
 
     def get(self, geometry: Geometry, *, forces: bool = False) -> Result | Failure | None:
         """Return the stored answer, or None."""

@@ -12,12 +12,12 @@ from optbench.engines.base import EngineSpec
 from optbench.records import Protocol
 from optbench.relax import optimizers
 from optbench.runs import precision
+from optbench.runs.desk import Desk
 from optbench.runs.relaxing import Relaxing
 from optbench.runs.scoring import KnownScore, Scoring
-from optbench.runs.stage import Desk
-from optbench.runs.tasks import Probe
 from optbench.store.shards import Shard
 from optbench.workers.pool import Pool
+from optbench.workers.probe import Probe
 from optbench.workers.resources import Resources
 
 
@@ -42,7 +42,11 @@ class Calculator:
     label: dict[str, str]  # its name, and what followed --calc
     spec: EngineSpec | None = None
     probe: Probe | None = None
-    devices: tuple[str, ...] = ("cpu",)
+
+    @property
+    def on_cpu(self) -> bool:
+        """Whether it leaves the GPUs alone."""
+        return self.probe is None or self.probe.devices == ("cpu",)
 
 
 class Workshop:
@@ -74,11 +78,11 @@ class Workshop:
         """Return the cluster, unless relaxing needs this machine's files or devices."""
         spec = calculator.spec
         tied = spec is None or spec.file or optimizers.source_file(protocol)
-        return self.local if tied or calculator.devices != ("cpu",) else self.cluster or self.local
+        return self.local if tied or not calculator.on_cpu else self.cluster or self.local
 
     def for_scoring(self, calculator: Calculator) -> Pool:
         """Return the cluster, or else this machine's cores."""
-        return self.cluster or (self.local if calculator.devices == ("cpu",) else self._beside_gpus)
+        return self.cluster or (self.local if calculator.on_cpu else self._beside_gpus)
 
 
 def drive(
@@ -89,9 +93,7 @@ def drive(
     relaxing = scoring = None
     if calculator.spec is not None and calculator.probe is not None:
         pool = workshop.for_relaxing(calculator, ledger.protocol)
-        relaxing = Relaxing(
-            desk, pool, calculator.spec, calculator.probe, calculator.devices, plan.keep_paths
-        )
+        relaxing = Relaxing(desk, pool, calculator.spec, calculator.probe, plan.keep_paths)
     if plan.oracle is not None and ledger.oracle is not None:
         scoring = Scoring(desk, workshop.for_scoring(calculator), ledger.oracle)
         ledger.update_entry(precision=None)
@@ -122,20 +124,16 @@ def _wave(
     to_relax = relaxing.wanted(keys) if relaxing else []
     if relaxing and to_relax:
         relaxing.begin(to_relax, len(so_far))
-    if relaxing and not (scoring and to_score and scoring.pool is not relaxing.pool):
-        while relaxing.pool.busy:
-            relaxing.poll(0.2)
-        relaxing.release_held()
-        relaxing = None
     if not (scoring and to_score):
-        return
-
-    scoring.begin(to_score, len(so_far))
+        scoring = None
+    beside = [scoring] if scoring and relaxing and scoring.pool is not relaxing.pool else []
     if relaxing:
-        relaxing.on_relaxed = scoring.submit
-        while relaxing.pool.busy:
-            relaxing.poll(0.1)
-            scoring.poll(0)
+        for stage in beside:
+            stage.begin(to_score, len(so_far))
+            relaxing.on_relaxed = stage.queue
+        relaxing.finish(*beside)
         relaxing.release_held()
-    while scoring.pool.busy:
-        scoring.poll(0.2)
+    if scoring:
+        if not beside:
+            scoring.begin(to_score, len(so_far))
+        scoring.finish()

@@ -11,11 +11,7 @@ from optbench.records import OracleInfo
 from optbench.units import HARTREE, KCAL_PER_MOL, KJ_PER_MOL
 
 START_TOLERANCE = 0.3 * KCAL_PER_MOL
-# Psi4 1.4 rescaled its radial grid, which moves each bromine's energy by 0.37 kcal/mol.
-_PER_BROMINE = 0.4 * KCAL_PER_MOL
 _BROMINE = 35
-# Against references made with another build or program; docs/oracles.md has the measurements.
-_STATED_ERROR_KCAL = {"psi4": 0.1, "pyscf": 0.1, "xtb": 0.001}
 
 
 def choose_oracle(data: SetInfo, asked: str | None, *, here: bool = True) -> str | None:
@@ -26,10 +22,11 @@ def choose_oracle(data: SetInfo, asked: str | None, *, here: bool = True) -> str
     if asked == "none":
         return None
     engine = asked or data.engine or find_level(data.level).engines[0]
-    if here and asked is None and engine == "psi4" and registry.missing(engine):
-        say("Psi4 made this set's references but is not installed: scoring with PySCF.")
-        engine = "pyscf"
     registry.oracle_spec(engine, data.level)
+    stand_in = registry.traits(engine).stand_in
+    if here and asked is None and stand_in and registry.missing(engine):
+        say(f"{engine} made this set's references but is not installed: scoring with {stand_in}.")
+        engine = stand_in
     if here and (advice := registry.missing(engine)):
         raise InputError(f"The oracle {engine} is not installed. {advice}")
     return engine
@@ -37,15 +34,15 @@ def choose_oracle(data: SetInfo, asked: str | None, *, here: bool = True) -> str
 
 def oracle_info(engine: str, level: str) -> OracleInfo:
     """Describe an oracle for the store."""
-    return OracleInfo(engine, level, _STATED_ERROR_KCAL[engine] * KCAL_PER_MOL)
+    return OracleInfo(engine, level, registry.traits(engine).error_kcal * KCAL_PER_MOL)
 
 
 def grid_doubt(conformer: Conformer, data: SetInfo, oracle: OracleInfo) -> float:
     """Return by how much the oracle's grid may shift all of a conformer's energies alike."""
-    if conformer.energy is None or "psi4" not in (oracle.engine, data.engine or "psi4"):
-        return 0.0
-    bromines = int((conformer.start.numbers == _BROMINE).sum())
-    return 0.0 if oracle.engine == "xtb" else _PER_BROMINE * bromines
+    makers = [data.engine] if data.engine else find_level(data.level).engines
+    each = max(registry.traits(name).bromine_shift_kcal for name in (oracle.engine, *makers))
+    bromines = 0 if conformer.energy is None else int((conformer.start.numbers == _BROMINE).sum())
+    return each * KCAL_PER_MOL * bromines
 
 
 def check_start(conformer: Conformer, computed: float, oracle: OracleInfo, doubt: float) -> None:

@@ -6,18 +6,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from optbench.conformer import ConformerSet
 from optbench.engines.base import EngineSpec
 from optbench.errors import InputError
 from optbench.log import Log
 from optbench.progress import Progress, say
-from optbench.records import Outcome, Protocol, Run
+from optbench.records import Outcome, Run
 from optbench.relax import optimizers
+from optbench.runs.desk import Desk
 from optbench.runs.driver import Calculator, Plan, Workshop, drive
 from optbench.runs.oracle import oracle_info
 from optbench.runs.relaxing import examine
-from optbench.runs.scoring import KnownScore
-from optbench.runs.stage import Desk
 from optbench.store import catalog
 from optbench.store.ledger import TERMINAL, Ledger
 from optbench.store.paths import Paths
@@ -32,21 +30,6 @@ class Absent:
 
     text: str
     error: InputError
-
-
-def evaluate(
-    calculator: EngineSpec,
-    data: ConformerSet,
-    protocol: Protocol,
-    *,
-    oracle: str | None,
-    out: Path,
-    resources: Resources,
-    known_score: KnownScore | None = None,
-) -> Run:
-    """Run one calculator, or resume its run."""
-    plan = Plan(data, protocol, oracle, known_score=known_score)
-    return execute([calculator], plan, out, resources)[0]
 
 
 def execute(
@@ -91,10 +74,9 @@ def _identify(
     if isinstance(given, Absent):
         return _stand_in(given, plan, out, store)
     protocol = optimizers.checked(plan.protocol)
-    device = workshop.resources.device
-    probe, devices = examine(workshop.local, given, protocol, plan.data, device)
+    probe = examine(workshop.local, given, protocol, plan.data)
     job_id = catalog.enter_job(store, given, probe, plan.data.info, protocol)
-    return Calculator(job_id, {"name": given.name, "spec": given.text}, given, probe, devices)
+    return Calculator(job_id, {"name": given.name, "spec": given.text}, given, probe)
 
 
 def _stand_in(absent: Absent, plan: Plan, out: Path, store: Store) -> Calculator:
@@ -118,7 +100,7 @@ def _run(calculator: Calculator, plan: Plan, store: Store, workshop: Workshop) -
     keys = _keys(plan)
     try:
         with Paths(store.path.parent) as paths, Progress() as progress:
-            desk = Desk(ledger, paths, log, progress, workshop.resources)
+            desk = Desk(ledger, paths, log, progress)
             drive(desk, workshop, calculator, plan, keys)
     except InputError as error:
         log.write(f"Run {ledger.run_id} stopped: {error}")

@@ -4,141 +4,98 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from optbench.conformer import ConformerSet, Floats
-from optbench.engines.base import GIB, EngineSpec
+from optbench.engines.base import EngineSpec, first_batch
+from optbench.engines.registry import traits
 from optbench.errors import InputError, MachineError
 from optbench.progress import say
 from optbench.records import Protocol
 from optbench.runs import tasks
-from optbench.runs.stage import Desk, Stage, typical
-from optbench.workers.pool import DFT_TIMEOUT, Fault, Item, Job, Pool
+from optbench.runs.desk import Desk, RunStage
+from optbench.workers.pool import Pool
+from optbench.workers.probe import Probe, fit_pool, typical
+from optbench.workers.sandbox import Job
+from optbench.workers.stage import call
 
 if TYPE_CHECKING:
     from optbench.relax.batch import Relaxed
 
-_TIMEOUT = 600.0
 _LONGEST_JOB = 1000  # conformers
 _HOPELESS = 20  # conformers that a plug-in may fail at their starts before it has done one
 
 
-def examine(
-    pool: Pool, spec: EngineSpec, protocol: Protocol, data: ConformerSet, device: str
-) -> tuple[tasks.Probe, tuple[str, ...]]:
-    """Load a calculator and its optimizer in a worker; return what it says, and its devices."""
-    sample = typical([conformer.start for conformer in data.conformers])
+def examine(pool: Pool, spec: EngineSpec, protocol: Protocol, data: ConformerSet) -> Probe:
+    """Load a calculator and its optimizer in a worker, and return what it says of itself."""
+    sample, declared = typical([c.start for c in data.conformers]), traits(spec.engine)
     try:
-        (devices,) = pool.call(Job("prepare", tasks.prepare, (spec, protocol, device)))
-        pool.resize(GIB // 2, devices)
-        (probe,) = pool.call(Job("probe", tasks.probe, (spec, sample)))
+        call(pool, Job(tasks.try_optimizer, (protocol,), declared.timeout))
+        probe = fit_pool(pool, spec, sample, pool.resources.device)
     except MachineError as error:
         tail = "\n".join(error.log.splitlines()[-15:])
         raise MachineError(f"Cannot load {spec.name}: {error}\n{tail}".strip()) from error
-    if spec.engine == "ase":
+    if declared.outside_code:
         with contextlib.suppress(MachineError):  # it need not know water
-            for forces, tolerance in pool.call(Job("witness", tasks.witness, (spec,), _TIMEOUT, 1)):
+            for forces, tolerance in call(pool, Job(tasks.witness, (spec,), declared.timeout), 1):
                 probe = replace(probe, witness=forces, witness_tolerance=tolerance)
-    return probe, devices
+    return probe
 
 
-class Relaxing(Stage):
+class Relaxing(RunStage[str]):
     """A batched engine gets long jobs, whose batch it refills; any other, one conformer a job."""
 
     def __init__(
-        self,
-        desk: Desk,
-        pool: Pool,
-        spec: EngineSpec,
-        probe: tasks.Probe,
-        devices: tuple[str, ...],
-        keep_paths: bool,
+        self, desk: Desk, pool: Pool, spec: EngineSpec, probe: Probe, keep_paths: bool
     ) -> None:
         super().__init__(desk, pool, "Relaxing")
         self.on_relaxed: Callable[[str], None] = lambda key: None
+        self.proven = bool(self.ledger.relaxations)
         self._spec = spec
         self._probe = probe
-        self._devices = devices
-        self._batch_atoms = probe.batch_atoms and (desk.resources.batch_atoms or probe.batch_atoms)
+        self._batch_atoms = probe.batch_atoms and (pool.resources.batch_atoms or probe.batch_atoms)
         self._keep_paths = keep_paths
-        self._open: set[str] = set()
         # A plug-in's first failures are held back until it shows that it can work at all.
         self._held: list[tuple[str, Relaxed]] | None = None
-        if spec.engine == "ase" and not self.ledger.relaxations:
+        if traits(spec.engine).outside_code and not self.proven:
             self._held = []
 
     def wanted(self, keys: list[str]) -> list[str]:
         """Return the conformers that have yet to be relaxed, or to have their path kept."""
         done = self.ledger.relaxations
-        return [
-            key
-            for key in keys
-            if key not in done
-            or (
-                self._keep_paths
-                and not done[key].failure
-                and not self.desk.paths.get(self.ledger.job_id, key)
-            )
-        ]
+        kept = self.desk.paths.keys(self.ledger.job_id) if self._keep_paths else done.keys()
+        return [key for key in keys if key not in done or not (key in kept or done[key].failure)]
 
     def begin(self, keys: list[str], total: int) -> None:
         """Queue conformers, in this order: what is left of `total`."""
-        self.ledger.add_versions(self._probe.versions | {"device": self._devices[0]})
-        self.pool.resize(self._probe.memory_bytes, self._devices)
+        self.ledger.add_versions(self._probe.versions | {"device": self._probe.devices[0]})
+        self.pool.resize(self._probe.memory_bytes, self._probe.devices)
         self.desk.progress.start(self.title, total, total - len(keys))
-        self._open.update(keys)
-        if not self._batch_atoms:
-            for key in keys:
-                self._submit((key,))
-            return
-        workers = max(1, self.pool.workers)
-        while keys:  # ever shorter jobs, so that the workers end together
+        workers = max(1, self.pool.backend.capacity())
+        while keys and self._batch_atoms:  # ever shorter jobs, so that the workers end together
             fair = math.ceil(len(keys) / workers)
-            size = max(min(fair // 2, _LONGEST_JOB), min(fair, 2 * self._batch_size(keys)))
-            self._submit(tuple(keys[:size]))
+            size = max(min(fair // 2, _LONGEST_JOB), min(fair, 2 * self.suspects(keys)))
+            self.submit(*keys[:size])
             keys = keys[size:]
+        for key in keys:
+            self.submit(key)
 
-    def _batch_size(self, keys: list[str]) -> int:
-        atoms = 0
-        for count, key in enumerate(keys):
-            atoms += len(self.ledger.conformers[key].start)
-            if atoms > self._batch_atoms:
-                return max(1, count)
-        return len(keys)
+    def suspects(self, keys: Sequence[str]) -> int:
+        return first_batch((self.ledger.conformers[key].start for key in keys), self._batch_atoms)
 
-    def _submit(self, keys: tuple[str, ...]) -> None:
+    def job(self, keys: Sequence[str]) -> Job:
         conformers = [self.ledger.conformers[key] for key in keys]
         args = (self._spec, self.ledger.protocol, conformers, self._batch_atoms, self._keep_paths)
-        timeout = DFT_TIMEOUT if self._spec.engine in ("psi4", "pyscf") else _TIMEOUT
-        self.pool.submit(Job(keys, tasks.relax, args, timeout, 3 if len(keys) == 1 else 1))
+        return Job(tasks.relax, args, traits(self._spec.engine).timeout)
 
-    def _recover(self, fault: Fault) -> None:
-        left = [key for key in fault.key if key in self._open]
-        if len(fault.key) == 1:
-            self._note_fault(fault.key[0], fault)
-            if fault.final and left:
-                self._open.remove(left[0])
-                self.desk.progress.advance(self.title)
+    def take(self, keys: Sequence[str], done: Relaxed) -> None:
+        key = keys[done.index]
+        if not self.settle(key):
             return
-        # One of those in the batch is to blame: they go on alone, and the rest together.
-        self.desk.log.write(f"{self.title}: {fault.reason}; retrying one by one", fault.log)
-        suspects = self._batch_size(left)
-        for key in left[:suspects]:
-            self._submit((key,))
-        if left[suspects:]:
-            self._submit(tuple(left[suspects:]))
-
-    def _take(self, item: Item) -> None:
-        done: Relaxed = item.value
-        key = item.key[done.index]
-        if key not in self._open:
-            return
-        self._open.remove(key)
-        self.desk.progress.advance(self.title)
         if done.relaxation.failure:
             self.desk.log.write(f"{self.title}, {key}: {done.relaxation.failure}", done.log)
         if self._held is None:
@@ -169,9 +126,6 @@ class Relaxing(Stage):
             return
         if done.path is not None:
             self.desk.paths.add(self.ledger.job_id, key, *done.path)
-
-    def _has_results(self) -> bool:
-        return bool(self.ledger.relaxations)
 
 
 def _same_end(one: Floats | None, other: Floats | None) -> bool:

@@ -2,39 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from optbench.conformer import Conformer, Geometry
 from optbench.engines import registry
-from optbench.engines.base import GIB, Failure, Result
+from optbench.engines.base import Failure, Result
 from optbench.errors import InputError, MachineError
 from optbench.progress import say
 from optbench.records import OracleInfo, Relaxation, Score
 from optbench.runs import tasks
 from optbench.runs.cache import OracleCache
+from optbench.runs.desk import Desk, RunStage
 from optbench.runs.oracle import START_TOLERANCE, check_start, grid_doubt
-from optbench.runs.stage import Desk, Stage, typical
 from optbench.store.ledger import START, TERMINAL
 from optbench.units import KCAL_PER_MOL
-from optbench.workers.pool import Fault, Item, Job, Pool
+from optbench.workers.pool import Pool
+from optbench.workers.probe import fit_pool, typical
+from optbench.workers.sandbox import Job
+from optbench.workers.stage import call
 
+Piece = tuple[str, int]  # a conformer, and a step of its relaxation
 KnownScore = Callable[[Conformer, Relaxation], Score | None]
 _OVERLAP = 0.4  # Å; about half the shortest bond there is
 
 
-class Scoring(Stage):
+class Scoring(RunStage[Piece]):
     """Asks the oracle only for what neither the store nor the cache has."""
 
     def __init__(self, desk: Desk, pool: Pool, oracle: OracleInfo) -> None:
         super().__init__(desk, pool, "Scoring")
         self._oracle = oracle
         self._spec = registry.oracle_spec(oracle.engine, oracle.level)
-        self._cache = OracleCache(self._spec, enabled=desk.resources.use_cache)
-        self._open: dict[str, set[int]] = {}
+        self._cache = OracleCache(self._spec, enabled=pool.resources.use_cache)
+        self._unpaid: dict[str, set[int]] = {}
+        self.proven = any(s.energy is not None for s in self.ledger.scores[TERMINAL].values())
         self._memory_bytes = 0  # that a worker wants; known once prepared
 
     def steps_wanted(self, key: str) -> list[int]:
@@ -58,15 +62,21 @@ class Scoring(Stage):
 
     def prepare(self) -> None:
         """Load the oracle, and have it reproduce the cheapest of the set's starting energies."""
-        if self._memory_bytes:
-            return
+        try:
+            if not self._memory_bytes:
+                self._try_out()
+        except MachineError as error:
+            self.desk.log.write(f"Trying out {self._oracle.engine}: {error}", error.log)
+            raise MachineError(
+                f"The oracle {self._oracle.engine} does not run: {error}. See "
+                f"{self.desk.log.path}, mend the cause, and run the same command again."
+            ) from error
+
+    def _try_out(self) -> None:
         conformers = list(self.ledger.conformers.values())
-        self.pool.resize(GIB // 2)
-        sample = typical([conformer.start for conformer in conformers])
-        (probe,) = self._call(Job("probe", tasks.probe, (self._spec, sample)))
+        probe = fit_pool(self.pool, self._spec, typical([c.start for c in conformers]))
         self.ledger.add_versions(probe.versions)
         self._memory_bytes = probe.memory_bytes
-        self.pool.resize(probe.memory_bytes)
         labelled = [conformer for conformer in conformers if conformer.energy is not None]
         failure = None
         labelled.sort(key=lambda c: (self._doubt(c.id), int(c.start.numbers.sum())))
@@ -88,20 +98,10 @@ class Scoring(Stage):
         key = conformer.id
         if key not in self.ledger.scores[START] and not self._settle_for_free(key, START):
             say(f"Checking {self._oracle.engine} against the stored energy of {key}")
-            ((answer, seconds),) = self._call(self._job(key, START))
+            ((answer, seconds),) = call(self.pool, self.job([(key, START)]))
             self._store(key, START, answer, seconds)
         self.ledger.store.commit()
         return self.ledger.scores[START][key]
-
-    def _call(self, job: Job) -> list[Any]:
-        try:
-            return self.pool.call(job)
-        except MachineError as error:
-            self.desk.log.write(f"Trying out {self._oracle.engine}: {error}", error.log)
-            raise MachineError(
-                f"The oracle {self._oracle.engine} does not run: {error}. See "
-                f"{self.desk.log.path}, mend the cause, and run the same command again."
-            ) from error
 
     def begin(self, keys: list[str], total: int) -> None:
         """Queue those of the conformers that are relaxed: what is left of `total`."""
@@ -109,23 +109,23 @@ class Scoring(Stage):
         self.desk.progress.start(self.title, total, total - len(keys))
         for key in keys:
             if key in self.ledger.relaxations:
-                self.submit(key)
+                self.queue(key)
         self.ledger.store.commit()
 
-    def submit(self, key: str) -> None:
+    def queue(self, key: str) -> None:
         """Queue what a relaxed conformer lacks."""
-        if self.steps_wanted(key) and not self._queue(key):
+        if self.steps_wanted(key) and not self._pay_for(key):
             self.desk.progress.advance(self.title, free=True)
 
-    def _queue(self, key: str) -> bool:
+    def _pay_for(self, key: str) -> bool:
         """Settle what costs nothing, queue the rest, and return whether there is any."""
         if self._awaits_start(key) and not self._settle_for_free(key, START):
             paid = {START}
         else:
             paid = {step for step in self.steps_wanted(key) if not self._settle_for_free(key, step)}
-        self._open[key] = paid
+        self._unpaid.setdefault(key, set()).update(paid)
         for step in sorted(paid):
-            self.pool.submit(self._job(key, step))
+            self.submit((key, step))
         return bool(paid)
 
     def _doubt(self, key: str) -> float:
@@ -153,8 +153,12 @@ class Scoring(Stage):
         positions = relaxation.positions if step == TERMINAL else relaxation.snapshots[step]
         return None if positions is None else start.moved_to(positions)
 
-    def _job(self, key: str, step: int) -> Job:
-        return Job((key, step), tasks.score, lambda: (self._spec, self._geometry(key, step)))
+    def job(self, keys: Sequence[Piece]) -> Job:
+        timeout = registry.traits(self._spec.engine).timeout
+        return Job(tasks.label, (self._spec, self._geometry(*keys[0]), False), timeout)
+
+    def name(self, key: Piece) -> str:
+        return key[0]
 
     def _settle_for_free(self, key: str, step: int) -> bool:
         geometry = self._geometry(key, step)
@@ -177,28 +181,17 @@ class Scoring(Stage):
         if isinstance(answer, Failure):
             self.desk.log.write(f"{self.title}, {key}: {answer.reason}", answer.log)
 
-    def _take(self, item: Item) -> None:
-        key, step = item.key
+    def take(self, keys: Sequence[Piece], item: tuple[Result | Failure, float]) -> None:
+        key, step = keys[0]
         was_waiting = self._awaits_start(key)
-        self._store(key, step, *item.value)
-        if not was_waiting:
-            self._close(key, step)
-        elif not self._queue(key):
-            self.desk.progress.advance(self.title)
+        self._store(key, step, *item)
+        if was_waiting:
+            self._pay_for(key)
 
-    def _recover(self, fault: Fault) -> None:
-        self._note_fault(fault.key[0], fault)
-        if fault.final:
-            self._close(*fault.key)
-
-    def _close(self, key: str, step: int) -> None:
-        if step in self._open[key]:
-            self._open[key].remove(step)
-            if not self._open[key]:
-                self.desk.progress.advance(self.title)
-
-    def _has_results(self) -> bool:
-        return any(score.energy is not None for score in self.ledger.scores[TERMINAL].values())
+    def settled(self, key: Piece) -> None:
+        self._unpaid[key[0]].discard(key[1])
+        if not self._unpaid[key[0]]:
+            super().settled(key)
 
 
 def destroyed(geometry: Geometry) -> str | None:

@@ -2,56 +2,31 @@
 
 from __future__ import annotations
 
-import platform
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from importlib.metadata import version
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from optbench.conformer import Conformer, Floats, Geometry
 from optbench.engines.base import EngineSpec, Failure, Result
-from optbench.engines.devices import find_devices
 from optbench.records import Protocol
 from optbench.relax import optimizers
-from optbench.version import VERSION
+from optbench.workers.probe import SAME_FORCES
 from optbench.workers.worker import engine_for, loading
 
 if TYPE_CHECKING:
     from optbench.relax.batch import Relaxed
 
 _WATER = Geometry(np.array([8, 1, 1]), np.array([[0, 0, 0], [1.02, 0, 0], [-0.3, 0.88, 0.1]]))
-_SAME_FORCES = 1e-4  # eV/Å; above float32 rounding on another CPU
 
 
-@dataclass(frozen=True, eq=False)
-class Probe:
-    """What an engine says of itself once it is loaded."""
-
-    batch_atoms: int
-    memory_bytes: int
-    versions: dict[str, str]
-    # A plug-in's forces on a water molecule. They tell when weights that it loads have changed.
-    witness: Floats | None = None
-    witness_tolerance: float = _SAME_FORCES
-
-
-def prepare(spec: EngineSpec, protocol: Protocol, device: str) -> Iterator[tuple[str, ...]]:
-    """Check the optimizer, and yield the devices to relax on."""
+def try_optimizer(protocol: Protocol) -> Iterator[None]:
+    """Check the optimizer and its options."""
     with loading():
         optimizers.try_out(protocol)
-        devices = find_devices(device, spec)
-    yield devices
-
-
-def probe(spec: EngineSpec, typical: Geometry) -> Iterator[Probe]:
-    """Load an engine, so that a bad one is found before any long work."""
-    engine = engine_for(spec)
-    versions = {"optbench": VERSION, "python": platform.python_version()}
-    versions |= {name: version(name) for name in ("ase", "numpy", "rdkit")}
-    yield Probe(engine.batch_atoms, engine.memory_bytes(typical), engine.versions() | versions)
+    yield None
 
 
 def witness(spec: EngineSpec) -> Iterator[tuple[Floats, float]]:
@@ -60,7 +35,7 @@ def witness(spec: EngineSpec) -> Iterator[tuple[Floats, float]]:
     if isinstance(first, Result) and isinstance(second, Result):
         assert first.forces is not None and second.forces is not None
         noise = float(np.abs(first.forces - second.forces).max())
-        yield first.forces, max(_SAME_FORCES, 10 * noise)
+        yield first.forces, max(SAME_FORCES, 10 * noise)
 
 
 def relax(
@@ -96,9 +71,11 @@ def relax(
         yield replace(done, relaxation=measured)
 
 
-def score(spec: EngineSpec, geometry: Geometry) -> Iterator[tuple[Result | Failure, float]]:
-    """Yield the oracle's energy of one geometry, and the seconds that it took."""
+def label(
+    spec: EngineSpec, geometry: Geometry, forces: bool
+) -> Iterator[tuple[Result | Failure, float]]:
+    """Yield the oracle's answer for one geometry, and the seconds that it took."""
     engine = engine_for(spec)
     before = time.perf_counter()
-    (answer,) = engine.compute([geometry], forces=False)
+    (answer,) = engine.compute([geometry], forces=forces)
     yield answer, time.perf_counter() - before

@@ -15,12 +15,12 @@ from optbench.files import digest, sha256_of
 from optbench.progress import say
 from optbench.records import CalculatorInfo, OracleInfo, Protocol
 from optbench.relax import optimizers
-from optbench.runs.tasks import Probe
 from optbench.store import codec
 from optbench.store.ledger import Ledger
 from optbench.store.shards import Shard
 from optbench.store.sqlite import Store
 from optbench.version import VERSION
+from optbench.workers.probe import Probe
 
 
 def _setting(data: SetInfo, protocol: Protocol) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Set as AbstractSet
 from pathlib import Path
 from typing import Self
 
@@ -38,12 +39,13 @@ class Paths:
         self._open().put("path", job_id, key, body)
         self._open().commit()
 
-    def get(self, job_id: str, key: str) -> tuple[Floats, Floats] | None:
-        """Return what `add` stored, if anything."""
-        if not (self._folder / PATHS_NAME).exists():
-            return None
-        body = self._open().read("path", job_id, key).get(key)
-        if body is None:
-            return None
+    def keys(self, job_id: str) -> AbstractSet[str]:
+        """Return the conformers that have a path."""
+        exists = (self._folder / PATHS_NAME).exists()
+        return self._open().keys("path", job_id) if exists else set()
+
+    def get(self, job_id: str, key: str) -> tuple[Floats, Floats]:
+        """Return what `add` stored."""
+        body = self._open().read("path", job_id, key)[key]
         energies = np.array(body["energies"])
         return codec.unpack(body["positions"], len(energies), -1, 3), energies

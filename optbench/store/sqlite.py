@@ -130,6 +130,12 @@ class Store:
                 raise self.damaged(f"the {kind} {found!r} fails its checksum")
         return {found: json.loads(text) for found, text, _ in rows}
 
+    def keys(self, kind: str, scope: str) -> set[str]:
+        """Return a scope's keys, without reading its facts."""
+        with self._errors():
+            query = "SELECT key FROM facts WHERE kind = ? AND scope = ?"
+            return {key for (key,) in self._db.execute(query, (kind, scope))}
+
     def damaged(self, cause: str) -> InputError:
         """Return the error for a store that cannot be trusted."""
         return InputError(

@@ -96,6 +96,5 @@ def load_paths(folder: Path, run: Run) -> Iterator[tuple[str, Floats, Floats]]:
         if entry is None:
             continue
         with Paths(place) as paths:
-            for key in entry["conformers"]:
-                if found := paths.get(entry["job"], key):
-                    yield key, *found
+            for key in filter(paths.keys(entry["job"]).__contains__, entry["conformers"]):
+                yield key, *paths.get(entry["job"], key)

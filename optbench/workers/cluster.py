@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import logging
+import pickle
 import threading
 import time
 from collections.abc import Callable
@@ -15,7 +16,7 @@ from typing import Any
 from optbench.errors import InputError, MachineError
 from optbench.progress import say
 from optbench.version import VERSION
-from optbench.workers import remote
+from optbench.workers.sandbox import Job
 
 _CONNECT_SECONDS = 15
 _REFRESH_SECONDS = 2.0
@@ -79,15 +80,7 @@ class ClusterBackend:
             time.sleep(0.2)
 
     def _check_workers(self, needs: tuple[str, ...]) -> None:
-        def complaint(version: str, engines: tuple[str, ...]) -> str | None:
-            # Sent by value, and stands alone, so that it also runs where optbench is missing.
-            try:
-                from optbench.workers.remote import unfit
-            except ImportError as error:
-                return f"cannot import optbench ({error})"
-            return unfit(version, engines)
-
-        answers = self._ask(self._client.run, complaint, VERSION, needs, on_error="return")
+        answers = self._ask(self._client.run, _envoy(), "unfit", needs, on_error="return")
         problems = [f"  {worker}: {answer}" for worker, answer in answers.items() if answer]
         if problems:
             raise InputError(
@@ -119,19 +112,15 @@ class ClusterBackend:
             self._threads, self._asked = sum(answer.values()), time.monotonic()
         return self._threads
 
-    def start(
-        self,
-        function: Callable[..., Any],
-        args: tuple[Any, ...],
-        timeout: float,
-        on_item: Callable[[Any], None],
-    ) -> Future[None]:
+    def start(self, job: Job, on_item: Callable[[Any], None]) -> Future[None]:
         """Send a job. Its items come back together, when it ends."""
         ended: Future[None] = Future()
 
         def deliver(sent: Any) -> None:
             try:
-                items, error = sent.result()
+                answer = sent.result()
+                unfit = isinstance(answer, str)  # it joined after the check at the start
+                items, error = ([], MachineError(f"a worker {answer}")) if unfit else answer
             except BaseException as lost:  # Dask's CancelledError is no Exception
                 items, error = [], MachineError(f"the cluster lost the job ({type(lost).__name__})")
             with self._lock:
@@ -141,8 +130,7 @@ class ClusterBackend:
                 on_item(item)
             ended.set_exception(error) if error else ended.set_result(None)
 
-        parcel = remote.Parcel(VERSION, function, args, timeout)
-        sent = self._ask(self._client.submit, remote.run, parcel, pure=False)
+        sent = self._ask(self._client.submit, _envoy(), "run", pickle.dumps(job), pure=False)
         with self._lock:
             self._futures.add(sent)
         sent.add_done_callback(deliver)
@@ -151,6 +139,26 @@ class ClusterBackend:
     def close(self) -> None:
         """Disconnect. The scheduler then cancels our jobs, and their sandboxes end."""
         self._resources.close()
+
+
+def _envoy(version: str = VERSION) -> Callable[[str, Any], Any]:
+    """Return a function that calls one of `remote`'s, or says why a worker cannot.
+
+    It is sent by value and stands alone, so it also runs where optbench is missing or another.
+    """
+
+    def optbench_job(name: str, argument: Any) -> Any:
+        try:
+            from optbench.version import VERSION as theirs
+        except ImportError as error:
+            return f"cannot import optbench ({error})"
+        if theirs != version:
+            return f"has optbench {theirs}, not {version}"
+        from optbench.workers import remote
+
+        return getattr(remote, name)(argument)
+
+    return optbench_job
 
 
 def _close_quietly(client: Any) -> None:

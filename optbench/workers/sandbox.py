@@ -9,9 +9,9 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from optbench.engines.base import Hardware
 from optbench.errors import InputError, MachineError
@@ -31,6 +31,17 @@ rm -rf -- "$1" || { sleep 1; rm -rf -- "$1"; }
 """
 
 
+class Job(NamedTuple):
+    """A module-level generator function of plain data. It gets its engine from `engine_for`.
+
+    What it yields goes to the main process; None is a heartbeat, which only restarts the time-out.
+    """
+
+    function: Callable[..., Iterator[Any]]
+    arguments: tuple[Any, ...]
+    timeout: float  # seconds between two yields
+
+
 class Sandbox:
     """Starts on first use, and again after a fault. Use it from one thread at a time."""
 
@@ -39,23 +50,16 @@ class Sandbox:
         self._child: subprocess.Popen[bytes] | None = None
         self._threads = hardware.threads
 
-    def run(
-        self,
-        function: Callable[..., Any],
-        arguments: tuple[Any, ...],
-        timeout: float,
-        on_item: Callable[[Any], None],
-        cancelled: Callable[[], bool],
-    ) -> None:
-        """Run a generator function, passing on its items. Any fault is a `MachineError`."""
+    def run(self, job: Job, on_item: Callable[[Any], None], cancelled: Callable[[], bool]) -> None:
+        """Run a job, passing on its items. Any fault is a `MachineError`."""
         if self._child and self._threads != self.hardware.threads:
             self.close()
         if self._child is None:
             self._start()
         try:
             self._output.truncate(0)
-            self._connection.send((self.hardware, function, arguments))
-            self._listen(timeout, on_item, cancelled)
+            self._connection.send((self.hardware, job.function, job.arguments))
+            self._listen(job.timeout, on_item, cancelled)
         except (EOFError, OSError) as error:
             output = self._read_output()
             raise MachineError(_cause_of_death(self.close()), output) from error

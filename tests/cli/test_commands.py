@@ -37,7 +37,7 @@ def test_without_psi4_pyscf_stands_in_and_says_so(shared, tmp_path, monkeypatch)
     monkeypatch.setenv("PATH", str(tmp_path))
     command = ["run", "--calc", "mmff", "--data", shared / "psi4-small/initial.db", "--limit", 1]
     assert "apt-get" in optbench(*command, "--oracle", "psi4", cwd=tmp_path, expect=2).stderr
-    assert "scoring with PySCF" in optbench(*command, cwd=tmp_path).stderr
+    assert "scoring with pyscf" in optbench(*command, cwd=tmp_path).stderr
     assert report(tmp_path / "runs")[0]["n_unscored"] == 0
 
 

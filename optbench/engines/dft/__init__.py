@@ -2,7 +2,21 @@
 
 from __future__ import annotations
 
-from optbench.engines.base import Engine, EngineSpec, Hardware
+from optbench.engines.base import Engine, EngineSpec, Hardware, Traits, from_pip
+from optbench.levels import DEFAULT_LEVEL
+
+TRAITS = Traits(
+    from_pip("pyscf"),
+    timeout=6 * 3600.0,
+    dear_forces=True,
+    worth_caching=True,
+    level=DEFAULT_LEVEL,
+    error_kcal=0.1,
+    hard_cases={
+        "scf": {"second_order": True},
+        "careful": {"second_order": True, "grid": [99, 590]},
+    },
+)
 
 
 def create(spec: EngineSpec, hardware: Hardware) -> Engine:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from optbench.engines.base import Engine, EngineSpec, Hardware
+from optbench.engines.base import Engine, EngineSpec, Hardware, Traits, from_pip
+
+TRAITS = Traits(from_pip("torch"), uses_device=lambda spec: True)
 
 
 def create(spec: EngineSpec, hardware: Hardware) -> Engine:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import os
 import shutil
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
-if TYPE_CHECKING:
-    from optbench.engines.base import Engine, EngineSpec, Hardware
+from optbench.engines import dft
+from optbench.engines.base import Engine, EngineSpec, Hardware
 
 
 def wanted_program(program: str = "") -> str:
@@ -20,6 +22,21 @@ def find_psi4(program: str = "") -> str | None:
     """Return the absolute path of the Psi4 program, or None if there is none."""
     found = shutil.which(os.path.expanduser(wanted_program(program)))  # noqa: PTH111 (keeps "./")
     return str(Path(found).absolute()) if found else None
+
+
+def _missing(settings: Mapping[str, Any]) -> str | None:
+    program = str(settings.get("program", ""))
+    if find_psi4(program):
+        return None
+    return (
+        f"There is no program `{wanted_program(program)}`. Install Psi4 (`apt-get install psi4 "
+        "libopenblas0-openmp`, or `conda install psi4 -c conda-forge`) and put it on PATH or in "
+        "OPTBENCH_PSI4, or use pyscf."
+    )
+
+
+# Psi4 1.4 rescaled its radial grid, which moves each bromine's energy by 0.37 kcal/mol.
+TRAITS = replace(dft.TRAITS, missing=_missing, bromine_shift_kcal=0.4, stand_in="pyscf")
 
 
 def create(spec: EngineSpec, hardware: Hardware) -> Engine:

@@ -41,14 +41,7 @@ class Psi4Engine(SerialEngine):
     def __init__(self, spec: EngineSpec, hardware: Hardware) -> None:
         self.settings, given = read_settings(spec, program="")
         self.hardware = hardware
-        program = find_psi4(given["program"])
-        if program is None:
-            raise InputError(
-                f"{spec.name}: there is no program `{wanted_program(given['program'])}`. Install "
-                "Psi4 (`apt-get install psi4 libopenblas0-openmp`, or `conda install psi4 -c "
-                "conda-forge`) and put it on PATH or in OPTBENCH_PSI4, or use pyscf."
-            )
-        self.program = program
+        self.program = find_psi4(given["program"]) or wanted_program(given["program"])
         self._version = self._ask_version()
 
     def versions(self) -> dict[str, str]:

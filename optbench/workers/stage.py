@@ -1,0 +1,186 @@
+"""The one loop that submits jobs, tries them again after a fault of the machine, and gives up."""
+
+from __future__ import annotations
+
+import queue
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Hashable, Iterator, Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+from optbench.errors import InputError, MachineError
+from optbench.log import Log
+from optbench.progress import Progress, say
+from optbench.workers.pool import Pool
+from optbench.workers.sandbox import Job
+
+Key = TypeVar("Key", bound=Hashable)
+_HOPELESS = 5  # pieces lost to faults before any has come through
+
+
+@dataclass
+class _Attempt(Generic[Key]):
+    keys: Sequence[Key]
+    number: int = 1
+
+
+class Stage(ABC, Generic[Key]):
+    """Pieces of work, each named by a key. A job does one or several, and a pool serves one stage
+    at a time. After a fault a job's pieces go on alone, so that the one to blame loses no other."""
+
+    attempts = 3
+    #: Whether this stage has ever given a result, under an earlier command too.
+    proven = False
+
+    def __init__(
+        self, pool: Pool, title: str, progress: Progress | None = None, log: Log | None = None
+    ) -> None:
+        self.pool, self.title, self.progress, self.log = pool, title, progress, log
+        self.lost: dict[Key, MachineError] = {}
+        #: More jobs, taken only as workers need them.
+        self.source: Iterator[Sequence[Key]] = iter(())
+        self._open: set[Key] = set()
+        self._waiting: deque[_Attempt[Key]] = deque()
+        self._running = 0
+        self._inbox: queue.SimpleQueue[tuple[_Attempt[Key], Any]] = queue.SimpleQueue()
+
+    @abstractmethod
+    def job(self, keys: Sequence[Key]) -> Job:
+        """Return the job for some pieces. It is asked for afresh at each attempt."""
+
+    @abstractmethod
+    def take(self, keys: Sequence[Key], item: Any) -> None:
+        """Use what their job has yielded. A job of several pieces calls `settle` as each ends."""
+
+    def name(self, key: Key) -> str:
+        """Return what the user calls a piece."""
+        return str(key)
+
+    def suspects(self, keys: Sequence[Key]) -> int:
+        """Return how many of a job's unsettled pieces may have been under way at a fault."""
+        return len(keys)
+
+    def commit(self) -> None:
+        """Make what was taken durable."""
+
+    def settle(self, key: Key) -> bool:
+        """Count a piece as done or lost. Return False if it already was."""
+        if key not in self._open:
+            return False
+        self._open.remove(key)
+        self.settled(key)
+        return True
+
+    def settled(self, key: Key) -> None:
+        """Show that a piece has ended."""
+        if self.progress:
+            self.progress.advance(self.title)
+
+    def submit(self, *keys: Key) -> None:
+        """Queue one job."""
+        self._open.update(keys)
+        self._waiting.append(_Attempt(keys))
+
+    def finish(self, *followers: Stage[Any]) -> None:
+        """Work until nothing is left, also of stages on other pools that this one feeds."""
+        while self._poll(0.1):
+            for follower in followers:
+                follower._poll(0)
+
+    def _poll(self, seconds: float) -> bool:
+        """Start jobs, deal with what has arrived, and return whether there was any work."""
+        window = max(1, 2 * self.pool.backend.capacity())  # so that no worker waits for this thread
+        while self._running < window:
+            if not self._waiting and (keys := next(self.source, None)):
+                self.submit(*keys)
+            if not self._waiting:
+                break
+            self._start(self._waiting.popleft())
+        busy = self._running > 0
+        try:
+            while self._running:
+                attempt, news = self._inbox.get(timeout=seconds)
+                seconds = 0
+                if isinstance(news, Future):
+                    self._end(attempt, news.exception())
+                else:
+                    self.proven = True
+                    self.take(attempt.keys, news)
+        except queue.Empty:
+            pass
+        finally:
+            self.commit()
+        return busy
+
+    def _start(self, attempt: _Attempt[Key]) -> None:
+        def post(news: Any) -> None:
+            self._inbox.put((attempt, news))
+
+        job = self.job(attempt.keys)
+        job = job._replace(timeout=self.pool.resources.timeout or job.timeout)
+        self.pool.backend.start(job, post).add_done_callback(post)
+        self._running += 1
+
+    def _end(self, attempt: _Attempt[Key], error: BaseException | None) -> None:
+        self._running -= 1
+        left = [key for key in attempt.keys if key in self._open]
+        if isinstance(error, InputError):
+            raise error
+        if error is None or not left:
+            for key in left:
+                self.settle(key)
+            return
+        fault = error if isinstance(error, MachineError) else MachineError(str(error))
+        if len(attempt.keys) > 1:
+            self._note(f"{self.title}: {fault}; retrying one by one", fault)
+            alone = self.suspects(left)
+            parts = [*([key] for key in left[:alone]), left[alone:]]
+            self._waiting += map(_Attempt, filter(None, parts))
+        elif attempt.number < self.attempts:
+            self._note(f"{self.title}, {self.name(left[0])}: {fault}; trying again", fault)
+            self._waiting.appendleft(_Attempt(left, attempt.number + 1))
+        else:
+            self.give_up(left[0], fault)
+
+    def give_up(self, key: Key, fault: MachineError) -> None:
+        """Leave a piece unfinished, and stop if it seems that none can be done."""
+        self._note(f"{self.title}, {self.name(key)}: {fault}; giving up for now", fault)
+        say(f"{self.title}, {self.name(key)}: {fault}. It stays unfinished.")
+        self.lost[key] = fault
+        self.settle(key)
+        if len(self.lost) >= _HOPELESS and not self.proven:
+            see = f"See {self.log.path}, mend" if self.log else "Mend"
+            raise MachineError(
+                f"{self.title} fails on every conformer: {fault}. {see} the cause, and run the "
+                "same command again."
+            )
+
+    def _note(self, message: str, fault: MachineError) -> None:
+        if self.log:
+            self.log.write(message, fault.log)
+
+
+class _Call(Stage[int]):
+    def __init__(self, pool: Pool, job: Job, attempts: int) -> None:
+        super().__init__(pool, "")
+        self._job, self.attempts = job, attempts
+
+    def job(self, keys: Sequence[int]) -> Job:
+        self.items: list[Any] = []
+        return self._job
+
+    def take(self, keys: Sequence[int], item: Any) -> None:
+        self.items.append(item)
+
+    def give_up(self, key: int, fault: MachineError) -> None:
+        raise fault
+
+
+def call(pool: Pool, job: Job, attempts: int = Stage.attempts) -> list[Any]:
+    """Run one job on an idle pool and return what it yields, or raise its last fault."""
+    stage = _Call(pool, job, attempts)
+    stage.submit(0)
+    stage.finish()
+    return stage.items
