@@ -1,49 +1,64 @@
 """A benchmark for conformational optimization, scored with DFT.
 
-The names here are the public Python interface; the modules behind them are not. Each is imported
-on first use.
+The names here are the public Python interface; the modules behind them are not. Each command is a
+function, with its flags as keywords, that raises `InputError` where the command exits with 2.
 """
 
 import importlib
+import sys
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from optbench.version import VERSION as __version__
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # at run time each is imported on first use
+    from optbench.accuracy.api import accuracy
     from optbench.ase_calculator import calculator
+    from optbench.build.api import dataset_build
     from optbench.conformer import Geometry
-    from optbench.datasets.load import ReadOptions
+    from optbench.datasets.options import ReadOptions
+    from optbench.doctor import doctor
     from optbench.engines.base import Engine, Failure, Result
     from optbench.errors import InputError, MachineError
+    from optbench.export.api import export
+    from optbench.gate.api import baseline, check
+    from optbench.inventory import fetch
+    from optbench.inventory import list as list
     from optbench.metrics.scores import run_metrics
-    from optbench.runs.api import run
+    from optbench.report.api import report
+    from optbench.runs.api import run, score
     from optbench.store.stored_runs import load_runs
 
+# `list` is left out, so that `from optbench import *` does not hide Python's own.
 __all__ = [
     "Engine", "Failure", "Geometry", "InputError", "MachineError", "ReadOptions", "Result",
-    "__version__", "calculator", "load_runs", "run", "run_metrics",
+    "__version__", "accuracy", "baseline", "calculator", "check", "dataset_build", "doctor",
+    "export", "fetch", "load_runs", "report", "run", "run_metrics", "score",
 ]  # fmt: skip
-
-_HOMES = {
-    "Engine": "engines.base",
-    "Failure": "engines.base",
-    "Geometry": "conformer",
-    "InputError": "errors",
-    "MachineError": "errors",
-    "ReadOptions": "datasets.load",
-    "Result": "engines.base",
-    "calculator": "ase_calculator",
-    "load_runs": "store.stored_runs",
-    "run": "runs.api",
-    "run_metrics": "metrics.scores",
-}
+_EXPORTS = {
+    "accuracy.api": "accuracy", "ase_calculator": "calculator", "build.api": "dataset_build",
+    "conformer": "Geometry", "datasets.options": "ReadOptions", "doctor": "doctor",
+    "engines.base": "Engine Failure Result", "errors": "InputError MachineError",
+    "export.api": "export", "gate.api": "baseline check", "inventory": "fetch list",
+    "metrics.scores": "run_metrics", "report.api": "report", "runs.api": "run score",
+    "store.stored_runs": "load_runs",
+}  # fmt: skip
+_HOMES = {name: home for home, names in _EXPORTS.items() for name in names.split()}
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'optbench' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"optbench.{_HOMES[name]}"), name)
+class _Package(ModuleType):
+    def __getattr__(self, name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'optbench' has no attribute {name!r}")
+        return getattr(importlib.import_module(f"optbench.{_HOMES[name]}"), name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Importing the folder `report` must not put it in the place of the function `report`.
+        if not (name in _HOMES and isinstance(value, ModuleType)):
+            super().__setattr__(name, value)
+
+    def __dir__(self) -> Any:
+        return [*_HOMES, "__version__"]
 
 
-def __dir__() -> list[str]:
-    return __all__
+sys.modules[__name__].__class__ = _Package

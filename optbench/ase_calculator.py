@@ -19,6 +19,7 @@ from optbench.engines import registry
 from optbench.engines.base import Engine, Failure, Hardware
 from optbench.engines.devices import find_devices
 from optbench.errors import InputError, RecordError
+from optbench.files import Name
 
 
 class EngineCalculator(Calculator):
@@ -81,7 +82,7 @@ def _state(atoms: Any, mol: Chem.Mol | None) -> tuple[int, int]:
 
 
 def calculator(
-    spec: str | os.PathLike[str],
+    spec: Name,
     *,
     smiles: str | None = None,
     mol: Chem.Mol | None = None,
@@ -89,7 +90,11 @@ def calculator(
 ) -> Calculator:
     """Return an ASE calculator (eV, Å) for anything that `--calc` takes.
 
-    MMFF needs the molecule's bond orders, as `smiles` or as an RDKit `mol`.
+    >>> calc = optbench.calculator("mmff", smiles="CCO")
+
+    Args:
+        spec, device: As `calc` and `device` of `run`.
+        smiles, mol: The molecule, as text or from RDKit. MMFF needs it for the bond orders.
     """
     found = registry.resolve(os.fspath(spec))
     if mol is None and smiles is not None:

@@ -75,3 +75,8 @@ def bundled_cards(kind: Kind) -> dict[str, Card]:
         for name, table in card.table.get("checkpoints", {card.name: {}}).items():
             cards[name] = Card(name, path, shared | table)
     return cards
+
+
+def named_card(kind: Kind, name: str) -> Card | None:
+    """Return the bundled card of this name, in any case."""
+    return {key.lower(): card for key, card in bundled_cards(kind).items()}.get(name.lower())

@@ -13,6 +13,7 @@ from optbench.engines.base import EngineSpec, Failure
 from optbench.engines.conformance import conformance
 from optbench.engines.devices import accelerators
 from optbench.errors import InputError, MachineError, OptbenchError
+from optbench.files import Name
 from optbench.workers.pool import Pool
 from optbench.workers.resources import Resources
 from optbench.workers.sandbox import Job
@@ -33,8 +34,23 @@ _ENGINES = {"mmff": "mmff", "xtb": "xtb", "networks": "neural", "pyscf": "pyscf"
 _EXTRAS = {"cluster": ("distributed", "dask-jobqueue"), "sella": ("sella",)}
 
 
-def diagnose() -> Iterator[tuple[str, str, str]]:
-    """Yield each engine's and extra's name, its state, and its versions or what to do."""
+def doctor(calc: Name | None = None) -> list[tuple[str, str, str]]:
+    """Try each engine and extra, and return its name, its state, and its versions or what to do.
+
+    >>> {state for _, state, _ in optbench.doctor("mmff")}
+    {'ok'}
+
+    Args:
+        calc: Check this calculator's forces instead, and return a row for each check.
+    """
+    if calc is None:
+        return list(_diagnose())
+    with Pool(Resources(workers=1)) as pool:
+        checks = call(pool, Job(_conformance, (registry.resolve(str(calc)),), 600), 1)
+    return [(name, "ok" if holds else "differs", detail) for name, holds, detail in checks]
+
+
+def _diagnose() -> Iterator[tuple[str, str, str]]:
     with Pool(Resources(workers=1)) as pool:
         for name, engine in _ENGINES.items():
             if advice := registry.missing(engine):
@@ -50,13 +66,6 @@ def diagnose() -> Iterator[tuple[str, str, str]]:
             yield extra, "ready", ", ".join(f"{p} {metadata.version(p)}" for p in packages)
         except metadata.PackageNotFoundError:
             yield extra, "missing", f"Optional. Run `pip install {' '.join(packages)}`."
-
-
-def examine(text: str) -> list[tuple[str, str, str]]:
-    """Return each check of one calculator, its state, and what was measured."""
-    with Pool(Resources(workers=1)) as pool:
-        checks = call(pool, Job(_conformance, (registry.resolve(text),), 600), 1)
-    return [(name, "ok" if holds else "differs", detail) for name, holds, detail in checks]
 
 
 def _conformance(spec: EngineSpec) -> Iterator[tuple[str, bool, str]]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import re
-from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import Any
 from urllib.parse import urlsplit
@@ -80,13 +79,17 @@ def _download_once(name: str, url: str, checksum: str, path: Path) -> None:
 
 
 def _download(name: str, url: str, checksum: str, path: Path) -> None:
-    import pooch
     import requests
+
+    from optbench.progress import tracked
 
     with replacing(path) as draft:
         try:
-            with _progress_bar(name) as bar:
-                pooch.HTTPDownloader(progressbar=bar, chunk_size=2**20)(url, str(draft), None)
+            with requests.get(url, stream=True, timeout=30) as answer, draft.open("wb") as file:
+                answer.raise_for_status()
+                size = answer.headers.get("content-length", "")
+                parts = int(size) // 2**20 + 1 if size.isdigit() else None
+                file.writelines(tracked(answer.iter_content(2**20), f"Downloading {name}", parts))
         except requests.RequestException as error:
             status = getattr(error.response, "status_code", None)
             cause = f"HTTP {status}" if status else "the connection failed"
@@ -130,31 +133,3 @@ def _read_stamp(path: Path) -> str | None:
         return _stamp_file(path).read_text(errors="replace")
     except OSError:
         return None
-
-
-@contextlib.contextmanager
-def _progress_bar(name: str) -> Iterator[Any]:
-    """Yield a rich progress bar with the interface that pooch expects."""
-    from rich import progress
-    from rich.console import Console
-    from rich.markup import escape
-
-    columns = "{task.description}", progress.BarColumn(), progress.DownloadColumn()
-    with progress.Progress(
-        *columns, progress.TimeRemainingColumn(), console=Console(stderr=True)
-    ) as display:
-        task = display.add_task(f"Downloading {escape(name)}", total=None)
-
-        class Bar:
-            total = 0
-
-            def update(self, size: int) -> None:
-                display.update(task, total=self.total or None, advance=size)
-
-            def reset(self) -> None:
-                display.update(task, completed=0)
-
-            def close(self) -> None:
-                display.refresh()
-
-        yield Bar()

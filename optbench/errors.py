@@ -1,5 +1,6 @@
 """The errors that stop work. One conformer's chemistry is an `engines.base.Failure` instead."""
 
+import re
 from pathlib import Path
 
 
@@ -32,6 +33,19 @@ def shown(value: object) -> str:
 def unreadable(path: Path, error: OSError) -> InputError:
     """Return the error for a file that cannot be opened."""
     return InputError(f"Cannot read {path}: {error.strerror}. Check the path.")
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Only CUDA's allocator has an exception class; the others have their wording."""
+    words = "out of memory|can't allocate memory|not enough memory|alloc_failed|resource_exhausted"
+    return isinstance(error, MemoryError) or bool(re.search(words, str(error).lower()))
+
+
+def check_positive(**numbers: float | None) -> None:
+    """Refuse a keyword that is given and not above 0."""
+    for name, value in numbers.items():
+        if value is not None and not value > 0:
+            raise InputError(f"`{name}` must be above 0, not {value}.")
 
 
 def check_version(path: Path, what: str, found: object, newest: int) -> None:

@@ -7,12 +7,19 @@ import hashlib
 import json
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import platformdirs
 
 from optbench.errors import InputError, unreadable
+
+Name = str | os.PathLike[str]  # a path, or the name of something bundled
+
+
+def several(given: Name | Iterable[Name]) -> list[str]:
+    """Return the values of a flag that may be repeated, given as one or as many."""
+    return [os.fspath(v) for v in ([given] if isinstance(given, str | os.PathLike) else given)]
 
 
 def cache_folder() -> Path:

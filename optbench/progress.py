@@ -5,11 +5,13 @@ from __future__ import annotations
 import datetime
 import sys
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Self
 
 from rich import progress
 from rich.console import Console
+from rich.markup import escape
 from rich.table import Column
 
 _LINE_SECONDS = 30.0
@@ -18,6 +20,11 @@ _LINE_SECONDS = 30.0
 def say(message: str) -> None:
     """Tell the user something, as plain text."""
     print(message, file=sys.stderr, flush=True)
+
+
+def tracked(parts: Iterable[bytes], title: str, total: int | None) -> Iterable[bytes]:
+    """Pass parts on, under a bar."""
+    return progress.track(parts, escape(title), total, console=Console(stderr=True))
 
 
 @dataclass

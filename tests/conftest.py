@@ -17,7 +17,7 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
 def shared():
     """The folder of outside reference data."""
     if not SHARED.is_dir():
-        lacking("the reference data in ../shared/data is absent")
+        (lacking if SHARED.parent.exists() else pytest.skip)("../shared/data is absent")
     return SHARED
 
 

@@ -19,7 +19,7 @@ OPTBENCH = [sys.executable, "-m", "optbench"]
 
 
 def lacking(reason):
-    """Skip a test for want of something outside the project. In CI that is a failure."""
+    """Skip a test for want of a program or a package. In CI that is a failure."""
     if os.environ.get("OPTBENCH_TEST_NO_SKIPS"):
         pytest.fail(reason)
     pytest.skip(reason)

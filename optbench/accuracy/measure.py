@@ -1,4 +1,4 @@
-"""`optbench accuracy`: a calculator's errors against the energies and forces that a set stores."""
+"""The two passes over a labelled set: one to check it, and one to compute."""
 
 from __future__ import annotations
 
@@ -9,81 +9,26 @@ from typing import Any
 
 from optbench.accuracy.tally import Tally
 from optbench.conformer import Conformer, Geometry
-from optbench.datasets.entry import Reading
-from optbench.datasets.options import ReadOptions
-from optbench.datasets.sources import find_source
-from optbench.datasets.stream import Stream, provenance
-from optbench.engines.base import EnergyZero, EngineSpec, Failure, Result, first_batch
+from optbench.engines.base import EngineSpec, Failure, Result, first_batch
 from optbench.engines.registry import traits
-from optbench.engines.specs import resolve
 from optbench.errors import InputError, MachineError
-from optbench.levels import Level, find_level
 from optbench.progress import Progress, say
 from optbench.workers.pool import Pool
-from optbench.workers.probe import fit_pool
-from optbench.workers.resources import Resources
 from optbench.workers.sandbox import Job
 from optbench.workers.stage import Stage
 from optbench.workers.worker import engine_for
 
-FORMAT_VERSION = 1
 _CHUNK = 128  # conformers in a job
 _HOPELESS = 20  # failures of a plug-in before its first answer
 
 
-def accuracy(
-    calc: str,
-    data: str,
-    *,
-    limit: int | None = None,
-    resources: Resources | None = None,
-    reading: ReadOptions | None = None,
-) -> dict[str, Any]:
-    """Return what `optbench accuracy --format json` prints."""
-    spec, resources = resolve(calc), resources or Resources()
-    this_pass = Reading(reading or ReadOptions(), say)
-    source = find_source(data, this_pass)
-    level, _ = provenance(source, this_pass)
-    with_bonds = traits(spec.engine).needs_bonds or traits(spec.engine).outside_code
-    stream = Stream(source, this_pass, level, with_bonds, embed=False, distinct=False)
-    census = _Census.of(stream.read(limit), source.name)
-    with Pool(resources) as pool, Progress() as progress:
-        zero = fit_pool(pool, spec, census.largest, resources.device).energy_zero
-        why_not = _why_no_energies(spec, zero, level)
-        if why_not and not census.forces:
-            raise InputError(f"{source.name} has no forces to compare. {why_not}")
-        tally = Tally(level, None if why_not else zero)
-        progress.start(spec.name, census.labelled)
-        _Measuring(pool, progress, spec, tally, census).run(
-            filter(_is_labelled, stream.read(limit))
-        )
-    notes = [why_not] if why_not else []
-    if unlabelled := census.n - census.labelled:
-        notes.append(f"{unlabelled} of {census.n} conformers have neither an energy nor forces.")
-    return {
-        "version": FORMAT_VERSION,
-        "calculator": spec.name,
-        "data": source.name,
-        "level": level.name,
-        "n": census.n,
-        "energy_mae": tally.energy.in_hartree(),
-        "forces_mae": tally.forces.in_hartree(),
-        "n_energy": tally.energy.conformers,
-        "n_forces": tally.forces.conformers,
-        "n_failed": tally.failures.count,
-        "n_unscored": tally.faults.count,
-        "failures": tally.failures.listed(),
-        "faults": tally.faults.listed(),
-        "notes": notes + tally.notes(),
-    }
-
-
-def _is_labelled(item: object) -> bool:
+def is_labelled(item: object) -> bool:
+    """Whether a record has an energy or forces."""
     return isinstance(item, Conformer) and (item.energy is not None or item.forces is not None)
 
 
 @dataclass(frozen=True)
-class _Census:
+class Census:
     """What a first pass finds. It also meets any wrong record before the long work."""
 
     n: int
@@ -92,11 +37,11 @@ class _Census:
     largest: Geometry
 
     @classmethod
-    def of(cls, items: Iterator[Any], name: str) -> _Census:
+    def of(cls, items: Iterator[Any], name: str) -> Census:
         n = labelled = forces = 0
         largest = None
         for n, item in enumerate(items, 1):
-            if _is_labelled(item):
+            if is_labelled(item):
                 labelled += 1
                 forces += item.forces is not None
                 largest = max(largest or item.start, item.start, key=len)
@@ -110,28 +55,11 @@ class _Census:
         return cls(n, labelled, forces, largest)
 
 
-def _why_no_energies(spec: EngineSpec, zero: EnergyZero, level: Level) -> str | None:
-    if (usual := traits(spec.engine).level) and spec.energy_zero is None:
-        own = find_level(spec.settings.get("level", usual)).name
-        if own == level.name:
-            return None
-        why = f"{spec.name} computes {own}, whose energies have another zero than {level.name}'s."
-    elif zero == "own":
-        why = f"{spec.name} has its own zero of energy, which differs from molecule to molecule."
-        if traits(spec.engine).outside_code:
-            why += " If it gives totals or formation energies, set `energy_zero` in a card."
-    elif zero == "formation" and not level.atom_energies_hartree:
-        why = f"{spec.name} gives formation energies, and {level.name} has no references for them."
-    else:
-        return None
-    return f"Energies are left out: {why}"
-
-
-class _Measuring(Stage[Conformer]):
+class Measuring(Stage[Conformer]):
     """Only a few jobs' conformers are in memory at a time."""
 
     def __init__(
-        self, pool: Pool, progress: Progress, spec: EngineSpec, tally: Tally, census: _Census
+        self, pool: Pool, progress: Progress, spec: EngineSpec, tally: Tally, census: Census
     ) -> None:
         super().__init__(pool, spec.name, progress)
         self._spec, self._tally, self._census = spec, tally, census

@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import click
 
+import optbench
+
 
 @click.command()
 @click.option("--calc", metavar="SPEC", help="Check this calculator's forces instead.")
 def command(calc: str | None) -> None:
     """Try each engine, and say how to get those that are missing."""
     from optbench import machine
-    from optbench.doctor import diagnose, examine
     from optbench.engines.base import GIB
     from optbench.files import cache_folder
     from optbench.report.listing import print_listing
 
     if calc:
-        print_listing(("check", "state", ""), examine(calc))
+        print_listing(("check", "state", ""), optbench.doctor(calc))
         return
-    print_listing(("engine", "state", ""), diagnose())
+    print_listing(("engine", "state", ""), optbench.doctor())
     click.echo(f"Cores: {machine.usable_cores()}. Memory: {machine.usable_memory() / GIB:.1f} GiB.")
     click.echo(f"Cache: {cache_folder()} (OPTBENCH_CACHE moves it).")

@@ -5,9 +5,14 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import click
+
+from optbench.levels import ORACLES
+
+FILE = click.Path(dir_okay=False, path_type=Path)
 
 
 class Positive(click.ParamType):
@@ -39,10 +44,23 @@ def _key_values(ctx: click.Context, param: click.Parameter, texts: list[str]) ->
 
 def oracle(text: str, *, or_none: bool = False) -> Callable[[Any], Any]:
     """Return `--oracle`, with a command's own help."""
-    names = ["psi4", "pyscf", "xtb", *(["none"] if or_none else [])]
+    names = [*ORACLES, *(["none"] if or_none else [])]
     return click.option("--oracle", type=click.Choice(names, case_sensitive=False), help=text)
 
 
+def output(text: str, *, required: bool = True) -> Callable[[Any], Any]:
+    """Return `--output`, with a command's own help."""
+    return click.option("--output", required=required, type=FILE, help=text)
+
+
+def count(flag: str, text: str, default: int | None = None, least: int = 1) -> Callable[[Any], Any]:
+    """Return an option that takes a whole number."""
+    kind = click.IntRange(least)
+    return click.option(flag, default=default, show_default=True, type=kind, metavar="N", help=text)
+
+
+folder = click.argument("folder", default="runs", metavar="[DIR]")
+folders = click.argument("folders", nargs=-1, metavar="[DIR]...")
 optimizer_options = click.option(
     "--optimizer-option",
     "optimizer_options",
@@ -51,9 +69,7 @@ optimizer_options = click.option(
     callback=_key_values,
     help="An argument of the optimizer. May be repeated.",
 )
-limit = click.option(
-    "--limit", type=click.IntRange(1), metavar="N", help="Take only the first N conformers."
-)
+limit = count("--limit", "Take only the first N conformers.")
 device = click.option(
     "--device",
     default="auto",
@@ -61,23 +77,13 @@ device = click.option(
     metavar="DEVICE",
     help="For networks: auto, cpu, mps, cuda[:N], or several as cuda:0,cuda:1.",
 )
-workers = click.option(
-    "--workers",
-    type=click.IntRange(1),
-    metavar="N",
-    help="Single-threaded workers.  [default: as cores and memory allow]",
-)
+workers = count("--workers", "Single-threaded workers.  [default: as cores and memory allow]")
 scheduler = click.option(
     "--scheduler",
     metavar="ADDRESS",
     help="Work on a Dask cluster: its address, its scheduler file, or a queue config (.toml).",
 )
-batch_atoms = click.option(
-    "--batch-atoms",
-    type=click.IntRange(1),
-    metavar="N",
-    help="Atoms in a network's batch.  [default: by architecture and device]",
-)
+batch_atoms = count("--batch-atoms", "Atoms in a batch.  [default: by architecture and device]")
 timeout = click.option(
     "--timeout",
     type=Positive(),

@@ -2,15 +2,10 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import click
-
-from optbench.datasets.options import ReadOptions
-
-Command = Callable[..., Any]
 
 _OPTIONS = {
     "level": click.option(
@@ -38,22 +33,12 @@ _OPTIONS = {
 }
 
 
-def _with_options(command: Command, names: list[str]) -> Command:
-    @functools.wraps(command)
-    def wrapper(*args: Any, **arguments: Any) -> Any:
-        reading = ReadOptions(**{name: arguments.pop(name) for name in names})
-        return command(*args, reading=reading, **arguments)
+def read_flags(*left_out: str) -> Callable[[Any], Any]:
+    """Return a decorator that adds these options, but for some."""
 
-    for name in reversed(names):
-        _OPTIONS[name](wrapper)
-    return wrapper
+    def add(command: Any) -> Any:
+        for name in reversed(_OPTIONS):
+            command = command if name in left_out else _OPTIONS[name](command)
+        return command
 
-
-def read_options(command: Command) -> Command:
-    """Add all the options, and hand them to the command as `reading`."""
-    return _with_options(command, list(_OPTIONS))
-
-
-def input_options(command: Command) -> Command:
-    """Do the same for a command that reads no energies, and has a `--level` of its own."""
-    return _with_options(command, [n for n in _OPTIONS if n not in ("level", "energy_unit")])
+    return add

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+import optbench
 from optbench.cli import EXIT_INCOMPLETE, flags
-from optbench.cli.read_flags import read_options
+from optbench.cli.read_flags import read_flags
 
 if TYPE_CHECKING:
     from optbench.records import Run
@@ -34,14 +34,7 @@ def _step_list(ctx: click.Context, param: click.Parameter, text: str | None) -> 
 @flags.oracle(
     "What scores the geometries; none only relaxes.  [default: what made the set]", or_none=True
 )
-@click.option(
-    "--out",
-    default="runs",
-    show_default=True,
-    type=click.Path(path_type=Path),
-    metavar="DIR",
-    help="Where results are stored.",
-)
+@click.option("--out", default="runs", show_default=True, metavar="DIR", help="Where results go.")
 @flags.limit
 @click.option(
     "--optimizer",
@@ -51,7 +44,7 @@ def _step_list(ctx: click.Context, param: click.Parameter, text: str | None) -> 
     help="LBFGS, LBFGSLineSearch, BFGS, FIRE, Sella, or module:Class.",
 )
 @flags.optimizer_options
-@click.option("--steps", type=click.IntRange(0), metavar="N", help="Step limit.  [default: 500]")
+@flags.count("--steps", "Step limit.", 500, least=0)
 @click.option(
     "--fmax", type=float, metavar="EV_PER_A", help="Converged below this force.  [default: 2.72e-4]"
 )
@@ -70,15 +63,13 @@ def _step_list(ctx: click.Context, param: click.Parameter, text: str | None) -> 
 @flags.batch_atoms
 @flags.timeout
 @flags.no_cache
-@read_options
+@read_flags()
 def command(**arguments: Any) -> None:
     """Relax a set with each calculator, score the results, and print the table.
 
     The same command resumes an unfinished run.
     """
-    from optbench.runs.api import run
-
-    finish(run(**{name: value for name, value in arguments.items() if value is not None}))
+    finish(optbench.run(**{name: value for name, value in arguments.items() if value is not None}))
 
 
 def finish(runs: list[Run]) -> None:

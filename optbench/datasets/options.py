@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import io
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 from optbench.errors import InputError
 from optbench.levels import find_level
@@ -27,7 +29,7 @@ def unit_name(text: object) -> str:
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """The flags of the same names. None leaves the matter to the file."""
+    """The keywords of `run` that have the same names. None leaves the matter to the file."""
 
     energy_unit: str | None = None
     length_unit: str | None = None
@@ -35,6 +37,10 @@ class ReadOptions:
     charge: int | None = None  # of records that state none
     smiles_column: str | None = None
     encoding: str | None = None
+
+    def with_flags(self, flags: Mapping[str, Any]) -> ReadOptions:
+        """Return these options, with any among a command's flags over them."""
+        return replace(self, **{k: flags[k] for k in vars(self) if flags.get(k) is not None})
 
     def __post_init__(self) -> None:
         units = {"energy_unit": [*ENERGY_UNITS, IGNORE], "length_unit": [*LENGTH_UNITS]}

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from optbench import downloads
-from optbench.cards import Card, bundled_cards, read_card
+from optbench.cards import Card, bundled_cards, named_card, read_card
 from optbench.datasets.entry import Entry, Reading
 from optbench.datasets.formats.ase_db import MAGIC
 from optbench.errors import InputError, unreadable
@@ -55,10 +55,9 @@ class Source:
 
 def find_source(text: str, reading: Reading) -> Source:
     """Return the set that `--data` names, downloading it if need be."""
-    cards = {name.lower(): card for name, card in bundled_cards("trajectories").items()}
-    card, path = cards.get(text.lower()), Path(os.path.expanduser(text))  # noqa: PTH111
+    card, path = named_card("trajectories", text), Path(os.path.expanduser(text))  # noqa: PTH111
     if card is None and not (text and os.path.exists(path)):  # noqa: PTH110 (it never raises)
-        close = difflib.get_close_matches(text.lower(), cards, 1)
+        close = difflib.get_close_matches(text.lower(), bundled_cards("trajectories"), 1)
         raise InputError(
             f"There is no file, folder or set called {text!r}. "
             + (f"Did you mean {close[0]}?" if close else "`optbench list` shows the sets.")

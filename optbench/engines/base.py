@@ -10,6 +10,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
+
 from optbench.conformer import Floats, Geometry
 from optbench.errors import InputError
 
@@ -123,6 +125,18 @@ class SerialEngine(Engine):
         self, geometries: Sequence[Geometry], *, forces: bool = True
     ) -> list[Result | Failure]:
         return [self.compute_one(geometry, forces) for geometry in geometries]
+
+
+def wreckage(geometry: Geometry, closest: float) -> str | None:
+    """Say what is wrong with positions that are not finite, or have atoms within `closest` Å."""
+    positions = geometry.positions
+    if not np.isfinite(positions).all():
+        return "non-finite positions"
+    with np.errstate(over="ignore"):
+        distances = np.linalg.norm(positions[:, None] - positions, axis=-1)
+    for first, second in np.argwhere(np.triu(distances < closest, 1))[:1]:
+        return f"atoms {first + 1} and {second + 1} overlap ({distances[first, second]:.2f} Å)"
+    return None
 
 
 def first_batch(geometries: Iterable[Geometry], atoms: int) -> int:

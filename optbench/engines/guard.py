@@ -11,13 +11,29 @@ from optbench.conformer import Geometry
 from optbench.engines.base import Engine, EngineSpec, Failure, Result
 
 
-class Guarded(Engine):
+class Wrapper(Engine):
+    """An engine around another, which it follows in all but `compute`."""
+
+    def __init__(self, inner: Engine) -> None:
+        self._inner = inner
+        self.batch_atoms, self.energy_zero = inner.batch_atoms, inner.energy_zero
+
+    def reset(self) -> None:
+        self._inner.reset()
+
+    def versions(self) -> dict[str, str]:
+        return self._inner.versions()
+
+    def memory_bytes(self, geometry: Geometry) -> int:
+        return self._inner.memory_bytes(geometry)
+
+
+class Guarded(Wrapper):
     """Gives a `Failure`, or a `Result` that is finite and of the right shape."""
 
     def __init__(self, inner: Engine, spec: EngineSpec) -> None:
-        self._inner = inner
+        super().__init__(inner)
         self._spec = spec
-        self.batch_atoms = inner.batch_atoms
         self.energy_zero = spec.energy_zero or inner.energy_zero
 
     def compute(
@@ -45,15 +61,6 @@ class Guarded(Engine):
                 f"multiplicity {geometry.multiplicity}"
             )
         return None
-
-    def reset(self) -> None:
-        self._inner.reset()
-
-    def versions(self) -> dict[str, str]:
-        return self._inner.versions()
-
-    def memory_bytes(self, geometry: Geometry) -> int:
-        return self._inner.memory_bytes(geometry)
 
 
 def _checked(answer: object, geometry: Geometry, with_forces: bool) -> Result | Failure:

@@ -21,11 +21,11 @@ from optbench.engines.base import (
     SerialEngine,
     Traits,
 )
+from optbench.engines.guard import Wrapper
 from optbench.engines.importing import describe, load_object
-from optbench.errors import InputError, MachineError
+from optbench.errors import InputError, MachineError, is_out_of_memory
 
 _MACHINE_ERRNOS = {errno.ENOMEM, errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.EMFILE, errno.ESTALE}
-_MACHINE_WORDS = ("out of memory", "can't allocate memory", "cuda error", "resource_exhausted")
 
 
 class AseEngine(SerialEngine):
@@ -53,14 +53,12 @@ class AseEngine(SerialEngine):
         return 2 * GIB
 
 
-class Plugin(Engine):
+class Plugin(Wrapper):
     """Turns what foreign code raises into the failure of the one geometry to blame."""
 
     def __init__(self, inner: Engine, versions: dict[str, str]) -> None:
-        self._inner = inner
+        super().__init__(inner)
         self._versions = versions
-        self.batch_atoms = inner.batch_atoms
-        self.energy_zero = inner.energy_zero
 
     def compute(
         self, geometries: Sequence[Geometry], *, forces: bool = True
@@ -82,21 +80,16 @@ class Plugin(Engine):
             raise MachineError(reason, log)
         return [Failure(f"the calculator raised {reason}", log)]
 
-    def reset(self) -> None:
-        self._inner.reset()
-
     def versions(self) -> dict[str, str]:
         return self._versions | self._inner.versions()
-
-    def memory_bytes(self, geometry: Geometry) -> int:
-        return self._inner.memory_bytes(geometry)
 
 
 def _is_machine_fault(error: BaseException) -> bool:
     return (
-        isinstance(error, MemoryError | MachineError | TimeoutError | ConnectionError)
+        is_out_of_memory(error)
+        or isinstance(error, MachineError | TimeoutError | ConnectionError)
         or (isinstance(error, OSError) and error.errno in _MACHINE_ERRNOS)
-        or any(words in str(error).lower() for words in _MACHINE_WORDS)
+        or "cuda error" in str(error).lower()
     )
 
 

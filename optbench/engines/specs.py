@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, get_args
 
 from optbench import downloads
-from optbench.cards import Card, bundled_cards, read_card
+from optbench.cards import Card, bundled_cards, named_card, read_card
 from optbench.engines.base import EnergyZero, EngineSpec
 from optbench.errors import InputError
 from optbench.files import digest, sha256_of
@@ -35,10 +35,9 @@ def resolve(text: str) -> EngineSpec:
 
 def _resolve(text: str) -> EngineSpec:
     cards = bundled_cards("calculators")
-    by_lower_case = {name.lower(): card for name, card in cards.items()}
     path = Path(text).expanduser()
-    if text in cards or (text.lower() in by_lower_case and not path.is_file()):
-        return _from_card(by_lower_case[text.lower()])
+    if (card := named_card("calculators", text)) and (text in cards or not path.is_file()):
+        return _from_card(card)
     if path.is_file():
         if path.suffix.lower() == ".toml":
             return _from_card(read_card(path))

@@ -12,10 +12,10 @@ from optbench.build.layout import own_keys
 from optbench.conformer import KeyValue
 from optbench.errors import InputError
 from optbench.export.writers import Record, write_records
-from optbench.metrics.scores import Verdict, judge_run
+from optbench.metrics.scores import Verdict, conformer_figures, judge_run
 from optbench.progress import say
 from optbench.records import Run
-from optbench.store.stored_runs import load_paths
+from optbench.store.stored_runs import load_paths, runs_named
 from optbench.units import HARTREE
 
 ROLES = ("start", "terminal", "reference")
@@ -23,13 +23,8 @@ ROLES = ("start", "terminal", "reference")
 
 def choose(runs: Sequence[Run], wanted: Sequence[str], conformers: Collection[str]) -> list[Run]:
     """Keep the runs that a calculator's name or the start of an id picks, and those conformers."""
-    chosen = [] if wanted else list(runs)
-    for text in wanted:
-        found = [run for run in runs if text in (run.calculator.name, run.calculator.spec)]
-        found = found or [run for run in runs if text and run.id.startswith(text)]
-        if not found:
-            raise InputError(f"No run matches --run {text}. There are:{_listing(runs)}")
-        chosen += [run for run in found if run not in chosen]
+    picked = [run for text in wanted for run in runs_named(runs, text, "--run")]
+    chosen = list(dict.fromkeys(picked or runs))
     if not conformers:
         return chosen
     ids = dict.fromkeys(outcome.conformer.id for run in chosen for outcome in run.outcomes)
@@ -43,34 +38,13 @@ def choose(runs: Sequence[Run], wanted: Sequence[str], conformers: Collection[st
     ]
 
 
-def _listing(runs: Sequence[Run]) -> str:
-    return "".join(
-        f"\n  {run.id}  {run.calculator.name} on {run.data.name}, {run.protocol.optimizer}, "
-        f"{run.protocol.steps} steps, oracle {run.oracle.engine if run.oracle else 'none'}"
-        for run in runs
-    )
-
-
 def scores(run: Run, verdict: Verdict) -> dict[str, KeyValue]:
     """Return what a run says of one conformer, leaving out what is unknown."""
-    conformer, relaxation = verdict.outcome.conformer, verdict.outcome.relaxation
-    keys = {
-        "conformer": conformer.id,
-        "smiles": conformer.smiles,
-        "calc": run.calculator.name,
-        "run": run.id,
-        "level": run.data.level,
-        "pct": verdict.pct,
-        "residual_kcal": verdict.residual_kcal,
-        "energy_drop_kcal": verdict.energy_drop_kcal,
-        "rmsd": verdict.rmsd,
-        "success": verdict.success,
-        "diverged": verdict.diverged,
-        "reason": verdict.reason,
-        "steps": relaxation and relaxation.steps,
-        "converged": relaxation and relaxation.converged,
-        "bonds_changed": relaxation and relaxation.bonds_changed,
-    }
+    keys = conformer_figures(verdict)
+    for name in ("near_threshold", "force_calls", "seconds", "rmsd_cut_short"):
+        del keys[name]
+    which = {"calc": run.calculator.name, "run": run.id, "level": run.data.level}
+    keys = {"conformer": keys.pop("id"), **which, **keys}
     return {name: value for name, value in keys.items() if isinstance(value, KeyValue)}
 
 

@@ -18,8 +18,8 @@ from optbench.build.layout import EXPORT_MARK, key_name, new_database, our_metad
 from optbench.chem.molecule import placed, skeleton, to_atoms, to_mol
 from optbench.conformer import Geometry, KeyValue
 from optbench.errors import InputError
+from optbench.escaping import plain
 from optbench.files import replacing
-from optbench.report.escaping import plain
 
 EXPORT_VERSION = 1
 

@@ -6,12 +6,13 @@ any rounding. Times and dates are left out, so the same results give the same fi
 
 from __future__ import annotations
 
+import functools
 import json
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args, get_type_hints
 
 import numpy as np
 from rdkit import Chem, rdBase
@@ -23,7 +24,8 @@ from optbench.levels import find_level
 from optbench.metrics.scores import METRICS, run_metrics
 from optbench.records import CalculatorInfo, OracleInfo, Outcome, Protocol, Relaxation, Run, Score
 from optbench.report.notes import incompleteness
-from optbench.report.summary import summarize
+from optbench.report.summary import Entry, summarize
+from optbench.store.stored_runs import choices, runs_named
 
 FORMAT = "optbench baseline"
 FORMAT_VERSION = 1
@@ -31,28 +33,22 @@ UNSTORED = ("seconds_mean",)  # metrics that a baseline cannot give
 _PLACES = 8  # of the geometries other than starts
 _LARGEST = 1e100  # so that no square overflows
 _NONE = type(None)
+_hints = functools.cache(get_type_hints)
 _NUMBERS = {Chem.GetPeriodicTable().GetElementSymbol(z): z for z in range(1, 119)}
 
 
 def choose_run(runs: Sequence[Run], wanted: str | None) -> Run:
     """Return the one run that a baseline is to hold, having checked that it is finished."""
-    entries = summarize(runs).entries
-    matching = [e for e in entries if wanted in (None, e.label, e.run.id)] or [
-        e for e in entries if wanted in (e.run.calculator.name, e.run.calculator.spec)
-    ]
-    if len(matching) != 1:
-        problem = "There are several runs" if matching else f"No run is of {wanted!r}"
-        listed = "".join(
-            f"\n  {e.run.id}  {e.label} on {e.run.data.name} ({len(e.run.outcomes):,})"
-            for e in matching or entries
-        )
-        raise InputError(f"{problem}. Give --calc a calculator's name or one of these ids:{listed}")
-    (entry,) = matching
-    if entry.run.oracle is None:
+    labelled = [entry.run for entry in summarize(runs).entries if wanted in (None, entry.label)]
+    run, *others = labelled or runs_named(runs, str(wanted), "--calc")
+    if others:
+        raise InputError(f"There are several runs. {choices([run, *others], '--calc')}")
+    entry = Entry(run, run.calculator.name)
+    if run.oracle is None:
         raise InputError(f"{entry.label} has no scores. Score it first, with `optbench score`.")
     if unfinished := incompleteness(entry):
         raise MachineError(unfinished)
-    return replace(entry.run, outcomes=tuple(o for o in entry.run.outcomes if o.score is not None))
+    return replace(run, outcomes=tuple(o for o in run.outcomes if o.score is not None))
 
 
 def to_baseline(run: Run) -> str:
@@ -177,42 +173,25 @@ def _run(document: dict[str, Any]) -> Run:
         raise ValueError(f"its oracle cannot compute {level.name}")
     return Run(
         "baseline",
-        CalculatorInfo(
-            _get(calculator, "name", str),
-            _get(calculator, "spec", str),
-            _get(calculator, "engine", str),
-            _get(calculator, "fingerprint", str),
-            _get(calculator, "sha256", str, _NONE),
-        ),
-        SetInfo(
-            _get(data, "name", str),
-            _get(data, "sha256", str),
-            level.name,
-            _get(data, "engine", str, _NONE),
-        ),
-        Protocol(
-            _get(protocol, "optimizer", str),
-            _get(protocol, "steps", int),
-            _get(protocol, "fmax", float),
-            _get(protocol, "options", dict),
-        ),
-        OracleInfo(oracle["engine"], level.name, _get(oracle, "error", float)),
+        _record(CalculatorInfo, calculator),
+        _record(SetInfo, data, level=level.name),
+        _record(Protocol, protocol, options=_get(protocol, "options", dict), score_at=()),
+        _record(OracleInfo, oracle, level=level.name),
         tuple(outcomes),
         {name: _get(versions, name, str) for name in versions},
     )
 
 
+def _record(kind: Any, body: object, **others: Any) -> Any:
+    """Return a record from some fields, and the rest under their names and of their types."""
+    hints = {name: hint for name, hint in _hints(kind).items() if name not in others}
+    return kind(**others, **{n: _get(body, n, *(get_args(h) or [h])) for n, h in hints.items()})
+
+
 def _outcome(body: object) -> Outcome:
     begin, reference, end = (_get(body, key, dict) for key in ("start", "reference", "terminal"))
     numbers, positions = _atoms(_get(begin, "atoms", list))
-    start = Geometry(
-        numbers,
-        positions,
-        _get(body, "charge", int),
-        _get(body, "multiplicity", int),
-        _get(body, "mapped_smiles", str, _NONE),
-        _get(body, "bond_problem", str, _NONE),
-    )
+    start = _record(Geometry, body, numbers=numbers, positions=positions)
     _check_molecule(start)
     conformer = Conformer(
         _get(body, "id", str),
@@ -230,16 +209,9 @@ def _outcome(body: object) -> Outcome:
         raise ValueError("`terminal` needs either a failure, or an energy and atoms")
     if has_energy and conformer.energy is None:
         raise ValueError("`start` has no energy")
-    relaxation = Relaxation(
-        terminal,
-        _get(end, "steps", int),
-        _get(end, "force_calls", int),
-        _get(end, "converged", bool),
-        seconds=0.0,
-        failure=score.failure if terminal is None else None,
-        rmsd=_get(end, "rmsd", float, _NONE),
-        bonds_changed=_get(end, "bonds_changed", bool),
-    )
+    unstored = {"seconds": 0.0, "snapshots": {}, "rmsd_cut_short": False}
+    failure = score.failure if terminal is None else None
+    relaxation = _record(Relaxation, end, positions=terminal, failure=failure, **unstored)
     return Outcome(conformer, relaxation, score)
 
 

@@ -9,11 +9,11 @@ from pathlib import Path
 from optbench.conformer import Conformer, ConformerSet
 from optbench.engines.base import EngineSpec
 from optbench.errors import OptbenchError
+from optbench.escaping import plain
 from optbench.gate.reuse import is_unmoved
 from optbench.log import Log
 from optbench.progress import say
 from optbench.records import Outcome, Protocol, Relaxation, Run, Score
-from optbench.report.escaping import plain
 from optbench.runs.driver import Plan
 from optbench.runs.oracle import choose_oracle
 from optbench.runs.pipeline import execute

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from xml.etree import ElementTree
 
+from optbench.escaping import markdown, plain
 from optbench.gate.rerun import unmoved
 from optbench.gate.rules import Comparison, Finding
 from optbench.metrics.scores import Verdict
-from optbench.report.escaping import markdown, plain
 from optbench.report.markdown import sheet_to_markdown
 from optbench.report.sheets import Cell, Sheet, number
 from optbench.report.summary import counted

@@ -73,6 +73,9 @@ class Comparison:
     findings: list[Finding]
     verdicts: dict[str, tuple[Verdict, Verdict]]  # before and after, by id
 
+    def __bool__(self) -> bool:
+        return self.status == "passed"
+
     @property
     def status(self) -> str:
         """The gate's answer: "passed", "failed" or "incomplete"."""

@@ -73,7 +73,7 @@ def bootstrap(terms: Floats, molecules: Ints, *, spread: bool = False) -> Interv
     values = scale * np.sqrt(np.maximum(square - mean**2, 0)) if spread else centre + scale * mean
     tail = NormalDist().cdf(-math.sqrt(n / (n - 1)) * stdtrit(n - 1, 0.975))
     values.sort()
-    rank = int(tail * len(values))
+    rank = round(tail * len(values))
     return float(values[rank]), float(values[-1 - rank])
 
 

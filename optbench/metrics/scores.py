@@ -17,7 +17,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 from optbench.records import Outcome, Run
 from optbench.units import HARTREE, KCAL_PER_MOL
@@ -165,7 +165,29 @@ def counts(verdicts: Sequence[Verdict]) -> dict[str, int]:
     }
 
 
+def conformer_figures(verdict: Verdict) -> dict[str, Any]:
+    """Return what a run says of one conformer."""
+    conformer, relaxation = verdict.outcome.conformer, verdict.outcome.relaxation
+    relaxed = ("steps", "converged", "force_calls", "seconds", "bonds_changed", "rmsd_cut_short")
+    return {
+        "id": conformer.id,
+        "smiles": conformer.smiles,
+        "pct": verdict.pct,
+        "residual_kcal": verdict.residual_kcal,
+        "energy_drop_kcal": verdict.energy_drop_kcal,
+        "rmsd": verdict.rmsd,
+        "success": verdict.success,
+        "near_threshold": verdict.near_threshold,
+        "diverged": verdict.diverged,
+        "reason": verdict.reason,
+        **{name: relaxation and getattr(relaxation, name) for name in relaxed},
+    }
+
+
 def run_metrics(run: Run) -> dict[str, float | None]:
-    """Return a run's counts and metrics, under the names that the JSON report uses."""
+    """Return the counts and metrics of `run`, under the names that the JSON report uses.
+
+    >>> success = optbench.run_metrics(optbench.load_runs("runs")[0])["pct_success"]
+    """
     verdicts = judge_run(run)
     return {**counts(verdicts), **{name: value(name, verdicts) for name in METRICS}}

@@ -6,6 +6,8 @@ import importlib
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from optbench.errors import InputError
+
 if TYPE_CHECKING:
     from optbench.report.summary import Report
 
@@ -28,5 +30,7 @@ def format_of(path: Path | None) -> str:
 
 def render(report: Report, format_name: str) -> str:
     """Return a report in one format."""
+    if format_name not in FORMATS:
+        raise InputError(f"Unknown format {format_name!r}. Choose from: {', '.join(FORMATS)}.")
     module, function, _ = FORMATS[format_name]
     return str(getattr(importlib.import_module(f"optbench.report.{module}"), function)(report))

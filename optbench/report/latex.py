@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from optbench.report.escaping import latex
+from optbench.escaping import latex
 from optbench.report.sheets import ABSENT, Sheet, sheets_of
 from optbench.report.summary import Report
 

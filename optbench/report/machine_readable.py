@@ -9,10 +9,10 @@ import json
 from dataclasses import asdict
 from typing import Any
 
-from optbench.metrics.scores import METRICS, Verdict
+from optbench.escaping import spreadsheet
+from optbench.metrics.scores import METRICS, conformer_figures
 from optbench.report import published
-from optbench.report.escaping import spreadsheet
-from optbench.report.notes import warnings_of
+from optbench.report.notes import all_warnings
 from optbench.report.summary import Entry, Group, Report, Sample
 from optbench.units import KCAL_PER_MOL
 
@@ -27,7 +27,7 @@ def to_json(report: Report) -> str:
     """Return the whole report, unrounded."""
     document = {
         "format_version": FORMAT_VERSION,
-        "warnings": report.warnings + [w for group in report.groups for w in warnings_of(group)],
+        "warnings": all_warnings(report),
         "runs": [
             _run(entry, group, report.by) for group in report.groups for entry in group.entries
         ],
@@ -121,25 +121,7 @@ def _run(entry: Entry, group: Group, by: str | None) -> dict[str, Any]:
             {"key": by, "value": value, **_figures(part)}
             for value, part in entry.split_by(by).items()
         ]
-    return {**record, "conformers": [_conformer(verdict) for verdict in entry.in_set_order]}
-
-
-def _conformer(verdict: Verdict) -> dict[str, Any]:
-    conformer, relaxation = verdict.outcome.conformer, verdict.outcome.relaxation
-    relaxed = ("steps", "converged", "force_calls", "seconds", "bonds_changed", "rmsd_cut_short")
-    return {
-        "id": conformer.id,
-        "smiles": conformer.smiles,
-        "pct": verdict.pct,
-        "residual_kcal": verdict.residual_kcal,
-        "energy_drop_kcal": verdict.energy_drop_kcal,
-        "rmsd": verdict.rmsd,
-        "success": verdict.success,
-        "near_threshold": verdict.near_threshold,
-        "diverged": verdict.diverged,
-        "reason": verdict.reason,
-        **{name: relaxation and getattr(relaxation, name) for name in relaxed},
-    }
+    return {**record, "conformers": list(map(conformer_figures, entry.in_set_order))}
 
 
 def _comparisons(group: Group) -> list[dict[str, Any]]:

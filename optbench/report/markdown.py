@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
+from optbench.escaping import markdown
 from optbench.report import sheets
-from optbench.report.escaping import markdown
 from optbench.report.sheets import Cell, Sheet
 from optbench.report.summary import Report
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator
 
-from optbench.report.summary import Entry, Group, counted
+from optbench.report.summary import Entry, Group, Report, counted
 from optbench.units import KCAL_PER_MOL
 
 
@@ -32,6 +32,11 @@ def incompleteness(entry: Entry) -> str | None:
 def warnings_of(group: Group) -> list[str]:
     """Return a sentence for each incomplete run."""
     return [text for text in map(incompleteness, group.entries) if text]
+
+
+def all_warnings(report: Report) -> list[str]:
+    """Return all that a reader must know before using a report's figures."""
+    return report.warnings + [text for group in report.groups for text in warnings_of(group)]
 
 
 def notes_of(group: Group) -> list[str]:

@@ -19,9 +19,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from optbench.conformer import Floats
+from optbench.escaping import plain
 from optbench.files import replacing
 from optbench.metrics.scores import SUCCESS_KCAL
-from optbench.report.escaping import plain
 from optbench.report.sheets import COLUMNS, headline_metrics
 from optbench.report.summary import Entry, Group, Report, Sample
 

@@ -12,9 +12,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from optbench.escaping import plain
 from optbench.records import Run
 from optbench.report import sheets
-from optbench.report.escaping import plain
 from optbench.report.sheets import Cell, Sheet
 from optbench.report.summary import Report, summarize
 

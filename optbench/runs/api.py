@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from optbench.conformer import ConformerSet
-from optbench.datasets.load import ReadOptions, load_set
+from optbench.datasets.load import load_set
+from optbench.datasets.options import ReadOptions
 from optbench.engines.base import EngineSpec
 from optbench.engines.specs import MissingCalculatorError, resolve
-from optbench.errors import InputError
+from optbench.errors import InputError, check_positive
+from optbench.files import Name, several
 from optbench.progress import say
 from optbench.records import Protocol, Run
 from optbench.relax import optimizers
@@ -23,8 +25,6 @@ from optbench.store.shards import Shard, parse_shard
 from optbench.store.sqlite import STORE_NAME, Store
 from optbench.store.stored_runs import store_folders
 from optbench.workers.resources import Resources
-
-Name = str | os.PathLike[str]
 
 
 def run(
@@ -49,34 +49,63 @@ def run(
     batch_atoms: int | None = None,
     timeout: float | None = None,
     no_cache: bool = False,
+    level: str | None = None,
+    energy_unit: str | None = None,
+    length_unit: str | None = None,
+    charge: int | None = None,
+    smiles_column: str | None = None,
+    encoding: str | None = None,
     reading: ReadOptions | None = None,
 ) -> list[Run]:
-    """Do what `optbench run` does, and return one run per calculator.
+    """Relax a set with each calculator, score it, and return one run for each. It resumes.
 
-    The arguments are the command's flags. `oracle="none"` only relaxes; None picks the set's own.
+    >>> (mmff,) = optbench.run("mmff", data="demo", limit=2)
+    >>> optbench.run_metrics(mmff)["pct_div"]
+    0.0
+
+    Args:
+        calc: One or several: a name from `list`, a checkpoint, a card, or "module:factory".
+        data: A set's name, a file or a folder.
+        trajectories: A file of the set's DFT paths, whose last frames give s_opt.
+        oracle: "pyscf", "psi4", "xtb", or "none" to relax only. By default, what made the set.
+        out: The folder where results are stored.
+        limit: Take only the first so many conformers.
+        optimizer: "LBFGS", "LBFGSLineSearch", "BFGS", "FIRE", "Sella" or "module:Class".
+        optimizer_options: Arguments of the optimizer.
+        steps: The step limit.
+        fmax: Converged below this force, in eV/Å.
+        score_at: Steps to score besides the last.
+        keep_trajectories: Store every step, for `export`.
+        precision: Stop once pct_success is known to ± so many points.
+        shard: "K/N" does part K of N, for a job array.
+        device: "auto", "cpu", "mps", "cuda:N", or several as "cuda:0,cuda:1".
+        workers: Single-threaded workers. By default, as cores and memory allow.
+        scheduler: A Dask cluster's address or scheduler file, or a queue config.
+        batch_atoms: Atoms in a network's batch.
+        timeout: The longest wait for one energy or force call, in seconds.
+        no_cache: Neither read nor write cached DFT.
+        level: The level of theory of a file that states none.
+        energy_unit: Of the file: "hartree", "ev", "kcal/mol", "kj/mol", or "ignore".
+        length_unit: Of the file: "angstrom" or "bohr".
+        charge: Of molecules that state none.
+        smiles_column: The heading of a table's SMILES.
+        encoding: Of a text file that is not Unicode.
+        reading: The keywords from `level` on, as one object.
     """
-    texts = [os.fspath(c) for c in ([calc] if isinstance(calc, str | os.PathLike) else calc)]
-    if not texts:
+    reading, resources = (reading or ReadOptions()).with_flags(locals()), Resources.among(locals())
+    check_positive(limit=limit, precision=precision)
+    if not (texts := several(calc)):
         raise InputError("Give at least one calculator; `optbench list` shows them.")
-    sizes = {"limit": limit, "workers": workers, "batch_atoms": batch_atoms, "timeout": timeout}
-    for name, value in (sizes | {"precision": precision}).items():
-        if value is not None and not value > 0:
-            raise InputError(f"`{name}` must be above 0, not {value}.")
     options = dict(optimizer_options or {})
     protocol = optimizers.checked(Protocol(optimizer, steps, fmax, options, tuple(score_at)))
     part, folder = parse_shard(shard) if shard else None, Path(out)
     calculators = [_resolve(text, folder, part) for text in texts]
-    conformers = load_set(
-        os.fspath(data),
-        trajectories=Path(trajectories) if trajectories else None,
-        limit=limit,
-        options=reading or ReadOptions(),
-    )
+    paths = Path(trajectories) if trajectories else None
+    conformers = load_set(os.fspath(data), trajectories=paths, limit=limit, options=reading)
     for note in conformers.notes:
         say(note)
     engine = choose_oracle(conformers.info, oracle, here=scheduler is None)
     plan = Plan(conformers, protocol, engine, part, precision, keep_trajectories)
-    resources = Resources(device, workers, scheduler, batch_atoms, timeout, not no_cache)
     return execute(calculators, plan, folder, resources)
 
 
@@ -90,11 +119,28 @@ def _resolve(text: str, out: Path, shard: Shard | None) -> EngineSpec | Absent:
         raise
 
 
-def score(folder: Path, oracle: str | None, shard: str | None, resources: Resources) -> list[Run]:
-    """Score all that a folder holds, without its calculators or its sets' files."""
+def score(
+    folder: Name = "runs",
+    *,
+    oracle: str | None = None,
+    shard: str | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    timeout: float | None = None,
+    no_cache: bool = False,
+) -> list[Run]:
+    """Score the relaxations in a folder, without their calculators or sets, and return the runs.
+
+    >>> runs = optbench.score("runs", workers=2)
+
+    Args:
+        folder: The `out` of a run.
+        oracle, shard, workers, scheduler, timeout, no_cache: As for `run`.
+    """
+    resources = Resources.among(locals())
     part = parse_shard(shard) if shard else None
     runs: dict[tuple[str, Shard | None], Run] = {}
-    for place in store_folders(folder):
+    for place in store_folders(Path(folder)):
         with Store(place) as store:
             ledgers = [Ledger(store, run_id) for run_id in store.read("run", "")]
         for ledger in ledgers:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import functools
 from dataclasses import dataclass, replace
-from typing import Self
 
 from optbench.conformer import ConformerSet
 from optbench.engines.base import EngineSpec
@@ -49,26 +48,20 @@ class Calculator:
         return self.probe is None or self.probe.devices == ("cpu",)
 
 
-class Workshop:
+class Workshop(contextlib.ExitStack):
     """The pools of one command. The cluster is checked at once; local workers start on demand."""
 
     def __init__(self, resources: Resources, oracle: str | None) -> None:
+        super().__init__()
         self.resources = resources
-        self._pools = contextlib.ExitStack()
         self.local = self._local_pool()
         self.cluster: Pool | None = None
         if resources.scheduler:
             needs = (oracle,) if oracle else ()
-            self.cluster = self._pools.enter_context(Pool(resources, needs=needs))
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._pools.close()
+            self.cluster = self.enter_context(Pool(resources, needs=needs))
 
     def _local_pool(self) -> Pool:
-        return self._pools.enter_context(Pool(replace(self.resources, scheduler=None)))
+        return self.enter_context(Pool(replace(self.resources, scheduler=None)))
 
     @functools.cached_property
     def _beside_gpus(self) -> Pool:

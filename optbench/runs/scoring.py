@@ -5,11 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from optbench.conformer import Conformer, Geometry
 from optbench.engines import registry
-from optbench.engines.base import Failure, Result
+from optbench.engines.base import Failure, Result, wreckage
 from optbench.errors import InputError, MachineError
 from optbench.progress import say
 from optbench.records import OracleInfo, Relaxation, Score
@@ -164,7 +162,7 @@ class Scoring(RunStage[Piece]):
         geometry = self._geometry(key, step)
         if geometry is None:
             score = Score(None, self.ledger.relaxations[key].failure)
-        elif damage := destroyed(geometry):
+        elif damage := wreckage(geometry, _OVERLAP):
             score = Score(None, damage)
         elif cached := self._cache.get(geometry):
             score = _as_score(cached, 0.0, reused=True)
@@ -192,19 +190,6 @@ class Scoring(RunStage[Piece]):
         self._unpaid[key[0]].discard(key[1])
         if not self._unpaid[key[0]]:
             super().settled(key)
-
-
-def destroyed(geometry: Geometry) -> str | None:
-    """Return why a geometry is not worth DFT, if it plainly is not."""
-    positions = geometry.positions
-    if not np.isfinite(positions).all():
-        return "non-finite positions"
-    distances = np.linalg.norm(positions[:, None] - positions, axis=-1)
-    np.fill_diagonal(distances, np.inf)
-    first, second = sorted(divmod(int(distances.argmin()), len(positions)))
-    if distances[first, second] < _OVERLAP:
-        return f"atoms {first + 1} and {second + 1} overlap ({distances[first, second]:.2f} Å)"
-    return None
 
 
 def _as_score(answer: Result | Failure, seconds: float, *, reused: bool) -> Score:

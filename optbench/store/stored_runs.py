@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from optbench.conformer import Floats
 from optbench.errors import InputError
+from optbench.files import Name
 from optbench.records import Outcome, Run
 from optbench.store.ledger import Ledger
 from optbench.store.paths import Paths
@@ -27,8 +27,11 @@ def store_folders(folder: Path) -> list[Path]:
     return found
 
 
-def load_runs(*folders: str | os.PathLike[str]) -> list[Run]:
-    """Return the runs in one or more folders (by default `runs`), oldest first."""
+def load_runs(*folders: Name) -> list[Run]:
+    """Return the runs in `folders` (by default "runs"), oldest first, with shards joined.
+
+    >>> names = [run.calculator.name for run in optbench.load_runs("runs")]
+    """
     places = {
         found.resolve(): found
         for folder in folders or ("runs",)
@@ -45,6 +48,24 @@ def load_runs(*folders: str | os.PathLike[str]) -> list[Run]:
     if not groups:
         raise InputError(f"{next(iter(places.values()))} holds no runs yet. Use `optbench run`.")
     return [run for parts in groups.values() for run in _joined(parts)]
+
+
+def runs_named(runs: Sequence[Run], text: str, flag: str) -> list[Run]:
+    """Return the runs that a calculator's name, or else the start of an id, picks."""
+    found = [run for run in runs if text in (run.calculator.name, run.calculator.spec)]
+    if found := found or [run for run in runs if text and run.id.startswith(text)]:
+        return found
+    raise InputError(f"No run is of {text!r}. {choices(runs, flag)}")
+
+
+def choices(runs: Sequence[Run], flag: str) -> str:
+    """Say how to pick among runs."""
+    return f"Give {flag} a calculator's name or one of these ids:" + "".join(
+        f"\n  {run.id}  {run.calculator.name} on {run.data.name} ({len(run.outcomes):,}), "
+        f"{run.protocol.optimizer}, {run.protocol.steps} steps, "
+        f"oracle {run.oracle.engine if run.oracle else 'none'}"
+        for run in runs
+    )
 
 
 def _read(folder: Path) -> list[tuple[Run, Shard | None]]:

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from optbench import machine
 from optbench.engines.base import GIB, Hardware
+from optbench.errors import check_positive
 
 _KEPT_FREE = GIB // 2  # for the main process
 
@@ -20,6 +23,14 @@ class Resources:
     batch_atoms: int | None = None
     timeout: float | None = None  # seconds for one call of an engine
     use_cache: bool = True
+
+    @classmethod
+    def among(cls, flags: Mapping[str, Any]) -> Resources:
+        """Pick these out of a command's flags."""
+        sizes = {name: flags.get(name) for name in ("workers", "batch_atoms", "timeout")}
+        check_positive(**sizes)
+        device, cache = flags.get("device", "cpu"), not flags.get("no_cache")
+        return cls(device, scheduler=flags.get("scheduler"), use_cache=cache, **sizes)
 
 
 def share_out(

@@ -3,9 +3,8 @@ import json
 import numpy as np
 import pytest
 
-from optbench.accuracy.measure import accuracy
+from optbench import accuracy
 from optbench.units import HARTREE
-from optbench.workers.resources import Resources
 from tests.datasets.samples import frame, row, write_database
 from tests.support import optbench
 
@@ -87,7 +86,7 @@ def test_mmff_gets_forces_only_and_is_told_why(tmp_path):
 def test_a_conformer_that_makes_most_of_the_error_is_named(tmp_path):
     rows = [row("O", i, forces=np.full((3, 3), 100.0 * (i == 7))) for i in range(20)]
     path = write_database(tmp_path / "a.db", rows)
-    notes = accuracy("mmff", str(path), resources=Resources(workers=1))["notes"]
+    notes = accuracy("mmff", str(path), workers=1)["notes"]
     assert notes[-1] == "7_0 alone makes 100% of the force error."
 
 
@@ -100,7 +99,7 @@ def test_xtb_energies_count_on_a_set_at_its_level(tmp_path):
     data = {"energy": labelled.get_potential_energy() / HARTREE + 0.001}
     metadata = {"optbench": {"version": 1, "level": "gfn2-xtb", "energies": "total"}}
     path = write_database(tmp_path / "a.db", [(molecule, keys, data)], metadata)
-    result = accuracy("xtb", str(path), resources=Resources(workers=1))
+    result = accuracy("xtb", str(path), workers=1)
     assert result["energy_mae"] == pytest.approx(0.001, abs=1e-7) and result["forces_mae"] is None
 
 

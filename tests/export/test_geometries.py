@@ -35,7 +35,7 @@ def runs(folder):
 
 def test_starts_terminals_and_references_carry_the_scores(folder, runs, tmp_path):
     done = optbench("export", folder, "--output", tmp_path / "out.sdf", "--run", "mmff")
-    assert "Wrote 5 geometries of mmff" in done.stdout and "No terminal for 1" in done.stderr
+    assert "Wrote 5 geometries to" in done.stdout and "No terminal for 1" in done.stderr
     mols = list(Chem.SDMolSupplier(tmp_path / "out.sdf", removeHs=False))
     assert [mol.GetProp("role") for mol in mols] == [*geometries.ROLES, "start", "reference"]
     good, failed = judge_run(runs[0])

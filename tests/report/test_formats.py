@@ -9,9 +9,9 @@ from dataclasses import replace
 import pytest
 from markdown_it import MarkdownIt
 
+from optbench import escaping
 from optbench.errors import InputError
 from optbench.records import CalculatorInfo, OracleInfo, Protocol
-from optbench.report import escaping
 from optbench.report.formats import FORMATS, render
 from optbench.report.summary import summarize
 from optbench.report.table import print_report

@@ -10,7 +10,6 @@ import optbench
 from optbench.engines.base import EngineSpec, Result
 from optbench.records import Relaxation
 from optbench.runs.cache import OracleCache
-from optbench.runs.scoring import destroyed
 from optbench.store import codec
 from optbench.store.sqlite import STORE_NAME, Store
 from tests.runs.support import results
@@ -92,10 +91,3 @@ def test_a_damaged_cache_entry_is_a_miss(cache, text):
     (entry,) = cache.rglob("*.json")
     entry.write_bytes(text)
     assert oracle_cache().get(embed("O")) is None
-
-
-def test_destroyed_geometries_are_not_worth_dft():
-    water = embed("O")
-    assert destroyed(water) is None
-    assert destroyed(water.moved_to(water.positions * np.nan)) == "non-finite positions"
-    assert "atoms 2 and 3 overlap" in destroyed(water.moved_to(water.positions[[0, 1, 1]]))

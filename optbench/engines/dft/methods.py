@@ -5,10 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import numpy as np
-
 from optbench.conformer import Geometry
-from optbench.engines.base import EngineSpec, Failure, settings_of
+from optbench.engines.base import EngineSpec, Failure, settings_of, wreckage
 from optbench.errors import InputError
 from optbench.levels import DEFAULT_LEVEL, find_level
 
@@ -85,7 +83,6 @@ def read_settings(spec: EngineSpec, **own: Any) -> tuple[Settings, dict[str, Any
 def refusal(geometry: Geometry, method: Method, heaviest: int) -> Failure | None:
     """Return why no SCF can be set up for a geometry, given the highest atomic number served."""
     from ase.data import chemical_symbols
-    from scipy.spatial.distance import pdist
 
     beyond = sorted({int(z) for z in geometry.numbers if not 1 <= z <= heaviest})
     if beyond:
@@ -95,8 +92,4 @@ def refusal(geometry: Geometry, method: Method, heaviest: int) -> Failure | None
     paired = electrons - (geometry.multiplicity - 1)
     if electrons < 1 or geometry.multiplicity < 1 or paired < 0 or paired % 2:
         return Failure(f"{electrons} electrons cannot have multiplicity {geometry.multiplicity}")
-    if not np.isfinite(geometry.positions).all():
-        return Failure("the positions are not finite")
-    if (pdist(geometry.positions) < _CLOSEST_NUCLEI).any():
-        return Failure("two atoms overlap")
-    return None
+    return Failure(damage) if (damage := wreckage(geometry, _CLOSEST_NUCLEI)) else None

@@ -10,12 +10,21 @@ import torch
 from ase.data import atomic_numbers, chemical_symbols
 
 from optbench.conformer import Geometry
-from optbench.engines.base import GIB, Engine, EngineSpec, Failure, Hardware, Result
+from optbench.engines.base import (
+    GIB,
+    Engine,
+    EngineSpec,
+    Failure,
+    Hardware,
+    Result,
+    first_batch,
+    wreckage,
+)
 from optbench.engines.neural.architectures import ENERGY_UNITS, complete, recognise
 from optbench.engines.neural.checkpoint import read_tensors
 from optbench.engines.neural.graph import Batch
 from optbench.engines.neural.weights import Misfit, Weights
-from optbench.errors import InputError, MachineError
+from optbench.errors import InputError, MachineError, is_out_of_memory
 
 #: The elements of ∇²DFT. Embeddings of the others exist, but were never trained.
 TRAINED_ELEMENTS = ("H", "C", "N", "O", "F", "S", "Cl", "Br")
@@ -59,7 +68,7 @@ class NeuralEngine(Engine):
                     "ASE calculator with --calc file.py:factory."
                 ) from error
             except (RuntimeError, MemoryError) as error:
-                if not _is_out_of_memory(error):
+                if not is_out_of_memory(error):
                     raise
                 raise MachineError(f"{spec.name} does not fit in {hardware.device}.") from error
         listed = {atomic_numbers.get(symbol) for symbol in spec.elements or TRAINED_ELEMENTS}
@@ -110,30 +119,21 @@ class NeuralEngine(Engine):
                 f"the network was trained on neutral singlets, and this has charge "
                 f"{geometry.charge} and multiplicity {geometry.multiplicity}"
             )
-        positions = geometry.positions
-        if not len(positions):
+        if not len(geometry):
             return "there are no atoms"
-        if not np.isfinite(positions).all():
-            return "the positions are not finite"
-        if np.ptp(positions, axis=0).max() > _FARTHEST:
-            return "the molecule has flown apart"
-        close = np.square(positions[:, None] - positions).sum(-1) < _OVERLAP**2
-        if close.sum() > len(positions):
-            first, second = np.argwhere(np.triu(close, 1))[0] + 1
-            return f"atoms {first} and {second} overlap"
-        return None
+        flown = np.ptp(geometry.positions, axis=0).max() > _FARTHEST
+        return wreckage(geometry, _OVERLAP) or ("the molecule has flown apart" if flown else None)
 
     def _in_batches(self, geometries: list[Geometry], forces: bool) -> list[Result | Failure]:
         """Evaluate as many at a time as `batch_atoms` allows, and halve it when memory runs out."""
         answers: list[Result | Failure] = []
         while waiting := geometries[len(answers) :]:
-            totals = np.cumsum([len(geometry) for geometry in waiting[: self.batch_atoms + 1]])
-            count = max(1, int(np.searchsorted(totals, self.batch_atoms, side="right")))
+            count = first_batch(waiting, self.batch_atoms)
             try:
                 answers += self._evaluate(waiting[:count], forces)
                 continue
             except (RuntimeError, MemoryError) as error:
-                if not _is_out_of_memory(error):
+                if not is_out_of_memory(error):
                     raise
                 log = str(error)
             # Only here, past the handler, has the traceback let go of the tensors.
@@ -145,7 +145,7 @@ class NeuralEngine(Engine):
                     f"molecule of {len(waiting[0])} atoms.",
                     log,
                 )
-            self.batch_atoms = int(totals[count - 1]) // 2
+            self.batch_atoms = sum(map(len, waiting[:count])) // 2
         return answers
 
     def _evaluate(self, geometries: list[Geometry], forces: bool) -> list[Result | Failure]:
@@ -171,12 +171,6 @@ class NeuralEngine(Engine):
 
 def _to_numpy(tensor: torch.Tensor) -> np.ndarray:
     return tensor.cpu().numpy().astype(np.float64)
-
-
-def _is_out_of_memory(error: Exception) -> bool:
-    """Only CUDA's allocator has an exception class; the CPU's and MPS's have their wording."""
-    words = ("out of memory", "can't allocate memory", "not enough memory", "alloc_failed")
-    return isinstance(error, MemoryError) or any(word in str(error).lower() for word in words)
 
 
 @contextlib.contextmanager

@@ -13,9 +13,9 @@ import jinja2
 from markupsafe import Markup
 
 from optbench.conformer import Conformer
+from optbench.escaping import plain
 from optbench.metrics.scores import Verdict
 from optbench.report import sheets
-from optbench.report.escaping import plain
 from optbench.report.page.pictures import drawing, overlay
 from optbench.report.plots import colour_of, plots_of
 from optbench.report.summary import Entry, Group, Report

@@ -121,7 +121,7 @@ def test_odd_geometries_do_not_spoil_their_batch_mates(name, batch_atoms, tmp_pa
     refused = {
         "atoms 1 and 3 overlap": water.moved_to(water.positions[[0, 1, 0]]),
         "flown apart": water.moved_to(water.positions * 1e200),
-        "not finite": water.moved_to(water.positions * np.nan),
+        "non-finite": water.moved_to(water.positions * np.nan),
         "no atoms": Geometry(np.zeros(0, dtype=int), np.zeros((0, 3))),
     }
     engine = engine_for(name, tmp_path, torch.float64)

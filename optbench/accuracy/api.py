@@ -1,0 +1,105 @@
+"""`accuracy`: a calculator's errors against the energies and forces that a set stores."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+from optbench.accuracy.measure import Census, Measuring, is_labelled
+from optbench.accuracy.tally import Tally
+from optbench.datasets.entry import Reading
+from optbench.datasets.options import ReadOptions
+from optbench.datasets.sources import find_source
+from optbench.datasets.stream import Stream, provenance
+from optbench.engines.base import EnergyZero, EngineSpec
+from optbench.engines.registry import traits
+from optbench.engines.specs import resolve
+from optbench.errors import InputError, check_positive
+from optbench.files import Name
+from optbench.levels import Level, find_level
+from optbench.progress import Progress, say
+from optbench.workers.pool import Pool
+from optbench.workers.probe import fit_pool
+from optbench.workers.resources import Resources
+
+FORMAT_VERSION = 1
+
+
+def accuracy(
+    calc: Name,
+    data: Name,
+    *,
+    limit: int | None = None,
+    format: str = "json",
+    device: str = "auto",
+    workers: int | None = None,
+    batch_atoms: int | None = None,
+    timeout: float | None = None,
+    level: str | None = None,
+    energy_unit: str | None = None,
+    length_unit: str | None = None,
+    charge: int | None = None,
+    smiles_column: str | None = None,
+    encoding: str | None = None,
+) -> dict[str, Any]:
+    """Return a calculator's errors against a set's labels, with the keys of docs/accuracy.md.
+
+    >>> hartree_per_angstrom = optbench.accuracy("xtb", "demo")["forces_mae"]
+
+    Args:
+        calc, data, limit, device, workers, batch_atoms, timeout: As for `run`, with one calculator.
+        level, energy_unit, length_unit, charge, smiles_column, encoding: As for `run`.
+        format: How the command prints the result. It changes nothing here.
+    """
+    this_pass = Reading(ReadOptions().with_flags(locals()), say)
+    spec, resources = resolve(os.fspath(calc)), Resources.among(locals())
+    check_positive(limit=limit)
+    source = find_source(os.fspath(data), this_pass)
+    theory, _ = provenance(source, this_pass)
+    with_bonds = traits(spec.engine).needs_bonds or traits(spec.engine).outside_code
+    stream = Stream(source, this_pass, theory, with_bonds, embed=False, distinct=False)
+    census = Census.of(stream.read(limit), source.name)
+    with Pool(resources) as pool, Progress() as progress:
+        zero = fit_pool(pool, spec, census.largest, resources.device).energy_zero
+        why_not = _why_no_energies(spec, zero, theory)
+        if why_not and not census.forces:
+            raise InputError(f"{source.name} has no forces to compare. {why_not}")
+        tally = Tally(theory, None if why_not else zero)
+        progress.start(spec.name, census.labelled)
+        Measuring(pool, progress, spec, tally, census).run(filter(is_labelled, stream.read(limit)))
+    notes = [why_not] if why_not else []
+    if unlabelled := census.n - census.labelled:
+        notes.append(f"{unlabelled} of {census.n} conformers have neither an energy nor forces.")
+    return {
+        "version": FORMAT_VERSION,
+        "calculator": spec.name,
+        "data": source.name,
+        "level": theory.name,
+        "n": census.n,
+        "energy_mae": tally.energy.in_hartree(),
+        "forces_mae": tally.forces.in_hartree(),
+        "n_energy": tally.energy.conformers,
+        "n_forces": tally.forces.conformers,
+        "n_failed": tally.failures.count,
+        "n_unscored": tally.faults.count,
+        "failures": tally.failures.listed(),
+        "faults": tally.faults.listed(),
+        "notes": notes + tally.notes(),
+    }
+
+
+def _why_no_energies(spec: EngineSpec, zero: EnergyZero, level: Level) -> str | None:
+    if (usual := traits(spec.engine).level) and spec.energy_zero is None:
+        own = find_level(spec.settings.get("level", usual)).name
+        if own == level.name:
+            return None
+        why = f"{spec.name} computes {own}, whose energies have another zero than {level.name}'s."
+    elif zero == "own":
+        why = f"{spec.name} has its own zero of energy, which differs from molecule to molecule."
+        if traits(spec.engine).outside_code:
+            why += " If it gives totals or formation energies, set `energy_zero` in a card."
+    elif zero == "formation" and not level.atom_energies_hartree:
+        why = f"{spec.name} gives formation energies, and {level.name} has no references for them."
+    else:
+        return None
+    return f"Energies are left out: {why}"

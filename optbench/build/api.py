@@ -1,0 +1,59 @@
+"""`dataset_build`, from the user's words to a recipe."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from optbench.build.building import build
+from optbench.build.calls import Recipe
+from optbench.datasets.load import read_inputs
+from optbench.datasets.options import ReadOptions
+from optbench.engines.registry import oracle_spec
+from optbench.errors import check_positive
+from optbench.files import Name
+from optbench.levels import DEFAULT_LEVEL, find_level
+from optbench.progress import say
+from optbench.workers.resources import Resources
+
+
+def dataset_build(
+    source: Name,
+    output: Name,
+    *,
+    level: str = DEFAULT_LEVEL,
+    engine: str | None = None,
+    conformers: int = Recipe.conformers,
+    seed: int = Recipe.seed,
+    steps: int = Recipe.steps,
+    frequencies: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    timeout: float | None = None,
+    length_unit: str | None = None,
+    charge: int | None = None,
+    smiles_column: str | None = None,
+    encoding: str | None = None,
+) -> dict[str, Any]:
+    """Relax molecules into a reference set, and return its metadata (docs/building.md). It resumes.
+
+    >>> optbench.dataset_build("molecules.smi", "mine.db", level="gfn2-xtb")["failed"]
+    {}
+
+    Args:
+        source: A file of SMILES or of 3D structures, or a folder of such files.
+        output: The set, an ASE database ending in .db.
+        level: The level of theory.
+        engine: "pyscf", "psi4" or "xtb". By default, the first that computes the level.
+        conformers: The most starts for each SMILES.
+        seed: For ETKDG.
+        steps: The step limit of the first two passes; the third has half.
+        frequencies: Compute frequencies and mark saddle points.
+        workers, scheduler, timeout, length_unit, charge, smiles_column, encoding: As for `run`.
+    """
+    reading = ReadOptions().with_flags(locals() | {"level": None})
+    check_positive(conformers=conformers, steps=steps)
+    oracle = oracle_spec(engine or find_level(level).engines[0], level)
+    recipe = Recipe(oracle, conformers, seed, steps, frequencies)
+    inputs = list(read_inputs(Path(source), reading, say))
+    return build(inputs, Path(output), recipe, Resources.among(locals()))

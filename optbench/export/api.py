@@ -1,0 +1,54 @@
+"""`export`, from the user's words to a file."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from optbench.errors import InputError
+from optbench.export.geometries import ROLES, choose, export_geometries, export_paths
+from optbench.export.training import export_training
+from optbench.export.writers import check_target
+from optbench.files import Name, several
+from optbench.store.stored_runs import load_runs
+from optbench.workers.resources import Resources
+
+
+def export(
+    folder: Name = "runs",
+    *,
+    output: Name,
+    run: str | Sequence[str] = (),
+    conformer: str | Sequence[str] = (),
+    only: str | Sequence[str] = (),
+    paths: bool = False,
+    dft_forces: bool = False,
+    oracle: str | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    timeout: float | None = None,
+    no_cache: bool = False,
+) -> int:
+    """Write the geometries of stored runs with their scores, and return how many.
+
+    >>> count = optbench.export("runs", output="ends.sdf", only="terminal")
+
+    Args:
+        folder: The `out` of a run.
+        output: A file ending in .sdf, .xyz, .extxyz, .db or .traj.
+        run: Calculators' names or runs' ids. By default, all.
+        conformer: Conformers' ids. By default, all.
+        only: Some of "start", "terminal" and "reference".
+        paths: Write every step instead, of a run made with `keep_trajectories`.
+        dft_forces: Write the terminals with the oracle's forces instead, as training data.
+        oracle, workers, scheduler, timeout, no_cache: For `dft_forces`, as for `run`.
+    """
+    if bool(only) + paths + dft_forces > 1 or not set(several(only)) <= set(ROLES):
+        raise InputError(f"Give only one of --only ({', '.join(ROLES)}), --paths and --dft-forces.")
+    check_target(output := Path(output))
+    runs = choose(load_runs(folder), several(run), several(conformer))
+    if dft_forces:
+        return export_training(runs, output, oracle, Resources.among(locals()))
+    if paths:
+        return export_paths(Path(folder), runs, output)
+    return export_geometries(runs, several(only) or ROLES, output)

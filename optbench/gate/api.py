@@ -1,0 +1,103 @@
+"""`baseline` and `check`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from optbench.errors import InputError, OptbenchError
+from optbench.files import Name
+from optbench.gate import results
+from optbench.gate.baseline_file import choose_run, read_baseline, to_baseline
+from optbench.gate.rerun import as_next_baseline, rerun
+from optbench.gate.rules import Comparison, Rules, compare
+from optbench.gate.trust import calculator_for, protocol_for
+from optbench.records import Run
+from optbench.report.output import write_text
+from optbench.store.stored_runs import load_runs
+from optbench.workers.resources import Resources
+
+
+def baseline(*folders: Name, output: Name, calc: str | None = None) -> Run:
+    """Write a scored run to one file, for `check`, and return that run.
+
+    >>> run = optbench.baseline("runs", output="baseline.json", calc="mmff")
+
+    Args:
+        folders: The `out` of runs; by default "runs".
+        output: The JSON file to write.
+        calc: Which run, if there are several: a calculator's name or a run's id.
+    """
+    run = choose_run(load_runs(*folders), calc)
+    write_text(to_baseline(run), Path(output))
+    return run
+
+
+def check(
+    baseline: Name,
+    calc: Name | None = None,
+    *,
+    tolerance: Mapping[str, float] | None = None,
+    min: Mapping[str, float] | None = None,
+    max: Mapping[str, float] | None = None,
+    junit: Name | None = None,
+    summary: Name | None = None,
+    new_baseline: Name | None = None,
+    optimizer: str | None = None,
+    optimizer_options: Mapping[str, Any] | None = None,
+    steps: int | None = None,
+    fmax: float | None = None,
+    oracle: str | None = None,
+    device: str = "auto",
+    workers: int | None = None,
+    batch_atoms: int | None = None,
+    timeout: float | None = None,
+    no_cache: bool = False,
+) -> Comparison:
+    """Relax a baseline's conformers again, and compare. The result is true only if it passed.
+
+    It has a `status` ("passed", "failed" or "incomplete"), the new `run`, and `findings`: for each
+    rule its `metric`, `rule`, `before`, `after`, whether it `failed`, and the conformers `blamed`.
+
+    >>> optbench.check("baseline.json", max={"pct_div": 1}).status
+    'passed'
+
+    Args:
+        baseline: The file that `baseline` wrote.
+        calc: The calculator. By default the baseline's, unless that is outside code.
+        tolerance: By how much each metric may get worse.
+        min, max: Absolute limits, by metric.
+        junit, summary: Files for the result as JUnit XML and as Markdown.
+        new_baseline: If the check passes, write its run here.
+        optimizer, optimizer_options, steps, fmax, oracle: As for `run`, in place of the baseline's.
+        device, workers, batch_atoms, timeout, no_cache: As for `run`.
+    """
+
+    def write(xml: str, markdown: str) -> None:
+        for path, text in ((junit, xml), (summary, markdown)):
+            if path is not None:
+                write_text(text, Path(path))
+
+    def write_unfinished(problem: str) -> None:
+        write(results.unfinished_junit(problem), results.summary_heading(problem) + "\n")
+
+    if Path(baseline).resolve() in [Path(path).resolve() for path in (junit, summary) if path]:
+        raise InputError("--junit and --summary would overwrite the baseline. Name other files.")
+    write_unfinished("The check did not finish.")  # so that an earlier pass never stands for it
+    try:
+        rules, old = Rules(tolerance or {}, min or {}, max or {}), read_baseline(Path(baseline))
+        protocol = protocol_for(
+            old.protocol, optimizer=optimizer, options=optimizer_options, steps=steps, fmax=fmax
+        )
+        calculator = calculator_for(old.calculator.spec, os.fspath(calc) if calc else None)
+        new = rerun(old, calculator, protocol, Resources.among(locals()), oracle)
+    except OptbenchError as error:
+        write_unfinished(f"The check did not finish: {error}")
+        raise
+    comparison = compare(old, new, rules)
+    write(results.to_junit(comparison), results.to_summary(comparison))
+    if comparison and new_baseline is not None:
+        write_text(to_baseline(as_next_baseline(old, new)), Path(new_baseline))
+    return comparison

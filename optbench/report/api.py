@@ -1,0 +1,59 @@
+"""`report`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from optbench.escaping import plain
+from optbench.files import Name
+from optbench.progress import say
+from optbench.report.formats import format_of, render
+from optbench.report.notes import all_warnings
+from optbench.report.output import write_text
+from optbench.report.summary import Report, summarize
+from optbench.store.stored_runs import load_runs
+
+
+def report(
+    *folders: Name,
+    format: str | None = None,
+    output: Name | None = None,
+    published: bool = False,
+    by: str | None = None,
+    plots: Name | None = None,
+    plot_format: str = "svg",
+) -> str:
+    """Return the report of stored runs as text. Warnings go to standard error too.
+
+    >>> page = optbench.report("runs", output="report.html")
+
+    Args:
+        folders: The `out` of runs; by default "runs".
+        format: "table", "json", "csv", "md", "latex" or "html". By default, as `output` suggests.
+        output: Also write it to this file.
+        published: Add the rows of the paper.
+        by: Break results down by this key of the set.
+        plots: Also write each plot to a file in this folder.
+        plot_format: "svg" or "pdf".
+    """
+    found = summarize(load_runs(*folders), by=by, published=published)
+    draw(found, plots, plot_format)
+    return publish(found, format, Path(output) if output else None)
+
+
+def publish(found: Report, format: str | None, output: Path | None) -> str:
+    """Return a report's text, having written it to any file and said its warnings."""
+    text = render(found, format or format_of(output))
+    if output:
+        write_text(text, output)
+    for warning in all_warnings(found):
+        say(f"Warning: {plain(warning)}")
+    return text
+
+
+def draw(found: Report, folder: Name | None, suffix: str) -> None:
+    """Write the plots, if a folder is given."""
+    if folder is not None:
+        from optbench.report.plots import write_plots
+
+        say(f"Plots written to {folder}: {len(write_plots(found, Path(folder), suffix))}")
