@@ -62,6 +62,14 @@ class SetInfo:
     engine: str | None = None  # what made the references: psi4, pyscf or xtb
 
 
+@dataclass(frozen=True)
+class Skipped:
+    """A record that could not be read, and was left out on request."""
+
+    place: str  # such as "record 3 at line 40 (aspirin)"
+    reason: str
+
+
 @dataclass(frozen=True, eq=False)
 class ConformerSet:
     """Conformers with distinct ids, in the order of their file."""
@@ -69,3 +77,4 @@ class ConformerSet:
     info: SetInfo
     conformers: tuple[Conformer, ...]
     notes: tuple[str, ...] = ()  # what the user should hear about how it was read
+    skipped: tuple[Skipped, ...] = ()

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from optbench.conformer import Conformer, Floats, SetInfo
+from optbench.conformer import Conformer, Floats, SetInfo, Skipped
 from optbench.units import HARTREE
 
 
@@ -36,6 +36,8 @@ class Relaxation:
     rmsd: float | None = None  # of s_T against s_opt
     rmsd_cut_short: bool = False  # the search over symmetries ended early: an upper bound
     bonds_changed: bool = False
+    stereo_changed: bool = False  # a stereocentre or a double bond is inverted
+    raised: bool = False  # `failure` is an error in outside code, which the next run tries again
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +100,7 @@ class Run:
     created: str = ""  # ISO 8601, UTC
     precision: float | None = None  # set if scoring stopped on purpose at this many points
     missing_shards: tuple[str, ...] = ()  # such as "3/4"
+    skipped: tuple[Skipped, ...] = ()  # records of the set that `--skip-invalid` left out
 
     @property
     def complete(self) -> bool:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import errno
-import inspect
 import traceback
 from collections.abc import Sequence
 from importlib import metadata
@@ -21,11 +19,10 @@ from optbench.engines.base import (
     SerialEngine,
     Traits,
 )
+from optbench.engines.factories import is_machine_fault, make, uses_device
 from optbench.engines.guard import Wrapper
-from optbench.engines.importing import describe, load_object
-from optbench.errors import InputError, MachineError, is_out_of_memory
-
-_MACHINE_ERRNOS = {errno.ENOMEM, errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.EMFILE, errno.ESTALE}
+from optbench.engines.importing import describe
+from optbench.errors import MachineError
 
 
 class AseEngine(SerialEngine):
@@ -70,7 +67,7 @@ class Plugin(Wrapper):
             return answers
         except (Exception, SystemExit) as error:
             reason, log = describe(error), traceback.format_exc()
-            machine = _is_machine_fault(error)
+            machine = is_machine_fault(error)
         self._inner.reset()
         if len(geometries) > 1:
             half = len(geometries) // 2
@@ -84,49 +81,12 @@ class Plugin(Wrapper):
         return self._versions | self._inner.versions()
 
 
-def _is_machine_fault(error: BaseException) -> bool:
-    return (
-        is_out_of_memory(error)
-        or isinstance(error, MachineError | TimeoutError | ConnectionError)
-        or (isinstance(error, OSError) and error.errno in _MACHINE_ERRNOS)
-        or "cuda error" in str(error).lower()
-    )
-
-
-def _factory(spec: EngineSpec) -> Any:
-    return load_object(f"{spec.file}:{spec.factory}" if spec.file else str(spec.factory))
-
-
-def _has_open_device(factory: Any, spec: EngineSpec) -> bool:
-    try:
-        return "device" in inspect.signature(factory).parameters and "device" not in spec.settings
-    except (TypeError, ValueError):
-        return False
-
-
-TRAITS = Traits(uses_device=lambda spec: _has_open_device(_factory(spec), spec), outside_code=True)
+TRAITS = Traits(uses_device=uses_device, outside_code=True)
 
 
 def create(spec: EngineSpec, hardware: Hardware) -> Plugin:
     """Call the factory with the card's settings."""
-    factory = _factory(spec)
-    device = {"device": hardware.device} if _has_open_device(factory, spec) else {}
-    try:
-        made = factory(**spec.settings, **device)
-    except (Exception, SystemExit) as error:
-        if _is_machine_fault(error):
-            raise MachineError(describe(error), traceback.format_exc()) from error
-        raise InputError(
-            f"The factory of {spec.name} raised {describe(error)}. It is called with the "
-            "[settings] of its card, if it has one, as keyword arguments."
-        ) from error
-    if not isinstance(made, Engine) and not (
-        hasattr(made, "get_forces") and hasattr(made, "get_potential_energy")
-    ):
-        raise InputError(
-            f"The factory of {spec.name} returned a {type(made).__name__}. It must return an ASE "
-            "calculator or an optbench.Engine."
-        )
+    made = make(spec, hardware)
     package = type(made).__module__.partition(".")[0]
     versions = {n: metadata.version(n) for n in metadata.packages_distributions().get(package, [])}
     return Plugin(made if isinstance(made, Engine) else AseEngine(made), versions)

@@ -18,6 +18,7 @@ from optbench.progress import say
 from optbench.records import Protocol
 from optbench.runs import tasks
 from optbench.runs.desk import Desk, RunStage
+from optbench.runs.witness import witness
 from optbench.workers.pool import Pool
 from optbench.workers.probe import Probe, fit_pool, typical
 from optbench.workers.sandbox import Job
@@ -41,7 +42,7 @@ def examine(pool: Pool, spec: EngineSpec, protocol: Protocol, data: ConformerSet
         raise MachineError(f"Cannot load {spec.name}: {error}\n{tail}".strip()) from error
     if declared.outside_code:
         with contextlib.suppress(MachineError):  # it need not know water
-            for forces, tolerance in call(pool, Job(tasks.witness, (spec,), declared.timeout), 1):
+            for forces, tolerance in call(pool, Job(witness, (spec,), declared.timeout), 1):
                 probe = replace(probe, witness=forces, witness_tolerance=tolerance)
     return probe
 

@@ -7,19 +7,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from optbench.conformer import Conformer, Floats, Geometry
+from optbench.conformer import Conformer, Geometry
 from optbench.engines.base import EngineSpec, Failure, Result
 from optbench.records import Protocol
 from optbench.relax import optimizers
-from optbench.workers.probe import SAME_FORCES
 from optbench.workers.worker import engine_for, loading
 
 if TYPE_CHECKING:
     from optbench.relax.batch import Relaxed
-
-_WATER = Geometry(np.array([8, 1, 1]), np.array([[0, 0, 0], [1.02, 0, 0], [-0.3, 0.88, 0.1]]))
 
 
 def try_optimizer(protocol: Protocol) -> Iterator[None]:
@@ -27,15 +22,6 @@ def try_optimizer(protocol: Protocol) -> Iterator[None]:
     with loading():
         optimizers.try_out(protocol)
     yield None
-
-
-def witness(spec: EngineSpec) -> Iterator[tuple[Floats, float]]:
-    """Yield an engine's forces on water, and by how much they may differ next time."""
-    first, second = (engine_for(spec).compute([_WATER])[0] for _ in range(2))
-    if isinstance(first, Result) and isinstance(second, Result):
-        assert first.forces is not None and second.forces is not None
-        noise = float(np.abs(first.forces - second.forces).max())
-        yield first.forces, max(SAME_FORCES, 10 * noise)
 
 
 def relax(

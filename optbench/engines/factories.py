@@ -1,0 +1,63 @@
+"""Calling a plug-in's factory, with its card's settings and its device."""
+
+from __future__ import annotations
+
+import errno
+import inspect
+import traceback
+from typing import Any
+
+from optbench.engines.base import Engine, EngineSpec, Hardware
+from optbench.engines.importing import describe, load_object
+from optbench.errors import InputError, MachineError, is_out_of_memory
+
+_MACHINE_ERRNOS = {errno.ENOMEM, errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.EMFILE, errno.ESTALE}
+
+
+def is_machine_fault(error: BaseException) -> bool:
+    """Whether what outside code raised is no fault of that code or of the molecule."""
+    return (
+        is_out_of_memory(error)
+        or isinstance(error, MachineError | TimeoutError | ConnectionError)
+        or (isinstance(error, OSError) and error.errno in _MACHINE_ERRNOS)
+        or "cuda error" in str(error).lower()
+    )
+
+
+def _factory(spec: EngineSpec) -> Any:
+    return load_object(f"{spec.file}:{spec.factory}" if spec.file else str(spec.factory))
+
+
+def _has_open_device(factory: Any, spec: EngineSpec) -> bool:
+    try:
+        return "device" in inspect.signature(factory).parameters and "device" not in spec.settings
+    except (TypeError, ValueError):
+        return False
+
+
+def uses_device(spec: EngineSpec) -> bool:
+    """Whether the factory has a `device` parameter that the card leaves open."""
+    return _has_open_device(_factory(spec), spec)
+
+
+def make(spec: EngineSpec, hardware: Hardware) -> Any:
+    """Return a new ASE calculator or `Engine` from the factory."""
+    factory = _factory(spec)
+    device = {"device": hardware.device} if _has_open_device(factory, spec) else {}
+    try:
+        made = factory(**spec.settings, **device)
+    except (Exception, SystemExit) as error:
+        if is_machine_fault(error):
+            raise MachineError(describe(error), traceback.format_exc()) from error
+        raise InputError(
+            f"The factory of {spec.name} raised {describe(error)}. It is called with the "
+            "[settings] of its card, if it has one, as keyword arguments."
+        ) from error
+    if not isinstance(made, Engine) and not (
+        hasattr(made, "get_forces") and hasattr(made, "get_potential_energy")
+    ):
+        raise InputError(
+            f"The factory of {spec.name} returned a {type(made).__name__}. It must return an ASE "
+            "calculator or an optbench.Engine."
+        )
+    return made
