@@ -198,13 +198,16 @@ def _write(output: Path, starts: Sequence[Start], work: _Work, **provenance: Any
         kind = MachineError if work.unfinished else InputError
         raise kind(f"No conformer reached a reference, so {output} was not written.{reasons}")
 
+    def calls(start: Start) -> list[Call]:
+        return journal.calls(journal.key(start.geometry), verdicts[start].calls)
+
     def references() -> Iterator[Reference]:
         for start, verdict in verdicts.items():
-            calls = journal.calls(journal.key(start.geometry), verdict.calls)
-            frames = [call for call in calls if call.is_frame]
+            frames = [call for call in calls(start) if call.is_frame]
             changed = bonds_changed(start.geometry, frames[-1].positions)
             yield Reference(start, frames, verdict, changed)
 
+    rough = sum(call.is_rough for start in verdicts for call in calls(start))
     level = find_level(recipe.oracle.settings["level"])
     energies = Energies.of(level, (start.geometry for start in verdicts))
     metadata = energies.metadata(
@@ -212,7 +215,8 @@ def _write(output: Path, starts: Sequence[Start], work: _Work, **provenance: Any
         **provenance,
         options={name: value for name, value in vars(recipe).items() if name != "oracle"},
         n=len(verdicts),
-        gradients=sum(verdict.calls for verdict in verdicts.values()),
+        gradients=sum(verdict.calls for verdict in verdicts.values()) - rough,
+        rough_gradients=rough,
         failed=work.failed,
         unfinished=work.unfinished,
         bonds_changed=[each.start.id for each in references() if each.bonds_changed],

@@ -9,7 +9,8 @@ import numpy as np
 from optbench.conformer import Floats
 from optbench.engines.base import EngineSpec, Failure
 
-START, END = "start", "end"
+START, END, HESSIAN = "start", "end", "hessian"
+ROUGH = "rough"  # of `Engine.rough`: it steers the first pass, and is never a frame
 PASSES = ("pass 1", "pass 2", "pass 3")
 
 
@@ -29,7 +30,7 @@ class Call:
     """One call of the engine. If it has a `failure`, its energy and forces mean nothing."""
 
     index: int  # among the calls for one start
-    purpose: str  # START, one of PASSES, END or "hessian"
+    purpose: str  # START, ROUGH, one of PASSES, END or HESSIAN
     positions: Floats
     energy: float
     forces: Floats
@@ -41,6 +42,11 @@ class Call:
         """Return the record of a call that gave no answer."""
         nothing = np.zeros_like(positions)
         return cls(index, purpose, positions, 0.0, nothing, failure.reason, failure.log)
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether it may be off by more than the oracle's stated error."""
+        return self.purpose == ROUGH
 
     @property
     def is_frame(self) -> bool:

@@ -6,25 +6,19 @@ rebuild the optimizer's state, and computes only what follows.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
-from dataclasses import replace
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator, Sequence
 
 from optbench.build import vibrations
-from optbench.build.calls import END, PASSES, START, Call, Recipe, Verdict
+from optbench.build.calls import END, HESSIAN, PASSES, START, Call, Recipe, Verdict
+from optbench.build.first_pass import follow_guide
+from optbench.build.guided import GUIDE, GuideError
+from optbench.build.replay import Caller, GaveUp, Settings, Work
 from optbench.build.stepper import StepError, Stepper
 from optbench.conformer import Floats, Geometry
-from optbench.engines.base import Engine, EngineSpec, Failure
+from optbench.engines.base import Engine, EngineSpec
 from optbench.engines.registry import traits
 
 HESSIAN_EVERY = 20
-T = TypeVar("T")
-Work = Generator[Call | None, None, T]  # None: a stored call was replayed
-Settings = Mapping[str, Any]
-
-
-class _GaveUp(Exception):
-    """A pass, or the whole relaxation, cannot go on."""
 
 
 class ReferenceRelaxation:
@@ -40,10 +34,8 @@ class ReferenceRelaxation:
         self._start = start
         self._recipe = recipe
         self._retries = traits(recipe.oracle.engine).hard_cases
-        self._engine_for = engine_for
-        self._engine: tuple[Settings, Engine] | None = None
-        self._earlier = earlier
-        self._calls: list[Call] = []
+        caller = self._caller = Caller(start, recipe.oracle, engine_for, earlier)
+        self._calls, self._compute = caller.calls, caller.compute
 
     def __iter__(self) -> Iterator[Call | Verdict | None]:
         try:
@@ -51,7 +43,7 @@ class ReferenceRelaxation:
             passes, last = yield from self._passes(first)
             if passes > 1:
                 last = yield from self._on_own_grid(END, last.positions)
-        except _GaveUp as error:
+        except GaveUp as error:
             yield Verdict(len(self._calls), failure=str(error))
             return
         found = problem = None
@@ -60,28 +52,44 @@ class ReferenceRelaxation:
             try:
                 hessian = yield from self._hessian(last.positions, settings)
                 found = vibrations.wavenumbers(self._start.numbers, last.positions, hessian)
-            except _GaveUp as error:
+            except GaveUp as error:
                 problem = str(error)
         yield Verdict(len(self._calls), None, passes, found, problem)
 
     def _passes(self, first: Call) -> Work[tuple[int, Call]]:
         """Return how many passes it took, and the converged frame."""
         problems = []
+        guided = self._recipe.oracle.settings["level"] != GUIDE.settings["level"]
         for number, name in enumerate(PASSES, 1):
             settings = {} if number == 1 else self._retries["careful"]
             try:
+                if number == 1 and guided:
+                    return number, (yield from self._guided_pass(first))
                 if number > 1:
                     first = yield from self._compute(name, self._lowest().positions, settings)
-                last = yield from self._descend(name, first, settings, cartesian=number == 3)
-                return number, last
-            except (_GaveUp, StepError) as error:
+                return number, (yield from self._descend(name, first, settings))
+            except (GaveUp, StepError) as error:
                 problems.append(f"{name}: {error}")
-        raise _GaveUp("; ".join(problems))
+        raise GaveUp("; ".join(problems))
 
-    def _descend(self, name: str, frame: Call, settings: Settings, cartesian: bool) -> Work[Call]:
+    def _guided_pass(self, first: Call) -> Work[Call]:
+        """Follow the guide, and leave the rest to geomeTRIC if that fails."""
+        path = [first]
+        try:
+            yield from follow_guide(self._caller, path, self._recipe.steps)
+            return path[-1]
+        except GuideError:
+            frame = path[-1]
+        if frame.is_rough:
+            frame = yield from self._compute(PASSES[0], frame.positions, {})
+        return (yield from self._descend(PASSES[0], frame, {}, taken=len(path) - 1))
+
+    def _descend(self, name: str, frame: Call, settings: Settings, taken: int = 0) -> Work[Call]:
+        """Let geomeTRIC take the steps that a pass has left."""
+        cartesian = name == PASSES[2]
         limit = max(1, self._recipe.steps // 2) if cartesian else self._recipe.steps
         stepper = Stepper(self._start)
-        for step in range(limit + 1):
+        for step in range(taken, limit + 1):
             if cartesian and step % HESSIAN_EVERY == 0 and step < limit:
                 hessian = yield from self._hessian(frame.positions, settings)
                 stepper = Stepper(self._start, hessian)
@@ -90,53 +98,25 @@ class ReferenceRelaxation:
                 return frame
             if step < limit:
                 frame = yield from self._compute(name, positions, settings)
-        raise _GaveUp(f"not converged in {limit} step{'s' * (limit > 1)}")
+        raise GaveUp.after(limit)
 
     def _lowest(self) -> Call:
-        """Return the best frame of the latest pass that has one: grids differ between passes."""
-        frames = [call for call in self._calls if call.is_frame]
-        latest = [call for call in frames if call.purpose == frames[-1].purpose]
+        """Return the best step of the latest kind: energies differ between grids."""
+        steps = [call for call in self._calls if call.failure is None and call.purpose != HESSIAN]
+        latest = [call for call in steps if call.purpose == steps[-1].purpose]
         return min(latest, key=lambda call: call.energy)
 
     def _hessian(self, positions: Floats, settings: Settings) -> Work[Floats]:
         forces = []
         for moved in vibrations.displaced(positions):
-            forces.append((yield from self._compute("hessian", moved, settings)).forces)
+            forces.append((yield from self._compute(HESSIAN, moved, settings)).forces)
         return vibrations.hessian_from(forces)
 
     def _on_own_grid(self, purpose: str, positions: Floats) -> Work[Call]:
         try:
             return (yield from self._compute(purpose, positions, {}))
-        except _GaveUp:
+        except GaveUp:
             try:
                 return (yield from self._compute(purpose, positions, self._retries["scf"]))
-            except _GaveUp as error:
-                raise _GaveUp(f"no energy at the {purpose}: {error}") from None
-
-    def _compute(self, purpose: str, positions: Floats, settings: Settings) -> Work[Call]:
-        index = len(self._calls)
-        if index < len(self._earlier) and self._earlier[index].purpose == purpose:
-            call = self._earlier[index]
-            yield None
-        else:
-            self._earlier = ()
-            (answer,) = self._engine_with(settings).compute([self._start.moved_to(positions)])
-            if isinstance(answer, Failure):
-                call = Call.failed(index, purpose, positions, answer)
-            else:
-                assert answer.forces is not None
-                call = Call(index, purpose, positions, answer.energy, answer.forces)
-            yield call
-        self._calls.append(call)
-        if call.failure is not None:
-            raise _GaveUp(call.failure)
-        return call
-
-    def _engine_with(self, settings: Settings) -> Engine:
-        """Keep the engine between calls, so that each SCF starts from the last density."""
-        if self._engine is None or self._engine[0] != settings:
-            self._engine = None  # frees its memory first
-            oracle = self._recipe.oracle
-            spec = replace(oracle, settings={**oracle.settings, **settings})
-            self._engine = settings, self._engine_for(spec)
-        return self._engine[1]
+            except GaveUp as error:
+                raise GaveUp(f"no energy at the {purpose}: {error}") from None

@@ -9,14 +9,12 @@ from typing import Any
 
 import numpy as np
 from ase.data import chemical_symbols, covalent_radii
-from geometric import engine, internal, molecule, nifty, optimize, params, step
+from geometric import engine, internal, molecule, nifty, optimize, params
 
+from optbench.build.convergence import converged, is_flat
 from optbench.conformer import Floats, Geometry
 from optbench.units import BOHR, HARTREE
 
-# Gaussian's default criteria: forces in Hartree/Bohr, then the step that would come next, in Å.
-RMS_FORCE, MAX_FORCE = 3e-4, 4.5e-4
-RMS_STEP, MAX_STEP = 1.2e-3, 1.8e-3
 _SOFTEST_MODE = 1e-3  # Hartree/Bohr², for a computed Hessian
 
 nifty.logger.setLevel(logging.ERROR)
@@ -69,26 +67,19 @@ class Stepper:
         The frame need not be quite where the last call pointed, so stored frames can be replayed
         on a machine that rounds differently.
         """
-        if len(positions) == 1:
+        if is_flat(positions, forces):
             return None
         with _step_errors():
             self._take(positions.ravel() / BOHR, energy / HARTREE, -forces.ravel() * BOHR / HARTREE)
             optimizer = self._optimizer
-            rms_force, max_force = optimizer.calcGradNorm()
-            if max_force < MAX_FORCE / 100:  # Gaussian's rule for flat surfaces
-                return None
             for _ in range(5):  # a step is skipped when the coordinates have to be rebuilt
                 optimizer.step()
                 if optimizer.state == optimize.OPT_STATE.NEEDS_EVALUATION:
                     break
             else:
                 raise StepError("no step can be taken")
-            rms_step, max_step = step.calc_drms_dmax(optimizer.X, optimizer.Xprev)
-        settled = rms_step < RMS_STEP and max_step < MAX_STEP
-        if settled and rms_force < RMS_FORCE and max_force < MAX_FORCE:
-            return None
         following: Floats = optimizer.X.reshape(-1, 3) * BOHR
-        return following
+        return None if converged(positions, forces, following) else following
 
     def _take(self, bohr: Floats, energy: float, gradient: Floats) -> None:
         first = self._optimizer is None

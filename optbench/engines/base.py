@@ -95,12 +95,18 @@ class Engine(ABC):
     batch_atoms: int = 0
     #: "total": a DFT total; "formation": less the per-element references; "own": neither.
     energy_zero: EnergyZero = "own"
+    #: Whether `rough` is cheaper than `compute`.
+    has_rough: bool = False
 
     @abstractmethod
     def compute(
         self, geometries: Sequence[Geometry], *, forces: bool = True
     ) -> list[Result | Failure]:
         """Return one answer per geometry, in order. A fault of the machine is a `MachineError`."""
+
+    def rough(self, geometry: Geometry) -> Result | Failure:
+        """Return an energy and forces that may have a smooth error, to steer a relaxation by."""
+        return self.compute([geometry])[0]
 
     def reset(self) -> None:  # noqa: B027 (most engines keep nothing)
         """Forget earlier calls, such as a density kept as the next guess."""

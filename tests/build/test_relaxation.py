@@ -7,9 +7,9 @@ from ase.vibrations import Vibrations
 from tblite.ase import TBLite
 
 from optbench.build.calls import Call, Recipe
+from optbench.build.convergence import MAX_FORCE
 from optbench.build.relaxation import ReferenceRelaxation
 from optbench.build.sets import is_saddle_point
-from optbench.build.stepper import MAX_FORCE
 from optbench.chem.molecule import to_atoms
 from optbench.conformer import Geometry
 from optbench.engines import registry

@@ -1,0 +1,165 @@
+"""Gradient-enhanced kriging: a smooth function through given energies and gradients.
+
+The function is a Gaussian process, and a sum of terms that each see a few of the geometry's
+features f. Term t has the covariance variances[t] exp(-½ Σ weights[t, m] (f[m] - f'[m])²).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+
+from optbench.conformer import Floats
+
+_LARGEST_FIT = 2000  # energies and gradient components: their covariance takes 32 MB
+_FEWEST_SAMPLES, _MOST_SAMPLES = 6, 16
+_OFFSET = 100.0  # eV²: the variance of the function's constant
+# What a sample's energy and gradient may be off by, in eV and eV/Å.
+_EXACT_NOISE = np.array([2e-4, 3e-4])
+_ROUGH_NOISE = np.array([2e-3, 1e-3])
+_FADING = 0.02  # more for each Å from the latest sample, since no prior is right everywhere
+_ROUGH_ERROR = 0.02  # the smooth error that rough samples share, as a part of the function
+_LEAST_DEVIATION = 1e-5  # eV: rounds off the cone that the deviation has at the latest sample
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """What is assumed of the function before any sample."""
+
+    features: Callable[[Floats], tuple[Floats, sparse.csr_array]]  # with their Jacobian
+    single_variances: Floats  # (features,), of the terms that see one feature
+    single_weights: Floats
+    variances: Floats  # (terms,), of those that see several
+    weights: sparse.csr_array  # (terms, features)
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The function at one geometry, in eV and Å."""
+
+    positions: Floats
+    energy: float
+    gradient: Floats
+    rough: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class _Held:
+    sample: Sample
+    features: Floats
+    jacobian: sparse.csr_array
+
+
+class Kriging:
+    """`add` samples, `fit`, and then call it."""
+
+    def __init__(self, prior: Prior) -> None:
+        self._prior = prior
+        self._spread = prior.weights.T.tocsr()
+        self._held: list[_Held] = []
+        self._covariance = np.zeros((0, 0))
+
+    def add(self, sample: Sample) -> None:
+        """Take a sample. When there are too many, the oldest is forgotten."""
+        size = 1 + sample.gradient.size
+        if len(self._held) == np.clip(_LARGEST_FIT // size, _FEWEST_SAMPLES, _MOST_SAMPLES):
+            self._held, self._covariance = self._held[1:], self._covariance[size:, size:]
+        new = _Held(sample, *self._prior.features(sample.positions))
+        self._held.append(new)
+        column = np.vstack([self._block(held, new) for held in self._held])
+        self._covariance = np.block([[self._covariance, column[:-size]], [column.T]])
+
+    def fit(self) -> None:
+        """Solve for the function that the samples make likeliest."""
+        samples = [held.sample for held in self._held]
+        values = np.array([np.append(sample.energy, sample.gradient) for sample in samples])
+        rough = np.array([sample.rough for sample in samples])
+        for kind in set(rough):  # each has a constant of its own
+            values[rough == kind, 0] -= values[rough == kind, 0].mean()
+        covariance = self._covariance.copy()
+        noise = np.concatenate([_noise(sample, samples[-1]) for sample in samples])
+        covariance[np.diag_indices_from(covariance)] += noise
+        self._factor = linalg.cholesky(covariance.T, overwrite_a=True, check_finite=False)
+        self._solved = self._solve(values)
+        self._centres = np.array([held.features for held in self._held])
+        self._jacobians = sparse.block_diag([held.jacobian for held in self._held], "csr")
+        apart = self._centres[-1] - self._centres
+        self._links_of_latest = self._links(apart, *self._covariances(apart))
+
+    def __call__(self, positions: Floats, caution: float = 0.0) -> tuple[float, Floats]:
+        """Return the rise in exact energy from the latest sample's geometry, and its gradient.
+
+        The rise is overstated by `caution` times its standard deviation.
+        """
+        prior = self._prior
+        features, jacobian = prior.features(positions)
+        apart = features - self._centres
+        singles, terms = self._covariances(apart)
+        links = self._links(apart, singles, terms) - self._links_of_latest
+        explained = self._solve(links)
+        variance = -2 * links[-1, 0] - (links * explained).sum()
+        deviation = np.sqrt(max(variance, 0.0) + _LEAST_DEVIATION**2)
+        rise = (links * self._solved).sum() + caution * (deviation - _LEAST_DEVIATION)
+
+        explained[-1, 0] += 1
+        by_link = self._solved - caution / deviation * explained  # the slope of `rise` in each
+        heights = by_link[:, :1]
+        slopes = (self._jacobians @ by_link[:, 1:].ravel()).reshape(apart.shape)
+        along = apart * slopes
+        single_shares = singles * (heights + prior.single_weights * along)
+        shares = terms * (heights + (prior.weights @ along.T).T)
+        slope = self._per_feature(singles, terms) * slopes
+        slope -= self._per_feature(single_shares, shares) * apart
+        return float(rise), (jacobian.T @ slope.sum(axis=0)).reshape(-1, 3)
+
+    def _solve(self, values: Floats) -> Floats:
+        half = linalg.solve_triangular(self._factor, values.ravel(), trans="T", check_finite=False)
+        solved: Floats = linalg.solve_triangular(self._factor, half, check_finite=False)
+        return solved.reshape(values.shape)
+
+    def _covariances(self, apart: Floats) -> tuple[Floats, Floats]:
+        """Return each term's covariance between geometries whose features differ by `apart`."""
+        prior = self._prior
+        singles = prior.single_variances * np.exp(-0.5 * prior.single_weights * apart**2)
+        return singles, prior.variances * np.exp(-0.5 * (prior.weights @ (apart**2).T).T)
+
+    def _per_feature(self, singles: Floats, terms: Floats) -> Floats:
+        """Return, for each feature, the weighted sum over the terms that see it."""
+        sums: Floats = singles * self._prior.single_weights + (self._spread @ terms.T).T
+        return sums
+
+    def _links(self, apart: Floats, singles: Floats, terms: Floats) -> Floats:
+        """Return the covariance of a geometry's energy with each sample's energy and gradient."""
+        energies = singles.sum(axis=1) + terms.sum(axis=1)
+        gradients = self._jacobians.T @ (self._per_feature(singles, terms) * apart).ravel()
+        return np.column_stack([energies, gradients.reshape(len(apart), -1)])
+
+    def _block(self, one: _Held, other: _Held) -> Floats:
+        """Return the covariance of two samples' energies and gradients."""
+        prior = self._prior
+        apart = one.features - other.features
+        singles, terms = self._covariances(apart)
+        sums = self._per_feature(singles, terms)
+        curvatures = sums - singles * (prior.single_weights * apart) ** 2
+        pulls = prior.weights.multiply(apart).tocsr()
+        left, right = (pulls @ one.jacobian).toarray(), (pulls @ other.jacobian).toarray()
+        direct = one.jacobian.T @ other.jacobian.multiply(curvatures[:, None])
+        block = np.empty((1 + left.shape[1],) * 2)
+        block[0, 0] = singles.sum() + terms.sum() + _OFFSET
+        block[0, 1:] = (sums * apart) @ other.jacobian
+        block[1:, 0] = -(sums * apart) @ one.jacobian
+        block[1:, 1:] = direct.toarray() - (left.T * terms) @ right
+        if one.sample.rough and other.sample.rough:
+            block *= 1 + _ROUGH_ERROR**2
+            block[0, 0] += _OFFSET
+        return block
+
+
+def _noise(sample: Sample, latest: Sample) -> Floats:
+    """Return the variances of the errors in a sample's energy and gradient."""
+    squared_rmsd = 3 * np.mean((sample.positions - latest.positions) ** 2)
+    variances = (_ROUGH_NOISE if sample.rough else _EXACT_NOISE) ** 2 + _FADING**2 * squared_rmsd
+    return np.repeat(variances, [1, sample.gradient.size])
