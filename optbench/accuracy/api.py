@@ -41,6 +41,8 @@ def accuracy(
     charge: int | None = None,
     smiles_column: str | None = None,
     encoding: str | None = None,
+    multiplicity: int | None = None,
+    skip_invalid: bool = False,
 ) -> dict[str, Any]:
     """Return a calculator's errors against a set's labels, with the keys of docs/accuracy.md.
 
@@ -49,6 +51,7 @@ def accuracy(
     Args:
         calc, data, limit, device, workers, batch_atoms, timeout: As for `run`, with one calculator.
         level, energy_unit, length_unit, charge, smiles_column, encoding: As for `run`.
+        multiplicity, skip_invalid: As for `run`.
         format: How the command prints the result. It changes nothing here.
     """
     this_pass = Reading(ReadOptions().with_flags(locals()), say)

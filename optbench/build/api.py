@@ -34,6 +34,8 @@ def dataset_build(
     charge: int | None = None,
     smiles_column: str | None = None,
     encoding: str | None = None,
+    multiplicity: int | None = None,
+    skip_invalid: bool = False,
 ) -> dict[str, Any]:
     """Relax molecules into a reference set, and return its metadata (docs/building.md). It resumes.
 
@@ -50,6 +52,7 @@ def dataset_build(
         steps: The step limit of the first two passes; the third has half.
         frequencies: Compute frequencies and mark saddle points.
         workers, scheduler, timeout, length_unit, charge, smiles_column, encoding: As for `run`.
+        multiplicity, skip_invalid: As for `run`.
     """
     reading = ReadOptions().with_flags(locals() | {"level": None})
     check_positive(conformers=conformers, steps=steps)

@@ -24,11 +24,20 @@ _OPTIONS = {
     "charge": click.option(
         "--charge", type=int, metavar="N", help="Of molecules that state none.  [default: 0]"
     ),
+    "multiplicity": click.option(
+        "--multiplicity",
+        type=click.IntRange(1),
+        metavar="N",
+        help="2S + 1, of molecules that state none.  [default: 1]",
+    ),
     "smiles_column": click.option(
         "--smiles-column", metavar="NAME", help="The heading of a table's SMILES."
     ),
     "encoding": click.option(
         "--encoding", metavar="NAME", help="Of a text file that is not Unicode, such as cp1251."
+    ),
+    "skip_invalid": click.option(
+        "--skip-invalid", is_flag=True, help="Leave out records that cannot be read, and list them."
     ),
 }
 

@@ -44,7 +44,8 @@ def geometry_of(entry: Entry, reading: Reading, with_bonds: bool) -> tuple[Geome
     elif not (structure or named):
         shape.check_hydrogens()
     charge = _charge(entry, reading, structure, named)
-    multiplicity = _multiplicity(entry, shape.numbers, charge, structure or named)
+    chosen = reading.options.multiplicity
+    multiplicity = _multiplicity(entry, shape.numbers, charge, structure or named, chosen)
     if with_bonds and structure is None and overlap:
         problem = overlap
     elif with_bonds and smiles and mapped is None:
@@ -125,7 +126,9 @@ def _charge(
     return next(iter(found.values()), reading.options.charge or 0)
 
 
-def _multiplicity(entry: Entry, numbers: Ints, charge: int, structure: Structure | None) -> int:
+def _multiplicity(
+    entry: Entry, numbers: Ints, charge: int, structure: Structure | None, chosen: int | None = None
+) -> int:
     stated = entry.take("multiplicity", "spin_multiplicity", "mult")
     spin, unpaired, moments = entry.take("spin"), entry.take("uhf"), entry.take("initial_magmoms")
     electrons = int(numbers.sum()) - charge
@@ -140,7 +143,7 @@ def _multiplicity(entry: Entry, numbers: Ints, charge: int, structure: Structure
     elif (moment := _total(moments, "magnetic moments")) is not None:
         multiplicity = 1 + abs(moment)
     else:
-        multiplicity = 1 + (structure.unpaired if structure else 0)
+        multiplicity = chosen or 1 + (structure.unpaired if structure else 0)
     if not 1 <= multiplicity <= electrons + 1 or (electrons + multiplicity) % 2 == 0:
         raise RecordError(
             f"with charge {charge} it has {electrons} electrons, which cannot have multiplicity "

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from optbench.conformer import Floats, Ints, KeyValue
+from optbench.conformer import Floats, Ints, KeyValue, Skipped
 from optbench.datasets.options import ReadOptions
 from optbench.errors import RecordError, shown
 
@@ -81,6 +81,7 @@ class Reading:
 
     options: ReadOptions = field(default_factory=ReadOptions)
     on_note: Callable[[str], None] | None = None
+    skipped: list[Skipped] = field(default_factory=list)
     _said: set[str] = field(default_factory=set)
 
     def note(self, topic: str, message: str) -> None:

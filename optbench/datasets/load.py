@@ -41,7 +41,9 @@ def load_set(
     if paths := trajectories or source.trajectories():
         conformers = with_references(conformers, paths, level, reading)
     info = SetInfo(source.name, _sha256(source, paths, options), level.name, engine)
-    return ConformerSet(info, tuple(conformers), tuple(notes))
+    return ConformerSet(
+        info, tuple(conformers), tuple(notes), tuple(dict.fromkeys(reading.skipped))
+    )
 
 
 def read_inputs(
@@ -60,6 +62,7 @@ def _sha256(source: Source, trajectories: Path | None, options: ReadOptions) -> 
     hashes = [sha256_of(file) for file in source.files]
     given = {name: value for name, value in vars(options).items() if value is not None}
     given.pop("level", None)  # `SetInfo.level` has it
+    given.pop("skip_invalid")  # it changes no record that can be read
     if len(hashes) == 1 and not trajectories and not given:
         return hashes[0]
     return digest([hashes, trajectories and sha256_of(trajectories), given])

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from optbench.errors import InputError
+from optbench.errors import InputError, check_positive
 from optbench.levels import find_level
 from optbench.units import BOHR, HARTREE, KCAL_PER_MOL, KJ_PER_MOL
 
@@ -37,10 +37,13 @@ class ReadOptions:
     charge: int | None = None  # of records that state none
     smiles_column: str | None = None
     encoding: str | None = None
+    multiplicity: int | None = None  # of records that state none
+    skip_invalid: bool = False
 
     def with_flags(self, flags: Mapping[str, Any]) -> ReadOptions:
         """Return these options, with any among a command's flags over them."""
-        return replace(self, **{k: flags[k] for k in vars(self) if flags.get(k) is not None})
+        given = {k: v for k in vars(self) if (v := flags.get(k)) is not None and v is not False}
+        return replace(self, **given)
 
     def __post_init__(self) -> None:
         units = {"energy_unit": [*ENERGY_UNITS, IGNORE], "length_unit": [*LENGTH_UNITS]}
@@ -51,6 +54,7 @@ class ReadOptions:
                 flag = "--" + field.replace("_", "-")
                 raise InputError(f"Unknown {flag} {value!r}. Choose from: {', '.join(choices)}.")
             object.__setattr__(self, field, unit_name(value))
+        check_positive(multiplicity=self.multiplicity)
         if self.level is not None:
             object.__setattr__(self, "level", find_level(self.level).name)
         try:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from optbench.chem import bond_orders
 from optbench.chem.embedding import embed
-from optbench.conformer import Conformer
+from optbench.conformer import Conformer, Skipped
 from optbench.datasets import chemistry
 from optbench.datasets.entry import Entry, Reading, SmilesEntry, whole
 from optbench.datasets.labels import labels_of
@@ -100,6 +100,9 @@ class Stream:
                 try:
                     item = self._item(file, number, entry)
                 except RecordError as error:
+                    if self.reading.options.skip_invalid:
+                        self.reading.skipped.append(Skipped(entry.place, str(error)))
+                        continue
                     problems.append(f"{entry.place}: {error}.")
                 if not problems:
                     yield item

@@ -55,6 +55,8 @@ def run(
     charge: int | None = None,
     smiles_column: str | None = None,
     encoding: str | None = None,
+    multiplicity: int | None = None,
+    skip_invalid: bool = False,
     reading: ReadOptions | None = None,
 ) -> list[Run]:
     """Relax a set with each calculator, score it, and return one run for each. It resumes.
@@ -90,6 +92,8 @@ def run(
         charge: Of molecules that state none.
         smiles_column: The heading of a table's SMILES.
         encoding: Of a text file that is not Unicode.
+        multiplicity: 2S + 1, of molecules that state none.
+        skip_invalid: Leave out the records that cannot be read, and list them.
         reading: The keywords from `level` on, as one object.
     """
     reading, resources = (reading or ReadOptions()).with_flags(locals()), Resources.among(locals())
