@@ -35,6 +35,7 @@ def relax(
     with loading():
         from optbench.chem.connectivity import bonds_changed
         from optbench.chem.rmsd import best_rmsd
+        from optbench.chem.stereo import stereo_changed
         from optbench.relax import batch
 
         optimizers.constructor(protocol)
@@ -53,6 +54,7 @@ def relax(
             rmsd=None if rmsd is None else float(rmsd),
             rmsd_cut_short=bool(cut_short),
             bonds_changed=bool(bonds_changed(start, end)),
+            stereo_changed=stereo_changed(start, end),
         )
         yield replace(done, relaxation=measured)
 

@@ -1,0 +1,185 @@
+"""Whether a relaxation ended as another stereoisomer.
+
+Each centre and double bond has a hand, a sign that its atoms' positions give. Two geometries are
+one stereoisomer if some symmetry of the bonds carries the hands of one onto those of the other.
+That settles equal arms, meso forms and cis and trans in rings alike, with no priority rules.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from rdkit import Chem
+
+from optbench.chem.connectivity import bonds_changed, connectivity, covalent
+from optbench.chem.double_bonds import rigid_double_bonds
+from optbench.chem.molecule import skeleton
+from optbench.conformer import Floats, Geometry
+
+# A hand is about 1 or -1 in an ideal shape. Nearer to 0 than this, it is undecided.
+DECIDED_AT_START, DECIDED_AT_END = 0.4, 0.1
+_PYRAMIDAL = (15, 16, 33, 34)  # elements that keep their hand with three arms
+_SMALL_RING = 8  # atoms, up to which a bridge holds a nitrogen
+_MOST_TRIALS = 500  # in the search for a symmetry
+
+Arms = list[list[int]]  # each atom's neighbours
+
+
+@dataclass(frozen=True)
+class _Unit:
+    """A centre, or a chain of double bonds, with the arms of the centre or of each end."""
+
+    atoms: tuple[int, ...]
+    arms: tuple[tuple[int, ...], ...]
+
+    def hand(self, positions: Floats, least: float) -> int:
+        """Return 1 or -1, which swapping two arms reverses, or 0 if the shape is undecided."""
+        ends = self.atoms[0], self.atoms[-1]
+        spokes = [
+            _unit(positions[list(arms)] - positions[atom])
+            for atom, arms in zip(ends, self.arms, strict=False)
+        ]
+        if len(self.atoms) == 1:
+            (own,) = spokes
+            hand = np.linalg.det(own) if len(own) == 3 else np.linalg.det(own[1:] - own[0]) / 3
+        else:
+            axis = _unit(positions[ends[1]] - positions[ends[0]])
+            sides = (own[0] if len(own) == 1 else _unit(own[0] - own[1]) for own in spokes)
+            first, second = (np.cross(axis, side) for side in sides)
+            is_allene = len(self.atoms) % 2
+            hand = np.cross(first, second) @ axis if is_allene else first @ second
+        return int(np.sign(hand)) if abs(hand) > least else 0
+
+
+Hands = Mapping[_Unit, int]
+
+
+def stereo_changed(start: Geometry, positions: Floats) -> bool:
+    """Return whether `positions` are another stereoisomer of the start.
+
+    A geometry whose bonds changed is no stereoisomer; `bonds_changed` flags that.
+    """
+    if bonds_changed(start, positions):
+        return False
+    numbers = start.numbers.tolist()
+    arms = [np.flatnonzero(row).tolist() for row in connectivity(start) & covalent(start.numbers)]
+    units = [*_centres(numbers, arms), *_chains(numbers, arms)]
+    before = {unit: unit.hand(start.positions, DECIDED_AT_START) for unit in units}
+    after = {unit: unit.hand(positions, DECIDED_AT_END) for unit in units}
+    if all(before[unit] * after[unit] >= 0 for unit in units):
+        return False
+
+    double = rigid_double_bonds(start)
+    rigid = [u for u in units if all(frozenset(p) in double for p in itertools.pairwise(u.atoms))]
+    rigid.sort(
+        key=lambda unit: before[unit] * after[unit]
+    )  # the inverted ones end a search soonest
+    trials = _symmetries(arms, {u: before[u] for u in rigid}, after, numbers, numbers)
+    return not any(itertools.islice(trials, _MOST_TRIALS))
+
+
+def _unit(vectors: Floats) -> Floats:
+    return np.asarray(vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(1e-9))
+
+
+def _centres(numbers: list[int], arms: Arms) -> Iterator[_Unit]:
+    """Yield the atoms that cannot invert freely, but for those with two plainly equal arms."""
+    for atom, own in enumerate(arms):
+        z = numbers[atom]
+        if len(own) == 3 and z == 7:
+            holds = _is_held(atom, numbers, arms)
+        else:
+            holds = len(own) == 4 or (len(own) == 3 and z in _PYRAMIDAL)
+        ends = [numbers[arm] for arm in own if len(arms[arm]) == 1]
+        if z in _PYRAMIDAL:  # an acid's proton moves freely between its oxygens
+            ends += [8 for a in own if numbers[a] == 8 and 1 in (numbers[b] for b in arms[a])]
+        if holds and len(set(ends)) == len(ends):
+            yield _Unit((atom,), (tuple(own),))
+
+
+def _is_held(nitrogen: int, numbers: list[int], arms: Arms) -> bool:
+    """Whether an amine is a bridgehead, or is in a ring of three with a heteroatom beside it."""
+    own = arms[nitrogen]
+    if any(second in arms[first] for first, second in itertools.combinations(own, 2)):
+        return any(numbers[arm] in (7, 8, 9, 17) for arm in own)
+    if any(len(arms[arm]) == 1 for arm in own):
+        return False
+    pairs = [(i, j) for i, around in enumerate(arms) for j in around if i < j]
+    rings = [set(ring) for ring in Chem.GetSymmSSSR(skeleton(numbers, pairs))]
+    small = [ring for ring in rings if nitrogen in ring and len(ring) <= _SMALL_RING]
+    return any(len(a & b) > 2 and a | b >= set(own) for a, b in itertools.combinations(small, 2))
+
+
+def _chains(numbers: list[int], arms: Arms) -> Iterator[_Unit]:
+    """Yield what may be a double bond or a cumulene. An imine's hydrogen changes sides freely."""
+
+    def is_end(atom: int) -> bool:
+        if numbers[atom] == 7 and len(arms[atom]) == 2:
+            return all(numbers[arm] != 1 for arm in arms[atom])
+        return numbers[atom] in (6, 7) and len(arms[atom]) == 3
+
+    for first in filter(is_end, range(len(arms))):
+        for second in arms[first]:
+            chain = [first, second]
+            while numbers[chain[-1]] == 6 and len(arms[chain[-1]]) == 2:
+                chain += [arm for arm in arms[chain[-1]] if arm != chain[-2]]
+            last = chain[-1]
+            cumulated_imine = len(chain) > 2 and 7 in (numbers[first], numbers[last])
+            if first < last and is_end(last) and not cumulated_imine:
+                ends = ((first, second), (last, chain[-2]))
+                sides = tuple(tuple(a for a in arms[end] if a != inner) for end, inner in ends)
+                yield _Unit(tuple(chain), sides)
+
+
+def _symmetries(
+    arms: Arms, before: Hands, after: Hands, ours: Sequence[int], theirs: Sequence[int]
+) -> Iterator[bool]:
+    """Try the symmetries that take each atom to one of its colour. True: one keeps every hand."""
+    ours, theirs = _refined(arms, ours, theirs)
+    sizes = Counter(ours)
+    if sizes != Counter(theirs):
+        yield False
+        return
+    place = {colour: atom for atom, colour in enumerate(theirs)}
+    image = {atom: place[colour] for atom, colour in enumerate(ours) if sizes[colour] == 1}
+    units = {frozenset(unit.atoms): unit for unit in after}
+    unplaced = []
+    for unit, hand in before.items():
+        if left := [a for a in itertools.chain(unit.atoms, *unit.arms) if a not in image]:
+            unplaced += left
+            continue
+        swaps = sum(image[a] > image[b] for s in unit.arms for a, b in itertools.combinations(s, 2))
+        other = units.get(frozenset(image[atom] for atom in unit.atoms))
+        if other is None or hand * after[other] * (-1) ** swaps < 0:
+            yield False
+            return
+    yield not unplaced
+    for atom in unplaced[:1]:
+        for target in (other for other, colour in enumerate(theirs) if colour == ours[atom]):
+            marked = _marked(ours, atom), _marked(theirs, target)
+            yield from _symmetries(arms, before, after, *marked)
+
+
+def _marked(colours: Sequence[int], atom: int) -> list[int]:
+    return [*colours[:atom], -1, *colours[atom + 1 :]]
+
+
+def _refined(arms: Arms, *colourings: Sequence[int]) -> tuple[Sequence[int], ...]:
+    """Split the colours by those of each atom's neighbours, alike in all, until none splits."""
+    count = 0
+    while True:
+        names: dict[tuple[int, ...], int] = {}
+        colourings = tuple(
+            [
+                names.setdefault((own, *sorted(colours[arm] for arm in around)), len(names))
+                for own, around in zip(colours, arms, strict=True)
+            ]
+            for colours in colourings
+        )
+        if len(names) == count:
+            return colourings
+        count = len(names)
