@@ -58,6 +58,12 @@ class Hardware:
     device: str = "cpu"
     threads: int = 1
     memory_bytes: int = 8 * GIB
+    placed: bool = False  # `device` was chosen for this engine, whose worker sees no other GPU
+    sharers: int = 1  # workers on that GPU
+
+    def batch_share(self, atoms: int) -> int:
+        """Return one worker's part of a batch that would fill the GPU."""
+        return -(-atoms // self.sharers)
 
 
 @dataclass(frozen=True)

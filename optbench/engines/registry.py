@@ -34,7 +34,10 @@ def create(spec: EngineSpec, hardware: Hardware | None = None) -> Engine:
     if advice := traits(spec.engine).missing(spec.settings):
         raise InputError(f"{spec.name} cannot run here. {advice}")
     module = importlib.import_module(MODULES[spec.engine])
-    return Guarded(module.create(spec, hardware or Hardware()), spec)
+    hardware = hardware or Hardware()
+    engine = Guarded(module.create(spec, hardware), spec)
+    engine.batch_atoms = hardware.batch_share(engine.batch_atoms)
+    return engine
 
 
 def missing(engine: str) -> str | None:
