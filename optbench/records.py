@@ -84,6 +84,7 @@ class OracleInfo:
     engine: str  # psi4, pyscf or xtb
     level: str
     error: float  # its stated error against the set's references
+    release: str | None = None  # of a program whose releases give different energies
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +102,7 @@ class Run:
     precision: float | None = None  # set if scoring stopped on purpose at this many points
     missing_shards: tuple[str, ...] = ()  # such as "3/4"
     skipped: tuple[Skipped, ...] = ()  # records of the set that `--skip-invalid` left out
+    doubts: tuple[str, ...] = ()  # sentences on what a reader must know of how it was stored
 
     @property
     def complete(self) -> bool:
