@@ -1,4 +1,4 @@
-"""Bond orders from coordinates alone: the Lewis structure with the most plausible charges.
+"""Bond orders from coordinates alone: the closed-shell Lewis structure that costs least.
 
 Each atom takes one of a few (valence, charge) states, and each bond an order that its length
 allows. Choosing them is a small integer program, which the solver ends within a time limit.
@@ -6,135 +6,177 @@ allows. Choosing them is a small integer program, which the solver ends within a
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import time
 
 import numpy as np
-from rdkit import Chem
+from rdkit import Chem, rdBase
+from rdkit.Chem import rdForceFieldHelpers
 
 from optbench.chem.bond_orders import NoBondOrders, Structure, sanitized
-from optbench.chem.molecule import atom_label, skeleton
+from optbench.chem.molecule import atom_label
+from optbench.chem.plausibility import Costs, Outline, outline_of
 from optbench.chem.shape import Shape
+from optbench.conformer import Ints
 
 TIME_LIMIT = 5.0  # seconds
-
-State = tuple[int, int, float]  # valence, charge, penalty
-Bond = tuple[int, int, int, bool]  # two atoms, the highest order, and whether it is short
-
-_HALOGEN: tuple[State, ...] = ((1, 0, 0), (0, -1, 1))
-_CHALCOGEN: tuple[State, ...] = ((2, 0, 0), (1, -1, 1.1), (3, 1, 2.5))
-_PNICTOGEN: tuple[State, ...] = ((3, 0, 0), (4, 1, 1.5), (2, -1, 3))
-_STATES: dict[int, tuple[State, ...]] = {
-    1: ((1, 0, 0),),
-    5: ((3, 0, 0), (4, -1, 1)),
-    6: ((4, 0, 0), (3, -1, 5), (3, 1, 5)),
-    7: ((3, 0, 0), (4, 1, 1), (2, -1, 2)),
-    8: ((2, 0, 0), (1, -1, 1), (3, 1, 3)),
-    14: ((4, 0, 0),),
-    **dict.fromkeys((15, 33), _PNICTOGEN),
-    **dict.fromkeys((16, 34), _CHALCOGEN),
-    **dict.fromkeys((9, 17, 35, 53), _HALOGEN),
-    **dict.fromkeys((3, 11, 19, 37, 55), ((0, 1, 0),)),
-    **dict.fromkeys((12, 20, 30, 38, 56), ((0, 2, 0),)),
-}
-# Higher valences by the number of neighbours. A sulfur in a ring or a chain never has them.
-_HYPERVALENT: dict[int, dict[int, tuple[State, ...]]] = {
-    **{z: {4: ((5, 0, 0),), 5: ((5, 0, 0),), 6: ((6, -1, 1),)} for z in (15, 33)},
-    **{z: {3: ((4, 0, 0),), 4: ((6, 0, 0), (4, 0, 1)), 6: ((6, 0, 0),)} for z in (16, 34)},
-}
-_MAY_BE_MULTIPLE, _SHORT = 0.03, 0.16  # Å below the length of a single bond
+_CLOSE = 0.2  # a structure that costs at most this much more is about as plausible
+_MOST_RIVALS = 12
 _ORDERS = (Chem.BondType.SINGLE, Chem.BondType.DOUBLE, Chem.BondType.TRIPLE)
 
 
 def perceive(shape: Shape, charge: int) -> Structure:
-    """Return the closed-shell structure of this charge, or raise `NoBondOrders`."""
-    first, second = np.nonzero(np.triu(shape.bonded))
-    saved = -shape.gaps[first, second]
-    degrees = shape.bonded.sum(axis=1)
-    linear = np.maximum(degrees[first], degrees[second]) <= 2
-    highest = np.where(saved > _MAY_BE_MULTIPLE, 2 + linear, 1)
-    # Bonds to hydrogen and saturated carbon are single, so all conformers pose one problem.
-    closed = (shape.numbers == 1) | ((shape.numbers == 6) & (degrees == 4))
-    highest[closed[first] | closed[second]] = 1
-    short = (saved > _SHORT) & (highest > 1)
-    bonds = zip(first.tolist(), second.tolist(), highest.tolist(), short.tolist(), strict=True)
-    return _solve(tuple(shape.numbers.tolist()), tuple(bonds), charge)
+    """Return the closed-shell structure of this charge, or raise `NoBondOrders`.
+
+    A carbene in it is a singlet, though RDKit counts its lone pair as two radical electrons.
+    """
+    return _search(outline_of(shape), charge).best
 
 
-def _states(numbers: tuple[int, ...], bonds: tuple[Bond, ...]) -> list[list[State]]:
-    """Return each atom's possible states, with the valence that its single bonds leave open."""
-    arms: list[list[tuple[int, int]]] = [[] for _ in numbers]
-    for i, j, highest, _ in bonds:
-        arms[i].append((j, highest))
-        arms[j].append((i, highest))
-    states = []
-    for atom, z in enumerate(numbers):
-        degree, most = len(arms[atom]), sum(highest for _, highest in arms[atom])
-        known = _STATES.get(z, ()) + _HYPERVALENT.get(z, {}).get(degree, ())
-        oxo = sum(numbers[other] == 8 and len(arms[other]) == 1 for other, _ in arms[atom])
-        if z == 16 and ((degree == 2 and oxo) or (degree == 3 and oxo >= 2)):  # SO2, SO3
-            known += ((2 * degree, 0, 0.5),)
-        if z == 7 and any(
-            numbers[other] == 16 and len(arms[other]) == 4 for other, _ in arms[atom]
-        ):
-            known += ((2, -1, 0.9),)  # a sulfonamide's anion, even beside a carbonyl group
-        if z == 7 and degree == 1:
-            known += ((2, -1, 1.9),)  # an azide's charge is at its end
-        states.append([(v - degree, q, cost) for v, q, cost in known if degree <= v <= most])
-        if not states[-1]:
-            raise NoBondOrders(
-                f"atom {atom_label(numbers, atom)}, with {degree} neighbours, has no usual valence"
+def doubt(shape: Shape, charge: int) -> str | None:
+    """Name the perceived structure and another as plausible, if MMFF tells the two apart."""
+    with contextlib.suppress(NoBondOrders):
+        search = _search(outline_of(shape), charge)
+        if search.rival:
+            return f"{_smiles(search.best)} was taken, but {search.rival} fits about as well"
+    return None
+
+
+class _Search:
+    """The integer program of one molecule, and its best solution.
+
+    Columns are the atoms' states, then the bonds' orders above 1. Rows say that each atom's open
+    valence is filled, that each atom has one state, and that the charges add up.
+    """
+
+    def __init__(self, outline: Outline, charge: int) -> None:
+        self._costs, self._charge = Costs(outline), charge
+        costs, atoms = self._costs, range(len(outline.numbers))
+        states = {atom: own for atom in atoms if (own := costs.states(atom)) != [(0, 0, 0)]}
+        self._row = {atom: row for row, atom in enumerate(states)}
+        self._choices = [(atom, *state) for atom, own in states.items() for state in own]
+        self._bonds = [
+            (i, j)
+            for i, j, _ in outline.bonds
+            if i in states and j in states and costs.extra_orders(i, j)
+        ]
+        # Ties are broken by a trace of each atom's symmetry class, never by its place in the file.
+        classes = Chem.CanonicalRankAtoms(costs.skeleton, breakTies=False, includeChirality=False)
+        trace = np.sin(1.0 + np.array(classes))
+        self._objective = np.array(
+            [cost + 1e-3 * formal * trace[atom] for atom, _, formal, cost in self._choices]
+            + [costs.bond(i, j) + 1e-5 * trace[i] * trace[j] for i, j in self._bonds]
+        )
+        answer = self._solve(TIME_LIMIT)
+        if answer is None:
+            raise NoBondOrders(f"no closed-shell structure of charge {charge} fits the distances")
+        self._answer, self.best = answer, self._structure(answer)
+
+    def _solve(self, seconds: float, used: set[int] | None = None, most: int = 0) -> Ints | None:
+        """Return the cheapest solution that has at most `most` of the `used` columns, if any."""
+        from scipy.optimize import Bounds, LinearConstraint, milp
+        from scipy.sparse import coo_array
+
+        if not self._choices:
+            return None if self._charge else np.zeros(0, dtype=int)
+        size = len(self._row)
+        cells = [(2 * size + 1, column, 1) for column in used or ()]
+        for column, (atom, unfilled, formal, _) in enumerate(self._choices):
+            row = self._row[atom]
+            cells += [(row, column, -unfilled), (size + row, column, 1), (2 * size, column, formal)]
+        for column, bond in enumerate(self._bonds, len(self._choices)):
+            cells += [(self._row[atom], column, 1) for atom in bond]
+        rows, columns, values = np.array(cells, dtype=np.int32).T
+        matrix = coo_array((values, (rows, columns)), (2 * size + 2, len(self._objective)))
+        sums = [0] * size + [1] * size + [self._charge]
+        highest = [1] * len(self._choices) + [self._costs.extra_orders(*b) for b in self._bonds]
+        deadline = time.monotonic() + seconds
+        for whole in (0, 1):  # the relaxed program is far quicker, and usually has a whole answer
+            result = milp(
+                1e3 * self._objective,  # the solver's tolerances are absolute
+                constraints=LinearConstraint(matrix, [*sums, 0], [*sums, most]),
+                integrality=whole,
+                bounds=Bounds(0, highest),
+                options={"time_limit": max(deadline - time.monotonic(), 0), "mip_rel_gap": 0},
             )
-    return states
+            if result.status == 1:
+                raise NoBondOrders(f"the search for them took more than {TIME_LIMIT:g} s")
+            if not result.success:
+                return None
+            if np.abs(result.x - result.x.round()).max() < 1e-6:
+                break
+        return np.asarray(result.x.round(), dtype=int)
 
+    def _charged(self, answer: Ints) -> list[int]:
+        return [n for n, choice in enumerate(self._choices) if answer[n] and choice[2]]
 
-@functools.lru_cache(256)
-def _solve(numbers: tuple[int, ...], bonds: tuple[Bond, ...], charge: int) -> Structure:
-    from scipy.optimize import Bounds, LinearConstraint, milp
-
-    states = _states(numbers, bonds)
-    choices = [(atom, *state) for atom, own in enumerate(states) for state in own]
-    multiple = [bond for bond in bonds if bond[2] > 1]
-    atoms = len(numbers)
-    # Columns: the choices, then each bond's order above 1.
-    # Rows: each atom's open valence is filled; each atom has one state; the charges add up.
-    matrix = np.zeros((2 * atoms + 1, len(choices) + len(multiple)))
-    for column, (atom, unfilled, formal, _) in enumerate(choices):
-        matrix[[atom, atoms + atom, -1], column] = -unfilled, 1, formal
-    for column, (i, j, _, _) in enumerate(multiple, len(choices)):
-        matrix[[i, j], column] = 1
-    sums = [0] * atoms + [1] * atoms + [charge]
-    result = milp(
-        [cost for *_, cost in choices] + [-0.01 * short for *_, short in multiple],
-        constraints=LinearConstraint(matrix, sums, sums),
-        integrality=1,
-        bounds=Bounds(0, [1] * len(choices) + [highest - 1 for _, _, highest, _ in multiple]),
-        options={"time_limit": TIME_LIMIT},
-    )
-    if result.status == 1:
-        raise NoBondOrders(f"the search for them took more than {TIME_LIMIT:g} s")
-    if not result.success:
-        raise NoBondOrders(f"no closed-shell structure of charge {charge} fits the distances")
-    answer = result.x.round().astype(int).tolist()
-    mol = skeleton(numbers, (bond[:2] for bond in bonds))
-    for (atom, _, formal, _), chosen in zip(choices, answer, strict=False):
-        if chosen and formal:
+    def _structure(self, answer: Ints) -> Structure:
+        mol = Chem.RWMol(self._costs.skeleton, True)
+        charges = {self._choices[n][0]: self._choices[n][2] for n in self._charged(answer)}
+        self._refuse_lone_charges(charges)
+        for atom, formal in charges.items():
             mol.GetAtomWithIdx(atom).SetFormalCharge(formal)
-    for (i, j, _, _), extra in zip(multiple, answer[len(choices) :], strict=True):
-        mol.GetBondBetweenAtoms(i, j).SetBondType(_ORDERS[extra])
-    if charge == 0:
-        _refuse_lone_charges(mol, numbers)
-    return Structure(sanitized(mol.GetMol()))
+        for (i, j), extra in zip(self._bonds, answer[len(self._choices) :], strict=True):
+            mol.GetBondBetweenAtoms(i, j).SetBondType(_ORDERS[extra])
+        return Structure(sanitized(mol.GetMol()))
+
+    def _refuse_lone_charges(self, charges: dict[int, int]) -> None:
+        """Charged carbons, but for an ylide's and for one in an ion, are signs of a wrong input."""
+        numbers, arms = self._costs.numbers, self._costs.arms
+        lone = [
+            atom
+            for atom, own in charges.items()
+            if numbers[atom] == 6
+            and not any(numbers[other] != 6 and charges.get(other) == -own for other in arms[atom])
+        ]
+        if len(lone) > bool(self._charge):
+            labels = " and ".join(atom_label(numbers, atom) for atom in lone[:2])
+            kind = f"structure of charge {self._charge}" if self._charge else "neutral structure"
+            raise NoBondOrders(f"a {kind} would need a charge on {labels}")
+
+    @functools.cached_property
+    def rival(self) -> str | None:
+        """The SMILES of a structure that costs little more and has other MMFF parameters."""
+        charged = self._charged(self._answer)
+        if not any(self._choices[n][0] in bond for n in charged for bond in self._bonds):
+            return None
+        deadline, used = time.monotonic() + TIME_LIMIT, self._with_twins(charged)
+        with contextlib.suppress(NoBondOrders):
+            for _ in range(_MOST_RIVALS):  # each moves a charge to an atom that has had none
+                answer = self._solve(deadline - time.monotonic(), used, len(charged) - 1)
+                if answer is None or self._objective @ (answer - self._answer) > _CLOSE:
+                    break
+                other = self._structure(answer)
+                same = _smiles(other) == _smiles(self.best)
+                if not same and _mmff_atoms(other) != _mmff_atoms(self.best):
+                    return _smiles(other)
+                used |= self._with_twins(self._charged(answer))
+        return None
+
+    def _with_twins(self, columns: list[int]) -> set[int]:
+        """Add the same states of equivalent end atoms, such as a carboxylate's other oxygen."""
+        wanted = set()
+        for atom, _, formal, _ in (self._choices[n] for n in columns):
+            arms = self._costs.arms[atom]
+            twins = self._costs.ends(*arms, self._costs.numbers[atom]) if len(arms) == 1 else []
+            wanted |= {(twin, formal) for twin in (atom, *twins)}
+        return {n for n, choice in enumerate(self._choices) if (choice[0], choice[2]) in wanted}
 
 
-def _refuse_lone_charges(mol: Chem.RWMol, numbers: tuple[int, ...]) -> None:
-    """A charged carbon in a neutral molecule, but for an ylide's, is a sign of a wrong input."""
-    for index, z in enumerate(numbers):
-        atom = mol.GetAtomWithIdx(index)
-        own = atom.GetFormalCharge() if z == 6 else 0
-        if own and not any(
-            other.GetAtomicNum() != 6 and other.GetFormalCharge() == -own
-            for other in atom.GetNeighbors()
-        ):
-            raise NoBondOrders(
-                f"a neutral structure would need a charge on {atom_label(numbers, index)}"
-            )
+_search = functools.lru_cache(256)(_Search)
+
+
+def _smiles(structure: Structure) -> str:
+    with rdBase.BlockLogs():
+        return str(Chem.MolToSmiles(Chem.RemoveHs(structure.mol, sanitize=False)))
+
+
+def _mmff_atoms(structure: Structure) -> list[tuple[int, float]] | None:
+    """Return each atom's MMFF type and partial charge, or None if it has no parameters."""
+    with rdBase.BlockLogs():
+        found = rdForceFieldHelpers.MMFFGetMoleculeProperties(Chem.Mol(structure.mol))
+    if found is None:
+        return None
+    atoms = range(len(structure.numbers))
+    return [(found.GetMMFFAtomType(i), round(found.GetMMFFPartialCharge(i), 3)) for i in atoms]
