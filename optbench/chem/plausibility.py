@@ -42,8 +42,6 @@ _HYPERVALENT: dict[int, dict[int, tuple[State, ...]]] = {
 }
 # The neighbours of an atom that can lend a lone pair to a carbene.
 _DONORS = {7: 3, 15: 3, 8: 2, 16: 2, 9: 1, 17: 1, 35: 1, 53: 1}
-_RING_CATION = {6: -0.4, 5: -0.15}  # a cation stays in an aromatic ring, of six atoms if it can
-_BRIDGEHEAD_CATION = 0.1
 _BENT, _FLAT = 140, 345  # degrees: an atom's one angle is below this, or its three add up to this
 
 
@@ -114,7 +112,7 @@ class Costs:
         self._rings = [  # those that could be aromatic
             set(ring)
             for ring in Chem.GetSymmSSSR(self.skeleton)
-            if len(ring) in _RING_CATION and all(len(self.arms[atom]) < 4 for atom in ring)
+            if len(ring) in (5, 6) and all(len(self.arms[atom]) < 4 for atom in ring)
         ]
 
     def extra_orders(self, i: int, j: int) -> int:
@@ -145,13 +143,12 @@ class Costs:
         """Return an atom's states, each with the valence that its single bonds leave open."""
         degree = len(self.arms[atom])
         room = sum(self.extra_orders(atom, other) for other in self.arms[atom])
-        rings = self._ring_sizes(atom)
         straight = self.numbers[atom] == 7 and degree == 2 and atom not in self._bent
         states = []
         for valence, charge, cost in self._known(atom):
             unfilled = valence - degree
-            if charge > 0 and rings:
-                cost += _RING_CATION[rings[0]] if len(rings) == 1 else _BRIDGEHEAD_CATION
+            if charge > 0:
+                cost += self._ring_cation(atom)
             if unfilled < 2 and straight:
                 cost += 0.5
             if unfilled == 2 and atom in self._bent:
@@ -167,8 +164,14 @@ class Costs:
             )
         return states
 
-    def _ring_sizes(self, atom: int) -> list[int]:
-        return [len(ring) for ring in self._rings if atom in ring]
+    def _ring_cation(self, atom: int) -> float:
+        """A cation stays in an aromatic ring, best a pyridine's, and on the atom with a proton."""
+        rings = [ring for ring in self._rings if atom in ring]
+        if len(rings) != 1:
+            return 0.1 * bool(rings)
+        (ring,) = rings
+        carbonyl = any(self.numbers[other] == 6 and self.ends(other, 8, 16) for other in ring)
+        return (-0.4 if len(ring) == 6 and not carbonyl else -0.1) - 0.05 * bool(self.ends(atom, 1))
 
     def _known(self, atom: int) -> tuple[State, ...]:
         z, degree, oxo = self.numbers[atom], len(self.arms[atom]), len(self.ends(atom, 8))
@@ -198,6 +201,6 @@ class Costs:
         acyls = sum(self.numbers[other] == 6 and bool(self.ends(other, 8, 16)) for other in others)
         if acyls:
             return 0.85 if acyls == 2 else 1.15  # an imide, or an amide
-        if 5 in self._ring_sizes(atom):  # an azolide, drawn with its charge beside a CH
-            return 1.3 - 0.05 * any(self.ends(other, 1) for other in others)
+        if any(len(ring) == 5 and atom in ring for ring in self._rings):
+            return 1.3 - 0.05 * any(self.ends(other, 1) for other in others)  # an azolide, by a CH
         return 2

@@ -42,7 +42,7 @@ KINDS = {
     "major forms": [
         "Nc1cccc[nH+]1", "Nc1[nH+]ccs1", "CC(=O)[n+]1ccc(N(C)C)cc1", "Nc1cc[nH+]c2ccccc12",
         "[O-]c1ccc([N+](=O)[O-])cc1", "CC(=O)c1ccc([O-])cc1", "O=C1CCC(=O)[N-]1", "N#C[N-]C#N",
-        "O=c1cc[nH]cc1", "Oc1cc[o+]cc1",
+        "O=c1cc[nH]cc1", "Oc1cc[o+]cc1", "Cn1[nH+]ccc1N", "Cn1cnc2c(c[nH+]n2C)c1=O",
     ],
     "carbenes": [
         "CN1C=CN(C)[C]1", "CN1CCN(C)[C]1", "CN1C=CS[C]1", "[C-]#[N+]c1ccccc1", "[C-]#[O+]",
