@@ -172,7 +172,8 @@ def measure(label: str, cases: list[Case], method: Callable[[Case], Chem.Mol | N
     print(
         f"  {label}: {right} right, {len(cases) - right - refused} wrong, {refused} refused or "
         f"without parameters; {1e3 * seconds / len(cases):.1f} ms each"
-        + f"; {doubted} doubted" * ours,
+        + f"; {doubted} doubted"
+        * ours,
         flush=True,
     )
 
