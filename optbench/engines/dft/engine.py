@@ -12,21 +12,25 @@ from threadpoolctl import ThreadpoolController
 
 from optbench.conformer import Geometry
 from optbench.engines.base import EngineSpec, Failure, Hardware, Result, SerialEngine
-from optbench.engines.dft import integrals, memory, stock
+from optbench.engines.dft import memory, stock
 from optbench.engines.dft.dispersion import dispersion
 from optbench.engines.dft.methods import KRYPTON, XENON, Grid, read_settings, refusal
+from optbench.engines.dft.pairs import Pairs
 from optbench.engines.dft.solution import NotConverged, Solution
 from optbench.engines.dft.tuned import Tuned
 from optbench.errors import MachineError
 from optbench.units import BOHR, HARTREE
 
-_SAME_CONFORMER = 1.0  # Bohr: no atom has moved further, so the last density is a good guess
+# Bohr: no atom has moved further, so the last solution is a good guess
+_SAME_CONFORMER = 1.0
+_SAME_BONDS = 4.0  # for the tuned SCF, which turns the orbitals with the bonds
 
 
 class PyscfEngine(SerialEngine):
     """Total energies and forces. The last solution is the guess for the next, nearby geometry."""
 
     energy_zero = "total"
+    has_rough = True
 
     def __init__(self, spec: EngineSpec, hardware: Hardware) -> None:
         self.settings, given = read_settings(spec, tuned=True, grid_radii=Grid.radii)
@@ -51,6 +55,12 @@ class PyscfEngine(SerialEngine):
         return memory.stock_bytes(geometry, self.settings.method)
 
     def compute_one(self, geometry: Geometry, forces: bool) -> Result | Failure:
+        return self._answer(geometry, forces, rough=False)
+
+    def rough(self, geometry: Geometry) -> Result | Failure:
+        return self._answer(geometry, forces=True, rough=True)
+
+    def _answer(self, geometry: Geometry, forces: bool, rough: bool) -> Result | Failure:
         method = self.settings.method
         refused = refusal(geometry, method, XENON)
         if refused:
@@ -59,7 +69,7 @@ class PyscfEngine(SerialEngine):
         try:
             with self._threads.limit(limits=self.hardware.threads), warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # what matters shows as a failure to converge
-                solution = self._solve(geometry, forces)
+                solution = self._solve(geometry, forces, rough)
         except MemoryError as error:
             raise MachineError("PySCF ran out of memory", "\n".join(self.log)) from error
         except OSError as error:
@@ -75,11 +85,11 @@ class PyscfEngine(SerialEngine):
             return Result(total)
         return Result(total, -HARTREE / BOHR * (solution.gradient + gradient))
 
-    def _solve(self, geometry: Geometry, forces: bool) -> Solution | Failure:
+    def _solve(self, geometry: Geometry, forces: bool, rough: bool) -> Solution | Failure:
         mol = self._molecule(geometry)
         if isinstance(mol, Failure):
             return mol
-        for name, attempt in self._attempts(geometry, mol, forces):
+        for name, attempt in self._attempts(geometry, mol, forces, rough):
             self.log.append(f"{name}:")
             try:
                 return attempt()
@@ -90,16 +100,16 @@ class PyscfEngine(SerialEngine):
         return Failure("the SCF did not converge", "\n".join(self.log))
 
     def _attempts(
-        self, geometry: Geometry, mol: gto.Mole, forces: bool
+        self, geometry: Geometry, mol: gto.Mole, forces: bool, rough: bool
     ) -> Iterator[tuple[str, Callable[[], Solution]]]:
         """Yield the ways to solve the SCF, fastest first. Only the first reuses a density."""
-        previous = None
-        if self._last and self._last[0] == geometry.species:
-            moved = abs(self._last[1].positions - mol.atom_coords()).max()
-            previous = self._last[1] if moved < _SAME_CONFORMER else None
+        last = self._last[1] if self._last and self._last[0] == geometry.species else None
+        moved = abs(last.positions - mol.atom_coords()).max() if last else float("inf")
+        previous = last if moved < _SAME_CONFORMER else None
         if self._suits_tuned(geometry) and self._fits_in_memory(geometry, mol):
-            guess, previous = previous, None
-            yield "tuned SCF", lambda: Tuned(mol, self.settings, self.log).solve(forces, guess)
+            guess, previous = last if moved < _SAME_BONDS else None, None
+            tuned = functools.partial(Tuned, mol, self.settings, self.log, guess)
+            yield "tuned SCF", lambda: tuned().rough() if rough else tuned().solve(forces)
         solve = functools.partial(stock.solve, mol, self.settings, self.log, forces=forces)
         if not self.settings.second_order:
             yield "stock SCF", functools.partial(solve, previous=previous, second_order=False)
@@ -111,7 +121,7 @@ class PyscfEngine(SerialEngine):
         return bool(self._tuned and closed and self.settings.method.fitting_basis)
 
     def _fits_in_memory(self, geometry: Geometry, mol: gto.Mole) -> bool:
-        wanted = memory.tuned_bytes(geometry, self.settings.method, integrals.count_pairs(mol))
+        wanted = memory.tuned_bytes(geometry, self.settings.method, Pairs(mol).count)
         if wanted > self.hardware.memory_bytes:
             self.log.append(f"tuned SCF skipped: it needs {wanted // memory.MIB} MiB")
         return wanted <= self.hardware.memory_bytes

@@ -1,138 +1,91 @@
-"""Density-fitted Coulomb and exchange terms of a closed shell, and their gradient.
-
-With y[ij] = (ij|P) for occupied orbitals i and j, V = (P|Q) and c = V⁻¹ y, the exchange energy is
--Σ c[ij] (a V + b W) c[ij], where W = (P|erf(ωr)/r|Q). Both ranges then share one set of
-three-centre integrals. W is smooth, so a pivoted Cholesky factor of low rank holds it.
-"""
+"""The integrals (μν|P) of one geometry, and the electrostatics that they give."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import functools
 
 import numpy as np
 from pyscf import gto
-from pyscf.dft.numint import NumInt
-from scipy.linalg import cho_factor, cho_solve, lapack
+from scipy.linalg import cho_solve, cholesky
 
-from optbench.conformer import Floats, Ints
-from optbench.engines.dft import integrals, shells
-from optbench.engines.dft.methods import Method
-
-_LONG_RANGE_TOLERANCE = 1e-7
-_CHUNK_BYTES = 2**26
-
-
-@dataclass(frozen=True)
-class Exchange:
-    """Exact exchange for one set of occupied orbitals."""
-
-    energy: float
-    on_orbitals: Floats  # its part of the Fock matrix times the orbitals, (functions, occupied)
-    products: Floats  # y, (pairs i ≥ j, P)
-    fitted: Floats  # V⁻¹ (a V + b W) c, (pairs i ≥ j, P)
+from optbench.conformer import Floats
+from optbench.engines.dft import repulsion, shells
+from optbench.engines.dft.charges import Charges, point_charges, shell_charges
+from optbench.engines.dft.pairs import Pairs
+from optbench.engines.dft.products import Products
+from optbench.engines.dft.shells import Mask, Shells
 
 
 class Fitting:
-    """The integrals and metrics of one geometry."""
+    """The integrals as `values`, (pairs, P) in float32, and their metric V = (P|Q).
 
-    def __init__(self, mol: gto.Mole, method: Method) -> None:
-        assert method.fitting_basis
-        self.mol = mol
-        self.basis = integrals.fitting_molecule(mol, method.fitting_basis)
-        self.omega, far, self.full_share = NumInt().rsh_and_hybrid_coeff(method.functional)
-        self.long_share = far - self.full_share
-        self.metric = self.basis.intor("int2c2e", hermi=1)
-        with self.basis.with_range_coulomb(self.omega):
-            self.long_factor = _pivoted_cholesky(self.basis.intor("int2c2e", hermi=1))
-        self._cholesky = cho_factor(self.metric, lower=True, check_finite=False)
-        self._long_fitted = self._solve(self.long_factor)
-        inverse = np.tril(lapack.dpotri(self._cholesky[0], lower=True)[0])
-        self._kernel = self.full_share * (inverse + np.tril(inverse, -1).T)
-        self._kernel += self.long_share * (self._long_fitted @ self._long_fitted.T)
-        self.pairs = integrals.PairIntegrals(mol, self.basis)
+    The first `few` fitting functions are those of the model's exchange. Rounding would show in the
+    Coulomb energy, so that of a `guess` at the density is taken before, and only the rest after.
+    """
 
-    def coulomb(self, density: Floats) -> Floats:
-        """Return the Coulomb matrix."""
-        return self.pairs.potential(self._solve(self.pairs.project(density)))
+    def __init__(self, mol: gto.Mole, basis: str, pairs: Pairs, guess: Floats) -> None:
+        self.pairs = pairs
+        charges, self.alone, self.few = _fitting_functions(tuple(mol.elements), basis)
+        self.charges = charges.at(mol.atom_coords())
+        self.nuclei = point_charges(mol.atom_coords(), -mol.atom_charges())
+        #: L, with V = L Lᵀ
+        self.root = cholesky(self.charges.matrix(self.alone).T, True, True, check_finite=False)
+        self.values = np.empty((pairs.count, len(charges)), np.float32)
+        self._guess, self._projected = pairs.packed(guess), np.zeros(len(charges))
+        for rows, block in self.charges.integrals(pairs.products):
+            self.values[rows] = block
+            self._projected += self._guess[rows] @ block
 
-    def exchange(self, orbitals: Floats) -> Exchange:
-        """Return the exchange terms of doubly occupied orbitals, (functions, occupied)."""
-        functions, occupied = orbitals.shape
-        i, j = np.tril_indices(occupied)
-        products = np.empty((len(i), self.basis.nao))
-        width = max(256, _CHUNK_BYTES // (8 * orbitals.size))
-        chunks = [slice(start, start + width) for start in range(0, self.basis.nao, width)]
-        halves = []  # (μ i|P), kept in float32 because only the Fock matrix needs them again
-        for chunk in chunks:
-            values = self.pairs.values[:, chunk]
-            half = np.empty((functions, occupied, values.shape[1]))
-            for function, (partners, rows) in enumerate(self.pairs.partners):
-                np.matmul(orbitals[partners].T, values[rows], out=half[function])
-            square = orbitals.T @ half.reshape(functions, -1)
-            products[:, chunk] = square.reshape(occupied, occupied, -1)[i, j]
-            halves.append(half.astype(np.float32).reshape(functions, -1))
-        fitted = products @ self._kernel
-        energy = -_multiplicities(occupied) @ np.einsum("kp,kp->k", products, fitted)
-        on_orbitals = np.zeros_like(orbitals)
-        for chunk, rounded in zip(chunks, halves, strict=True):
-            square = fitted[:, chunk].astype(np.float32)[_pair_index(occupied)]
-            on_orbitals -= rounded @ square.reshape(occupied, -1).T
-        return Exchange(float(energy), on_orbitals, products, fitted)
+    def alone_up_to(self, count: int) -> list[Products]:
+        """Return the first fitting functions as rows."""
+        return [kind for kind in self.alone if kind.rows.max() < count]
 
-    def gradient(self, orbitals: Floats, exchange: Exchange) -> Floats:
-        """Return the gradient of the Coulomb and exchange energies."""
-        density = 2 * orbitals @ orbitals.T
-        charge = self._solve(self.pairs.project(density))
-        occupied = orbitals.shape[1]
-        on_functions = np.zeros((3, self.mol.nao))
-        on_fitting = self._metric_gradient(exchange, charge, occupied)
-        # The energy's derivative by (μν|P) is Σ C[μ,i] fitted[i,j,P] C[ν,j]. As D = 2 C Cᵀ, the
-        # Coulomb term joins the diagonal.
-        fitted = exchange.fitted[_pair_index(occupied)]
-        fitted[np.diag_indices(occupied)] -= charge
-        fitted *= -2
-        fitted = fitted.reshape(occupied, -1)
-        pairs = self.pairs.shell_pairs
-        for own, partners, block in integrals.shell_integrals(self.mol, self.basis, pairs, True):
-            half = (orbitals[own] @ fitted).reshape(-1, occupied, self.basis.nao)
-            weights = np.stack([part.T @ orbitals[partners].T for part in half], axis=2)
-            flat = weights.reshape(len(weights), -1)
-            pull = 2 * np.einsum("xpk,pk->xp", block.reshape(3, *flat.shape), flat)
-            on_functions[:, own.start] -= pull.sum(axis=1)
-            on_fitting += pull  # moving all three centres together changes nothing
-        return shells.sum_by_atom(self.mol, on_functions) + shells.sum_by_atom(
-            self.basis, on_fitting
-        )
+    def attraction(self) -> Floats:
+        """Return the nuclei's potential. A pair that feels no repulsion must not feel it either."""
+        return self.pairs.unpacked(self.nuclei.matrix(self.pairs.products).sum(axis=1))
 
-    def _metric_gradient(self, exchange: Exchange, charge: Floats, occupied: int) -> Floats:
-        """Return what the changes of V and W add to the gradient, (3, P)."""
-        weighted = exchange.products * np.sqrt(_multiplicities(occupied))[:, None]
-        coefficients = self._solve(weighted.T)
-        outer = coefficients @ coefficients.T
-        cross = self._long_fitted @ (self.long_factor.T @ outer)
-        by_metric = self.full_share * outer + self.long_share * (cross + cross.T)
-        by_metric -= np.outer(charge, charge) / 2
-        pull = -2 * np.einsum("xpq,pq->xp", self.basis.intor("int2c2e_ip1"), by_metric)
-        with self.basis.with_range_coulomb(self.omega):
-            slopes = self.basis.intor("int2c2e_ip1")
-        return pull + 2 * self.long_share * np.einsum("xpq,pq->xp", slopes, outer)
+    def fit(self, density: Floats) -> tuple[float, Floats]:
+        """Return the Coulomb energy, and the amounts of the fitting functions in a density."""
+        projected = self._projected.copy()
+        repulsion.vector_times(self.pairs.packed(density) - self._guess, self.values, projected)
+        amounts = cho_solve((self.root, True), projected, check_finite=False)
+        return float(projected @ amounts) / 2, amounts
 
-    def _solve(self, right: Floats) -> Floats:
-        return cho_solve(self._cholesky, right, check_finite=False)
+    def potential(self, amounts: Floats) -> Floats:
+        """Return the Coulomb matrix of a fitted density."""
+        by_row = np.empty(self.pairs.count)
+        repulsion.times_vector(self.values, amounts, by_row)
+        return self.pairs.unpacked(by_row)
+
+    def gradient(self, density: Floats, amounts: Floats, done: int) -> Floats:
+        """Return the gradient of the attraction and the Coulomb energy.
+
+        The part of the first `done` columns of `values` is left to the exchange, which gets it free.
+        """
+        products, packed = self.pairs.products, self.pairs.packed(density)
+        gradient = self.nuclei.cloud_gradient(products, packed, np.ones(len(self.nuclei)))
+        gradient -= self.charges.cloud_gradient(self.alone, amounts, amounts) / 2
+        if done < len(amounts):
+            rest = self.charges.part(done, len(amounts))
+            gradient += rest.cloud_gradient(products, packed, amounts[done:])
+        return gradient
 
 
-def _pivoted_cholesky(matrix: Floats) -> Floats:
-    """Return a thin G with G Gᵀ close to a positive semidefinite matrix."""
-    factor, pivots, rank, _ = lapack.dpstrf(matrix, tol=_LONG_RANGE_TOLERANCE, lower=True)
-    return np.tril(factor[:, :rank])[np.argsort(pivots)]
+@functools.lru_cache(maxsize=4)
+def _fitting_functions(elements: tuple[str, ...], name: str) -> tuple[Charges, list[Products], int]:
+    """Return the fitting functions as columns and as rows, and how many the model takes."""
+    atoms = [(symbol, (number, 0, 0)) for number, symbol in enumerate(elements)]
+    mol = gto.M(atom=atoms, basis=name, spin=None, verbose=0, parse_arg=False, dump_input=False)
+    basis = shells.shells_of(mol)
+    few = _few(basis, mol)
+    return *shell_charges(basis, np.where(few, 0, 1)), int(np.diff(basis.functions)[few].sum())
 
 
-def _pair_index(count: int) -> Ints:
-    """Return where each (i, j) lies in a packed lower triangle."""
-    high, low = np.maximum.outer(*[np.arange(count)] * 2), np.minimum.outer(*[np.arange(count)] * 2)
-    return high * (high + 1) // 2 + low
-
-
-def _multiplicities(count: int) -> Floats:
-    """Return how often each entry of a packed lower triangle occurs in the square."""
-    return np.bincount(_pair_index(count).ravel()).astype(np.float64)
+def _few(basis: Shells, mol: gto.Mole) -> Mask:
+    """Choose the s and p shells of H and He, and every other s, p and d one of the rest."""
+    few = np.zeros(len(basis.atoms), bool)
+    for atom, charge in enumerate(mol.atom_charges()):
+        for momentum in range(2 if charge <= 2 else 3):
+            own = np.flatnonzero((basis.atoms == atom) & (basis.momenta == momentum))
+            few[own if charge <= 2 else own[-2::-2]] = True
+    return few

@@ -15,8 +15,12 @@ from pyscf.dft import gen_grid, radi
 
 from optbench.conformer import Floats, Ints
 from optbench.engines.dft.dispersion import RADII
+from optbench.engines.dft.frames import principal_frame
+from optbench.engines.dft.lanes import SINGLES
 from optbench.engines.dft.methods import Grid
 
+RADIAL = 2
+BLOCK_POINTS = 16 * 15  # few enough for the functions on them to stay in the processor's cache
 # Near a nucleus the density is almost spherical: (radius in Bohr, share of the angular points).
 _INNER_SPHERES = ((0.1, 0.08), (0.3, 0.16), (0.55, 0.36), (0.8, 0.64))
 _LEBEDEV = np.array([14, 26, 38, 50, 86, 110, 146, 170, 194, 302, 350, 434, 590, 770, 974, 1202])
@@ -48,12 +52,32 @@ def atomic_radii(grid: Grid) -> Floats:
     return slater
 
 
-def principal_frame(mol: gto.Mole) -> tuple[Floats, Floats, Floats, Floats]:
-    """Return the nuclear charges, their offsets from their centre, their moments and axes."""
-    charges = np.array([float(gto.charge(symbol)) for symbol in mol.elements])
-    centred = mol.atom_coords() - np.average(mol.atom_coords(), axis=0, weights=charges)
-    moments, axes = np.linalg.eigh((centred.T * charges) @ centred)
-    return charges, centred, moments, axes
+@functools.cache
+def atom_grid(symbol: str, grid: Grid) -> tuple[Floats, Floats]:
+    """Return an atom's points (3, n) and their volumes, with near ones together.
+
+    Each run of `BLOCK_POINTS` is compact, and so is each run of 16. Empty points fill the last.
+    """
+    atom = gto.M(atom=[(symbol, (0, 0, 0))], basis={symbol: [[0, [1, 1]]]}, spin=None, verbose=0)
+    own = Grids(atom, grid)
+    points, volumes = gen_grid.gen_atomic_grids(
+        atom, own.atom_grid, own.radi_method, prune=own.prune
+    )[symbol]
+    spare = -len(points) % SINGLES
+    points, volumes = np.vstack([points, points[:spare]]), np.append(volumes, np.zeros(spare))
+    order = _near_together(points, np.arange(len(points)))
+    return np.ascontiguousarray(points[order].T), volumes[order]
+
+
+def _near_together(points: Floats, members: Ints) -> Ints:
+    """Order a cloud of points by cutting it across its longest side, again and again."""
+    if len(members) <= SINGLES:
+        return members
+    unit = BLOCK_POINTS if len(members) > BLOCK_POINTS else SINGLES
+    cut, own = -(-len(members) // unit) // 2 * unit, points[members]
+    sides = np.column_stack([own, RADIAL * np.linalg.norm(own, axis=1)])
+    order = members[np.argsort(sides[:, sides.std(axis=0).round(9).argmax()].round(9), kind="stable")]
+    return np.concatenate([_near_together(points, part) for part in (order[:cut], order[cut:])])
 
 
 def _radial(scales: Floats, points: int, number: int, *_: Any, **__: Any) -> tuple[Floats, Floats]:

@@ -1,142 +1,121 @@
-"""A cheap model of the Fock matrix, on which PySCF's SCF loop iterates."""
+"""A cheap model of the Fock matrix, and the SCF iterations on it."""
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
-from pyscf import gto, lib, scf
-from scipy.linalg import cholesky, solve
+from pyscf import gto
+from scipy.linalg import eigh
 
-from optbench.conformer import Floats, Ints
-from optbench.engines.dft import shells
+from optbench.conformer import Floats
+from optbench.engines.dft.exchange import Exchange
 from optbench.engines.dft.fitting import Fitting
+from optbench.engines.dft.frames import BondFrames
 from optbench.engines.dft.methods import Grid
+from optbench.engines.dft.overlap import Overlap
 from optbench.engines.dft.quadrature import Quadrature
-from optbench.engines.dft.shells import Singles
+from optbench.engines.dft.solution import NotConverged
 
 _GRID = Grid(35, 110)
-_FUNCTION_THRESHOLD = 3e-4
+_FUNCTION_THRESHOLD = 1e-6
 _MAX_CYCLES = 30
-_LINEAR_DEPENDENCE = 1e-7
+_REMEMBERED = 12  # iterations that DIIS draws on
 
 
-class RoughExchange:
-    """The exchange matrix in float32, from about a third of the fitting functions."""
+@dataclass(frozen=True)
+class Iterate:
+    """Occupied orbitals, and what the model makes of them."""
 
-    def __init__(self, fitting: Fitting) -> None:
-        self._factors = _factorize(fitting)
-        self._partners = fitting.pairs.partners
-        self._buffer = np.empty((0, 0), np.float32)
-
-    def matrix(self, orbitals: Floats) -> Floats:
-        """Return the exchange part of the Fock matrix, for the density 2 C Cᵀ."""
-        rounded = shells.single(orbitals)
-        if len(self._buffer) < orbitals.size:  # fresh pages would cost as much as the products
-            self._buffer = np.empty((orbitals.size, self._factors.shape[1]), np.float32)
-        half = self._buffer[: orbitals.size].reshape(*orbitals.shape, -1)
-        for function, (partners, rows) in enumerate(self._partners):
-            np.matmul(rounded[partners].T, self._factors[rows], out=half[function])
-        flat = half.reshape(len(half), -1)
-        return -(flat @ flat.T).astype(np.float64)
+    orbitals: Floats
+    density: Floats
+    coulomb_energy: float
+    amounts: Floats  # of the fitting functions in the density
+    coulomb: Floats
+    fock: Floats  # without the correction
 
 
-def _factorize(fitting: Fitting) -> Singles:
-    """Return B, (pairs, kept functions), with B Bᵀ close to the exchange integrals."""
-    chosen = _fewer_functions(fitting.basis)
-    metric = fitting.metric[np.ix_(chosen, chosen)]
-    far = fitting.long_factor[chosen]
-    kernel = fitting.full_share * metric + fitting.long_share * (far @ far.T)
-    root = shells.single(solve(metric, cholesky(kernel, lower=True), assume_a="pos"))
-    values = fitting.pairs.values
-    factors = np.empty((len(values), len(chosen)), np.float32)
-    for start in range(0, len(values), 1024):
-        rows = slice(start, start + 1024)
-        np.matmul(shells.single(values[rows].take(chosen, 1)), root, out=factors[rows])
-    return factors
+class Model:
+    """The exact Coulomb term, exchange from a third of the fitting functions, and a coarse grid.
 
+    A fixed `correction` leads its Fock matrix towards the exact one.
+    """
 
-def _fewer_functions(basis: gto.Mole) -> Ints:
-    """Return the s and p functions of H and He, and every other s, p and d one of the rest."""
-    chosen = []
-    starts = basis.ao_loc_nr()
-    for shell in range(basis.nbas):
-        momentum, count = basis.bas_angular(shell), basis.bas_nctr(shell)
-        radial = np.arange(starts[shell], starts[shell + 1]).reshape(count, -1)
-        if basis.atom_charge(basis.bas_atom(shell)) <= 2:
-            chosen.append(radial[: count if momentum <= 1 else 0].ravel())
-        elif momentum <= 2:
-            chosen.append(radial[-2::-2].ravel())
-    return np.sort(np.concatenate(chosen))
-
-
-class _Pulay(lib.diis.DIIS):
-    """PySCF's DIIS, with the commutator taken by NumPy's faster BLAS."""
-
-    def __init__(self, orthogonalizer: Floats) -> None:
-        super().__init__(incore=True)
-        self.space = 12
-        self.verbose = 0
-        self._orthogonalizer = orthogonalizer
-
-    def update(self, overlap: Floats, density: Floats, fock: Floats, *_: Any, **__: Any) -> Floats:
-        product = self._orthogonalizer.T @ fock @ density @ overlap @ self._orthogonalizer
-        return super().update(fock, xerr=product - product.T)
-
-
-class ModelSCF(scf.hf.RHF):
-    """Restricted SCF on the model Fock matrix plus a fixed `correction` towards the exact one."""
-
-    _keys = frozenset({"correction", "history", "overlap", "core"})
-
-    def __init__(self, mol: gto.Mole, functional: str, fitting: Fitting) -> None:
-        super().__init__(mol)
-        self.chkfile = None
-        self.conv_check = False
-        self.max_cycle = _MAX_CYCLES
-        self.overlap = mol.intor_symmetric("int1e_ovlp")
-        # A pair that is left out of the repulsion must not feel the nuclei either.
-        attraction = mol.intor_symmetric("int1e_nuc") * fitting.pairs.kept
-        self.core = mol.intor_symmetric("int1e_kin") + attraction
+    def __init__(
+        self, mol: gto.Mole, functional: str, fitting: Fitting, overlap: Overlap, frames: BondFrames
+    ) -> None:
+        self.core = mol.intor_symmetric("int1e_kin") + fitting.attraction()
         self.correction = np.zeros_like(self.core)
-        self.history: list[tuple[Floats, Floats]] = []  # densities and their model potentials
-        self._orthogonalizer = scf.addons.canonical_orth_(self.overlap, _LINEAR_DEPENDENCE)
-        self._fitting = fitting
-        self._exchange = RoughExchange(fitting)
-        self._quadrature = Quadrature(mol, functional, _GRID, _FUNCTION_THRESHOLD)
+        self.exchange = Exchange(fitting, functional, fitting.few)
+        axes = frames.axes(mol.atom_coords())
+        self.quadrature = Quadrature(mol, functional, _GRID, axes, _FUNCTION_THRESHOLD)
+        self.history: list[Iterate] = []
+        self._fitting, self._overlap, self._occupied = fitting, overlap, mol.nelectron // 2
 
-    def get_ovlp(self, *_: Any) -> Floats:
-        return self.overlap
-
-    def check_linear_dependency(self, *_: Any, **__: Any) -> Floats:
-        return self._orthogonalizer
-
-    def get_hcore(self, *_: Any) -> Floats:
-        return self.core
-
-    def get_veff(self, mol: Any = None, dm: Any = None, *_: Any, **__: Any) -> Floats:
-        if not self.history or not np.array_equal(dm, self.history[-1][0]):
-            filled = dm.mo_occ > 0
-            orbitals = dm.mo_coeff[:, filled] * np.sqrt(dm.mo_occ[filled] / 2)
-            density = np.asarray(dm)
-            potential = self._fitting.coulomb(density) + self._exchange.matrix(orbitals)
-            self.history.append((density, potential + self._quadrature.rough_potential(density)))
-        return self.history[-1][1] + self.correction
-
-    def _is_idempotent(self, density: Floats) -> bool:
-        return bool(np.allclose(density @ self.overlap @ density, 2 * density, atol=1e-6))
+    @property
+    def latest(self) -> Iterate:
+        """The last iterate."""
+        return self.history[-1]
 
     def fock(self) -> Floats:
-        """Return the corrected Fock matrix of the latest density."""
-        return self.core + self.history[-1][1] + self.correction
+        """Return the corrected Fock matrix of the latest orbitals."""
+        return self.latest.fock + self.correction
 
-    def converge(self, start: Floats, tolerance: float) -> bool:
-        """Iterate from a density until the norm of the orbital gradient is below a tolerance."""
-        self.diis = _Pulay(self._orthogonalizer)
-        for density, potential in self.history[1:-1][-8:]:
-            self.diis.update(self.overlap, density, self.core + potential + self.correction)
-        # A guess from atoms is not idempotent, so its commutator would mislead the extrapolation.
-        self.diis_start_cycle = 0 if self._is_idempotent(start) else 1
-        self.check_convergence = lambda state: state["norm_gorb"] < tolerance
-        self.kernel(start)
-        return bool(self.converged)
+    def start(self, orbitals: Floats, idempotent: bool) -> None:
+        """Begin at the density 2 C Cᵀ."""
+        first = self._iterate(orbitals)
+        # The commutator of a guess from atoms would mislead the extrapolation.
+        self.history = [first if idempotent else self._filled(first.fock + self.correction)]
+
+    def residual(self) -> float:
+        """Return the norm of the orbital gradient."""
+        return float(np.linalg.norm(self._commutator(self.latest)))
+
+    def converge(self, tolerance: float) -> int:
+        """Iterate by Pulay's DIIS until the residual is below a tolerance, and count the steps."""
+        errors = [self._commutator(iterate) for iterate in self.history]
+        for cycle in range(_MAX_CYCLES + 1):
+            if np.linalg.norm(errors[-1]) < tolerance:
+                return cycle
+            del errors[:-_REMEMBERED], self.history[:-_REMEMBERED]
+            weights = _pulay(np.array(errors))
+            fock = sum(w * it.fock for w, it in zip(weights, self.history, strict=True))
+            self.history.append(self._filled(fock + self.correction))
+            errors.append(self._commutator(self.latest))
+        raise NotConverged("the model iterations did not converge")
+
+    def couplings(self) -> tuple[Floats, Floats]:
+        """Return the Fock matrix between empty and occupied orbitals, and their energy gaps."""
+        basis = self._overlap.orthonormal
+        fock = basis.T @ self.fock() @ basis
+        spaces = np.linalg.qr(self._overlap.dual.T @ self.latest.orbitals, mode="complete")[0]
+        filled, empty = np.hsplit(spaces, [self._occupied])
+        (low, left), (high, right) = (np.linalg.eigh(u.T @ fock @ u) for u in (filled, empty))
+        return (empty @ right).T @ fock @ (filled @ left), high[:, None] - low
+
+    def _filled(self, fock: Floats) -> Iterate:
+        basis = self._overlap.orthonormal
+        vectors = eigh(basis.T @ fock @ basis, driver="evd")[1]
+        return self._iterate(basis @ vectors[:, : self._occupied])
+
+    def _iterate(self, orbitals: Floats) -> Iterate:
+        density = 2 * orbitals @ orbitals.T
+        energy, amounts = self._fitting.fit(density)
+        coulomb = self._fitting.potential(amounts)
+        fock = self.core + coulomb + self.exchange.matrix(orbitals)
+        fock += self.quadrature.integrate(density).potential
+        return Iterate(orbitals, density, energy, amounts, coulomb, fock)
+
+    def _commutator(self, iterate: Iterate) -> Floats:
+        """Return F D S - S D F in an orthonormal basis, scaled to the orbital gradient's norm."""
+        applied = self._overlap.orthonormal.T @ ((iterate.fock + self.correction) @ iterate.orbitals)
+        product = applied @ (iterate.orbitals.T @ self._overlap.dual)
+        return np.sqrt(2) * (product - product.T).ravel()
+
+
+def _pulay(errors: Floats) -> Floats:
+    """Return the weights, of sum one, that give the smallest sum of some errors."""
+    products = errors @ errors.T
+    scale = 1 / np.sqrt(products.diagonal())
+    weights = scale * np.linalg.solve(products * np.outer(scale, scale) + 1e-10 * np.eye(len(scale)), scale)
+    return weights / weights.sum()

@@ -1,6 +1,9 @@
-"""The extent of basis functions, and PySCF molecules that hold only some of them."""
+"""Basis sets as plain arrays, and the polynomials that give their functions a shape."""
 
 from __future__ import annotations
+
+import functools
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,59 +15,82 @@ Singles = NDArray[np.float32]
 Mask = NDArray[np.bool_]
 
 
-def with_shells(mol: gto.Mole, shells: NDArray[np.int32]) -> gto.Mole:
-    """Return a view of a molecule with other rows in its table of shells."""
-    view = mol.copy(deep=False)
-    view._bas = np.ascontiguousarray(shells)
-    return view
+class Shells(NamedTuple):
+    """Contracted shells, in PySCF's order of functions. Each has one radial function."""
+
+    atoms: Ints
+    momenta: Ints
+    functions: Ints  # where each shell's functions start, and where the last one's end
+    primitives: Ints  # the same for the two arrays below
+    exponents: Floats
+    coefficients: Floats
+
+    @property
+    def of_function(self) -> Ints:
+        """The shell of each function."""
+        return np.repeat(np.arange(len(self.atoms)), np.diff(self.functions))
+
+    @property
+    def of_primitive(self) -> Ints:
+        """The shell of each primitive."""
+        return np.repeat(np.arange(len(self.atoms)), np.diff(self.primitives))
 
 
-def shell_of_function(mol: gto.Mole) -> Ints:
-    """Return the shell of each basis function."""
-    return np.repeat(np.arange(mol.nbas), np.diff(mol.ao_loc_nr()))
+def shells_of(mol: gto.Mole) -> Shells:
+    """Return a molecule's shells, with general contractions taken apart."""
+    found = [
+        (mol.bas_atom(s), mol.bas_angular(s), mol.bas_exp(s)[radial != 0], radial[radial != 0])
+        for s in range(mol.nbas)
+        for radial in mol._libcint_ctr_coeff(s).T
+    ]
+    atoms, momenta, exponents, coefficients = zip(*found, strict=True)
+    return Shells(
+        np.array(atoms, np.int64),
+        np.array(momenta, np.int64),
+        starts(2 * np.array(momenta) + 1),
+        starts([len(own) for own in exponents]),
+        np.concatenate(exponents),
+        np.concatenate(coefficients),
+    )
 
 
-def atom_of_shell(mol: gto.Mole) -> Ints:
-    """Return the atom of each shell."""
-    return mol._bas[:, gto.ATOM_OF].astype(np.int64)
+def starts(sizes: Ints | list[int]) -> Ints:
+    """Return where each of a row of parts starts, and where the last one ends."""
+    return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
 
 
-def sum_by_atom(mol: gto.Mole, values: Floats) -> Floats:
-    """Sum (3, functions) over each atom's functions, to (atoms, 3)."""
-    return np.add.reduceat(values.T, mol.aoslice_by_atom()[:, 2])
+@functools.cache
+def powers(degree: int) -> Ints:
+    """Return the powers of x, y and z in each monomial of a degree, in PySCF's order."""
+    falling = range(degree, -1, -1)
+    return np.array([(x, y, degree - x - y) for x in falling for y in falling if x + y <= degree])
 
 
-def reach(mol: gto.Mole, threshold: float) -> Floats:
-    """Return for each shell the distance in Bohr beyond which it is below a threshold."""
-    r = np.arange(0.0, 30.0, 0.1)
-    distances = np.empty(mol.nbas)
-    for shell in range(mol.nbas):
-        momentum, exponents = mol.bas_angular(shell), mol.bas_exp(shell)
-        weights = abs(mol.bas_ctr_coeff(shell)).max(axis=1) * gto.gto_norm(momentum, exponents)
-        radial = r**momentum * (weights @ np.exp(-np.outer(exponents, r**2)))
-        distances[shell] = r[radial * np.sqrt((2 * momentum + 1) / (4 * np.pi)) > threshold][-1]
-    return distances
+@functools.cache
+def powers_up_to(degree: int) -> Ints:
+    """Return the monomials of every degree up to one, lowest first."""
+    return np.vstack([powers(lower) for lower in range(degree + 1)])
 
 
-def pair_sizes(mol: gto.Mole) -> Floats:
-    """Estimate from their overlap how much each two shells can matter, (shells, shells)."""
-    shells = range(mol.nbas)
-    last = [mol.bas_exp(shell).argmin() for shell in shells]  # the widest primitive decides
-    exponent = np.array([mol.bas_exp(shell)[last[shell]] for shell in shells])
-    weight = np.array([abs(mol.bas_ctr_coeff(shell)[last[shell]]).max() for shell in shells])
-    weight *= np.maximum(exponent, 1)  # a core function sits in a deep potential
-    momentum = mol._bas[:, gto.ANG_OF]
-    atoms = atom_of_shell(mol)
-    r = gto.inter_distance(mol)[np.ix_(atoms, atoms)]
-    total, product = np.add.outer(exponent, exponent), np.outer(exponent, exponent)
-    # Each function's polynomial, at the centre of the pair's charge.
-    polynomial = (1 + np.sqrt(exponent)[:, None] * r * exponent / total) ** momentum[:, None]
-    gaussian = (4 * product / total**2) ** 0.75 * np.exp(-product / total * r**2)
-    return np.outer(weight, weight) * gaussian * polynomial * polynomial.T
+def position(power: Ints) -> Ints:
+    """Return where monomials, (..., 3), stand in `powers_up_to`."""
+    degree, rest = power.sum(axis=-1), power[..., 1:].sum(axis=-1)
+    return degree * (degree + 1) * (degree + 2) // 6 + rest * (rest + 1) // 2 + power[..., 2]
 
 
-def single(values: Floats) -> Singles:
+@functools.cache
+def harmonics(momentum: int) -> Floats:
+    """Return the real solid harmonics as sums of monomials, (monomials, 2l + 1)."""
+    return gto.cart2sph(momentum)
+
+
+def sum_by_atom(atoms: Ints, values: Floats, count: int) -> Floats:
+    """Sum (3, n) over the entries of each atom, to (atoms, 3)."""
+    return np.stack([np.bincount(atoms, row, count) for row in values], axis=1)
+
+
+def single(values: Floats, tiny: float = 1e-12) -> Singles:
     """Return float32 without the tiny values whose products are denormal, and so slow."""
-    rounded = values.astype(np.float32)
-    rounded *= abs(rounded) > 1e-12
+    rounded = values.astype(np.float32, order="C")
+    rounded *= abs(rounded) > tiny
     return rounded

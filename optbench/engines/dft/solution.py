@@ -12,6 +12,14 @@ class NotConverged(Exception):
 
 
 @dataclass(frozen=True, eq=False)
+class Correction:
+    """The exact Fock matrix less the model's, and where it was found."""
+
+    positions: Floats
+    matrix: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class Solution:
     """A converged SCF without dispersion, in Hartree and Bohr. It is also the next step's guess."""
 
@@ -20,4 +28,4 @@ class Solution:
     positions: Floats
     density: Floats
     orbitals: Floats | None = None  # tuned only: the occupied ones
-    correction: Floats | None = None  # tuned only: the exact Fock matrix less the model's
+    correction: Correction | None = None  # tuned only: the latest one

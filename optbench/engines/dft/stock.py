@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pyscf import dft, gto
 
-from optbench.engines.dft.grid_response import with_turning_grid
+from optbench.engines.dft.frames import with_turning_grid
 from optbench.engines.dft.grids import Grids
 from optbench.engines.dft.methods import MAX_CYCLES, Settings
 from optbench.engines.dft.solution import NotConverged, Solution

@@ -7,147 +7,149 @@ the exact solution. The energy gained on that last stretch is of second order.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 from pyscf import gto
 from pyscf.grad.rhf import grad_nuc
 
 from optbench.conformer import Floats
-from optbench.engines.dft import shells
-from optbench.engines.dft.fitting import Exchange, Fitting
-from optbench.engines.dft.grid_response import with_turning_grid
+from optbench.engines.dft import guess, shells
+from optbench.engines.dft.exchange import Evaluation, Exchange
+from optbench.engines.dft.fitting import Fitting
+from optbench.engines.dft.frames import BondFrames, principal_frame, with_turning_grid
 from optbench.engines.dft.methods import Settings
-from optbench.engines.dft.model import ModelSCF
-from optbench.engines.dft.quadrature import Quadrature
-from optbench.engines.dft.solution import NotConverged, Solution
+from optbench.engines.dft.model import Model
+from optbench.engines.dft.overlap import Overlap
+from optbench.engines.dft.pairs import Pairs
+from optbench.engines.dft.quadrature import Integral, Quadrature
+from optbench.engines.dft.solution import Correction, NotConverged, Solution
 
-_FUNCTION_THRESHOLD = 1e-5
+_FUNCTION_THRESHOLD = 1e-8
 _EXACT_EVALUATIONS = 5
 # Norms of the orbital gradient, in Hartree.
 _FIRST_TOLERANCE = 6e-2  # before the model has been corrected
 _ENERGY_TOLERANCE = 8e-3
 _SMALL_GAP_TOLERANCE = 3e-4
 _FORCE_TOLERANCE = 1e-4
+_ROUGH_TOLERANCE = 5e-4
 _FORCE_RESIDUAL = 1.5e-3  # the most that an exact evaluation may find, for its forces to count
 _LARGEST_GAIN = 2e-3  # Hartree: beyond this a second-order estimate is checked
 _SMALL_GAP = 0.24  # Hartree: as when bonds break. A small gradient may then hide a large gain
 _NEARBY = 0.05  # Bohr: the last geometry's correction still holds if no atom has moved further
-
-
-@dataclass(frozen=True)
-class _Exact:
-    """An exact evaluation of the model's latest orbitals."""
-
-    energy: float
-    residual: float  # the norm of the orbital gradient
-    exchange: Exchange
-    xc_gradient: Floats | None
+POWER = 0.5
 
 
 class Tuned:
-    """One geometry's calculation."""
+    """One geometry's calculation, started from a nearby solution if there is one."""
 
-    def __init__(self, mol: gto.Mole, settings: Settings, log: list[str]) -> None:
-        functional = settings.method.functional
-        self.mol = mol
-        self.log = log
-        self.fitting = Fitting(mol, settings.method)
-        self.model = ModelSCF(mol, functional, self.fitting)
-        self.quadrature = Quadrature(mol, functional, settings.grid, _FUNCTION_THRESHOLD)
-
-    def solve(self, forces: bool, previous: Solution | None) -> Solution:
-        """Return the energy and, if asked, its gradient, starting from a nearby solution."""
-        corrected = False
+    def __init__(
+        self, mol: gto.Mole, settings: Settings, log: list[str], previous: Solution | None
+    ) -> None:
+        method = settings.method
+        assert method.fitting_basis
+        self.mol, self.settings, self.log = mol, settings, log
+        self.overlap, self.frames, self.pairs = Overlap(mol), BondFrames(mol), Pairs(mol)
+        self._warm = previous is not None and previous.orbitals is not None
+        self._correction = previous.correction if previous else None
         if previous is None or previous.orbitals is None:
-            start = self.model.get_init_guess(self.mol, "minao")
+            self._start = guess.from_atoms(mol)
         else:
-            start = self._density(self._orthonormal(previous.orbitals))
-            self.model.correction = previous.correction
-            corrected = abs(previous.positions - self.mol.atom_coords()).max() < _NEARBY
+            turned = self._turning(previous.positions) @ previous.orbitals
+            self._start = self.overlap.orthonormalized(self.overlap.power(-POWER) @ turned)
+        density = 2 * self._start @ self._start.T
+        self.fitting = Fitting(mol, method.fitting_basis, self.pairs, density)
+        self.model = Model(mol, method.functional, self.fitting, self.overlap, self.frames)
+
+    def rough(self) -> Solution:
+        """Return the energy and gradient of the model itself."""
+        model = self.model
+        model.start(self._start, self._warm)
+        self._converge(_ROUGH_TOLERANCE)
+        integral = model.quadrature.integrate(model.latest.density, gradient=True)
+        found = model.exchange.evaluate(model.latest.orbitals)
+        energy = self._energy(integral, found) + self._last_gain()
+        gradient = self._gradient(integral, model.exchange, found)
+        gradient += self.frames.gradient(self.mol.atom_coords(), integral.torques)
+        return self._solution(energy, gradient, self._correction)
+
+    def solve(self, forces: bool) -> Solution:
+        """Return the exact energy and, if asked, its gradient."""
+        mol, model, functional = self.mol, self.model, self.settings.method.functional
+        corrected = False
+        if self._correction:
+            carried = self.overlap.power(POWER) @ self._turning(self._correction.positions)
+            model.correction = carried @ self._correction.matrix @ carried.T
+            corrected = abs(self._correction.positions - mol.atom_coords()).max() < _NEARBY
+        model.start(self._start, self._warm)
         tolerance = _FORCE_TOLERANCE if forces else _ENERGY_TOLERANCE
-        self._converge(start, tolerance if corrected else _FIRST_TOLERANCE)
+        self._converge(tolerance if corrected else _FIRST_TOLERANCE)
         largest_gain = _LARGEST_GAIN
-        if not forces and self._gaps().min(initial=np.inf) < _SMALL_GAP:
+        if not forces and model.couplings()[1].min(initial=np.inf) < _SMALL_GAP:
             tolerance, largest_gain = _SMALL_GAP_TOLERANCE, _LARGEST_GAIN / 20
+        axes = np.broadcast_to(principal_frame(mol)[-1], (mol.natm, 3, 3))
+        quadrature = Quadrature(mol, functional, self.settings.grid, axes, _FUNCTION_THRESHOLD)
+        exchange = Exchange(self.fitting, functional, len(self.fitting.charges))
         for _ in range(_EXACT_EVALUATIONS):
-            exact = self._evaluate(gradient=forces and corrected)
-            if exact.xc_gradient is not None and exact.residual < _FORCE_RESIDUAL:
-                return self._solution(exact.energy + self._last_gain(), self._gradient(exact))
-            energy, before, fock = exact.energy, self.model.history[-1][0], self.model.fock()
-            del exact
-            self._converge(self.model.make_rdm1(), tolerance)
+            integral = quadrature.integrate(model.latest.density, forces and corrected)
+            found = exchange.evaluate(model.latest.orbitals)
+            energy, residual = self._energy(integral, found), self._correct(integral, found)
+            self.log.append(f"  exact energy {energy:.8f}, orbital gradient {residual:.1e}")
+            if forces and corrected and residual < _FORCE_RESIDUAL:
+                gradient = with_turning_grid(mol, self._gradient(integral, exchange, found))
+                return self._solution(energy + self._last_gain(), gradient, self._corrected())
+            del found
+            before, fock = model.latest.density, model.fock()
+            self._converge(tolerance)
             corrected = True
-            change = self.model.history[-1][0] - before
-            gain = float(np.vdot(change, fock + self.model.fock())) / 2  # the trapezoidal rule
-            self.log.append(f"  gain {gain:.2e}")
+            gain = float(np.vdot(model.latest.density - before, fock + model.fock())) / 2
+            self.log.append(f"  gain {gain:.2e}")  # by the trapezoidal rule
             if not forces and abs(gain) < largest_gain:
-                return self._solution(energy + gain + self._last_gain(), None)
+                return self._solution(energy + gain + self._last_gain(), None, self._corrected())
         raise NotConverged("the model and the exact Fock matrix did not come to agree")
 
-    @property
-    def _orbitals(self) -> Floats:
-        return self.model.mo_coeff[:, self.model.mo_occ > 0]
+    def _turning(self, old: Floats) -> Floats:
+        return guess.turning(self.pairs.basis, self.frames, old, self.mol.atom_coords())
 
-    def _density(self, orbitals: Floats) -> Floats:
-        return self.model.make_rdm1(orbitals, np.full(orbitals.shape[1], 2.0))
+    def _converge(self, tolerance: float) -> None:
+        self.log.append(f"  model iterations from {self.model.residual():.1e} to {tolerance:.0e}:")
+        self.log[-1] += f" {self.model.converge(tolerance)}"
 
-    def _orthonormal(self, orbitals: Floats) -> Floats:
-        values, vectors = np.linalg.eigh(orbitals.T @ self.model.overlap @ orbitals)
-        return orbitals @ (vectors / np.sqrt(values))
+    def _energy(self, integral: Integral, found: Evaluation) -> float:
+        latest = self.model.latest
+        energy = np.vdot(latest.density, self.model.core) + latest.coulomb_energy
+        return float(energy + integral.energy + found.energy + self.mol.energy_nuc())
 
-    def _converge(self, start: Floats, tolerance: float) -> None:
-        converged = self.model.converge(start, tolerance)
-        self.log.append(f"  {self.model.cycles} model iterations towards {tolerance:.0e}")
-        if not converged:
-            raise NotConverged("the model iterations did not converge")
-
-    def _evaluate(self, gradient: bool) -> _Exact:
-        """Evaluate the latest orbitals exactly, and correct the model to agree on them."""
-        model, orbitals = self.model, self._orbitals
-        density = model.history[-1][0]
-        coulomb = self.fitting.coulomb(density)
-        xc_energy, xc_potential, xc_gradient = self.quadrature.exact(density, gradient)
-        exchange = self.fitting.exchange(orbitals)
-        energy = np.vdot(density, model.core + coulomb / 2) + xc_energy + exchange.energy
-        energy += self.mol.energy_nuc()
-        applied = (model.core + coulomb + xc_potential) @ orbitals + exchange.on_orbitals
-        error = applied - model.fock() @ orbitals
-        dual = model.overlap @ orbitals
+    def _correct(self, integral: Integral, found: Evaluation) -> float:
+        """Make the model agree with an exact evaluation on its orbitals. Return the residual."""
+        model, orbitals = self.model, self.model.latest.orbitals
+        local = model.core + model.latest.coulomb + integral.potential
+        error = (local - model.fock()) @ orbitals + found.on_orbitals
+        dual = self.overlap.matrix @ orbitals
         half = (error - dual @ (orbitals.T @ error) / 2) @ dual.T
         model.correction = model.correction + half + half.T
-        residual = np.linalg.norm(model.get_grad(model.mo_coeff, model.mo_occ, model.fock()))
-        self.log.append(f"  exact energy {energy:.8f}, orbital gradient {residual:.1e}")
-        return _Exact(float(energy), float(residual), exchange, xc_gradient)
+        return model.residual()
 
     def _last_gain(self) -> float:
         """Estimate by perturbation theory what the remaining orbital gradient is worth."""
-        model = self.model
-        coupling = model.mo_coeff[:, model.mo_occ == 0].T @ model.fock() @ self._orbitals
-        return -2 * float((coupling**2 / np.maximum(self._gaps(), 0.1)).sum())
+        couplings, gaps = self.model.couplings()
+        return -2 * float((couplings**2 / np.maximum(gaps, 0.1)).sum())
 
-    def _gaps(self) -> Floats:
-        """Return the differences of orbital energies, (empty, occupied)."""
-        energies, filled = self.model.mo_energy, self.model.mo_occ > 0
-        return energies[~filled, None] - energies[filled]
-
-    def _gradient(self, exact: _Exact) -> Floats:
-        mol, density = self.mol, self.model.history[-1][0]
-        charged = density * self.fitting.pairs.kept
-        weighted = density @ self.model.fock() @ density / 2
+    def _gradient(self, integral: Integral, exchange: Exchange, found: Evaluation) -> Floats:
+        """Return the gradient for grids that do not turn. Nothing can be computed after it."""
+        mol, latest, basis = self.mol, self.model.latest, self.pairs.basis
+        weighted = latest.density @ self.model.fock() @ latest.density / 2
         pulls = np.einsum("xmn,mn->xm", mol.intor("int1e_ipovlp"), weighted)
-        pulls -= np.einsum("xmn,mn->xm", mol.intor("int1e_ipkin"), density)
-        gradient = grad_nuc(mol) + exact.xc_gradient
-        for atom, charge in enumerate(mol.atom_charges()):
-            with mol.with_rinv_at_nucleus(atom):
-                pull = charge * np.einsum("xmn,mn->xm", mol.intor("int1e_iprinv"), charged)
-            pulls += pull
-            gradient[atom] -= 2 * pull.sum(axis=1)
-        gradient += 2 * shells.sum_by_atom(mol, pulls)
-        gradient += self.fitting.gradient(self._orbitals, exact.exchange)
-        return with_turning_grid(mol, gradient)
+        pulls -= np.einsum("xmn,mn->xm", mol.intor("int1e_ipkin"), latest.density)
+        gradient = 2 * shells.sum_by_atom(basis.atoms[basis.of_function], pulls, mol.natm)
+        gradient += grad_nuc(mol) + integral.gradient + exchange.gradient(found, latest.amounts)
+        return gradient + self.fitting.gradient(latest.density, latest.amounts, exchange.count)
 
-    def _solution(self, energy: float, gradient: Floats | None) -> Solution:
-        positions = self.mol.atom_coords()
-        density = self.model.history[-1][0]
-        return Solution(energy, gradient, positions, density, self._orbitals, self.model.correction)
+    def _corrected(self) -> Correction:
+        inverse = self.overlap.power(-POWER)
+        return Correction(self.mol.atom_coords(), inverse @ self.model.correction @ inverse)
+
+    def _solution(
+        self, energy: float, gradient: Floats | None, correction: Correction | None
+    ) -> Solution:
+        latest = self.model.latest
+        orbitals = self.overlap.power(POWER) @ latest.orbitals
+        return Solution(energy, gradient, self.mol.atom_coords(), latest.density, orbitals, correction)
