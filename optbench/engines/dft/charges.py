@@ -31,6 +31,12 @@ class Charges:
     def __len__(self) -> int:
         return len(self.atoms)
 
+    @property
+    def spherical(self) -> slice:
+        """The columns of the s functions."""
+        own = self.groups[self.groups[:, 0] == 0]
+        return slice(own[0, 3], own[-1, 3] + own[-1, 4])
+
     def at(self, nuclei: Floats) -> Charges:
         """Return the same shells on atoms that have moved."""
         primitives = self.primitives.copy()
@@ -135,12 +141,13 @@ def point_charges(nuclei: Floats, amounts: Floats) -> Charges:
 
 
 def shell_charges(basis: Shells, parts: Ints) -> tuple[Charges, list[Products]]:
-    """Return a basis as columns, and as rows in the same order. Lower `parts` come first.
+    """Return a basis as columns, and as rows in the same order. 
 
-    The charges have no positions until `at` gives them some.
+    Shells whose `parts` is 0 come before those with 1, and the s shells of both lie in between. The
+    charges have no positions until `at` gives them some.
     """
     lengths = np.diff(basis.primitives)
-    keys = (basis.exponents[basis.primitives[1:] - 1], lengths, basis.momenta, parts)
+    keys = (basis.exponents[basis.primitives[1:] - 1], lengths, basis.momenta * (2 * parts - 1), parts)
     groups, primitives, owners, atoms = [], [], [], []
     firsts, strides = np.zeros((2, len(lengths)), np.int64)
     for _, run in itertools.groupby(np.lexsort(keys), lambda s: (parts[s], basis.momenta[s])):

@@ -4,12 +4,14 @@ With y[ij] = (ij|P) for occupied orbitals i and j, V = (P|Q) and c = V⁻¹ y, t
 -Σ c[ij] (a V + b W) c[ij], where W = (P|erf(ωr)/r|Q). Both ranges then share one set of
 three-centre integrals. W is smooth, so a pivoted Cholesky factor of low rank holds it.
 
-V is ill-conditioned, so z = L⁻¹ y, with V = L Lᵀ, is found in float64. The rest is float32.
+V is ill-conditioned, so z = L⁻¹ y, with V = L Lᵀ, is found in float64. So are the sums over
+the s functions, whose terms are large and cancel. The rest is float32.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from pyscf.dft.numint import NumInt
@@ -39,10 +41,12 @@ class Exchange:
 
     def __init__(self, fitting: Fitting, functional: str, count: int) -> None:
         self.count = count
-        omega, far, self._full_share = NumInt().rsh_and_hybrid_coeff(functional)
-        self._long_share = far - self._full_share if omega else 0.0
+        omega, far, self.full_share = NumInt().rsh_and_hybrid_coeff(functional)
+        self.omega, self.long_share = omega, (far - self.full_share if omega else 0.0)
         self._pairs, self._values = fitting.pairs, fitting.values[:, :count]
         self._charges, self._alone = fitting.charges.part(0, count), fitting.alone_up_to(count)
+        self._s = self._charges.spherical
+        self._spherical = fitting.spherical[:, : self._s.stop - self._s.start]
         self._inverse = lapack.dtrtri(fitting.root[:count, :count], lower=True)[0]  # L⁻¹
         self._blurred = self._charges.long_range(omega) if omega else None
         factor = np.zeros((count, 1))
@@ -57,33 +61,46 @@ class Exchange:
     def matrix(self, orbitals: Floats) -> Floats:
         """Return the exchange part of the Fock matrix, all in float32, for the density 2 C Cᵀ."""
         if self._factors is None:  # B, with B Bᵀ the exchange integrals
-            kernel = self._full_share * self._inverse.T @ self._inverse
-            kernel += self._long_share * self._far_fitted @ self._far_fitted.T
+            kernel = self.full_share * self._inverse.T @ self._inverse
+            kernel += self.long_share * self._far_fitted @ self._far_fitted.T
             root = single(cholesky(kernel, check_finite=False))
-            self._factors = blas.strmm(1.0, root, self._values.copy().T, overwrite_b=True).T
-        half = self._half(single(orbitals), self._factors).reshape(len(orbitals), -1)
+            to_coulomb = np.linalg.solve(root.T.astype(np.float64), self._inverse.T)
+            self._coulomb = single(4 * to_coulomb @ to_coulomb.T)
+            values = self._values.copy()
+            values[:, self._s] = self._spherical
+            self._factors = blas.strmm(1.0, root, values.T, overwrite_b=True).T
+        half = self._half(single(orbitals), self._factors, self._room(orbitals))
+        half = half.reshape(len(orbitals), -1)
         return -(half @ half.T).astype(np.float64)
+
+    def coulomb_response(self, change: Floats) -> Floats:
+        """Return how J C follows a change of the orbitals C that `matrix` had last."""
+        half = self._room(change).reshape(change.size, -1)
+        return (half @ (self._coulomb @ (single(change).ravel() @ half))).reshape(change.shape)
 
     def evaluate(self, orbitals: Floats) -> Evaluation:
         """Return the exchange terms of doubly occupied orbitals, (functions, occupied)."""
         rounded, (functions, occupied) = single(orbitals), orbitals.shape
         i, j = np.tril_indices(occupied)
-        half = self._half(rounded, self._values).reshape(functions, -1)
-        square = (rounded.T @ half).reshape(occupied, occupied, -1)
+        half = self._half(rounded, self._values, self._room(rounded))
+        square = (rounded.T @ half.reshape(functions, -1)).reshape(occupied, occupied, -1)
         z = square[i, j].astype(np.float64)
-        z += square[j, i]
-        z = blas.dtrmm(0.5, self._inverse, z.T, lower=True, overwrite_b=True).T
-        by_pair = self._full_share * np.einsum("kp,kp->k", z, z)
-        z = z.astype(np.float32)
-        far = z @ single(self._far)
-        by_pair += self._long_share * np.square(far, dtype=np.float64).sum(axis=1)
-        inverse = single(self._inverse.T).T
-        coefficients = blas.strmm(1.0, inverse, z.T, lower=True, trans_a=True, overwrite_b=True).T
-        fitted = far @ single(self._long_share * self._far_fitted.T)
-        fitted += np.float32(self._full_share) * coefficients
+        s, values = self._s, self._spherical
+        fine = self._half(orbitals, values, np.empty((functions, occupied, values.shape[1])))
+        fine = fine.reshape(functions, -1)
+        z[:, s] = (orbitals.T @ fine).reshape(occupied, occupied, -1)[i, j]
+        z = blas.dtrmm(1.0, self._inverse, z.T, lower=True, overwrite_b=True).T
+        by_pair = self.full_share * np.einsum("kp,kp->k", z, z)
+        far = z.astype(np.float32) @ single(self._far)
+        by_pair += self.long_share * np.square(far, dtype=np.float64).sum(axis=1)
+        z = blas.dtrmm(1.0, self._inverse, z.T, lower=True, trans_a=True, overwrite_b=True).T
+        coefficients = z.astype(np.float32)
+        fitted = far @ single(self.long_share * self._far_fitted.T)
+        fitted += np.float32(self.full_share) * coefficients
         square[i, j] = square[j, i] = fitted
-        on_orbitals = -(half @ square.reshape(occupied, -1).T).astype(np.float64)
-        energy = 4 * np.vdot(orbitals - rounded, on_orbitals) - by_pair @ np.where(i == j, 1, 2)
+        on_orbitals = -fine @ square[:, :, s].reshape(occupied, -1).T
+        on_orbitals -= half.reshape(functions, -1) @ square.reshape(occupied, -1).T
+        energy = -by_pair @ np.where(i == j, 1, 2)
         return Evaluation(float(energy), rounded, on_orbitals, coefficients, far, square)
 
     def gradient(self, found: Evaluation, amounts: Floats) -> Floats:
@@ -111,21 +128,20 @@ class Exchange:
         for rows in (coefficients, far):
             rows[i == j] *= np.float32(0.5**0.5)  # these pairs count once, and the others twice
         outer = coefficients.T @ coefficients
-        by_metric = single(4 * self._long_share * self._far_fitted) @ (far.T @ coefficients)
-        by_metric += np.float32(2 * self._full_share) * outer
+        by_metric = single(4 * self.long_share * self._far_fitted) @ (far.T @ coefficients)
+        by_metric += np.float32(2 * self.full_share) * outer
         gradient = self._charges.gradient(self._alone, by_metric)
         if self._blurred:
-            gradient -= 2 * self._long_share * self._blurred.gradient(self._alone, outer)
+            gradient -= 2 * self.long_share * self._blurred.gradient(self._alone, outer)
         return gradient
 
-    def _half(self, orbitals: Singles, values: Singles) -> Singles:
-        """Return Σ C[ν,i] values[μν,P], as (μ, i, P)."""
-        half = self._room(orbitals)
+    def _half(self, orbitals: Any, values: Any, half: Any) -> Any:
+        """Fill in and return Σ C[ν,i] values[μν,P], as (μ, i, P)."""
         for function, (partners, rows) in enumerate(self._partners):
             np.matmul(orbitals[partners].T, values[rows], out=half[function])
         return half
 
-    def _room(self, orbitals: Singles) -> Singles:
+    def _room(self, orbitals: Floats | Singles) -> Singles:
         size = orbitals.size * self.count
         if len(self._buffer) < size:  # fresh pages would cost as much as the products
             self._buffer = np.empty(size, np.float32)

@@ -17,13 +17,13 @@ from optbench.engines.dft.shells import Mask, Shells
 
 
 class Fitting:
-    """The integrals as `values`, (pairs, P) in float32, and their metric V = (P|Q).
+    """The integrals, (pairs, P), and their metric V = (P|Q).
 
-    The first `few` fitting functions are those of the model's exchange. Rounding would show in the
-    Coulomb energy, so that of a `guess` at the density is taken before, and only the rest after.
+    Those of the s functions are large and cancel, so `spherical` holds them in float64. `values`
+    has zeros in their place, and the rest in float32. The first `few` serve the model's exchange.
     """
 
-    def __init__(self, mol: gto.Mole, basis: str, pairs: Pairs, guess: Floats) -> None:
+    def __init__(self, mol: gto.Mole, basis: str, pairs: Pairs) -> None:
         self.pairs = pairs
         charges, self.alone, self.few = _fitting_functions(tuple(mol.elements), basis)
         self.charges = charges.at(mol.atom_coords())
@@ -31,10 +31,11 @@ class Fitting:
         #: L, with V = L Lᵀ
         self.root = cholesky(self.charges.matrix(self.alone).T, True, True, check_finite=False)
         self.values = np.empty((pairs.count, len(charges)), np.float32)
-        self._guess, self._projected = pairs.packed(guess), np.zeros(len(charges))
+        s = charges.spherical
+        self.spherical = np.empty((pairs.count, s.stop - s.start))
         for rows, block in self.charges.integrals(pairs.products):
+            self.spherical[rows], block[:, s] = block[:, s], 0
             self.values[rows] = block
-            self._projected += self._guess[rows] @ block
 
     def alone_up_to(self, count: int) -> list[Products]:
         """Return the first fitting functions as rows."""
@@ -46,8 +47,9 @@ class Fitting:
 
     def fit(self, density: Floats) -> tuple[float, Floats]:
         """Return the Coulomb energy, and the amounts of the fitting functions in a density."""
-        projected = self._projected.copy()
-        repulsion.vector_times(self.pairs.packed(density) - self._guess, self.values, projected)
+        packed, projected = self.pairs.packed(density), np.zeros(len(self.charges))
+        repulsion.vector_times(packed, self.values, projected)
+        projected[self.charges.spherical] = packed @ self.spherical
         amounts = cho_solve((self.root, True), projected, check_finite=False)
         return float(projected @ amounts) / 2, amounts
 
@@ -55,7 +57,7 @@ class Fitting:
         """Return the Coulomb matrix of a fitted density."""
         by_row = np.empty(self.pairs.count)
         repulsion.times_vector(self.values, amounts, by_row)
-        return self.pairs.unpacked(by_row)
+        return self.pairs.unpacked(by_row + self.spherical @ amounts[self.charges.spherical])
 
     def gradient(self, density: Floats, amounts: Floats, done: int) -> Floats:
         """Return the gradient of the attraction and the Coulomb energy.

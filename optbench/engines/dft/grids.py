@@ -65,19 +65,22 @@ def atom_grid(symbol: str, grid: Grid) -> tuple[Floats, Floats]:
     )[symbol]
     spare = -len(points) % SINGLES
     points, volumes = np.vstack([points, points[:spare]]), np.append(volumes, np.zeros(spare))
-    order = _near_together(points, np.arange(len(points)))
+    order = _near_together(points)
     return np.ascontiguousarray(points[order].T), volumes[order]
 
 
-def _near_together(points: Floats, members: Ints) -> Ints:
+def _near_together(points: Floats) -> Ints:
     """Order a cloud of points by cutting it across its longest side, again and again."""
-    if len(members) <= SINGLES:
-        return members
-    unit = BLOCK_POINTS if len(members) > BLOCK_POINTS else SINGLES
-    cut, own = -(-len(members) // unit) // 2 * unit, points[members]
-    sides = np.column_stack([own, RADIAL * np.linalg.norm(own, axis=1)])
-    order = members[np.argsort(sides[:, sides.std(axis=0).round(9).argmax()].round(9), kind="stable")]
-    return np.concatenate([_near_together(points, part) for part in (order[:cut], order[cut:])])
+    sides = np.column_stack([points, RADIAL * np.linalg.norm(points, axis=1)]).round(9)
+    order, edges = np.arange(len(points)), np.array([0, len(points)])
+    while (sizes := np.diff(edges)).max() > SINGLES:
+        own, part = sides[order], np.repeat(np.arange(len(sizes)), sizes)
+        sums, squares = (np.add.reduceat(terms, edges[:-1]) for terms in (own, own**2))
+        longest = (squares - sums**2 / sizes[:, None]).round(6).argmax(axis=1)
+        order = order[np.lexsort((own[np.arange(len(own)), longest[part]], part))]
+        units = np.where(sizes > BLOCK_POINTS, BLOCK_POINTS, SINGLES)
+        edges = np.union1d(edges, edges[:-1] + -(-sizes // units) // 2 * units)
+    return order
 
 
 def _radial(scales: Floats, points: int, number: int, *_: Any, **__: Any) -> tuple[Floats, Floats]:

@@ -9,6 +9,7 @@ from pyscf import gto
 from scipy.linalg import eigh
 
 from optbench.conformer import Floats
+from optbench.engines.dft import newton
 from optbench.engines.dft.exchange import Exchange
 from optbench.engines.dft.fitting import Fitting
 from optbench.engines.dft.frames import BondFrames
@@ -20,6 +21,8 @@ from optbench.engines.dft.solution import NotConverged
 _GRID = Grid(35, 110)
 _FUNCTION_THRESHOLD = 1e-6
 _MAX_CYCLES = 30
+SMALL_GAP = 0.24  # Hartree: as when bonds break
+_NEWTON_RESIDUAL = 0.5  # beyond this, and with a small gap, the Fock matrix is diagonalized
 _REMEMBERED = 12  # iterations that DIIS draws on
 
 
@@ -49,6 +52,7 @@ class Model:
         self.exchange = Exchange(fitting, functional, fitting.few)
         axes = frames.axes(mol.atom_coords())
         self.quadrature = Quadrature(mol, functional, _GRID, axes, _FUNCTION_THRESHOLD)
+        self._hessian = newton.Hessian(mol, overlap, self.exchange)
         self.history: list[Iterate] = []
         self._fitting, self._overlap, self._occupied = fitting, overlap, mol.nelectron // 2
 
@@ -79,19 +83,26 @@ class Model:
                 return cycle
             del errors[:-_REMEMBERED], self.history[:-_REMEMBERED]
             weights = _pulay(np.array(errors))
-            fock = sum(w * it.fock for w, it in zip(weights, self.history, strict=True))
-            self.history.append(self._filled(fock + self.correction))
+            self.history.append(self._next(weights, np.array(errors)))
             errors.append(self._commutator(self.latest))
         raise NotConverged("the model iterations did not converge")
 
-    def couplings(self) -> tuple[Floats, Floats]:
-        """Return the Fock matrix between empty and occupied orbitals, and their energy gaps."""
-        basis = self._overlap.orthonormal
-        fock = basis.T @ self.fock() @ basis
-        spaces = np.linalg.qr(self._overlap.dual.T @ self.latest.orbitals, mode="complete")[0]
-        filled, empty = np.hsplit(spaces, [self._occupied])
-        (low, left), (high, right) = (np.linalg.eigh(u.T @ fock @ u) for u in (filled, empty))
-        return (empty @ right).T @ fock @ (filled @ left), high[:, None] - low
+    def canonical(self) -> newton.Canonical:
+        """Return the latest orbitals in canonical form."""
+        return newton.canonical(self.latest.orbitals, self.fock(), self._overlap)
+
+    def _next(self, weights: Floats, errors: Floats) -> Iterate:
+        """Step on from a mixture of the iterates."""
+        mixture = list(zip(weights, self.history, strict=True))
+        frame = self.canonical() if np.linalg.norm(errors[-1]) < _NEWTON_RESIDUAL else None
+        if frame is None or frame.gaps.min() < SMALL_GAP:
+            return self._filled(sum(w * it.fock for w, it in mixture) + self.correction)
+        filled, empty = (self._overlap.matrix @ part for part in (frame.filled, frame.empty))
+        mixing = empty.T @ sum(w * it.density for w, it in mixture) @ filled / 2
+        filled, empty = (self._overlap.dual.T @ part for part in (frame.filled, frame.empty))
+        couplings = empty.T @ (weights @ errors).reshape(len(empty), -1) @ filled / np.sqrt(2)
+        mixing -= self._hessian.solve(self.latest.orbitals, frame, couplings)
+        return self._iterate(self._overlap.orthonormalized(frame.filled + frame.empty @ mixing))
 
     def _filled(self, fock: Floats) -> Iterate:
         basis = self._overlap.orthonormal

@@ -67,7 +67,7 @@ class Quadrature:
     def integrate(self, density: Floats, gradient: bool = False) -> Integral:
         """Evaluate the functional for a density matrix."""
         rounded, half = shells.single(density), np.zeros_like(density)
-        energy, pulls = 0.0, np.zeros((3, len(density)))
+        energy, atom_of = 0.0, self._basis.atoms[self._basis.of_function]
         slope, torques = np.zeros((2, len(self.atoms), 3))
         for number, atom in enumerate(self.atoms):
             rho, kept = np.empty((4, len(atom.weights)), np.float32), []
@@ -80,7 +80,7 @@ class Quadrature:
                 kept.append((local, contracted) if gradient else ())
             energies, field = self._functional(rho.astype(np.float64), atom.weights)
             energy += energies.sum()
-            by_point = np.zeros_like(atom.points)
+            by_point, pulls = np.zeros_like(atom.points), np.zeros((3, len(density)))
             for block, saved in zip(atom.blocks, kept, strict=True):
                 values = self._values(atom, block, 10 if gradient else 4)
                 weighted = np.empty_like(values[0])
@@ -93,10 +93,11 @@ class Quadrature:
                     contractions.pulls(values, contracted, acted, field, block.first, by_point, own)
                     pulls[:, block.functions] += own
             if gradient:
-                slope += atom.cell.gradient(atom.points, shells.single(energies), by_point)
-                slope[number] += by_point.sum(axis=1, dtype=np.float64)
+                part = atom.cell.gradient(atom.points, shells.single(energies), by_point)
+                part -= shells.sum_by_atom(atom_of, pulls, len(part))
+                part[number] -= part.sum(axis=0)  # moving all the atoms together changes nothing
+                slope += part
                 torques[number] = np.cross(atom.points.T, by_point.T).sum(axis=0, dtype=np.float64)
-        slope -= shells.sum_by_atom(self._basis.atoms[self._basis.of_function], pulls, len(slope))
         potential = half + half.T
         energy += np.vdot(potential, density - rounded)  # what rounding the density matrix lost
         return Integral(float(energy), potential, slope, torques)

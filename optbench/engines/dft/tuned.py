@@ -17,7 +17,7 @@ from optbench.engines.dft.exchange import Evaluation, Exchange
 from optbench.engines.dft.fitting import Fitting
 from optbench.engines.dft.frames import BondFrames, principal_frame, with_turning_grid
 from optbench.engines.dft.methods import Settings
-from optbench.engines.dft.model import Model
+from optbench.engines.dft.model import SMALL_GAP, Model
 from optbench.engines.dft.overlap import Overlap
 from optbench.engines.dft.pairs import Pairs
 from optbench.engines.dft.quadrature import Integral, Quadrature
@@ -28,12 +28,11 @@ _EXACT_EVALUATIONS = 5
 # Norms of the orbital gradient, in Hartree.
 _FIRST_TOLERANCE = 6e-2  # before the model has been corrected
 _ENERGY_TOLERANCE = 8e-3
-_SMALL_GAP_TOLERANCE = 3e-4
+_SMALL_GAP_TOLERANCE = 3e-4  # as a small gradient may then hide a large gain
 _FORCE_TOLERANCE = 1e-4
 _ROUGH_TOLERANCE = 5e-4
 _FORCE_RESIDUAL = 1.5e-3  # the most that an exact evaluation may find, for its forces to count
 _LARGEST_GAIN = 2e-3  # Hartree: beyond this a second-order estimate is checked
-_SMALL_GAP = 0.24  # Hartree: as when bonds break. A small gradient may then hide a large gain
 _NEARBY = 0.05  # Bohr: the last geometry's correction still holds if no atom has moved further
 POWER = 0.5
 
@@ -54,9 +53,8 @@ class Tuned:
             self._start = guess.from_atoms(mol)
         else:
             turned = self._turning(previous.positions) @ previous.orbitals
-            self._start = self.overlap.orthonormalized(self.overlap.power(-POWER) @ turned)
-        density = 2 * self._start @ self._start.T
-        self.fitting = Fitting(mol, method.fitting_basis, self.pairs, density)
+            self._start = self.overlap.orthonormalized(turned)
+        self.fitting = Fitting(mol, method.fitting_basis, self.pairs)
         self.model = Model(mol, method.functional, self.fitting, self.overlap, self.frames)
 
     def rough(self) -> Solution:
@@ -83,7 +81,7 @@ class Tuned:
         tolerance = _FORCE_TOLERANCE if forces else _ENERGY_TOLERANCE
         self._converge(tolerance if corrected else _FIRST_TOLERANCE)
         largest_gain = _LARGEST_GAIN
-        if not forces and model.couplings()[1].min(initial=np.inf) < _SMALL_GAP:
+        if not forces and model.canonical().gaps.min(initial=np.inf) < SMALL_GAP:
             tolerance, largest_gain = _SMALL_GAP_TOLERANCE, _LARGEST_GAIN / 20
         axes = np.broadcast_to(principal_frame(mol)[-1], (mol.natm, 3, 3))
         quadrature = Quadrature(mol, functional, self.settings.grid, axes, _FUNCTION_THRESHOLD)
@@ -130,8 +128,8 @@ class Tuned:
 
     def _last_gain(self) -> float:
         """Estimate by perturbation theory what the remaining orbital gradient is worth."""
-        couplings, gaps = self.model.couplings()
-        return -2 * float((couplings**2 / np.maximum(gaps, 0.1)).sum())
+        frame = self.model.canonical()
+        return -2 * float((frame.couplings**2 / np.maximum(frame.gaps, 0.1)).sum())
 
     def _gradient(self, integral: Integral, exchange: Exchange, found: Evaluation) -> Floats:
         """Return the gradient for grids that do not turn. Nothing can be computed after it."""
@@ -151,5 +149,4 @@ class Tuned:
         self, energy: float, gradient: Floats | None, correction: Correction | None
     ) -> Solution:
         latest = self.model.latest
-        orbitals = self.overlap.power(POWER) @ latest.orbitals
-        return Solution(energy, gradient, self.mol.atom_coords(), latest.density, orbitals, correction)
+        return Solution(energy, gradient, self.mol.atom_coords(), latest.density, latest.orbitals, correction)
