@@ -35,6 +35,7 @@ class Guarded(Wrapper):
         super().__init__(inner)
         self._spec = spec
         self.energy_zero = spec.energy_zero or inner.energy_zero
+        self.has_rough = inner.has_rough
 
     def compute(
         self, geometries: Sequence[Geometry], *, forces: bool = True
@@ -46,6 +47,9 @@ class Guarded(Wrapper):
             refusal or _checked(next(answers), geometry, forces)
             for geometry, refusal in zip(geometries, refusals, strict=True)
         ]
+
+    def rough(self, geometry: Geometry) -> Result | Failure:
+        return self._refusal(geometry) or _checked(self._inner.rough(geometry), geometry, True)
 
     def _refusal(self, geometry: Geometry) -> Failure | None:
         spec = self._spec

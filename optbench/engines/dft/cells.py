@@ -30,7 +30,8 @@ class Cell:
         ratios = np.sqrt(radii[self._order, None] / radii[self._order])
         shifts = np.clip((ratios.T - ratios) / 4, -0.5, 0.5)
         self._atoms = tuple(
-            np.ascontiguousarray(part, np.float32) for part in (self._offsets, self._inverse, shifts)
+            np.ascontiguousarray(part, np.float32)
+            for part in (self._offsets, self._inverse, shifts)
         )
 
     def shares(self, points: Singles) -> tuple[Singles, Singles]:

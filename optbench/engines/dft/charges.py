@@ -106,7 +106,9 @@ class Charges:
         centre, apart = by_site.T[:3], by_site.T[3:]
         first = centre * kind.exponents[0] * sites[:, 3] + apart
         pulls = np.hstack([first, centre - first, by_charge[:, : len(self)]])
-        return shells.sum_by_atom(np.concatenate([*kind.atoms, self.atoms]), pulls, len(self.nuclei))
+        return shells.sum_by_atom(
+            np.concatenate([*kind.atoms, self.atoms]), pulls, len(self.nuclei)
+        )
 
     @property
     def _width(self) -> int:
@@ -141,19 +143,30 @@ def point_charges(nuclei: Floats, amounts: Floats) -> Charges:
 
 
 def shell_charges(basis: Shells, parts: Ints) -> tuple[Charges, list[Products]]:
-    """Return a basis as columns, and as rows in the same order. 
+    """Return a basis as columns, and as rows in the same order.
 
     Shells whose `parts` is 0 come before those with 1, and the s shells of both lie in between. The
     charges have no positions until `at` gives them some.
     """
     lengths = np.diff(basis.primitives)
-    keys = (basis.exponents[basis.primitives[1:] - 1], lengths, basis.momenta * (2 * parts - 1), parts)
-    groups, primitives, owners, atoms = [], [], [], []
+    keys = (
+        basis.exponents[basis.primitives[1:] - 1],
+        lengths,
+        basis.momenta * (2 * parts - 1),
+        parts,
+    )
+    groups, owners = [], []
+    primitives: list[list[Floats]] = []
+    atoms: list[int] = []
     firsts, strides = np.zeros((2, len(lengths)), np.int64)
     for _, run in itertools.groupby(np.lexsort(keys), lambda s: (parts[s], basis.momenta[s])):
         alike = np.array(list(run))
         for members in np.split(alike, range(DOUBLES, len(alike), DOUBLES)):
-            momentum, depth, own = basis.momenta[members[0]], lengths[members].max(), len(primitives)
+            momentum, depth, own = (
+                basis.momenta[members[0]],
+                lengths[members].max(),
+                len(primitives),
+            )
             groups.append((momentum, own, own + depth, len(atoms), len(members)))
             firsts[members], strides[members] = len(atoms) + np.arange(len(members)), len(members)
             atoms += list(np.tile(basis.atoms[members], 2 * momentum + 1))

@@ -55,7 +55,13 @@ def weigh(values: Any, field: Any, first: int, out: Any) -> None:
 
 @kernel
 def pulls(
-    values: Any, contracted: Any, acted: Any, field: Any, first: int, by_point: Any, by_function: Any
+    values: Any,
+    contracted: Any,
+    acted: Any,
+    field: Any,
+    first: int,
+    by_point: Any,
+    by_function: Any,
 ) -> None:
     """Differentiate the energy by moving points against functions, and sum it for each of either.
 

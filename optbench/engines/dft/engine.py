@@ -30,7 +30,6 @@ class PyscfEngine(SerialEngine):
     """Total energies and forces. The last solution is the guess for the next, nearby geometry."""
 
     energy_zero = "total"
-    has_rough = True
 
     def __init__(self, spec: EngineSpec, hardware: Hardware) -> None:
         self.settings, given = read_settings(spec, tuned=True, grid_radii=Grid.radii)

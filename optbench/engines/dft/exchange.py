@@ -25,15 +25,25 @@ _LONG_RANGE_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True)
+class _Fit:
+    """Some products of orbitals, as (pairs, P)."""
+
+    energy: float
+    coefficients: Any  # c
+    far: Any  # c G, with W = G Gᵀ
+    fitted: Any  # V⁻¹ (a V + b W) c
+
+
+@dataclass(frozen=True)
 class Evaluation:
-    """The exchange of one set of orbitals. Rows are the pairs i ≥ j."""
+    """The exchange of one set of orbitals."""
 
     energy: float
     orbitals: Singles
     on_orbitals: Floats  # its part of the Fock matrix times the orbitals, (functions, occupied)
-    coefficients: Singles  # c
-    far: Singles  # c G, with W = G Gᵀ
-    fitted: Singles  # V⁻¹ (a V + b W) c, as (occupied, occupied, P)
+    fitted: Singles  # of every pair, (occupied, occupied, P)
+    own: _Fit  # the pairs i = j
+    others: _Fit  # the pairs i > j
 
 
 class Exchange:
@@ -41,7 +51,7 @@ class Exchange:
 
     def __init__(self, fitting: Fitting, functional: str, count: int) -> None:
         self.count = count
-        omega, far, self.full_share = NumInt().rsh_and_hybrid_coeff(functional)
+        omega, far, self.full_share = map(float, NumInt().rsh_and_hybrid_coeff(functional))
         self.omega, self.long_share = omega, (far - self.full_share if omega else 0.0)
         self._pairs, self._values = fitting.pairs, fitting.values[:, :count]
         self._charges, self._alone = fitting.charges.part(0, count), fitting.alone_up_to(count)
@@ -73,7 +83,7 @@ class Exchange:
         half = half.reshape(len(orbitals), -1)
         return -(half @ half.T).astype(np.float64)
 
-    def coulomb_response(self, change: Floats) -> Floats:
+    def coulomb_response(self, change: Floats) -> Singles:
         """Return how J C follows a change of the orbitals C that `matrix` had last."""
         half = self._room(change).reshape(change.size, -1)
         return (half @ (self._coulomb @ (single(change).ravel() @ half))).reshape(change.shape)
@@ -84,24 +94,21 @@ class Exchange:
         i, j = np.tril_indices(occupied)
         half = self._half(rounded, self._values, self._room(rounded))
         square = (rounded.T @ half.reshape(functions, -1)).reshape(occupied, occupied, -1)
-        z = square[i, j].astype(np.float64)
+        y = square[i, j].astype(np.float64)
+        y[i == j] = np.einsum("mi,mip->ip", rounded.astype(np.float64), half)
         s, values = self._s, self._spherical
         fine = self._half(orbitals, values, np.empty((functions, occupied, values.shape[1])))
         fine = fine.reshape(functions, -1)
-        z[:, s] = (orbitals.T @ fine).reshape(occupied, occupied, -1)[i, j]
-        z = blas.dtrmm(1.0, self._inverse, z.T, lower=True, overwrite_b=True).T
-        by_pair = self.full_share * np.einsum("kp,kp->k", z, z)
-        far = z.astype(np.float32) @ single(self._far)
-        by_pair += self.long_share * np.square(far, dtype=np.float64).sum(axis=1)
-        z = blas.dtrmm(1.0, self._inverse, z.T, lower=True, trans_a=True, overwrite_b=True).T
-        coefficients = z.astype(np.float32)
-        fitted = far @ single(self.long_share * self._far_fitted.T)
-        fitted += np.float32(self.full_share) * coefficients
-        square[i, j] = square[j, i] = fitted
-        on_orbitals = -fine @ square[:, :, s].reshape(occupied, -1).T
-        on_orbitals -= half.reshape(functions, -1) @ square.reshape(occupied, -1).T
-        energy = -by_pair @ np.where(i == j, 1, 2)
-        return Evaluation(float(energy), rounded, on_orbitals, coefficients, far, square)
+        y[:, s] = (orbitals.T @ fine).reshape(occupied, occupied, -1)[i, j]
+        # The pairs i = j hold most of the energy, and stay in float64.
+        own, others = self._fit(y[i == j], np.float64), self._fit(y[i != j], np.float32)
+        square[np.diag_indices(occupied)] = own.fitted
+        i, j = np.tril_indices(occupied, -1)
+        square[i, j] = square[j, i] = others.fitted
+        on_rounded = -(half.reshape(functions, -1) @ square.reshape(occupied, -1).T)
+        on_orbitals = on_rounded - fine @ square[:, :, s].reshape(occupied, -1).T
+        energy = own.energy + 2 * others.energy + 4 * np.vdot(orbitals - rounded, on_rounded)
+        return Evaluation(float(energy), rounded, on_orbitals, square, own, others)
 
     def gradient(self, found: Evaluation, amounts: Floats) -> Floats:
         """Return the gradient, with that of the Coulomb energy by the same integrals (μν|P).
@@ -121,18 +128,28 @@ class Exchange:
             np.matmul(orbitals[partners] * factors[rows], half[function], out=self._values[rows])
         return gradient + self._charges.gradient(pairs.products, self._values)
 
+    def _fit(self, products: Floats, precision: type) -> _Fit:
+        """Fit some rows of y, which are written over."""
+        z = blas.dtrmm(1.0, self._inverse, products.T, lower=True, overwrite_b=True).T
+        far = z.astype(precision) @ self._far.astype(precision)
+        energy = self.full_share * np.vdot(z, z) + self.long_share * np.square(far).sum(dtype=float)
+        z = blas.dtrmm(1.0, self._inverse, z.T, lower=True, trans_a=True, overwrite_b=True).T
+        coefficients: Any = z.astype(precision)
+        fitted = far @ (self.long_share * self._far_fitted.T).astype(precision)
+        fitted += self.full_share * coefficients
+        return _Fit(-float(energy), coefficients, far, fitted)
+
     def _metric_gradient(self, found: Evaluation) -> Floats:
         """Return what the changes of V and W add."""
-        i, j = np.tril_indices(len(found.fitted))
-        coefficients, far = found.coefficients, found.far
-        for rows in (coefficients, far):
-            rows[i == j] *= np.float32(0.5**0.5)  # these pairs count once, and the others twice
-        outer = coefficients.T @ coefficients
-        by_metric = single(4 * self.long_share * self._far_fitted) @ (far.T @ coefficients)
-        by_metric += np.float32(2 * self.full_share) * outer
+        own, others = found.own, found.others
+        outer = own.coefficients.T @ own.coefficients
+        outer += 2 * (others.coefficients.T @ others.coefficients)
+        cross = own.far.T @ own.coefficients + 2 * (others.far.T @ others.coefficients)
+        by_metric = self._far_fitted @ (2 * self.long_share * cross)
+        by_metric += self.full_share * outer
         gradient = self._charges.gradient(self._alone, by_metric)
         if self._blurred:
-            gradient -= 2 * self.long_share * self._blurred.gradient(self._alone, outer)
+            gradient -= self.long_share * self._blurred.gradient(self._alone, outer)
         return gradient
 
     def _half(self, orbitals: Any, values: Any, half: Any) -> Any:

@@ -62,7 +62,7 @@ class Fitting:
     def gradient(self, density: Floats, amounts: Floats, done: int) -> Floats:
         """Return the gradient of the attraction and the Coulomb energy.
 
-        The part of the first `done` columns of `values` is left to the exchange, which gets it free.
+        The part of the first `done` columns of `values` is left to the exchange.
         """
         products, packed = self.pairs.products, self.pairs.packed(density)
         gradient = self.nuclei.cloud_gradient(products, packed, np.ones(len(self.nuclei)))

@@ -63,8 +63,8 @@ class BondFrames:
         """Return the gradient of an energy, given its derivatives by turning each atom's axes."""
         bond, side = self._arms(nuclei)
         along, inward, across = self.axes(nuclei).transpose(2, 0, 1)
-        by_side = across * np.vecdot(torques, along)[:, None] / np.vecdot(side, inward)[:, None]
-        by_bond = np.cross(torques, along) - by_side * np.vecdot(side, along)[:, None]
+        by_side = across * _dot(torques, along) / _dot(side, inward)
+        by_bond = np.cross(torques, along) - by_side * _dot(side, along)
         by_bond /= np.linalg.norm(bond, axis=1, keepdims=True)
         gradient = -by_bond - by_side
         np.add.at(gradient, self.anchors, np.stack([by_bond, by_side]))
@@ -77,6 +77,10 @@ class BondFrames:
         bond[lone] = 1, 0, 0
         side[linear] = np.eye(3)[abs(bond[linear]).argmin(axis=1)]
         return bond, side
+
+
+def _dot(left: Floats, right: Floats) -> Floats:
+    return (left * right).sum(axis=1, keepdims=True)
 
 
 def _unit(vectors: Floats) -> Floats:

@@ -1,7 +1,8 @@
 """Basis functions and their derivatives on grid points, in float32 and for any angular momentum.
 
-Points are (3, a multiple of 16). Values are (components, functions, points): the function, its
-derivatives by x, y and z, and for a gradient those by xx, xy, xz, yy, yz and zz.
+Points are (4, a multiple of 16): x, y, z, and a factor on every value there. Values are
+(components, functions, points): the function, its derivatives by x, y and z, and for a gradient
+those by xx, xy, xz, yy, yz and zz.
 """
 
 from __future__ import annotations
@@ -36,7 +37,9 @@ class Functions:
     def values(self, points: Singles, nuclei: Singles, chosen: Ints, shape: Any) -> Singles:
         """Return the values of the chosen shells. The next call overwrites them."""
         out = self._buffer[: math.prod(shape)].reshape(shape)
-        _values(points, nuclei, chosen, self._shells, self._radial, self._polynomials, self._work, out)
+        _values(
+            points, nuclei, chosen, self._shells, self._radial, self._polynomials, self._work, out
+        )
         return out
 
     def sizes(self, points: Singles, nuclei: Singles, weights: Singles) -> Floats:
@@ -132,7 +135,9 @@ def _values(
                 for m in range(2 * momentum + 1):
                     for component in range(components):
                         at, value = np.uint64(10 * (momentum**2 + m) + component), filled(work, 0.0)
-                        for term in range(np.uint64(terms[at]), np.uint64(terms[at + np.uint64(1)])):
+                        for term in range(
+                            np.uint64(terms[at]), np.uint64(terms[at + np.uint64(1)])
+                        ):
                             value += weights[term] * load(work, monomials[term])
                         store(work, angular + 10 * m + component, value)
             # The radial function, and its first and second derivatives by r²/2.
@@ -145,6 +150,8 @@ def _values(
                     r0 += value
                     r1 += value * (-2 * exponent)
                     r2 += value * (4 * exponent * exponent)
+            factor = load(points, (3, start))
+            r0, r1, r2 = r0 * factor, r1 * factor, r2 * factor
             for m in range(2 * momentum + 1):
                 own = angular + 10 * m
                 h, hx = load(work, own), load(work, own + 1)

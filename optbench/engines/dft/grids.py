@@ -19,7 +19,6 @@ from optbench.engines.dft.frames import principal_frame
 from optbench.engines.dft.lanes import SINGLES
 from optbench.engines.dft.methods import Grid
 
-RADIAL = 2
 BLOCK_POINTS = 16 * 15  # few enough for the functions on them to stay in the processor's cache
 # Near a nucleus the density is almost spherical: (radius in Bohr, share of the angular points).
 _INNER_SPHERES = ((0.1, 0.08), (0.3, 0.16), (0.55, 0.36), (0.8, 0.64))
@@ -71,7 +70,8 @@ def atom_grid(symbol: str, grid: Grid) -> tuple[Floats, Floats]:
 
 def _near_together(points: Floats) -> Ints:
     """Order a cloud of points by cutting it across its longest side, again and again."""
-    sides = np.column_stack([points, RADIAL * np.linalg.norm(points, axis=1)]).round(9)
+    # The distance from the nucleus is a fourth side, as outer points need fewer functions.
+    sides = np.column_stack([points, 2 * np.linalg.norm(points, axis=1)]).round(9)
     order, edges = np.arange(len(points)), np.array([0, len(points)])
     while (sizes := np.diff(edges)).max() > SINGLES:
         own, part = sides[order], np.repeat(np.arange(len(sizes)), sizes)

@@ -29,7 +29,9 @@ def turning(basis: Shells, frames: BondFrames, old: Floats, new: Floats) -> Floa
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         before, after = (_harmonics(momentum, at) for at in (directions, directions @ turns))
         blocks.append(np.linalg.pinv(before) @ after)
-    return block_diag(*(blocks[m][atom] for m, atom in zip(basis.momenta, basis.atoms, strict=True)))
+    return block_diag(
+        *(blocks[m][atom] for m, atom in zip(basis.momenta, basis.atoms, strict=True))
+    )
 
 
 def _harmonics(momentum: int, points: Floats) -> Floats:

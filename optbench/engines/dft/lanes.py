@@ -10,15 +10,16 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import numba
+import numba.extending
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 BYTES = 64
 DOUBLES, SINGLES = BYTES // 8, BYTES // 4
 _INDEX = ir.IntType(32)
+intrinsic: Callable[[Any], Any] = numba.extending.intrinsic  # callers omit the first argument
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -66,7 +67,9 @@ def _spread(context: Any, builder: Any, value: Any, given: Any, kind: Lanes) -> 
     if isinstance(given, Lanes):
         return value
     empty = context.get_value_type(kind)(ir.Undefined)
-    first = builder.insert_element(empty, context.cast(builder, value, given, kind.dtype), _INDEX(0))
+    first = builder.insert_element(
+        empty, context.cast(builder, value, given, kind.dtype), _INDEX(0)
+    )
     return builder.shuffle_vector(first, empty, ir.VectorType(_INDEX, kind.count)(None))
 
 

@@ -119,7 +119,9 @@ class Model:
 
     def _commutator(self, iterate: Iterate) -> Floats:
         """Return F D S - S D F in an orthonormal basis, scaled to the orbital gradient's norm."""
-        applied = self._overlap.orthonormal.T @ ((iterate.fock + self.correction) @ iterate.orbitals)
+        applied = self._overlap.orthonormal.T @ (
+            (iterate.fock + self.correction) @ iterate.orbitals
+        )
         product = applied @ (iterate.orbitals.T @ self._overlap.dual)
         return np.sqrt(2) * (product - product.T).ravel()
 
@@ -128,5 +130,7 @@ def _pulay(errors: Floats) -> Floats:
     """Return the weights, of sum one, that give the smallest sum of some errors."""
     products = errors @ errors.T
     scale = 1 / np.sqrt(products.diagonal())
-    weights = scale * np.linalg.solve(products * np.outer(scale, scale) + 1e-10 * np.eye(len(scale)), scale)
+    weights = scale * np.linalg.solve(
+        products * np.outer(scale, scale) + 1e-10 * np.eye(len(scale)), scale
+    )
     return weights / weights.sum()

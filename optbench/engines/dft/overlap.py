@@ -26,7 +26,7 @@ class Overlap:
         return self._vectors * self._values**exponent @ self._vectors.T
 
     def orthonormalized(self, orbitals: Floats) -> Floats:
-        """Return orthonormal orbitals that span the same space."""
+        """Return the nearest orthonormal orbitals."""
         within = self.dual.T @ orbitals
         values, vectors = np.linalg.eigh(within.T @ within)
-        return self.orthonormal @ (within @ (vectors / np.sqrt(values)))
+        return self.orthonormal @ (within @ (vectors / np.sqrt(values) @ vectors.T))

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from pyscf import gto
 from pyscf.dft.numint import NumInt
 
@@ -16,6 +17,8 @@ from optbench.engines.dft.functions import Functions
 from optbench.engines.dft.lanes import SINGLES
 from optbench.engines.dft.methods import Grid
 from optbench.engines.dft.shells import Singles
+
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class _Block:
     first: int  # among the atom's points
     points: Singles
     shells: Ints
-    functions: Ints
+    functions: NDArray[np.uint32]
 
 
 @dataclass(frozen=True)
@@ -78,9 +81,9 @@ class Quadrature:
                 contracted = local @ values[0]
                 contractions.density(values, contracted, rho, block.first)
                 kept.append((local, contracted) if gradient else ())
-            energies, field = self._functional(rho.astype(np.float64), atom.weights)
+            energies, field = self._functional(rho, atom)
             energy += energies.sum()
-            by_point, pulls = np.zeros_like(atom.points), np.zeros((3, len(density)))
+            by_point, pulls = np.zeros_like(atom.points[:3]), np.zeros((3, len(density)))
             for block, saved in zip(atom.blocks, kept, strict=True):
                 values = self._values(atom, block, 10 if gradient else 4)
                 weighted = np.empty_like(values[0])
@@ -97,7 +100,9 @@ class Quadrature:
                 part -= shells.sum_by_atom(atom_of, pulls, len(part))
                 part[number] -= part.sum(axis=0)  # moving all the atoms together changes nothing
                 slope += part
-                torques[number] = np.cross(atom.points.T, by_point.T).sum(axis=0, dtype=np.float64)
+                torques[number] = np.cross(atom.points[:3].T, by_point.T).sum(
+                    axis=0, dtype=np.float64
+                )
         potential = half + half.T
         energy += np.vdot(potential, density - rounded)  # what rounding the density matrix lost
         return Integral(float(energy), potential, slope, torques)
@@ -106,10 +111,12 @@ class Quadrature:
         shape = (components, len(block.functions), block.points.shape[1])
         return self._functions.values(block.points, atom.nuclei, block.shells, shape)
 
-    def _functional(self, rho: Floats, weights: Floats) -> tuple[Floats, Singles]:
+    def _functional(self, scaled: Singles, atom: _Atom) -> tuple[Floats, Singles]:
         """Return each point's energy, and its derivatives (4, points) by 2ρ and by ∇ρ."""
+        weights, scales = atom.weights, np.square(atom.points[3], dtype=np.float64)
+        rho = scaled / scales
         per_electron, field = self._numint.eval_xc_eff(self.functional, rho, 1, xctype="GGA")[:2]
-        field = field * weights
+        field = field * (weights / scales)
         field[0] /= 2
         return per_electron * rho[0] * weights, shells.single(field, 1e-16)
 
@@ -118,7 +125,10 @@ class Quadrature:
         radii, shell_of = grids.atomic_radii(grid)[mol.atom_charges()], basis.of_function
         for number, symbol in enumerate(mol.elements):
             upright, volumes = grids.atom_grid(symbol, grid)
-            points = shells.single(axes[number] @ upright)
+            # Unless each has its own scale, the points of a sphere all round the same way, and
+            # their errors add up.
+            scales = 1 + np.arange(len(volumes)) * _GOLDEN_RATIO % 1
+            points = shells.single(np.vstack([axes[number] @ upright, scales]))
             cell = Cell(positions, radii, number)
             shares, nearest = cell.shares(points)
             weights = volumes * shares

@@ -78,7 +78,7 @@ def tables(order: int, momentum: int) -> Tables:
 def _potentials(
     order: int, site: Any, groups: Any, charges: Any, known: Any, work: Any, out: Any, row: int
 ) -> None:
-    """Write the integrals of one site's Hermite functions with every charge, from a row of `out`."""
+    """Write the integrals of a site's Hermite functions with every charge, from a row on."""
     boys, lower, counts, sums, terms, monomials, weights = known
     radial, hermite = 3, 4 + len(boys)  # the parts of `work`, after the offset's x, y and z
     for group in range(len(groups)):
@@ -94,7 +94,10 @@ def _potentials(
             store(work, radial + n, 0.0)
         inverse, table = 1 / squared, boys[top]
         for primitive in range(first, last):
-            spread, weight = site[3] + load(charges, 5 * primitive + 3), load(charges, 5 * primitive + 4)
+            spread, weight = (
+                site[3] + load(charges, 5 * primitive + 3),
+                load(charges, 5 * primitive + 4),
+            )
             far = weight * sqrt(inverse)
             if not any_below(squared, _FAR * spread):
                 for n in range(top + 1):
@@ -151,7 +154,9 @@ def integrals(
     for pair in range(len(starts) - 1):
         first, count = starts[pair], starts[pair + 1] - starts[pair]
         for k in range(count):
-            _potentials(order, sites[first + k], groups, primitives, known, work, potentials, k * size)
+            _potentials(
+                order, sites[first + k], groups, primitives, known, work, potentials, k * size
+            )
         for column in range(0, out.shape[1], STRIDE):
             for product in range(products):
                 a = b = c = d = filled(out, 0.0)

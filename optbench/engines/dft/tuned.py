@@ -33,8 +33,7 @@ _FORCE_TOLERANCE = 1e-4
 _ROUGH_TOLERANCE = 5e-4
 _FORCE_RESIDUAL = 1.5e-3  # the most that an exact evaluation may find, for its forces to count
 _LARGEST_GAIN = 2e-3  # Hartree: beyond this a second-order estimate is checked
-_NEARBY = 0.05  # Bohr: the last geometry's correction still holds if no atom has moved further
-POWER = 0.5
+_NEARBY = 0.15  # Bohr: the last geometry's correction still holds if no atom has moved further
 
 
 class Tuned:
@@ -74,7 +73,7 @@ class Tuned:
         mol, model, functional = self.mol, self.model, self.settings.method.functional
         corrected = False
         if self._correction:
-            carried = self.overlap.power(POWER) @ self._turning(self._correction.positions)
+            carried = self._turning(self._correction.positions)
             model.correction = carried @ self._correction.matrix @ carried.T
             corrected = abs(self._correction.positions - mol.atom_coords()).max() < _NEARBY
         model.start(self._start, self._warm)
@@ -142,11 +141,12 @@ class Tuned:
         return gradient + self.fitting.gradient(latest.density, latest.amounts, exchange.count)
 
     def _corrected(self) -> Correction:
-        inverse = self.overlap.power(-POWER)
-        return Correction(self.mol.atom_coords(), inverse @ self.model.correction @ inverse)
+        return Correction(self.mol.atom_coords(), self.model.correction)
 
     def _solution(
         self, energy: float, gradient: Floats | None, correction: Correction | None
     ) -> Solution:
         latest = self.model.latest
-        return Solution(energy, gradient, self.mol.atom_coords(), latest.density, latest.orbitals, correction)
+        return Solution(
+            energy, gradient, self.mol.atom_coords(), latest.density, latest.orbitals, correction
+        )

@@ -100,7 +100,7 @@ def test_forces_are_the_slope_of_the_energy_even_on_a_poor_grid():
     assert forces.sum(axis=0) == pytest.approx(0, abs=1e-5)
     assert np.cross(geometry.positions, forces).sum(axis=0) == pytest.approx(0, abs=1e-5)
     for seed in (1, 2):
-        step = shaken(geometry, 1e-3, seed).positions - geometry.positions
+        step = shaken(geometry, 3e-3, seed).positions - geometry.positions
         up, down = (
             oracle.compute_one(geometry.moved_to(geometry.positions + s), forces=True).energy
             for s in (step, -step)
@@ -173,7 +173,7 @@ def test_a_fault_of_the_machine_is_never_a_failure(monkeypatch, fault):
     def fail(*_):
         raise fault
 
-    monkeypatch.setattr("optbench.engines.dft.fitting.Fitting.exchange", fail)
+    monkeypatch.setattr("optbench.engines.dft.exchange.Exchange.evaluate", fail)
     with pytest.raises(MachineError) as raised:
         engine().compute_one(WATER, forces=False)
     assert "model iterations" in raised.value.log
