@@ -4,16 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from optbench.build.calls import HESSIAN, PASSES, ROUGH, START, Call
+from optbench.build.calls import HESSIAN, PASSES, ROUGH, Call
 from optbench.build.convergence import converged, is_flat
 from optbench.build.guided import GuidedStepper, GuideError, create_guide
 from optbench.build.replay import Caller, GaveUp, Work
 
 EXACT = PASSES[0]
 PATIENCE = 8  # steps in a row that may fail to lower the energy
-# A step gets a rough gradient if it should gain more than this many eV, by the call before it.
-# Once exact ones have begun, only a new slide is worth going back for.
-_WORTH_ROUGH = {ROUGH: 1e-4, START: 2e-3, EXACT: 2e-3}
+_WORTH_ROUGH = 5e-3  # eV: gradients are rough until a step should gain less
 
 
 def follow_guide(caller: Caller, path: list[Call], limit: int) -> Work[None]:
@@ -41,7 +39,7 @@ def follow_guide(caller: Caller, path: list[Call], limit: int) -> Work[None]:
             raise GaveUp.after(limit)
         if _stalled(path):
             raise GuideError("its steps no longer lower the energy")
-        rough = proposal.gain > _WORTH_ROUGH[last.purpose] and len(path) < limit
+        rough = last.purpose != EXACT and proposal.gain > _WORTH_ROUGH and len(path) < limit
         purpose = ROUGH if rough and caller.has_rough() else EXACT
         yield from _extend(path, caller.compute(purpose, proposal.positions, {}))
 

@@ -21,7 +21,7 @@ _OFFSET = 100.0  # eV²: the variance of the function's constant
 _EXACT_NOISE = np.array([2e-4, 3e-4])
 _ROUGH_NOISE = np.array([2e-3, 1e-3])
 _FADING = 0.02  # more for each Å from the latest sample, since no prior is right everywhere
-_ROUGH_ERROR = 0.02  # the smooth error that rough samples share, as a part of the function
+_ROUGH_ERROR = 0.12  # the smooth error that rough samples share, as a part of the function
 _LEAST_DEVIATION = 1e-5  # eV: rounds off the cone that the deviation has at the latest sample
 
 
