@@ -11,6 +11,7 @@ import numpy as np
 from optbench.build.kriging import Kriging, Sample
 from optbench.build.minimizer import Minimizer
 from optbench.build.prior import difference_prior
+from optbench.build.ripples import has_clear_axes
 from optbench.chem.internal import InternalCoordinates, without_rigid_motion
 from optbench.conformer import Floats, Geometry
 from optbench.engines import registry
@@ -53,8 +54,8 @@ class GuidedStepper:
         self._start = start
         self._guide = guide
         self._differences: list[Sample] = []  # DFT less the guide
-        self._terms: InternalCoordinates | None = None
-        self._correction: Kriging  # it and the minimizer are made anew whenever the terms change
+        self._layout: object = None  # what decides the terms of the correction and the minimizer
+        self._correction: Kriging
         self._trust = _FIRST_TRUST
         self._energy = self._expected = 0.0
 
@@ -83,13 +84,15 @@ class GuidedStepper:
 
     def _add(self, difference: Sample) -> None:
         self._differences.append(difference)
-        terms = InternalCoordinates(self._start.moved_to(difference.positions))
-        if self._terms is not None and terms.same_terms(self._terms):
+        numbers, positions = self._start.numbers, difference.positions
+        terms = InternalCoordinates(self._start.moved_to(positions))
+        layout = terms.bonds.tolist(), terms.lines.tolist(), has_clear_axes(numbers, positions)
+        if layout == self._layout:
             self._correction.add(difference)
             return
-        self._terms, numbers = terms, self._start.numbers
-        self._minimizer = Minimizer(numbers, difference.positions, terms)
-        self._correction = Kriging(difference_prior(numbers, terms))
+        self._layout = layout
+        self._minimizer = Minimizer(numbers, positions, terms)
+        self._correction = Kriging(difference_prior(numbers, positions, terms))
         for each in self._differences:
             if terms.defined_at(each.positions):
                 self._correction.add(each)

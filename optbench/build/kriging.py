@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg, sparse
 
 from optbench.conformer import Floats
@@ -34,6 +35,7 @@ class Prior:
     single_weights: Floats
     variances: Floats  # (terms,), of those that see several
     weights: sparse.csr_array  # (terms, features)
+    smooth: NDArray[np.bool_]  # (terms,): false for the ripples of a grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,33 +89,42 @@ class Kriging:
         self._centres = np.array([held.features for held in self._held])
         self._jacobians = sparse.block_diag([held.jacobian for held in self._held], "csr")
         apart = self._centres[-1] - self._centres
-        self._links_of_latest = self._links(apart, *self._covariances(apart))
+        singles, terms = self._covariances(apart)
+        self._latest_links = self._links(apart, singles, terms)
+        self._latest_smooth_links = self._links(apart, singles, terms * self._prior.smooth)
 
     def __call__(self, positions: Floats, caution: float = 0.0) -> tuple[float, Floats]:
         """Return the rise in exact energy from the latest sample's geometry, and its gradient.
 
-        The rise is overstated by `caution` times its standard deviation.
+        The rise is overstated by `caution` standard deviations of its smooth part. Those of the
+        ripples would make a pit about each sample.
         """
-        prior = self._prior
-        features, jacobian = prior.features(positions)
+        features, jacobian = self._prior.features(positions)
         apart = features - self._centres
         singles, terms = self._covariances(apart)
-        links = self._links(apart, singles, terms) - self._links_of_latest
+        rise = ((self._links(apart, singles, terms) - self._latest_links) * self._solved).sum()
+        slope = self._slope(self._solved, apart, singles, terms)
+
+        smooth = terms * self._prior.smooth
+        links = self._links(apart, singles, smooth) - self._latest_smooth_links
         explained = self._solve(links)
         variance = -2 * links[-1, 0] - (links * explained).sum()
         deviation = np.sqrt(max(variance, 0.0) + _LEAST_DEVIATION**2)
-        rise = (links * self._solved).sum() + caution * (deviation - _LEAST_DEVIATION)
-
         explained[-1, 0] += 1
-        by_link = self._solved - caution / deviation * explained  # the slope of `rise` in each
-        heights = by_link[:, :1]
-        slopes = (self._jacobians @ by_link[:, 1:].ravel()).reshape(apart.shape)
+        rise += caution * (deviation - _LEAST_DEVIATION)
+        slope -= caution / deviation * self._slope(explained, apart, singles, smooth)
+        return float(rise), (jacobian.T @ slope).reshape(-1, 3)
+
+    def _slope(self, factors: Floats, apart: Floats, singles: Floats, terms: Floats) -> Floats:
+        """Return the derivative by each feature of the sum of `_links` times `factors`."""
+        prior, heights = self._prior, factors[:, :1]
+        slopes = (self._jacobians @ factors[:, 1:].ravel()).reshape(apart.shape)
         along = apart * slopes
         single_shares = singles * (heights + prior.single_weights * along)
         shares = terms * (heights + (prior.weights @ along.T).T)
         slope = self._per_feature(singles, terms) * slopes
-        slope -= self._per_feature(single_shares, shares) * apart
-        return float(rise), (jacobian.T @ slope.sum(axis=0)).reshape(-1, 3)
+        total: Floats = (slope - self._per_feature(single_shares, shares) * apart).sum(axis=0)
+        return total
 
     def _solve(self, values: Floats) -> Floats:
         half = linalg.solve_triangular(self._factor, values.ravel(), trans="T", check_finite=False)

@@ -1,9 +1,9 @@
 """What is assumed of the difference between DFT and the guide: that it is smooth, and mostly local.
 
 It is a sum of functions of one bond, angle or distance, of all that surround an atom or a bond,
-and of the whole molecule. The sizes and lengths here are rounded from those that make ωB97X-D less
-GFN2-xTB likeliest along the paths of `demo` and `drugs`. They decide how many gradients a
-relaxation takes, and not where the forces vanish.
+and of the whole molecule, with ripples on top. The sizes and lengths here are rounded from those
+that make ωB97X-D less GFN2-xTB likeliest along the paths of `demo` and `drugs`. They decide how
+many gradients a relaxation takes, and not where the forces vanish.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
+from optbench.build import ripples
 from optbench.build.kriging import Prior
 from optbench.chem import internal
 from optbench.chem.connectivity import RADII
@@ -33,10 +34,38 @@ _KINDS = np.array(
     ]
 )
 _ATOM, _BOND, _MOLECULE = 0.028, 0.012, 0.007  # eV
+# The size in eV and the length in Å of a bond's ripples: if both atoms are light, and if not.
+_RIPPLES = np.array([[1e-4, 0.07], [6e-4, 0.04]])
+_NEON = 10
 
 
-def difference_prior(numbers: Ints, terms: internal.InternalCoordinates) -> Prior:
-    """Return the prior for a molecule with these bonds."""
+def difference_prior(
+    numbers: Ints, positions: Floats, terms: internal.InternalCoordinates
+) -> Prior:
+    """Return the prior for geometries near `positions` that have these bonds."""
+    smooth = _smooth_prior(numbers, terms)
+    if not (len(terms.bonds) and ripples.has_clear_axes(numbers, positions)):
+        return smooth
+    *_, axes = ripples.principal_axes(numbers, positions)
+
+    def features(positions: Floats) -> tuple[Floats, sparse.csr_array]:
+        values, jacobian = smooth.features(positions)
+        vectors, more = ripples.bond_vectors(numbers, positions, terms.bonds, axes)
+        return np.append(values, vectors), sparse.vstack([jacobian, sparse.csr_array(more)], "csr")
+
+    sizes, lengths = _RIPPLES[(numbers[terms.bonds] > _NEON).any(axis=1).astype(int)].T
+    weights = sparse.csr_array(np.diag(lengths**-2.0).repeat(3, axis=1))
+    return Prior(
+        features,
+        np.pad(smooth.single_variances, (0, weights.shape[1])),
+        np.pad(smooth.single_weights, (0, weights.shape[1])),
+        np.append(smooth.variances, sizes**2),
+        sparse.block_diag([smooth.weights, weights], "csr"),
+        np.pad(smooth.smooth, (0, len(sizes))),
+    )
+
+
+def _smooth_prior(numbers: Ints, terms: internal.InternalCoordinates) -> Prior:
     pairs = np.argwhere(np.triu(~terms.bonded, 1))
     contact = RADII[numbers][pairs].sum(axis=1) + 1.0
 
@@ -68,7 +97,9 @@ def difference_prior(numbers: Ints, terms: internal.InternalCoordinates) -> Prio
     share[kinds == 3] = np.tile(1 / (axes[:, None] == axes).all(axis=2).sum(axis=1), 2)
     weights = np.vstack([at_atom[inner] * atom, at_bond * bond, molecule]) * share
     sizes = np.repeat([_ATOM, _BOND, _MOLECULE], [inner.sum(), len(at_bond), 1])
-    return Prior(features, size**2, alone, sizes**2, sparse.csr_array(weights))
+    return Prior(
+        features, size**2, alone, sizes**2, sparse.csr_array(weights), np.full(len(sizes), True)
+    )
 
 
 def _kinds(numbers: Ints, terms: internal.InternalCoordinates, pairs: Ints) -> Ints:

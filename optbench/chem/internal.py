@@ -51,10 +51,6 @@ class InternalCoordinates:
         """Return whether no angle has come so near to a line that its slope is unreliable."""
         return bool((angles(positions, self.angles)[0] < _SINGULAR).all())
 
-    def same_terms(self, other: InternalCoordinates) -> bool:
-        """Return whether both have the same bonds, and the same angles are linear."""
-        return np.array_equal(self.bonds, other.bonds) and np.array_equal(self.lines, other.lines)
-
 
 def distances(positions: Floats, atoms: Ints) -> Measured:
     """Return the distance between each pair of atoms."""

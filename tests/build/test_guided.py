@@ -83,7 +83,18 @@ def bent_carbon_dioxide():
     return Geometry(np.array([8, 6, 8]), np.array([[-1.1, 0.4, 0], [0, 0, 0], [1.1, 0.4, 0]]))
 
 
-SMILES = ["OCCF", "CC#N", "C=C=C", "[H][H]", "C[NH3+]", "CC(=O)[O-]", "C[CH2]", "CI", "[Cl-]"]
+SMILES = [
+    "OCCF",
+    "CC#N",
+    "C=C=C",
+    "[H][H]",
+    "C[NH3+]",
+    "CC(=O)[O-]",
+    "C[CH2]",
+    "CI",
+    "ClC(Cl)(Cl)Cl",
+    "[Cl-]",
+]
 
 
 @pytest.mark.parametrize("case", [*SMILES, water_dimer, bent_carbon_dioxide])

@@ -23,7 +23,7 @@ def sample(seed, spread=0.01, rough=False):
 
 
 def fitted(samples):
-    kriging = Kriging(difference_prior(START.numbers, InternalCoordinates(START)))
+    kriging = Kriging(difference_prior(START.numbers, START.positions, InternalCoordinates(START)))
     for each in samples:
         kriging.add(each)
     kriging.fit()

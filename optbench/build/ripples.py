@@ -1,0 +1,48 @@
+"""What the ripples of a DFT surface depend on.
+
+The oracles' grids turn with the principal axes of the nuclear charge. As a bond moves among those
+axes, each atom's grid points sweep through the other's core, and the energy ripples. Near sulfur
+the ripples' forces exceed the convergence threshold, so a minimum cannot be found without them.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from optbench.conformer import Floats, Ints
+
+_CLEAR = 0.01  # the least gap between two moments, as a part of the largest
+
+
+def principal_axes(numbers: Ints, positions: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the positions about the centre of charge, its moments, and its axes as columns."""
+    centred = positions - np.average(positions, axis=0, weights=numbers)
+    moments, axes = np.linalg.eigh((centred.T * numbers) @ centred)
+    return centred, moments, axes
+
+
+def has_clear_axes(numbers: Ints, positions: Floats) -> bool:
+    """Return whether the axes follow the atoms smoothly, which a symmetric top's do not."""
+    _, moments, _ = principal_axes(numbers, positions)
+    return bool(np.diff(moments).min() > _CLEAR * moments[-1])
+
+
+def bond_vectors(
+    numbers: Ints, positions: Floats, bonds: Ints, like: Floats
+) -> tuple[Floats, Floats]:
+    """Return the bonds' components along the principal axes, and their Jacobian.
+
+    Each axis points the way of its column in `like`.
+    """
+    centred, moments, axes = principal_axes(numbers, positions)
+    axes = axes * np.where((axes * like).sum(axis=0) < 0, -1, 1)
+    turned = centred @ axes
+    vectors = turned[bonds[:, 1]] - turned[bonds[:, 0]]
+    gaps = moments[:, None] - moments
+    half = np.einsum("i,ia,xb->abix", numbers, turned, axes)
+    turning = (half + half.transpose(1, 0, 2, 3)) * (gaps / (gaps**2 + 1e-9))[..., None, None]
+    jacobian = np.einsum("nb,abix->naix", vectors, turning)
+    rows = np.arange(len(bonds))
+    jacobian[rows, :, bonds[:, 1]] += axes.T
+    jacobian[rows, :, bonds[:, 0]] -= axes.T
+    return vectors.ravel(), jacobian.reshape(vectors.size, positions.size)
