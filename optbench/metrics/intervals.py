@@ -1,23 +1,22 @@
-"""95 % intervals: Wilson's for shares, and a seeded bootstrap over molecules for the rest."""
+"""Each metric's 95 % interval, from its conformers' terms and their molecules."""
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
 from statistics import NormalDist
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import stdtrit
 
 from optbench.conformer import Floats, Ints
+from optbench.metrics.clustered import Z, mean_ends, share_ends
 from optbench.metrics.scores import METRICS, Verdict
 
 Interval = tuple[float, float]
-Z = NormalDist().inv_cdf(0.975)
 RESAMPLES = 2000
 SEED = 0
+FEWEST_FOR_SKEW = 10  # terms. The mean of fewer, one to a molecule, has a bootstrap
 
 
 def wilson(successes: int, n: int) -> Interval:
@@ -42,46 +41,49 @@ def molecules_of(verdicts: Sequence[Verdict]) -> Ints:
     return np.array([numbers[name] for name in names], dtype=np.int64)
 
 
+def by_molecule(terms: Floats, molecules: Ints) -> tuple[Floats, Floats]:
+    """Return the sum and the number of the known terms of each molecule that has any."""
+    known = ~np.isnan(terms)
+    sums, sizes = np.bincount(molecules[known], terms[known]), np.bincount(molecules[known])
+    return sums[sizes > 0].astype(np.float64), sizes[sizes > 0].astype(np.float64)
+
+
 def interval(name: str, terms: Floats, molecules: Ints) -> Interval | None:
     """Return a metric's interval, or None if there is too little to tell."""
-    statistic = METRICS[name].statistic
-    if statistic != "share":
-        return bootstrap(terms, molecules, spread=statistic == "std")
-    known = terms[~np.isnan(terms)]
-    return wilson(int(known.sum()), len(known)) if len(known) else None
-
-
-def bootstrap(terms: Floats, molecules: Ints, *, spread: bool = False) -> Interval | None:
-    """Return the interval of the terms' mean, or standard deviation, over two or more molecules.
-
-    Conformers of one molecule are alike, so whole molecules are drawn. Plain percentiles are too
-    narrow for a few molecules, so they are widened to match Student's t.
-    """
-    known = ~np.isnan(terms)
-    total = int(molecules.max(initial=-1)) + 1
-    sizes = np.bincount(molecules[known], minlength=total)
-    n = np.count_nonzero(sizes)
-    if n < 2:
+    metric = METRICS[name]
+    if metric.statistic != "share":
+        ends = mean_interval(terms, molecules, spread=metric.statistic == "std")
+        return ends and (max(ends[0], metric.least), ends[1])
+    sums, sizes = by_molecule(terms, molecules)
+    if not len(sizes):
         return None
-    centre = terms[known].mean()
-    scale = np.abs(terms[known] - centre).max() or 1.0  # so that single precision will do
-    scaled = (terms[known] - centre) / scale
-    sums = [sizes, *(np.bincount(molecules[known], scaled**power, total) for power in (1, 2))]
-    drawn = (_draws(total) @ np.array(sums, dtype=np.float32).T).astype(np.float64)
-    drawn = drawn[drawn[:, 0] > 0]
-    mean, square = drawn[:, 1] / drawn[:, 0], drawn[:, 2] / drawn[:, 0]
-    values = scale * np.sqrt(np.maximum(square - mean**2, 0)) if spread else centre + scale * mean
+    if np.bincount(molecules).max() == 1:
+        return wilson(int(sums.sum()), len(sizes))
+    low, high = share_ends(sums, sizes)
+    return 100 * float(low), 100 * float(high)
+
+
+def mean_interval(terms: Floats, molecules: Ints, *, spread: bool = False) -> Interval | None:
+    """Return the interval of the terms' mean, or standard deviation, over two or more molecules."""
+    known = terms[~np.isnan(terms)]
+    drawn = len(by_molecule(terms, molecules)[1])
+    if drawn < 2:
+        return None
+    if drawn == len(known) < FEWEST_FOR_SKEW:
+        return bootstrap(known, spread=spread)
+    centre = known.mean()
+    scale = np.abs(known - centre).max() or 1.0  # so that no cube overflows
+    scaled = ((terms - centre) / scale) ** (2 if spread else 1)
+    ends = np.array(mean_ends(*by_molecule(scaled, molecules)))
+    low, high = scale * np.sqrt(ends.clip(0)) if spread else centre + scale * ends
+    return float(low), float(high)
+
+
+def bootstrap(terms: Floats, *, spread: bool = False) -> Interval:
+    """Return the percentile interval of a few independent terms, widened to match Student's t."""
+    n = len(terms)
+    drawn = terms[np.random.default_rng(SEED).integers(n, size=(RESAMPLES, n))]
+    values = np.sort(drawn.std(axis=1) if spread else drawn.mean(axis=1))
     tail = NormalDist().cdf(-math.sqrt(n / (n - 1)) * stdtrit(n - 1, 0.975))
-    values.sort()
-    rank = round(tail * len(values))
+    rank = round(tail * RESAMPLES)
     return float(values[rank]), float(values[-1 - rank])
-
-
-@functools.lru_cache(maxsize=2)
-def _draws(molecules: int) -> NDArray[np.float32]:
-    """Return how often each resample holds each molecule: (resamples, molecules)."""
-    random = np.random.default_rng(SEED)
-    draws = np.empty((RESAMPLES, molecules), dtype=np.float32)
-    for row in draws:
-        row[:] = np.bincount(random.integers(molecules, size=molecules), minlength=molecules)
-    return draws

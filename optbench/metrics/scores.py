@@ -42,6 +42,13 @@ class Verdict:
     rmsd_counts: bool = False
     starts_at_minimum: bool = False  # so pct is undefined
     near_threshold: bool = False  # the oracle's error could decide its success
+    raised: bool = False  # it diverged by an error in outside code, not by its chemistry
+
+    @property
+    def failure(self) -> str:
+        """Why it has no good end, after a word for the kind of cause."""
+        kind = "raised" if self.raised else "diverged" if self.diverged else "unscored"
+        return f"{kind}: {self.reason or 'not reached'}"
 
 
 def judge(outcome: Outcome, oracle_error: float | None) -> Verdict:
@@ -54,6 +61,7 @@ def judge(outcome: Outcome, oracle_error: float | None) -> Verdict:
     if failed:
         verdict.diverged, verdict.reason = True, failed[0].failure
         verdict.scored = score is not None
+        verdict.raised = relaxation is not None and relaxation.raised
         verdict.success = False if verdict.scored and e_opt is not None else None
         return verdict
     if score is None or score.energy is None or e_0 is None:
@@ -91,7 +99,9 @@ def judge_run(run: Run, step: int | None = None) -> list[Verdict]:
 
 def _at_step(outcome: Outcome, step: int) -> Outcome:
     """Return the outcome as far as its energy is known at an earlier step."""
-    return replace(outcome, relaxation=None, score=outcome.step_scores.get(step))
+    relaxation, score = outcome.relaxation, outcome.step_scores.get(step)
+    raised = score and relaxation and relaxation.raised and step not in relaxation.snapshots
+    return replace(outcome, relaxation=relaxation if raised else None, score=score)
 
 
 @dataclass(frozen=True)
@@ -101,6 +111,7 @@ class Metric:
     statistic: Literal["share", "mean", "std"]
     term: Callable[[Verdict], float | None]
     higher_is_better: bool
+    least: float = -math.inf  # that a mean can be
 
 
 def _cost(name: str) -> Callable[[Verdict], float | None]:
@@ -126,12 +137,12 @@ METRICS = {
     "pct_div": Metric("share", lambda v: v.diverged if v.scored else None, False),
     "residual_kcal": Metric("mean", lambda v: None if v.diverged else v.residual_kcal, False),
     "energy_drop_kcal": Metric("mean", lambda v: None if v.diverged else v.energy_drop_kcal, True),
-    "rmsd_mean": Metric("mean", lambda v: v.rmsd if v.rmsd_counts else None, False),
-    "rmsd_std": Metric("std", lambda v: v.rmsd if v.rmsd_counts else None, False),
+    "rmsd_mean": Metric("mean", lambda v: v.rmsd if v.rmsd_counts else None, False, 0.0),
+    "rmsd_std": Metric("std", lambda v: v.rmsd if v.rmsd_counts else None, False, 0.0),
     "pct_converged": Metric("share", _converged, True),
-    "steps_mean": Metric("mean", _cost("steps"), False),
-    "force_calls_mean": Metric("mean", _cost("force_calls"), False),
-    "seconds_mean": Metric("mean", _cost("seconds"), False),
+    "steps_mean": Metric("mean", _cost("steps"), False, 0.0),
+    "force_calls_mean": Metric("mean", _cost("force_calls"), False, 0.0),
+    "seconds_mean": Metric("mean", _cost("seconds"), False, 0.0),
 }
 
 
@@ -162,7 +173,14 @@ def counts(verdicts: Sequence[Verdict]) -> dict[str, int]:
         "n_near_threshold": sum(v.near_threshold for v in verdicts),
         "n_bonds_changed": sum(relaxation.bonds_changed for relaxation in relaxations),
         "n_rmsd_cut_short": sum(relaxation.rmsd_cut_short for relaxation in relaxations),
+        "n_stereo_changed": sum(relaxation.stereo_changed for relaxation in relaxations),
+        "n_raised": sum(v.raised for v in verdicts),
     }
+
+
+def run_counts(run: Run, verdicts: Sequence[Verdict]) -> dict[str, int]:
+    """Return the counts of a whole run, with the records that never became conformers."""
+    return {**counts(verdicts), "n_skipped": len(run.skipped)}
 
 
 def conformer_figures(verdict: Verdict) -> dict[str, Any]:
@@ -181,6 +199,8 @@ def conformer_figures(verdict: Verdict) -> dict[str, Any]:
         "diverged": verdict.diverged,
         "reason": verdict.reason,
         **{name: relaxation and getattr(relaxation, name) for name in relaxed},
+        "stereo_changed": relaxation and relaxation.stereo_changed,
+        "raised": verdict.raised,
     }
 
 
@@ -190,4 +210,4 @@ def run_metrics(run: Run) -> dict[str, float | None]:
     >>> success = optbench.run_metrics(optbench.load_runs("runs")[0])["pct_success"]
     """
     verdicts = judge_run(run)
-    return {**counts(verdicts), **{name: value(name, verdicts) for name in METRICS}}
+    return {**run_counts(run, verdicts), **{name: value(name, verdicts) for name in METRICS}}

@@ -21,6 +21,8 @@ COMPARED = (
     "pct_success", "pct_div", "pct_T", "residual_kcal", "energy_drop_kcal", "rmsd_mean",
     "force_calls_mean",
 )  # fmt: skip
+# These come last, so that no other column moves.
+_LATER_COLUMNS = ["n_stereo_changed", "n_raised", "n_skipped", "doubts"]
 
 
 def to_json(report: Report) -> str:
@@ -54,8 +56,12 @@ def to_csv(report: Report) -> str:
                 "optimizer": run.protocol.optimizer,
                 "oracle": run.oracle.engine if run.oracle else None,
                 "complete": run.complete,
+                "doubts": " ".join(run.doubts),
             }
-            failures = (f"{v.outcome.conformer.id}: {v.reason}" for v in entry.failures)
+            failures = (
+                f"{v.outcome.conformer.id}: {v.failure if v.raised else v.reason}"
+                for v in entry.failures
+            )
             rows.append({**which, "part": None, **_flat(entry), "failures": " | ".join(failures)})
             parts = {f"step {step}": sample for step, sample in entry.at_steps.items()}
             if report.by is not None:
@@ -67,7 +73,8 @@ def to_csv(report: Report) -> str:
         rows.append({"calculator": name, "label": name, "source": source, **figures})
 
     file = io.StringIO()
-    writer = csv.DictWriter(file, list(rows[0]), lineterminator="\n")
+    columns = [name for name in rows[0] if name not in _LATER_COLUMNS] + _LATER_COLUMNS
+    writer = csv.DictWriter(file, columns, lineterminator="\n")
     writer.writeheader()
     for row in rows:
         writer.writerow({k: spreadsheet(v) if isinstance(v, str) else v for k, v in row.items()})
@@ -114,6 +121,7 @@ def _run(entry: Entry, group: Group, by: str | None) -> dict[str, Any]:
             "versions": dict(run.versions),
             "created": run.created,
         },
+        "skipped": list(map(asdict, run.skipped)),
         "at_steps": [{"step": step, **_figures(part)} for step, part in entry.at_steps.items()],
     }
     if by is not None:

@@ -15,7 +15,7 @@ def to_markdown(report: Report) -> str:
     blocks = [f"> **Warning:** {markdown(warning)}" for warning in report.warnings]
     for group in report.groups:
         blocks.append(sheet_to_markdown(sheets.leaderboard(group), level=2))
-        details = [*sheets.details(group, report.by), sheets.failures(group)]
+        details = [*sheets.details(group, report.by), sheets.failures(group), sheets.skipped(group)]
         blocks += [sheet_to_markdown(sheet) for sheet in details if sheet.rows]
     if report.published:
         blocks.append(sheet_to_markdown(sheets.beside_the_paper(report), level=2))

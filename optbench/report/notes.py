@@ -30,8 +30,9 @@ def incompleteness(entry: Entry) -> str | None:
 
 
 def warnings_of(group: Group) -> list[str]:
-    """Return a sentence for each incomplete run."""
-    return [text for text in map(incompleteness, group.entries) if text]
+    """Return a sentence for each incomplete run, and for each doubt about one."""
+    doubts = [f"{entry.label}: {doubt}" for entry in group.entries for doubt in entry.run.doubts]
+    return [text for text in map(incompleteness, group.entries) if text] + doubts
 
 
 def all_warnings(report: Report) -> list[str]:
@@ -53,6 +54,11 @@ def notes_of(group: Group) -> list[str]:
     for entry in group.entries:
         if remarks := list(_remarks(entry)):
             notes.append(f"{entry.label}: {'; '.join(remarks)}.")
+    if skipped := max(entry.counts["n_skipped"] for entry in group.entries):
+        notes.append(
+            f"--skip-invalid left out {counted(skipped, 'record')} of the set, which no figure "
+            "counts. The formats md, html and json list the reasons."
+        )
     if any(entry.run.oracle is None for entry in group.entries):
         notes.append(
             "Runs with --oracle none have no energies. Score them with `optbench score`, or run "
@@ -79,6 +85,13 @@ def _remarks(entry: Entry) -> Iterator[str]:
         )
     if number := counts["n_bonds_changed"]:
         yield f"{counted(number, 'conformer')} ended with other bonds, as another molecule"
+    if number := counts["n_stereo_changed"]:
+        yield f"{counted(number, 'conformer')} ended as another stereoisomer"
+    if number := counts["n_raised"]:
+        yield (
+            f"outside code raised an error on {counted(number, 'conformer')}, counted as diverged "
+            "until the next run tries again"
+        )
     if number := counts["n_pct_undefined"]:
         yield f"{counted(number, 'conformer')} started at the minimum, left out of pct_T"
     if number := counts["n_rmsd_cut_short"]:

@@ -108,8 +108,9 @@ def failures(group: Group, most: int | None = None) -> Sheet:
     for entry in group.entries:
         failed = entry.failures
         for verdict in failed[:most]:
-            reason = f"{'diverged' if verdict.diverged else 'unscored'}: {verdict.reason}"
-            rows.append([Cell(entry.label), Cell(verdict.outcome.conformer.id), Cell(reason)])
+            rows.append(
+                [Cell(entry.label), Cell(verdict.outcome.conformer.id), Cell(verdict.failure)]
+            )
         if most is not None and len(failed) > most:
             notes.append(
                 f"{entry.label}: {len(failed) - most:,} more. `optbench report --format md` "
@@ -117,6 +118,13 @@ def failures(group: Group, most: int | None = None) -> Sheet:
             )
     header = [("calculator", ""), ("conformer", ""), ("reason", "")]
     return Sheet("Failed conformers", header, rows, text_columns=3, notes=notes)
+
+
+def skipped(group: Group) -> Sheet:
+    """Return each record of the set that was left out, once however many runs name it."""
+    records = dict.fromkeys(record for entry in group.entries for record in entry.run.skipped)
+    rows = [[Cell(record.place), Cell(record.reason)] for record in records]
+    return Sheet("Skipped records", [("record", ""), ("reason", "")], rows, text_columns=2)
 
 
 def beside_the_paper(report: Report) -> Sheet:
@@ -152,7 +160,9 @@ def _comparisons(group: Group) -> Sheet:
             real = [
                 COLUMNS[n][0] for n, found in differences.items() if found and found.significant
             ]
-            enough = any(found and found.n >= FEWEST_TO_TELL for found in differences.values())
+            enough = any(
+                found and found.n_molecules >= FEWEST_TO_TELL for found in differences.values()
+            )
             otherwise = "no" if enough else "too few to tell"
             rows.append(
                 [

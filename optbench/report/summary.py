@@ -46,8 +46,8 @@ class Sample:
 
     def less(self, other: Sample, name: str) -> Difference | None:
         """Return the paired difference in a mean or a share, from a sample of the same ids."""
-        unit = 100 if METRICS[name].statistic == "share" else 1
-        return paired_difference(unit * self.terms(name), unit * other.terms(name), self.molecules)
+        share = METRICS[name].statistic == "share"
+        return paired_difference(self.terms(name), other.terms(name), self.molecules, share=share)
 
 
 class Entry(Sample):
@@ -58,6 +58,11 @@ class Entry(Sample):
         self.label = label  # unique in its group
         self.in_set_order = scores.judge_run(run)
         super().__init__(self.in_set_order)
+
+    @functools.cached_property
+    def counts(self) -> dict[str, int]:
+        """The counts of `metrics.run_counts`."""
+        return scores.run_counts(self.run, self.verdicts)
 
     @functools.cached_property
     def at_steps(self) -> dict[int, Sample]:

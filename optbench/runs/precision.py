@@ -4,8 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from optbench.metrics.intervals import wilson
-from optbench.metrics.scores import is_success
+import numpy as np
+
+from optbench.metrics.intervals import by_molecule, molecules_of, terms_of
+from optbench.metrics.scores import is_success, judge
+from optbench.metrics.stopping import first_size, next_size
+from optbench.progress import say
 from optbench.store.ledger import Ledger
 
 
@@ -13,16 +17,21 @@ def waves(ledger: Ledger, order: list[str], points: float) -> Iterator[list[str]
     """Yield successive parts of the order, each to be scored before the next is asked for.
 
     The sample is always a whole prefix of the random order, so it is fair, and the same for any
-    number of workers. It grows to the size that its own success rate calls for, at most twofold.
+    number of workers. It grows to the size that its own interval calls for, at most twofold.
     """
-    done, size = 0, _size_needed(0.0, points, len(order))
+    assert ledger.oracle is not None
+    done, size = 0, first_size(points)
     while size > done:
-        yield order[done:size]
-        done = size
-        share = success_share(ledger, order[:done])
-        if share is None:  # faults left holes in the sample
+        if done == len(order):
+            say(f"The set has too few molecules to give pct_success to ±{points:g} points.")
             return
-        size = min(2 * done, _size_needed(share, points, len(order)))
+        yield order[done:size]
+        done = min(size, len(order))
+        verdicts = [judge(ledger.outcome(key), ledger.oracle.error) for key in order[:done]]
+        if any(verdict.outcome.score is None for verdict in verdicts):
+            return  # faults left holes in the sample
+        successes = np.nan_to_num(terms_of("pct_success", verdicts))
+        size = int(next_size(*by_molecule(successes, molecules_of(verdicts)), points))
 
 
 def success_share(ledger: Ledger, keys: list[str]) -> float | None:
@@ -32,11 +41,3 @@ def success_share(ledger: Ledger, keys: list[str]) -> float | None:
     if any(outcome.score is None for outcome in outcomes):
         return None
     return sum(bool(is_success(o, ledger.oracle.error)) for o in outcomes) / len(keys)
-
-
-def _size_needed(share: float, points: float, most: int) -> int:
-    for size in range(1, most):
-        low, high = wilson(round(share * size), size)
-        if high - low <= 2 * points:
-            return size
-    return most

@@ -126,7 +126,7 @@ def test_paths_can_be_asked_for_afterwards(small_set, tmp_path):
 
 
 def test_precision_stops_at_a_prefix_of_the_random_order(tmp_path):
-    data = write_set(tmp_path / "many.db", MOLECULES[:2], seeds=15)
+    data = write_set(tmp_path / "many.db", MOLECULES[:2] * 15)
     (run,) = api.run("xtb", data, out=tmp_path, precision=15, workers=1)
     scored = {o.conformer.id for o in run.outcomes if o.score}
     assert run.complete and len(scored) == 9  # the fewest straight successes that give ±15

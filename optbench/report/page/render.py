@@ -23,7 +23,7 @@ from optbench.version import VERSION
 
 MOST_OVERLAYS = 50  # for each run, the worst first
 MOST_DRAWINGS = 3000  # for the page, the worst first
-STATUSES = ("diverged", "missed", "scored", "unscored", "success")  # the worst first
+STATUSES = ("raised", "diverged", "missed", "scored", "unscored", "success")  # the worst first
 
 
 def to_html(report: Report) -> str:
@@ -85,6 +85,7 @@ def _section(group: Group, by: str | None) -> dict[str, Any]:
         "leaderboard": sheets.leaderboard(group),
         "metrics": sheets.headline_metrics(group),
         "details": sheets.details(group, by),
+        "skipped": sheets.skipped(group),
         "plots": [(title, Markup(svg[svg.index("<svg") :])) for title, svg in plots],
     }
 
@@ -131,6 +132,8 @@ def _run(entry: Entry, place: int) -> dict[str, str]:
 
 
 def _status(verdict: Verdict) -> str:
+    if verdict.raised:
+        return "raised"
     if verdict.diverged is not False:
         return "diverged" if verdict.diverged else "unscored"
     return {True: "success", False: "missed", None: "scored"}[verdict.success]
@@ -150,9 +153,10 @@ def _remarks(verdict: Verdict) -> str:
     flags = {
         verdict.reason or "": True,
         "its bonds changed": relaxation and relaxation.bonds_changed,
+        "its stereochemistry changed": relaxation and relaxation.stereo_changed,
         "RMSD is an upper bound": relaxation and relaxation.rmsd_cut_short,
         "within the oracle's error of 1 kcal/mol": verdict.near_threshold,
         "started at the minimum": verdict.starts_at_minimum,
         "not converged": relaxation and relaxation.failure is None and not relaxation.converged,
     }
-    return "; ".join(text for text, raised in flags.items() if text and raised)
+    return "; ".join(text for text, holds in flags.items() if text and holds)
