@@ -9,8 +9,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from optbench.build.layout import own_keys
-from optbench.conformer import KeyValue
+from optbench.conformer import Conformer, Floats, KeyValue
 from optbench.errors import InputError
+from optbench.export.isomers import as_found
 from optbench.export.writers import Record, write_records
 from optbench.metrics.scores import Verdict, conformer_figures, judge_run
 from optbench.progress import say
@@ -38,14 +39,21 @@ def choose(runs: Sequence[Run], wanted: Sequence[str], conformers: Collection[st
     ]
 
 
-def scores(run: Run, verdict: Verdict) -> dict[str, KeyValue]:
-    """Return what a run says of one conformer, leaving out what is unknown."""
+def scores(run: Run, verdict: Verdict, found: Conformer) -> dict[str, KeyValue]:
+    """Return what a run says of one conformer, as `found`, leaving out what is unknown."""
     keys = conformer_figures(verdict)
+    if keys["smiles"] != found.smiles:
+        keys |= {"smiles": found.smiles, "start_smiles": keys["smiles"]}
     for name in ("near_threshold", "force_calls", "seconds", "rmsd_cut_short"):
         del keys[name]
     which = {"calc": run.calculator.name, "run": run.id, "level": run.data.level}
     keys = {"conformer": keys.pop("id"), **which, **keys}
     return {name: value for name, value in keys.items() if isinstance(value, KeyValue)}
+
+
+def _record(title: str, run: Run, verdict: Verdict, positions: Floats, **more: KeyValue) -> Record:
+    found = as_found(verdict.outcome.conformer, positions)
+    return Record(title, found.start, own_keys(found) | scores(run, verdict, found) | more)
 
 
 def _titles(runs: Sequence[Run]) -> dict[Run, str]:
@@ -72,11 +80,11 @@ def export_geometries(runs: Sequence[Run], roles: Collection[str], output: Path)
                 if positions is None:
                     absent[role] += 1
                     continue
-                keys = own_keys(verdict.outcome.conformer) | scores(run, verdict) | {"role": role}
+                keys: dict[str, KeyValue] = {"role": role}
                 if energy is not None:
                     keys["oracle_energy_hartree"] = energy / HARTREE
                 title = f"{conformer.id} {label} {role}"
-                records.append(Record(title, conformer.start.moved_to(positions), keys))
+                records.append(_record(title, run, verdict, positions, **keys))
     causes = {
         "terminal": "the relaxation failed or is unfinished",
         "reference": "the set has no s_opt; see `optbench run --trajectories`",
@@ -102,11 +110,10 @@ def export_paths(folder: Path, runs: Sequence[Run], output: Path) -> int:
             for id, path, energies in load_paths(folder, run):
                 if (verdict := verdicts.pop(id, None)) is None:
                     continue
-                start = verdict.outcome.conformer.start
-                keys = own_keys(verdict.outcome.conformer) | scores(run, verdict) | {"role": "path"}
                 for step, (positions, energy) in enumerate(zip(path, energies, strict=True)):
-                    title, geometry = f"{id} {label} step {step}", start.moved_to(positions)
-                    yield Record(title, geometry, keys | {"step": step}, float(energy))
+                    title = f"{id} {label} step {step}"
+                    record = _record(title, run, verdict, positions, role="path", step=step)
+                    yield replace(record, energy=float(energy))
                     count += 1
             if verdicts:
                 gaps.append(f"{label} has no path for {len(verdicts)} of its conformers.")

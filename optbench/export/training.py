@@ -14,6 +14,7 @@ from optbench.engines import registry
 from optbench.engines.base import Failure
 from optbench.errors import InputError
 from optbench.export.geometries import scores
+from optbench.export.isomers import as_found, with_own_ids
 from optbench.export.writers import EXPORT_VERSION
 from optbench.levels import find_level
 from optbench.metrics.scores import judge_run
@@ -47,20 +48,18 @@ def export_training(
             if relaxation is None or relaxation.positions is None:
                 say(f"Left out {conformer.id} of {run.calculator.name}: no terminal geometry.")
                 continue
-            terminals.append(
-                replace(conformer, start=conformer.start.moved_to(relaxation.positions))
-            )
-            keys.append(scores(run, verdict))
+            terminals.append(as_found(conformer, relaxation.positions))
+            keys.append(scores(run, verdict, terminals[-1]))
     if not terminals:
         raise InputError("There is nothing to export: no relaxation reached a terminal geometry.")
 
     geometries = [terminal.start for terminal in terminals]
     energies = Energies.of(find_level(data.level), geometries)
-    count = 0
+    named, count = identify(with_own_ids(terminals)), 0
     # Opened first, so that a folder that cannot be written is found before the DFT.
     with new_database(output, energies.metadata(engine, export=EXPORT_VERSION)) as rows:
         answers = labelling.labels(geometries, registry.oracle_spec(engine, data.level), resources)
-        for row, score, answer in zip(identify(terminals), keys, answers, strict=True):
+        for row, score, answer in zip(named, keys, answers, strict=True):
             if isinstance(answer, Failure):
                 say(f"Left out {score['conformer']} of {score['calc']}: {answer.reason}")
                 continue
