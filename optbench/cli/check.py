@@ -28,12 +28,16 @@ def _rule(flag: str, text: str) -> Callable[[Any], Any]:
 @click.command("check")
 @click.option("--baseline", required=True, type=flags.FILE, help="From `optbench baseline`.")
 @click.option("--calc", metavar="SPEC", help="The calculator.  [default: the baseline's]")
-@_rule("--tolerance", "By how much a metric may get worse.")
+@_rule(
+    "--tolerance",
+    "By how much a metric may get worse, or n_bonds_changed or n_stereo_changed rise.",
+)
 @_rule("--min", "The least that a metric may be.")
 @_rule("--max", "The most that a metric may be.")
 @click.option("--junit", type=flags.FILE, help="Write JUnit XML here.")
 @click.option("--summary", type=flags.FILE, help="Write a Markdown summary here.")
 @click.option("--new-baseline", type=flags.FILE, help="If the check passes, write its run here.")
+@click.option("--accept", is_flag=True, help="With --new-baseline: accept what was lost.")
 @click.option("--optimizer", metavar="NAME", help="Instead of the baseline's.")
 @flags.optimizer_options
 @flags.count("--steps", "Instead of the baseline's.", least=0)
@@ -47,7 +51,8 @@ def _rule(flag: str, text: str) -> Callable[[Any], Any]:
 def command(**given: Any) -> None:
     """Relax a baseline's conformers again, and fail if the results are worse.
 
-    Exits 0 if it passes, 1 if a metric regressed or broke a limit, and 3 if the run is incomplete.
+    Exits 0 if it passes; 1 if a metric regressed or broke a limit, or a conformer newly became
+    another molecule; and 3 if the run is incomplete.
     """
     from optbench.gate.results import print_result
 

@@ -14,8 +14,11 @@ from optbench.gate.baseline_file import choose_run, read_baseline, to_baseline
 from optbench.gate.rerun import as_next_baseline, rerun
 from optbench.gate.rules import Comparison, Rules, compare
 from optbench.gate.trust import calculator_for, protocol_for
+from optbench.metrics.scores import run_metrics
+from optbench.progress import say
 from optbench.records import Run
 from optbench.report.output import write_text
+from optbench.report.summary import counted
 from optbench.store.stored_runs import load_runs
 from optbench.workers.resources import Resources
 
@@ -32,6 +35,11 @@ def baseline(*folders: Name, output: Name, calc: str | None = None) -> Run:
     """
     run = choose_run(load_runs(*folders), calc)
     write_text(to_baseline(run), Path(output))
+    if raised := run_metrics(run)["n_raised"]:
+        say(
+            f"Warning: the baseline holds {counted(int(raised), 'conformer')} on which outside "
+            "code raised an error, as diverged. Mend the cause, run again, and write it again."
+        )
     return run
 
 
@@ -55,6 +63,7 @@ def check(
     batch_atoms: int | None = None,
     timeout: float | None = None,
     no_cache: bool = False,
+    accept: bool = False,
 ) -> Comparison:
     """Relax a baseline's conformers again, and compare. The result is true only if it passed.
 
@@ -67,10 +76,12 @@ def check(
     Args:
         baseline: The file that `baseline` wrote.
         calc: The calculator. By default the baseline's, unless that is outside code.
-        tolerance: By how much each metric may get worse.
+        tolerance: By how much each metric may get worse than the best that was accepted. Under
+            "n_bonds_changed" and "n_stereo_changed": how many conformers may newly change so.
         min, max: Absolute limits, by metric.
         junit, summary: Files for the result as JUnit XML and as Markdown.
-        new_baseline: If the check passes, write its run here.
+        new_baseline: If the check passes, write its run here, with the best figures so far.
+        accept: With `new_baseline`: pass whatever was lost, and count later losses from this run.
         optimizer, optimizer_options, steps, fmax, oracle: As for `run`, in place of the baseline's.
         device, workers, batch_atoms, timeout, no_cache: As for `run`.
     """
@@ -87,7 +98,10 @@ def check(
         raise InputError("--junit and --summary would overwrite the baseline. Name other files.")
     write_unfinished("The check did not finish.")  # so that an earlier pass never stands for it
     try:
-        rules, old = Rules(tolerance or {}, min or {}, max or {}), read_baseline(Path(baseline))
+        if accept and new_baseline is None:
+            raise InputError("--accept needs a file to keep what it accepts: add --new-baseline.")
+        rules = Rules(tolerance or {}, min or {}, max or {}, accept)
+        old = read_baseline(Path(baseline))
         protocol = protocol_for(
             old.protocol, optimizer=optimizer, options=optimizer_options, steps=steps, fmax=fmax
         )
@@ -99,5 +113,5 @@ def check(
     comparison = compare(old, new, rules)
     write(results.to_junit(comparison), results.to_summary(comparison))
     if comparison and new_baseline is not None:
-        write_text(to_baseline(as_next_baseline(old, new)), Path(new_baseline))
+        write_text(to_baseline(as_next_baseline(old, new, accept=accept)), Path(new_baseline))
     return comparison

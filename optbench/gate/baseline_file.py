@@ -18,8 +18,10 @@ import numpy as np
 from rdkit import Chem, rdBase
 
 from optbench.chem.molecule import to_mol
-from optbench.conformer import Conformer, Floats, Geometry, Ints, SetInfo
+from optbench.chem.stereo import stereo_changed
+from optbench.conformer import Conformer, Floats, Geometry, Ints, SetInfo, Skipped
 from optbench.errors import InputError, MachineError, check_version, unreadable
+from optbench.gate.best import CHANGES, PAIRED, UNSTORED, Baseline, Best, Mark, best_of
 from optbench.levels import find_level
 from optbench.metrics.scores import METRICS, run_metrics
 from optbench.records import CalculatorInfo, OracleInfo, Outcome, Protocol, Relaxation, Run, Score
@@ -28,8 +30,7 @@ from optbench.report.summary import Entry, summarize
 from optbench.store.stored_runs import choices, runs_named
 
 FORMAT = "optbench baseline"
-FORMAT_VERSION = 1
-UNSTORED = ("seconds_mean",)  # metrics that a baseline cannot give
+FORMAT_VERSION = 2  # a reader of 1 would overlook `best`, and pass losses that add up
 _PLACES = 8  # of the geometries other than starts
 _LARGEST = 1e100  # so that no square overflows
 _NONE = type(None)
@@ -48,6 +49,8 @@ def choose_run(runs: Sequence[Run], wanted: str | None) -> Run:
         raise InputError(f"{entry.label} has no scores. Score it first, with `optbench score`.")
     if unfinished := incompleteness(entry):
         raise MachineError(unfinished)
+    if run.doubts:
+        raise InputError(f"{entry.label} cannot be a baseline. {' '.join(run.doubts)}")
     return replace(run, outcomes=tuple(o for o in run.outcomes if o.score is not None))
 
 
@@ -70,12 +73,15 @@ def to_baseline(run: Run) -> str:
         "versions": dict(sorted(run.versions.items())),
         # For the reader of a diff. `check` derives them again.
         "metrics": {name: _rounded(figures[name], 3) for name in METRICS if name not in UNSTORED},
+        "n_skipped": len(run.skipped),
+        "skipped": list(map(asdict, run.skipped)),
+        "best": _best_body(best_of(run)),
         "conformers": [_outcome_body(outcome) for outcome in run.outcomes],
     }
     return json.dumps(document, indent=1, allow_nan=False, default=str) + "\n"
 
 
-def read_baseline(path: Path) -> Run:
+def read_baseline(path: Path) -> Baseline:
     """Return the run that a file holds. Nothing in it is trusted."""
     advice = "Restore it, or write it again with `optbench baseline`."
     try:
@@ -97,6 +103,14 @@ def read_baseline(path: Path) -> Run:
 
 def _rounded(value: float | None, places: int) -> float | None:
     return None if value is None else round(value, places)
+
+
+def _best_body(best: Best) -> dict[str, Any]:
+    marks = {
+        name: {key: mark._asdict() for key, mark in each.items()}
+        for name, each in best.marks.items()
+    }
+    return {"oracle_error": best.oracle_error, "marks": marks}
 
 
 def _outcome_body(outcome: Outcome) -> dict[str, Any]:
@@ -124,6 +138,8 @@ def _outcome_body(outcome: Outcome) -> dict[str, Any]:
             "converged": relaxation.converged,
             "rmsd": _rounded(relaxation.rmsd, _PLACES),
             "bonds_changed": relaxation.bonds_changed,
+            "stereo_changed": relaxation.stereo_changed,
+            "raised": relaxation.raised,
             "atoms": _lines(start.numbers, relaxation.positions, f"z.{_PLACES}f"),
         },
     }
@@ -156,22 +172,26 @@ def _get(body: object, key: str, *kinds: type) -> Any:
     return value
 
 
-def _run(document: dict[str, Any]) -> Run:
+def _run(document: dict[str, Any]) -> Baseline:
     calculator, data, protocol, oracle, versions = (
         _get(document, key, dict) for key in ("calculator", "set", "protocol", "oracle", "versions")
     )
-    outcomes = []
+    outcomes, is_first_version = [], document["format_version"] == 1
     for place, body in enumerate(_get(document, "conformers", list), start=1):
         try:
-            outcomes.append(_outcome(body))
+            outcomes.append(_outcome(body, is_first_version))
         except ValueError as error:
             raise ValueError(f"in conformer {place}, {error}") from error
     if not outcomes or len({outcome.conformer.id for outcome in outcomes}) < len(outcomes):
         raise ValueError("it has no conformers, or two with one id")
+    if is_first_version:
+        oracle = {"release": None, **oracle}
     level = find_level(_get(data, "level", str))
     if _get(oracle, "engine", str) not in level.engines:
         raise ValueError(f"its oracle cannot compute {level.name}")
-    return Run(
+    skipped = [] if is_first_version else _get(document, "skipped", list)
+    ids = {outcome.conformer.id for outcome in outcomes}
+    return Baseline(
         "baseline",
         _record(CalculatorInfo, calculator),
         _record(SetInfo, data, level=level.name),
@@ -179,7 +199,19 @@ def _run(document: dict[str, Any]) -> Run:
         _record(OracleInfo, oracle, level=level.name),
         tuple(outcomes),
         {name: _get(versions, name, str) for name in versions},
+        skipped=tuple(_record(Skipped, body) for body in skipped),
+        best=Best() if is_first_version else _best(_get(document, "best", dict), ids),
     )
+
+
+def _best(body: object, ids: set[str]) -> Best:
+    marks, error = _get(body, "marks", dict), _get(body, "oracle_error", float)
+    for name in marks:
+        if name not in [*PAIRED, *CHANGES] or not ids >= _get(marks, name, dict).keys():
+            raise ValueError("`best` names a metric or a conformer that there is not")
+    if error < 0:
+        raise ValueError("`oracle_error` is out of range")
+    return Best({n: {k: _record(Mark, m) for k, m in marks[n].items()} for n in marks}, error)
 
 
 def _record(kind: Any, body: object, **others: Any) -> Any:
@@ -188,7 +220,7 @@ def _record(kind: Any, body: object, **others: Any) -> Any:
     return kind(**others, **{n: _get(body, n, *(get_args(h) or [h])) for n, h in hints.items()})
 
 
-def _outcome(body: object) -> Outcome:
+def _outcome(body: object, is_first_version: bool) -> Outcome:
     begin, reference, end = (_get(body, key, dict) for key in ("start", "reference", "terminal"))
     numbers, positions = _atoms(_get(begin, "atoms", list))
     start = _record(Geometry, body, numbers=numbers, positions=positions)
@@ -210,6 +242,9 @@ def _outcome(body: object) -> Outcome:
     if has_energy and conformer.energy is None:
         raise ValueError("`start` has no energy")
     unstored = {"seconds": 0.0, "snapshots": {}, "rmsd_cut_short": False}
+    if is_first_version:
+        changed = terminal is not None and stereo_changed(start, terminal)
+        unstored |= {"stereo_changed": changed, "raised": False}
     failure = score.failure if terminal is None else None
     relaxation = _record(Relaxation, end, positions=terminal, failure=failure, **unstored)
     return Outcome(conformer, relaxation, score)

@@ -10,6 +10,7 @@ from optbench.conformer import Conformer, ConformerSet
 from optbench.engines.base import EngineSpec
 from optbench.errors import OptbenchError
 from optbench.escaping import plain
+from optbench.gate.best import Baseline, Best, Standing
 from optbench.gate.reuse import is_unmoved
 from optbench.log import Log
 from optbench.progress import say
@@ -52,7 +53,7 @@ def rerun(
             raise
         if not run.complete:
             _show_log(out)
-    return run
+    return replace(run, skipped=baseline.skipped)
 
 
 def unmoved(baseline: Run, run: Run) -> list[bool]:
@@ -63,8 +64,11 @@ def unmoved(baseline: Run, run: Run) -> list[bool]:
     ]
 
 
-def as_next_baseline(baseline: Run, run: Run) -> Run:
-    """Keep each reused score with the geometry that it belongs to, so that no drift adds up."""
+def as_next_baseline(baseline: Run, run: Run, *, accept: bool = False) -> Baseline:
+    """Return the run with the best figures so far, or with only its own if it is `accept`ed.
+
+    Each reused score stays with the geometry that it belongs to, so that no drift adds up.
+    """
     outcomes = []
     for old, new, same in zip(baseline.outcomes, run.outcomes, unmoved(baseline, run), strict=True):
         if same and old.relaxation and new.relaxation:
@@ -74,7 +78,9 @@ def as_next_baseline(baseline: Run, run: Run) -> Run:
             new = replace(new, relaxation=kept)
         outcomes.append(new)
     versions = {**baseline.versions, **run.versions}  # the oracle may not have been started
-    return replace(run, outcomes=tuple(outcomes), versions=versions)
+    run = replace(run, outcomes=tuple(outcomes), versions=versions)
+    best = Best() if accept else Standing(baseline, run).next_best()
+    return Baseline(**{**vars(run), "best": best})
 
 
 def _kept_score(stored: Outcome, relaxation: Relaxation | None) -> Score | None:

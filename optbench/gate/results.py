@@ -5,6 +5,7 @@ from __future__ import annotations
 from xml.etree import ElementTree
 
 from optbench.escaping import markdown, plain
+from optbench.gate.best import CHANGES, COSTS, best_of
 from optbench.gate.rerun import unmoved
 from optbench.gate.rules import Comparison, Finding
 from optbench.metrics.scores import Verdict
@@ -14,7 +15,6 @@ from optbench.report.summary import counted
 from optbench.report.table import Terminal
 
 _MOST_BLAMED = {"terminal": 10, "summary": 100}
-_COSTS = ("pct_converged", "steps_mean", "force_calls_mean", "seconds_mean")
 
 
 def headline(comparison: Comparison) -> str:
@@ -27,13 +27,23 @@ def headline(comparison: Comparison) -> str:
             "the check again."
         )
     if failed := _names([finding for finding in findings if finding.failed]):
-        return f"FAILED: {failed}."
+        changes = [_changed(f) for f in findings if f.failed and f.metric in CHANGES]
+        return " ".join([f"FAILED: {failed}.", *changes])
+    if accepted := _names([finding for finding in findings if finding.accepted]):
+        return f"PASSED, as --accept takes the loss in {accepted}."
     if improved := _names([finding for finding in findings if finding.improved]):
         return (
             f"PASSED, and better in {improved}. Update the baseline to keep the gain: add "
             "--new-baseline FILE."
         )
     return "PASSED: no metric is worse than its rule allows."
+
+
+def _changed(finding: Finding) -> str:
+    return (
+        f"The {CHANGES[finding.metric]} of {counted(len(finding.blamed), 'conformer')} newly "
+        f"changed, which gives another molecule; --tolerance {finding.metric}=inf allows that."
+    )
 
 
 def print_result(comparison: Comparison) -> None:
@@ -70,6 +80,8 @@ def to_junit(comparison: Comparison) -> str:
         if finding.failed:
             figures = f"{number(finding.before, 2)} in the baseline, {number(finding.after, 2)} now"
             message = f"{finding.metric} is not {finding.rule}: {figures}"
+            if finding.metric in CHANGES:
+                message = _changed(finding)
             ElementTree.SubElement(case, "failure", message=message).text = "\n".join(
                 plain("{}: {} -> {}".format(key, *_states(comparison, key)))
                 for key in finding.blamed
@@ -115,12 +127,13 @@ def _sheets(comparison: Comparison, most: int) -> list[Sheet]:
         [
             Cell(finding.metric),
             Cell(finding.rule),
-            Cell("FAILED" if finding.failed else "better" if finding.improved else "ok"),
-            Cell(number(finding.before, 2)),
-            Cell(number(finding.after, 2)),
-            Cell(number(finding.change, 2, "+")),
+            Cell(_result(finding)),
+            Cell(number(finding.before, places)),
+            Cell(number(finding.after, places)),
+            Cell(number(finding.change, places, "+")),
         ]
         for finding in comparison.findings
+        for places in [0 if finding.metric in CHANGES else 2]
     ]
     header = _header("metric", "rule", "result", "baseline", "now", "change")
     blamed = list(dict.fromkeys(key for finding in comparison.findings for key in finding.blamed))
@@ -134,6 +147,12 @@ def _sheets(comparison: Comparison, most: int) -> list[Sheet]:
         Sheet(_title(comparison), header, rules, 3, notes=_notes(comparison)),
         Sheet(title, _header("conformer", "baseline", "now"), rows, 3, notes=more),
     ]
+
+
+def _result(finding: Finding) -> str:
+    if finding.failed or finding.accepted:
+        return "FAILED" if finding.failed else "accepted"
+    return "better" if finding.improved else "ok"
 
 
 def _notes(comparison: Comparison) -> list[str]:
@@ -155,20 +174,45 @@ def _notes(comparison: Comparison) -> list[str]:
     )
     if changes := [f"{k} {was[k]} to {now[k]}" for k in was if now.get(k, was[k]) != was[k]]:
         notes.append(f"Changed since the baseline: {'; '.join(changes)}.")
+    earlier = best_of(baseline).marks
+    if behind := _names([f for f in comparison.findings if f.metric in earlier and f.change]):
+        notes.append(
+            f"Losses add up against the best figures accepted so far, which for {behind} are "
+            "from before the baseline's own run. To count from this run instead, give "
+            "--new-baseline FILE --accept."
+        )
+    if raised := sum(new.raised for _, new in comparison.verdicts.values()):
+        notes.append(
+            f"Outside code raised an error on {counted(raised, 'conformer')}, counted as diverged."
+        )
+    if baseline.skipped:
+        notes.append(
+            f"The baseline lacks {counted(len(baseline.skipped), 'record')} of the set, which "
+            "--skip-invalid left out."
+        )
     return notes
 
 
 def _states(comparison: Comparison, key: str) -> list[str]:
     """Describe a conformer before and after, with its cost if that is what failed."""
-    costly = any(finding.failed and finding.metric in _COSTS for finding in comparison.findings)
-    return [_state(verdict, costly) for verdict in comparison.verdicts[key]]
+    costly = any(finding.failed and finding.metric in COSTS for finding in comparison.findings)
+    was, now = (_state(verdict, costly) + _isomer(verdict) for verdict in comparison.verdicts[key])
+    earlier = best_of(comparison.baseline).marks
+    for name in dict.fromkeys(f.metric for f in comparison.findings if key in f.blamed):
+        if name not in CHANGES and key in earlier.get(name, {}):
+            was += f"; best {name} {number(earlier[name][key].term, 2)}"
+    return [was, now]
+
+
+def _isomer(verdict: Verdict) -> str:
+    relaxation = verdict.outcome.relaxation
+    changed = (w for n, w in CHANGES.items() if getattr(relaxation, n.removeprefix("n_"), False))
+    return "".join(f", {what} changed" for what in changed)
 
 
 def _state(verdict: Verdict, with_cost: bool) -> str:
     if verdict.diverged is not False:
-        return (
-            f"{'diverged' if verdict.diverged else 'unscored'}: {verdict.reason or 'not reached'}"
-        )
+        return verdict.failure
     relaxation = verdict.outcome.relaxation
     assert relaxation is not None
     if verdict.residual_kcal is None:

@@ -5,14 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from statistics import fmean
 
-import numpy as np
-
-from optbench.conformer import Floats
 from optbench.errors import InputError
-from optbench.gate.baseline_file import UNSTORED
-from optbench.gate.reuse import SAME_ENERGY
-from optbench.metrics.scores import METRICS, Verdict, judge, judge_run
+from optbench.gate.best import CHANGES, PAIRED, UNSTORED, Standing
+from optbench.metrics.scores import METRICS, Verdict, judge_run
 from optbench.records import Run
 from optbench.report.summary import Sample
 
@@ -24,6 +21,7 @@ TOLERANCES = {
     "residual_kcal": 0.1,
     "energy_drop_kcal": 0.1,
     "rmsd_mean": 0.05,
+    **dict.fromkeys(CHANGES, 0.0),  # conformers that newly become another molecule
 }
 _ROUNDING = 1e-6  # of a baseline's figures, so that a tolerance of 0 passes an unchanged run
 
@@ -35,11 +33,11 @@ class Rules:
     tolerances: Mapping[str, float] = field(default_factory=dict)
     minima: Mapping[str, float] = field(default_factory=dict)
     maxima: Mapping[str, float] = field(default_factory=dict)
+    accept: bool = False  # whatever was lost, if it keeps the absolute limits
 
     def __post_init__(self) -> None:
-        paired = [n for n, m in METRICS.items() if m.statistic != "std" and n not in UNSTORED]
         for flag, given, known in (
-            ("--tolerance", self.tolerances, paired),
+            ("--tolerance", self.tolerances, [*PAIRED, *CHANGES]),
             ("--min", self.minima, list(METRICS)),
             ("--max", self.maxima, list(METRICS)),
         ):
@@ -56,12 +54,13 @@ class Finding:
 
     metric: str
     rule: str  # such as "within 0.5" or "at least 90"
-    before: float | None
+    before: float | None  # under a tolerance, the best that was accepted
     after: float | None
     change: float | None  # the mean over the conformers that count in both runs
     failed: bool
     improved: bool = False
     blamed: tuple[str, ...] = ()  # ids, the worst first
+    accepted: bool = False  # it would have failed, but for `accept`
 
 
 @dataclass(frozen=True)
@@ -87,59 +86,64 @@ class Comparison:
 def compare(baseline: Run, run: Run, rules: Rules) -> Comparison:
     """Apply the rules to a run on the baseline's conformers."""
     before, after = Sample(judge_run(baseline)), Sample(judge_run(run))
-    pairs = list(zip(before.verdicts, after.verdicts, strict=True))
-    steadied = Sample([_steadied(old, new, baseline, run) for old, new in pairs])
+    standing = Standing(baseline, run)
     tolerances = dict(TOLERANCES)
     if not before.counts["n_without_reference"]:
         del tolerances["energy_drop_kcal"]  # it would repeat the residual
     findings = [
-        _within(name, tolerance, before, after, steadied)
+        (_unchanged if name in CHANGES else _within)(name, tolerance, standing, after)
         for name, tolerance in {**tolerances, **rules.tolerances}.items()
-        if before.value(name) is not None or name in rules.tolerances
+        if standing.best[name] or name in rules.tolerances or name in CHANGES
     ]
+    if rules.accept:
+        findings = [replace(f, failed=False, accepted=f.failed) for f in findings]
     findings += [_limited(n, limit, 1, before, after) for n, limit in rules.minima.items()]
     findings += [_limited(n, limit, -1, before, after) for n, limit in rules.maxima.items()]
+    pairs = zip(before.verdicts, after.verdicts, strict=True)
     verdicts = {old.outcome.conformer.id: (old, new) for old, new in pairs}
     return Comparison(baseline, run, findings if run.complete else [], verdicts)
 
 
-def _steadied(old: Verdict, new: Verdict, baseline: Run, run: Run) -> Verdict:
-    """Keep the baseline's energy where the new one is within noise, so that no verdict flickers."""
-    assert baseline.oracle is not None and run.oracle is not None
-    was, now = old.outcome.score, new.outcome.score
-    if was is None or now is None or was.energy is None or now.energy is None:
-        return new
-    noise = SAME_ENERGY + (0 if run.oracle.engine == baseline.oracle.engine else run.oracle.error)
-    if abs(now.energy - was.energy) > noise:
-        return new
-    return judge(replace(new.outcome, score=was), baseline.oracle.error)
-
-
-def _within(name: str, tolerance: float, before: Sample, after: Sample, steady: Sample) -> Finding:
-    sign = 1 if METRICS[name].higher_is_better else -1
-    gains = sign * (_scaled(steady, name) - _scaled(before, name))
-    shared = gains[~np.isnan(gains)]
-    gain = float(shared.mean()) if len(shared) else None
+def _within(name: str, tolerance: float, standing: Standing, after: Sample) -> Finding:
+    sign, best = 1 if METRICS[name].higher_is_better else -1, standing.best[name]
+    gains = standing.gains(name)
+    gain = fmean(gains.values()) if gains else None
     if gain is None:  # every conformer that counted has diverged
-        lost = ~np.isnan(before.terms(name))
-        failed, gains = bool(lost.any()) and math.isfinite(tolerance), -1.0 * lost
+        failed, gains = bool(best) and math.isfinite(tolerance), dict.fromkeys(best, -1.0)
     else:
         failed = gain < -tolerance - _ROUNDING
     return Finding(
         name,
         f"within {tolerance:g}",
-        before.value(name),
+        fmean(mark.term for mark in best.values()) if best else None,
         after.value(name),
         None if gain is None else sign * gain,
         failed,
         improved=gain is not None and gain > tolerance + _ROUNDING,
-        blamed=_worst(after, gains) if failed else (),
+        blamed=_worst(gains) if failed else (),
+    )
+
+
+def _unchanged(name: str, tolerance: float, standing: Standing, after: Sample) -> Finding:
+    """Count each newly changed conformer: one that is mended makes up for no other."""
+    new = standing.newly_changed(name)
+    failed = len(new) > tolerance
+    return Finding(
+        name,
+        f"up to {tolerance:g} new" if tolerance else "none new",
+        sum(mark.term for mark in standing.best[name].values()),
+        after.counts[name],
+        len(new),
+        failed,
+        blamed=tuple(new) if failed else (),
     )
 
 
 def _limited(name: str, limit: float, sign: int, before: Sample, after: Sample) -> Finding:
     value = after.value(name)
     failed = value is None or sign * (value - limit) < 0
+    terms = after.terms(name) * (100 if METRICS[name].statistic == "share" else 1)
+    ids = (verdict.outcome.conformer.id for verdict in after.verdicts)
     return Finding(
         name,
         f"at {'least' if sign > 0 else 'most'} {limit:g}",
@@ -147,15 +151,11 @@ def _limited(name: str, limit: float, sign: int, before: Sample, after: Sample) 
         value,
         None,
         failed,
-        blamed=_worst(after, sign * (_scaled(after, name) - limit)) if failed else (),
+        blamed=_worst(dict(zip(ids, sign * (terms - limit), strict=True))) if failed else (),
     )
 
 
-def _scaled(sample: Sample, name: str) -> Floats:
-    return sample.terms(name) * (100 if METRICS[name].statistic == "share" else 1)
-
-
-def _worst(sample: Sample, gains: Floats) -> tuple[str, ...]:
+def _worst(gains: Mapping[str, float]) -> tuple[str, ...]:
     """Return the ids of the conformers that lost, the greatest loss first."""
-    places = [place for place in np.argsort(gains, kind="stable") if gains[place] < -_ROUNDING]
-    return tuple(sample.verdicts[place].outcome.conformer.id for place in places)
+    lost = sorted((gain, key) for key, gain in gains.items() if gain < -_ROUNDING)
+    return tuple(key for _, key in lost)

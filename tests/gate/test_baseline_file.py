@@ -6,9 +6,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from optbench.conformer import Skipped
 from optbench.errors import InputError, MachineError
 from optbench.gate import results
 from optbench.gate.baseline_file import choose_run, read_baseline, to_baseline
+from optbench.gate.rerun import as_next_baseline
 from optbench.gate.rules import Rules, compare
 from optbench.metrics.scores import run_metrics
 from optbench.records import Protocol, Score
@@ -16,7 +18,9 @@ from tests.metrics.made_up import outcome, run
 from tests.support import embed
 
 NO_SCF = replace(outcome(0, id="no scf"), score=Score(None, "the SCF did not converge"))
-RUN = run([outcome(0.5, start=embed("CO")), 20, "no parameters", NO_SCF])
+FIRST = run([outcome(0.5, start=embed("CO")), 20, "no parameters", NO_SCF])
+LATER = (outcome(0.6, start=embed("CO"), positions=embed("CO", 2).positions), *FIRST.outcomes[1:])
+RUN = as_next_baseline(FIRST, run(LATER, skipped=(Skipped("record 3", "no atoms"),)))
 TEXT = to_baseline(RUN)
 
 
@@ -68,7 +72,7 @@ def test_times_and_dates_make_no_diff():
         (TEXT[:500], "not valid JSON"),
         ("[" * 100_000, "not valid JSON"),
         ('{"runs": []}', "not a baseline"),
-        (edited(["format_version"], 2), "Upgrade optbench"),
+        (edited(["format_version"], 3), "Upgrade optbench"),
         (edited(["format_version"], "1"), "not a number"),
         (edited(["conformers"], []), "no conformers"),
         (edited(["conformers", 1, "id"], "c"), "two with one id"),
@@ -76,6 +80,7 @@ def test_times_and_dates_make_no_diff():
         (edited(["conformers", 1, "mapped_smiles"], "[S:1]([H:2])[H:3]"), "other atoms"),
         (edited(["conformers", 1, "charge"], "0\nimport os"), "`charge` has the wrong type"),
         (edited(["oracle", "engine"], "ase"), "oracle cannot compute"),
+        (edited(["best", "marks", "pct_T", "gone"], {}), "`best` names"),
     ],
     ids=lambda value: value[:20],
 )
@@ -99,7 +104,8 @@ def test_any_edit_gives_a_usable_baseline_or_our_own_error(path, place, value):
     except InputError as error:
         assert str(path) in str(error) or "level" in str(error)
     else:
-        assert "PASSED" in results.to_summary(compare(read, read, Rules()))
+        answer = results.to_summary(compare(read, read, Rules()))
+        assert "PASSED" in answer or "Losses add up" in answer
 
 
 def test_one_of_several_runs_is_chosen_by_name_label_or_id():
@@ -116,4 +122,6 @@ def test_only_a_finished_run_makes_a_baseline():
         choose_run([run([1, None])], None)
     with pytest.raises(InputError, match="no scores"):
         choose_run([run([None], oracle=None)], None)
+    with pytest.raises(InputError, match=r"cannot be a baseline.*It is stale"):
+        choose_run([run([1], doubts=("It is stale.",))], None)
     assert len(choose_run([run([1, None], precision=3)], None).outcomes) == 1

@@ -115,6 +115,6 @@ def test_junit_counts_the_rules_and_keeps_names_as_text():
         run([outcome(0.5, id=name), 0.5], name), run([outcome(name, id=name), 0.5], name), Rules()
     )
     root = ElementTree.fromstring(results.to_junit(comparison))
-    assert root.attrib == {"tests": "6", "failures": "2", "errors": "0"}
+    assert root.attrib == {"tests": "8", "failures": "2", "errors": "0"}
     assert root.find(".//failure").text.startswith(']]><a b="&"> : +0.50 kcal/mol')
     assert "<a" not in results.to_summary(comparison)
