@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import shutil
 import signal
 import tempfile
@@ -14,6 +15,7 @@ import pytest
 
 from optbench.engines.base import EngineSpec, Result
 from optbench.engines.psi4 import find_psi4
+from optbench.engines.psi4.engine import Psi4Engine
 from optbench.engines.registry import create
 from optbench.errors import InputError, MachineError
 from tests.support import embed, lacking
@@ -113,6 +115,27 @@ def test_an_unusable_scratch_folder_is_a_fault_of_the_machine(tmp_path, scratch)
     scratch.rmdir()
     with pytest.raises(MachineError, match="scratch space"):
         oracle.compute([embed("O")])
+
+
+def test_the_universal_fitting_basis_is_used_where_there_is_one(psi4, tmp_path, monkeypatch):
+    """Before 1.4 there is none, and a copy of the old file stands in for it."""
+    logs, run = [], Psi4Engine._run
+
+    def keep_log(self, job, folder):
+        answer = run(self, job, folder)
+        logs.append((folder / "output.txt").read_text().lower())
+        return answer
+
+    monkeypatch.setattr(Psi4Engine, "_run", keep_log)
+    old = Path(find_psi4()).resolve().parents[1] / "share/psi4/basis/def2-svp-jkfit.gbs"
+    (first,) = engine().compute([embed("[H][H]")], forces=False)
+    if old.exists():
+        assert set(re.findall(r"def2-\w+-jkfit", logs[0])) == {"def2-svp-jkfit"}
+        shutil.copy(old, tmp_path / "def2-universal-jkfit.gbs")
+        monkeypatch.setenv("PSIPATH", str(tmp_path))
+        (second,) = engine().compute([embed("[H][H]")], forces=False)
+        assert second.energy == pytest.approx(first.energy, abs=1e-9)
+    assert set(re.findall(r"def2-\w+-jkfit", logs[-1])) == {"def2-universal-jkfit"}
 
 
 def test_debians_psi4_gets_the_openmp_openblas(psi4, monkeypatch):

@@ -84,8 +84,6 @@ class Psi4Engine(SerialEngine):
             "dft_spherical_points": self.settings.grid.angular,
             "maxiter": MAX_CYCLES,
         }
-        if method.fitting_basis:
-            options["df_basis_scf"] = method.fitting_basis
         electrons = int(geometry.numbers.sum()) - geometry.charge
         functional = {"name": "level", "xc_functionals": {method.functional: {}}}
         by_parts = {"name": "scf", "dft_functional": functional}
@@ -93,6 +91,7 @@ class Psi4Engine(SerialEngine):
             "molecule": "\n".join(lines),
             "method": {"name": "wb97x-d"} if method.dispersion == "chg" else by_parts,
             "options": options,
+            "fitting_names": _names(method.fitting_basis) if method.fitting_basis else [],
             "forces": forces,
             "orbitals": (electrons + geometry.multiplicity - 1) // 2,
             "second_order": [True] if self.settings.second_order else [False, True],
@@ -164,6 +163,16 @@ class Psi4Engine(SerialEngine):
             if error.errno in _NOT_A_PROGRAM:
                 raise InputError(f"Cannot start {self.program}: {error}. Reinstall it.") from error
             raise
+
+
+def _names(fitting_basis: str) -> list[str]:
+    """Return a fitting basis's names, the preferred one first.
+
+    Psi4 1.4 replaced the def2 JKFIT sets, which are all alike up to krypton, by one.
+    """
+    if re.fullmatch(r"def2-.*-jkfit", fitting_basis.lower()):
+        return ["def2-universal-jkfit", "def2-svp-jkfit"]
+    return [fitting_basis]
 
 
 @contextmanager

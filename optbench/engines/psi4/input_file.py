@@ -4,6 +4,7 @@ Psi4's own Python runs it, which may be an old one and cannot import optbench. A
 ends it without an answer, and so counts as a fault of the machine and not of the molecule.
 """
 
+import contextlib
 import json
 from pathlib import Path
 
@@ -17,6 +18,13 @@ psi4.set_options(job["options"])
 if "WCOMBINE" in psi4.core.get_global_option_list():
     psi4.set_options({"wcombine": False})  # on in 1.4.0 and 1.4.1, where it gives wrong energies
 molecule = psi4.geometry(job["molecule"])
+for name in job["fitting_names"]:
+    psi4.set_options({"df_basis_scf": name})
+    if name != job["fitting_names"][-1]:
+        with contextlib.suppress(BasisSetNotFound):
+            orbital = job["options"]["basis"]
+            psi4.core.BasisSet.build(molecule, "DF_BASIS_SCF", name, "JKFIT", orbital, quiet=True)
+            break
 
 answer: dict = {"failure": "the SCF did not converge"}
 run = psi4.gradient if job["forces"] else psi4.energy
