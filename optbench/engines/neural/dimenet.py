@@ -33,19 +33,19 @@ class SphericalBessel:
             rows.append([brentq(lambda x, n: spherical_jn(n, x), *b, (order,)) for b in brackets])
         zeros = np.array([row[:radial] for row in rows])
         norms = np.sqrt(2) / np.abs(spherical_jn(np.arange(1, orders + 1)[:, None], zeros))
-        # The recursion below cancels badly at short distances. Apple's GPUs have no float64.
-        dtype = torch.float32 if device.startswith("mps") else torch.float64
-        self.zeros, self.norms = torch.tensor(np.array([zeros, norms]), dtype=dtype, device=device)
+        # The recursion below cancels badly at short distances, and Apple's GPUs have no float64.
+        device = "cpu" if device == "mps" else device
+        self.zeros, self.norms = torch.tensor(np.array([zeros, norms]), device=device)
 
     def __call__(self, x: Tensor) -> Tensor:
         """(E,) -> (E, orders, radial)"""
-        z = x.to(self.zeros.dtype)[:, None, None] * self.zeros
+        z = x.to(self.zeros.device).double()[:, None, None] * self.zeros
         lower, current, values = z.cos() / z, z.sin() / z, []
         for order in range(len(self.zeros)):
             values.append(current[:, 0])
             z = z[:, 1:]
             lower, current = current[:, 1:], (2 * order + 1) / z * current[:, 1:] - lower[:, 1:]
-        return (torch.stack(values, dim=1) * self.norms).to(x.dtype)
+        return (torch.stack(values, dim=1) * self.norms).to(x.dtype).to(x.device)
 
 
 class Triplets:

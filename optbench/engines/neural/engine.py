@@ -104,7 +104,12 @@ class NeuralEngine(Engine):
         device = torch.device(self._hardware.device)
         if device.type == "cpu":
             return 0
-        room = torch.cuda.mem_get_info(device)[0] // 2 if device.type == "cuda" else _DEVICE_BYTES
+        room = _DEVICE_BYTES
+        if device.type == "cuda":
+            torch.cuda.empty_cache()  # what an earlier engine of this process left
+            room = (
+                torch.cuda.mem_get_info(device.index)[0] // 2
+            )  # PyTorch 2.4 refuses a bare "cuda"
         molecules = max(1, room // self._working_bytes(_TYPICAL_ATOMS))
         return min(molecules * _TYPICAL_ATOMS, _MOST_BATCH_ATOMS)
 

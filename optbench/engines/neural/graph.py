@@ -26,6 +26,11 @@ def _flat(table: Tensor) -> Tensor:
     return table.reshape(len(table), math.prod(table.shape[1:]))
 
 
+def _argsort(indices: Tensor) -> Tensor:
+    """Sort along the last axis. Some releases of macOS sort int64 wrongly on MPS."""
+    return indices.int().argsort(dim=-1, stable=True)
+
+
 class Groups:
     """Rows that belong to owners: edges to their atoms, or atoms to their molecules."""
 
@@ -46,7 +51,7 @@ class Groups:
     @cached_property
     def order(self) -> Tensor:
         """The rows, owner by owner."""
-        return self.owner.argsort(stable=True)
+        return _argsort(self.owner)
 
     @cached_property
     def width(self) -> int:
@@ -56,7 +61,7 @@ class Groups:
     @cached_property
     def slots(self) -> Tensor:
         """Each row's place in a flattened (owners, width) table."""
-        return self.owner * self.width + self.order.argsort() - self.starts[self.owner]
+        return self.owner * self.width + _argsort(self.order) - self.starts[self.owner]
 
     def sum(self, rows: Tensor) -> Tensor:
         """(rows, ...) -> (owners, ...)"""
@@ -67,7 +72,8 @@ class Groups:
     def pad(self, rows: Tensor, fill: float = 0) -> Tensor:
         """(rows, ...) -> (owners, width, ...), so that sums over rows become matrix products."""
         table = rows.new_full((self.count * self.width, *rows.shape[1:]), fill)
-        return table.index_copy_(0, self.slots, rows).unflatten(0, (self.count, self.width))
+        table[self.slots] = rows  # not `index_copy_`, which MPS lacks in PyTorch 2.4
+        return table.unflatten(0, (self.count, self.width))
 
     def unpad(self, table: Tensor) -> Tensor:
         """(owners, width, ...) -> (rows, ...)"""
@@ -124,7 +130,7 @@ class Batch:
     def nearest(self, mask: Tensor, count: int, cutoff: float) -> Tensor:
         """Keep each atom's nearest neighbours. Of two at one distance, the earlier is kept."""
         order = self._distances.masked_fill(~mask, torch.inf).argsort(dim=1, stable=True)
-        return mask & (order.argsort(dim=1) < count) & (self._distances <= cutoff)
+        return mask & (_argsort(order) < count) & (self._distances <= cutoff)
 
     def edges(self, mask: Tensor) -> Edges:
         """Return an edge from each masked neighbour to its atom."""
