@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import re
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,6 +15,7 @@ from optbench.progress import say
 
 CONFIG_VERSION = 1
 _SYSTEMS = {"slurm": "SLURMCluster", "pbs": "PBSCluster"}
+_ADDRESS_KEYS = {"host", "interface"}
 
 
 def make_cluster(path: Path) -> tuple[Any, int]:
@@ -28,23 +30,58 @@ def make_cluster(path: Path) -> tuple[Any, int]:
     if system not in _SYSTEMS or not isinstance(jobs, int) or jobs < 1:
         raise InputError(f'{path}: set `system` to "slurm" or "pbs", and `jobs` to 1 or more.')
 
-    # One Dask process a job is enough: each of its threads only minds a sandbox.
-    options.setdefault("processes", 1)
-    listen = options.pop("scheduler_options", {})
-    if not ({"host", "interface"} & listen.keys() or "interface" in options):
-        listen["host"] = "127.0.0.1"
-        options.setdefault("worker_extra_args", []).extend(["--host", "127.0.0.1"])
-        say(f"{path} names no `interface`: only jobs on this machine can reach the scheduler.")
-    # Without an address Dask would open its HTTP pages on every interface.
-    listen = {"dashboard": False, "dashboard_address": "127.0.0.1:0"} | listen
-    options.setdefault("worker_extra_args", []).extend(["--dashboard-address", "127.0.0.1:0"])
     try:
-        return getattr(dask_jobqueue, _SYSTEMS[system])(**options, scheduler_options=listen), jobs
-    except (TypeError, ValueError, RuntimeError, OSError) as error:
+        _complete(options, system, path)
+        return getattr(dask_jobqueue, _SYSTEMS[system])(**options), jobs
+    except (TypeError, ValueError, KeyError, RuntimeError, OSError) as error:
         raise InputError(
             f"{path}: {error}\nBesides `system` and `jobs`, its keys are the arguments of "
             f"dask_jobqueue.{_SYSTEMS[system]}."
         ) from error
+
+
+def _complete(options: dict[str, Any], system: str, path: Path) -> None:
+    """Add our defaults, but only where neither the config nor Dask's own settings say otherwise."""
+    import dask.config
+
+    def theirs(key: str) -> Any:
+        return dask.config.get(f"jobqueue.{options.get('config_name', system)}.{key}", None)
+
+    def setting(key: str) -> Any:
+        return options[key] if key in options else theirs(key)
+
+    # One Dask process a job is enough: each of its threads only minds a sandbox.
+    options["processes"] = setting("processes") or 1
+
+    own, standing = (
+        _keywords(options.get("scheduler_options")),
+        _keywords(theirs("scheduler_options")),
+    )
+    if own.keys() & _ADDRESS_KEYS:
+        standing = {key: value for key, value in standing.items() if key not in _ADDRESS_KEYS}
+    listen = standing | own
+    given = setting("worker_extra_args") or setting("extra") or []  # its deprecated name
+    if not isinstance(given, list | tuple):
+        raise TypeError("`worker_extra_args` must be a list")
+    arguments = [*given]
+    flags = set(re.split(r"[\s=]", " ".join(map(str, given))))
+    if not (listen.keys() & _ADDRESS_KEYS or setting("interface")):
+        listen["host"] = "127.0.0.1"
+        if not flags & {"--host", "--interface", "--listen-address"}:
+            arguments += ["--host", "127.0.0.1"]
+        say(f"{path} names no `interface`: only jobs on this machine can reach the scheduler.")
+    # Without an address Dask would open its HTTP pages on every interface.
+    if "dashboard_address" not in listen:
+        listen = {"dashboard": False, "dashboard_address": "127.0.0.1:0"} | listen
+    if "--dashboard-address" not in flags:
+        arguments += ["--dashboard-address", "127.0.0.1:0"]
+    options.update(scheduler_options=listen, worker_extra_args=arguments)
+
+
+def _keywords(table: Any) -> dict[str, Any]:
+    """Return the entries that are set, under names that Python takes."""
+    entries = dict(table or {}).items()
+    return {key.replace("-", "_"): value for key, value in entries if value is not None}
 
 
 @contextlib.contextmanager
