@@ -17,7 +17,7 @@ from optbench.chem.shape import Shape
 from optbench.conformer import Geometry
 from optbench.engines import registry
 from optbench.engines.base import Engine, Failure, Hardware
-from optbench.engines.devices import find_devices
+from optbench.engines.devices import device_in_process
 from optbench.errors import InputError, RecordError
 from optbench.files import Name
 
@@ -105,7 +105,8 @@ def calculator(
         raise InputError(f"{found.name} needs bond orders: pass smiles= or mol=.")
     asked = os.environ.get("OMP_NUM_THREADS", "")
     threads = (int(asked) if asked.isdigit() else 0) or machine.usable_cores()
-    hardware = Hardware(find_devices(device, found)[0], threads, machine.usable_memory())
+    device = device_in_process(device, found)
+    hardware = Hardware(device, threads, machine.usable_memory(), placed=True)
     return EngineCalculator(
         registry.create(found, hardware),
         None if mol is None else Chem.AddHs(mol),

@@ -75,15 +75,21 @@ device = click.option(
     default="auto",
     show_default=True,
     metavar="DEVICE",
-    help="For networks: auto, cpu, mps, cuda[:N], or several as cuda:0,cuda:1.",
+    help="For networks and plug-ins: auto, cpu, mps, cuda[:N], or several as cuda:0,cuda:1.",
 )
-workers = count("--workers", "Single-threaded workers.  [default: as cores and memory allow]")
+workers = count(
+    "--workers",
+    "Single-threaded workers, on the CPU and on each GPU.  [default: as cores and memory allow; "
+    "up to 2 on a GPU]",
+)
 scheduler = click.option(
     "--scheduler",
     metavar="ADDRESS",
     help="Work on a Dask cluster: its address, its scheduler file, or a queue config (.toml).",
 )
-batch_atoms = count("--batch-atoms", "Atoms in a batch.  [default: by architecture and device]")
+batch_atoms = count(
+    "--batch-atoms", "Atoms in a worker's batch.  [default: by architecture and device]"
+)
 timeout = click.option(
     "--timeout",
     type=Positive(),

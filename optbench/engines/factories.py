@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import inspect
+import re
 import traceback
 from typing import Any
 
@@ -11,6 +12,7 @@ from optbench.engines.base import Engine, EngineSpec, Hardware
 from optbench.engines.importing import describe, load_object
 from optbench.errors import InputError, MachineError, is_out_of_memory
 
+GPU_NAME = r"cuda(:\d+)?|mps"
 _MACHINE_ERRNOS = {errno.ENOMEM, errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.EMFILE, errno.ESTALE}
 
 
@@ -35,17 +37,27 @@ def _has_open_device(factory: Any, spec: EngineSpec) -> bool:
         return False
 
 
+def card_device(spec: EngineSpec) -> str | None:
+    """Return the `device` among a card's settings, if it is written as for `--device`."""
+    named = str(spec.settings.get("device"))
+    return named if re.fullmatch(f"cpu|{GPU_NAME}", named) else None
+
+
 def uses_device(spec: EngineSpec) -> bool:
-    """Whether the factory has a `device` parameter that the card leaves open."""
+    """Whether the factory can be given a GPU: its card names one, or leaves `device` open."""
+    if named := card_device(spec):
+        return named != "cpu"
     return _has_open_device(_factory(spec), spec)
 
 
 def make(spec: EngineSpec, hardware: Hardware) -> Any:
     """Return a new ASE calculator or `Engine` from the factory."""
     factory = _factory(spec)
-    device = {"device": hardware.device} if _has_open_device(factory, spec) else {}
+    settings = dict(spec.settings)
+    if _has_open_device(factory, spec) or (hardware.placed and card_device(spec)):
+        settings["device"] = hardware.device
     try:
-        made = factory(**spec.settings, **device)
+        made = factory(**settings)
     except (Exception, SystemExit) as error:
         if is_machine_fault(error):
             raise MachineError(describe(error), traceback.format_exc()) from error

@@ -36,7 +36,7 @@ class LocalBackend:
         self.sandboxes += [Sandbox(share) for share in shares[len(self.sandboxes) :]]
         self._idle: queue.LifoQueue[Sandbox] = queue.LifoQueue()
         for sandbox, share in reversed(list(zip(self.sandboxes, shares, strict=True))):
-            sandbox.hardware = share
+            sandbox.assign(share)
             self._idle.put(sandbox)
         self._executor = ThreadPoolExecutor(len(shares), "optbench")
         self._closing = threading.Event()
@@ -77,7 +77,7 @@ class Pool:
 
             self.backend = ClusterBackend(resources.scheduler, needs)
         else:
-            self.backend = LocalBackend(local_workers(resources, GIB // 2))
+            self.backend = LocalBackend(local_workers(resources, GIB // 2, ()))
 
     def __enter__(self) -> Self:
         return self
@@ -86,7 +86,10 @@ class Pool:
         self.backend.close()
 
     def resize(self, memory_per_worker: int, devices: tuple[str, ...] = ("cpu",)) -> None:
-        """Share this machine out anew, between jobs. A cluster's workers stay as they are."""
+        """Share this machine out anew, between jobs. A cluster's workers stay as they are.
+
+        `devices` is as for `local_workers`.
+        """
         if isinstance(self.backend, LocalBackend):
             warm = self.backend.release()
             shares = local_workers(self.resources, memory_per_worker, devices)

@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 import platform
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from importlib.metadata import version
+from typing import Any
 
 from optbench.conformer import Floats, Geometry
-from optbench.engines.base import GIB, EnergyZero, EngineSpec
-from optbench.engines.devices import find_devices
+from optbench.engines import cuda
+from optbench.engines.base import GIB, EnergyZero, EngineSpec, Failure, Hardware
+from optbench.engines.devices import find_devices, gpu_in_use, places_itself, wanted_device
 from optbench.engines.registry import traits
+from optbench.errors import InputError, OptbenchError
+from optbench.progress import say
 from optbench.version import VERSION
+from optbench.workers.agreement import Answers, disagreement, first_answers
 from optbench.workers.pool import Pool
+from optbench.workers.resources import workers_per_gpu
 from optbench.workers.sandbox import Job
 from optbench.workers.stage import call
 from optbench.workers.worker import engine_for, loading
@@ -28,7 +34,7 @@ class Probe:
     memory_bytes: int
     versions: dict[str, str]
     energy_zero: EnergyZero = "own"
-    devices: tuple[str, ...] = ("cpu",)
+    devices: tuple[str, ...] = ("cpu",)  # or each worker's GPU
     # A plug-in's forces on a water molecule. They tell when weights that it loads have changed.
     witness: Floats | None = None
     witness_tolerance: float = SAME_FORCES
@@ -36,12 +42,78 @@ class Probe:
 
 def fit_pool(pool: Pool, spec: EngineSpec, sample: Geometry, device: str = "cpu") -> Probe:
     """Load an engine, and share the machine out for molecules like the sample."""
-    timeout = traits(spec.engine).timeout
-    devices = ("cpu",) if device == "cpu" else call(pool, Job(_devices, (spec, device), timeout))[0]
-    pool.resize(GIB // 2, devices)
-    probe: Probe = call(pool, Job(_probe, (spec, sample, devices), timeout))[0]
-    pool.resize(probe.memory_bytes, devices)
+    timeout, device = traits(spec.engine).timeout, wanted_device(device, spec)
+    probe, refusal = None, None
+    if device != "cpu":
+        pool.resize(GIB // 2, ())
+        devices, unbidden = call(pool, Job(_devices, (spec, device), timeout))[0]
+        try:
+            if devices != ("cpu",):
+                probe = _fit_gpus(pool, spec, sample, devices, unbidden)
+        except OptbenchError as error:
+            if device != "auto":
+                raise
+            refusal = error
+    if probe is None:
+        pool.resize(GIB // 2)
+        try:
+            probe = call(pool, Job(_probe, (spec, sample), timeout))[0]
+        except OptbenchError as error:
+            raise refusal or error from None
+        if refusal:
+            say(f"Running {spec.name} on the CPU, as its GPU failed. {refusal}")
+    pool.resize(probe.memory_bytes, probe.devices)
     return probe
+
+
+def _fit_gpus(
+    pool: Pool, spec: EngineSpec, sample: Geometry, gpus: tuple[str, ...], unbidden: bool
+) -> Probe | None:
+    """Try each GPU, and give it workers. Return None if, unbidden, the engine uses none."""
+    timeout = traits(spec.engine).timeout
+    answers, probes, rooms = {}, [], []
+    for gpu in gpus:
+        pool.resize(GIB // 2, (gpu,))
+        probe, *answers[gpu], (used, room) = call(pool, Job(_try_gpu, (spec, sample), timeout))
+        if unbidden and not used:
+            say(f"{spec.name} leaves the GPU alone and gets CPU workers. --device {gpu} insists.")
+            return None
+        if not used and traits(spec.engine).outside_code:
+            say(f"{spec.name} seems to leave {gpu} alone. --device cpu gives it every core.")
+        probes.append(probe)
+        rooms.append(room)
+    _compare(pool, spec, sample, answers)
+
+    probe = min(probes, key=lambda one: one.batch_atoms)
+    asked = pool.resources.workers
+    wanted = workers_per_gpu(asked, len(gpus), bool(probe.batch_atoms), probe.memory_bytes)
+    count = min([wanted, *filter(None, rooms)])
+    if asked and count < asked:
+        say(f"A GPU has room for {count} of the {asked} workers of {spec.name}.")
+    batch_atoms = Hardware(sharers=count).batch_share(probe.batch_atoms)
+    return replace(probe, batch_atoms=batch_atoms, devices=gpus * count)
+
+
+def _compare(
+    pool: Pool, spec: EngineSpec, sample: Geometry, answers: Mapping[str, Answers]
+) -> None:
+    """Refuse a GPU whose answers are not the CPU's, and say so if that cannot be known."""
+    pool.resize(GIB // 2)
+    job = Job(_try_cpu, (spec, sample), traits(spec.engine).timeout)
+    unchecked = f"The GPU's forces are unchecked, as {spec.name} does not run on the CPU"
+    try:
+        *twice, used = call(pool, job, 1)
+    except OptbenchError as error:
+        say(f"{unchecked}: {error}")
+        return
+    if used or all(isinstance(answer, Failure) for answer in twice):
+        say(f"{unchecked}: {'it takes the GPU regardless' if used else twice[0].reason}")
+    for gpu, found in answers.items():
+        if fault := disagreement(found, twice[: len(found)], twice[len(found) :]):
+            raise InputError(
+                f"{spec.name} cannot be trusted on {gpu}: {fault}. Use --device cpu, or try "
+                "another release of its library, or full float32 precision in place of TF32."
+            )
 
 
 def typical(geometries: Sequence[Geometry]) -> Geometry:
@@ -50,15 +122,28 @@ def typical(geometries: Sequence[Geometry]) -> Geometry:
     return by_size[int(0.9 * len(by_size))]
 
 
-def _devices(spec: EngineSpec, device: str) -> Iterator[tuple[str, ...]]:
+def _devices(spec: EngineSpec, device: str) -> Iterator[tuple[tuple[str, ...], bool]]:
+    """Yield the devices, and whether only a trial can show if the engine will use them."""
     with loading():
-        devices = find_devices(device, spec)
-    yield devices
+        found = find_devices(device, spec), device == "auto" and places_itself(spec)
+    yield found
 
 
-def _probe(spec: EngineSpec, sample: Geometry, devices: tuple[str, ...]) -> Iterator[Probe]:
+def _try_gpu(spec: EngineSpec, sample: Geometry) -> Iterator[Any]:
+    yield from _probe(spec, sample)
+    yield from first_answers(spec, sample)
+    yield gpu_in_use(), cuda.room_for_workers()
+
+
+def _try_cpu(spec: EngineSpec, sample: Geometry) -> Iterator[Any]:
+    for _ in range(2):
+        yield from first_answers(spec, sample)
+    yield gpu_in_use()
+
+
+def _probe(spec: EngineSpec, sample: Geometry) -> Iterator[Probe]:
     engine = engine_for(spec)
     versions = engine.versions() | {"optbench": VERSION, "python": platform.python_version()}
     versions |= {name: version(name) for name in ("ase", "numpy", "rdkit")}
     memory = engine.memory_bytes(sample)
-    yield Probe(engine.batch_atoms, memory, versions, engine.energy_zero, devices)
+    yield Probe(engine.batch_atoms, memory, versions, engine.energy_zero)

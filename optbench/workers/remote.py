@@ -32,7 +32,7 @@ def run(pickled: bytes) -> tuple[list[Any], OptbenchError | None]:
     worker = get_worker()
     task = worker.state.tasks.get(worker.get_current_task())
     memory = worker.memory_manager.memory_limit or machine.usable_memory()
-    sandbox = _take(Hardware("cpu", 1, memory // worker.state.nthreads))
+    sandbox = _take(Hardware("cpu", 1, memory // worker.state.nthreads, placed=True))
     items: list[Any] = []
 
     def cancelled() -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from optbench import machine
@@ -11,6 +11,7 @@ from optbench.engines.base import GIB, Hardware
 from optbench.errors import check_positive
 
 _KEPT_FREE = GIB // 2  # for the main process
+_WORKERS_PER_GPU = 2  # one steps its optimizers while the GPU computes for the other
 
 
 @dataclass(frozen=True)
@@ -43,11 +44,25 @@ def share_out(
     return [Hardware("cpu", threads, memory // count)] * count
 
 
+def workers_per_gpu(asked: int | None, gpus: int, batched: bool, memory_per_worker: int) -> int:
+    """Return how many workers a GPU should have, if its own memory holds them."""
+    if asked or not batched:
+        return asked or 1
+    carried = share_out(None, memory_per_worker, machine.usable_cores(), machine.usable_memory())
+    return max(1, min(_WORKERS_PER_GPU, len(carried) // gpus))
+
+
 def local_workers(
     resources: Resources, memory_per_worker: int, devices: tuple[str, ...] = ("cpu",)
 ) -> list[Hardware]:
-    """Return the workers for this machine: one for each GPU, or as many as the CPU can carry."""
+    """Return the workers for this machine.
+
+    `devices` holds each worker's GPU, or "cpu" for as many workers as the CPU can carry. These see
+    no GPU. With no device at all they see every one, as they must to find out what there is.
+    """
     memory = machine.usable_memory()
-    if devices != ("cpu",):
-        return [Hardware(device, 1, memory // len(devices)) for device in devices]
-    return share_out(resources.workers, memory_per_worker, machine.usable_cores(), memory)
+    if devices and devices != ("cpu",):
+        memory //= len(devices)
+        return [Hardware(gpu, 1, memory, True, sharers=devices.count(gpu)) for gpu in devices]
+    shares = share_out(resources.workers, memory_per_worker, machine.usable_cores(), memory)
+    return [replace(share, placed=bool(devices)) for share in shares]

@@ -10,9 +10,11 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from optbench.engines import cuda
 from optbench.engines.base import Hardware
 from optbench.errors import InputError, MachineError
 
@@ -48,17 +50,22 @@ class Sandbox:
     def __init__(self, hardware: Hardware) -> None:
         self.hardware = hardware
         self._child: subprocess.Popen[bytes] | None = None
-        self._threads = hardware.threads
+
+    def assign(self, hardware: Hardware) -> None:
+        """Take another share. Other threads or another GPU need a new child."""
+        old, self.hardware = self.hardware, hardware
+        if old.device != hardware.device or _variables(old) != _variables(hardware):
+            self.close()
 
     def run(self, job: Job, on_item: Callable[[Any], None], cancelled: Callable[[], bool]) -> None:
         """Run a job, passing on its items. Any fault is a `MachineError`."""
-        if self._child and self._threads != self.hardware.threads:
-            self.close()
         if self._child is None:
             self._start()
         try:
             self._output.truncate(0)
-            self._connection.send((self.hardware, job.function, job.arguments))
+            # The child sees one GPU, and some libraries refuse `cuda:0` for it.
+            hardware = replace(self.hardware, device=self.hardware.device.partition(":")[0])
+            self._connection.send((hardware, job.function, job.arguments))
             self._listen(job.timeout, on_item, cancelled)
         except (EOFError, OSError) as error:
             output = self._read_output()
@@ -107,7 +114,6 @@ class Sandbox:
             start_new_session=True,
             bufsize=0,
         )
-        self._threads = self.hardware.threads
         self._output = Path(scratch, "output.log").open("a+b", buffering=0)  # noqa: SIM115
         self._connection, theirs = multiprocessing.Pipe()
         with theirs:
@@ -117,9 +123,7 @@ class Sandbox:
                 stdout=self._output,
                 stderr=self._output,
                 pass_fds=[theirs.fileno()],
-                env=os.environ
-                | dict.fromkeys(_THREAD_VARIABLES, str(self._threads))
-                | {"TMPDIR": scratch},
+                env=os.environ | _variables(self.hardware) | {"TMPDIR": scratch},
                 start_new_session=True,
             )
         assert self._guardian.stdin is not None
@@ -140,6 +144,11 @@ class Sandbox:
         self._connection.close()
         self._output.close()
         return child.wait()
+
+
+def _variables(hardware: Hardware) -> dict[str, str]:
+    threads = dict.fromkeys(_THREAD_VARIABLES, str(hardware.threads))
+    return threads | (cuda.environment(hardware.device) if hardware.placed else {})
 
 
 def _cause_of_death(status: int) -> str:

@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 
+import dask.config
 import psutil
 import pytest
 
@@ -10,6 +11,7 @@ import optbench as api
 from optbench.workers.queues import make_cluster
 from tests.runs.support import alive, launch, results, wait_for
 from tests.support import ROOT, optbench
+from tests.workers.test_gpus import calls, card, places
 
 DASK = [sys.executable, "-m", "dask"]
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -168,6 +170,53 @@ def test_a_queue_config_makes_its_job_script_and_listens_on_loopback(tmp_path, s
     assert {s.laddr.ip for s in sockets if s.status == "LISTEN"} == {"127.0.0.1"}
 
 
+def script_under(settings, folder, text=""):
+    """Return the job script and the scheduler's options, given a user's settings for Dask."""
+    import dask_jobqueue  # noqa: F401 (it loads the defaults)
+
+    (folder / "queue.toml").write_text(f'system = "slurm"\n{QUEUE}{text}')
+    with dask.config.set({f"jobqueue.slurm.{key}": value for key, value in settings.items()}):
+        before = repr(dask.config.get("jobqueue"))
+        with make_cluster(folder / "queue.toml")[0] as cluster:
+            assert repr(dask.config.get("jobqueue")) == before
+            sockets = psutil.Process().net_connections()
+            assert {s.laddr.ip for s in sockets if s.status == "LISTEN"} == {"127.0.0.1"}
+            return cluster.job_script(), cluster.scheduler_spec["options"]
+
+
+LO = next(name for name in psutil.net_if_addrs() if name.startswith("lo"))
+
+
+@pytest.mark.filterwarnings("ignore:extra has been renamed")
+@pytest.mark.parametrize(
+    ("settings", "text", "present", "absent"),
+    [
+        ({"interface": LO}, "", f"--interface {LO}", "--host"),
+        ({}, f'interface = "{LO}"', f"--interface {LO}", "--host"),
+        ({"scheduler-options": {"interface": LO}}, "", "tcp://127.0.0.1", "--host"),
+        ({"worker-extra-args": [f"--interface={LO}"]}, "", "--interface=", "--host"),
+        ({"worker-extra-args": ["--lifetime", "1h"]}, "", "--lifetime 1h --host 127.0.0.1", "-i"),
+        ({"worker-extra-args": ["--lifetime", "1h"]}, "worker_extra_args = []", "--host", "1h "),
+        ({"worker-extra-args": ["--dashboard-address 127.0.0.1:9"]}, "", ".1:9", "127.0.0.1:0"),
+        ({"extra": ["--lifetime", "1h"]}, "", "--lifetime 1h", "--nworkers"),
+        ({"processes": 2}, "", "--nworkers 2", "--nthreads 2"),
+        ({"processes": 2}, "processes = 1", "--nthreads 2", "--nworkers"),
+    ],
+)
+def test_a_queue_config_keeps_the_users_dask_settings(tmp_path, settings, text, present, absent):
+    command = script_under(settings, tmp_path, text)[0].partition("dask_worker")[2]
+    assert present in command and absent not in command
+    assert command.count("--dashboard-address") == 1
+
+
+def test_scheduler_options_are_joined_and_the_configs_come_first(tmp_path):
+    theirs = {"scheduler-options": {"interface": LO, "idle-timeout": "1h", "allowed_failures": 7}}
+    text = '[scheduler_options]\nhost = "127.0.0.1"\nallowed_failures = 9'
+    _, options = script_under(theirs, tmp_path, text)
+    wanted = {"host": "127.0.0.1", "idle_timeout": "1h", "allowed_failures": 9}
+    assert wanted.items() <= options.items() and "interface" not in options
+
+
 def test_a_queue_config_runs_its_job_script(small_set, undisturbed, tmp_path, monkeypatch):
     """`sbatch` and `scancel` are stand-ins that run the script on this machine."""
     for name, body in {
@@ -193,3 +242,13 @@ def test_a_wrong_queue_config_is_explained(tmp_path, text, message):
     (tmp_path / "queue.toml").write_text(text)
     with pytest.raises(api.InputError, match=message):
         make_cluster(tmp_path / "queue.toml")
+
+
+def test_a_clusters_workers_keep_off_their_gpus(cluster, small_set, tmp_path):
+    cluster.scheduler()
+    path = f"{ROOT}/tests/workers/fake_gpus{os.pathsep}{ROOT}"
+    cluster.worker(PYTHONPATH=path, CUDA_VISIBLE_DEVICES="2")
+    command = ["run", "--calc", card(tmp_path, "grabbing"), "--data", small_set, "--limit", 1]
+    command += ["--device", "cpu", "--scheduler", cluster.file]
+    optbench(*command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": path})
+    assert places(calls(tmp_path)) == {("cpu", "")}

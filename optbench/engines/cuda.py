@@ -1,0 +1,65 @@
+"""What NVIDIA's driver says of this process, whichever library computes in it."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import os
+
+_VISIBLE = "CUDA_VISIBLE_DEVICES"
+_COMPUTE_MODE = 20  # CU_DEVICE_ATTRIBUTE_COMPUTE_MODE, which is 0 if processes may share the GPU
+# JAX and TensorFlow would otherwise take most of the memory at their first call.
+_ON_DEMAND = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", "TF_FORCE_GPU_ALLOW_GROWTH": "true"}
+
+
+@functools.cache
+def _driver() -> ctypes.CDLL | None:
+    try:
+        return ctypes.CDLL("libcuda.so.1")
+    except OSError:
+        return None
+
+
+def _answers(function: str, *arguments: object) -> bool:
+    driver = _driver()
+    return bool(driver and driver.cuInit(0) == 0 and getattr(driver, function)(*arguments) == 0)
+
+
+def gpus() -> tuple[str, ...]:
+    """Return the GPUs that this process sees."""
+    count = ctypes.c_int()
+    found = _answers("cuDeviceGetCount", ctypes.pointer(count))
+    return tuple(f"cuda:{index}" for index in range(count.value if found else 0))
+
+
+def environment(device: str) -> dict[str, str]:
+    """Return the variables under which a child sees this GPU alone, or none for another device.
+
+    `cuda:N` counts among the GPUs that this process was given, by number or by UUID.
+    """
+    if not device.startswith("cuda"):
+        return {_VISIBLE: ""} if _driver() else {}
+    index, given = int(device.partition(":")[2] or 0), os.environ.get(_VISIBLE)
+    chosen = given.split(",")[index].strip() if given else str(index)
+    return {name: os.environ.get(name, on) for name, on in _ON_DEMAND.items()} | {_VISIBLE: chosen}
+
+
+def in_use() -> bool:
+    """Whether any library has begun to compute on this process's first GPU."""
+    flags, active = ctypes.c_uint(), ctypes.c_int()
+    found = _answers("cuDevicePrimaryCtxGetState", 0, ctypes.pointer(flags), ctypes.pointer(active))
+    return found and bool(active.value)
+
+
+def room_for_workers() -> int | None:
+    """Return how many processes like this one its GPU can hold, if the driver tells.
+
+    The others may take half of the free memory; the rest is for batches. All that is taken now
+    counts as this process's, so a GPU that has other users gets fewer.
+    """
+    mode, free, total = ctypes.c_int(), ctypes.c_size_t(), ctypes.c_size_t()
+    if _answers("cuDeviceGetAttribute", ctypes.pointer(mode), _COMPUTE_MODE, 0) and mode.value:
+        return 1
+    if not _answers("cuMemGetInfo_v2", ctypes.pointer(free), ctypes.pointer(total)):
+        return None
+    return 1 + free.value // 2 // max(1, total.value - free.value)
