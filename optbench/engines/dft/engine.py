@@ -36,6 +36,7 @@ class PyscfEngine(SerialEngine):
         self.hardware = hardware
         self.log: list[str] = []  # of the latest geometry
         self._tuned = given["tuned"] and not self.settings.second_order
+        self.has_rough = bool(self._tuned and self.settings.method.fitting_basis)
         self._threads = ThreadpoolController()
         self._last: tuple[object, Solution] | None = None
 
