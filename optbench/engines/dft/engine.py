@@ -10,6 +10,7 @@ from importlib.metadata import version
 from pyscf import dft, gto
 from threadpoolctl import ThreadpoolController
 
+from optbench.chem.connectivity import bonds_changed
 from optbench.conformer import Geometry
 from optbench.engines.base import EngineSpec, Failure, Hardware, Result, SerialEngine
 from optbench.engines.dft import memory, stock
@@ -18,12 +19,11 @@ from optbench.engines.dft.methods import KRYPTON, XENON, Grid, read_settings, re
 from optbench.engines.dft.pairs import Pairs
 from optbench.engines.dft.solution import NotConverged, Solution
 from optbench.engines.dft.tuned import Tuned
+from optbench.engines.dft.workspace import Workspace
 from optbench.errors import MachineError
 from optbench.units import BOHR, HARTREE
 
-# Bohr: no atom has moved further, so the last solution is a good guess
-_SAME_CONFORMER = 1.0
-_SAME_BONDS = 4.0  # for the tuned SCF, which turns the orbitals with the bonds
+_SAME_CONFORMER = 1.0  # Bohr: no atom has moved further, so the last density is a good guess
 
 
 class PyscfEngine(SerialEngine):
@@ -38,10 +38,12 @@ class PyscfEngine(SerialEngine):
         self._tuned = given["tuned"] and not self.settings.second_order
         self.has_rough = bool(self._tuned and self.settings.method.fitting_basis)
         self._threads = ThreadpoolController()
-        self._last: tuple[object, Solution] | None = None
+        self._last: tuple[Geometry, Solution] | None = None
+        self._workspace = Workspace()
 
     def reset(self) -> None:
         self._last = None
+        self._workspace.release()
 
     def versions(self) -> dict[str, str]:
         found = {"pyscf": version("pyscf"), "libxc": dft.libxc.libxc_version()}
@@ -78,7 +80,7 @@ class PyscfEngine(SerialEngine):
             ) from error
         if isinstance(solution, Failure):
             return solution
-        self._last = (geometry.species, solution)
+        self._last = (geometry, solution)
         energy, gradient = dispersion(method, geometry)
         total = HARTREE * (solution.energy + energy)
         if solution.gradient is None:
@@ -103,13 +105,20 @@ class PyscfEngine(SerialEngine):
         self, geometry: Geometry, mol: gto.Mole, forces: bool, rough: bool
     ) -> Iterator[tuple[str, Callable[[], Solution]]]:
         """Yield the ways to solve the SCF, fastest first. Only the first reuses a density."""
-        last = self._last[1] if self._last and self._last[0] == geometry.species else None
-        moved = abs(last.positions - mol.atom_coords()).max() if last else float("inf")
-        previous = last if moved < _SAME_CONFORMER else None
+        if self._last and self._last[0].species != geometry.species:
+            self.reset()
+        previous = guess = None
+        if self._last:
+            before, last = self._last
+            if abs(last.positions - mol.atom_coords()).max() < _SAME_CONFORMER:
+                previous = guess = last
+            elif forces and not bonds_changed(before, geometry.positions):
+                guess = last  # a long step: the tuned SCF turns the orbitals with the bonds
         if self._suits_tuned(geometry) and self._fits_in_memory(geometry, mol):
-            guess, previous = last if moved < _SAME_BONDS else None, None
-            tuned = functools.partial(Tuned, mol, self.settings, self.log, guess)
+            tuned = functools.partial(Tuned, mol, self.settings, self.log, guess, self._workspace)
             yield "tuned SCF", lambda: tuned().rough() if rough else tuned().solve(forces)
+            previous = None
+        self._workspace.release()
         solve = functools.partial(stock.solve, mol, self.settings, self.log, forces=forces)
         if not self.settings.second_order:
             yield "stock SCF", functools.partial(solve, previous=previous, second_order=False)

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 from pyscf.dft.numint import NumInt
-from scipy.linalg import blas, cholesky, lapack
+from scipy.linalg import blas, lapack
 
 from optbench.conformer import Floats
 from optbench.engines.dft.fitting import Fitting
@@ -50,60 +50,39 @@ class Exchange:
     """Exchange from the first `count` fitting functions."""
 
     def __init__(self, fitting: Fitting, functional: str, count: int) -> None:
-        self.count = count
+        self.count, self.workspace = count, fitting.workspace
         omega, far, self.full_share = map(float, NumInt().rsh_and_hybrid_coeff(functional))
         self.omega, self.long_share = omega, (far - self.full_share if omega else 0.0)
-        self._pairs, self._values = fitting.pairs, fitting.values[:, :count]
-        self._charges, self._alone = fitting.charges.part(0, count), fitting.alone_up_to(count)
-        self._s = self._charges.spherical
-        self._spherical = fitting.spherical[:, : self._s.stop - self._s.start]
-        self._inverse = lapack.dtrtri(fitting.root[:count, :count], lower=True)[0]  # L⁻¹
-        self._blurred = self._charges.long_range(omega) if omega else None
+        self._pairs, self.values = fitting.pairs, fitting.values[:, :count]
+        self.charges, self._alone = fitting.charges.part(0, count), fitting.alone_up_to(count)
+        s = self.charges.spherical
+        self.spherical = fitting.spherical[:, : s.stop - s.start]
+        self.inverse = lapack.dtrtri(fitting.root[:count, :count], lower=True)[0]  # L⁻¹
+        self._blurred = self.charges.long_range(omega) if omega else None
         factor = np.zeros((count, 1))
         if self._blurred:
             factor = _pivoted_cholesky(self._blurred.matrix(self._alone))
-        self._far = blas.dtrmm(1.0, self._inverse, factor, lower=True)  # L⁻¹ G
-        self._far_fitted = blas.dtrmm(1.0, self._inverse, self._far, lower=True, trans_a=True)
+        self._far = blas.dtrmm(1.0, self.inverse, factor, lower=True)  # L⁻¹ G
+        self.far_fitted = blas.dtrmm(1.0, self.inverse, self._far, lower=True, trans_a=True)  # V⁻¹ G
         self._partners = [(np.flatnonzero(row >= 0), row[row >= 0]) for row in self._pairs.rows]
-        self._buffer = np.empty(0, np.float32)
-        self._factors: Singles | None = None
-
-    def matrix(self, orbitals: Floats) -> Floats:
-        """Return the exchange part of the Fock matrix, all in float32, for the density 2 C Cᵀ."""
-        if self._factors is None:  # B, with B Bᵀ the exchange integrals
-            kernel = self.full_share * self._inverse.T @ self._inverse
-            kernel += self.long_share * self._far_fitted @ self._far_fitted.T
-            root = single(cholesky(kernel, check_finite=False))
-            to_coulomb = np.linalg.solve(root.T.astype(np.float64), self._inverse.T)
-            self._coulomb = single(4 * to_coulomb @ to_coulomb.T)
-            values = self._values.copy()
-            values[:, self._s] = self._spherical
-            self._factors = blas.strmm(1.0, root, values.T, overwrite_b=True).T
-        half = self._half(single(orbitals), self._factors, self._room(orbitals))
-        half = half.reshape(len(orbitals), -1)
-        return -(half @ half.T).astype(np.float64)
-
-    def coulomb_response(self, change: Floats) -> Singles:
-        """Return how J C follows a change of the orbitals C that `matrix` had last."""
-        half = self._room(change).reshape(change.size, -1)
-        return (half @ (self._coulomb @ (single(change).ravel() @ half))).reshape(change.shape)
 
     def evaluate(self, orbitals: Floats) -> Evaluation:
         """Return the exchange terms of doubly occupied orbitals, (functions, occupied)."""
         rounded, (functions, occupied) = single(orbitals), orbitals.shape
-        i, j = np.tril_indices(occupied)
-        half = self._half(rounded, self._values, self._room(rounded))
-        square = (rounded.T @ half.reshape(functions, -1)).reshape(occupied, occupied, -1)
-        y = square[i, j].astype(np.float64)
-        y[i == j] = np.einsum("mi,mip->ip", rounded.astype(np.float64), half)
-        s, values = self._s, self._spherical
-        fine = self._half(orbitals, values, np.empty((functions, occupied, values.shape[1])))
-        fine = fine.reshape(functions, -1)
-        y[:, s] = (orbitals.T @ fine).reshape(occupied, occupied, -1)[i, j]
+        half = self.half(rounded, self.values, "half")
+        square = self.workspace.array("square", (occupied, occupied, self.count), np.float32)
+        np.matmul(rounded.T, half.reshape(functions, -1), out=square.reshape(occupied, -1))
+        s = self.charges.spherical
+        fine = self.half(orbitals, self.spherical, "fine").reshape(functions, -1)
+        diagonal, (i, j) = np.diag_indices(occupied), np.tril_indices(occupied, -1)
         # The pairs i = j hold most of the energy, and stay in float64.
-        own, others = self._fit(y[i == j], np.float64), self._fit(y[i != j], np.float32)
-        square[np.diag_indices(occupied)] = own.fitted
-        i, j = np.tril_indices(occupied, -1)
+        same = np.einsum("mi,mip->ip", rounded.astype(np.float64), half)
+        different = self.workspace.array("different", (len(i), self.count), np.float64)
+        different[:] = square[i, j]
+        on_s = (orbitals.T @ fine).reshape(occupied, occupied, -1)
+        same[:, s], different[:, s] = on_s[diagonal], on_s[i, j]
+        own, others = self._fit(same, np.float64), self._fit(different, np.float32)
+        square[diagonal] = own.fitted
         square[i, j] = square[j, i] = others.fitted
         on_rounded = -(half.reshape(functions, -1) @ square.reshape(occupied, -1).T)
         on_orbitals = on_rounded - fine @ square[:, :, s].reshape(occupied, -1).T
@@ -120,22 +99,22 @@ class Exchange:
         # Coulomb term joins the diagonal.
         orbitals, fitted, pairs = found.orbitals, found.fitted, self._pairs
         fitted[np.diag_indices(len(fitted))] -= amounts[: self.count]
-        half = self._room(orbitals)
+        half = self.workspace.array("half", (*orbitals.shape, self.count), np.float32)
         np.matmul(orbitals, fitted.reshape(len(fitted), -1), out=half.reshape(len(half), -1))
         factors, first = (-2 * pairs.repeats[:, None]).astype(np.float32), 0
         for function, partners in enumerate(pairs.stored):
             rows = slice(first, first := first + partners.sum())
-            np.matmul(orbitals[partners] * factors[rows], half[function], out=self._values[rows])
-        return gradient + self._charges.gradient(pairs.products, self._values)
+            np.matmul(orbitals[partners] * factors[rows], half[function], out=self.values[rows])
+        return gradient + self.charges.gradient(pairs.products, self.values)
 
     def _fit(self, products: Floats, precision: type) -> _Fit:
         """Fit some rows of y, which are written over."""
-        z = blas.dtrmm(1.0, self._inverse, products.T, lower=True, overwrite_b=True).T
+        z = blas.dtrmm(1.0, self.inverse, products.T, lower=True, overwrite_b=True).T
         far = z.astype(precision) @ self._far.astype(precision)
         energy = self.full_share * np.vdot(z, z) + self.long_share * np.square(far).sum(dtype=float)
-        z = blas.dtrmm(1.0, self._inverse, z.T, lower=True, trans_a=True, overwrite_b=True).T
+        z = blas.dtrmm(1.0, self.inverse, z.T, lower=True, trans_a=True, overwrite_b=True).T
         coefficients: Any = z.astype(precision)
-        fitted = far @ (self.long_share * self._far_fitted.T).astype(precision)
+        fitted = far @ (self.long_share * self.far_fitted.T).astype(precision)
         fitted += self.full_share * coefficients
         return _Fit(-float(energy), coefficients, far, fitted)
 
@@ -145,24 +124,19 @@ class Exchange:
         outer = own.coefficients.T @ own.coefficients
         outer += 2 * (others.coefficients.T @ others.coefficients)
         cross = own.far.T @ own.coefficients + 2 * (others.far.T @ others.coefficients)
-        by_metric = self._far_fitted @ (2 * self.long_share * cross)
+        by_metric = self.far_fitted @ (2 * self.long_share * cross)
         by_metric += self.full_share * outer
-        gradient = self._charges.gradient(self._alone, by_metric)
+        gradient = self.charges.gradient(self._alone, by_metric)
         if self._blurred:
             gradient -= self.long_share * self._blurred.gradient(self._alone, outer)
         return gradient
 
-    def _half(self, orbitals: Any, values: Any, half: Any) -> Any:
-        """Fill in and return Σ C[ν,i] values[μν,P], as (μ, i, P)."""
+    def half(self, orbitals: Any, values: Any, name: str) -> Any:
+        """Return Σ C[ν,i] values[μν,P] as (μ, i, P), in the workspace's array of that name."""
+        half = self.workspace.array(name, (*orbitals.shape, values.shape[1]), values.dtype)
         for function, (partners, rows) in enumerate(self._partners):
             np.matmul(orbitals[partners].T, values[rows], out=half[function])
         return half
-
-    def _room(self, orbitals: Floats | Singles) -> Singles:
-        size = orbitals.size * self.count
-        if len(self._buffer) < size:  # fresh pages would cost as much as the products
-            self._buffer = np.empty(size, np.float32)
-        return self._buffer[:size].reshape(*orbitals.shape, -1)
 
 
 def _pivoted_cholesky(matrix: Floats) -> Floats:

@@ -14,6 +14,7 @@ from optbench.engines.dft.charges import Charges, point_charges, shell_charges
 from optbench.engines.dft.pairs import Pairs
 from optbench.engines.dft.products import Products
 from optbench.engines.dft.shells import Mask, Shells
+from optbench.engines.dft.workspace import Workspace
 
 
 class Fitting:
@@ -23,16 +24,16 @@ class Fitting:
     has zeros in their place, and the rest in float32. The first `few` serve the model's exchange.
     """
 
-    def __init__(self, mol: gto.Mole, basis: str, pairs: Pairs) -> None:
-        self.pairs = pairs
+    def __init__(self, mol: gto.Mole, basis: str, pairs: Pairs, workspace: Workspace) -> None:
+        self.pairs, self.workspace = pairs, workspace
         charges, self.alone, self.few = _fitting_functions(tuple(mol.elements), basis)
         self.charges = charges.at(mol.atom_coords())
         self.nuclei = point_charges(mol.atom_coords(), -mol.atom_charges())
         #: L, with V = L Lᵀ
         self.root = cholesky(self.charges.matrix(self.alone).T, True, True, check_finite=False)
-        self.values = np.empty((pairs.count, len(charges)), np.float32)
+        self.values = workspace.array("values", (pairs.count, len(charges)), np.float32)
         s = charges.spherical
-        self.spherical = np.empty((pairs.count, s.stop - s.start))
+        self.spherical = workspace.array("spherical", (pairs.count, s.stop - s.start), np.float64)
         for rows, block in self.charges.integrals(pairs.products):
             self.spherical[rows], block[:, s] = block[:, s], 0
             self.values[rows] = block

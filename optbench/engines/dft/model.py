@@ -11,6 +11,7 @@ from scipy.linalg import eigh
 from optbench.conformer import Floats
 from optbench.engines.dft import newton
 from optbench.engines.dft.exchange import Exchange
+from optbench.engines.dft.exchange_matrix import ExchangeMatrix
 from optbench.engines.dft.fitting import Fitting
 from optbench.engines.dft.frames import BondFrames
 from optbench.engines.dft.methods import Grid
@@ -50,9 +51,10 @@ class Model:
         self.core = mol.intor_symmetric("int1e_kin") + fitting.attraction()
         self.correction = np.zeros_like(self.core)
         self.exchange = Exchange(fitting, functional, fitting.few)
+        self._matrix = ExchangeMatrix(self.exchange)
         axes = frames.axes(mol.atom_coords())
         self.quadrature = Quadrature(mol, functional, _GRID, axes, _FUNCTION_THRESHOLD)
-        self._hessian = newton.Hessian(mol, overlap, self.exchange)
+        self._hessian = newton.Hessian(mol, overlap, self._matrix)
         self.history: list[Iterate] = []
         self._fitting, self._overlap, self._occupied = fitting, overlap, mol.nelectron // 2
 
@@ -113,7 +115,7 @@ class Model:
         density = 2 * orbitals @ orbitals.T
         energy, amounts = self._fitting.fit(density)
         coulomb = self._fitting.potential(amounts)
-        fock = self.core + coulomb + self.exchange.matrix(orbitals)
+        fock = self.core + coulomb + self._matrix.of(orbitals)
         fock += self.quadrature.integrate(density).potential
         return Iterate(orbitals, density, energy, amounts, coulomb, fock)
 

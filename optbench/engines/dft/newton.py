@@ -15,7 +15,7 @@ from pyscf import gto
 from scipy.special import erf
 
 from optbench.conformer import Floats
-from optbench.engines.dft.exchange import Exchange
+from optbench.engines.dft.exchange_matrix import ExchangeMatrix
 from optbench.engines.dft.overlap import Overlap
 
 _COULOMB_SHARE = 0.8  # the functional's response, which is left out, takes back the rest
@@ -45,8 +45,9 @@ def canonical(orbitals: Floats, fock: Floats, overlap: Overlap) -> Canonical:
 class Hessian:
     """How the couplings change when occupied orbitals mix with empty ones."""
 
-    def __init__(self, mol: gto.Mole, overlap: Overlap, exchange: Exchange) -> None:
-        self._exchange, self._overlap, self._root = exchange, overlap.matrix, overlap.power(0.5)
+    def __init__(self, mol: gto.Mole, overlap: Overlap, matrix: ExchangeMatrix) -> None:
+        exchange = matrix.exchange
+        self._matrix, self._overlap, self._root = matrix, overlap.matrix, overlap.power(0.5)
         r = gto.inter_distance(mol) + 1e-6
         blurred = _SHARPNESS * exchange.omega / np.hypot(_SHARPNESS, exchange.omega)
         kernel = exchange.full_share * erf(_SHARPNESS * r) + exchange.long_share * erf(blurred * r)
@@ -62,7 +63,7 @@ class Hessian:
         filled, empty = self._root @ frame.filled, self._root @ frame.empty  # Löwdin's basis
 
         def apply(mixing: Floats) -> Floats:
-            coulomb = self._exchange.coulomb_response(frame.empty @ mixing @ turn.T) @ turn
+            coulomb = self._matrix.coulomb_response(frame.empty @ mixing @ turn.T) @ turn
             change = empty @ mixing @ filled.T
             hole = (self._attraction * (change + change.T)) @ filled
             return frame.gaps * mixing + _COULOMB_SHARE * frame.empty.T @ coulomb - empty.T @ hole

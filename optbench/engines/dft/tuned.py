@@ -22,15 +22,16 @@ from optbench.engines.dft.overlap import Overlap
 from optbench.engines.dft.pairs import Pairs
 from optbench.engines.dft.quadrature import Integral, Quadrature
 from optbench.engines.dft.solution import Correction, NotConverged, Solution
+from optbench.engines.dft.workspace import Workspace
 
 _FUNCTION_THRESHOLD = 1e-8
 _EXACT_EVALUATIONS = 5
 # Norms of the orbital gradient, in Hartree.
-_FIRST_TOLERANCE = 6e-2  # before the model has been corrected
+_FIRST_TOLERANCE = 3e-2  # before the model has been corrected
 _ENERGY_TOLERANCE = 8e-3
 _SMALL_GAP_TOLERANCE = 3e-4  # as a small gradient may then hide a large gain
-_FORCE_TOLERANCE = 1e-4
-_ROUGH_TOLERANCE = 5e-4
+_FORCE_TOLERANCE = 2e-4
+_ROUGH_TOLERANCE = 1e-3
 _FORCE_RESIDUAL = 1.5e-3  # the most that an exact evaluation may find, for its forces to count
 _LARGEST_GAIN = 2e-3  # Hartree: beyond this a second-order estimate is checked
 _NEARBY = 0.15  # Bohr: the last geometry's correction still holds if no atom has moved further
@@ -40,7 +41,7 @@ class Tuned:
     """One geometry's calculation, started from a nearby solution if there is one."""
 
     def __init__(
-        self, mol: gto.Mole, settings: Settings, log: list[str], previous: Solution | None
+        self, mol: gto.Mole, settings: Settings, log: list[str], previous: Solution | None, workspace: Workspace
     ) -> None:
         method = settings.method
         assert method.fitting_basis
@@ -53,7 +54,7 @@ class Tuned:
         else:
             turned = self._turning(previous.positions) @ previous.orbitals
             self._start = self.overlap.orthonormalized(turned)
-        self.fitting = Fitting(mol, method.fitting_basis, self.pairs)
+        self.fitting = Fitting(mol, method.fitting_basis, self.pairs, workspace)
         self.model = Model(mol, method.functional, self.fitting, self.overlap, self.frames)
 
     def rough(self) -> Solution:

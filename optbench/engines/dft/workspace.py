@@ -1,0 +1,29 @@
+"""The large arrays of a calculation, kept for the next geometry of the same molecule."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+_SPARE = 1.03  # more pairs of functions may overlap at the next geometry
+
+
+class Workspace:
+    """Fresh pages of memory cost about as much as the sums that fill them."""
+
+    def __init__(self) -> None:
+        self._arrays: dict[str, Any] = {}
+
+    def array(self, name: str, shape: tuple[int, ...], dtype: type) -> Any:
+        """Return an array of any contents, in the place of the last one of that name."""
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        if len(self._arrays.get(name, ())) < size or name not in self._arrays:
+            self._arrays.pop(name, None)
+            self._arrays[name] = np.empty(int(_SPARE * size), np.uint8)
+        return self._arrays[name][:size].view(dtype).reshape(shape)
+
+    def release(self) -> None:
+        """Give the memory back."""
+        self._arrays.clear()
