@@ -2,7 +2,8 @@
 
     python benchmarks/oracle_accuracy.py [--data DIR] [--results FILE]
 
-It uses one core. Each case is saved as it ends, so the same command resumes.
+It uses one core. Each case is saved as it ends, so the same command resumes. With `--again` it
+repeats the tuned energies, and keeps the saved geometries and Psi4's energies.
 """
 
 from __future__ import annotations
@@ -69,7 +70,7 @@ def small_geometry(group: str, smiles: str, data: Path) -> Geometry:
     return geometry
 
 
-def measure(group: str, name: Any, data: Path) -> dict[str, Any]:
+def measure(group: str, name: Any, data: Path, saved: dict[str, Any] | None) -> dict[str, Any]:
     """Run one case. It has a process to itself, so that the peak memory is its own."""
     hardware, reference = Hardware(), None
     if group in ("row", "new-grid"):
@@ -77,6 +78,9 @@ def measure(group: str, name: Any, data: Path) -> dict[str, Any]:
         name = f"{name} ({formula})"
     elif group == "memory":
         geometry = embedded(name)
+    elif saved and "reference" in saved:
+        geometry = embedded(name).moved_to(np.array(saved["positions"]))
+        reference = saved["reference"]
     else:
         geometry = small_geometry(group, name, data)
         reference = energy("psi4", geometry, hardware)
@@ -85,6 +89,8 @@ def measure(group: str, name: Any, data: Path) -> dict[str, Any]:
     return {
         "name": name,
         "atoms": len(geometry),
+        "positions": geometry.positions.tolist(),
+        "reference": reference,
         "error": None if reference is None else (tuned - reference) / KCAL_PER_MOL,
         "peak": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / GIB,
         "estimate": create(oracle_spec("pyscf", DEFAULT_LEVEL)).memory_bytes(geometry) / GIB,
@@ -117,6 +123,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=DATA, help="the reference data's folder")
     default = Path(tempfile.gettempdir()) / "optbench-oracle-accuracy.json"
     parser.add_argument("--results", type=Path, default=default, help="delete it to start again")
+    parser.add_argument("--again", action="store_true", help="repeat all but Psi4's part")
     options = parser.parse_args()
     results = json.loads(options.results.read_text()) if options.results.exists() else {}
     cases = {
@@ -129,9 +136,10 @@ def main() -> None:
     }
     for group, names in cases.items():
         for name in names:
-            if f"{group} {name}" not in results:
+            saved = results.get(f"{group} {name}")
+            if saved is None or options.again:
                 with ProcessPoolExecutor(1) as pool:
-                    case = pool.submit(measure, group, name, options.data).result()
+                    case = pool.submit(measure, group, name, options.data, saved).result()
                 results[f"{group} {name}"] = case
                 partial = options.results.with_suffix(".part")
                 partial.write_text(json.dumps(results, indent=1))

@@ -63,7 +63,9 @@ class Exchange:
         if self._blurred:
             factor = _pivoted_cholesky(self._blurred.matrix(self._alone))
         self._far = blas.dtrmm(1.0, self.inverse, factor, lower=True)  # L⁻¹ G
-        self.far_fitted = blas.dtrmm(1.0, self.inverse, self._far, lower=True, trans_a=True)  # V⁻¹ G
+        self.far_fitted = blas.dtrmm(
+            1.0, self.inverse, self._far, lower=True, trans_a=True
+        )  # V⁻¹ G
         self._partners = [(np.flatnonzero(row >= 0), row[row >= 0]) for row in self._pairs.rows]
 
     def evaluate(self, orbitals: Floats) -> Evaluation:

@@ -17,6 +17,7 @@ class Correction:
 
     positions: Floats
     matrix: Floats
+    drift: float = 0.0  # the sum of the first residuals of the steps since
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,8 @@ the exact solution. The energy gained on that last stretch is of second order.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from pyscf import gto
 from pyscf.grad.rhf import grad_nuc
@@ -34,14 +36,19 @@ _FORCE_TOLERANCE = 2e-4
 _ROUGH_TOLERANCE = 1e-3
 _FORCE_RESIDUAL = 1.5e-3  # the most that an exact evaluation may find, for its forces to count
 _LARGEST_GAIN = 2e-3  # Hartree: beyond this a second-order estimate is checked
-_NEARBY = 0.15  # Bohr: the last geometry's correction still holds if no atom has moved further
+_LARGEST_DRIFT = 6e-2  # up to which a correction holds: its error is about a fortieth of the drift
 
 
 class Tuned:
     """One geometry's calculation, started from a nearby solution if there is one."""
 
     def __init__(
-        self, mol: gto.Mole, settings: Settings, log: list[str], previous: Solution | None, workspace: Workspace
+        self,
+        mol: gto.Mole,
+        settings: Settings,
+        log: list[str],
+        previous: Solution | None,
+        workspace: Workspace,
     ) -> None:
         method = settings.method
         assert method.fitting_basis
@@ -60,7 +67,7 @@ class Tuned:
     def rough(self) -> Solution:
         """Return the energy and gradient of the model itself."""
         model = self.model
-        model.start(self._start, self._warm)
+        self._begin()
         self._converge(_ROUGH_TOLERANCE)
         integral = model.quadrature.integrate(model.latest.density, gradient=True)
         found = model.exchange.evaluate(model.latest.orbitals)
@@ -72,14 +79,15 @@ class Tuned:
     def solve(self, forces: bool) -> Solution:
         """Return the exact energy and, if asked, its gradient."""
         mol, model, functional = self.mol, self.model, self.settings.method.functional
-        corrected = False
         if self._correction:
-            carried = self._turning(self._correction.positions)
-            model.correction = carried @ self._correction.matrix @ carried.T
-            corrected = abs(self._correction.positions - mol.atom_coords()).max() < _NEARBY
-        model.start(self._start, self._warm)
+            turning = self._turning(self._correction.positions)
+            model.correction = turning @ self._correction.matrix @ turning.T
+        self._begin()
+        drift = self._correction.drift if self._correction else np.inf
+        corrected = drift < _LARGEST_DRIFT
         tolerance = _FORCE_TOLERANCE if forces else _ENERGY_TOLERANCE
-        self._converge(tolerance if corrected else _FIRST_TOLERANCE)
+        # There is no use in converging far beyond the correction's own error.
+        self._converge(max(tolerance, drift / 100) if corrected else _FIRST_TOLERANCE)
         largest_gain = _LARGEST_GAIN
         if not forces and model.canonical().gaps.min(initial=np.inf) < SMALL_GAP:
             tolerance, largest_gain = _SMALL_GAP_TOLERANCE, _LARGEST_GAIN / 20
@@ -104,12 +112,19 @@ class Tuned:
                 return self._solution(energy + gain + self._last_gain(), None, self._corrected())
         raise NotConverged("the model and the exact Fock matrix did not come to agree")
 
+    def _begin(self) -> None:
+        """Start the model. How far it is from converged shows how long the step was."""
+        self.model.start(self._start, self._warm)
+        if self._correction:
+            drift = self._correction.drift + self.model.residual()
+            self._correction = replace(self._correction, drift=drift)
+
     def _turning(self, old: Floats) -> Floats:
         return guess.turning(self.pairs.basis, self.frames, old, self.mol.atom_coords())
 
     def _converge(self, tolerance: float) -> None:
-        self.log.append(f"  model iterations from {self.model.residual():.1e} to {tolerance:.0e}:")
-        self.log[-1] += f" {self.model.converge(tolerance)}"
+        self.log.append(f"  model iterations from {self.model.residual():.1e} to {tolerance:.0e}")
+        self.log[-1] += f": {self.model.converge(tolerance)}"
 
     def _energy(self, integral: Integral, found: Evaluation) -> float:
         latest = self.model.latest

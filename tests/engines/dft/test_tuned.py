@@ -6,11 +6,13 @@ import ase.db
 import numpy as np
 import pytest
 
+from optbench.chem.molecule import to_atoms
 from optbench.conformer import Geometry
 from optbench.engines import dft
-from optbench.engines.base import GIB, EngineSpec, Hardware
+from optbench.engines.base import GIB, EngineSpec, Failure, Hardware
 from optbench.engines.dft.dispersion import dispersion
 from optbench.engines.dft.methods import METHODS
+from optbench.engines.registry import create, oracle_spec
 from optbench.errors import InputError, MachineError
 from optbench.levels import DEFAULT_LEVEL, LEVELS
 from optbench.units import BOHR, HARTREE, KCAL_PER_MOL
@@ -123,6 +125,51 @@ def test_a_nearby_geometry_takes_less_work_for_the_same_answer():
     oracle.reset()
     alone = oracle.compute_one(second, forces=False)
     assert alone.energy == pytest.approx(cold.energy, abs=1e-5 * HARTREE)
+
+
+def test_a_turned_group_takes_its_orbitals_along():
+    oracle, first = engine(), embed("CO")
+    atoms = to_atoms(first)
+    atoms.rotate_dihedral(2, 0, 1, 5, 30, indices=[5])
+    atoms.rotate(90, "x")
+    second = first.moved_to(atoms.positions)
+    cold = oracle.compute_one(second, forces=True)
+    oracle.reset()
+    oracle.compute_one(first, forces=True)
+    warm = oracle.compute_one(second, forces=True)
+    assert float(oracle.log[1].split()[3]) < 0.15  # the first residual; about 1 from atoms
+    assert warm.energy == pytest.approx(cold.energy, abs=1e-6 * HARTREE)
+    assert warm.forces == pytest.approx(cold.forces, abs=1e-4 * HARTREE)
+
+
+def test_an_energy_from_nothing_is_always_the_same(water):
+    oracle = engine()
+    oracle.compute_one(shaken(WATER, 0.05), forces=True)
+    oracle.reset()
+    assert oracle.compute_one(WATER, forces=False).energy == water.energy
+
+
+def test_rough_forces_are_the_slope_of_the_rough_energy_and_near_the_exact_ones():
+    oracle, geometry = create(oracle_spec("pyscf", DEFAULT_LEVEL)), shaken(embed("CO"), 0.03)
+    (exact,), rough = oracle.compute([geometry]), oracle.rough(geometry)
+    assert 1e-4 < abs(rough.forces - exact.forces).max() * BOHR / HARTREE < 5e-3
+    assert np.cross(geometry.positions, rough.forces).sum(axis=0) == pytest.approx(0, abs=1e-3)
+    step = shaken(geometry, 3e-3, seed=1).positions - geometry.positions
+    up, down = (oracle.rough(geometry.moved_to(geometry.positions + s)) for s in (step, -step))
+    limit = 1e-4 * HARTREE * 2 * np.linalg.norm(step)
+    assert up.energy - down.energy == pytest.approx(-2 * np.vdot(rough.forces, step), abs=limit)
+    (again,) = oracle.compute([geometry])
+    assert again.forces == pytest.approx(exact.forces, abs=1e-4 * HARTREE)
+    assert isinstance(oracle.rough(geometry.moved_to(geometry.positions * np.nan)), Failure)
+
+
+@pytest.mark.parametrize("numbers", [[2], [1, 9], [1, 6, 7]])
+def test_atoms_and_linear_molecules_need_no_plane(numbers):
+    line = Geometry(np.array(numbers), np.outer(np.arange(len(numbers)), [0, 0, 1.1]))
+    oracle = engine()
+    for answer in (oracle.rough(line), oracle.compute_one(line, forces=True)):
+        assert answer.forces[:, :2] == pytest.approx(0, abs=1e-3)
+    assert paths(oracle) == ["tuned SCF:"]
 
 
 def test_broken_bonds_are_converged_as_tightly_as_with_forces():
