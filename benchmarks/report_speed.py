@@ -20,13 +20,12 @@ from optbench.chem.molecule import mapped_smiles
 from optbench.conformer import Conformer, ConformerSet, Geometry, SetInfo
 from optbench.engines.base import EngineSpec
 from optbench.levels import DEFAULT_LEVEL
-from optbench.records import Protocol, Relaxation, Score
-from optbench.runs.oracle import oracle_info
+from optbench.records import OracleInfo, Protocol, Relaxation, Score
 from optbench.store import catalog
+from optbench.store.identity import Evidence
 from optbench.store.ledger import TERMINAL
 from optbench.store.sqlite import Store
 from optbench.units import KCAL_PER_MOL
-from optbench.workers.probe import Probe
 
 CONFORMERS = 2000
 HEADS = "CC(C) COCC FC(F)(F)C C1CCCCC1 Clc1ccccc1 N#CCC O1CCN(CC1) CS(=O)(=O)C Brc1ccc(s1) CN(C)CC"
@@ -56,8 +55,13 @@ def store_run(folder, data, rank, random):
     spec = EngineSpec(f"model-{rank}", "neural", sha256=str(rank) * 64, text=f"model-{rank}")
     folder.mkdir(parents=True, exist_ok=True)
     with Store(folder, write=True) as store:
-        job = catalog.enter_job(store, spec, Probe(0, 0, {}), data.info, Protocol())
-        label, oracle = {"name": spec.name, "spec": spec.text}, oracle_info("pyscf", DEFAULT_LEVEL)
+        job = catalog.enter_job(
+            store, catalog.describe_job(spec, Evidence(), data.info, Protocol()), data
+        )
+        label, oracle = (
+            {"name": spec.name, "spec": spec.text},
+            OracleInfo("pyscf", DEFAULT_LEVEL, 0.1 * KCAL_PER_MOL),
+        )
         ledger = catalog.enter_run(store, job, label, data, oracle, None)
         for conformer in data.conformers:
             if random.random() < 0.002 * rank**2:

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from importlib import metadata
 
 import numpy as np
 
+from optbench.chem.bond_orders import from_smiles
+from optbench.chem.embedding import embed
 from optbench.conformer import Geometry
 from optbench.engines import registry
 from optbench.engines.base import EngineSpec, Failure
@@ -14,6 +17,7 @@ from optbench.engines.conformance import conformance
 from optbench.engines.devices import accelerators
 from optbench.errors import InputError, MachineError, OptbenchError
 from optbench.files import Name
+from optbench.runs.examining import isolated
 from optbench.workers.pool import Pool
 from optbench.workers.resources import Resources
 from optbench.workers.sandbox import Job
@@ -31,6 +35,13 @@ _HYDROGEN_CYANIDE = Geometry(
     mapped_smiles="[C:1](#[N:2])[H:3]",
 )
 _ENGINES = {"mmff": "mmff", "xtb": "xtb", "networks": "neural", "pyscf": "pyscf", "psi4": "psi4"}
+_REMEMBERS = "it remembers the last molecule through reset(), so each relaxation gets a "
+_MEMORY = {
+    "reset": "an earlier molecule does not change its forces",
+    "copy": _REMEMBERS + "new copy of it",
+    "factory": _REMEMBERS + "new one from its factory",
+    "process": _REMEMBERS + "new process, which is slow",
+}
 _EXTRAS = {"cluster": ("distributed", "dask-jobqueue"), "sella": ("sella",)}
 
 
@@ -46,7 +57,14 @@ def doctor(calc: Name | None = None) -> list[tuple[str, str, str]]:
     if calc is None:
         return list(_diagnose())
     with Pool(Resources(workers=1)) as pool:
-        checks = call(pool, Job(_conformance, (registry.resolve(str(calc)),), 600), 1)
+        spec = registry.resolve(str(calc))
+        found = isolated(pool, spec, embed(from_smiles("CCO"), seed=1)[0])
+        spec = replace(spec, renewal=found.renewal if found else "reset")
+        checks = call(pool, Job(_conformance, (spec,), 600), 1)
+    if found is not None:
+        checks.append(
+            ("memory", found.forgets, _MEMORY["reset" if found.forgets else found.renewal])
+        )
     return [(name, "ok" if holds else "differs", detail) for name, holds, detail in checks]
 
 

@@ -17,6 +17,7 @@ from optbench.errors import InputError
 
 GIB = 2**30
 EnergyZero = Literal["total", "formation", "own"]
+Renewal = Literal["reset", "copy", "factory", "process"]  # see `isolation`
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,10 @@ class Failure:
     log: str = ""  # the engine's own output
 
 
+class Raised(Failure):
+    """Outside code raised an exception. Its cause may pass, so the next run tries again."""
+
+
 @dataclass(frozen=True)
 class EngineSpec:
     """Plain data from which any process can make an engine."""
@@ -49,6 +54,9 @@ class EngineSpec:
     elements: tuple[str, ...] | None = None  # None: whatever the engine takes
     neutral_singlets_only: bool = False
     energy_zero: EnergyZero | None = None  # None: what the engine says
+    # What a first look at it has found, for every worker to keep to:
+    renewal: Renewal | None = field(default=None, compare=False)
+    parts: Mapping[str, list[str]] = field(default_factory=dict, compare=False)  # `workers.parts`
 
 
 @dataclass(frozen=True)
@@ -76,6 +84,7 @@ class Traits:
     missing: Callable[[Mapping[str, Any]], str | None] = lambda settings: None  # how to get it
     uses_device: Callable[[EngineSpec], bool] = lambda spec: False
     timeout: float = 600.0  # seconds for one call
+    slow_to_load: bool = False  # it holds weights, and takes no heed of its share of memory
     needs_bonds: bool = False
     outside_code: bool = False  # it may read bonds, raise anything, and change unseen
     dear_forces: bool = False  # they cost much more than an energy
@@ -84,6 +93,7 @@ class Traits:
     level: str | None = None  # unless its settings name another
     error_kcal: float = 0.0  # against other programs' references; see docs/oracles.md
     bromine_shift_kcal: float = 0.0  # by how much its releases differ, for each atom
+    program: str | None = None  # the entry of `versions` whose change moves its energies
     stand_in: str | None = None  # scores its sets where it is missing
     # Settings for an `scf` that fails, for `careful` steps after that, and for `frequencies`.
     hard_cases: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)

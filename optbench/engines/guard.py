@@ -8,7 +8,7 @@ import numpy as np
 from ase.data import chemical_symbols
 
 from optbench.conformer import Geometry
-from optbench.engines.base import Engine, EngineSpec, Failure, Result
+from optbench.engines.base import Engine, EngineSpec, Failure, Renewal, Result
 
 
 class Wrapper(Engine):
@@ -20,6 +20,13 @@ class Wrapper(Engine):
 
     def reset(self) -> None:
         self._inner.reset()
+
+    def renew(self, how: Renewal | None) -> None:
+        """Forget earlier molecules, in the way that a plug-in was found to need."""
+        if isinstance(self._inner, Wrapper):
+            self._inner.renew(how)
+        else:
+            self._inner.reset()
 
     def versions(self) -> dict[str, str]:
         return self._inner.versions()

@@ -7,11 +7,15 @@ import importlib
 import importlib.util
 import sys
 import zlib
+from collections.abc import Iterable
+from importlib import metadata
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from optbench.errors import InputError
+
+_packages = functools.cache(metadata.packages_distributions)
 
 
 def load_object(reference: str) -> Any:
@@ -37,6 +41,11 @@ def describe(error: BaseException) -> str:
     """Return an exception as one short line."""
     text = " ".join(str(error).split())[:300].rstrip(".")
     return f"{type(error).__name__}: {text}" if text else type(error).__name__
+
+
+def package_versions(modules: Iterable[str]) -> dict[str, str]:
+    """Return the version of each installed package that holds one of these top-level modules."""
+    return {name: metadata.version(name) for top in modules for name in _packages().get(top, [])}
 
 
 def _import(name: str) -> ModuleType:

@@ -51,6 +51,8 @@ class Mmff(SerialEngine):
             return Failure(f"MMFF needs bond orders: {cause}")
         if geometry.multiplicity != 1:
             return Failure(f"MMFF has no parameters for multiplicity {geometry.multiplicity}")
+        if any(a.GetAtomicNum() == 6 and a.GetNumRadicalElectrons() for a in mol.GetAtoms()):
+            return Failure("MMFF has no parameters for a carbene")  # RDKit would use an alkyne's
         properties = rdForceFieldHelpers.MMFFGetMoleculeProperties(mol, self._variant)
         if properties is None:
             return Failure("MMFF has no parameters for this molecule")

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import traceback
-from collections.abc import Sequence
-from importlib import metadata
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from optbench.chem.molecule import to_atoms
@@ -15,18 +14,21 @@ from optbench.engines.base import (
     EngineSpec,
     Failure,
     Hardware,
+    Raised,
+    Renewal,
     Result,
     SerialEngine,
     Traits,
 )
+from optbench.engines.copying import Template
 from optbench.engines.factories import is_machine_fault, make, uses_device
 from optbench.engines.guard import Wrapper
-from optbench.engines.importing import describe
+from optbench.engines.importing import describe, package_versions
 from optbench.errors import MachineError
 
 
 class AseEngine(SerialEngine):
-    """One ASE calculator, used for every molecule in turn."""
+    """An ASE calculator."""
 
     def __init__(self, calculator: Any) -> None:
         self._calculator = calculator
@@ -53,13 +55,31 @@ class AseEngine(SerialEngine):
 class Plugin(Wrapper):
     """Turns what foreign code raises into the failure of the one geometry to blame."""
 
-    def __init__(self, inner: Engine, versions: dict[str, str]) -> None:
-        super().__init__(inner)
-        self._versions = versions
+    def __init__(self, factory: Callable[[], Any]) -> None:
+        self._factory = factory
+        self._original = factory()
+        super().__init__(_as_engine(self._original))
+        package = type(self._original).__module__.partition(".")[0]
+        self._versions = package_versions([package])
+        self._template: Template | None = None
+        self._used = False
+
+    def renew(self, how: Renewal | None) -> None:
+        if how in (None, "copy") and self._template is None:
+            self._template = Template(self._original)  # while nothing has used it
+        if how == "copy":
+            assert self._template is not None
+            self._inner = _as_engine(self._template.copy())
+            return
+        if how == "factory" and self._used:
+            self._original, self._used = self._factory(), False
+        self._inner = _as_engine(self._original)
+        self._inner.reset()
 
     def compute(
         self, geometries: Sequence[Geometry], *, forces: bool = True
     ) -> list[Result | Failure]:
+        self._used = True
         try:
             answers = list(self._inner.compute(geometries, forces=forces))
             if len(answers) != len(geometries):
@@ -75,18 +95,19 @@ class Plugin(Wrapper):
             return [answer for part in parts for answer in self.compute(part, forces=forces)]
         if machine:
             raise MachineError(reason, log)
-        return [Failure(f"the calculator raised {reason}", log)]
+        return [Raised(f"the calculator raised {reason}", log)]
 
     def versions(self) -> dict[str, str]:
         return self._versions | self._inner.versions()
 
 
-TRAITS = Traits(uses_device=uses_device, outside_code=True)
+def _as_engine(made: Any) -> Engine:
+    return made if isinstance(made, Engine) else AseEngine(made)
+
+
+TRAITS = Traits(uses_device=uses_device, outside_code=True, slow_to_load=True)
 
 
 def create(spec: EngineSpec, hardware: Hardware) -> Plugin:
     """Call the factory with the card's settings."""
-    made = make(spec, hardware)
-    package = type(made).__module__.partition(".")[0]
-    versions = {n: metadata.version(n) for n in metadata.packages_distributions().get(package, [])}
-    return Plugin(made if isinstance(made, Engine) else AseEngine(made), versions)
+    return Plugin(lambda: make(spec, hardware))

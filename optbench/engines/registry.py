@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import importlib
+from typing import TYPE_CHECKING
 
-from optbench.engines.base import Engine, EngineSpec, Hardware, Traits
+from optbench.engines.base import EngineSpec, Hardware, Traits
 from optbench.engines.specs import resolve
 from optbench.errors import InputError
 from optbench.levels import find_level
+
+if TYPE_CHECKING:
+    from optbench.engines.guard import Guarded
 
 __all__ = ["MODULES", "create", "missing", "oracle_spec", "resolve", "traits"]
 
@@ -27,7 +31,7 @@ def traits(engine: str) -> Traits:
     return declared
 
 
-def create(spec: EngineSpec, hardware: Hardware | None = None) -> Engine:
+def create(spec: EngineSpec, hardware: Hardware | None = None) -> Guarded:
     """Make an engine that obeys its card and never returns a non-finite number."""
     from optbench.engines.guard import Guarded
 

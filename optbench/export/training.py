@@ -10,7 +10,6 @@ from ase import Atoms
 
 from optbench.build.layout import Energies, new_database
 from optbench.build.sets import identify
-from optbench.engines import registry
 from optbench.engines.base import Failure
 from optbench.errors import InputError
 from optbench.export.geometries import scores
@@ -58,7 +57,7 @@ def export_training(
     named, count = identify(with_own_ids(terminals)), 0
     # Opened first, so that a folder that cannot be written is found before the DFT.
     with new_database(output, energies.metadata(engine, export=EXPORT_VERSION)) as rows:
-        answers = labelling.labels(geometries, registry.oracle_spec(engine, data.level), resources)
+        answers = labelling.labels(geometries, engine, data.level, resources)
         for row, score, answer in zip(named, keys, answers, strict=True):
             if isinstance(answer, Failure):
                 say(f"Left out {score['conformer']} of {score['calc']}: {answer.reason}")

@@ -20,7 +20,7 @@ from ase.calculators.calculator import Calculator
 
 from optbench.chem.molecule import to_atoms
 from optbench.conformer import Floats, Geometry
-from optbench.engines.base import Engine, Failure, Result
+from optbench.engines.base import Engine, Failure, Raised, Result
 from optbench.engines.importing import describe
 from optbench.records import Protocol, Relaxation
 from optbench.relax import optimizers
@@ -104,7 +104,8 @@ class _Walker:
             # A line search gives up where rounding hides the slope; its last step still stands.
             if "LineSearch failed" not in str(error):
                 reason = f"the optimizer raised {describe(error)}"
-                self._failure = Failure(reason, traceback.format_exc())
+                kind = Raised if optimizers.is_outside(self._protocol) else Failure
+                self._failure = kind(reason, traceback.format_exc())
 
     def answer(self, answer: Result | Failure, seconds: float) -> None:
         """Go on with the engine's answer, which took this long."""
@@ -132,6 +133,7 @@ class _Walker:
             converged=self._converged,
             seconds=self._seconds,
             failure=failure.reason if failure else None,
+            raised=isinstance(failure, Raised),
             snapshots={
                 step: self._frames[step]
                 for step in self._protocol.score_at

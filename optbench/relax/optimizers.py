@@ -10,6 +10,9 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from optbench.conformer import Floats
 from optbench.engines.importing import describe, load_object
 from optbench.errors import InputError
 from optbench.records import Protocol
@@ -61,6 +64,11 @@ def settings(protocol: Protocol) -> dict[str, Any]:
     return defaults | dict(protocol.options)
 
 
+def is_outside(protocol: Protocol) -> bool:
+    """Whether the optimizer is the user's own code."""
+    return protocol.optimizer not in OPTIMIZERS
+
+
 def source_file(protocol: Protocol) -> Path | None:
     """Return the file of an optimizer named as file.py:Class."""
     where = protocol.optimizer.rpartition(":")[0]
@@ -73,17 +81,18 @@ def constructor(protocol: Protocol) -> Callable[[Any], Any]:
     return functools.partial(load_object(reference), logfile=None, **settings(protocol))
 
 
-def try_out(protocol: Protocol) -> None:
-    """Take a step on a toy molecule, so that a wrong option is not mistaken for divergence."""
+def try_out(protocol: Protocol) -> Floats:
+    """Return where a toy molecule is after some steps. A wrong option shows, before any work."""
     from ase.build import molecule
     from ase.calculators.emt import EMT
 
     make = constructor(protocol)
     atoms = molecule("H2O", calculator=EMT())
     try:
-        make(atoms).run(fmax=1e-3, steps=1)
+        make(atoms).run(fmax=1e-3, steps=5 if is_outside(protocol) else 1)
     except Exception as error:
         raise InputError(
             f"The optimizer {protocol.optimizer} does not work with the options "
             f"{settings(protocol)}: {describe(error)}. It must follow ASE's optimizer interface."
         ) from error
+    return np.array(atoms.positions)

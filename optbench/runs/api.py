@@ -148,15 +148,16 @@ def score(
         with Store(place) as store:
             ledgers = [Ledger(store, run_id) for run_id in store.read("run", "")]
         for ledger in ledgers:
-            own = ledger.entry["shard"] and Shard(*ledger.entry["shard"])
+            own = ledger.shard
             if part and own and part != own:
                 continue
             had = ledger.oracle.engine if ledger.oracle else None
             engine = choose_oracle(ledger.data, oracle or had, here=resources.scheduler is None)
-            data = ConformerSet(ledger.data, tuple(ledger.conformers.values()))
+            data = ConformerSet(ledger.data, tuple(ledger.conformers.values()), (), ledger.skipped)
             precision = None if part else ledger.entry["precision"]
             plan = Plan(data, ledger.protocol, engine, own or part, precision)
-            calculator = Calculator(ledger.job_id, ledger.entry["label"])
+            job = ledger.job if part and not own else ledger.job_id  # a shard has its own store
+            calculator = Calculator(job, ledger.entry["label"])
             out = place.resolve().parent if own else place
             for done in execute([calculator], plan, out, resources):
                 runs[done.id, plan.shard] = done

@@ -24,18 +24,24 @@ CACHE_VERSION = 1
 
 
 class OracleCache:
-    """Answers by geometry, charge, spin, level and engine."""
+    """Answers by geometry, charge, spin, level and engine, and by its release if that matters."""
 
     def __init__(self, oracle: EngineSpec, *, enabled: bool = True) -> None:
         self._oracle = oracle
         self._folder = cache_folder() / "oracle" / f"v{CACHE_VERSION}"
         self._readable = self._writable = enabled and traits(oracle.engine).worth_caching
+        self._unproven = bool(oracle.parts)  # whether to look out for entries that name no release
 
     def get(self, geometry: Geometry, *, forces: bool = False) -> Result | Failure | None:
         """Return the stored answer, or None."""
         if not self._readable:
             return None
         key = self._key(geometry)
+        if self._unproven and not self._path(key).exists():
+            self._unproven = not self._path(self._key(geometry, by_release=False)).exists()
+            if not self._unproven:
+                engine = self._oracle.engine
+                say(f"optbench 0.1 cached {engine}'s energies without its release: redoing them.")
         try:
             entry = json.loads(self._path(key).read_bytes())
             if entry.pop("checksum") != digest([key, entry]):
@@ -66,7 +72,7 @@ class OracleCache:
             self._writable = False
             say(f"Cannot write to {self._folder}: not caching. OPTBENCH_CACHE moves the cache.")
 
-    def _key(self, geometry: Geometry) -> str:
+    def _key(self, geometry: Geometry, *, by_release: bool = True) -> str:
         nanoangstroms = np.rint(geometry.positions * 1e9).astype(np.int64)
         return digest(
             [
@@ -76,6 +82,7 @@ class OracleCache:
                 nanoangstroms.tolist(),
                 int(geometry.charge),
                 int(geometry.multiplicity),
+                *(self._oracle.parts.values() if by_release else ()),
             ]
         )
 

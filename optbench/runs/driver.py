@@ -14,6 +14,7 @@ from optbench.runs import precision
 from optbench.runs.desk import Desk
 from optbench.runs.relaxing import Relaxing
 from optbench.runs.scoring import KnownScore, Scoring
+from optbench.store.codec import Body
 from optbench.store.shards import Shard
 from optbench.workers.pool import Pool
 from optbench.workers.probe import Probe
@@ -35,9 +36,9 @@ class Plan:
 
 @dataclass(frozen=True)
 class Calculator:
-    """A calculator that has a job in the store. Without a `spec` it can only be scored."""
+    """A calculator and its job. Without a `spec` it can only be scored."""
 
-    job_id: str
+    job: str | Body  # its id in the store, or a job to find or enter there
     label: dict[str, str]  # its name, and what followed --calc
     spec: EngineSpec | None = None
     probe: Probe | None = None
@@ -63,6 +64,12 @@ class Workshop(contextlib.ExitStack):
     def _local_pool(self) -> Pool:
         return self.enter_context(Pool(replace(self.resources, scheduler=None)))
 
+    def unused(self) -> Pool:
+        """Return `local`, made anew, so that its workers have loaded nothing yet."""
+        self.local.backend.close()
+        self.local = self._local_pool()
+        return self.local
+
     @functools.cached_property
     def _beside_gpus(self) -> Pool:
         return self._local_pool()
@@ -78,18 +85,16 @@ class Workshop(contextlib.ExitStack):
         return self.cluster or (self.local if calculator.on_cpu else self._beside_gpus)
 
 
-def drive(
-    desk: Desk, workshop: Workshop, calculator: Calculator, plan: Plan, keys: list[str]
-) -> None:
-    """Do whatever these conformers still lack, in their order."""
-    ledger = desk.ledger
+def drive(desk: Desk, workshop: Workshop, calculator: Calculator, plan: Plan) -> None:
+    """Do whatever a run's conformers still lack, in their order."""
+    ledger, keys = desk.ledger, desk.ledger.order
     relaxing = scoring = None
     if calculator.spec is not None and calculator.probe is not None:
         pool = workshop.for_relaxing(calculator, ledger.protocol)
         relaxing = Relaxing(desk, pool, calculator.spec, calculator.probe, plan.keep_paths)
     if plan.oracle is not None and ledger.oracle is not None:
         scoring = Scoring(desk, workshop.for_scoring(calculator), ledger.oracle)
-        ledger.update_entry(precision=None)
+        ledger.update_entry(precision=None, sample=None)
 
     if scoring is not None and plan.known_score is not None:
         _wave(relaxing, None, keys, keys)
@@ -104,17 +109,17 @@ def drive(
     for wave in precision.waves(ledger, keys, plan.precision):
         taken += wave
         _wave(relaxing, scoring, wave, taken)
-    if precision.success_share(ledger, taken) is not None and not ledger.run().complete:
-        ledger.update_entry(precision=plan.precision)
+    if precision.success_share(ledger, taken) is not None and len(taken) < len(keys):
+        ledger.update_entry(precision=plan.precision, sample=len(taken))
 
 
 def _wave(
     relaxing: Relaxing | None, scoring: Scoring | None, keys: list[str], so_far: list[str]
 ) -> None:
+    to_relax = relaxing.wanted(keys) if relaxing else []
     to_score = [key for key in keys if scoring.steps_wanted(key)] if scoring else []
     if scoring and to_score:
         scoring.prepare()
-    to_relax = relaxing.wanted(keys) if relaxing else []
     if relaxing and to_relax:
         relaxing.begin(to_relax, len(so_far))
     if not (scoring and to_score):

@@ -11,6 +11,7 @@ from optbench.errors import MachineError
 from optbench.progress import Progress
 from optbench.runs import tasks
 from optbench.runs.cache import OracleCache
+from optbench.runs.oracle import oracle_info, pinned_spec
 from optbench.workers.pool import Pool
 from optbench.workers.probe import fit_pool
 from optbench.workers.resources import Resources
@@ -19,10 +20,17 @@ from optbench.workers.stage import Stage
 
 
 def labels(
-    geometries: Sequence[Geometry], oracle: EngineSpec, resources: Resources
+    geometries: Sequence[Geometry], engine: str, level: str, resources: Resources
 ) -> list[Result | Failure]:
-    """Return an answer for each geometry. No worker starts if the cache has them all."""
-    cache = OracleCache(oracle, enabled=resources.use_cache)
+    """Return an answer for each geometry."""
+    with Pool(resources, needs=(engine,)) as pool:
+        return _labels(geometries, pinned_spec(oracle_info(engine, level, pool)), pool)
+
+
+def _labels(
+    geometries: Sequence[Geometry], oracle: EngineSpec, pool: Pool
+) -> list[Result | Failure]:
+    cache = OracleCache(oracle, enabled=pool.resources.use_cache)
     answers = {g: answer for g in geometries if (answer := cache.get(g, forces=True))}
 
     class Labelling(Stage[Geometry]):
@@ -37,7 +45,7 @@ def labels(
             return f"geometry {geometries.index(key) + 1}"
 
     if missing := [[geometry] for geometry in geometries if geometry not in answers]:
-        with Pool(resources, needs=(oracle.engine,)) as pool, Progress() as progress:
+        with Progress() as progress:
             fit_pool(pool, oracle, max(geometries, key=len))
             stage = Labelling(pool, "Computing forces", progress)
             stage.source = iter(missing)

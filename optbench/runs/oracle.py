@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 from optbench.conformer import Conformer, SetInfo
 from optbench.engines import registry
-from optbench.errors import InputError
+from optbench.engines.base import EngineSpec
+from optbench.errors import InputError, MachineError
 from optbench.levels import find_level
 from optbench.progress import say
 from optbench.records import OracleInfo
 from optbench.units import HARTREE, KCAL_PER_MOL, KJ_PER_MOL
+from optbench.workers.pool import Pool
+from optbench.workers.sandbox import Job
+from optbench.workers.stage import call
+from optbench.workers.worker import engine_for
 
 START_TOLERANCE = 0.3 * KCAL_PER_MOL
 _BROMINE = 35
@@ -32,9 +40,27 @@ def choose_oracle(data: SetInfo, asked: str | None, *, here: bool = True) -> str
     return engine
 
 
-def oracle_info(engine: str, level: str) -> OracleInfo:
-    """Describe an oracle for the store."""
-    return OracleInfo(engine, level, registry.traits(engine).error_kcal * KCAL_PER_MOL)
+def oracle_info(engine: str, level: str, pool: Pool) -> OracleInfo:
+    """Describe an oracle for the store. If its release matters, a worker is asked for it."""
+    declared, release = registry.traits(engine), None
+    if declared.program:
+        spec = registry.oracle_spec(engine, level)
+        try:
+            release = call(pool, Job(_versions, (spec,), declared.timeout))[0][declared.program]
+        except MachineError as error:
+            raise MachineError(f"The oracle {engine} does not run: {error}.", error.log) from error
+    return OracleInfo(engine, level, declared.error_kcal * KCAL_PER_MOL, release)
+
+
+def _versions(spec: EngineSpec) -> Iterator[dict[str, str]]:
+    yield engine_for(spec).versions()
+
+
+def pinned_spec(oracle: OracleInfo) -> EngineSpec:
+    """Return the oracle's spec, which a worker with another release of it refuses."""
+    program = registry.traits(oracle.engine).program
+    parts = {program: [oracle.release]} if program and oracle.release else {}
+    return replace(registry.oracle_spec(oracle.engine, oracle.level), parts=parts)
 
 
 def grid_doubt(conformer: Conformer, data: SetInfo, oracle: OracleInfo) -> float:

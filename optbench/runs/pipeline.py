@@ -7,15 +7,16 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from optbench.engines.base import EngineSpec
+from optbench.engines.registry import traits
 from optbench.errors import InputError
 from optbench.log import Log
 from optbench.progress import Progress, say
-from optbench.records import Outcome, Run
+from optbench.records import Run
 from optbench.relax import optimizers
 from optbench.runs.desk import Desk
 from optbench.runs.driver import Calculator, Plan, Workshop, drive
+from optbench.runs.examining import examine
 from optbench.runs.oracle import oracle_info
-from optbench.runs.relaxing import examine
 from optbench.store import catalog
 from optbench.store.ledger import TERMINAL, Ledger
 from optbench.store.paths import Paths
@@ -42,12 +43,21 @@ def execute(
     _check_precision(plan)
     folder = out / plan.shard.folder if plan.shard else out
     with writing(folder) as store, Workshop(resources, plan.oracle) as workshop:
-        if plan.shard and (out / STORE_NAME).exists():
-            with Store(out) as parent:
-                catalog.adopt(store, parent, _keys(plan))
+        oracle = None
+        if plan.oracle:
+            pool = workshop.cluster or workshop.local
+            oracle = oracle_info(plan.oracle, plan.data.info.level, pool)
         found = [_identify(given, plan, out, store, workshop) for given in calculators]
-        distinct = {calculator.job_id: calculator for calculator in found}.values()
-        return [_run(calculator, plan, store, workshop) for calculator in distinct]
+        jobs = {_job_id(calculator, plan, store): calculator for calculator in found}
+        runs = []
+        for job_id, calculator in jobs.items():
+            label = calculator.label
+            ledger = catalog.enter_run(store, job_id, label, plan.data, oracle, plan.shard)
+            if plan.shard and (out / STORE_NAME).exists():
+                with Store(out) as parent:
+                    catalog.adopt(ledger, parent, plan.data)
+            runs.append(_run(calculator, plan, ledger, workshop))
+        return runs
 
 
 def _check_precision(plan: Plan) -> None:
@@ -62,10 +72,6 @@ def _check_precision(plan: Plan) -> None:
         )
 
 
-def _keys(plan: Plan) -> list[str]:
-    return work_order((conformer.id for conformer in plan.data.conformers), plan.shard)
-
-
 def _identify(
     given: EngineSpec | Absent | Calculator, plan: Plan, out: Path, store: Store, workshop: Workshop
 ) -> Calculator:
@@ -74,39 +80,44 @@ def _identify(
     if isinstance(given, Absent):
         return _stand_in(given, plan, out, store)
     protocol = optimizers.checked(plan.protocol)
-    probe = examine(workshop.local, given, protocol, plan.data)
-    job_id = catalog.enter_job(store, given, probe, plan.data.info, protocol)
-    return Calculator(job_id, {"name": given.name, "spec": given.text}, given, probe)
+    outside = traits(given.engine).outside_code or optimizers.is_outside(protocol)
+    pool = workshop.unused() if outside else workshop.local
+    found = examine(pool, given, protocol, plan.data.conformers, Log(store.path.parent))
+    job = catalog.describe_job(given, found.evidence, plan.data.info, protocol)
+    return Calculator(job, {"name": given.name, "spec": given.text}, found.spec, found.probe)
 
 
 def _stand_in(absent: Absent, plan: Plan, out: Path, store: Store) -> Calculator:
     """Return the newest stored job that needs nothing more from an absent calculator."""
     protocol = optimizers.checked(plan.protocol)
-    jobs = catalog.find_jobs(store, absent.text, plan.data.info, protocol)
-    for job_id, name in reversed(jobs.items()):
-        if plan.oracle and store.read("relaxation", job_id).keys() >= set(_keys(plan)):
-            say(f"{absent.text} is not on this machine: scoring its relaxations stored in {out}.")
-            return Calculator(job_id, {"name": name, "spec": absent.text})
+    keys = work_order((conformer.id for conformer in plan.data.conformers), plan.shard)
+    for folder in dict.fromkeys([store.path.parent, out]) if plan.oracle else ():
+        if (folder / STORE_NAME).exists():
+            with Store(folder) as stored:
+                for job in catalog.relaxed_jobs(stored, absent.text, plan.data, protocol, keys):
+                    say(f"{absent.text} is not on this machine: scoring its relaxations in {out}.")
+                    return Calculator(job, {"name": job["calculator"]["name"], "spec": absent.text})
     raise absent.error
 
 
-def _run(calculator: Calculator, plan: Plan, store: Store, workshop: Workshop) -> Run:
-    oracle = oracle_info(plan.oracle, plan.data.info.level) if plan.oracle else None
-    ledger = catalog.enter_run(
-        store, calculator.job_id, calculator.label, plan.data, oracle, plan.shard
-    )
+def _job_id(calculator: Calculator, plan: Plan, store: Store) -> str:
+    job = calculator.job
+    return job if isinstance(job, str) else catalog.enter_job(store, job, plan.data)
+
+
+def _run(calculator: Calculator, plan: Plan, ledger: Ledger, workshop: Workshop) -> Run:
+    store = ledger.store
     log = Log(store.path.parent)
     log.write(f"Run {ledger.run_id}: {ledger.calculator.spec} on {plan.data.info.name}")
-    keys = _keys(plan)
     try:
         with Paths(store.path.parent) as paths, Progress() as progress:
             desk = Desk(ledger, paths, log, progress)
-            drive(desk, workshop, calculator, plan, keys)
+            drive(desk, workshop, calculator, plan)
     except InputError as error:
         log.write(f"Run {ledger.run_id} stopped: {error}")
         _withdraw(ledger)
         raise
-    return _as_asked(ledger.run(), plan, set(keys))
+    return _as_asked(ledger, plan)
 
 
 def _withdraw(ledger: Ledger) -> None:
@@ -118,10 +129,9 @@ def _withdraw(ledger: Ledger) -> None:
         ledger.update_entry(oracle=None)
 
 
-def _as_asked(run: Run, plan: Plan, keys: set[str]) -> Run:
+def _as_asked(ledger: Ledger, plan: Plan) -> Run:
     """Return the part of a run that the command was about, so that `complete` speaks of that."""
-    run = replace(run, outcomes=tuple(o for o in run.outcomes if o.conformer.id in keys))
-    if plan.oracle is None and run.oracle is not None and not run.complete:
-        relaxed = (Outcome(o.conformer, o.relaxation, fault=o.fault) for o in run.outcomes)
-        return replace(run, oracle=None, outcomes=tuple(relaxed))
-    return run
+    run, keys = ledger.run(), set(ledger.order)
+    if plan.oracle is None and any(o.score is None for o in run.outcomes if o.conformer.id in keys):
+        run = ledger.run(scored=False)
+    return replace(run, outcomes=tuple(o for o in run.outcomes if o.conformer.id in keys))

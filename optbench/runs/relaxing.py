@@ -2,49 +2,28 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from optbench.conformer import ConformerSet, Floats
+from optbench.conformer import Floats
 from optbench.engines.base import EngineSpec, first_batch
 from optbench.engines.registry import traits
-from optbench.errors import InputError, MachineError
+from optbench.errors import InputError
 from optbench.progress import say
-from optbench.records import Protocol
 from optbench.runs import tasks
 from optbench.runs.desk import Desk, RunStage
-from optbench.runs.witness import witness
 from optbench.workers.pool import Pool
-from optbench.workers.probe import Probe, fit_pool, typical
+from optbench.workers.probe import Probe
 from optbench.workers.sandbox import Job
-from optbench.workers.stage import call
 
 if TYPE_CHECKING:
     from optbench.relax.batch import Relaxed
 
 _LONGEST_JOB = 1000  # conformers
 _HOPELESS = 20  # conformers that a plug-in may fail at their starts before it has done one
-
-
-def examine(pool: Pool, spec: EngineSpec, protocol: Protocol, data: ConformerSet) -> Probe:
-    """Load a calculator and its optimizer in a worker, and return what it says of itself."""
-    sample, declared = typical([c.start for c in data.conformers]), traits(spec.engine)
-    try:
-        call(pool, Job(tasks.try_optimizer, (protocol,), declared.timeout))
-        probe = fit_pool(pool, spec, sample, pool.resources.device)
-    except MachineError as error:
-        tail = "\n".join(error.log.splitlines()[-15:])
-        raise MachineError(f"Cannot load {spec.name}: {error}\n{tail}".strip()) from error
-    if declared.outside_code:
-        with contextlib.suppress(MachineError):  # it need not know water
-            for forces, tolerance in call(pool, Job(witness, (spec,), declared.timeout), 1):
-                probe = replace(probe, witness=forces, witness_tolerance=tolerance)
-    return probe
 
 
 class Relaxing(RunStage[str]):
@@ -66,7 +45,13 @@ class Relaxing(RunStage[str]):
             self._held = []
 
     def wanted(self, keys: list[str]) -> list[str]:
-        """Return the conformers that have yet to be relaxed, or to have their path kept."""
+        """Return the conformers that have yet to be relaxed, or to have their path kept.
+
+        Where outside code raised an error, its cause may have passed, so that is forgotten.
+        """
+        for key in keys:
+            if key in self.ledger.relaxations and self.ledger.relaxations[key].raised:
+                self.ledger.forget(key)
         done = self.ledger.relaxations
         kept = self.desk.paths.keys(self.ledger.job_id) if self._keep_paths else done.keys()
         return [key for key in keys if key not in done or not (key in kept or done[key].failure)]

@@ -14,7 +14,7 @@ from optbench.records import OracleInfo, Relaxation, Score
 from optbench.runs import tasks
 from optbench.runs.cache import OracleCache
 from optbench.runs.desk import Desk, RunStage
-from optbench.runs.oracle import START_TOLERANCE, check_start, grid_doubt
+from optbench.runs.oracle import START_TOLERANCE, check_start, grid_doubt, pinned_spec
 from optbench.store.ledger import START, TERMINAL
 from optbench.units import KCAL_PER_MOL
 from optbench.workers.pool import Pool
@@ -33,7 +33,7 @@ class Scoring(RunStage[Piece]):
     def __init__(self, desk: Desk, pool: Pool, oracle: OracleInfo) -> None:
         super().__init__(desk, pool, "Scoring")
         self._oracle = oracle
-        self._spec = registry.oracle_spec(oracle.engine, oracle.level)
+        self._spec = pinned_spec(oracle)
         self._cache = OracleCache(self._spec, enabled=pool.resources.use_cache)
         self._unpaid: dict[str, set[int]] = {}
         self.proven = any(s.energy is not None for s in self.ledger.scores[TERMINAL].values())

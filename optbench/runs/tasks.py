@@ -17,13 +17,6 @@ if TYPE_CHECKING:
     from optbench.relax.batch import Relaxed
 
 
-def try_optimizer(protocol: Protocol) -> Iterator[None]:
-    """Check the optimizer and its options."""
-    with loading():
-        optimizers.try_out(protocol)
-    yield None
-
-
 def relax(
     spec: EngineSpec,
     protocol: Protocol,

@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 import datetime
+from collections.abc import Iterator
 from dataclasses import asdict
-from typing import Any
-
-import numpy as np
 
 from optbench.conformer import ConformerSet, SetInfo
 from optbench.engines.base import EngineSpec
+from optbench.engines.registry import traits
 from optbench.engines.specs import fingerprint
 from optbench.files import digest, sha256_of
 from optbench.progress import say
 from optbench.records import CalculatorInfo, OracleInfo, Protocol
 from optbench.relax import optimizers
-from optbench.store import codec
-from optbench.store.ledger import Ledger
+from optbench.store import codec, version_1
+from optbench.store.codec import Body
+from optbench.store.identity import Evidence, job_difference, set_difference
+from optbench.store.ledger import Ledger, conformers_of, merged_versions, scope_of
 from optbench.store.shards import Shard
-from optbench.store.sqlite import Store
+from optbench.store.sqlite import STORE_VERSION, Store
 from optbench.version import VERSION
-from optbench.workers.probe import Probe
+from optbench.workers.parts import changed
 
 
 def _setting(data: SetInfo, protocol: Protocol) -> str:
@@ -40,65 +41,107 @@ def _setting(data: SetInfo, protocol: Protocol) -> str:
     )
 
 
-def enter_job(
-    store: Store, spec: EngineSpec, probe: Probe, data: SetInfo, protocol: Protocol
-) -> str:
-    """Return the id of the job, which is new if anything that decides its results has changed."""
-    identity, setting = fingerprint(spec), _setting(data, protocol)
-    namesakes = {
-        job_id: job
-        for job_id, job in store.read("job", "").items()
-        if (job["calculator"]["fingerprint"], job["setting"]) == (identity, setting)
-    }
-    for job_id, job in namesakes.items():
-        if _same_forces(job["witness"], probe):
-            return job_id
-    if namesakes:
-        say(f"{spec.name} gives other forces than it did in the stored run: starting a new run.")
-    job_id = digest([identity, setting, len(namesakes)])[:16]
-    body = {
-        "calculator": asdict(
-            CalculatorInfo(spec.name, spec.text, spec.engine, identity, spec.sha256)
-        ),
+def describe_job(spec: EngineSpec, evidence: Evidence, data: SetInfo, protocol: Protocol) -> Body:
+    """Return all that decides a job's results, but for its conformers."""
+    hashed = fingerprint(spec)
+    outside = traits(spec.engine).outside_code or optimizers.is_outside(protocol)
+    shown = digest([hashed, evidence.parts]) if outside else hashed
+    return {
+        "calculator": asdict(CalculatorInfo(spec.name, spec.text, spec.engine, shown, spec.sha256)),
+        "hash": hashed,
+        "outside_code": outside,
+        "evidence": asdict(evidence),
         "settings": dict(spec.settings),
         "data": asdict(data),
         "protocol": asdict(protocol),
         "optimizer_settings": optimizers.settings(protocol),
-        "setting": setting,
-        "witness": None if probe.witness is None else probe.witness.tolist(),
+        "setting": _setting(data, protocol),
     }
-    store.put("job", "", job_id, body)
+
+
+def _fitting(store: Store, wanted: Body, data: ConformerSet) -> Iterator[tuple[str, str | None]]:
+    """Yield each stored job on this set and protocol, and why it is not the one wanted."""
+    jobs, runs = store.read("job", ""), store.read("run", "")
+    differences: dict[str, str | None] = {}
+    for job_id, job in jobs.items():
+        if job["setting"] != wanted["setting"]:
+            continue
+        if (scope := scope_of(job)) not in differences:
+            differences[scope] = set_difference(conformers_of(store, scope), data.conformers)
+        why = differences[scope] or job_difference(job, wanted)
+        if why is None and "evidence" not in job:
+            why = _version_1_difference(job_id, wanted, jobs, runs)
+        yield job_id, why
+
+
+def _version_1_difference(job_id: str, wanted: Body, jobs: Body, runs: Body) -> str | None:
+    if version_1.job_doubt(job_id, jobs, runs) and "evidence" in wanted:
+        return "how optbench 0.1 stored its conformers"
+    parts = wanted.get("evidence", {}).get("parts", {})
+    noted = (entry["versions"] for entry in runs.values() if entry["job"] == job_id)
+    for versions in noted:
+        if part := changed({name: [version] for name, version in versions.items()}, parts):
+            return part
+    return None
+
+
+def enter_job(store: Store, wanted: Body, data: ConformerSet) -> str:
+    """Return the id of the job, which is new if anything that decides its results has changed."""
+    jobs, reason = store.read("job", ""), None
+    for job_id, why in _fitting(store, wanted, data):
+        job = jobs[job_id]
+        if why is None:
+            for kind, known in job.get("evidence", {}).items():  # another --limit adds to it
+                job["evidence"][kind] = wanted.get("evidence", {}).get(kind, {}) | known
+            store.put("job", "", job_id, job | {"data": asdict(data.info)})
+            return job_id
+        if job["calculator"]["spec"] == wanted["calculator"]["spec"]:
+            reason = why
+    if reason:
+        name = wanted["calculator"]["name"]
+        say(f"{name} differs from its stored run in {reason}: starting a new run.")
+    job = wanted | {"conformers": _scope_for(store, jobs, data)}
+    job_id = digest(job)[:16]
+    store.put("job", "", job_id, job)
     return job_id
 
 
-def _same_forces(stored: Any, probe: Probe) -> bool:
-    if stored is None or probe.witness is None:
-        return True
-    return bool(np.abs(probe.witness - stored).max() <= probe.witness_tolerance)
+def _scope_for(store: Store, jobs: Body, data: ConformerSet) -> str:
+    """Return where conformers are kept that were read as these were. Calculators share them."""
+    stem = f"{data.info.sha256} {data.info.level} "
+    scopes = dict.fromkeys(
+        scope for scope in map(scope_of, jobs.values()) if scope.startswith(stem)
+    )
+    for scope in scopes:
+        if not set_difference(conformers_of(store, scope), data.conformers):
+            return scope
+    return f"{stem}{len(scopes) + 1}"
 
 
-def find_jobs(store: Store, text: str, data: SetInfo, protocol: Protocol) -> dict[str, str]:
-    """Return the calculator's name by job id, for the jobs that `--calc text` has made."""
-    setting = _setting(data, protocol)
-    return {
-        job_id: job["calculator"]["name"]
-        for job_id, job in store.read("job", "").items()
-        if (job["calculator"]["spec"], job["setting"]) == (text, setting)
-    }
+def relaxed_jobs(
+    store: Store, text: str, data: ConformerSet, protocol: Protocol, keys: list[str]
+) -> Iterator[Body]:
+    """Yield the jobs of `--calc text` that have relaxed these conformers, the newest first."""
+    setting = _setting(data.info, protocol)
+    for job_id, job in reversed(store.read("job", "").items()):
+        if (
+            (job["calculator"]["spec"], job["setting"]) == (text, setting)
+            and store.keys("relaxation", job_id) >= set(keys)
+            and not set_difference(conformers_of(store, scope_of(job)), data.conformers)
+        ):
+            yield job
 
 
-def adopt(shard: Store, parent: Store, keys: list[str]) -> None:
+def adopt(ledger: Ledger, parent: Store, data: ConformerSet) -> None:
     """Give a shard what the unsharded folder above it has relaxed of its conformers."""
-    own = shard.read("job", "")
-    for job_id, job in parent.read("job", "").items():
-        if job_id not in own:
-            shard.put("job", "", job_id, job)
-        elif own[job_id]["witness"] != job["witness"]:
-            continue
-        relaxed = parent.read("relaxation", job_id)
-        for key in (relaxed.keys() & keys) - shard.read("relaxation", job_id).keys():
-            shard.put("relaxation", job_id, key, relaxed[key])
-    shard.commit()
+    for job_id, why in _fitting(parent, ledger.job, data):
+        relaxed = {} if why else parent.read("relaxation", job_id)
+        for key in relaxed.keys() & ledger.order:
+            if key in ledger.relaxations and ledger.relaxations[key].raised:
+                ledger.forget(key)
+            if key not in ledger.relaxations:
+                ledger.add_relaxation(key, ledger.decoded(key, relaxed[key]))
+    ledger.store.commit()
 
 
 def enter_run(
@@ -111,36 +154,69 @@ def enter_run(
 ) -> Ledger:
     """Return the ledger of the run. One that was only relaxed is taken over by its first oracle."""
     keys = [conformer.id for conformer in data.conformers]
+    _put_conformers(store, scope_of(store.read("job", "", job_id)[job_id]), data)
+    runs = store.read("run", "")
+    kin = {run_id: entry for run_id, entry in runs.items() if entry["job"] == job_id}
+    siblings = {run_id: entry for run_id, entry in kin.items() if entry["conformers"] == keys}
     wanted = oracle and asdict(oracle)
-    siblings = {
-        run_id: entry
-        for run_id, entry in store.read("run", "").items()
-        if (entry["job"], entry["conformers"]) == (job_id, keys)
+    run_id = (
+        _continued(store, siblings, oracle) or digest([job_id, keys, wanted, len(siblings)])[:12]
+    )
+    alike = [entry["versions"] for entry in kin.values() if entry["oracle"] in (None, wanted)]
+    entry = siblings.get(run_id) or {
+        "version": STORE_VERSION,
+        "job": job_id,
+        "conformers": keys,
+        "oracle": None,
+        "shard": shard and list(shard),
+        "versions": merged_versions({"optbench": VERSION}, *alike),  # it shares their work
+        "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+        "precision": None,
     }
-    for run_id, entry in siblings.items():
-        had = entry["oracle"]
-        if had is None or oracle is None or had["engine"] == oracle.engine:
-            changes = {"oracle": had or wanted, "label": entry["label"] | label}
-            store.put("run", "", run_id, entry | changes)
-            break
-    else:
-        run_id = digest([job_id, keys, len(siblings)])[:12]
-        known = store.read("conformer", data.info.sha256).keys()
-        for conformer in data.conformers:
-            if conformer.id not in known:
-                store.put(
-                    "conformer", data.info.sha256, conformer.id, codec.conformer_body(conformer)
-                )
-        entry = {
-            "job": job_id,
-            "label": label,
-            "conformers": keys,
-            "oracle": wanted,
-            "shard": shard and list(shard),
-            "versions": {"optbench": VERSION},
-            "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
-            "precision": None,
-        }
-        store.put("run", "", run_id, entry)
+    entry |= {"label": label, "skipped": list(map(asdict, data.skipped))}
+    store.put("run", "", run_id, entry | {"oracle": entry["oracle"] or wanted})
     store.commit()
     return Ledger(store, run_id, data.conformers)
+
+
+def _put_conformers(store: Store, scope: str, data: ConformerSet) -> None:
+    """Store new conformers, and today's names and keys for the others."""
+    known = store.read("conformer", scope)
+    for conformer in data.conformers:
+        if (body := codec.conformer_body(conformer)) != known.get(conformer.id):
+            store.put("conformer", scope, conformer.id, body)
+
+
+def _continued(store: Store, siblings: Body, oracle: OracleInfo | None) -> str | None:
+    """Return the run that a command with this oracle goes on with, if there is one."""
+    reason = None
+    for run_id, entry in siblings.items():
+        had, release = entry["oracle"], version_1.release_of(entry)
+        if had is None or oracle is None:
+            return str(run_id)
+        if had["engine"] != oracle.engine:
+            continue
+        if release != oracle.release:
+            reason = f"was scored by {oracle.engine} {release}, and this is {oracle.release}"
+        elif release is None or "release" in had or _upgrade(store, run_id, oracle):
+            entry["oracle"] = asdict(oracle)
+            return str(run_id)
+        else:
+            reason = f"cannot show which release of {oracle.engine} gave its energies"
+    if reason:
+        say(f"The stored run {reason}: scoring it anew, as another run.")
+    return None
+
+
+def _upgrade(store: Store, run_id: str, oracle: OracleInfo) -> bool:
+    """File a version 1 run's scores under its oracle's release, if all are known to have it."""
+    old = Ledger(store, run_id)
+    unfiled = (e for e in store.read("run", "").values() if "release" not in (e["oracle"] or {}))
+    if {version_1.release_of(entry) for entry in unfiled} - {None, oracle.release} or any(
+        score.reused for scores in old.scores.values() for score in scores.values()
+    ):
+        return False
+    for step, scores in old.scores.items():
+        for key, score in scores.items():
+            store.put(*old.place(step, oracle.release), key, vars(score))
+    return True

@@ -1,6 +1,6 @@
-"""Records as the JSON bodies of store version 1. Arrays are base64 of little-endian float64.
+"""Records as the JSON bodies of a store. Arrays are base64 of little-endian float64.
 
-A field may be added to a record if it has a default. Any other change needs a new store version.
+A new field needs a default, for old stores, and a new store version, for old readers.
 """
 
 from __future__ import annotations

@@ -7,16 +7,37 @@ or the oracle therefore share their work, and nothing else is ever shared.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
-from optbench.conformer import Conformer, SetInfo
+from optbench.conformer import Conformer, SetInfo, Skipped
 from optbench.records import CalculatorInfo, OracleInfo, Outcome, Relaxation, Run, Score
-from optbench.store import codec
+from optbench.store import codec, version_1
+from optbench.store.codec import Body
+from optbench.store.shards import Shard, work_order
 from optbench.store.sqlite import Store
 
 START = 0  # stands for s0 among steps
 TERMINAL = -1  # and this for s_T
+
+
+def scope_of(job: Body) -> str:
+    """Return where a job's conformers are kept."""
+    return str(job.get("conformers") or job["data"]["sha256"])
+
+
+def conformers_of(store: Store, scope: str) -> dict[str, Conformer]:
+    """Return the conformers that are kept in one place, by id."""
+    return {id: codec.conformer_from(body) for id, body in store.read("conformer", scope).items()}
+
+
+def merged_versions(*several: Mapping[str, str]) -> dict[str, str]:
+    """Return library versions, with every one that took part where they differ."""
+    merged: dict[str, list[str]] = {}
+    for versions in several:
+        for name, text in versions.items():
+            merged.setdefault(name, []).extend(text.split(", "))
+    return {name: ", ".join(dict.fromkeys(found)) for name, found in merged.items()}
 
 
 class Ledger:
@@ -29,36 +50,54 @@ class Ledger:
         self.run_id = run_id
         self.entry = store.read("run", "", run_id)[run_id]
         self.job_id: str = self.entry["job"]
-        job = store.read("job", "", self.job_id).get(self.job_id)
-        if job is None:
+        self.job: Body = store.read("job", "", self.job_id).get(self.job_id, {})
+        if not self.job:
             raise store.damaged("a run has lost its calculator and protocol")
-        self.calculator = CalculatorInfo(**job["calculator"] | self.entry["label"])
-        self.data = SetInfo(**job["data"])
-        self.protocol = codec.protocol_from(job["protocol"])
+        self.calculator = CalculatorInfo(**self.job["calculator"] | self.entry["label"])
+        self.data = SetInfo(**self.job["data"])
+        self.protocol = codec.protocol_from(self.job["protocol"])
         self.oracle = self.entry["oracle"] and OracleInfo(**self.entry["oracle"])
+        self.shard: Shard | None = self.entry["shard"] and Shard(*self.entry["shard"])
+        self.skipped = tuple(Skipped(**body) for body in self.entry.get("skipped", ()))
         if conformers is None:
             conformers = self._stored_conformers()
         self.conformers = {conformer.id: conformer for conformer in conformers}
+        #: The conformers that this store is to work on, in their random order.
+        self.order = work_order(self.conformers, self.shard)
         self.relaxations = {
-            key: codec.relaxation_from(body)
+            key: self.decoded(key, body)
             for key, body in store.read("relaxation", self.job_id).items()
+            if key in self.conformers
         }
         self.scores: dict[int, dict[str, Score]] = {
-            step: {key: Score(**body) for key, body in store.read(*self._place(step)).items()}
+            step: {key: Score(**body) for key, body in store.read(*self.place(step)).items()}
             for step in (START, TERMINAL, *self.protocol.score_at)
         }
         self.faults: dict[str, str] = store.read("fault", run_id)
 
     def _stored_conformers(self) -> list[Conformer]:
-        bodies = self.store.read("conformer", self.data.sha256)
-        if not bodies.keys() >= set(self.entry["conformers"]):
+        stored = conformers_of(self.store, scope_of(self.job))
+        if not stored.keys() >= set(self.entry["conformers"]):
             raise self.store.damaged("a run has lost some of its conformers")
-        return [codec.conformer_from(bodies[key]) for key in self.entry["conformers"]]
+        return [stored[key] for key in self.entry["conformers"]]
 
-    def _place(self, step: int) -> tuple[str, str]:
-        oracle = f"{self.oracle.engine} {self.oracle.level}" if self.oracle else "none"
+    def decoded(self, key: str, body: Body) -> Relaxation:
+        """Return a stored relaxation of one of the run's conformers."""
+        relaxation = codec.relaxation_from(body)
+        if "stereo_changed" in body:
+            return relaxation
+        return version_1.completed(relaxation, self.conformers[key].start, self.protocol)
+
+    def place(self, step: int, release: str | None = None) -> tuple[str, str]:
+        """Return the kind and the scope of the scores of one step."""
+        named = self.oracle and (
+            self.oracle.engine,
+            self.oracle.level,
+            release or self.oracle.release,
+        )
+        oracle = " ".join(filter(None, named or ["none"]))
         if step == START:  # the same for every calculator
-            return "start score", f"{self.data.sha256} {oracle}"
+            return "start score", f"{scope_of(self.job)} {oracle}"
         return "score", f"{self.job_id} {oracle} {'terminal' if step == TERMINAL else step}"
 
     def update_entry(self, **values: object) -> None:
@@ -69,21 +108,27 @@ class Ledger:
 
     def add_versions(self, versions: dict[str, str]) -> None:
         """Note library versions. A run resumed after an upgrade lists both."""
-        merged = dict(self.entry["versions"])
-        for name, version in versions.items():
-            if version not in merged.setdefault(name, version):
-                merged[name] += f", {version}"
-        self.update_entry(versions=merged)
+        self.update_entry(versions=merged_versions(self.entry["versions"], versions))
 
     def add_relaxation(self, key: str, relaxation: Relaxation) -> None:
         """Store where a start ended."""
         self.relaxations[key] = relaxation
         self.store.put("relaxation", self.job_id, key, codec.relaxation_body(relaxation))
 
+    def forget(self, key: str) -> None:
+        """Remove a relaxation, with every oracle's scores of it."""
+        del self.relaxations[key]
+        self.store.remove("relaxation", self.job_id, key)
+        for scope in self.store.scopes("score"):
+            if scope.startswith(f"{self.job_id} "):
+                self.store.remove("score", scope, key)
+        for step in self.scores.keys() - {START}:
+            self.scores[step].pop(key, None)
+
     def add_score(self, key: str, step: int, score: Score) -> None:
         """Store the oracle's verdict on one geometry."""
         self.scores[step][key] = score
-        self.store.put(*self._place(step), key, vars(score))
+        self.store.put(*self.place(step), key, vars(score))
 
     def add_fault(self, key: str, reason: str) -> None:
         """Store why the machine left a conformer unfinished."""
@@ -113,16 +158,37 @@ class Ledger:
         fault = None if finished else self.faults.get(key)
         return Outcome(conformer, relaxation, score, step_scores, fault)
 
-    def run(self) -> Run:
-        """Return the run as it stands."""
+    def run(self, *, scored: bool = True) -> Run:
+        """Return the run as it stands, or as if it had no oracle.
+
+        It holds only the results of an unbroken start of the random order. The others that are in
+        the store are no fair sample: they came cheaply, or from a run with another --limit.
+        """
+        scored = scored and self.oracle is not None
+        taken = self.order[: self.entry.get("sample") if scored else None]
+        outcomes = {key: Outcome(conformer) for key, conformer in self.conformers.items()}
+        relaxing, scoring = True, scored
+        for key in taken:
+            outcome = self.outcome(key)
+            lost = key in self.faults
+            relaxing = relaxing and (lost or outcome.relaxation is not None)
+            scoring = scoring and relaxing and (lost or outcome.score is not None)
+            if not scoring:
+                fault = outcome.fault if scored or outcome.relaxation is None else None
+                relaxation = outcome.relaxation if relaxing else None
+                outcome = Outcome(self.conformers[key], relaxation, fault=fault)
+            outcomes[key] = outcome
+        sampled = scored and all(outcomes[key].score is not None for key in taken)
+        precision = self.entry["precision"] if sampled or "sample" not in self.entry else None
         return Run(
             id=self.run_id,
             calculator=self.calculator,
             data=self.data,
             protocol=self.protocol,
-            oracle=self.oracle,
-            outcomes=tuple(map(self.outcome, self.conformers)),
+            oracle=self.oracle if scored else None,
+            outcomes=tuple(outcomes.values()),
             versions=self.entry["versions"],
             created=self.entry["created"],
-            precision=self.entry["precision"],
+            precision=precision if scored else None,
+            skipped=self.skipped,
         )

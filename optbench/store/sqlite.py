@@ -20,7 +20,7 @@ from optbench.store.lock import locked
 
 STORE_NAME = "optbench.sqlite"
 PATHS_NAME = "paths.sqlite"  # apart, since it can be a hundred times as large
-STORE_VERSION = 1
+STORE_VERSION = 2  # version 1 has the same table, and is marked as 2 at the first write
 _APPLICATION_ID = int.from_bytes(b"optb")
 _SCHEMA = f"""
 PRAGMA application_id = {_APPLICATION_ID};
@@ -71,6 +71,7 @@ class Store:
                 f"{self.path} was written by a newer optbench (store version {version}; this one "
                 f"reads up to {STORE_VERSION}). Upgrade optbench. The file was not changed."
             )
+        self._marked = version == STORE_VERSION
         if version < 1 or self._pragma("integrity_check(1)") != "ok":
             raise self.damaged("it fails SQLite's integrity check")
         if write:
@@ -104,6 +105,9 @@ class Store:
                 "DO UPDATE SET body = excluded.body, crc32 = excluded.crc32",
                 (kind, scope, key, text, _checksum(kind, scope, key, text)),
             )
+            if not self._marked:
+                self._pragma(f"user_version = {STORE_VERSION}")
+                self._marked = True
 
     def remove(self, kind: str, scope: str, key: str) -> None:
         """Delete a fact."""
@@ -135,6 +139,12 @@ class Store:
         with self._errors():
             query = "SELECT key FROM facts WHERE kind = ? AND scope = ?"
             return {key for (key,) in self._db.execute(query, (kind, scope))}
+
+    def scopes(self, kind: str) -> list[str]:
+        """Return the scopes that hold facts of a kind."""
+        with self._errors():
+            query = "SELECT DISTINCT scope FROM facts WHERE kind = ?"
+            return [scope for (scope,) in self._db.execute(query, (kind,))]
 
     def damaged(self, cause: str) -> InputError:
         """Return the error for a store that cannot be trusted."""

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from optbench.conformer import Floats
 from optbench.errors import InputError
 from optbench.files import Name
-from optbench.records import Outcome, Run
-from optbench.store.ledger import Ledger
+from optbench.records import Run
+from optbench.store import version_1
+from optbench.store.joining import Part, join
+from optbench.store.ledger import Ledger, scope_of
 from optbench.store.paths import Paths
-from optbench.store.shards import Shard
 from optbench.store.sqlite import STORE_NAME, Store
 
 
@@ -32,22 +33,7 @@ def load_runs(*folders: Name) -> list[Run]:
 
     >>> names = [run.calculator.name for run in optbench.load_runs("runs")]
     """
-    places = {
-        found.resolve(): found
-        for folder in folders or ("runs",)
-        for found in store_folders(Path(folder))
-    }
-    groups: dict[object, list[tuple[Run, Shard | None]]] = {}
-    for absolute, place in places.items():
-        for run, shard in _read(place):
-            parts = groups.setdefault((run.id, shard.total if shard else absolute), [])
-            parts.append((run, shard))
-            above = groups.get((run.id, absolute.parent)) if shard else None
-            if above and above[0][0].oracle is None:  # relaxed whole, then scored in shards
-                parts += groups.pop((run.id, absolute.parent))
-    if not groups:
-        raise InputError(f"{next(iter(places.values()))} holds no runs yet. Use `optbench run`.")
-    return [run for parts in groups.values() for run in _joined(parts)]
+    return [run for run, _ in _load(folders or ["runs"])]
 
 
 def runs_named(runs: Sequence[Run], text: str, flag: str) -> list[Run]:
@@ -68,54 +54,33 @@ def choices(runs: Sequence[Run], flag: str) -> str:
     )
 
 
-def _read(folder: Path) -> list[tuple[Run, Shard | None]]:
-    found = []
+def _load(folders: Iterable[Name]) -> list[tuple[Run, list[Part]]]:
+    places = {f.resolve(): f for folder in folders for f in store_folders(Path(folder))}
+    if parts := [part for place in places.values() for part in _read(place)]:
+        return join(parts)
+    raise InputError(f"{next(iter(places.values()))} holds no runs yet. Use `optbench run`.")
+
+
+def _read(folder: Path) -> list[Part]:
+    parts = []
     sets: dict[object, Ledger] = {}  # runs on the same conformers decode them once
     with Store(folder) as store, store.snapshot():
-        jobs = store.read("job", "")
-        for run_id, entry in store.read("run", "").items():
-            data = jobs.get(entry["job"], {}).get("data", {}).get("sha256")
-            key = (data, *entry["conformers"])
+        jobs, runs = store.read("job", ""), store.read("run", "")
+        for run_id, entry in runs.items():
+            key = (entry["job"] in jobs and scope_of(jobs[entry["job"]]), *entry["conformers"])
             ledger = Ledger(store, run_id, sets[key].conformers.values() if key in sets else None)
-            sets[key] = ledger
-            found.append((ledger.run(), entry["shard"] and Shard(*entry["shard"])))
-    return found
-
-
-def _joined(parts: list[tuple[Run, Shard | None]]) -> list[Run]:
-    """Join the shards of one run. Scores of different oracles stay apart."""
-    first, shard = parts[0]
-    if shard is None:
-        return [first]
-    joined = []
-    for oracle in dict.fromkeys(run.oracle for run, _ in parts if run.oracle) or [None]:
-        fitting = [(run, part) for run, part in parts if run.oracle in (oracle, None)]
-        present = {part.number for _, part in fitting if part}
-        absent = sorted(set(range(1, shard.total + 1)) - present)
-        columns = zip(*(run.outcomes for run, _ in fitting), strict=True)
-        joined.append(
-            replace(
-                first,
-                oracle=oracle,
-                outcomes=tuple(max(column, key=_progress) for column in columns),
-                versions={k: v for run, _ in fitting for k, v in run.versions.items()},
-                missing_shards=tuple(f"{number}/{shard.total}" for number in absent),
-            )
-        )
-    return joined
-
-
-def _progress(outcome: Outcome) -> tuple[bool, ...]:
-    return outcome.score is not None, outcome.relaxation is not None, outcome.fault is not None
+            sets[key], run = ledger, ledger.run()
+            doubts = version_1.job_doubt(ledger.job_id, jobs, runs), version_1.run_doubt(entry)
+            oracle = run.oracle and replace(run.oracle, release=version_1.release_of(entry))
+            run = replace(run, oracle=oracle, doubts=tuple(filter(None, doubts)))
+            parts.append(Part(run, folder.resolve(), ledger))
+    return parts
 
 
 def load_paths(folder: Path, run: Run) -> Iterator[tuple[str, Floats, Floats]]:
     """Yield the id, the frames (frames, atoms, 3) and the calculator's energies of stored paths."""
-    for place in store_folders(folder):
-        with Store(place) as store:
-            entry = store.read("run", "", run.id).get(run.id)
-        if entry is None:
-            continue
-        with Paths(place) as paths:
-            for key in filter(paths.keys(entry["job"]).__contains__, entry["conformers"]):
-                yield key, *paths.get(entry["job"], key)
+    for part in next((parts for found, parts in _load([folder]) if found.id == run.id), []):
+        with Paths(part.folder) as paths:
+            job_id = part.ledger.job_id
+            for key in filter(paths.keys(job_id).__contains__, part.ledger.conformers):
+                yield key, *paths.get(job_id, key)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from importlib.metadata import version
 from typing import Any
 
-from optbench.conformer import Floats, Geometry
+from optbench.conformer import Geometry
 from optbench.engines import cuda
 from optbench.engines.base import GIB, EnergyZero, EngineSpec, Failure, Hardware
 from optbench.engines.devices import find_devices, gpu_in_use, places_itself, wanted_device
@@ -23,8 +23,6 @@ from optbench.workers.sandbox import Job
 from optbench.workers.stage import call
 from optbench.workers.worker import engine_for, loading
 
-SAME_FORCES = 1e-4  # eV/Å; above float32 rounding on another CPU
-
 
 @dataclass(frozen=True, eq=False)
 class Probe:
@@ -35,9 +33,6 @@ class Probe:
     versions: dict[str, str]
     energy_zero: EnergyZero = "own"
     devices: tuple[str, ...] = ("cpu",)  # or each worker's GPU
-    # A plug-in's forces on a water molecule. They tell when weights that it loads have changed.
-    witness: Floats | None = None
-    witness_tolerance: float = SAME_FORCES
 
 
 def fit_pool(pool: Pool, spec: EngineSpec, sample: Geometry, device: str = "cpu") -> Probe:

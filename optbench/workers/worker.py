@@ -4,23 +4,31 @@ from __future__ import annotations
 
 import contextlib
 import faulthandler
+import functools
+import json
 import os
 import sys
 import time
 import traceback
 from collections.abc import Iterator
+from dataclasses import replace
+from importlib import metadata
 from multiprocessing.connection import Connection
 from typing import Any
 
 from optbench.engines import registry
-from optbench.engines.base import Engine, EngineSpec, Hardware
+from optbench.engines.base import EngineSpec, Hardware
+from optbench.engines.guard import Guarded
 from optbench.errors import InputError, MachineError
+from optbench.files import sha256_of
+from optbench.workers import parts
 
 _BEAT_SECONDS = 0.1
+_AGAIN = "OPTBENCH_WORKER_PATH"  # set where a worker has started itself anew
 
 _connection: Connection | None = None
 _hardware = Hardware()
-_loaded: tuple[EngineSpec, Hardware, Engine] | None = None
+_loaded: tuple[EngineSpec, Hardware, Guarded] | None = None
 
 
 def hardware() -> Hardware:
@@ -36,15 +44,50 @@ def loading() -> Iterator[None]:
     _tell("beat")
 
 
-def engine_for(spec: EngineSpec) -> Engine:
+def engine_for(spec: EngineSpec) -> Guarded:
     """Return an engine that remembers no earlier job. The last one is kept loaded."""
     global _loaded
-    if _loaded is None or _loaded[:2] != (spec, _hardware):
+    slow = registry.traits(spec.engine).slow_to_load
+    share = replace(_hardware, memory_bytes=0) if slow else _hardware
+    if _loaded is None or _loaded[:2] != (spec, share):
+        if _loaded is not None and _loaded[0] != spec:
+            parts.forget()
         _loaded = None
         with loading():
-            _loaded = spec, _hardware, registry.create(spec, _hardware)
-    _loaded[2].reset()
-    return _loaded[2]
+            engine = registry.create(spec, _hardware)
+            if spec.file and spec.sha256 and sha256_of(spec.file) != spec.sha256:
+                raise _changed(spec, spec.file.name)
+    else:
+        engine = _loaded[2]
+    _loaded = spec, share, engine
+    with loading() if spec.renewal == "factory" else contextlib.nullcontext():
+        engine.renew(spec.renewal)
+    return engine
+
+
+def _check_parts() -> None:
+    """Let no result out of a calculator that is not the one that the command first looked at."""
+    if _loaded is not None and (spec := _loaded[0]).parts:
+        versions = {name: [version] for name, version in _loaded[2].versions().items()}
+        own = parts.files() | _versions(tuple(spec.parts)) | versions
+        if what := parts.changed(spec.parts, own):
+            raise _changed(spec, what)
+
+
+@functools.cache
+def _versions(names: tuple[str, ...]) -> dict[str, list[str]]:
+    found = {}
+    for name in names:
+        with contextlib.suppress(metadata.PackageNotFoundError, ValueError):
+            found[name] = [metadata.version(name)]
+    return found
+
+
+def _changed(spec: EngineSpec, what: str) -> InputError:
+    return InputError(
+        f"{spec.name} is not what it was when this command began: {what} has changed, or differs "
+        "between workers. What was stored is safe. Keep it the same everywhere, and run again."
+    )
 
 
 def _tell(kind: str, value: Any = None) -> None:
@@ -56,6 +99,7 @@ def _run(function: Any, arguments: tuple[Any, ...]) -> None:
     last_beat = time.monotonic()
     for item in function(*arguments):
         if item is not None:
+            _check_parts()
             _tell("item", item)
         elif time.monotonic() - last_beat > _BEAT_SECONDS:
             _tell("beat")
@@ -68,7 +112,8 @@ def serve(descriptor: int) -> None:
     faulthandler.enable()
     os.set_inheritable(descriptor, False)
     _connection = Connection(descriptor)
-    sys.path[:] = _connection.recv()
+    sys.path[:] = json.loads(os.environ.pop(_AGAIN, "null")) or _connection.recv()
+    parts.watch()
     while True:
         try:
             _hardware, function, arguments = _connection.recv()
@@ -87,3 +132,6 @@ def serve(descriptor: int) -> None:
             _tell("fault", (f"{type(error).__name__}: {error}", traceback.format_exc()))
         else:
             _tell("done")
+        if _loaded is not None and _loaded[0].renewal == "process":
+            os.set_inheritable(descriptor, True)
+            os.execve(sys.executable, sys.orig_argv, os.environ | {_AGAIN: json.dumps(sys.path)})

@@ -66,3 +66,9 @@ def test_xtb_forces_are_right_for_a_bond_along_an_axis():
     water = embed("O").moved_to([[0, 0, 0], [0.96, 0, 0], [-0.24, 0.93, 0]])
     one, other = (engine("xtb", library=n).compute([water])[0] for n in ("auto", "tblite"))
     assert one.forces == pytest.approx(other.forces, abs=1e-3)
+
+
+def test_mmff_refuses_a_singlet_carbene():
+    carbene = replace(embed("F[C]F"), multiplicity=1)
+    (answer,) = registry.create(registry.resolve("mmff")).compute([carbene])
+    assert "carbene" in answer.reason

@@ -122,7 +122,7 @@ def test_dft_forces_are_formation_labelled_and_cached(tmp_path, monkeypatch):
     (tmp_path / "in.xyz").write_text("2\nhydrogen\nH 0 0 0\nH 0.3 0.4 0.62\n")
     runs = api.run("xtb", tmp_path / "in.xyz", out=tmp_path, oracle="none", workers=1)
     training.export_training(runs, tmp_path / "train.db", None, ONE_WORKER)
-    monkeypatch.setattr("optbench.runs.labelling.Pool", None)
+    monkeypatch.setattr("optbench.runs.labelling.fit_pool", None)
     training.export_training(runs, tmp_path / "again.db", None, ONE_WORKER)
     first, again = (ase.db.connect(tmp_path / name).get(1) for name in ("train.db", "again.db"))
     assert first.data["energy"] == again.data["energy"] == pytest.approx([-0.167], abs=0.005)

@@ -3,16 +3,22 @@
 That release wrote every file in `v1`. Never make one anew: they stand for what users have.
 """
 
+import contextlib
 import json
 import shutil
+import sqlite3
 from pathlib import Path
 
 import ase.db
 import numpy as np
 import pytest
 
-from optbench import load_runs, run, run_metrics
+from optbench import load_runs, run, run_metrics, score
 from optbench.datasets.load import load_set
+from optbench.levels import DEFAULT_LEVEL
+from optbench.records import OracleInfo
+from optbench.runs.cache import OracleCache
+from optbench.runs.oracle import pinned_spec
 from tests.runs.support import results
 from tests.support import optbench
 
@@ -70,6 +76,53 @@ def test_a_checkpoints_run_resumes_with_no_new_work(shared):
     (old,) = load_runs("runs/checkpoint")
     (new,) = run("model.ckpt", "built.db", out="runs/checkpoint", steps=8, workers=1)
     assert (new.id, work_done(new)) == (old.id, work_done(old))
+
+
+def test_a_psi4_run_resumes_under_its_own_release(psi4):
+    (old,) = load_runs("runs/psi4")
+    (new,) = run("mmff", "water.smi", oracle="psi4", out="runs/psi4", workers=1)
+    same = new.oracle.release == old.oracle.release
+    assert old.oracle.release == "1.3.2" and (work_done(new) == work_done(old)) == same
+    assert len(load_runs("runs/psi4")) == 2 - same
+
+
+def test_cached_psi4_energies_of_no_known_release_are_redone(monkeypatch, capsys):
+    monkeypatch.setenv("OPTBENCH_CACHE", "cache")
+    start = load_set("water.smi").conformers[0].start
+    spec = pinned_spec(OracleInfo("psi4", DEFAULT_LEVEL, 0.0, "1.3.2"))
+    assert OracleCache(spec).get(start) is None
+    assert "without its release" in capsys.readouterr().err
+
+
+def test_a_plugins_run_cannot_be_proven_so_a_new_one_starts():
+    flags = ("--data", "built.db", "--out", "runs/plugin", "--steps", 8, "--workers", 1)
+    done = optbench("run", "--calc", "plugin.py:make", *flags)
+    assert "optbench 0.1 stored too little): starting a new run" in done.stderr
+    assert [each.complete for each in load_runs("runs/plugin")] == [True, True]
+
+
+def test_a_run_that_was_stored_under_a_forgotten_level_is_doubted_and_replaced():
+    assert "as read at wb97x-d/def2-svp" in " ".join(
+        optbench("report", "runs/level").stdout.split()
+    )
+    (new,) = run("mmff", "bare.db", level="gfn2-xtb", out="runs/level", steps=8, workers=1)
+    assert run_metrics(new)["pct_div"] == 0
+    assert [bool(each.doubts) for each in load_runs("runs/level")] == [False, True, False]
+
+
+def test_a_run_that_was_stored_after_renaming_is_doubted():
+    assert "two namings" in load_runs("runs/renamed")[-1].doubts[0]
+
+
+def test_only_writing_marks_a_store_as_version_2():
+    def version():
+        with contextlib.closing(sqlite3.connect("runs/smiles/optbench.sqlite")) as store:
+            return store.execute("PRAGMA user_version").fetchone()[0]
+
+    load_runs("runs/smiles")
+    assert version() == 1
+    score("runs/smiles", workers=1)
+    assert version() == 2
 
 
 def test_a_new_shard_joins_an_old_one():

@@ -4,6 +4,7 @@ import os
 import resource
 import signal
 import time
+import traceback
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +14,13 @@ import optbench
 from optbench.engines import registry
 
 
-def misbehave(numbers, fault=None, element=16, once="", diary="", pause=0.0):
-    """Go wrong on molecules with `element` (0: on all); with a folder `once`, the first time."""
-    if 6 not in numbers:  # the water that plug-ins are recognised by
+def misbehave(numbers, fault=None, element=16, once="", diary="", pause=0.0, at_first_sight=False):
+    """Go wrong on molecules with `element` (0: on all); with a folder `once`, the first time.
+
+    They behave while they are examined, unless `at_first_sight`.
+    """
+    callers = {Path(frame.f_code.co_filename).name for frame, _ in traceback.walk_stack(None)}
+    if "examining.py" in callers and not at_first_sight:
         return None
     if diary:
         with Path(diary, "calls").open("a") as file:

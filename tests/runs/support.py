@@ -1,19 +1,24 @@
 """Small sets, misbehaving plug-ins and process helpers for the tests of whole runs."""
 
+import contextlib
 import functools
+import itertools
 import json
 import os
 import subprocess
 import time
 from pathlib import Path
+from unittest import mock
 
 import ase.db
+import ase.io
 import psutil
 
 from optbench.chem.molecule import to_atoms
 from optbench.engines import registry
 from optbench.records import Protocol
 from optbench.relax.batch import relax
+from optbench.store.ledger import Ledger
 from optbench.units import HARTREE
 from tests.support import OPTBENCH, embed, optbench
 
@@ -51,6 +56,17 @@ def write_set(path, molecules=MOLECULES, seeds=1, scale=1.0, shift=0.0):
     return path
 
 
+def write_folder(folder, molecules):
+    """Write an extended XYZ file with GFN2-xTB references for each name and SMILES."""
+    folder.mkdir(exist_ok=True)
+    for name, smiles in molecules.items():
+        start, first, _, last = _references(smiles, 1)
+        atoms = ase.Atoms(start.numbers, start.positions)
+        atoms.info = {"energy": first.energy, "optimal_energy": last.energy, "smiles": smiles}
+        ase.io.write(folder / f"{name}.xyz", atoms, format="extxyz")
+    return folder
+
+
 def card(folder, factory="xtb", **settings):
     """Write a card for a factory of misbehaving.py."""
     lines = [f"factory = {json.dumps(f'{PLUGIN}:{factory}')}", "[settings]"]
@@ -77,7 +93,22 @@ def results(run):
             o.score and (o.score.energy, o.score.failure),
         )
         for o in run.outcomes
+        if o.relaxation
     }
+
+
+@contextlib.contextmanager
+def interrupted(method, after):
+    """Press Ctrl-C once a method of the ledger has stored so many facts, if it ever has."""
+    stores, count = getattr(Ledger, method), itertools.count(1)
+
+    def counted(*arguments):
+        stores(*arguments)
+        if next(count) == after:
+            raise KeyboardInterrupt
+
+    with mock.patch.object(Ledger, method, counted), contextlib.suppress(KeyboardInterrupt):
+        yield
 
 
 def launch(*arguments, scratch=None):

@@ -36,7 +36,9 @@ def _missing(settings: Mapping[str, Any]) -> str | None:
 
 
 # Psi4 1.4 rescaled its radial grid, which moves each bromine's energy by 0.37 kcal/mol.
-TRAITS = replace(dft.TRAITS, missing=_missing, bromine_shift_kcal=0.4, stand_in="pyscf")
+TRAITS = replace(
+    dft.TRAITS, missing=_missing, bromine_shift_kcal=0.4, program="psi4", stand_in="pyscf"
+)
 
 
 def create(spec: EngineSpec, hardware: Hardware) -> Engine:
