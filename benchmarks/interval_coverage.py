@@ -146,11 +146,11 @@ def coverages(row: str, molecules: int, sets: int) -> list[float]:
     return [c for layout in layouts for c in cases(random, sizes_of(random, layout, shape))]
 
 
-def main(sets: int = 10_000) -> None:
+def main(sets: int = 6000) -> None:
     """Print the table, and the coverage of the bootstrap that serves the smallest samples."""
     print(f"| interval | {' | '.join(map(str, MOLECULES))} | mean of all cases |")
     for row, (cases, _) in ROWS.items():
-        found = [coverages(row, k, sets // 4 if cases is stops else sets) for k in MOLECULES]
+        found = [coverages(row, k, sets // 2 if cases is stops else sets) for k in MOLECULES]
         least = " | ".join(f"{min(each):.1f}" for each in found)
         print(f"| {row} | {least} | {np.mean(found):.1f} |", flush=True)
     for tail in ("normal", "exponential"):

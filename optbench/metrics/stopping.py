@@ -13,8 +13,11 @@ _LEAST_GROWTH, _MOST_GROWTH = 1.05, 2.0
 
 
 def first_size(points: float) -> int:
-    """Return the fewest conformers that could do: all alike, and each of another molecule."""
-    return max(1, math.ceil(Z**2 * (50 / max(points, 1e-6) - 1)))
+    """Return twice the fewest straight successes that would do.
+
+    An earlier look stops too often on a lucky run, and its interval then misses the truth.
+    """
+    return 2 * max(1, math.ceil(Z**2 * (50 / max(points, 1e-6) - 1)))
 
 
 def next_size(successes: Floats, sizes: Floats, points: float) -> Ints:

@@ -129,9 +129,9 @@ def test_precision_stops_at_a_prefix_of_the_random_order(tmp_path):
     data = write_set(tmp_path / "many.db", MOLECULES[:2] * 15)
     (run,) = api.run("xtb", data, out=tmp_path, precision=15, workers=1)
     scored = {o.conformer.id for o in run.outcomes if o.score}
-    assert run.complete and len(scored) == 9  # the fewest straight successes that give ±15
+    assert run.complete and len(scored) == 18  # twice the fewest straight successes that give ±15
     assert np.ptp(wilson(9, 9)) <= 30 < np.ptp(wilson(8, 8))
-    assert scored == set(work_order(o.conformer.id for o in run.outcomes)[:9])
+    assert scored == set(work_order(o.conformer.id for o in run.outcomes)[:18])
     (rest,) = api.run("xtb", data, out=tmp_path, workers=1)
     assert rest.precision is None and all(o.score for o in rest.outcomes)
 
