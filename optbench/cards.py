@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,6 +14,9 @@ from typing import Any, Literal
 from optbench.errors import InputError, check_version, unreadable
 
 CARD_VERSION = 1
+MAX_BYTES, MAX_DEPTH = 256 * 2**10, 32
+_KEY_PART = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+\."""
+_DEEP_KEY = re.compile(rf"(?:^|[\[{{,])(?:{_KEY_PART}){{{MAX_DEPTH + 1}}}", re.M)
 Kind = Literal["calculators", "trajectories"]
 
 
@@ -50,15 +54,35 @@ def read_card(path: Path) -> Card:
 def read_toml(path: Path) -> dict[str, Any]:
     """Read a TOML file, with or without a byte-order mark."""
     try:
-        raw = path.read_bytes()
+        with path.open("rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+        if len(raw) > MAX_BYTES:
+            raise InputError(f"{path} is too large: the limit for TOML is {MAX_BYTES >> 10} kB.")
         wide = raw[:2] in (b"\xff\xfe", b"\xfe\xff")
-        return tomllib.loads(raw.decode("utf-16" if wide else "utf-8-sig"))
+        text = raw.decode("utf-16" if wide else "utf-8-sig")
+        if _DEEP_KEY.search(text):  # which tomllib would read in quadratic time and memory
+            raise RecursionError
+        table = tomllib.loads(text)
+        _check_depth(table, MAX_DEPTH)
+        return table
+    except RecursionError:
+        raise InputError(
+            f"{path} nests brackets or tables too deeply: the limit is {MAX_DEPTH} levels."
+        ) from None
     except OSError as error:
         raise unreadable(path, error) from error
     except UnicodeDecodeError as error:
         raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from error
-    except tomllib.TOMLDecodeError as error:
+    except ValueError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from error
+
+
+def _check_depth(value: Any, levels: int) -> None:
+    if isinstance(value, dict | list):
+        if levels < 0:
+            raise RecursionError
+        for inner in value.values() if isinstance(value, dict) else value:
+            _check_depth(inner, levels - 1)
 
 
 @functools.cache
