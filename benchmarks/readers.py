@@ -36,6 +36,8 @@ DRUGS = Path(__file__).resolve().parents[1] / "trajectories" / "drugs.smi"
 FORMATS = {
     "db": "ASE database with SMILES and forces",
     "sdf": "SDF",
+    "mol2": "MOL2",
+    "pdb": "PDB with CONECT",
     "extxyz": "extended XYZ with SMILES",
     "xyz": "XYZ, bonds perceived",
     "csv": "CSV of SMILES, not embedded",
@@ -60,6 +62,21 @@ def write_database(path: Path, samples: list[Conformer], size: int) -> None:
         )
 
 
+def mol2_block(mol: Chem.Mol) -> str:
+    """Return a MOL2 record, which RDKit cannot write."""
+    lines = [f"@<TRIPOS>MOLECULE\nNAME\n{mol.GetNumAtoms()} {mol.GetNumBonds()}\nSMALL\nNO_CHARGES"]
+    lines.append("@<TRIPOS>ATOM")
+    for atom, (x, y, z) in zip(mol.GetAtoms(), mol.GetConformer().GetPositions(), strict=True):
+        symbol = atom.GetSymbol()
+        kind = symbol + (".ar" if atom.GetIsAromatic() else ".3" * (symbol in "CNOS"))
+        lines.append(f"{atom.GetIdx() + 1} {symbol} {x:.4f} {y:.4f} {z:.4f} {kind} 1 LIG 0.0")
+    lines.append("@<TRIPOS>BOND")
+    for place, bond in enumerate(mol.GetBonds(), 1):
+        order = "ar" if bond.GetIsAromatic() else int(bond.GetBondTypeAsDouble())
+        lines.append(f"{place} {bond.GetBeginAtomIdx() + 1} {bond.GetEndAtomIdx() + 1} {order}")
+    return "\n".join(lines) + "\n"
+
+
 def template(kind: str, sample: Conformer) -> str:
     """Return one record, with NAME for its name."""
     if kind == "csv":
@@ -69,6 +86,10 @@ def template(kind: str, sample: Conformer) -> str:
     mol.SetProp("_Name", "NAME")
     if kind == "sdf":
         return f"{Chem.MolToMolBlock(mol)}$$$$\n"
+    if kind == "mol2":
+        return mol2_block(mol)
+    if kind == "pdb":
+        return str(Chem.MolToPDBBlock(mol))
     if kind == "xyz":
         return str(Chem.MolToXYZBlock(mol))
     atoms, text = to_atoms(sample.start), io.StringIO()
@@ -97,7 +118,7 @@ def peak_megabytes() -> float:
 
 def measure(path: str, streamed: bool) -> None:
     """Print the count, the CPU seconds and the peak memory of reading one file."""
-    if path.endswith(".xyz"):
+    if path.endswith((".xyz", ".mol2", ".pdb")):
         import scipy.optimize  # noqa: F401
     start = time.process_time()
     if streamed:

@@ -15,6 +15,8 @@ from optbench.chem.bond_orders import NoBondOrders, Structure, match
 from optbench.chem.molecule import mapped_smiles
 from optbench.chem.shape import Shape
 from optbench.conformer import Geometry
+from optbench.datasets.entry import Entry, Reading
+from optbench.datasets.state import state_of
 from optbench.engines import registry
 from optbench.engines.base import Engine, Failure, Hardware
 from optbench.engines.devices import device_in_process
@@ -70,15 +72,15 @@ class EngineCalculator(Calculator):
 
 
 def _state(atoms: Any, mol: Chem.Mol | None) -> tuple[int, int]:
-    """Return the charge and the multiplicity."""
-    if mol is not None:
-        radicals = sum(atom.GetNumRadicalElectrons() for atom in mol.GetAtoms())
-        return Chem.GetFormalCharge(mol), 1 + radicals
-    charge = round(float(atoms.info.get("charge", atoms.get_initial_charges().sum())))
-    unpaired = round(abs(float(atoms.get_initial_magnetic_moments().sum())))
-    lowest = 1 + (unpaired or int(atoms.numbers.sum() - charge) % 2)
-    stated = (atoms.info[key] for key in ("multiplicity", "mult", "spin") if key in atoms.info)
-    return charge, int(next(stated, 0)) or lowest
+    """Return the charge and the multiplicity, as they would be read from a file."""
+    per_atom = {k: v for k, v in atoms.arrays.items() if k.startswith("initial_")}
+    entry = Entry("the atoms", values={str(k): v for k, v in atoms.info.items()} | per_atom)
+    structure = None if mol is None else Structure(mol)
+    numbers = structure.numbers if structure else atoms.numbers
+    try:
+        return state_of(entry, Reading(), numbers, structure, lowest=True)
+    except RecordError as error:
+        raise InputError(f"The molecule cannot be computed: {error}.") from error
 
 
 def calculator(

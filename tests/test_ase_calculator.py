@@ -42,6 +42,17 @@ def test_a_change_of_charge_is_noticed():
     assert atoms.get_potential_energy() > neutral + 10
 
 
+def test_charge_and_spin_are_read_as_from_a_file():
+    atoms = atoms_of("F[C]F")
+    calculator = optbench.calculator("xtb", smiles="F[C]F")
+    triplet = calculator.get_potential_energy(atoms)
+    atoms.info["multiplicity"] = 1
+    assert calculator.get_potential_energy(atoms) < triplet - 1
+    atoms.info["total_charge"] = 2
+    with pytest.raises(optbench.InputError, match="`total_charge` gives 2, its SMILES gives 0"):
+        calculator.get_potential_energy(atoms)
+
+
 def test_dft_gives_a_total_energy_in_electronvolts():
     atoms = atoms_of("O")
     atoms.calc = optbench.calculator("pyscf")

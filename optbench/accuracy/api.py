@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from dataclasses import asdict
 from typing import Any
 
 from optbench.accuracy.measure import Census, Measuring, is_labelled
@@ -62,6 +63,7 @@ def accuracy(
     with_bonds = traits(spec.engine).needs_bonds or traits(spec.engine).outside_code
     stream = Stream(source, this_pass, theory, with_bonds, embed=False, distinct=False)
     census = Census.of(stream.read(limit), source.name)
+    stream.reading = Reading(this_pass.options)  # the second pass has nothing new to say
     with Pool(resources) as pool, Progress() as progress:
         zero = fit_pool(pool, spec, census.largest, resources.device).energy_zero
         why_not = _why_no_energies(spec, zero, theory)
@@ -88,6 +90,8 @@ def accuracy(
         "failures": tally.failures.listed(),
         "faults": tally.faults.listed(),
         "notes": notes + tally.notes(),
+        "n_skipped": len(this_pass.skipped),
+        "skipped": [asdict(each) for each in this_pass.skipped],
     }
 
 

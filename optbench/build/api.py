@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from optbench.build.building import build
 from optbench.build.calls import Recipe
-from optbench.datasets.load import read_inputs
+from optbench.conformer import Skipped
+from optbench.datasets.load import SmilesEntry, read_inputs
 from optbench.datasets.options import ReadOptions
 from optbench.engines.registry import oracle_spec
-from optbench.errors import check_positive
+from optbench.errors import InputError, check_positive
 from optbench.files import Name
 from optbench.levels import DEFAULT_LEVEL, find_level
 from optbench.progress import say
@@ -58,5 +60,10 @@ def dataset_build(
     check_positive(conformers=conformers, steps=steps)
     oracle = oracle_spec(engine or find_level(level).engines[0], level)
     recipe = Recipe(oracle, conformers, seed, steps, frequencies)
-    inputs = list(read_inputs(Path(source), reading, say))
-    return build(inputs, Path(output), recipe, Resources.among(locals()))
+    skipped: list[Skipped] = []
+    inputs = list(read_inputs(Path(source), reading, say, skipped))
+    for entry in inputs:
+        if isinstance(entry, SmilesEntry) and entry.multiplicity:
+            raise InputError(f"{entry.id}: its multiplicity is not its SMILES's. Give 3D input.")
+    record = build(inputs, Path(output), recipe, Resources.among(locals()))
+    return record | {"skipped": [asdict(each) for each in skipped]}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from rdkit import Chem, rdBase
 from rdkit.Chem import rdqueries
 
 from optbench.chem.connectivity import covalent
-from optbench.chem.molecule import MAX_ATOMS, check_size, mapped_smiles, placed, skeleton
+from optbench.chem.molecule import check_rings, check_size, mapped_smiles, placed, skeleton
 from optbench.chem.shape import Shape
 from optbench.conformer import Floats, Ints
 from optbench.errors import RecordError, shown
@@ -20,6 +21,7 @@ from optbench.errors import RecordError, shown
 # Å beyond a single bond: a stated bond may be this long, and two unbonded atoms this close.
 _LONGEST_BOND = 0.55
 _CLOSEST_CONTACT = 0.15
+MAX_SMILES = 20_000  # characters
 
 
 class NoBondOrders(Exception):
@@ -77,24 +79,15 @@ def formula(numbers: Iterable[int]) -> str:
 
 
 def is_smiles(text: str) -> bool:
-    """Whether a text has the syntax of a SMILES."""
+    """Whether a text has the syntax of a SMILES, or if it is too long to tell, its characters."""
+    if len(text) > MAX_SMILES:
+        return re.fullmatch(r"[A-Za-z0-9@+\-\[\]()=#%/\\.:]+", text) is not None
     return _unsanitized(text) is not None
-
-
-def same_molecule(first: str, second: str) -> bool:
-    """Whether two texts are equal, or are SMILES of one molecule or of its stereoisomers."""
-    if first == second:
-        return True
-    try:
-        mols = [from_smiles(text).mol for text in (first, second)]
-    except RecordError:
-        return False
-    return len({Chem.MolToSmiles(mol, isomericSmiles=False) for mol in mols}) == 1
 
 
 def _unsanitized(smiles: str) -> Chem.Mol | None:
     # RDKit reads a SMILES up to the first character that is not ASCII, and ignores the rest.
-    if not (0 < len(smiles) < 20 * MAX_ATOMS and smiles.isascii() and smiles.isprintable()):
+    if not (smiles and smiles.isascii() and smiles.isprintable()):
         return None
     options = Chem.SmilesParserParams()
     options.sanitize = options.removeHs = options.parseName = False
@@ -104,6 +97,7 @@ def _unsanitized(smiles: str) -> Chem.Mol | None:
 
 def sanitized(mol: Chem.Mol) -> Chem.Mol:
     """Return the molecule with its valences checked and its rings and radicals found."""
+    check_rings(mol)
     try:
         with rdBase.BlockLogs():
             Chem.SanitizeMol(mol)
@@ -115,6 +109,11 @@ def sanitized(mol: Chem.Mol) -> Chem.Mol:
 @functools.lru_cache(256)
 def from_smiles(smiles: str) -> Structure:
     """Return the molecule of a SMILES. If it numbers all its atoms from 1, that is their order."""
+    if len(smiles) > MAX_SMILES:
+        raise RecordError(
+            f"its SMILES is too long: it has {len(smiles):,} characters, and the limit is "
+            f"{MAX_SMILES:,}"
+        )
     mol = _unsanitized(smiles)
     if mol is None:
         raise RecordError(f"{shown(smiles)} is not a valid SMILES")
@@ -155,10 +154,10 @@ def match(smiles: str, shape: Shape, bonded: np.ndarray | None = None) -> Struct
         _fits(structure, shape) if bonded is None else np.array_equal(structure.bonded, bonded)
     ):
         return structure
-    theirs, their_order = _canonical(structure.numbers, structure.bonded)
+    theirs, their_order = canonical_graph(structure.numbers, structure.bonded)
     graphs = [bonded] if bonded is not None else [shape.bonded, shape.bonded & (shape.gaps < 0.25)]
     for graph in graphs:
-        ours, our_order = _canonical(shape.numbers, graph)
+        ours, our_order = canonical_graph(shape.numbers, graph)
         if ours == theirs:
             order = np.array(their_order)[np.argsort(our_order)]
             return Structure(sanitized(Chem.RenumberAtoms(structure.mol, order.tolist())))
@@ -173,7 +172,7 @@ def _fits(structure: Structure, shape: Shape) -> bool:
     return not np.where(structure.bonded, shape.gaps > _LONGEST_BOND, close).any()
 
 
-def _canonical(numbers: Ints, bonded: np.ndarray) -> tuple[str, list[int]]:
+def canonical_graph(numbers: Ints, bonded: np.ndarray) -> tuple[str, list[int]]:
     """Return a text that two graphs share if they are the same, and the atoms in its order.
 
     Unlike a substructure search, this takes no longer on symmetric molecules that differ.

@@ -3,14 +3,38 @@
 from __future__ import annotations
 
 import contextlib
+import json
+import os
+import subprocess
+import sys
+import time
 
+import numpy as np
 from rdkit import Chem, rdBase
 from rdkit.Chem import rdDistGeom
 
-from optbench.chem.bond_orders import Structure
-from optbench.conformer import Geometry
+from optbench.chem.bond_orders import Structure, from_smiles
+from optbench.conformer import Floats, Geometry
+from optbench.errors import MachineError, RecordError
 
-_SECONDS = 60  # for a lone conformer
+MAX_EMBEDDED_ATOMS = 500
+_SECONDS = 60  # for each of the two tries at a lone conformer
+_QUICK_ATOMS = 80  # up to here ETKDG is over sooner than a process starts
+_CHILD = "from optbench.chem.embedding import _serve; _serve()"
+
+
+def check_embeddable(structure: Structure) -> None:
+    """Refuse a molecule that ETKDG cannot give sound coordinates in reasonable time."""
+    if (atoms := len(structure.numbers)) > MAX_EMBEDDED_ATOMS:
+        raise RecordError(
+            f"its SMILES has {atoms} atoms with its hydrogens, and the limit for embedding is "
+            f"{MAX_EMBEDDED_ATOMS}; give 3D coordinates"
+        )
+    if len(Chem.GetMolFrags(structure.mol)) > 1:
+        raise RecordError(
+            "its SMILES has several fragments, which ETKDG would put on top of each other; remove "
+            "the counter-ion or solvent, or give 3D coordinates"
+        )
 
 
 def embed(structure: Structure, seed: int, count: int = 1) -> list[Geometry]:
@@ -28,7 +52,46 @@ def embed(structure: Structure, seed: int, count: int = 1) -> list[Geometry]:
             if list(rdDistGeom.EmbedMultipleConfs(mol, 1, options)) == [0]:
                 if count > 1:
                     rdDistGeom.EmbedMultipleConfs(mol, count, options)
-                state = structure.charge, 1 + structure.unpaired, structure.mapped_smiles
-                points = (conformer.GetPositions() for conformer in mol.GetConformers())
-                return [Geometry(structure.numbers.copy(), each, *state) for each in points]
+                return [_at(structure, each.GetPositions()) for each in mol.GetConformers()]
     return []
+
+
+def embed_one(smiles: str, seed: int) -> Geometry:
+    """Return one conformer. A large one is made in a child, since ETKDG heeds no SIGTERM."""
+    structure, began = from_smiles(smiles), time.monotonic()
+    if len(structure.numbers) <= _QUICK_ATOMS:
+        found = embed(structure, seed)
+    else:
+        found = [_at(structure, np.array(each)) for each in _ask_child(smiles, seed)]
+    if found:
+        return found[0]
+    if time.monotonic() - began > _SECONDS:
+        raise RecordError(f"ETKDG found no geometry in two tries of {_SECONDS} s; give 3D input")
+    raise RecordError("ETKDG found no geometry; check its stereochemistry, or give 3D coordinates")
+
+
+def _at(structure: Structure, positions: Floats) -> Geometry:
+    state = structure.charge, 1 + structure.unpaired, structure.mapped_smiles
+    return Geometry(structure.numbers.copy(), positions, *state)
+
+
+def _ask_child(smiles: str, seed: int) -> list[list[list[float]]]:
+    try:
+        done = subprocess.run(
+            [sys.executable, "-P", "-c", _CHILD],
+            input=json.dumps([smiles, seed]).encode(),
+            capture_output=True,
+            check=True,
+            timeout=2.5 * _SECONDS,
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
+        )
+    except subprocess.TimeoutExpired:
+        return []
+    except (OSError, subprocess.CalledProcessError) as error:
+        raise MachineError(f"The process that embeds a SMILES failed: {error}") from error
+    return list(json.loads(done.stdout.splitlines()[-1]))
+
+
+def _serve() -> None:
+    smiles, seed = json.load(sys.stdin)
+    print(json.dumps([each.positions.tolist() for each in embed(from_smiles(smiles), seed)]))

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from ase import Atoms
 
 MAX_ATOMS = 1000
+MAX_RINGS = 600  # a fullerene of 1,000 atoms has 502
 
 
 def check_size(atoms: int) -> None:
@@ -27,6 +28,12 @@ def check_size(atoms: int) -> None:
         raise RecordError("it has no atoms")
     if atoms > MAX_ATOMS:
         raise RecordError(f"it has {atoms:,} atoms, and the limit is {MAX_ATOMS:,}")
+
+
+def check_rings(mol: Chem.Mol) -> None:
+    """Refuse a tangle of bonds, before RDKit looks for its rings."""
+    if (rings := mol.GetNumBonds() - mol.GetNumAtoms() + 1) > MAX_RINGS:
+        raise RecordError(f"its bonds close at least {rings:,} rings, and the limit is {MAX_RINGS}")
 
 
 def atom_label(numbers: Sequence[int] | Ints, atom: int) -> str:

@@ -5,8 +5,10 @@ from __future__ import annotations
 import functools
 
 import numpy as np
+from rdkit import Chem
 
 from optbench.chem.connectivity import (
+    BROKEN,
     IS_METAL,
     RADII,
     Pairs,
@@ -18,6 +20,12 @@ from optbench.chem.molecule import atom_label
 from optbench.conformer import Floats, Ints
 from optbench.errors import RecordError
 from optbench.units import BOHR
+
+_SYMBOLS = [Chem.GetPeriodicTable().GetElementSymbol(z) for z in range(119)]
+# Of a symbol such as Ca or Ho, the element that a force field would mean by it; else 0.
+_INITIALS = np.array(
+    [_SYMBOLS.index(s[0]) if s[0] in "HCNOPS" and s[1:] and s != "Cl" else 0 for s in _SYMBOLS]
+)
 
 
 class Shape:
@@ -81,21 +89,68 @@ class Shape:
                 "SMILES in a .smi file"
             )
 
-    def check_hydrogens(self) -> None:
-        """Refuse a skeleton: no carbon has a hydrogen, though its shape leaves room for one."""
-        carbons, hydrogens = self.numbers == 6, self.numbers == 1
-        if (self.distances[carbons][:, hydrogens] < 1.5).any() or IS_METAL[self.numbers].any():
+    def check_symbols(self) -> None:
+        """Refuse force-field types that were taken for elements, as GAFF's `ca` is for calcium."""
+        suspects = np.flatnonzero((self._nearest < 0.7) & (_INITIALS[self.numbers] > 0))
+        if not len(suspects):
             return
-        for atom in np.flatnonzero(carbons).tolist():
-            arms = self.positions[self.bonded[atom]] - self.positions[atom]
-            lengths = np.linalg.norm(arms, axis=1)
-            if len(arms) == 1:
-                has_room = lengths[0] > 1.29 and self.gaps[atom].min() > -0.25
-            else:  # the unit vectors of a linear, trigonal or tetrahedral atom cancel
-                lopsided = np.linalg.norm((arms / lengths[:, None]).sum(axis=0))
-                has_room = len(arms) in (2, 3) and lopsided > 0.8
-            if has_room:
-                raise RecordError(
-                    f"hydrogens are missing, at {self.label(atom)} for one; add them, with their "
-                    "coordinates"
-                )
+        retyped = self.numbers.copy()
+        retyped[suspects] = _INITIALS[self.numbers[suspects]]
+        nearest = Shape(retyped, self.positions)._nearest
+        if nearest.min() > 0.7 and nearest[suspects].max() < 1.12:
+            symbols = ", ".join(sorted({_SYMBOLS[z] for z in self.numbers[suspects]}))
+            atom = int(suspects[0])
+            raise RecordError(
+                f"it has force-field atom types in place of elements ({symbols}): "
+                f"{self.label(atom)} has the bonds of {_SYMBOLS[retyped[atom]]}; write the file "
+                "again with element symbols"
+            )
+
+    def has_room(self, atom: int) -> bool:
+        """Whether the shape of a carbon, nitrogen or oxygen leaves room for another hydrogen."""
+        if (self.gaps[atom, IS_METAL[self.numbers]] < BROKEN).any():
+            return False
+        arms = self.positions[self.bonded[atom]] - self.positions[atom]
+        lengths, shortest = np.linalg.norm(arms, axis=1), self.gaps[atom].min()
+        if self.numbers[atom] != 6:  # an alcohol's oxygen, an amine's nitrogen, or a bare one
+            on_carbons = (self.numbers[self.bonded[atom]] == 6).all()
+            return bool(len(arms) < 10 - self.numbers[atom] and on_carbons and shortest > -0.05)
+        if len(arms) == 1:
+            return bool(lengths[0] > 1.29 and shortest > -0.25)
+        if len(arms) == 3 and shortest < -0.1:  # a double bond fills it, even in a small ring
+            return False
+        # The unit vectors of a linear, trigonal or tetrahedral atom cancel.
+        lopsided = np.linalg.norm((arms / lengths[:, None]).sum(axis=0))
+        return bool(len(arms) in (2, 3) and lopsided > 0.8)
+
+    def is_acid_anion(self, atom: int) -> bool:
+        """Whether an end oxygen has a twin with as short a bond, as a carboxylate's has."""
+        ends = (self.numbers == 8) & (self.bonded.sum(axis=1) == 1)
+        if not (ends[atom] and (self.numbers == 1).any()):
+            return False
+        centre = self.bonded[atom].argmax()
+        lengths = self.distances[centre, ends & self.bonded[centre]]
+        return bool(
+            len(lengths) > 1
+            and self.distances[centre, atom] - lengths.min() < 0.05
+            and np.sort(lengths)[1] - lengths.min() < 0.05
+        )
+
+    def check_hydrogens(self, spare: int = 0) -> None:
+        """Refuse a skeleton: no carbon has a hydrogen, though over `spare` have room for one."""
+        carbons, hydrogens = self.numbers == 6, self.numbers == 1
+        if not (self.distances[carbons][:, hydrogens] < 1.5).any():
+            self._refuse_room(carbons, spare)
+
+    def check_each_atom(self) -> None:
+        """Refuse any atom with room for a hydrogen, in a molecule that has no Lewis structure."""
+        self._refuse_room(np.isin(self.numbers, (6, 7, 8)), 0)
+
+    def _refuse_room(self, among: np.ndarray, spare: int) -> None:
+        atoms = [atom for atom in np.flatnonzero(among).tolist() if self.has_room(atom)]
+        if len(atoms) > spare:
+            carbene = len(atoms) == 1 and self.numbers[atoms[0]] == 6
+            raise RecordError(
+                f"hydrogens are missing, at {self.label(atoms[0])} for one; add them, with their "
+                "coordinates" + ", or for a carbene or a radical give --multiplicity" * int(carbene)
+            )

@@ -60,6 +60,10 @@ def _print_table(result: dict[str, Any]) -> None:
     terminal.sheet(Sheet(title, [(name, "") for name in ("MAE", *units, "conformers")], rows))
     for note in result["notes"]:
         terminal.line(note)
+    if skipped := result["skipped"]:
+        terminal.line(
+            "{:,} skipped as invalid, such as {place}: {reason}".format(len(skipped), **skipped[0])
+        )
     for verb, name in (("failed", "failures"), ("unscored, by a fault of the machine", "faults")):
         for kind in result[name]:
             terminal.line("{count:,} {verb}, such as {example}: {reason}".format(verb=verb, **kind))

@@ -60,5 +60,9 @@ def build(output: Path, **given: Any) -> None:
             click.echo(f"{heading}:")
             for id in found:
                 click.echo(plain(f"  {id}: {found[id]}" if isinstance(found, dict) else f"  {id}"))
+    if record["skipped"]:
+        click.echo("Skipped as invalid:")
+        for each in record["skipped"]:
+            click.echo(plain("  {place}: {reason}".format(**each)))
     if record["unfinished"]:
         raise click.exceptions.Exit(EXIT_INCOMPLETE)

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from rdkit import Chem
 
-from optbench.chem import bond_orders, lewis
+from optbench.chem import bond_orders, ions, lewis
 from optbench.chem.bond_orders import NoBondOrders, Structure
+from optbench.chem.embedding import check_embeddable
 from optbench.chem.shape import Shape
-from optbench.conformer import Geometry, Ints
-from optbench.datasets.entry import Entry, Reading, vectors, whole
+from optbench.conformer import Geometry
+from optbench.datasets import state
+from optbench.datasets.bond_table import BondTable
+from optbench.datasets.entry import Entry, Reading, vectors
 from optbench.datasets.labels import length_unit
-from optbench.errors import RecordError, shown
+from optbench.datasets.state import Claim
+from optbench.errors import RecordError
 
 
 def take_smiles(entry: Entry) -> str | None:
@@ -26,13 +28,8 @@ def geometry_of(entry: Entry, reading: Reading, with_bonds: bool) -> tuple[Geome
     """Return a record's geometry and SMILES. Without bonds, a SMILES gives only charge and spin."""
     shape = _shape(entry, reading)
     smiles, mapped = take_smiles(entry), entry.take("mapped_smiles")
-    structure = problem = None
-    if entry.mol is not None:
-        try:
-            structure = _from_table(entry.mol, shape)
-        except NoBondOrders as error:
-            problem = f"the file's are not valid ({error})"
-    elif mapped is not None:
+    structure = None
+    if mapped is not None and entry.mol is None:
         structure = bond_orders.check_formula(str(mapped), shape.numbers)
         if not np.array_equal(structure.numbers, shape.numbers):
             raise RecordError("its mapped SMILES numbers the atoms in another order than they have")
@@ -41,23 +38,39 @@ def geometry_of(entry: Entry, reading: Reading, with_bonds: bool) -> tuple[Geome
         reading.note(
             "overlap", f"In {entry.place}, {overlap}. Calculators are likely to fail on it."
         )
-    elif not (structure or named):
-        shape.check_hydrogens()
-    charge = _charge(entry, reading, structure, named)
-    chosen = reading.options.multiplicity
-    multiplicity = _multiplicity(entry, shape.numbers, charge, structure or named, chosen)
+    spin = _stated_spin(entry, reading)
+    claims = [Claim("its SMILES", each.charge) for each in (named, structure) if each]
+    stated = state.agreed("charges", [state.stated_charge(entry, reading), *claims])
+    table = BondTable(entry, shape, reading, spin)
+    charge = table.settle(stated, has_smiles=bool(claims))
+    structure = structure or table.structure
+    multiplicity = state.multiplicity_of(
+        entry, reading, shape.numbers, charge, spin, structure or named
+    )
+    problem = None
     if with_bonds and structure is None and overlap:
         problem = overlap
-    elif with_bonds and smiles and mapped is None:
+    elif with_bonds and smiles and (mapped is None or structure is None):
         matched = bond_orders.match(smiles, shape, structure.bonded if structure else None)
         structure = structure or matched
-    elif with_bonds and structure is None and problem is None:
-        structure, problem = _perceived(shape, charge, multiplicity)
+    elif with_bonds and structure is None:
+        try:
+            structure = _perceived(entry, reading, shape, charge, multiplicity)
+        except NoBondOrders as error:
+            lack = (
+                f"the file's are not valid ({table.fault})" if table.fault else "the file has none"
+            )
+            problem = f"{lack}, and {error}; give a SMILES or a valid bond table"
+    if table.fault and structure and with_bonds:
+        source = "taken from the SMILES" if smiles else "perceived from the coordinates"
+        headline = f"The bond table is not valid, so the bonds were {source}"
+        reading.count(source, headline, entry, table.fault)
     if structure and with_bonds:
         orders = structure.mapped_smiles
-        geometry = Geometry(shape.numbers, shape.positions, charge, multiplicity, orders)
+        geometry = Geometry(shape.numbers, shape.positions, charge.value, multiplicity, orders)
         return geometry, smiles or structure.smiles_at(shape.positions)
-    return Geometry(shape.numbers, shape.positions, charge, multiplicity, None, problem), smiles
+    geometry = Geometry(shape.numbers, shape.positions, charge.value, multiplicity, None, problem)
+    return geometry, smiles
 
 
 def _shape(entry: Entry, reading: Reading) -> Shape:
@@ -72,96 +85,57 @@ def _shape(entry: Entry, reading: Reading) -> Shape:
         )
     scale, known = length_unit(entry, reading.options)
     shape = Shape(numbers, scale * vectors(entry.positions, len(numbers), "coordinates"))
+    shape.check_symbols()
     degrees = None if entry.mol is None else Chem.GetAdjacencyMatrix(entry.mol).sum(axis=1)
     shape.check_depth(entry.drawn, degrees)
     shape.check_scale(known)
     return shape
 
 
-def _from_table(mol: Chem.Mol, shape: Shape) -> Structure:
-    mol = bond_orders.sanitized(Chem.Mol(mol))
-    if missing := mol.GetNumAtoms(onlyExplicit=False) - mol.GetNumAtoms():
-        first = next(atom.GetIdx() for atom in mol.GetAtoms() if atom.GetTotalNumHs())
-        raise RecordError(
-            f"hydrogens are missing: its bonds and charges leave room for {missing} more, at "
-            f"{shape.label(first)} for one; add them, with their coordinates"
-        )
-    return Structure(mol)
+def _stated_spin(entry: Entry, reading: Reading) -> Claim | None:
+    """Return the multiplicity of the fields, of atoms marked as singlets, or of the flag."""
+    claims = [state.stated_multiplicity(entry, reading)]
+    if entry.singlets:
+        radicals = sum(atom.GetNumRadicalElectrons() for atom in entry.mol.GetAtoms())
+        unpaired = max(0, radicals - 2 * entry.singlets)
+        if not (unpaired > 1 and claims[0]):  # other radicals may couple either way
+            claims.append(Claim("its bond table's RAD", 1 + unpaired))
+    return state.or_flag(state.agreed("multiplicities", claims), "multiplicity", entry, reading)
 
 
-def _perceived(shape: Shape, charge: int, multiplicity: int) -> tuple[Structure | None, str | None]:
+def _perceived(
+    entry: Entry, reading: Reading, shape: Shape, charge: Claim, multiplicity: int
+) -> Structure:
+    if multiplicity != 1:
+        raise NoBondOrders("they are not perceived for open shells")
+    structure = None
     try:
-        if multiplicity != 1:
-            raise NoBondOrders("they are not perceived for open shells")
-        return lewis.perceive(shape, charge), None
-    except NoBondOrders as error:
-        return None, f"the file has none, and {error}; give a SMILES or an SDF file"
-
-
-def _total(per_atom: Any, what: str) -> int | None:
-    """Return the sum of ASE's initial charges or moments, unless they are unset."""
-    if not isinstance(per_atom, np.ndarray) or per_atom.dtype.kind != "f" or not per_atom.any():
-        return None
-    return whole(round(sum(per_atom.ravel().tolist()), 1), f"sum of {what}")
-
-
-def _charge(
-    entry: Entry, reading: Reading, structure: Structure | None, named: Structure | None
-) -> int:
-    stated = entry.take("total_charge", "charge", "net_charge", "formal_charge", "chrg")
-    per_atom = entry.take("initial_charges")
-    claims = {
-        "the file gives": _total(per_atom, "charges")
-        if stated is None
-        else whole(stated, "charge"),
-        "its bond table": structure and structure.charge,
-        "its SMILES": named and named.charge,
-    }
-    if entry.mol is not None and structure is None and named is None and stated is None:
-        claims["its bond table"] = Chem.GetFormalCharge(entry.mol)
-    found = {who: charge for who, charge in claims.items() if isinstance(charge, int)}
-    if len(set(found.values())) > 1:
-        told = ", ".join(f"{who} {charge}" for who, charge in found.items())
-        raise RecordError(f"its charges disagree: {told}")
-    return next(iter(found.values()), reading.options.charge or 0)
-
-
-def _multiplicity(
-    entry: Entry, numbers: Ints, charge: int, structure: Structure | None, chosen: int | None = None
-) -> int:
-    stated = entry.take("multiplicity", "spin_multiplicity", "mult")
-    spin, unpaired, moments = entry.take("spin"), entry.take("uhf"), entry.take("initial_magmoms")
-    electrons = int(numbers.sum()) - charge
-    if electrons < 1 or abs(charge) > 100:
-        raise RecordError(f"a charge of {shown(charge)} is impossible")
-    if stated is not None:
-        multiplicity = whole(stated, "multiplicity")
-    elif spin is not None:  # the multiplicity, as MACE and UMA have it; 0 can only be a singlet
-        multiplicity = whole(spin, "spin") or 1
-    elif unpaired is not None:
-        multiplicity = 1 + whole(unpaired, "uhf")
-    elif (moment := _total(moments, "magnetic moments")) is not None:
-        multiplicity = 1 + abs(moment)
-    else:
-        multiplicity = chosen or 1 + (structure.unpaired if structure else 0)
-    if not 1 <= multiplicity <= electrons + 1 or (electrons + multiplicity) % 2 == 0:
-        raise RecordError(
-            f"with charge {charge} it has {electrons} electrons, which cannot have multiplicity "
-            f"{multiplicity}, so it is an ion or a radical, or hydrogens are missing; state "
-            "`charge` and `multiplicity` in the record, or give --charge"
-        )
-    return multiplicity
-
-
-def structure_of(entry: Entry, smiles: str) -> Structure:
-    """Return the molecule of a record that is only a SMILES, if it can be given coordinates."""
-    structure = bond_orders.from_smiles(smiles)
-    charge = _charge(entry, Reading(), None, structure)
-    if _multiplicity(entry, structure.numbers, charge, structure) != 1 + structure.unpaired:
-        raise RecordError("its multiplicity is not its SMILES's; write the radicals, as in [O][O]")
-    if len(Chem.GetMolFrags(structure.mol)) > 1:
-        raise RecordError(
-            "its SMILES has several fragments, which ETKDG would put on top of each other; remove "
-            "the counter-ion or solvent, or give 3D coordinates"
-        )
+        structure = lewis.perceive(shape, charge.value)
+    finally:
+        if charge is state.NEUTRAL and not (structure and ions.oddness(structure) == 0):
+            _doubt_neutrality(entry, reading, shape, structure is not None)
+    if rival := lewis.doubt(shape, charge.value):
+        headline = "The perceived bond orders, which only MMFF uses, are in doubt (give a SMILES)"
+        reading.count("doubt", headline, entry, rival)
     return structure
+
+
+def _doubt_neutrality(entry: Entry, reading: Reading, shape: Shape, has_structure: bool) -> None:
+    evident = ions.evident_charge(shape)
+    if evident or not has_structure:
+        reading.count(
+            "doubted charge" if evident else "assumed charge",
+            "No charge is stated, and every calculator was given 0 (see --charge)",
+            entry,
+            f"the shape is that of an ion of charge {evident:+}"
+            if evident
+            else "no neutral Lewis structure was found",
+        )
+
+
+def molecule_of(entry: Entry, reading: Reading, smiles: str) -> int | None:
+    """Check a record that is only a SMILES. Return any multiplicity other than the SMILES's."""
+    structure = bond_orders.from_smiles(smiles)
+    _, multiplicity = state.state_of(entry, reading, structure.numbers, structure)
+    check_embeddable(structure)
+    return None if multiplicity == 1 + structure.unpaired else multiplicity

@@ -23,6 +23,7 @@ class SmilesEntry:
     molecule: str
     smiles: str
     keys: Mapping[str, KeyValue] = field(default_factory=dict)
+    multiplicity: int | None = None  # where it is not that of the SMILES's radicals
 
 
 @dataclass(frozen=True)
@@ -54,17 +55,29 @@ class Entry:
     mol: Any = None  # the file's own bond table, as an unsanitized RDKit molecule
     drawn: bool = False  # the file calls its coordinates 2D
     problem: str | None = None  # why it could not be read
+    singlets: int = 0  # atoms of the table whose two radical electrons are paired
+    from_open_babel: bool = False
+    charges_unmarked: bool = False  # its format has no sure place for formal charges
+    charge_hint: tuple[str, int] | None = None  # a sum over its atoms, and what it is of
+    unread: tuple[str, ...] = ()  # names of its values that the reader left behind
 
     def take(self, *names: str) -> Any:
         """Remove the values of these names, in any case, and return the first that is not empty."""
-        found = {
-            key.lower(): self.values.pop(key) for key in [*self.values] if key.lower() in names
-        }
-        for name in names:
-            value = found.get(name)
-            if value is not None and not (isinstance(value, str) and not value.strip()):
-                return value
-        return None
+        found = self.take_all(*names)
+        return found[0][1] if found else None
+
+    def take_all(self, *names: str) -> list[tuple[str, Any]]:
+        """Remove the values of these names, and return those that are not empty, in this order."""
+        keys = [key for key in self.values if key.lower() in names]
+        if len(keys) > 1:  # of two spellings of a name, the later comes first
+            keys.reverse()
+            keys.sort(key=lambda key: names.index(key.lower()))
+        return [
+            (key, value)
+            for key in keys
+            if (value := self.values.pop(key)) is not None
+            and not (isinstance(value, str) and not value.strip())
+        ]
 
     def keys(self) -> dict[str, KeyValue]:
         """Return the remaining values that are single and finite."""
@@ -76,19 +89,52 @@ class Entry:
 
 
 @dataclass
+class Counted:
+    """Something that is true of several records."""
+
+    headline: str
+    example: str
+    records: int = 0
+
+
+@dataclass
 class Reading:
     """One pass over a set: the user's options, and a way to tell them things."""
 
     options: ReadOptions = field(default_factory=ReadOptions)
     on_note: Callable[[str], None] | None = None
     skipped: list[Skipped] = field(default_factory=list)
+    counted: dict[str, Counted] = field(default_factory=dict)
+    charge_flag_used: bool = False
+    records: int = 0  # that the readers have yielded
     _said: set[str] = field(default_factory=set)
+    _pending: dict[str, Counted] = field(default_factory=dict)
 
     def note(self, topic: str, message: str) -> None:
         """Say something, once for each topic."""
         if topic not in self._said and self.on_note:
             self._said.add(topic)
             self.on_note(message)
+
+    def count(self, topic: str, headline: str, entry: Entry, detail: str) -> None:
+        """Count the record in hand under a topic, if it is then kept."""
+        self._pending[topic] = Counted(headline, f"{entry.place}: {detail}")
+
+    def keep(self) -> None:
+        """End a record that was sound."""
+        for topic, first in self._pending.items():
+            self.counted.setdefault(topic, first).records += 1
+        self.drop()
+
+    def drop(self) -> None:
+        """End a record that was wrong."""
+        self._pending.clear()
+
+    def say_counts(self, total: int) -> None:
+        """Say of how many records each topic is true."""
+        for topic, each in self.counted.items():
+            share = f"{each.records:,} of {total:,} record{'s' * (total > 1)}"
+            self.note(f"counted {topic}", f"{each.headline}: {share}, such as {each.example}.")
 
 
 def to_float(text: str) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 from optbench.conformer import Ints
@@ -14,6 +15,7 @@ from optbench.units import HARTREE
 # Names that carry their unit, as in `energy_hartree`.
 _NAMED_UNITS = {f"energy_{name.replace('/', '_')}": name for name in ENERGY_UNITS}
 _NAMED_UNITS |= {f"energy ({name})": name for name in ENERGY_UNITS}
+_LABEL_LIKE = re.compile(r"energ|force(?![ _-]?field)|gradient|^e_?(tot|dft|scf|opt|0)|^e$", re.I)
 
 
 def _agreed(stated: Any, chosen: str | None, known: dict[str, float], flag: str) -> str | None:
@@ -35,19 +37,22 @@ def length_unit(entry: Entry, options: ReadOptions) -> tuple[float, bool]:
 def labels_of(entry: Entry, numbers: Ints, level: Level, reading: Reading) -> dict[str, Any]:
     """Return the fields of a `Conformer` that hold the record's references."""
     stated = entry.take("energy_unit", "energy_units") or entry.header.energy_unit
-    energy = entry.take("energy", "initial_energy", "total_energy", "ref_energy")
+    energy = _first(entry, "energy", "initial_energy", "total_energy", "ref_energy")
     if energy is None:
         for key in [key for key in entry.values if key.lower() in _NAMED_UNITS][:1]:
             energy, stated = entry.values.pop(key), _NAMED_UNITS[key.lower()]
     energies = {"energy": energy, "optimal_energy": entry.take("optimal_energy")}
     energies = {name: value for name, value in energies.items() if value is not None}
-    forces = entry.take("forces", "force", "ref_forces")
+    forces = _first(entry, "forces", "force", "ref_forces")
     length, _ = length_unit(entry, reading.options)
     labels: dict[str, Any] = {}
     optimum = entry.take("optimal_positions")
     if optimum is not None and entry.header.level in (None, level.name):
         labels["optimal_positions"] = length * vectors(optimum, len(numbers), "optimal positions")
-    if reading.options.energy_unit == IGNORE or (not energies and forces is None):
+    if reading.options.energy_unit == IGNORE:
+        return labels
+    _name_unread(entry, reading)
+    if not energies and forces is None:
         return labels
     unit = _energy_unit(entry, stated, reading)
     if unit is None:
@@ -59,6 +64,29 @@ def labels_of(entry: Entry, numbers: Ints, level: Level, reading: Reading) -> di
         force_unit = _force_unit(entry.header.force_unit) or unit / length
         labels["forces"] = force_unit * vectors(forces, len(numbers), "forces")
     return labels
+
+
+def _first(entry: Entry, *names: str) -> Any:
+    """Take the first value of these names. Another that differs from it is left unread."""
+    found = entry.take_all(*names)
+    if not found:
+        return None
+    (_, first), *others = found
+    entry.unread += tuple(key for key, value in others if str(value) != str(first))
+    return first
+
+
+def _name_unread(entry: Entry, reading: Reading) -> None:
+    if "optbench_export" in entry.values:  # whose other energies are scores
+        return
+    numeric = (key for key, value in entry.values.items() if not isinstance(value, str | bool))
+    if names := [key for key in (*numeric, *entry.unread) if _LABEL_LIKE.search(key)][:10]:
+        listed = ", ".join(map(shown, names))
+        reading.note(
+            f"unread {min(names)}",
+            f"Passed over, as in {entry.place}: {listed}. References at the set's level of theory "
+            "are read under the names `energy`, `forces` and `optimal_energy`.",
+        )
 
 
 def _energy_unit(entry: Entry, stated: Any, reading: Reading) -> float | None:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import cast
 
-from optbench.conformer import Conformer, ConformerSet, SetInfo
+from optbench.conformer import Conformer, ConformerSet, SetInfo, Skipped
 from optbench.datasets.entry import Reading, SmilesEntry
 from optbench.datasets.options import IGNORE, ReadOptions
 from optbench.datasets.sources import Source, find_source
@@ -33,26 +33,30 @@ def load_set(
     reading = Reading(options, notes.append)
     source = find_source(text, reading)
     level, engine = provenance(source, reading)
-    if source.has_smiles_lists:  # meet any wrong record before the slow embedding
-        deque(Stream(source, reading, level, embed=False).read(limit), maxlen=0)
+    if source.has_smiles_lists and not options.skip_invalid:
+        # Meet any wrong record before the slow embedding.
+        deque(Stream(source, Reading(options), level, embed=False).read(limit), maxlen=0)
     conformers = cast(list[Conformer], list(Stream(source, reading, level).read(limit)))
     if not conformers:
         raise InputError(f"--limit {limit} leaves no conformers.")
     if paths := trajectories or source.trajectories():
         conformers = with_references(conformers, paths, level, reading)
     info = SetInfo(source.name, _sha256(source, paths, options), level.name, engine)
-    return ConformerSet(
-        info, tuple(conformers), tuple(notes), tuple(dict.fromkeys(reading.skipped))
-    )
+    return ConformerSet(info, tuple(conformers), tuple(notes), tuple(reading.skipped))
 
 
 def read_inputs(
     path: Path | str,
     options: ReadOptions = _AS_THE_FILE_SAYS,
     on_note: Callable[[str], None] | None = None,
+    skipped: list[Skipped] | None = None,
 ) -> Iterator[Conformer | SmilesEntry]:
-    """Yield molecules to make new references for: no energies, and SMILES as they are."""
+    """Yield molecules to make new references for: no energies, and SMILES as they are.
+
+    The records that `skip_invalid` leaves out are added to `skipped`.
+    """
     reading = Reading(replace(options, energy_unit=IGNORE), on_note)
+    reading.skipped = reading.skipped if skipped is None else skipped
     source = find_source(str(path), reading)
     return Stream(source, reading, find_level(DEFAULT_LEVEL), embed=False).read()
 

@@ -22,7 +22,13 @@ _READERS = {
     **dict.fromkeys((".smi", ".smiles", ".ism"), "tables.read_smi"),
     **dict.fromkeys((".csv", ".tsv", ".tab"), "tables.read_table"),
 }
-_KINDS = "an ASE database (.db), .sdf, .mol, .xyz, .extxyz, .smi, .csv or .tsv"
+# A folder's files of these kinds are read only if it has none of the above: they are most often a
+# receptor, or the same ligands again.
+_LESSER_READERS = {
+    **dict.fromkeys((".mol2", ".ml2"), "mol2.read"),
+    **dict.fromkeys((".pdb", ".ent"), "pdb.read"),
+}
+_KINDS = "an ASE database (.db), .sdf, .mol, .mol2, .pdb, .xyz, .extxyz, .smi, .csv or .tsv"
 _CARD_KEYS = {
     "version", "name", "description", "level", "engine", "licence", "citation", "command", "file",
     "url", "checksum", "trajectories_file", "trajectories_url", "trajectories_checksum",
@@ -103,7 +109,9 @@ def _files(path: Path, reading: Reading) -> tuple[Path, ...]:
         if not path.is_dir():
             return (path,)
         inside = sorted(each for each in path.iterdir() if not each.name.startswith("."))
-        files = [each for each in inside if _suffix(each) in _READERS and not each.is_dir()]
+        plain = [each for each in inside if not each.is_dir()]
+        files = [each for each in plain if _suffix(each) in _READERS]
+        files = files or [each for each in plain if _suffix(each) in _LESSER_READERS]
     except OSError as error:
         raise unreadable(path, error) from error
     if not files:
@@ -112,7 +120,9 @@ def _files(path: Path, reading: Reading) -> tuple[Path, ...]:
         reading.note(
             "other files",
             f"Not read in {path}, being folders or other kinds of file: {', '.join(others[:5])}"
-            + (f" and {len(others) - 5} more." if len(others) > 5 else "."),
+            + (f" and {len(others) - 5} more." if len(others) > 5 else ".")
+            + " MOL2 and PDB files are read from a folder that holds no other molecules."
+            * any(_suffix(Path(name)) in _LESSER_READERS for name in others),
         )
     return tuple(files)
 
@@ -123,6 +133,7 @@ def entries(path: Path, reading: Reading) -> Iterator[Entry]:
     read = getattr(importlib.import_module(f"optbench.datasets.formats.{module}"), function)
     entry = None
     for entry in read(path, reading):
+        reading.records += 1
         yield entry
     if entry is None:
         raise InputError(f"{path} is empty: it holds no molecules.")
@@ -148,6 +159,6 @@ def _reader(path: Path) -> str:
         raise InputError(f"{path} is a gzipped database. Unpack it first.")
     if not suffix and _unpacked(path).suffix.lower() == ".txt":
         suffix = ".smi"
-    if suffix not in _READERS:
+    if (reader := (_READERS | _LESSER_READERS).get(suffix)) is None:
         raise InputError(f"Cannot tell what {path} is from its extension. A set is {_KINDS}.")
-    return _READERS[suffix]
+    return reader

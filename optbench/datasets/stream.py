@@ -2,52 +2,27 @@
 
 from __future__ import annotations
 
-import itertools
-import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from optbench.chem import bond_orders
-from optbench.chem.embedding import embed
+from optbench.chem.embedding import embed_one
 from optbench.conformer import Conformer, Skipped
 from optbench.datasets import chemistry
-from optbench.datasets.entry import Entry, Reading, SmilesEntry, whole
+from optbench.datasets.entry import Entry, Reading, SmilesEntry
 from optbench.datasets.labels import labels_of
+from optbench.datasets.names import Identity, Register, identity_of
 from optbench.datasets.options import IGNORE
 from optbench.datasets.sources import Source, entries, stem
 from optbench.errors import InputError, RecordError, shown
 from optbench.levels import DEFAULT_LEVEL, Level, find_level
 
-_CONTROL = re.compile("\x1b\\[[0-9;]*m|[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
+MAX_SKIPPED = 100_000
 _SEED = 2024
 _MOST_PROBLEMS = 8
 _LOOK_AHEAD = 2000  # records read after the first wrong one, for more
-
-
-@dataclass(frozen=True)
-class Identity:
-    """Who a record says that it is. `fixed` ids are never numbered to tell them apart."""
-
-    id: str = ""
-    molecule: str = ""
-    fixed: bool = False
-
-
-def identity_of(entry: Entry) -> Identity:
-    """Return "MOLECULE_CONFORMATIONID" in ∇²DFT's layout, or else the record's name."""
-    values = entry.values
-    for key in ("moses_id", "conformation_id"):
-        if isinstance(values.get(key), float | list):
-            values[key] = whole(values[key], key)
-    stated = entry.take("name")
-    if stated is None and not entry.title and "moses_id" not in values:
-        stated = entry.take("id", "title")
-    name = _CONTROL.sub("", " ".join(str(entry.title if stated is None else stated).split()))
-    molecule = name or str(values.get("moses_id", ""))
-    if molecule and "conformation_id" in values and "optbench_export" not in values:
-        return Identity(f"{molecule}_{values['conformation_id']}", molecule, fixed=True)
-    return Identity(molecule, molecule)
+_HOW_TO_SKIP = "With --skip-invalid, wrong records are listed and left out."
 
 
 def provenance(source: Source, reading: Reading) -> tuple[Level, str | None]:
@@ -88,35 +63,66 @@ class Stream:
     with_bonds: bool = True
     embed: bool = True  # give a SMILES coordinates
     distinct: bool = True  # tell ids apart, which takes memory for each
-    # By id: where it was first seen, its SMILES or formula, and how often it has come.
-    _seen: dict[str, tuple[str, str, int]] = field(default_factory=dict)
 
     def read(self, limit: int | None = None) -> Iterator[Conformer | SmilesEntry]:
-        """Yield the first records, and raise `InputError` soon after a wrong one."""
+        """Yield the first records. Skip a wrong one if asked to, or raise `InputError` soon."""
+        self._register = Register(self.source.path, self.reading)
         problems: list[str] = []
-        patience = _LOOK_AHEAD
+        count, patience, end = 0, _LOOK_AHEAD, _HOW_TO_SKIP
         try:
-            for file, number, entry in itertools.islice(self._entries(), limit):
+            for file, number, entry in self._entries() if limit != 0 else ():
                 try:
                     item = self._item(file, number, entry)
+                    self.reading.keep()
                 except RecordError as error:
+                    self.reading.drop()
                     if self.reading.options.skip_invalid:
-                        self.reading.skipped.append(Skipped(entry.place, str(error)))
+                        self._skip(Skipped(entry.place, str(error)))
                         continue
                     problems.append(f"{entry.place}: {error}.")
                 if not problems:
                     yield item
                 elif len(problems) == _MOST_PROBLEMS or (patience := patience - 1) == 0:
-                    problems.append("The records after these were not checked.")
+                    end = f"The records after these were not checked. {_HOW_TO_SKIP}"
+                    break
+                if (count := count + 1) == limit:
                     break
         except InputError as error:
             if not problems:
                 raise
-            problems.append(str(error))
+            end = str(error)
         if len(problems) == 1:
-            raise InputError(f"{self.source.path}, {problems[0]}")
+            raise InputError(f"{self.source.path}, {problems[0]} {end}")
         if problems:
-            raise InputError("\n  ".join([f"{self.source.path} has wrong records:", *problems]))
+            raise InputError(
+                "\n  ".join([f"{self.source.path} has wrong records:", *problems, end])
+            )
+        self._finish(count)
+
+    def _skip(self, record: Skipped) -> None:
+        skipped = self.reading.skipped
+        skipped.append(record)
+        if len(skipped) > MAX_SKIPPED:
+            raise InputError(
+                f"{self.source.path} has over {MAX_SKIPPED:,} wrong records, the limit for "
+                f"--skip-invalid. The first is {skipped[0].place}: {skipped[0].reason}."
+            )
+
+    def _finish(self, count: int) -> None:
+        reading, path = self.reading, self.source.path
+        lines = [f"\n  {each.place}: {each.reason}." for each in reading.skipped]
+        if lines and not count:
+            raise InputError(f"{path} has only wrong records:{''.join(lines[:_MOST_PROBLEMS])}")
+        conflict = reading.counted.get("charge against table")
+        if conflict and not reading.charge_flag_used:
+            raise InputError(
+                f"{path}, {conflict.example}. The two conflict: drop --charge, or add "
+                "--multiplicity if the flag is right."
+            )
+        reading.say_counts(count)
+        if lines:
+            total = count + len(lines)
+            reading.note("skipped", f"Skipped {len(lines):,} of {total:,} records:{''.join(lines)}")
 
     def _entries(self) -> Iterator[tuple[Path, int, Entry]]:
         for file in self.source.files:
@@ -143,56 +149,29 @@ class Stream:
             formula = bond_orders.formula(start.numbers)
             who = Identity(f"{formula}_{number}", smiles or formula)
         labels = labels_of(entry, start.numbers, self.level, self.reading)
-        conformer = Conformer(who.id, who.molecule, start, smiles, keys=entry.keys(), **labels)
+        if self.distinct:
+            who = self._register.distinct(who, entry, start, smiles)
         if start.bond_problem:
             self.reading.note(
                 "bonds", f"MMFF alone needs bond orders. For {entry.place}, {start.bond_problem}."
             )
-        if not self.distinct:
-            return conformer
-        kind = "" if who.fixed else smiles or bond_orders.formula(start.numbers)
-        return replace(conformer, id=self._distinct(who, entry, kind))
+        return Conformer(who.id, who.molecule, start, smiles, keys=entry.keys(), **labels)
 
     def _from_smiles(self, entry: Entry, who: Identity) -> Conformer | SmilesEntry:
         smiles = chemistry.take_smiles(entry)
         if smiles is None:
             raise RecordError("it has no SMILES")
-        structure = chemistry.structure_of(entry, smiles)
+        multiplicity = chemistry.molecule_of(entry, self.reading, smiles)
         who = Identity(who.id or smiles, who.molecule or smiles, fixed=True)
         if self.distinct:
-            self._distinct(who, entry, "")
+            self._register.distinct(who, entry)
         if not self.embed:
-            return SmilesEntry(who.id, who.molecule, smiles, entry.keys())
+            return SmilesEntry(who.id, who.molecule, smiles, entry.keys(), multiplicity)
         self.reading.note(
             "embedded",
             "Each SMILES was given one ETKDG conformer. `optbench dataset build` makes several, "
             "with the references that pct needs.",
         )
-        for start in embed(structure, _SEED):
-            return Conformer(who.id, who.molecule, start, smiles, keys=entry.keys())
-        raise RecordError(
-            "ETKDG found no geometry; check its stereochemistry, or give 3D coordinates"
-        )
-
-    def _distinct(self, who: Identity, entry: Entry, kind: str) -> str:
-        """Return the id, numbered if an earlier conformer of the same molecule has it."""
-        if who.id not in self._seen:
-            self._seen[who.id] = entry.place, kind, 1
-            return who.id
-        place, first_kind, count = self._seen[who.id]
-        if "iteration" in entry.values and who.fixed:
-            raise InputError(
-                f"{self.source.path} has duplicate ids ({place} and {entry.place}) and an "
-                "`iteration` key: it holds trajectories. Give it as --trajectories, and the file "
-                "of starts as --data."
-            )
-        if who.fixed or not bond_orders.same_molecule(kind, first_kind):
-            raise RecordError(f"duplicate id, first used in {place}; rename or remove one")
-        self._seen[who.id] = place, kind, count + 1
-        numbered = f"{who.id}_{count + 1}"
-        self.reading.note(
-            "numbered",
-            f"Duplicate ids on conformers of one molecule were numbered: {entry.place} repeats "
-            f"{place}, and is now {numbered}.",
-        )
-        return self._distinct(Identity(numbered, who.molecule, fixed=True), entry, kind)
+        start = embed_one(smiles, _SEED)
+        start = replace(start, multiplicity=multiplicity or start.multiplicity)
+        return Conformer(who.id, who.molecule, start, smiles, keys=entry.keys())

@@ -11,8 +11,8 @@ import numpy as np
 from optbench.conformer import Conformer
 from optbench.datasets.entry import Entry, Reading, number, vectors
 from optbench.datasets.labels import labels_of, length_unit
+from optbench.datasets.names import identity_of
 from optbench.datasets.sources import entries
-from optbench.datasets.stream import identity_of
 from optbench.errors import InputError, RecordError
 from optbench.levels import Level
 from optbench.units import KCAL_PER_MOL

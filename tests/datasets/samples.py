@@ -48,6 +48,44 @@ def record(molecule, name="", v3000=False, **fields):
     return Chem.MolToMolBlock(mol, forceV3000=v3000) + data + "$$$$\n"
 
 
+def mol2(molecule, name="*****", charge=None, types=None):
+    """Return a MOL2 record with aromatic bonds and no formal charges. `charge` is spread evenly."""
+    mol = to_mol(geometry(molecule)) if isinstance(molecule, str) else molecule
+    size, suffixes = mol.GetNumAtoms(), {"SP": ".1", "SP2": ".2", "SP3": ".3"}
+    text = f"@<TRIPOS>MOLECULE\n{name}\n {size} {mol.GetNumBonds()} 0 0 0\nSMALL\nUSER_CHARGES\n\n"
+    text += "@<TRIPOS>ATOM\n"
+    for i, (x, y, z) in enumerate(mol.GetConformer().GetPositions()):
+        atom = mol.GetAtomWithIdx(i)
+        suffix = ".ar" if atom.GetIsAromatic() else suffixes.get(str(atom.GetHybridization()), "")
+        symbol = atom.GetSymbol()
+        kind = types[i] if types else symbol + suffix * (symbol in "CNOPS")
+        text += f"{i + 1:7} {symbol}{i + 1:<4} {x:9.4f} {y:9.4f} {z:9.4f} {kind:5} 1 LIG "
+        text += f"{(charge or 0) / size + 0.1 * (charge is not None) * ((i == 0) - (i == 1)):.4f}\n"
+    text += "@<TRIPOS>BOND\n"
+    for i, bond in enumerate(mol.GetBonds(), 1):
+        order = "ar" if bond.GetIsAromatic() else int(bond.GetBondTypeAsDouble())
+        text += f"{i} {bond.GetBeginAtomIdx() + 1} {bond.GetEndAtomIdx() + 1} {order}\n"
+    return text
+
+
+def pdb(molecule, name="", conect=True):
+    """Return RDKit's PDB text, whose CONECT lines repeat a multiple bond."""
+    mol = to_mol(geometry(molecule)) if isinstance(molecule, str) else molecule
+    title = f"COMPND    {name}\n" if name else ""
+    return title + Chem.MolToPDBBlock(mol, flavor=0 if conect else 2 | 8)
+
+
+def unmarked(smiles):
+    """Return a molecule with its bond orders and none of its formal charges."""
+    mol = to_mol(geometry(smiles))
+    Chem.Kekulize(mol, clearAromaticFlags=True)
+    for atom in mol.GetAtoms():
+        atom.SetFormalCharge(0)
+        atom.SetNoImplicit(False)
+    mol.UpdatePropertyCache(strict=False)
+    return mol
+
+
 def extxyz(molecule, **results):
     molecule.calc = SinglePointCalculator(molecule, **results) if results else None
     text = io.StringIO()
@@ -66,6 +104,8 @@ def clean_files():
         "ase.extxyz": "".join(
             extxyz(atoms(s, name=n, charge=geometry(s).charge)) for n, s in items
         ),
+        "docked.mol2": "".join(mol2(s, name, geometry(s).charge) for name, s in items),
+        "ligands.pdb": "".join(pdb(s, name) for name, s in items),
         "list.smi": "".join(f"{s} {name}\n" for name, s in items),
         "table.csv": "name,SMILES,split\n" + "".join(f"{name},{s},test\n" for name, s in items),
     }

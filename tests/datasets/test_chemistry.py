@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from ase import Atoms
@@ -68,9 +70,33 @@ def test_perception_gives_up_at_its_time_limit(tmp_path, monkeypatch):
     assert "took more than" in only(tmp_path / "a.xyz", frame("Cn1cnc2ncncc21")).bond_problem
 
 
-def test_an_impossible_valence_in_a_file_costs_only_mmff(tmp_path):
-    start = only(tmp_path / "a.sdf", record("CO").replace("  1  2  1", "  1  2  3"))
-    assert start.mapped_smiles is None and "valence" in start.bond_problem
+def test_impossible_tables_are_perceived_and_counted(tmp_path):
+    bad = record("CO").replace("  1  2  1", "  1  2  3")
+    loaded = load(tmp_path / "a.sdf", record("O") + bad + bad)
+    assert [structure(c.start) for c in loaded.conformers] == ["O", "CO", "CO"]
+    assert "perceived from the coordinates: 2 of 3 records, such as record 2" in loaded.notes[0]
+
+
+def test_a_doubt_between_two_structures_is_a_note(tmp_path):
+    loaded = load(tmp_path / "a.xyz", frame("[O-]c1ccccn1", "charge=-1") + frame("CCO"))
+    assert "in doubt" in loaded.notes[0] and "1 of 2" in loaded.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("smiles", "types"),
+    [("c1ccccc1", {" C ": " Ca"}), ("CCCO", {" O ": " Os"}), ("O", {" H ": " Ho"})],
+)
+def test_force_field_types_are_named_as_the_cause(tmp_path, smiles, types):
+    ((symbol, kind),) = types.items()
+    message = refusal(tmp_path / "a.sdf", record(smiles).replace(symbol, kind))
+    assert f"force-field atom types in place of elements ({kind.strip()})" in message
+    assert "--length-unit" not in message
+
+
+def test_a_search_pattern_in_an_sdfs_columns_is_not_read_as_one(tmp_path):
+    text = record("Oc1ccccc1").replace("H   0  0  0  0", "H   0  0  0  1")
+    text = re.sub(r"(?m)^( +[2-7] +[2-7])  [12]  0$", r"\1  4  0  0  1", text)
+    assert load(tmp_path / "a.sdf", text).conformers[0].smiles == "Oc1ccccc1"
 
 
 @pytest.mark.parametrize(

@@ -26,11 +26,15 @@ from tests.datasets.samples import (
     write_database,
 )
 
-TEXT_FILES = ["v2000.sdf", "v3000.sdf", "plain.xyz", "ase.extxyz", "list.smi", "table.csv"]
+TEXT_FILES = [
+    "v2000.sdf", "v3000.sdf", "plain.xyz", "ase.extxyz", "docked.mol2", "ligands.pdb", "list.smi",
+    "table.csv",
+]  # fmt: skip
 SPOTS = st.integers(0, 10**6)
 WORDS = st.sampled_from(
     ["", "0", "-1", "4", "999", "1e999", "1e300", "nan", "9" * 30, "*", "R#", '"', "\\", "=", "\n",
-     "$$$$", "M  END", "Fe", "²", "٣", "charge=x", "pbc=", "spin=9", "forces=1", "smiles=C"]
+     "$$$$", "M  END", "Fe", "²", "٣", "charge=x", "pbc=", "spin=9", "forces=1", "smiles=C",
+     "ar", "END", "MODEL", "CONECT", "@<TRIPOS>ATOM", "LP", "Ca", ">", "charge -2"]
 )  # fmt: skip
 JSON = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats() | WORDS,
@@ -94,6 +98,11 @@ def test_damaged_bytes(folder, name, edits, packed):
     assert_sound_or_refused(folder / name, damaged(content, edits))
 
 
+@given(name=st.sampled_from([*TEXT_FILES, "a.db", "a.toml"]), content=st.binary())
+def test_any_bytes(folder, name, content):
+    assert_sound_or_refused(folder / name, content)
+
+
 @pytest.mark.parametrize("name", TEXT_FILES)
 @given(edits=st.lists(st.tuples(SPOTS, WORDS), min_size=1, max_size=3))
 def test_replaced_words(folder, name, edits):
@@ -129,7 +138,7 @@ def test_any_json_in_a_row_or_the_metadata(folder, database, values, in_row):
     assert_sound_or_refused(database, trajectories=path)
 
 
-@pytest.mark.parametrize("name", TEXT_FILES[:4])
+@pytest.mark.parametrize("name", TEXT_FILES[:5])
 @given(spot=SPOTS)
 def test_a_cut_file_never_gives_a_part_of_a_molecule(folder, name, spot):
     text = clean_files()[name]

@@ -116,6 +116,8 @@ def _entry(row: tuple[Any, ...], header: Header) -> Entry:
             values.update(energy=energy, forces=np.frombuffer(forces, "<f8") if forces else None)
         elif "moses_id" in values:
             entry.usual_energy_unit = "hartree"
+        if in_data and (energy is not None or forces):
+            entry.unread = ("its calculator's energy and forces",)
     except RecordError as error:
         entry.problem = str(error)
     except _DAMAGE:

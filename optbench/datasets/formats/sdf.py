@@ -10,9 +10,10 @@ from pathlib import Path
 import numpy as np
 from rdkit import Chem, rdBase
 
+from optbench.chem.connectivity import IS_METAL
 from optbench.chem.molecule import check_size
 from optbench.datasets.entry import Entry, Reading, to_float
-from optbench.datasets.formats.text import Line, element, lines, typed
+from optbench.datasets.formats.text import Line, element, lines, symbol_of, typed
 from optbench.errors import RecordError, shown
 
 _COUNTS = re.compile(r".*[0-9]\s+[Vv][23]000\s*|(?:[ 0-9]{2}[0-9]){2}(?:[ 0-9]{3}){3,}\s*")
@@ -23,7 +24,6 @@ _V3000_ATOM = re.compile(r"(M  V30 [0-9]+ )(\S+)( .*)")
 _FIELD = re.compile(r">[^<]*<(.*)>.*")
 _TEXT_FIELDS = ("name", "id", "title")
 _FLAGS = {"True": True, "False": False}
-_MOST_LINES = 100_000  # in one record
 
 
 def read(path: Path, reading: Reading) -> Iterator[Entry]:
@@ -41,7 +41,7 @@ def read(path: Path, reading: Reading) -> Iterator[Entry]:
 def _blocks(source: Iterator[Line]) -> Iterator[list[Line]]:
     block: list[Line] = []
     for line in source:
-        if line[1].rstrip() != "$$$$" and len(block) < _MOST_LINES:
+        if line[1].rstrip() != "$$$$":
             block.append(line)
             continue
         if any(text.strip() for _, text in block):
@@ -63,6 +63,7 @@ def _read_record(block: list[str], entry: Entry) -> None:
     stamp = next((line for line in header if re.search(r"(\s|[0-9]{6})[23]D\b", line)), None)
     entry.title = "" if not header or (header[0] is stamp and counts != 3) else header[0]
     entry.drawn = stamp is not None and "2D" in stamp
+    entry.from_open_babel = any("openbabel" in line.lower() for line in header)
     ends = (i for i in range(counts, len(block)) if re.match(r"\s*(M\s+END|>)", block[i]))
     end = next(ends, len(block))
     table = [line for line in block[counts:end] if line.strip()]
@@ -82,10 +83,20 @@ def _read_record(block: list[str], entry: Entry) -> None:
         [mol.GetAtomWithIdx(i).GetAtomicNum() for i in range(mol.GetNumAtoms())]
     )
     entry.positions = mol.GetConformer().GetPositions()
-    if mol.GetNumBonds():
-        entry.mol = mol
+    first = mol.GetAtomWithIdx(0)
+    is_radical = first.GetNumRadicalElectrons() or first.GetNoImplicit()
+    if mol.GetNumBonds() or (
+        len(entry.numbers) == 1 and is_radical and not IS_METAL[entry.numbers]
+    ):
+        entry.mol, entry.singlets = mol, _singlets(text)
     elif charge := Chem.GetFormalCharge(mol):
-        entry.values.setdefault("charge", charge)
+        entry.values.setdefault("formal_charge", charge)
+
+
+def _singlets(table: str) -> int:
+    """Count the atoms with RAD 1, which RDKit reads as it does the triplet's RAD 3."""
+    listed = (line.split()[4::2] for line in re.findall(r"^M  RAD.*", table, re.M))
+    return sum(kinds.count("1") for kinds in listed) + len(re.findall(r" RAD=1\b", table))
 
 
 def _read_fields(block: list[str], entry: Entry) -> None:
@@ -102,10 +113,6 @@ def _read_fields(block: list[str], entry: Entry) -> None:
         if text := " ".join(parts):
             is_text = name.lower() in _TEXT_FIELDS
             entry.values[name] = text if is_text else _FLAGS.get(text, typed(text))
-
-
-def _symbol(text: str) -> str:
-    return str(Chem.GetPeriodicTable().GetElementSymbol(element(text)))
 
 
 def _in_threes(line: str) -> str:
@@ -130,8 +137,8 @@ def _v2000(table: list[str]) -> list[str]:
         raise RecordError(f"the line {shown(stray)} follows the {bonds} bonds that it declares")
     return [
         f"{atoms:3}{bonds:3}  0  0  0  0  0  0  0  0999 V2000",
-        *(_atom_line(line) for line in table[1 : 1 + atoms]),
-        *(_in_threes(line) for line in table[1 + atoms : 1 + atoms + bonds]),
+        *(_no_query(_atom_line(line)) for line in table[1 : 1 + atoms]),
+        *(_in_threes(line)[:12] for line in table[1 + atoms : 1 + atoms + bonds]),  # no query
         *(_property_line(line) for line in rest if re.match(r"M +(CHG|RAD|ISO) ", line)),
     ]
 
@@ -145,7 +152,12 @@ def _atom_line(line: str) -> str:
     symbol, *flags = match[4].split()
     mass, *flags = flags or ["0"]
     place = "".join(f"{to_float(match[i]):10.6f}"[:10] for i in (1, 2, 3))
-    return f"{place} {_symbol(symbol):<3}{mass:>2}" + "".join(f"{flag:>3}" for flag in flags)
+    return f"{place} {symbol_of(symbol):<3}{mass:>2}" + "".join(f"{flag:>3}" for flag in flags)
+
+
+def _no_query(line: str) -> str:
+    """Clear the hydrogen count, which PDBbind fills in: RDKit would read a search pattern."""
+    return line[:42] + "  0" + line[45:] if line[42:45].strip(" 0") else line
 
 
 def _property_line(line: str) -> str:
@@ -167,6 +179,6 @@ def _v3000(table: list[str]) -> list[str]:
         elif line.startswith(("M  V30 BEGIN", "M  V30 END")):
             section = line[7:]
         elif section == "BEGIN ATOM" and (atom := _V3000_ATOM.fullmatch(line)):
-            line = atom[1] + _symbol(atom[2]) + atom[3]
+            line = atom[1] + symbol_of(atom[2]) + atom[3]
         tidied.append(line)
     return tidied

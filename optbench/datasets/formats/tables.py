@@ -117,7 +117,10 @@ def _rows(numbered: Iterable[Line], delimiter: str, path: Path) -> Iterator[Row]
                 yield numbers[0], [cell.strip() for cell in cells]
             numbers.clear()
     except csv.Error as error:
-        raise InputError(f"{path}, line {numbers[0]}: {error}. Check its quotes.") from error
+        cause = str(error).replace(
+            "field larger than field limit", "a cell is too long, past the limit"
+        )
+        raise InputError(f"{path}, line {numbers[0]}: {cause}. Check its quotes.") from error
 
 
 def _find_header(

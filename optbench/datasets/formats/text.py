@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import contextlib
 import gzip
 import io
 import re
@@ -13,12 +14,17 @@ from typing import IO, Any
 
 from rdkit import Chem
 
-from optbench.datasets.entry import Reading
+from optbench.chem.connectivity import distances_of
+from optbench.conformer import Floats
+from optbench.datasets.entry import Reading, vectors
 from optbench.errors import InputError, RecordError, shown, unreadable
 
 Line = tuple[int, str]  # its number, and its text without the line break
 
-_LONGEST_LINE = 2**20
+MAX_LINE = 2**20  # characters
+# Without a record. A spreadsheet may end in a million empty rows.
+MAX_IDLE_LINES, MAX_IDLE_CHARACTERS = 1_100_000, 64 * 2**20
+MAX_PACKING, _PACKING_SAMPLE = 400, 32 * 2**20
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -30,6 +36,9 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 _AS_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _ELEMENTS = {Chem.GetPeriodicTable().GetElementSymbol(z).lower(): z for z in range(1, 119)}
 _ELEMENTS |= {str(z): z for z in range(1, 119)} | {"d": 1, "t": 1}
+# Å: an atom of these elements has a neighbour nearer than this, and one of a metal has none.
+_LONGEST_SHORTEST = {"h": 1.5, "c": 1.62, "n": 1.62, "o": 1.66, "f": 1.45, "s": 1.9, "p": 1.75}
+_NO_TYPES = ("cl", "si", "se")
 
 
 def lines(path: Path, reading: Reading) -> Iterator[Line]:
@@ -38,6 +47,8 @@ def lines(path: Path, reading: Reading) -> Iterator[Line]:
         with path.open("rb") as raw:
             packed = raw.peek(2)[:2] == b"\x1f\x8b"
             binary: Any = gzip.GzipFile(fileobj=raw) if packed else raw
+            if packed:
+                _check_packing(binary, raw, path)
             encoding = _encoding(binary.read(64), reading.options.encoding)
             binary.seek(0)
             errors = "strict" if encoding else "surrogateescape"
@@ -54,6 +65,20 @@ def lines(path: Path, reading: Reading) -> Iterator[Line]:
         ) from error
 
 
+def _check_packing(unpacked: IO[bytes], raw: IO[bytes], path: Path) -> None:
+    """Refuse a gzip file that packs as no molecules do. Other damage is met where it lies."""
+    size = 0
+    with contextlib.suppress(EOFError, zlib.error, gzip.BadGzipFile):
+        while raw.tell() * MAX_PACKING < 8 * _PACKING_SAMPLE and (part := unpacked.read(2**20)):
+            size += len(part)
+            if size > max(_PACKING_SAMPLE, raw.tell() * MAX_PACKING):
+                raise InputError(
+                    f"{path} unpacks to over {MAX_PACKING} times its size, which is the limit: it "
+                    "holds blank lines, or one text over and over. Check what wrote it."
+                )
+    unpacked.seek(0)
+
+
 def _encoding(head: bytes, chosen: str | None) -> str | None:
     """Return the encoding that the file marks or the user chose."""
     for mark, encoding in _MARKS:
@@ -65,9 +90,23 @@ def _encoding(head: bytes, chosen: str | None) -> str | None:
 
 
 def _decoded(file: IO[str], path: Path, reading: Reading) -> Iterator[Line]:
-    for number, line in enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), 1):
-        if "\0" in line or len(line) == _LONGEST_LINE:
+    records, since, characters = reading.records, 0, 0
+    for number, line in enumerate(iter(lambda: file.readline(MAX_LINE), ""), 1):
+        if "\0" in line:
             raise InputError(f"{path}, line {number}, is not text: it is damaged, or binary.")
+        if len(line) == MAX_LINE:
+            raise InputError(
+                f"{path}, line {number}, is too long: the limit is {MAX_LINE:,} characters."
+            )
+        if records != reading.records:
+            records, since, characters = reading.records, number, 0
+        characters += len(line)
+        if number - since > MAX_IDLE_LINES or characters > MAX_IDLE_CHARACTERS:
+            raise InputError(
+                f"{path} has no whole molecule from line {since + 1:,} to line {number:,}. The "
+                f"limit is {MAX_IDLE_LINES:,} lines or {MAX_IDLE_CHARACTERS >> 20} MB, with blank "
+                "lines and remarks."
+            )
         if not line.isascii():
             if _UNDECODED.search(line):
                 line = line.translate(_AS_WINDOWS)
@@ -85,8 +124,30 @@ def element(symbol: str) -> int:
     name = symbol.lower()
     found = _ELEMENTS.get(name) or _ELEMENTS.get(re.sub(r"(?<=[a-z])\d+$|\.0*$", "", name))
     if not found:
-        raise RecordError(f"{shown(symbol)} is not an element")
+        is_type = re.fullmatch(r"[chnosp]([a-z]|\.\w+)", name)
+        hint = "; write element symbols, not a force field's atom types" if is_type else ""
+        raise RecordError(f"{shown(symbol)} is not an element{hint}")
     return found
+
+
+def symbol_of(text: str) -> str:
+    """Return the symbol of whatever `element` takes."""
+    return str(Chem.GetPeriodicTable().GetElementSymbol(element(text)))
+
+
+def symbols_of_labels(labels: list[str], positions: Floats) -> list[str]:
+    """Return the elements of atoms' names or force-field types, such as CA, HG21, 1HB, c3 or cl.
+
+    Whether CA is carbon or calcium is told by the distance to its nearest neighbour.
+    """
+    nearest = distances_of(vectors(positions, len(labels), "coordinates")).min(axis=1)
+    symbols = []
+    for label, distance in zip(labels, nearest.tolist(), strict=True):
+        letters = re.match(r"[0-9]*([a-z]{0,2})", label.lower())[1]  # type: ignore[index]
+        is_light = distance < _LONGEST_SHORTEST.get(letters[:1], 0) and letters not in _NO_TYPES
+        guess = letters if letters in _ELEMENTS and not is_light else letters[:1]
+        symbols.append(symbol_of(guess if guess in _ELEMENTS else label))
+    return symbols
 
 
 def typed(text: str, decimal_comma: bool = False) -> str | int | float:

@@ -23,6 +23,16 @@ _PAIR = re.compile(
 )
 # What programs and people write in a plain comment, as in xtb's "energy: -11.39 gnorm: 0.0002".
 _LABELLED = re.compile(r"\b(energy|charge|multiplicity|mult|smiles|name)\s*:\s*(\S+)", re.I)
+_STATE = re.compile(
+    r"(?<![\w-])(?<!partial )(?:total_|net_|spin_)?(charge|chrg|multiplicity|mult|uhf)"
+    r"\s*+(?::|of|is)?\s*+([-+−]?[0-9]{1,2}(?:\.0+)?|[0-9][-+])(?![^\s,;)|.]|[.,][0-9])",
+    re.I,
+)
+_STATE_WORD = re.compile(
+    r"(?<![a-z])(charge|mult(iplicity)?|(di|tri)?(an|cat)ion|doublet|triplet|quartet)(?![a-z])",
+    re.I,
+)
+_STATE_KEY = re.compile("charge|chrg|mult|spin|uhf|smiles", re.I)
 _PLAIN_LAYOUT = "species:S:1:pos:R:3"
 _PER_ATOM = ("forces", "force", "ref_forces", "initial_charges", "initial_magmoms")
 _TEXT_KEYS = ("name", "id", "title", "smiles", "mapped_smiles", "properties", "pbc")
@@ -70,7 +80,7 @@ def read(path: Path, reading: Reading) -> Iterator[Entry]:
             text.pop()
     number = 0
     while first := text.peek():
-        if first[1].lstrip().startswith("#"):
+        if first[1].lstrip().startswith("#") or first[1].strip() == ">":  # ORCA's separator
             text.pop()
             continue
         number += 1
@@ -98,7 +108,8 @@ def _read_frame(text: _Lines, entry: Entry, reading: Reading) -> None:
     if following and (not text.is_atom() or (following[0] == start + 1 and text.is_atom(atoms))):
         comment = text.pop()[1].strip()
     _read_comment(comment, entry, reading)
-    layout, width = _layout(str(entry.take("properties") or _PLAIN_LAYOUT))
+    properties = entry.take("properties")
+    layout, width = _layout(str(properties or _PLAIN_LAYOUT))
     rows: list[tuple[int, list[str]]] = []
     while len(rows) < atoms:
         if text.peek() is None or text.is_count():
@@ -112,12 +123,45 @@ def _read_frame(text: _Lines, entry: Entry, reading: Reading) -> None:
             raise RecordError(
                 f"line {number}, {shown(line.strip())}, has fewer than {width} columns"
             )
+    _read_qm9(comment, text, entry, reading)
     if text.is_atom():
         raise RecordError(f"it has more than the {atoms} atoms that it declares")
     symbols = (layout.get("species") or layout["z"]).start
     entry.numbers = np.array([element(fields[symbols]) for _, fields in rows])
+    if not properties and _has_nuclear_charges(rows, entry.numbers.tolist()):
+        layout["pos"] = slice(2, 5)
     entry.positions = _columns(rows, layout["pos"])
+    entry.unread = tuple(name for name in layout if name not in _PER_ATOM)
     entry.values |= {name: _columns(rows, layout[name]) for name in _PER_ATOM if name in layout}
+
+
+def _read_qm9(comment: str, text: _Lines, entry: Entry, reading: Reading) -> None:
+    """Read the frequencies, SMILES and InChI that follow the atoms in QM9's files."""
+    name = re.match(r"(gdb\w*)\s+([0-9]+)\s", comment, re.I)
+    last = text.peek(2) if name else None
+    if not (name and last and last[1].lstrip().lower().startswith("inchi=")):
+        return
+    _, smiles, _ = (text.pop()[1].split() for _ in range(3))
+    entry.title = f"{name[1]}_{name[2]}"
+    entry.values.pop("comment", None)
+    # Its SMILES are not always those of its geometry, so they are only kept.
+    entry.values |= {"gdb_smiles": "".join(smiles[:1]), "charge": 0}
+    reading.note(
+        "qm9",
+        "QM9's energies U0, U, H and G were passed over: they include the zero-point energy.",
+    )
+
+
+def _has_nuclear_charges(rows: list[tuple[int, list[str]]], numbers: list[int]) -> bool:
+    """Whether the second of five columns is each atom's, less any core that a heavy atom lacks."""
+    try:
+        charges = [to_float(fields[1]) for _, fields in rows if len(fields) > 4]
+        return all(
+            charge == z or (z > 18 and charge in range(1, z))
+            for charge, z in zip(charges, numbers, strict=True)
+        )
+    except ValueError:
+        return False
 
 
 def _fields(line: str) -> list[str]:
@@ -176,12 +220,26 @@ def _read_comment(comment: str, entry: Entry, reading: Reading) -> None:
             values.setdefault("energy", orca[1] if orca else values.pop("E"))
         if comment and not values:
             values["comment"] = comment
+        for key, text in _STATE.findall(rest):
+            if key.lower() not in values:
+                values[key.lower()] = text[::-1] if text[-1] in "+-" else text
+    if _STATE_WORD.search(comment) and not any(map(_STATE_KEY.search, values)):
+        _doubt_comment(comment, entry, reading)
     entry.length_unit = entry.take("length_unit", "length_units")
     lattice, periodic = entry.take("lattice"), entry.take("pbc")
     # As in ASE, a cell is periodic unless `pbc` says otherwise.
     values["pbc"] = bool(
         re.search("[1-9]", str(lattice or "")) if periodic is None else re.search("[tT1]", periodic)
     )
+
+
+def _doubt_comment(comment: str, entry: Entry, reading: Reading) -> None:
+    if reading.options.charge is None and reading.options.multiplicity is None:
+        reading.note(
+            "state in words",
+            f"The comment {shown(comment)} of {entry.place} speaks of charge or spin, and was not "
+            "read as either. Write `charge=N multiplicity=N`, or give --charge or --multiplicity.",
+        )
 
 
 def _value(key: str, text: str) -> Any:

@@ -13,6 +13,8 @@ from tests.datasets.samples import (
     frame,
     geometry,
     load,
+    mol2,
+    pdb,
     record,
     refusal,
     structure,
@@ -34,7 +36,7 @@ SAVED_AS = {
     "trailing blanks": lambda text: text.replace("\n", "  \n"),
     "no terminator": lambda text: text.removesuffix("$$$$\n").rstrip(),
 }
-COORDINATES = ["v2000.sdf", "v3000.sdf", "plain.xyz", "ase.extxyz"]
+COORDINATES = ["v2000.sdf", "v3000.sdf", "plain.xyz", "ase.extxyz", "docked.mol2", "ligands.pdb"]
 
 
 def assert_is_the_sample(loaded, name):
@@ -44,7 +46,8 @@ def assert_is_the_sample(loaded, name):
         assert conformer.start.charge == geometry(smiles).charge
         assert conformer.keys == ({"split": "test"} if name.endswith(("sdf", "csv")) else {})
         if name in COORDINATES:
-            assert np.allclose(conformer.start.positions, geometry(smiles).positions, atol=1e-4)
+            step = 1e-3 if name.endswith("pdb") else 1e-4  # the last digit that the format has
+            assert np.allclose(conformer.start.positions, geometry(smiles).positions, atol=step)
 
 
 @pytest.mark.parametrize("how", SAVED_AS)
@@ -57,7 +60,7 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, name, how):
 
 
 @pytest.mark.parametrize("chlorine", ["CL", "cl", "17"])
-@pytest.mark.parametrize("name", COORDINATES)
+@pytest.mark.parametrize("name", COORDINATES[:5])
 def test_symbols_may_be_in_any_case_or_numbers(tmp_path, name, chlorine):
     assert_is_the_sample(load(tmp_path / name, clean_files()[name].replace("Cl", chlorine)), name)
 
@@ -154,7 +157,13 @@ WRONG = {
     "a.csv": (lambda: "a,b\n1,2", "no column called SMILES"),
     "b.csv": (lambda: 'smiles,name\nC,"a\nCC,b\n', "line 2: a quote is never closed"),
     "c.csv": (lambda: "smiles,name\nClCCCl,1,2-DCE", "3 cells under 2 headings"),
-    "a.pdb": (lambda: "ATOM", "Cannot tell what"),
+    "a.cif": (lambda: "ATOM", "Cannot tell what"),
+    "a.pdb": (lambda: "ATOM", "is not an atom's line"),
+    "b.pdb": (lambda: frame("O"), "has no ATOM or HETATM line"),
+    "c.pdb": (lambda: pdb("O") + pdb("CCO", conect=False)[:-170], "it is truncated"),
+    "a.mol2": (lambda: frame("O"), "has no @<TRIPOS>MOLECULE line"),
+    "b.mol2": (lambda: mol2("CO")[:-9], "4 bonds and declares 5"),
+    "c.mol2": (lambda: mol2("CO").replace("O.3", "Du"), "dummy atom"),
     "a.xlsx": (lambda: b"PK\3\4", "save a workbook as CSV"),
 }
 

@@ -1,0 +1,110 @@
+"""Who each record is, and how records of one name are told apart."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from optbench.chem.bond_orders import canonical_graph, formula
+from optbench.chem.connectivity import connectivity
+from optbench.conformer import Geometry
+from optbench.datasets.entry import Entry, Reading, whole
+from optbench.errors import InputError, RecordError
+
+_CONTROL = re.compile("\x1b\\[[0-9;]*m|[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
+
+
+@dataclass(frozen=True)
+class Identity:
+    """Who a record says that it is. `fixed` ids are never numbered to tell them apart."""
+
+    id: str = ""
+    molecule: str = ""
+    fixed: bool = False
+
+
+def identity_of(entry: Entry) -> Identity:
+    """Return "MOLECULE_CONFORMATIONID" in ∇²DFT's layout, or else the record's name."""
+    values = entry.values
+    for key in ("moses_id", "conformation_id"):
+        if isinstance(values.get(key), float | list):
+            values[key] = whole(values[key], key)
+    stated = entry.take("name")
+    if stated is None and not entry.title and "moses_id" not in values:
+        stated = entry.take("id", "title")
+    name = _CONTROL.sub("", " ".join(str(entry.title if stated is None else stated).split()))
+    molecule = name or str(values.get("moses_id", ""))
+    if molecule and "conformation_id" in values and "optbench_export" not in values:
+        return Identity(f"{molecule}_{values['conformation_id']}", molecule, fixed=True)
+    return Identity(molecule, molecule)
+
+
+@dataclass(slots=True)
+class _Holder:
+    """The first record of an id."""
+
+    place: str
+    start: Geometry | None
+    kind: str  # its SMILES or formula
+    count: int = 1
+    protomers: dict[str, str] | None = None  # the name of each molecule, by its graph
+
+
+@dataclass
+class Register:
+    """The ids of a set so far."""
+
+    path: Path
+    reading: Reading
+    _seen: dict[str, _Holder] = field(default_factory=dict)
+
+    def distinct(
+        self, who: Identity, entry: Entry, start: Geometry | None = None, smiles: str | None = None
+    ) -> Identity:
+        """Return the identity, numbered if an earlier conformer or protomer has its id."""
+        start = None if who.fixed else start
+        kind = "" if start is None else smiles or formula(start.numbers)
+        if (first := self._seen.get(who.id)) is None:
+            self._seen[who.id] = _Holder(entry.place, start, kind)
+            return who
+        if "iteration" in entry.values and who.fixed:
+            raise InputError(
+                f"{self.path} has duplicate ids ({first.place} and {entry.place}) and an "
+                "`iteration` key: it holds trajectories. Give it as --trajectories, and the file "
+                "of starts as --data."
+            )
+        if (
+            start is None
+            or first.start is None
+            or (kind != first.kind and _parent(start) != _parent(first.start))
+        ):
+            raise RecordError(f"duplicate id, first used in {first.place}; rename or remove one")
+        first.count += 1
+        numbered, molecule = f"{who.id}_{first.count}", who.molecule
+        if kind != first.kind:
+            first.protomers = first.protomers or {_graph(first.start): molecule}
+            molecule = first.protomers.setdefault(_graph(start), numbered)
+        what = (
+            "conformers of one molecule" if molecule == who.molecule else "protomers or tautomers"
+        )
+        self.reading.note(
+            f"numbered {what}",
+            f"Duplicate ids on {what} were numbered: {entry.place} repeats {first.place}, and is "
+            f"now {numbered}.",
+        )
+        return self.distinct(Identity(numbered, molecule, fixed=True), entry)
+
+
+def _graph(start: Geometry) -> str:
+    return canonical_graph(start.numbers, connectivity(start))[0]
+
+
+def _parent(start: Geometry) -> tuple[str, int]:
+    """Return what protomers share: the heavy atoms' graph, and the hydrogens less the charge."""
+    heavy = start.numbers > 1
+    bonded = connectivity(start)[np.ix_(heavy, heavy)]
+    graph = canonical_graph(start.numbers[heavy], bonded)[0] if heavy.any() else ""
+    return graph or formula(start.numbers[heavy]), int((~heavy).sum()) - start.charge
