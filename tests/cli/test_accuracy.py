@@ -78,7 +78,7 @@ def test_a_calculator_that_never_answers_stops_with_its_error(tmp_path, zero):
 
 def test_mmff_gets_forces_only_and_is_told_why(tmp_path):
     text = measure("mmff", write_database(tmp_path / "a.db", [row("CO", 1)])).stdout
-    energy, force = (line.split() for line in text.splitlines() if line.startswith(("  e", "  f")))
+    energy, force = (line.split() for line in text.splitlines() if line.startswith(("ene", "for")))
     assert energy[1] == "-" and float(force[-4]) > 0
     assert "Energies are left out: mmff has its own zero" in text
 
