@@ -86,6 +86,11 @@ class OracleInfo:
     error: float  # its stated error against the set's references
     release: str | None = None  # of a program whose releases give different energies
 
+    @property
+    def title(self) -> str:
+        """The engine, with its release if that matters."""
+        return f"{self.engine} {self.release}" if self.release else self.engine
+
 
 @dataclass(frozen=True, eq=False)
 class Run:

@@ -58,7 +58,8 @@ class Standing:
     def __init__(self, baseline: Run, run: Run) -> None:
         assert baseline.oracle is not None and run.oracle is not None
         earlier = best_of(baseline)
-        other = 0.0 if run.oracle.engine == baseline.oracle.engine else run.oracle.error
+        was = baseline.oracle.engine, baseline.oracle.release or run.oracle.release
+        other = 0.0 if was == (run.oracle.engine, run.oracle.release) else run.oracle.error
         self._allowed, self._error = max(earlier.oracle_error, other), baseline.oracle.error
         before, self._after = judge_run(baseline), judge_run(run)
         self.best = {

@@ -167,7 +167,7 @@ def _notes(comparison: Comparison) -> list[str]:
         {
             **vars(side.protocol),
             "calculator": side.calculator.fingerprint[:8],
-            "oracle": side.oracle and side.oracle.engine,
+            "oracle": side.oracle and side.oracle.title,
             **side.versions,
         }
         for side in (baseline, run)

@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from optbench.report.summary import Entry, Group, Report, counted
 from optbench.units import KCAL_PER_MOL
 
+_HARMLESS = ("optbench", "python", "device")  # among a run's versions
+
 
 def incompleteness(entry: Entry) -> str | None:
     """Say why a run is incomplete and how to finish it, or return None if it is complete."""
@@ -64,6 +66,13 @@ def notes_of(group: Group) -> list[str]:
             "Runs with --oracle none have no energies. Score them with `optbench score`, or run "
             "the same command with an oracle."
         )
+    named = {(o.conformer.smiles, o.conformer.molecule) for o in group.entries[0].run.outcomes}
+    known = [smiles for smiles, _ in named if smiles]
+    if len(known) > 1.2 * len(set(known)):
+        notes.append(
+            f"{len(known):,} names stand for {counted(len(set(known)), 'molecule')}. Intervals go "
+            "by name, so they are too narrow: give a molecule's conformers one name, in one file."
+        )
     counts = group.entries[0].counts
     if lacking := counts["n_without_reference"]:
         which = "The set has" if lacking == counts["n"] else f"{lacking:,} of the conformers have"
@@ -83,6 +92,9 @@ def _remarks(entry: Entry) -> Iterator[str]:
             f"a random {counts['n_scored']:,} of {counts['n']:,} were scored, enough for "
             f"pct_success to ±{run.precision:g} points"
         )
+    mixed = (f"{k} ({v})" for k, v in run.versions.items() if "," in v and k not in _HARMLESS)
+    if releases := " and ".join(mixed):
+        yield f"made with several releases of {releases}, so a clean run may differ a little"
     if number := counts["n_bonds_changed"]:
         yield f"{counted(number, 'conformer')} ended with other bonds, as another molecule"
     if number := counts["n_stereo_changed"]:

@@ -126,7 +126,7 @@ def summarize(runs: Sequence[Run], *, by: str | None = None, published: bool = F
             )
     alike = defaultdict(list)
     for run in runs:
-        ids = frozenset(outcome.conformer.id for outcome in run.outcomes)
+        ids = frozenset(_as_read(outcome.conformer) for outcome in run.outcomes)
         alike[run.data.sha256, run.data.level, ids].append(run)
     firsts = [members[0] for members in alike.values()]
     titles = _told_apart(
@@ -135,6 +135,11 @@ def summarize(runs: Sequence[Run], *, by: str | None = None, published: bool = F
     )
     groups = [_group(title, members) for title, members in zip(titles, alike.values(), strict=True)]
     return Report(groups, by, published)
+
+
+def _as_read(conformer: Conformer) -> tuple[object, ...]:
+    """Return what tells two readings of one file apart, such as before and after a correction."""
+    return conformer.id, *conformer.start.species[:3], round(conformer.optimal_energy or 0, 4)
 
 
 def counted(number: int, noun: str) -> str:
@@ -151,7 +156,7 @@ def _group(title: str, runs: Sequence[Run]) -> Group:
         ", ".join([run.calculator.name, *(word for word in own if word not in shared + usual)])
         for run, own in zip(runs, settings, strict=True)
     ]
-    oracles = [f"scored by {run.oracle.engine}" if run.oracle else "unscored" for run in runs]
+    oracles = [f"scored by {run.oracle.title}" if run.oracle else "unscored" for run in runs]
     labels = _told_apart(
         names,
         [

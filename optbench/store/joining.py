@@ -84,10 +84,7 @@ def _why_apart(part: Part, other: Part) -> list[str]:
     ours, theirs = part.run, other.run
     if (ours.calculator.spec, ours.data.name) != (theirs.calculator.spec, theirs.data.name):
         return []
-    oracles = [
-        " ".join(filter(None, (run.oracle.engine, run.oracle.release))) if run.oracle else "none"
-        for run in (ours, theirs)
-    ]
+    oracles = [run.oracle.title if run.oracle else "none" for run in (ours, theirs)]
     what = (
         job_difference(part.ledger.job, other.ledger.job)
         or set_difference(part.ledger.conformers, other.ledger.conformers.values())

@@ -35,3 +35,8 @@ def test_precision_keeps_to_its_own_sample_after_a_limit(failures_first, tmp_pat
     stored = api.load_runs(tmp_path / "runs")[-1]
     assert stored.complete and len(scored(clean)) < 24
     assert results(stored) == results(clean)
+
+
+def test_a_report_says_where_names_hide_that_conformers_are_alike(failures_first, tmp_path):
+    api.run("mmff", failures_first, out=tmp_path, workers=1, steps=0, oracle="none")
+    assert "24 names stand for 2 molecules" in api.report(tmp_path, format="md")

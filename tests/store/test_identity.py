@@ -8,6 +8,8 @@ import pytest
 
 import optbench as api
 from optbench.store import catalog
+from optbench.store.ledger import Ledger
+from optbench.store.sqlite import writing
 from tests.runs.editable import EDITS, write_model
 from tests.runs.support import card, results, write_folder, write_set
 from tests.support import optbench
@@ -146,3 +148,12 @@ def test_energies_of_two_psi4_releases_never_meet(psi4, tmp_path, monkeypatch, c
     assert cached.outcomes[0].score.reused and not new.outcomes[0].score.reused
     assert [run.oracle.release for run in api.load_runs()] == [old.oracle.release, "1.9.1"]
     assert "and this is 1.9.1: scoring it anew" in capsys.readouterr().err
+
+
+def test_a_run_that_goes_on_after_an_upgrade_names_both_releases(two, tmp_path):
+    api.run("mmff", two, out=tmp_path, oracle="none", limit=1, **QUICK)
+    with writing(tmp_path) as store:
+        (run_id,) = store.read("run", "")
+        Ledger(store, run_id).update_entry(versions={"rdkit": "2024.9.1"})
+    api.run("mmff", two, out=tmp_path, oracle="none", **QUICK)
+    assert "several releases of rdkit (2024.9.1, " in " ".join(api.report(tmp_path).split())
