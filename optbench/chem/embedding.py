@@ -15,7 +15,7 @@ from rdkit.Chem import rdDistGeom
 
 from optbench.chem.bond_orders import Structure, from_smiles
 from optbench.conformer import Floats, Geometry
-from optbench.errors import MachineError, RecordError
+from optbench.errors import MachineError, RecordError, shown
 
 MAX_EMBEDDED_ATOMS = 500
 _SECONDS = 60  # for each of the two tries at a lone conformer
@@ -81,14 +81,19 @@ def _ask_child(smiles: str, seed: int) -> list[list[list[float]]]:
             [sys.executable, "-P", "-c", _CHILD],
             input=json.dumps([smiles, seed]).encode(),
             capture_output=True,
-            check=True,
+            check=False,
             timeout=2.5 * _SECONDS,
             env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
         )
     except subprocess.TimeoutExpired:
         return []
-    except (OSError, subprocess.CalledProcessError) as error:
-        raise MachineError(f"The process that embeds a SMILES failed: {error}") from error
+    except OSError as error:
+        raise MachineError(f"Cannot start a process to embed a SMILES: {error}.") from error
+    if done.returncode:
+        cause = " ".join(done.stderr.decode(errors="replace").splitlines()[-1:]) or "out of memory?"
+        raise MachineError(
+            f"Embedding {shown(smiles)} ended with status {done.returncode}: {cause}"
+        )
     return list(json.loads(done.stdout.splitlines()[-1]))
 
 

@@ -71,7 +71,7 @@ class BondTable:
         if table and charge and charge.value != table.charge:
             charge = self._against_table(charge, table)
         if charge and charge.who == "--charge":
-            self._reading.charge_flag_used = True
+            self._reading.used.add("charge")
         if not (table or has_smiles):
             charge = self._without_table(charge, hint)
         elif table and not charge:

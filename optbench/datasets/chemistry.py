@@ -84,6 +84,7 @@ def _shape(entry: Entry, reading: Reading) -> Shape:
             "whole and set pbc to false"
         )
     scale, known = length_unit(entry, reading.options)
+    reading.used.add("length_unit")
     shape = Shape(numbers, scale * vectors(entry.positions, len(numbers), "coordinates"))
     shape.check_symbols()
     degrees = None if entry.mol is None else Chem.GetAdjacencyMatrix(entry.mol).sum(axis=1)

@@ -105,7 +105,7 @@ class Reading:
     on_note: Callable[[str], None] | None = None
     skipped: list[Skipped] = field(default_factory=list)
     counted: dict[str, Counted] = field(default_factory=dict)
-    charge_flag_used: bool = False
+    used: set[str] = field(default_factory=set)  # the options that had an effect
     records: int = 0  # that the readers have yielded
     _said: set[str] = field(default_factory=set)
     _pending: dict[str, Counted] = field(default_factory=dict)

@@ -91,6 +91,7 @@ def _name_unread(entry: Entry, reading: Reading) -> None:
 
 def _energy_unit(entry: Entry, stated: Any, reading: Reading) -> float | None:
     name = _agreed(stated, reading.options.energy_unit, ENERGY_UNITS, "--energy-unit")
+    reading.used.add("energy_unit")
     if name is None and entry.usual_energy_unit is None:
         reading.note(
             "no unit",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -54,6 +55,12 @@ class ReadOptions:
                 flag = "--" + field.replace("_", "-")
                 raise InputError(f"Unknown {flag} {value!r}. Choose from: {', '.join(choices)}.")
             object.__setattr__(self, field, unit_name(value))
+        for name in ("charge", "multiplicity"):
+            if (
+                not isinstance(value := getattr(self, name), numbers.Real | None)
+                or (value or 0) % 1
+            ):
+                raise InputError(f"`{name}` must be a whole number, not {value!r}.")
         check_positive(multiplicity=self.multiplicity)
         if self.level is not None:
             object.__setattr__(self, "level", find_level(self.level).name)

@@ -23,6 +23,12 @@ _SEED = 2024
 _MOST_PROBLEMS = 8
 _LOOK_AHEAD = 2000  # records read after the first wrong one, for more
 _HOW_TO_SKIP = "With --skip-invalid, wrong records are listed and left out."
+_IDLE = {
+    "energy_unit": "has no energies or forces that were read",
+    "length_unit": "has no coordinates",
+    "smiles_column": "is not a table",
+    "encoding": "is not text, or marks its own encoding",
+}
 
 
 def provenance(source: Source, reading: Reading) -> tuple[Level, str | None]:
@@ -114,12 +120,19 @@ class Stream:
         if lines and not count:
             raise InputError(f"{path} has only wrong records:{''.join(lines[:_MOST_PROBLEMS])}")
         conflict = reading.counted.get("charge against table")
-        if conflict and not reading.charge_flag_used:
+        if conflict and "charge" not in reading.used:
             raise InputError(
                 f"{path}, {conflict.example}. The two conflict: drop --charge, or add "
                 "--multiplicity if the flag is right."
             )
         reading.say_counts(count)
+        for option, why in _IDLE.items():
+            if (
+                getattr(reading.options, option) not in (None, IGNORE)
+                and option not in reading.used
+            ):
+                flag = "--" + option.replace("_", "-")
+                reading.note(flag, f"{flag} had no effect on {path}, which {why}.")
         if lines:
             total = count + len(lines)
             reading.note("skipped", f"Skipped {len(lines):,} of {total:,} records:{''.join(lines)}")

@@ -162,3 +162,23 @@ def test_a_mistyped_name_or_option_gets_a_hint():
 def test_importing_the_readers_loads_nothing_heavy():
     code = "import sys, optbench.datasets.load; print({'torch', 'pyscf', 'ase'} & {*sys.modules})"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "option"),
+    [
+        ("a.smi", lambda: "O", {"length_unit": "bohr"}),
+        ("a.xyz", lambda: frame("O"), {"energy_unit": "ev"}),
+        ("a.sdf", lambda: record("O"), {"smiles_column": "x"}),
+        ("a.xyz", lambda: frame("O").encode("utf-16"), {"encoding": "cp1251"}),
+    ],
+)
+def test_an_option_without_effect_is_named(tmp_path, name, content, option):
+    (flag,) = (key.replace("_", "-") for key in option)
+    assert f"--{flag} had no effect" in load(tmp_path / name, content(), **option).notes[-1]
+
+
+@pytest.mark.parametrize("option", [{"multiplicity": 0}, {"multiplicity": 2.5}, {"charge": "one"}])
+def test_charge_and_multiplicity_are_whole_numbers(option):
+    with pytest.raises(InputError, match="must be"):
+        ReadOptions(**option)

@@ -33,6 +33,7 @@ def read_smi(path: Path, reading: Reading) -> Iterator[Entry]:
     if header is None:
         return _listed(itertools.chain(head, rest))
     start, delimiter, headings = header
+    reading.used.add("smiles_column")
     body = itertools.chain((line for line in head if line[0] > start), rest)
     if delimiter == " " and len(headings) == 2 and _smiles_column(headings, path, reading) == 0:
         return _listed(body)  # whose names may hold blanks

@@ -51,6 +51,8 @@ def lines(path: Path, reading: Reading) -> Iterator[Line]:
                 _check_packing(binary, raw, path)
             encoding = _encoding(binary.read(64), reading.options.encoding)
             binary.seek(0)
+            if encoding == reading.options.encoding:
+                reading.used.add("encoding")
             errors = "strict" if encoding else "surrogateescape"
             with io.TextIOWrapper(binary, encoding or "utf-8", errors) as file:
                 yield from _decoded(file, path, reading)

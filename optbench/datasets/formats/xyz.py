@@ -189,7 +189,9 @@ def _columns(rows: list[tuple[int, list[str]]], columns: slice) -> np.ndarray:
 def _layout(properties: str) -> tuple[dict[str, slice], int]:
     """Return the columns of each per-atom property, and how many there are in all."""
     layout, width = {}, 0
-    for name, count in re.findall(r"([^:]+):[a-z]:([1-9][0-9]{0,3})(?::|$)", properties.lower()):
+    for name, count in re.findall(
+        r"(?<![^:])([^:]++):[a-z]:([1-9][0-9]{0,3})(?::|$)", properties.lower()
+    ):
         layout["pos" if name == "positions" else name] = slice(width, width + int(count))
         width += int(count)
     if "pos" not in layout or not layout.keys() & {"species", "z"}:
@@ -216,7 +218,7 @@ def _read_comment(comment: str, entry: Entry, reading: Reading) -> None:
     else:
         rest = _PAIR.sub("", comment)
         values |= {key.lower(): text.rstrip(",;") for key, text in _LABELLED.findall(rest)}
-        if (orca := re.search(r"ORCA-job .* E (-[0-9.]+)$", comment)) or "E" in values:
+        if (orca := re.search(r"ORCA-job .* E (-[0-9.]+)$", comment[-1000:])) or "E" in values:
             values.setdefault("energy", orca[1] if orca else values.pop("E"))
         if comment and not values:
             values["comment"] = comment
