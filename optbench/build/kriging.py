@@ -62,17 +62,19 @@ class Kriging:
         self._prior = prior
         self._spread = prior.weights.T.tocsr()
         self._held: list[_Held] = []
-        self._covariance = np.zeros((0, 0))
+        self._matrices = [np.zeros((0, 0))] * 2  # the covariance with ripples, and without
 
     def add(self, sample: Sample) -> None:
         """Take a sample. When there are too many, the oldest is forgotten."""
         size = 1 + sample.gradient.size
         if len(self._held) == np.clip(_LARGEST_FIT // size, _FEWEST_SAMPLES, _MOST_SAMPLES):
-            self._held, self._covariance = self._held[1:], self._covariance[size:, size:]
+            self._held = self._held[1:]
+            self._matrices = [matrix[size:, size:] for matrix in self._matrices]
         new = _Held(sample, *self._prior.features(sample.positions))
         self._held.append(new)
-        column = np.vstack([self._block(held, new) for held in self._held])
-        self._covariance = np.block([[self._covariance, column[:-size]], [column.T]])
+        for index, kept in enumerate([np.ones_like(self._prior.smooth), self._prior.smooth]):
+            column = np.vstack([self._block(held, new, kept) for held in self._held])
+            self._matrices[index] = np.block([[self._matrices[index], column[:-size]], [column.T]])
 
     def fit(self) -> None:
         """Solve for the function that the samples make likeliest."""
@@ -81,11 +83,9 @@ class Kriging:
         rough = np.array([sample.rough for sample in samples])
         for kind in set(rough):  # each has a constant of its own
             values[rough == kind, 0] -= values[rough == kind, 0].mean()
-        covariance = self._covariance.copy()
         noise = np.concatenate([_noise(sample, samples[-1]) for sample in samples])
-        covariance[np.diag_indices_from(covariance)] += noise
-        self._factor = linalg.cholesky(covariance.T, overwrite_a=True, check_finite=False)
-        self._solved = self._solve(values)
+        self._solved = _solve(_factor(self._matrices[0], noise), values)
+        self._smooth_factor = _factor(self._matrices[1], noise)
         self._centres = np.array([held.features for held in self._held])
         self._jacobians = sparse.block_diag([held.jacobian for held in self._held], "csr")
         apart = self._centres[-1] - self._centres
@@ -96,8 +96,8 @@ class Kriging:
     def __call__(self, positions: Floats, caution: float = 0.0) -> tuple[float, Floats]:
         """Return the rise in exact energy from the latest sample's geometry, and its gradient.
 
-        The rise is overstated by `caution` standard deviations of its smooth part. Those of the
-        ripples would make a pit about each sample.
+        The rise is overstated by `caution` times the standard deviation that it would have with no
+        ripples. Theirs would make a pit about each sample, and end a descent early.
         """
         features, jacobian = self._prior.features(positions)
         apart = features - self._centres
@@ -107,7 +107,7 @@ class Kriging:
 
         smooth = terms * self._prior.smooth
         links = self._links(apart, singles, smooth) - self._latest_smooth_links
-        explained = self._solve(links)
+        explained = _solve(self._smooth_factor, links)
         variance = -2 * links[-1, 0] - (links * explained).sum()
         deviation = np.sqrt(max(variance, 0.0) + _LEAST_DEVIATION**2)
         explained[-1, 0] += 1
@@ -126,11 +126,6 @@ class Kriging:
         total: Floats = (slope - self._per_feature(single_shares, shares) * apart).sum(axis=0)
         return total
 
-    def _solve(self, values: Floats) -> Floats:
-        half = linalg.solve_triangular(self._factor, values.ravel(), trans="T", check_finite=False)
-        solved: Floats = linalg.solve_triangular(self._factor, half, check_finite=False)
-        return solved.reshape(values.shape)
-
     def _covariances(self, apart: Floats) -> tuple[Floats, Floats]:
         """Return each term's covariance between geometries whose features differ by `apart`."""
         prior = self._prior
@@ -148,11 +143,12 @@ class Kriging:
         gradients = self._jacobians.T @ (self._per_feature(singles, terms) * apart).ravel()
         return np.column_stack([energies, gradients.reshape(len(apart), -1)])
 
-    def _block(self, one: _Held, other: _Held) -> Floats:
-        """Return the covariance of two samples' energies and gradients."""
+    def _block(self, one: _Held, other: _Held, kept: NDArray[np.bool_]) -> Floats:
+        """Return the covariance of two samples' energies and gradients, by the `kept` terms."""
         prior = self._prior
         apart = one.features - other.features
         singles, terms = self._covariances(apart)
+        terms = terms * kept
         sums = self._per_feature(singles, terms)
         curvatures = sums - singles * (prior.single_weights * apart) ** 2
         pulls = prior.weights.multiply(apart).tocsr()
@@ -167,6 +163,19 @@ class Kriging:
             block *= 1 + _ROUGH_ERROR**2
             block[0, 0] += _OFFSET
         return block
+
+
+def _factor(covariance: Floats, noise: Floats) -> Floats:
+    noisy = covariance.copy()
+    noisy[np.diag_indices_from(noisy)] += noise
+    factor: Floats = linalg.cholesky(noisy.T, overwrite_a=True, check_finite=False)
+    return factor
+
+
+def _solve(factor: Floats, values: Floats) -> Floats:
+    half = linalg.solve_triangular(factor, values.ravel(), trans="T", check_finite=False)
+    solved: Floats = linalg.solve_triangular(factor, half, check_finite=False)
+    return solved.reshape(values.shape)
 
 
 def _noise(sample: Sample, latest: Sample) -> Floats:

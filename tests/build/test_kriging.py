@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 
+from optbench.build.convergence import MAX_FORCE
 from optbench.build.kriging import Kriging, Sample
 from optbench.build.prior import difference_prior
 from optbench.chem.internal import InternalCoordinates
 from optbench.engines import registry
-from optbench.units import KCAL_PER_MOL
+from optbench.units import BOHR, HARTREE, KCAL_PER_MOL
 from tests.support import embed
 
 START = embed("OCC=O")
@@ -63,3 +64,14 @@ def test_one_exact_sample_undoes_the_error_of_rough_ones():
     exact, rough = sample(0, 0.001), sample(0, 0.001, rough=True)
     error = abs(kriging(exact.positions)[1] - exact.gradient).max()
     assert error < 0.5 * abs(rough.gradient - exact.gradient).max()
+
+
+def test_caution_does_not_hide_a_gentle_slope_beside_sulfur():
+    start = embed("SCC=O")
+    kriging = Kriging(difference_prior(start.numbers, start.positions, InternalCoordinates(start)))
+    kriging.add(Sample(start.positions, 0.0, np.zeros_like(start.positions)))
+    kriging.fit()
+    shift = np.zeros_like(start.positions)
+    shift[0] = 0.001
+    slope = kriging(start.positions + shift, 1.0)[0] / np.linalg.norm(shift)
+    assert 0 < slope < 0.1 * MAX_FORCE * HARTREE / BOHR
