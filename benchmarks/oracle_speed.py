@@ -1,109 +1,161 @@
-"""The tuned oracle against Psi4 on ∇²DFT rows of 30 to 50 atoms, and where its time goes.
+"""Energies and gradients of ∇²DFT rows of 30 to 50 atoms: this checkout, another, and Psi4.
 
-    python benchmarks/oracle_speed.py [--data DIR] [--rows N ...] [--jobs N] [--no-psi4]
+    python benchmarks/oracle_speed.py [--against CHECKOUT_OR_REVISION] [--rows N ...]
+                                      [--psi4-rows [N ...]] [--profile] [--data DIR]
 
-Jobs are single-threaded and run two at a time, longest first, each in a new process. Both engines'
-times include loading their libraries. The jobs share the free memory equally.
+Each job is a new process with one core to itself, and two run at a time if there are two cores.
+Times from nothing include loading the libraries, but not compiling the kernels. Psi4 takes 7 to 20
+minutes for a row. `--profile` shows instead where this checkout's time goes.
 """
 
 from __future__ import annotations
 
 import argparse
-import cProfile
-import pstats
-import time
+import json
+import queue
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import psutil
-from oracle_rows import DATA, energy, published
+from checkouts import HERE, checkout, cores, python
+from oracle_rows import DATA, published
 
-from optbench.engines.base import GIB, Hardware
+from optbench.conformer import Geometry
+from optbench.engines.base import GIB
 from optbench.engines.registry import create, oracle_spec
 from optbench.levels import DEFAULT_LEVEL
-from optbench.units import KCAL_PER_MOL
+from optbench.units import BOHR, HARTREE, KCAL_PER_MOL
 
 ROWS = (4, 12, 11, 34)
+THIS, PSI4 = "this", "Psi4"
+WATER = Geometry(np.array([8, 1, 1]), np.array([[0, 0, 0], [0.96, 0, 0], [-0.24, 0.93, 0]]))
 STAGES = {  # by file and function; none contains another
-    "three-centre integrals and metrics": ("fitting.py", "__init__"),
-    "grids": ("quadrature.py", "__init__"),
-    "model exchange tensor": ("model.py", "_factorize"),
-    "model iterations": ("model.py", "converge"),
-    "exact exchange": ("fitting.py", "exchange"),
-    "exact functional": ("quadrature.py", "exact"),
+    "three-centre integrals and their metric": ["fitting.__init__"],
+    "their derivatives": ["exchange.gradient", "fitting.gradient"],
+    "the model's exchange": ["exchange_matrix.__init__", "exchange_matrix.of"],
+    "exact exchange": ["exchange.__init__", "exchange.evaluate"],
+    "laying the grids": ["quadrature.__init__"],
+    "the functional, on both grids": ["quadrature.integrate"],
 }
+Found = dict[tuple[str, int], dict[str, Any]]  # by program and row
 
 
-@dataclass(frozen=True)
-class Timing:
-    """One job: wall seconds, error against the published energy, and seconds by stage."""
+class Jobs:
+    """Runs oracle_job.py on whichever core is free."""
 
-    seconds: float
-    error_kcal: float
-    stages: Counter[str]
+    def __init__(self) -> None:
+        self._free: queue.Queue[int] = queue.Queue()
+        for core in cores()[:2]:
+            self._free.put(core)
+        self.count = self._free.qsize()
+        self.memory = psutil.virtual_memory().available // self.count
+
+    def run(
+        self, folder: Path, engine: str, task: str, geometry: Geometry, profile: bool = False
+    ) -> dict[str, Any]:
+        """Return what one job found."""
+        job = {"engine": engine, "task": task, "memory": self.memory, "profile": profile}
+        job |= {"numbers": geometry.numbers.tolist(), "positions": geometry.positions.tolist()}
+        core = self._free.get()
+        try:
+            printed = python(folder, core, HERE / "benchmarks" / "oracle_job.py", json.dumps(job))
+        finally:
+            self._free.put(core)
+        return json.loads(printed.splitlines()[-1])
 
 
-def job(engine: str, row: int, data: Path, memory: int) -> Timing:
-    """Time one energy."""
-    geometry, _, reference = published(data, row)
-    profile = cProfile.Profile()
-    start = time.perf_counter()
-    found = profile.runcall(energy, engine, geometry, Hardware(memory_bytes=memory))
-    seconds = time.perf_counter() - start
-    stages: Counter[str] = Counter()
-    for (file, _, function), (*_, total, _) in pstats.Stats(profile).stats.items():
-        for stage, place in STAGES.items():
-            if Path(file).parent.name == "dft" and (Path(file).name, function) == place:
-                stages[stage] += total
-    return Timing(seconds, (found - reference) / KCAL_PER_MOL, stages)
+def compare(jobs: Jobs, other: Path, options: argparse.Namespace) -> Found:
+    """Run every job. The two checkouts take each row at the same time."""
+    programs = {options.against: (other, "pyscf"), THIS: (HERE, "pyscf"), PSI4: (HERE, "psi4")}
+    jobs.run(other, "pyscf", "path", WATER)
+    wanted = [
+        (program, row, task)
+        for row in options.rows
+        for task in ("path", "energy")
+        for program in (options.against, THIS)
+    ]
+    wanted += [(PSI4, row, task) for row in options.psi4_rows for task in ("gradient", "energy")]
+    with ThreadPoolExecutor(jobs.count) as pool:
+        futures = [
+            pool.submit(jobs.run, *programs[program], task, published(options.data, row)[0])
+            for program, row, task in wanted
+        ]
+    found: Found = {}
+    for (program, row, _), future in zip(wanted, futures, strict=True):
+        for name, timing in future.result()["timings"].items():
+            found.setdefault((program, row), {})[name] = timing | {"peak": future.result()["peak"]}
+    return found
 
 
-def report(timings: dict[tuple[str, int], Timing], rows: list[int], data: Path) -> None:
-    """Print the times side by side, then the tuned engine's profile."""
-    engines = sorted({engine for engine, _ in timings})
-    heads = [f"{e}, {what}" for e in engines for what in ("s", "error in kcal/mol")]
-    heads += ["ratio"] * (len(engines) - 1)
-    print("| row | formula | atoms |", " | ".join(heads), "|\n|---|---|--:|" + "--:|" * len(heads))
-    for row in rows:
-        geometry, formula, _ = published(data, row)
-        own = [timings[engine, row] for engine in engines]
-        cells = [f"{timing.seconds:.1f} | {timing.error_kcal:+.3f}" for timing in own]
-        cells += [f"{timing.seconds / own[-1].seconds:.1f}" for timing in own[:-1]]
-        print(f"| {row} | {formula} | {len(geometry)} |", " | ".join(cells), "|")
-    totals = [sum(timings[engine, row].seconds for row in rows) for engine in engines]
-    cells = [f"{3600 * len(rows) / total:.1f} | " for total in totals]
-    cells += [f"**{total / totals[-1]:.1f}**" for total in totals[:-1]]
-    print("| energies per core-hour | | |", " | ".join(cells), "|")
-    stages = sum((timings["pyscf", row].stages for row in rows), Counter())
-    stages["imports and the rest"] = totals[-1] - stages.total()
-    print("\n| tuned stage | s | share |\n|---|--:|--:|")
-    for stage, seconds in stages.most_common():
-        print(f"| {stage} | {seconds:.1f} | {100 * seconds / totals[-1]:.0f} % |")
+def report(found: Found, task: str, options: argparse.Namespace) -> None:
+    """Print one task's times side by side, and how far the answers differ."""
+    others = [p for p in (PSI4, options.against) if any(task in found[k] for k in found if p in k)]
+    heads = [f"{program}, s" for program in (*others, THIS)] + [f"{p} / this" for p in others]
+    heads += ["this less published, kcal/mol"] * (task == "energy")
+    heads += [f"forces against {p}, Hartree/Bohr" for p in others if task != "energy"]
+    heads += [f"peak, GiB: {program}" for program in (*others, THIS) if program != PSI4]
+    print(f"\n| {task} | atoms |", " | ".join(heads), "|\n|---|" + "--:|" * (len(heads) + 1))
+    for row in options.rows:
+        geometry, formula, reference = published(options.data, row)
+        ours, theirs = found[THIS, row][task], [found.get((p, row), {}).get(task) for p in others]
+        cells = [t and f"{t['seconds']:.1f}" for t in (*theirs, ours)]
+        cells += [t and f"{t['seconds'] / ours['seconds']:.2f}" for t in theirs]
+        if task == "energy":
+            cells.append(f"{(ours['energy'] - reference) / KCAL_PER_MOL:+.3f}")
+        else:
+            cells += [t and f"{_largest_difference(t, ours):.0e}" for t in theirs]
+        cells += [f"{t['peak'] / GIB:.2f}" for t in (*theirs[PSI4 in others :], ours)]
+        print(f"| {formula} | {len(geometry)} |", " | ".join(cell or "" for cell in cells), "|")
+
+
+def _largest_difference(first: dict[str, Any], second: dict[str, Any]) -> float:
+    return abs(np.subtract(first["forces"], second["forces"])).max() * BOHR / HARTREE
+
+
+def profile(jobs: Jobs, options: argparse.Namespace) -> None:
+    """Print each stage's share of an energy and of a gradient, both from nothing."""
+    columns = []
+    for task in ("energy", "gradient"):
+        seconds: Counter[str] = Counter()
+        for row in options.rows:
+            job = jobs.run(HERE, "pyscf", task, published(options.data, row)[0], profile=True)
+            own = {s: sum(job["functions"].get(f, 0) for f in fs) for s, fs in STAGES.items()}
+            own["loading and the rest"] = job["timings"][task]["seconds"] - sum(own.values())
+            seconds.update(own)
+        columns.append({stage: part / seconds.total() for stage, part in seconds.items()})
+    print("| stage | of an energy | of a gradient |\n|---|--:|--:|")
+    for stage in columns[0]:
+        print(f"| {stage} |", " | ".join(f"{100 * c[stage]:.0f} %" for c in columns), "|")
 
 
 def main() -> None:
     """Run every job, and print the tables."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=DATA, help="the reference data's folder")
+    parser.add_argument("--against", default="5ecb613", help="a checkout, or a git revision")
     parser.add_argument("--rows", type=int, nargs="+", default=list(ROWS))
-    parser.add_argument("--jobs", type=int, default=2, help="how many run at a time")
-    parser.add_argument("--no-psi4", action="store_true", help="time only the tuned engine")
+    parser.add_argument("--psi4-rows", type=int, nargs="*", help="default: all of the rows")
+    parser.add_argument("--profile", action="store_true", help="show where the time goes")
     options = parser.parse_args()
-    engines = ["pyscf"] if options.no_psi4 else ["psi4", "pyscf"]
-    memory = psutil.virtual_memory().available // options.jobs
+    if options.psi4_rows is None:
+        options.psi4_rows = options.rows
+    if not set(options.psi4_rows) <= set(options.rows):
+        parser.error("each of --psi4-rows must be among --rows")
+    jobs = Jobs()
+    jobs.run(HERE, "pyscf", "path", WATER)  # compiles the kernels
+    if options.profile:
+        return profile(jobs, options)
+    engines = ["psi4", "pyscf"] if options.psi4_rows else ["pyscf"]
     versions = [create(oracle_spec(engine, DEFAULT_LEVEL)).versions() for engine in engines]
-    print(", ".join(f"{k} {v}" for found in versions for k, v in found.items()), end="; ")
-    print(f"{options.jobs} single-threaded jobs at a time, {memory / GIB:.1f} GiB each\n")
-    largest_first = sorted(options.rows, key=lambda row: -len(published(options.data, row)[0]))
-    with ProcessPoolExecutor(options.jobs, max_tasks_per_child=1) as pool:
-        futures = {
-            (engine, row): pool.submit(job, engine, row, options.data, memory)
-            for engine in engines
-            for row in largest_first
-        }
-    report({key: future.result() for key, future in futures.items()}, options.rows, options.data)
+    print(", ".join(f"{k} {v}" for each in versions for k, v in each.items()), end="; ")
+    print(f"{jobs.count} single-threaded jobs at a time, {jobs.memory / GIB:.1f} GiB each")
+    with checkout(options.against) as other:
+        found = compare(jobs, other, options)
+    for task in ("energy", "gradient", "next gradient", "rough gradient"):
+        report(found, task, options)
 
 
 if __name__ == "__main__":
