@@ -149,12 +149,8 @@ def shell_charges(basis: Shells, parts: Ints) -> tuple[Charges, list[Products]]:
     charges have no positions until `at` gives them some.
     """
     lengths = np.diff(basis.primitives)
-    keys = (
-        basis.exponents[basis.primitives[1:] - 1],
-        lengths,
-        basis.momenta * (2 * parts - 1),
-        parts,
-    )
+    widest = basis.exponents[basis.primitives[1:] - 1]
+    keys = (widest, lengths, np.where(parts, basis.momenta, -basis.momenta), parts)
     groups, owners = [], []
     primitives: list[list[Floats]] = []
     atoms: list[int] = []
@@ -162,23 +158,23 @@ def shell_charges(basis: Shells, parts: Ints) -> tuple[Charges, list[Products]]:
     for _, run in itertools.groupby(np.lexsort(keys), lambda s: (parts[s], basis.momenta[s])):
         alike = np.array(list(run))
         for members in np.split(alike, range(DOUBLES, len(alike), DOUBLES)):
-            momentum, depth, own = (
-                basis.momenta[members[0]],
-                lengths[members].max(),
-                len(primitives),
-            )
-            groups.append((momentum, own, own + depth, len(atoms), len(members)))
+            momentum, depth = basis.momenta[members[0]], lengths[members].max()
+            first = len(primitives)
+            groups.append((momentum, first, first + depth, len(atoms), len(members)))
             firsts[members], strides[members] = len(atoms) + np.arange(len(members)), len(members)
             atoms += list(np.tile(basis.atoms[members], 2 * momentum + 1))
             every = np.resize(members, DOUBLES)
             for k in range(depth):
                 at = basis.primitives[every] + np.minimum(k, lengths[every] - 1)
-                q = basis.exponents[at]
+                q = basis.exponents[at]  # the weight is that of derivatives of a unit charge
                 weights = basis.coefficients[at] * (np.pi / q) ** 1.5 * (-0.5 / q) ** momentum
                 primitives.append([*np.zeros((3, DOUBLES)), 1 / q, weights * (k < lengths[every])])
                 owners.append(basis.atoms[every])
-    arrays = (np.array(part) for part in (groups, primitives, owners, atoms))
-    return Charges(*arrays, nuclei=np.empty((0, 3))), list(_alone(basis, parts, firsts, strides))  # type: ignore[misc]
+    nowhere = np.empty((0, 3))
+    found = Charges(
+        np.array(groups), np.array(primitives), np.array(owners), np.array(atoms), nowhere
+    )
+    return found, list(_alone(basis, parts, firsts, strides))
 
 
 def _alone(basis: Shells, parts: Ints, firsts: Ints, strides: Ints) -> Iterator[Products]:

@@ -2,6 +2,8 @@
 
 A value of `Lanes` is 8 numbers in float64 or 16 in float32. It mixes with plain numbers under
 `+ - * /`, and LLVM maps it to whatever registers the processor has. No chemistry is done here.
+
+numba notices only edits to a kernel's own file: after changing this one, delete `__pycache__`.
 """
 
 from __future__ import annotations

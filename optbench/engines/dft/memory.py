@@ -22,10 +22,10 @@ def tuned_bytes(geometry: Geometry, method: Method, pairs: int | None = None) ->
     occupied = (int(geometry.numbers.sum()) - geometry.charge) // 2
     if pairs is None:
         pairs = functions * min(functions // 2 + 3, _PAIRS_PER_FUNCTION)
-    integrals = 10 * pairs * fitting  # in float64, and the model's share of them in float32
-    orbitals = (4 * functions + 12 * occupied) * occupied * fitting
-    metrics = 48 * fitting**2
-    grid = 8 * MIB * len(geometry)
+    integrals = 7 * pairs * fitting  # in float32, with the s functions' and the model's once more
+    orbitals = (8 * functions + 16 * occupied) * occupied * fitting
+    metrics = 56 * fitting**2
+    grid = 2 * MIB * len(geometry)
     return LIBRARIES + integrals + orbitals + metrics + grid
 
 

@@ -195,9 +195,10 @@ def slopes(
     (groups, primitives, known), (work, potentials) = charges, scratch
     size, products = expansions.shape[1:3]
     zero, sums = filled(weights, 0.0), known.sums
+    top = np.int64(0)  # a literal would have `_potentials` compiled a second time
     for pair in range(len(starts) - 1):
         for k in range(starts[pair], starts[pair + 1]):
-            _potentials(order + 1, sites[k], groups, primitives, known, work, potentials, 0)
+            _potentials(order + 1, sites[k], groups, primitives, known, work, potentials, top)
             own = expansions[k]
             all_x = all_y = all_z = apart_x = apart_y = apart_z = zero
             for column in range(0, weights.shape[1], DOUBLES):
