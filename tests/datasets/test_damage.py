@@ -21,6 +21,7 @@ from tests.datasets.samples import (
     frame,
     geometry,
     load,
+    record,
     row,
     structure,
     write_database,
@@ -160,3 +161,11 @@ def test_the_order_of_atoms_never_matters(folder, smiles, random, write):
     assert structure(conformer.start) == canonical(smiles)
     for bond in to_mol(conformer.start).GetBonds():
         assert molecule.get_distance(bond.GetBeginAtomIdx(), bond.GetEndAtomIdx()) < 1.9
+
+
+def test_an_absurd_valence_in_a_cut_record(folder):
+    text = record("O.[Cu+2]").replace(
+        "Cu  0  0  0  0  0 15  0  0  0  0  0  0", "Cu  0  0  0  " + "9" * 34
+    )
+    assert "9" * 34 in text
+    assert_sound_or_refused(folder / "a.sdf", text.split("M  END")[0])

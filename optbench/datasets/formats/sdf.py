@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 from rdkit import Chem, rdBase
 
+from optbench.chem.bond_orders import NoBondOrders, sanitized
 from optbench.chem.connectivity import IS_METAL
 from optbench.chem.molecule import check_size
 from optbench.datasets.entry import Entry, Reading, to_float
@@ -76,9 +77,8 @@ def _read_record(block: list[str], entry: Entry) -> None:
     if mol is None or not mol.GetNumConformers():
         raise RecordError("its table of atoms and bonds is damaged or truncated")
     check_size(mol.GetNumAtoms())
-    with rdBase.BlockLogs():
-        if end == len(block) and Chem.DetectChemistryProblems(mol):
-            raise RecordError("it has no `M  END`, and its charges are missing: it is truncated")
+    if end == len(block) and not _is_valid(mol):
+        raise RecordError("it has no `M  END`, and its charges are missing: it is truncated")
     entry.numbers = np.array(
         [mol.GetAtomWithIdx(i).GetAtomicNum() for i in range(mol.GetNumAtoms())]
     )
@@ -91,6 +91,14 @@ def _read_record(block: list[str], entry: Entry) -> None:
         entry.mol, entry.singlets = mol, _singlets(text)
     elif charge := Chem.GetFormalCharge(mol):
         entry.values.setdefault("formal_charge", charge)
+
+
+def _is_valid(mol: Chem.Mol) -> bool:
+    try:
+        sanitized(Chem.Mol(mol))
+    except NoBondOrders:
+        return False
+    return True
 
 
 def _singlets(table: str) -> int:
