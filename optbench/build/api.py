@@ -9,10 +9,10 @@ from typing import Any
 from optbench.build.building import build
 from optbench.build.calls import Recipe
 from optbench.conformer import Skipped
-from optbench.datasets.load import SmilesEntry, read_inputs
+from optbench.datasets.load import read_inputs
 from optbench.datasets.options import ReadOptions
 from optbench.engines.registry import oracle_spec
-from optbench.errors import InputError, check_positive
+from optbench.errors import check_positive
 from optbench.files import Name
 from optbench.levels import DEFAULT_LEVEL, find_level
 from optbench.progress import say
@@ -62,8 +62,5 @@ def dataset_build(
     recipe = Recipe(oracle, conformers, seed, steps, frequencies)
     skipped: list[Skipped] = []
     inputs = list(read_inputs(Path(source), reading, say, skipped))
-    for entry in inputs:
-        if isinstance(entry, SmilesEntry) and entry.multiplicity:
-            raise InputError(f"{entry.id}: its multiplicity is not its SMILES's. Give 3D input.")
-    record = build(inputs, Path(output), recipe, Resources.among(locals()))
+    record = build(inputs, Path(output), recipe, Resources.among(locals()), skipped)
     return record | {"skipped": [asdict(each) for each in skipped]}

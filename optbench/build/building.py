@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from optbench.build.journal import Journal, open_journal
 from optbench.build.layout import Energies, our_metadata
 from optbench.build.sets import Reference, Start
 from optbench.chem.connectivity import bonds_changed
-from optbench.conformer import Conformer, Geometry
+from optbench.conformer import Conformer, Geometry, Skipped
 from optbench.datasets.load import SmilesEntry
 from optbench.engines.registry import traits
 from optbench.errors import InputError, MachineError
@@ -33,7 +33,11 @@ _EMBEDDING_TIMEOUT = 3600.0
 
 
 def build(
-    inputs: Sequence[Input], output: Path, recipe: Recipe, resources: Resources
+    inputs: Sequence[Input],
+    output: Path,
+    recipe: Recipe,
+    resources: Resources,
+    skipped: Sequence[Skipped] = (),
 ) -> dict[str, Any]:
     """Build a set, or finish building it, and return the `optbench` entry of its metadata."""
     build_id = _build_id(inputs, recipe)
@@ -49,7 +53,8 @@ def build(
         if journal.log.path.exists():
             say(f"The engine's output for each failure is in {journal.log.path}")
         _check_output(output, build_id)  # days may have passed
-        _write(output, starts, work, build=build_id, versions=versions)
+        left_out = [asdict(each) for each in skipped]
+        _write(output, starts, work, build=build_id, versions=versions, skipped=left_out)
         journal.finished = not work.unfinished
     return our_metadata(output)
 
@@ -65,6 +70,8 @@ def _build_id(inputs: Sequence[Input], recipe: Recipe) -> str:
             start = entry.start
             state = [int(start.charge), int(start.multiplicity)]
             parts.append(digest([start.numbers.tolist(), pack(start.positions), state]))
+        elif entry.multiplicity:
+            parts.append(entry.multiplicity)
     return digest(parts)
 
 
@@ -148,6 +155,8 @@ class _Work:
             elif entry.smiles in stage.lost:
                 self.unfinished[entry.id] = str(stage.lost[entry.smiles])
             elif geometries := self.journal.starts(entry.smiles):
+                if entry.multiplicity:
+                    geometries = [replace(g, multiplicity=entry.multiplicity) for g in geometries]
                 conformers += [
                     Conformer(entry.id, entry.molecule, start, entry.smiles, keys=entry.keys)
                     for start in geometries

@@ -49,10 +49,9 @@ def test_a_metal_with_the_right_charge_is_asked_for_its_multiplicity():
     assert "--multiplicity" in message and "--charge" not in message
 
 
-def test_the_singlet_carbene_relaxes_to_the_singlets_energy(tmp_path):
-    record = optbench.dataset_build(
-        INPUTS / "singlet_carbene.sdf", tmp_path / "a.db", level="gfn2-xtb", workers=1
-    )
+@pytest.mark.parametrize("name", ["singlet_carbene.sdf", "singlet_carbene.csv"])
+def test_the_singlet_carbene_relaxes_to_the_singlets_energy(tmp_path, name):
+    record = optbench.dataset_build(INPUTS / name, tmp_path / "a.db", level="gfn2-xtb", workers=1)
     (conformer,) = load(tmp_path / "a.db").conformers
     assert record["n"] == conformer.start.multiplicity == 1
     assert conformer.optimal_energy / HARTREE == pytest.approx(-11.48553, abs=1e-5)

@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+from optbench.build.layout import our_metadata
 from optbench.datasets import stream
 from tests.datasets.samples import atoms, extxyz, frame, load, record, refusal
 from tests.support import optbench
@@ -53,3 +54,4 @@ def test_accuracy_and_a_build_say_what_they_skipped(tmp_path):
         "dataset", "build", "a.xyz", "--output", "a.db", "--level", "gfn2-xtb", *flags, cwd=tmp_path
     )
     assert "Skipped as invalid:\n  record 2 at line 6 (hydroxyl): with charge 0" in done.stdout
+    assert "hydroxyl" in our_metadata(tmp_path / "a.db")["skipped"][0]["place"]
