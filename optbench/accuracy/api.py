@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import os
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from optbench.accuracy.measure import Census, Measuring, is_labelled
 from optbench.accuracy.tally import Tally
+from optbench.conformer import Conformer
 from optbench.datasets.entry import Reading
 from optbench.datasets.options import ReadOptions
 from optbench.datasets.sources import find_source
@@ -19,11 +20,13 @@ from optbench.errors import InputError, check_positive
 from optbench.files import Name
 from optbench.levels import Level, find_level
 from optbench.progress import Progress, say
+from optbench.runs.examining import renewal_of
 from optbench.workers.pool import Pool
 from optbench.workers.probe import fit_pool
 from optbench.workers.resources import Resources
 
 FORMAT_VERSION = 1
+_TRIALS = 5  # starts on which a plug-in is tried for a memory of earlier ones
 
 
 def accuracy(
@@ -69,6 +72,9 @@ def accuracy(
         why_not = _why_no_energies(spec, zero, theory)
         if why_not and not census.forces:
             raise InputError(f"{source.name} has no forces to compare. {why_not}")
+        if traits(spec.engine).outside_code:
+            starts = (each.start for each in stream.read(_TRIALS) if isinstance(each, Conformer))
+            spec = replace(spec, renewal=renewal_of(pool, spec, starts))
         tally = Tally(theory, None if why_not else zero)
         progress.start(spec.name, census.labelled)
         Measuring(pool, progress, spec, tally, census).run(filter(is_labelled, stream.read(limit)))

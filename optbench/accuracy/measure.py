@@ -68,7 +68,8 @@ class Measuring(Stage[Conformer]):
     def run(self, conformers: Iterator[Any]) -> None:
         """Tally them all, or stop with the calculator's error if it never answers."""
         share = self._census.labelled // (2 * self.pool.backend.capacity())
-        size = 1 if self._traits.dear_forces else max(1, min(_CHUNK, share))
+        alone = self._traits.dear_forces or self._spec.renewal == "process"
+        size = 1 if alone else max(1, min(_CHUNK, share))
         self.source = iter(lambda: [*itertools.islice(conformers, size)], [])
         self.finish()
         for conformer, fault in self.lost.items():
@@ -102,8 +103,10 @@ def _compute(
     spec: EngineSpec, geometries: Sequence[Geometry], batch_atoms: int | None, forces: bool
 ) -> Iterator[list[tuple[int, Result | Failure]]]:
     """Yield the answers with their places, a batch at a time."""
-    engine, first = engine_for(spec), 0
+    first = 0
     while first < len(geometries):
-        count = first_batch(geometries[first:], batch_atoms or engine.batch_atoms)
+        engine = engine_for(spec)  # so that it remembers no earlier molecule
+        room = engine.batch_atoms if spec.renewal in (None, "reset") else 0
+        count = first_batch(geometries[first:], room and (batch_atoms or room))
         yield [*enumerate(engine.compute(geometries[first:][:count], forces=forces), first)]
         first += count

@@ -21,6 +21,7 @@ from optbench.errors import InputError, MachineError
 from optbench.files import digest
 from optbench.levels import find_level
 from optbench.progress import Progress, say
+from optbench.runs.oracle import oracle_info, pinned_spec
 from optbench.store.codec import pack
 from optbench.workers.pool import Pool
 from optbench.workers.probe import fit_pool
@@ -47,7 +48,10 @@ def build(
         return record
     with open_journal(output, recipe) as journal:
         with Pool(resources, needs=(recipe.oracle.engine,)) as pool, Progress() as progress:
-            work = _Work(recipe, journal, pool, progress)
+            oracle = oracle_info(recipe.oracle.engine, recipe.oracle.settings["level"], pool)
+            journal.keep_to(oracle)
+            pinned = replace(recipe.oracle, parts=pinned_spec(oracle).parts)
+            work = _Work(replace(recipe, oracle=pinned), journal, pool, progress)
             starts = work.starts(inputs)
             versions = work.relax(starts)
         if journal.log.path.exists():

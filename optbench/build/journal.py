@@ -8,8 +8,11 @@ from pathlib import Path
 
 from optbench.build.calls import Call, Recipe, Verdict
 from optbench.conformer import Geometry
+from optbench.errors import InputError
 from optbench.files import digest
 from optbench.log import Log
+from optbench.progress import say
+from optbench.records import OracleInfo
 from optbench.store.codec import geometry_body, geometry_from, pack, unpack
 from optbench.store.lock import LOCK_NAME
 from optbench.store.sqlite import Store, writing
@@ -26,6 +29,20 @@ class Journal:
         self.log = Log(store.path.parent)
         self.commit = store.commit
         self.finished = False  # once set, the work folder goes
+
+    def keep_to(self, oracle: OracleInfo) -> None:
+        """Refuse to go on with another release of an engine than the one that began the work."""
+        if oracle.release is None:
+            return
+        folder, began = self._store.path.parent, self._store.read("release", "").get(oracle.engine)
+        if began not in (None, oracle.release):
+            raise InputError(
+                f"This build began with {oracle.engine} {began}, and {oracle.release} gives other "
+                f"energies. Go on with {began}, or remove {folder} to start again."
+            )
+        if began is None and self._store.keys("call count", ""):
+            say(f"If {oracle.engine} has been upgraded since this build began, remove {folder}.")
+        self._store.put("release", "", oracle.engine, oracle.release)
 
     def key(self, start: Geometry) -> str:
         """Return the name of a start's relaxation."""

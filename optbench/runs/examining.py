@@ -17,7 +17,7 @@ import numpy as np
 
 from optbench.chem.connectivity import bonded_by_distance, gaps_of
 from optbench.conformer import Conformer, Floats, Geometry
-from optbench.engines.base import EngineSpec, Failure, Raised
+from optbench.engines.base import EngineSpec, Failure, Raised, Renewal
 from optbench.engines.isolation import SAME_FORCES, Isolation, agree, isolate
 from optbench.engines.registry import traits
 from optbench.errors import MachineError
@@ -79,6 +79,15 @@ def isolated(pool: Pool, spec: EngineSpec, geometry: Geometry) -> Isolation | No
         if agree(getattr(afresh, "forces", None), found.twin_forces, found.tolerance):
             return replace(found, renewal="reset", forgets=True)
     return found
+
+
+def renewal_of(pool: Pool, spec: EngineSpec, starts: Iterable[Geometry]) -> Renewal:
+    """Return how to renew a calculator, going by the first of these starts that it can do."""
+    for start in starts:
+        with contextlib.suppress(MachineError):
+            if found := isolated(pool, spec, start):
+                return found.renewal
+    return "factory"
 
 
 def _witness(

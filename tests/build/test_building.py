@@ -18,6 +18,7 @@ from optbench.datasets.load import load_set, read_inputs
 from optbench.engines import registry
 from optbench.errors import InputError
 from optbench.levels import DEFAULT_LEVEL, LEVELS
+from optbench.records import OracleInfo
 from optbench.store.sqlite import STORE_NAME
 from optbench.units import HARTREE
 from optbench.workers.resources import Resources
@@ -245,3 +246,12 @@ def test_each_dft_level_finds_the_bond_of_hydrogen(level, engine, tmp_path, requ
     (stored,) = database.get(1).data["optimal_energy"]
     atom = database.metadata["atomrefs"]["energy"][1] if level == DEFAULT_LEVEL else 0.0
     assert stored + 2 * atom == pytest.approx(conformer.optimal_energy / HARTREE)
+
+
+def test_a_build_keeps_to_the_psi4_release_that_began_it(psi4, tmp_path):
+    recipe, output = Recipe(registry.oracle_spec("psi4", DEFAULT_LEVEL)), tmp_path / "set.db"
+    with open_journal(output, recipe) as journal:
+        journal.keep_to(OracleInfo("psi4", DEFAULT_LEVEL, 0.0, "1.1"))
+        journal.commit()
+    with pytest.raises(InputError, match=r"began with psi4 1\.1, and"):
+        build(file_with(tmp_path, "water.smi", "O"), output, recipe)

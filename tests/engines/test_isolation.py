@@ -1,9 +1,11 @@
 """Each relaxation gives what it would alone, whatever its plug-in remembers."""
 
+import ase.db
+import numpy as np
 import pytest
 
 import optbench as api
-from tests.runs.support import results
+from tests.runs.support import results, write_set
 
 PLUGINS = """
 import pathlib, threading
@@ -82,3 +84,14 @@ def test_an_isomer_is_relaxed_as_if_alone_and_the_doctor_tells(factory, remedy):
 def test_weights_are_loaded_once(folder, factory):
     assert len(relaxed(factory)) == 2
     assert (folder / "loads").read_text() == "\n"
+
+
+def test_accuracy_is_of_each_conformer_alone(folder):
+    data = write_set(folder / "isomers.db", ("CC(C)O", "CCCO") * 2)
+    with ase.db.connect(data) as rows:
+        for row in list(rows.select()):
+            rows.update(row.id, data={"forces": np.zeros((row.natoms, 3))})
+    errors = [
+        api.accuracy(f"springs:{name}", data, workers=1) for name in ("in_itself", "forgetful")
+    ]
+    assert errors[0]["forces_mae"] == errors[1]["forces_mae"] > 0
