@@ -14,6 +14,7 @@ from optbench.conformer import Conformer, SetInfo, Skipped
 from optbench.records import CalculatorInfo, OracleInfo, Outcome, Relaxation, Run, Score
 from optbench.store import codec, version_1
 from optbench.store.codec import Body
+from optbench.store.paths import Paths
 from optbench.store.shards import Shard, work_order
 from optbench.store.sqlite import Store
 
@@ -116,7 +117,9 @@ class Ledger:
         self.store.put("relaxation", self.job_id, key, codec.relaxation_body(relaxation))
 
     def forget(self, key: str) -> None:
-        """Remove a relaxation, with every oracle's scores of it."""
+        """Remove a relaxation, with its path and every oracle's scores of it."""
+        with Paths(self.store.path.parent) as paths:
+            paths.discard(self.job_id, key)
         del self.relaxations[key]
         self.store.remove("relaxation", self.job_id, key)
         for scope in self.store.scopes("score"):

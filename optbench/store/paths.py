@@ -30,6 +30,12 @@ class Paths(contextlib.ExitStack):
         self._store.put("path", job_id, key, body)
         self._store.commit()
 
+    def discard(self, job_id: str, key: str) -> None:
+        """Remove a path, if there is one."""
+        if (self._folder / PATHS_NAME).exists():
+            self._store.remove("path", job_id, key)
+            self._store.commit()
+
     def keys(self, job_id: str) -> set[str]:
         """Return the conformers that have a path."""
         exists = (self._folder / PATHS_NAME).exists()

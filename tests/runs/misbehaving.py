@@ -51,8 +51,9 @@ def misbehave(numbers, fault=None, element=16, once="", diary="", pause=0.0, at_
 class xtb(Calculator):
     implemented_properties = ("energy", "forces")
 
-    def __init__(self, **settings):
+    def __init__(self, after_calls=0, **settings):
         super().__init__()
+        self.after_calls = after_calls
         self.settings = settings
         self.engine = registry.create(registry.resolve("xtb"))
         self.scale = float(os.environ.get("PLUGIN_WEIGHT", "1"))
@@ -60,10 +61,12 @@ class xtb(Calculator):
     def reset(self):
         super().reset()
         self.engine.reset()
+        self.calls = 0
 
     def calculate(self, atoms, properties, system_changes):
         super().calculate(atoms, properties, system_changes)
-        fault = misbehave(atoms.numbers, **self.settings)
+        self.calls += 1
+        fault = misbehave(atoms.numbers, **self.settings) if self.calls > self.after_calls else None
         (result,) = self.engine.compute([optbench.Geometry(atoms.numbers, atoms.positions)])
         forces = {"shape": result.forces[1:], "nan": result.forces * np.nan}
         self.results = {

@@ -10,6 +10,7 @@ import optbench as api
 from optbench.store import catalog
 from optbench.store.ledger import Ledger
 from optbench.store.sqlite import writing
+from optbench.store.stored_runs import load_paths
 from tests.runs.editable import EDITS, write_model
 from tests.runs.support import card, results, write_folder, write_set
 from tests.support import optbench
@@ -157,3 +158,12 @@ def test_a_run_that_goes_on_after_an_upgrade_names_both_releases(two, tmp_path):
         Ledger(store, run_id).update_entry(versions={"rdkit": "2024.9.1"})
     api.run("mmff", two, out=tmp_path, oracle="none", **QUICK)
     assert "several releases of rdkit (2024.9.1, " in " ".join(api.report(tmp_path).split())
+
+
+def test_the_path_of_a_relaxation_that_raised_goes_with_it(two, tmp_path):
+    spec = card(tmp_path, fault="raise", once=str(tmp_path), after_calls=2)
+    common = {"out": tmp_path, "oracle": "none", **QUICK}
+    (raised,) = api.run(spec, two, keep_trajectories=True, **common)
+    assert {id for id, *_ in load_paths(tmp_path, raised)} == {"0_0", "1_0"}
+    (mended,) = api.run(spec, two, **common)
+    assert {id for id, *_ in load_paths(tmp_path, mended)} == {"0_0"}
