@@ -2,14 +2,14 @@
 
 A value of `Lanes` is 8 numbers in float64 or 16 in float32. It mixes with plain numbers under
 `+ - * /`, and LLVM maps it to whatever registers the processor has. No chemistry is done here.
-
-numba notices only edits to a kernel's own file: after changing this one, delete `__pycache__`.
 """
 
 from __future__ import annotations
 
 import operator
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba.extending
@@ -20,6 +20,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 BYTES = 64
 DOUBLES, SINGLES = BYTES // 8, BYTES // 4
+_SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
 _INDEX = ir.IntType(32)
 intrinsic: Callable[[Any], Any] = numba.extending.intrinsic  # callers omit the first argument
 
@@ -29,6 +30,8 @@ def kernel(function: Callable[..., Any]) -> Any:
 
     A kernel checks no index and allocates nothing: its caller brings every array.
     """
+    # numba looks only at a kernel's own file, and would keep stale code of those that it calls.
+    function.__qualname__ += f"_{_SOURCES:08x}"
     options: Any = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
     options["fastmath"] = {"contract", "reassoc"}
     try:
