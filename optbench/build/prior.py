@@ -96,7 +96,7 @@ def _smooth_prior(numbers: Ints, terms: internal.InternalCoordinates) -> Prior:
     share = np.ones(len(kinds))  # the torsions about one bond count as one
     share[kinds == 3] = np.tile(1 / (axes[:, None] == axes).all(axis=2).sum(axis=1), 2)
     weights = np.vstack([at_atom[inner] * atom, at_bond * bond, molecule]) * share
-    sizes = np.repeat([_ATOM, _BOND, _MOLECULE], [inner.sum(), len(at_bond), 1])
+    sizes = np.repeat([_ATOM, _BOND, _MOLECULE], [int(inner.sum()), len(at_bond), 1])
     return Prior(
         features, size**2, alone, sizes**2, sparse.csr_array(weights), np.full(len(sizes), True)
     )

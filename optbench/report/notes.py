@@ -56,6 +56,16 @@ def notes_of(group: Group) -> list[str]:
     for entry in group.entries:
         if remarks := list(_remarks(entry)):
             notes.append(f"{entry.label}: {'; '.join(remarks)}.")
+    namesakes = defaultdict(list)
+    for entry in sorted(group.entries, key=lambda entry: entry.run.created):
+        namesakes[entry.run.calculator.spec, str(entry.run.protocol), entry.run.oracle].append(
+            entry
+        )
+    notes += [
+        f"{spec} has several runs that share nothing. The one begun last is {alike[-1].label}."
+        for (spec, *_), alike in namesakes.items()
+        if len({entry.run.id for entry in alike}) > 1 and alike[-1].run.created
+    ]
     if skipped := max(entry.counts["n_skipped"] for entry in group.entries):
         notes.append(
             f"--skip-invalid left out {counted(skipped, 'record')} of the set, which no figure "

@@ -49,7 +49,7 @@ def choices(runs: Sequence[Run], flag: str) -> str:
     return f"Give {flag} a calculator's name or one of these ids:" + "".join(
         f"\n  {run.id}  {run.calculator.name} on {run.data.name} ({len(run.outcomes):,}), "
         f"{run.protocol.optimizer}, {run.protocol.steps} steps, "
-        f"oracle {run.oracle.title if run.oracle else 'none'}"
+        f"oracle {run.oracle.title if run.oracle else 'none'}, begun {run.created}"
         for run in runs
     )
 

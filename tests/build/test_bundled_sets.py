@@ -4,7 +4,7 @@ import pytest
 from rdkit import Chem
 from rdkit.Chem import rdForceFieldHelpers, rdMolDescriptors
 
-from optbench.build.stepper import MAX_FORCE
+from optbench.build.convergence import MAX_FORCE
 from optbench.cards import bundled_cards
 from optbench.chem.connectivity import bonds_changed
 from optbench.chem.molecule import to_mol

@@ -45,6 +45,7 @@ def test_a_plugin_that_changes_only_on_sulfur_starts_a_new_run(
     assert f"{named}: starting a new run" in capsys.readouterr().err
     assert results(new)["0_0"] == results(old)["0_0"] and results(new)["1_0"] != results(old)["1_0"]
     assert [results(run) for run in api.load_runs()] == [results(old), results(new)]
+    assert "The one begun last is" in api.report(format="md")
 
 
 def test_a_plugin_that_has_only_moved_resumes(two, tmp_path, monkeypatch):

@@ -66,7 +66,7 @@ def tables(order: int, momentum: int) -> Tables:
     return Tables(
         np.ascontiguousarray(boys),
         np.column_stack([axes, *down]).astype(np.uint32),
-        every[np.arange(len(every)), axes] - 1.0,
+        every[np.arange(len(every)), axes].astype(np.float64) - 1,
         shells.position(own[:, None] + shells.powers_up_to(order)).astype(np.uint32),
         shells.starts([len(weights) for _, weights in columns]).astype(np.uint32),
         np.concatenate([monomials for monomials, _ in columns]).astype(np.uint32),
