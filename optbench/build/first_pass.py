@@ -31,8 +31,9 @@ def follow_guide(caller: Caller, path: list[Call], limit: int) -> Work[None]:
     while True:
         for last in path[told:]:
             stepper.tell(last.positions, last.energy, last.forces, last.is_rough)
+            proposal = stepper.propose()  # after stored calls too: each proposal teaches it
             yield None
-        told, proposal = len(path), stepper.propose()
+        told = len(path)
         if last.is_frame and converged(last.positions, last.forces, proposal.positions):
             return
         if len(path) > limit:
