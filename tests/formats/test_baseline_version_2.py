@@ -4,6 +4,7 @@ It is xTB on `v1/built.db`, let through at an fmax of 0.04 by a tolerance of 2 p
 """
 
 import json
+from importlib.util import find_spec
 from pathlib import Path
 
 from optbench.gate.baseline_file import read_baseline, to_baseline
@@ -23,7 +24,9 @@ def test_its_loss_still_counts_in_any_file_until_it_is_accepted(tmp_path):
         return " ".join(done.stdout.split())
 
     other = tmp_path / "other.json"
-    assert "No DFT" in check(BASELINE, "--tolerance", "pct_T=2", "--new-baseline", other)
+    said = check(BASELINE, "--tolerance", "pct_T=2", "--new-baseline", other)
+    assert "Reused the baseline's score" in said
+    assert "No DFT" in said or not find_spec("xtb")  # tblite's relaxations end elsewhere
     said = check(other, expect=1)
     assert "Losses add up" in said and "FAILED: pct_T." in said
     assert "accepted" in check(other, "--accept", "--new-baseline", other)

@@ -1,0 +1,39 @@
+"""Stores of version 2 open and resume. Release 0.2.0 wrote those in `v2`: never make one anew.
+
+`runs` holds MMFF and `model.py` on `v1/built.db`. The journal stops after two rough gradients.
+"""
+
+import shutil
+from pathlib import Path
+
+import pytest
+
+from optbench import dataset_build, load_runs, run
+from optbench.build.layout import our_metadata
+from tests.formats.test_version_1 import work_done
+
+
+@pytest.fixture(autouse=True)
+def stored(tmp_path, monkeypatch):
+    here = Path(__file__).parent
+    monkeypatch.chdir(shutil.copytree(here / "v2", tmp_path / "v2"))
+    shutil.copy(here / "v1/built.db", ".")
+
+
+def test_runs_resume_with_no_new_work_until_a_file_that_they_read_changes():
+    def rerun():
+        runs = run(["mmff", "model.py:make"], "built.db", out="runs", steps=8, workers=1)
+        return [work_done(each) for each in runs]
+
+    mmff, model = map(work_done, load_runs("runs"))
+    assert rerun() == [mmff, model]
+    Path("method.txt").write_text("GFN2-xTB")
+    again, other = rerun()
+    assert again == mmff and other[0] != model[0]
+    assert len(load_runs("runs")) == 3
+
+
+def test_a_build_goes_on_from_its_rough_gradients(monkeypatch):
+    monkeypatch.setattr("optbench.build.replay.Caller.has_rough", lambda self: False)
+    dataset_build("peroxide.smi", output="unfinished.db", conformers=1, workers=1)
+    assert our_metadata(Path("unfinished.db"))["rough_gradients"] == 2
