@@ -50,8 +50,7 @@ class Relaxing(RunStage[str]):
         Where outside code raised an error, its cause may have passed, so that is forgotten.
         """
         for key in keys:
-            if key in self.ledger.relaxations and self.ledger.relaxations[key].raised:
-                self.ledger.forget(key)
+            self.ledger.forget_if_raised(key)
         done = self.ledger.relaxations
         kept = self.desk.paths.keys(self.ledger.job_id) if self._keep_paths else done.keys()
         return [key for key in keys if key not in done or not (key in kept or done[key].failure)]

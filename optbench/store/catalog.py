@@ -137,8 +137,7 @@ def adopt(ledger: Ledger, parent: Store, data: ConformerSet) -> None:
     for job_id, why in _fitting(parent, ledger.job, data):
         relaxed = {} if why else parent.read("relaxation", job_id)
         for key in relaxed.keys() & ledger.order:
-            if key in ledger.relaxations and ledger.relaxations[key].raised:
-                ledger.forget(key)
+            ledger.forget_if_raised(key)
             if key not in ledger.relaxations:
                 ledger.add_relaxation(key, ledger.decoded(key, relaxed[key]))
     ledger.store.commit()

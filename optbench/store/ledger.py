@@ -116,8 +116,10 @@ class Ledger:
         self.relaxations[key] = relaxation
         self.store.put("relaxation", self.job_id, key, codec.relaxation_body(relaxation))
 
-    def forget(self, key: str) -> None:
-        """Remove a relaxation, with its path and every oracle's scores of it."""
+    def forget_if_raised(self, key: str) -> None:
+        """Remove a relaxation in which outside code raised, with its path and all its scores."""
+        if key not in self.relaxations or not self.relaxations[key].raised:
+            return
         with Paths(self.store.path.parent) as paths:
             paths.discard(self.job_id, key)
         del self.relaxations[key]
