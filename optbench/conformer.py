@@ -58,7 +58,7 @@ class SetInfo:
 
     name: str
     sha256: str  # of the content of its files, whatever they are called
-    level: str  # a key of `optbench.levels.LEVELS`
+    level: str  # as `optbench.levels.find_level` spells it
     engine: str | None = None  # what made the references: psi4, pyscf or xtb
 
 

@@ -10,7 +10,7 @@ import click
 import optbench
 from optbench.cli import EXIT_INCOMPLETE, flags
 from optbench.cli.read_flags import read_flags
-from optbench.levels import DEFAULT_LEVEL, LEVELS, ORACLES
+from optbench.levels import DEFAULT_LEVEL, ORACLES
 
 _FINDINGS = {
     "failed": "Never converged, and left out",
@@ -30,7 +30,11 @@ def command() -> None:
 @click.argument("source", metavar="INPUT")
 @flags.output("The set, an ASE database ending in .db.")
 @click.option(
-    "--level", default=DEFAULT_LEVEL, show_default=True, metavar="LEVEL", help=", ".join(LEVELS)
+    "--level",
+    default=DEFAULT_LEVEL,
+    show_default=True,
+    metavar="LEVEL",
+    help="FUNCTIONAL[-DISPERSION]/BASIS, or gfn2-xtb.",
 )
 @click.option(
     "--engine", type=click.Choice(ORACLES, False), help="[default: pyscf, or xtb for gfn2-xtb]"

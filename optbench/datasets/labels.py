@@ -15,6 +15,7 @@ from optbench.units import HARTREE
 # Names that carry their unit, as in `energy_hartree`.
 _NAMED_UNITS = {f"energy_{name.replace('/', '_')}": name for name in ENERGY_UNITS}
 _NAMED_UNITS |= {f"energy ({name})": name for name in ENERGY_UNITS}
+_KRYPTON = 36
 _LABEL_LIKE = re.compile(r"energ|force(?![ _-]?field)|gradient|^e_?(tot|dft|scf|opt|0)|^e$", re.I)
 
 
@@ -129,8 +130,8 @@ def _reference(
     except KeyError:
         reference = level.reference_energy(elements)
     if reference is None:
-        # An atom's total energy is close to -0.5 Z^2.4 Hartree.
-        rough = -0.5 * HARTREE * sum(z**2.4 for z in elements)
+        # An atom's total energy is close to -0.5 Z^2.4 Hartree, unless it has a core potential.
+        rough = -0.5 * HARTREE * sum(z**2.4 for z in elements if z <= _KRYPTON)
         if header.formation or (energy > rough / 4 and not level.valence_only):
             raise RecordError(
                 f"its energy of {energy / HARTREE:.4f} Hartree is not a total at {level.name}, and "

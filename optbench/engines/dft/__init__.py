@@ -1,4 +1,4 @@
-"""Kohn-Sham DFT on PySCF. This file stays light, as the Psi4 engine shares `methods`."""
+"""Kohn-Sham DFT on PySCF. This file stays light, so that its traits are quick to find."""
 
 from __future__ import annotations
 

@@ -1,7 +1,7 @@
-"""The sums over functions and points that a gradient-corrected functional needs, as kernels.
+"""The sums over functions and points that a functional needs, as kernels.
 
 `values` are those of `functions.py`, `contracted` is the density matrix times their first
-component, and `field` holds the energy's derivatives by 2ρ and by ∇ρ, (4, points).
+component, and `field` holds the energy's derivatives by 2ρ, by ∇ρ and perhaps by 4τ.
 """
 
 from __future__ import annotations
@@ -88,3 +88,34 @@ def pulls(
             sum_x, sum_y, sum_z = sum_x + x, sum_y + y, sum_z + z
         for axis, found in enumerate((sum_x, sum_y, sum_z)):
             by_function[axis, function] = total(found)
+
+
+@kernel
+def kinetic_density(values: Any, contracted: Any, out: Any, first: int) -> None:
+    """Write τ to the last row of `out`, given the density matrix times the functions' slopes."""
+    for start in range(0, values.shape[2], SINGLES):
+        found = filled(values, 0.0)
+        for axis in range(3):
+            for function in range(values.shape[1]):
+                own = load(values, (1 + axis, function, start))
+                found += own * load(contracted, (axis, function, start))
+        store(out, (4, first + start), 0.5 * found)
+
+
+@kernel
+def kinetic_pulls(
+    values: Any, contracted: Any, field: Any, first: int, by_point: Any, by_function: Any
+) -> None:
+    """Add τ's part to what `pulls` found. `contracted` is as for `kinetic_density`."""
+    for function in range(values.shape[1]):
+        for axis, rows in enumerate(((4, 5, 6), (5, 7, 8), (6, 8, 9))):
+            summed = filled(values, 0.0)
+            for start in range(0, values.shape[2], SINGLES):
+                at, found = first + start, filled(values, 0.0)
+                for k in range(3):
+                    second = load(values, (rows[k], function, start))
+                    found += second * load(contracted, (k, function, start))
+                found *= 4 * load(field, (4, at))
+                store(by_point, (axis, at), load(by_point, (axis, at)) + found)
+                summed += found
+            by_function[axis, function] += total(summed)

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import importlib
+from importlib.metadata import version
+
 import numpy as np
 
 from optbench.conformer import Floats, Geometry, Ints
-from optbench.engines.dft.methods import Method
+from optbench.levels.functionals import Functional, damping_parameters
 from optbench.units import BOHR, HARTREE, KJ_PER_MOL
 
 # Grimme, J. Comput. Chem. 27, 1787 (2006), by atomic number up to xenon: J nm⁶/mol, and Å.
@@ -23,17 +26,28 @@ RADII = np.array([
     1.485, 1.474, *[1.562] * 10, 1.650, 1.727, 1.760, 1.771, 1.749, 1.727,
     1.628, 1.606, *[1.639] * 10, 1.672, 1.804, 1.881, 1.892, 1.892, 1.881,
 ])  # fmt: skip
+_LIBRARIES = {"d3": "dftd3", "d3bj": "dftd3", "d4": "dftd4"}
 _C6_UNIT = KJ_PER_MOL / 1000 / HARTREE * (10 / BOHR) ** 6
 
 
-def dispersion(method: Method, geometry: Geometry) -> tuple[float, Floats]:
-    """Return a method's dispersion energy and its gradient (atoms, 3)."""
-    positions = geometry.positions / BOHR
-    if method.dispersion == "chg":
-        return _chai_head_gordon(geometry.numbers, positions)
-    if method.dispersion == "d3":
-        return _d3(geometry.numbers, positions)
-    return 0.0, np.zeros_like(positions)
+def dispersion(functional: Functional, geometry: Geometry) -> tuple[float, Floats]:
+    """Return the energy and the gradient (atoms, 3) of a correction that needs no density."""
+    numbers, positions, kind = geometry.numbers, geometry.positions / BOHR, functional.dispersion
+    if kind is None:
+        return 0.0, np.zeros_like(positions)
+    if kind == "chg":
+        return _chai_head_gordon(numbers, positions)
+    library = importlib.import_module(f"{_LIBRARIES[kind]}.interface")
+    charge = {"charge": geometry.charge} if kind == "d4" else {}
+    model = library.DispersionModel(numbers, positions, **charge)
+    found = model.get_dispersion(damping_parameters(kind, functional.damping), grad=True)
+    return float(found["energy"]), found["gradient"]
+
+
+def library_version(functional: Functional) -> dict[str, str]:
+    """Return the version of the library that gives a functional's correction, if one does."""
+    library = _LIBRARIES.get(functional.dispersion or "")
+    return {library: version(library)} if library else {}
 
 
 def _chai_head_gordon(numbers: Ints, positions: Floats) -> tuple[float, Floats]:
@@ -46,12 +60,3 @@ def _chai_head_gordon(numbers: Ints, positions: Floats) -> tuple[float, Floats]:
     pairs = -c6 / r**6 / (1 + damping)
     slope_over_r = pairs * (12 * damping / (1 + damping) - 6) / r**2
     return float(pairs.sum() / 2), np.einsum("ab,abx->ax", slope_over_r, offsets)
-
-
-def _d3(numbers: Ints, positions: Floats) -> tuple[float, Floats]:
-    """Two-body D3 with the zero damping of ωB97X-D3."""
-    from dftd3.interface import DispersionModel, ZeroDampingParam
-
-    damping = ZeroDampingParam(s6=1.0, s8=1.0, rs6=1.281, rs8=1.094, s9=0.0)
-    found = DispersionModel(numbers, positions).get_dispersion(damping, grad=True)
-    return float(found["energy"]), found["gradient"]

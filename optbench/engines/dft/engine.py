@@ -14,13 +14,14 @@ from optbench.chem.connectivity import bonds_changed
 from optbench.conformer import Geometry
 from optbench.engines.base import EngineSpec, Failure, Hardware, Result, SerialEngine
 from optbench.engines.dft import memory, stock
-from optbench.engines.dft.dispersion import dispersion
-from optbench.engines.dft.methods import KRYPTON, XENON, Grid, read_settings, refusal
+from optbench.engines.dft.dispersion import dispersion, library_version
 from optbench.engines.dft.pairs import Pairs
+from optbench.engines.dft.settings import XENON, Grid, read_settings, refusal
 from optbench.engines.dft.solution import NotConverged, Solution
 from optbench.engines.dft.tuned import Tuned
 from optbench.engines.dft.workspace import Workspace
 from optbench.errors import MachineError
+from optbench.levels.basis_sets import core_potential, shells_of
 from optbench.units import BOHR, HARTREE
 
 _SAME_CONFORMER = 1.0  # Bohr: no atom has moved further, so the last density is a good guess
@@ -36,7 +37,8 @@ class PyscfEngine(SerialEngine):
         self.hardware = hardware
         self.log: list[str] = []  # of the latest geometry
         self._tuned = given["tuned"] and not self.settings.second_order
-        self.has_rough = bool(self._tuned and self.settings.method.fitting_basis)
+        method = self.settings.method  # the model of the tuned SCF has no VV10
+        self.has_rough = bool(self._tuned and method.fitting_basis and not method.functional.vv10)
         self._threads = ThreadpoolController()
         self._last: tuple[Geometry, Solution] | None = None
         self._workspace = Workspace()
@@ -47,9 +49,7 @@ class PyscfEngine(SerialEngine):
 
     def versions(self) -> dict[str, str]:
         found = {"pyscf": version("pyscf"), "libxc": dft.libxc.libxc_version()}
-        if self.settings.method.dispersion == "d3":
-            found["dftd3"] = version("dftd3")
-        return found
+        return found | library_version(self.settings.method.functional)
 
     def memory_bytes(self, geometry: Geometry) -> int:
         if self._suits_tuned(geometry):
@@ -81,7 +81,7 @@ class PyscfEngine(SerialEngine):
         if isinstance(solution, Failure):
             return solution
         self._last = (geometry, solution)
-        energy, gradient = dispersion(method, geometry)
+        energy, gradient = dispersion(method.functional, geometry)
         total = HARTREE * (solution.energy + energy)
         if solution.gradient is None:
             return Result(total)
@@ -126,8 +126,10 @@ class PyscfEngine(SerialEngine):
         yield "second-order SCF", functools.partial(solve, previous=previous, second_order=True)
 
     def _suits_tuned(self, geometry: Geometry) -> bool:
-        closed = geometry.multiplicity == 1 and geometry.numbers.max() <= KRYPTON
-        return bool(self._tuned and closed and self.settings.method.fitting_basis)
+        method, symbols = self.settings.method, {gto.elements.ELEMENTS[z] for z in geometry.numbers}
+        closed = geometry.multiplicity == 1 and geometry.numbers.max() <= XENON
+        plain = closed and not any(core_potential(method.basis, symbol) for symbol in symbols)
+        return bool(self._tuned and plain and method.fitting_basis)
 
     def _fits_in_memory(self, geometry: Geometry, mol: gto.Mole) -> bool:
         wanted = memory.tuned_bytes(geometry, self.settings.method, Pairs(mol).count)
@@ -141,12 +143,13 @@ class PyscfEngine(SerialEngine):
         lacking = sorted({s for s in symbols if not memory.has_basis(method, s)})
         if lacking:
             return Failure(f"no basis set for {', '.join(lacking)} at {method.level}")
-        cores = {s: method.basis for s in symbols if gto.charge(s) > KRYPTON}
+        cores = {s: core for s in symbols if (core := core_potential(method.basis, s))}
         mol = gto.M(
             atom=list(zip(symbols, geometry.positions / BOHR, strict=True)),
             unit="Bohr",
-            basis=method.basis,
-            ecp=cores if method.basis.startswith("def2") else {},
+            basis={symbol: shells_of(method.basis, symbol) for symbol in symbols},
+            ecp=cores,
+            cart=method.cartesian,
             charge=geometry.charge,
             spin=geometry.multiplicity - 1,
             max_memory=0.7 * self.hardware.memory_bytes / 1e6,  # PySCF overshoots its allowance

@@ -9,13 +9,17 @@ from optbench.conformer import Floats
 from optbench.engines.dft.exchange import Exchange
 from optbench.engines.dft.shells import Singles, single
 
+_LEAST_SHARE = 1e-4  # of exchange in the model, so that B exists for a functional that has none
+
 
 class ExchangeMatrix:
     """Holds B, (pairs, P), with B Bᵀ the exchange integrals."""
 
     def __init__(self, exchange: Exchange) -> None:
         self.exchange = exchange
-        kernel = exchange.full_share * exchange.inverse.T @ exchange.inverse
+        least = min(exchange.full_share, exchange.full_share + exchange.long_share)
+        share = exchange.full_share + (_LEAST_SHARE if least < _LEAST_SHARE else 0.0)
+        kernel = share * exchange.inverse.T @ exchange.inverse
         kernel += exchange.long_share * exchange.far_fitted @ exchange.far_fitted.T
         root = cholesky(kernel, check_finite=False)
         to_coulomb = solve_triangular(root, exchange.inverse.T, trans="T")

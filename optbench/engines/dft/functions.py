@@ -29,8 +29,8 @@ class Functions:
         highest = int(basis.momenta.max())
         self._shells = (basis.atoms, basis.momenta, basis.primitives)
         self._radial = np.column_stack([basis.exponents, basis.coefficients]).astype(np.float32)
-        self._polynomials = _polynomials(highest)
-        rows = len(shells.powers_up_to(highest + 1)) + 10 * (2 * highest + 1)
+        self._polynomials = _polynomials(highest, basis.cartesian)
+        rows = len(shells.powers_up_to(highest + 1)) + 10 * len(shells.powers(highest))
         self._work = lanes.zeros((rows, SINGLES), np.float32)
         self._buffer = lanes.zeros((10 * basis.functions[-1] * most_points,), np.float32)
 
@@ -50,7 +50,7 @@ class Functions:
 
 
 @functools.cache
-def _polynomials(highest: int) -> tuple[Any, ...]:
+def _polynomials(highest: int, cartesian: bool) -> tuple[Any, ...]:
     """Return how to raise monomials, and each derivative of each harmonic as a sum of them."""
     every = shells.powers_up_to(highest)
     axes = (every > 0).argmax(axis=1)
@@ -58,7 +58,7 @@ def _polynomials(highest: int) -> tuple[Any, ...]:
     monomials, weights = [], []
     for momentum in range(highest + 1):
         own = shells.powers(momentum)
-        for harmonic in shells.harmonics(momentum).T:
+        for harmonic in shells.harmonics(momentum, cartesian).T:
             for derivative in shells.powers_up_to(2):
                 factors = harmonic * perm(own, derivative).prod(axis=1)
                 monomials.append(shells.position(own[factors != 0] - derivative))
@@ -68,6 +68,7 @@ def _polynomials(highest: int) -> tuple[Any, ...]:
         shells.starts([len(part) for part in weights]),
         np.concatenate(monomials).astype(np.uint32),
         np.concatenate(weights).astype(np.float32),
+        shells.starts([shells.size_of(momentum, cartesian) for momentum in range(highest + 1)]),
     )
 
 
@@ -116,7 +117,7 @@ def _values(
     work: Any,
     out: Any,
 ) -> None:
-    (atoms, momenta, primitives), (lower, terms, monomials, weights) = basis, polynomials
+    (atoms, momenta, primitives), (lower, terms, monomials, weights, firsts) = basis, polynomials
     components, angular = len(out), max(len(lower), 4)  # `work` holds monomials, then harmonics
     store(work, 0, 1.0)
     for start in range(0, points.shape[1], SINGLES):
@@ -132,9 +133,10 @@ def _values(
                 store(work, 3, z)
                 for k in range(4, (momentum + 1) * (momentum + 2) * (momentum + 3) // 6):
                     store(work, k, load(work, lower[k, 0]) * load(work, lower[k, 1]))
-                for m in range(2 * momentum + 1):
+                for m in range(firsts[momentum + 1] - firsts[momentum]):
                     for component in range(components):
-                        at, value = np.uint64(10 * (momentum**2 + m) + component), filled(work, 0.0)
+                        at = np.uint64(10 * (firsts[momentum] + m) + component)
+                        value = filled(work, 0.0)
                         for term in range(
                             np.uint64(terms[at]), np.uint64(terms[at + np.uint64(1)])
                         ):
@@ -152,7 +154,7 @@ def _values(
                     r2 += value * (4 * exponent * exponent)
             factor = load(points, (3, start))
             r0, r1, r2 = r0 * factor, r1 * factor, r2 * factor
-            for m in range(2 * momentum + 1):
+            for m in range(firsts[momentum + 1] - firsts[momentum]):
                 own = angular + 10 * m
                 h, hx = load(work, own), load(work, own + 1)
                 hy, hz = load(work, own + 2), load(work, own + 3)

@@ -17,7 +17,7 @@ from optbench.conformer import Floats, Ints
 from optbench.engines.dft.dispersion import RADII
 from optbench.engines.dft.frames import principal_frame
 from optbench.engines.dft.lanes import SINGLES
-from optbench.engines.dft.methods import Grid
+from optbench.engines.dft.settings import Grid
 
 BLOCK_POINTS = 16 * 15  # few enough for the functions on them to stay in the processor's cache
 # Near a nucleus the density is almost spherical: (radius in Bohr, share of the angular points).

@@ -27,13 +27,13 @@ def turning(basis: Shells, frames: BondFrames, old: Floats, new: Floats) -> Floa
         # A harmonic's turned values on enough directions show what mixture it has become.
         directions = np.random.default_rng(0).normal(size=(8 * momentum + 4, 3))
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-        before, after = (_harmonics(momentum, at) for at in (directions, directions @ turns))
+        before, after = (_harmonics(momentum, basis, at) for at in (directions, directions @ turns))
         blocks.append(np.linalg.pinv(before) @ after)
     return block_diag(
         *(blocks[m][atom] for m, atom in zip(basis.momenta, basis.atoms, strict=True))
     )
 
 
-def _harmonics(momentum: int, points: Floats) -> Floats:
+def _harmonics(momentum: int, basis: Shells, points: Floats) -> Floats:
     monomials = (points[..., None, :] ** shells.powers(momentum)).prod(axis=-1)
-    return monomials @ shells.harmonics(momentum)
+    return monomials @ shells.harmonics(momentum, basis.cartesian)

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import functools
-import warnings
 
 from pyscf import gto
 
 from optbench.conformer import Geometry
-from optbench.engines.dft.methods import Method
+from optbench.engines.dft.shells import size_of
+from optbench.levels.basis_sets import Basis, shells_of
+from optbench.levels.methods import Method
 
 MIB = 2**20
 LIBRARIES = 350 * MIB  # Python with NumPy, PySCF and the rest loaded
-_PAIRS_PER_FUNCTION = 140  # above what drug-like molecules have
+_PAIRS_PER_FUNCTION = 140  # above what drug-like molecules have in def2-SVP
+_CROWDING = 1.4  # a larger basis has more partners for each function, and wider ones
 
 
 def tuned_bytes(geometry: Geometry, method: Method, pairs: int | None = None) -> int:
@@ -21,7 +23,8 @@ def tuned_bytes(geometry: Geometry, method: Method, pairs: int | None = None) ->
     functions, fitting = _count(geometry, method.basis), _count(geometry, method.fitting_basis)
     occupied = (int(geometry.numbers.sum()) - geometry.charge) // 2
     if pairs is None:
-        pairs = functions * min(functions // 2 + 3, _PAIRS_PER_FUNCTION)
+        crowding = max(1.0, functions / max(1, _count(geometry, "def2-svp"))) ** _CROWDING
+        pairs = functions * min(functions // 2 + 3, int(_PAIRS_PER_FUNCTION * crowding))
     integrals = 7 * pairs * fitting  # in float32, with the s functions' and the model's once more
     orbitals = (8 * functions + 16 * occupied) * occupied * fitting
     metrics = 56 * fitting**2
@@ -52,15 +55,10 @@ def _count(geometry: Geometry, basis: str) -> int:
 @functools.cache
 def _functions(basis: str, number: int) -> int:
     """Return how many functions an element has, or 0 if the basis lacks it."""
-    try:
-        with warnings.catch_warnings(action="ignore"):  # advice on where else to look
-            shells = gto.load(basis, gto.elements.ELEMENTS[number])
-    except gto.basis.BasisNotFoundError:
-        return 0
-    return sum((2 * shell[0] + 1) * (len(shell[-1]) - 1) for shell in shells)
+    shells, cartesian = shells_of(basis, gto.elements.ELEMENTS[number]), Basis(basis).cartesian
+    return sum(size_of(shell[0], cartesian) * (len(shell[-1]) - 1) for shell in shells)
 
 
 def has_basis(method: Method, symbol: str) -> bool:
     """Return whether a method's basis sets cover an element."""
-    names = filter(None, (method.basis, method.fitting_basis))
-    return all(_functions(name, gto.charge(symbol)) for name in names)
+    return all(shells_of(name, symbol) for name in (method.basis, method.fitting_basis) if name)

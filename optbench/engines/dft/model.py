@@ -14,9 +14,9 @@ from optbench.engines.dft.exchange import Exchange
 from optbench.engines.dft.exchange_matrix import ExchangeMatrix
 from optbench.engines.dft.fitting import Fitting
 from optbench.engines.dft.frames import BondFrames
-from optbench.engines.dft.methods import Grid
 from optbench.engines.dft.overlap import Overlap
 from optbench.engines.dft.quadrature import Quadrature
+from optbench.engines.dft.settings import Grid
 from optbench.engines.dft.solution import NotConverged
 
 _GRID = Grid(35, 110)

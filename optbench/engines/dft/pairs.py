@@ -58,7 +58,8 @@ class Pairs:
             if len(own):
                 firsts = np.flatnonzero(np.diff(keys[own], prepend=-1))
                 mu, nu = basis.functions[owners[:, own[firsts]]][:, :, None, None]
-                rows = self.rows[mu + np.arange(2 * first + 1)[:, None], nu + range(2 * second + 1)]
+                i, j = (np.arange(shells.size_of(m, basis.cartesian)) for m in (first, second))
+                rows = self.rows[mu + i[:, None], nu + j]
                 kind = Products(
                     (first, second),
                     rows.reshape(len(rows), -1),
@@ -66,6 +67,7 @@ class Pairs:
                     basis.atoms[owners[:, own]],
                     basis.exponents[primitives[:, own]],
                     basis.coefficients[primitives[:, own]].prod(axis=0),
+                    basis.cartesian,
                 )
                 found.append(kind)
         return found

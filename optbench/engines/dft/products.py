@@ -20,6 +20,7 @@ class Products:
     atoms: Ints  # (2, primitives)
     exponents: Floats  # (2, primitives)
     coefficients: Floats
+    cartesian: bool = False
 
     def sites(self, nuclei: Floats) -> Floats:
         """Return the centre and the inverse exponent of each primitive product, (primitives, 4)."""
@@ -42,7 +43,7 @@ class Products:
             table = self._stretched(table)
             dx, dy, dz = (table[i[..., k], j[..., k], t[..., k], k] for k in range(3))
             parts += [dx * y * z, x * dy * z, x * y * dz]
-        spherical = np.kron(harmonics(first), harmonics(second)).T
+        spherical = np.kron(harmonics(first, self.cartesian), harmonics(second, self.cartesian)).T
         flat = np.stack(parts).reshape(len(parts), len(t), spherical.shape[1], -1)
         weights = self.coefficients * (np.pi / self.exponents.sum(axis=0)) ** 1.5
         return np.ascontiguousarray((spherical @ flat * weights).transpose(3, 1, 2, 0))

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from pyscf import gto
+from pyscf.dft import libxc
 from pyscf.dft.numint import NumInt
 
 from optbench.conformer import Floats, Ints
@@ -15,7 +17,7 @@ from optbench.engines.dft import contractions, grids, shells
 from optbench.engines.dft.cells import Cell
 from optbench.engines.dft.functions import Functions
 from optbench.engines.dft.lanes import SINGLES
-from optbench.engines.dft.methods import Grid
+from optbench.engines.dft.settings import Grid
 from optbench.engines.dft.shells import Singles
 
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
@@ -29,6 +31,9 @@ class Integral:
     potential: Floats
     gradient: Floats  # (atoms, 3), with grids that follow their atoms and do not turn
     torques: Floats  # (atoms, 3): the derivative by turning each atom's grid
+
+    def __add__(self, other: Integral) -> Integral:
+        return Integral(*(ours + vars(other)[name] for name, ours in vars(self).items()))
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,19 @@ class _Atom:
     weights: Floats
     blocks: list[_Block]
 
+    @property
+    def scales(self) -> Floats:
+        """The factor on each product of two functions' values."""
+        return np.square(self.points[3], dtype=np.float64)
+
+
+class Terms(NamedTuple):
+    """What a functional makes of one atom's points."""
+
+    energy: float
+    by_weight: Floats  # each point's weight times the energy's derivative by it
+    field: Floats  # the derivatives by ρ, ∇ρ and perhaps τ, (4 or 5, points)
+
 
 class Quadrature:
     """A functional on a grid whose atoms have their own `axes`, (atoms, 3, 3).
@@ -62,6 +80,7 @@ class Quadrature:
         self, mol: gto.Mole, functional: str, grid: Grid, axes: Floats, threshold: float
     ) -> None:
         self.functional = functional
+        self._rung = libxc.xc_type(functional)
         self._basis = shells.shells_of(mol)
         self._functions = Functions(self._basis, grids.BLOCK_POINTS)
         self._numint = NumInt()
@@ -73,30 +92,18 @@ class Quadrature:
         energy, atom_of = 0.0, self._basis.atoms[self._basis.of_function]
         slope, torques = np.zeros((2, len(self.atoms), 3))
         for number, atom in enumerate(self.atoms):
-            rho, kept = np.empty((4, len(atom.weights)), np.float32), []
-            for block in atom.blocks:
-                values = self._values(atom, block, 4)
-                local = np.empty((len(block.functions),) * 2, np.float32)
-                contractions.take_square(rounded, block.functions, local)
-                contracted = local @ values[0]
-                contractions.density(values, contracted, rho, block.first)
-                kept.append((local, contracted) if gradient else ())
-            energies, field = self._functional(rho, atom)
-            energy += energies.sum()
+            rho, kept = self.densities(atom, rounded, keep=gradient)
+            terms = self.terms(number, rho)
+            energy += terms.energy
+            field = terms.field / atom.scales
+            field[0] /= 2
+            field[4:] /= 4
             by_point, pulls = np.zeros_like(atom.points[:3]), np.zeros((3, len(density)))
+            single = shells.single(field, 1e-16)
             for block, saved in zip(atom.blocks, kept, strict=True):
-                values = self._values(atom, block, 10 if gradient else 4)
-                weighted = np.empty_like(values[0])
-                contractions.weigh(values, field, block.first, weighted)
-                contractions.add_square(values[0] @ weighted.T, block.functions, half)
-                if saved:
-                    local, contracted = saved
-                    own = np.empty((3, len(local)))
-                    acted = local @ weighted
-                    contractions.pulls(values, contracted, acted, field, block.first, by_point, own)
-                    pulls[:, block.functions] += own
+                self._act(atom, block, single, half, saved and (*saved, by_point, pulls))
             if gradient:
-                part = atom.cell.gradient(atom.points, shells.single(energies), by_point)
+                part = atom.cell.gradient(atom.points, shells.single(terms.by_weight), by_point)
                 part -= shells.sum_by_atom(atom_of, pulls, len(part))
                 part[number] -= part.sum(axis=0)  # moving all the atoms together changes nothing
                 slope += part
@@ -107,18 +114,51 @@ class Quadrature:
         energy += np.vdot(potential, density - rounded)  # what rounding the density matrix lost
         return Integral(float(energy), potential, slope, torques)
 
+    def densities(self, atom: _Atom, density: Singles, keep: bool) -> tuple[Floats, list[Any]]:
+        """Return ρ, ∇ρ and perhaps τ on an atom's points, and if asked, each block's products."""
+        rho, kept = np.empty((4 + (self._rung == "MGGA"), len(atom.weights)), np.float32), []
+        for block in atom.blocks:
+            values = self._values(atom, block, 4)
+            local = np.empty((len(block.functions),) * 2, np.float32)
+            contractions.take_square(density, block.functions, local)
+            contracted = local @ values[: 4 if len(rho) > 4 else 1]
+            contractions.density(values, contracted[0], rho, block.first)
+            if len(rho) > 4:
+                contractions.kinetic_density(values, contracted[1:], rho, block.first)
+            kept.append((local, contracted) if keep else ())
+        return rho / atom.scales, kept
+
+    def terms(self, number: int, rho: Floats) -> Terms:
+        """Evaluate the functional on one atom's points."""
+        weights, used = self.atoms[number].weights, rho[0] if self._rung == "LDA" else rho
+        per_electron, slopes = self._numint.eval_xc_eff(
+            self.functional, used, 1, xctype=self._rung
+        )[:2]
+        field = np.zeros_like(rho)
+        field[: len(slopes)] = slopes * weights
+        energies = per_electron * rho[0] * weights
+        return Terms(energies.sum(), energies, field)
+
+    def _act(self, atom: _Atom, block: _Block, field: Singles, half: Floats, more: Any) -> None:
+        """Add a block's part of the potential to `half`, and its pulls to the last of `more`."""
+        values = self._values(atom, block, 10 if more else 4)
+        weighted = np.empty_like(values[0])
+        contractions.weigh(values, field, block.first, weighted)
+        square = values[0] @ weighted.T
+        for slopes in values[1:4] if len(field) > 4 else ():
+            square += (slopes * field[4, block.first :][: slopes.shape[1]]) @ slopes.T
+        contractions.add_square(square, block.functions, half)
+        if more:
+            local, contracted, by_point, pulls = more
+            own, acted, first = np.empty((3, len(local))), local @ weighted, block.first
+            contractions.pulls(values, contracted[0], acted, field, first, by_point, own)
+            if len(field) > 4:
+                contractions.kinetic_pulls(values, contracted[1:], field, first, by_point, own)
+            pulls[:, block.functions] += own
+
     def _values(self, atom: _Atom, block: _Block, components: int) -> Singles:
         shape = (components, len(block.functions), block.points.shape[1])
         return self._functions.values(block.points, atom.nuclei, block.shells, shape)
-
-    def _functional(self, scaled: Singles, atom: _Atom) -> tuple[Floats, Singles]:
-        """Return each point's energy, and its derivatives (4, points) by 2ρ and by ∇ρ."""
-        weights, scales = atom.weights, np.square(atom.points[3], dtype=np.float64)
-        rho = scaled / scales
-        per_electron, field = self._numint.eval_xc_eff(self.functional, rho, 1, xctype="GGA")[:2]
-        field = field * (weights / scales)
-        field[0] /= 2
-        return per_electron * rho[0] * weights, shells.single(field, 1e-16)
 
     def _atoms(self, mol: gto.Mole, grid: Grid, axes: Floats, threshold: float) -> Iterator[_Atom]:
         basis, positions = self._basis, mol.atom_coords()

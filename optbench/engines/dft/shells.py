@@ -24,6 +24,7 @@ class Shells(NamedTuple):
     primitives: Ints  # the same for the two arrays below
     exponents: Floats
     coefficients: Floats
+    cartesian: bool = False
 
     @property
     def of_function(self) -> Ints:
@@ -47,11 +48,17 @@ def shells_of(mol: gto.Mole) -> Shells:
     return Shells(
         np.array(atoms, np.int64),
         np.array(momenta, np.int64),
-        starts(2 * np.array(momenta) + 1),
+        starts([size_of(momentum, mol.cart) for momentum in momenta]),
         starts([len(own) for own in exponents]),
         np.concatenate(exponents),
         np.concatenate(coefficients),
+        bool(mol.cart),
     )
+
+
+def size_of(momentum: int, cartesian: bool) -> int:
+    """Return how many functions a shell has."""
+    return int(harmonics(momentum, cartesian).shape[1])
 
 
 def starts(sizes: Ints | list[int]) -> Ints:
@@ -79,9 +86,12 @@ def position(power: Ints) -> Ints:
 
 
 @functools.cache
-def harmonics(momentum: int) -> Floats:
-    """Return the real solid harmonics as sums of monomials, (monomials, 2l + 1)."""
-    return gto.cart2sph(momentum)
+def harmonics(momentum: int, cartesian: bool = False) -> Floats:
+    """Return a shell's polynomials as sums of monomials, (monomials, functions).
+
+    They are the real solid harmonics, or in a Cartesian shell the monomials themselves.
+    """
+    return np.eye(len(powers(momentum))) if cartesian and momentum > 1 else gto.cart2sph(momentum)
 
 
 def sum_by_atom(atoms: Ints, values: Floats, count: int) -> Floats:

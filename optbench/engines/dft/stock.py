@@ -9,10 +9,21 @@ from pyscf import dft, gto
 
 from optbench.engines.dft.frames import with_turning_grid
 from optbench.engines.dft.grids import Grids
-from optbench.engines.dft.methods import MAX_CYCLES, Settings
+from optbench.engines.dft.settings import MAX_CYCLES, Settings
 from optbench.engines.dft.solution import NotConverged, Solution
 
 _ENERGY_TOLERANCE = 1e-8
+
+
+class _Nonlocal(dft.numint.NumInt):
+    """PySCF asks libxc for VV10's parameters, which knows them only for functionals of its own."""
+
+    def __init__(self, parameters: tuple[float, float]) -> None:
+        super().__init__()
+        self._parameters = parameters
+
+    def nlc_coeff(self, xc_code: str) -> Any:
+        return ((self._parameters, 1),)
 
 
 def solve(
@@ -26,8 +37,12 @@ def solve(
 ) -> Solution:
     """Run a restricted SCF for a closed shell and an unrestricted one otherwise."""
     method = settings.method
-    solver = (dft.uks.UKS if mol.spin else dft.rks.RKS)(mol, xc=method.functional)
+    solver = (dft.uks.UKS if mol.spin else dft.rks.RKS)(mol, xc=method.functional.libxc)
     solver.grids = Grids(mol, settings.grid)
+    solver.nlc = False
+    if vv10 := method.functional.vv10:
+        solver.nlc, solver.nlcgrids = "vv10", Grids(mol, settings.grid.nonlocal_grid)
+        solver._numint = _Nonlocal(vv10)
     solver.chkfile = None
     solver.conv_tol = _ENERGY_TOLERANCE
     solver.conv_tol_grad = 1e-4 if forces else 1e-3

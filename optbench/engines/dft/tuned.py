@@ -18,12 +18,13 @@ from optbench.engines.dft import guess, shells
 from optbench.engines.dft.exchange import Evaluation, Exchange
 from optbench.engines.dft.fitting import Fitting
 from optbench.engines.dft.frames import BondFrames, principal_frame, with_turning_grid
-from optbench.engines.dft.methods import Settings
 from optbench.engines.dft.model import SMALL_GAP, Model
 from optbench.engines.dft.overlap import Overlap
 from optbench.engines.dft.pairs import Pairs
 from optbench.engines.dft.quadrature import Integral, Quadrature
+from optbench.engines.dft.settings import Settings
 from optbench.engines.dft.solution import Correction, NotConverged, Solution
+from optbench.engines.dft.vv10 import Nonlocal
 from optbench.engines.dft.workspace import Workspace
 
 _FUNCTION_THRESHOLD = 1e-8
@@ -62,7 +63,7 @@ class Tuned:
             turned = self._turning(previous.positions) @ previous.orbitals
             self._start = self.overlap.orthonormalized(turned)
         self.fitting = Fitting(mol, method.fitting_basis, self.pairs, workspace)
-        self.model = Model(mol, method.functional, self.fitting, self.overlap, self.frames)
+        self.model = Model(mol, method.functional.libxc, self.fitting, self.overlap, self.frames)
 
     def rough(self) -> Solution:
         """Return the energy and gradient of the model itself."""
@@ -91,11 +92,14 @@ class Tuned:
         largest_gain = _LARGEST_GAIN
         if not forces and model.canonical().gaps.min(initial=np.inf) < SMALL_GAP:
             tolerance, largest_gain = _SMALL_GAP_TOLERANCE, _LARGEST_GAIN / 20
-        axes = np.broadcast_to(principal_frame(mol)[-1], (mol.natm, 3, 3))
-        quadrature = Quadrature(mol, functional, self.settings.grid, axes, _FUNCTION_THRESHOLD)
-        exchange = Exchange(self.fitting, functional, len(self.fitting.charges))
+        grid, axes = self.settings.grid, np.broadcast_to(principal_frame(mol)[-1], (mol.natm, 3, 3))
+        quadrature = Quadrature(mol, functional.libxc, grid, axes, _FUNCTION_THRESHOLD)
+        vv10 = functional.vv10 and Nonlocal(mol, functional.vv10, grid.nonlocal_grid, axes)
+        exchange = Exchange(self.fitting, functional.libxc, len(self.fitting.charges))
         for _ in range(_EXACT_EVALUATIONS):
             integral = quadrature.integrate(model.latest.density, forces and corrected)
+            if vv10:
+                integral += vv10.integrate(model.latest.density, forces and corrected)
             found = exchange.evaluate(model.latest.orbitals)
             energy, residual = self._energy(integral, found), self._correct(integral, found)
             self.log.append(f"  exact energy {energy:.8f}, orbital gradient {residual:.1e}")

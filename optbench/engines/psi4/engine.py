@@ -12,7 +12,6 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import resources
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +20,8 @@ from ase.data import chemical_symbols
 
 from optbench.conformer import Geometry
 from optbench.engines.base import GIB, EngineSpec, Failure, Hardware, Result, SerialEngine
-from optbench.engines.dft.dispersion import dispersion
-from optbench.engines.dft.methods import KRYPTON, MAX_CYCLES, read_settings, refusal
+from optbench.engines.dft.dispersion import dispersion, library_version
+from optbench.engines.dft.settings import KRYPTON, MAX_CYCLES, read_settings, refusal
 from optbench.engines.psi4 import find_psi4, wanted_program
 from optbench.errors import InputError, MachineError
 from optbench.units import BOHR, HARTREE
@@ -45,8 +44,7 @@ class Psi4Engine(SerialEngine):
         self._version = self._ask_version()
 
     def versions(self) -> dict[str, str]:
-        d3 = self.settings.method.dispersion == "d3"
-        return {"psi4": self._version} | ({"dftd3": version("dftd3")} if d3 else {})
+        return {"psi4": self._version} | library_version(self.settings.method.functional)
 
     def memory_bytes(self, geometry: Geometry) -> int:
         from optbench.engines.dft.memory import psi4_bytes
@@ -60,10 +58,16 @@ class Psi4Engine(SerialEngine):
             return refused
         with _scratch() as folder:
             answer, log = self._run(self._job(geometry, forces), folder)
+        if "lacking" in answer:
+            raise InputError(
+                f"Psi4 {self._version} cannot compute {method.level}: it has no "
+                f"{answer['lacking']}. Use pyscf."
+            )
         if "failure" in answer:
             return Failure(answer["failure"], log)
-        # Psi4 adds ωB97X-D's own dispersion, but would need yet another program for D3.
-        energy, gradient = dispersion(method, geometry) if method.dispersion == "d3" else (0.0, 0.0)
+        # Psi4 adds ωB97X-D's own dispersion, but would need yet another program for D3 or D4.
+        built_in = method.functional.dispersion == "chg"
+        energy, gradient = (0.0, 0.0) if built_in else dispersion(method.functional, geometry)
         total = HARTREE * (answer["energy"] + energy)
         if not forces:
             return Result(total)
@@ -77,7 +81,7 @@ class Psi4Engine(SerialEngine):
         lines += ["units bohr", "symmetry c1", "no_reorient", "no_com"]
         options = {
             "basis": method.basis,
-            "puream": True,
+            "puream": not method.cartesian,
             "reference": "rks" if geometry.multiplicity == 1 else "uks",
             "scf_type": "df" if method.fitting_basis else "pk",
             "dft_radial_points": self.settings.grid.radial,
@@ -85,11 +89,12 @@ class Psi4Engine(SerialEngine):
             "maxiter": MAX_CYCLES,
         }
         electrons = int(geometry.numbers.sum()) - geometry.charge
-        functional = {"name": "level", "xc_functionals": {method.functional: {}}}
-        by_parts = {"name": "scf", "dft_functional": functional}
+        functional = method.functional
+        by_parts = {"name": "scf", "dft_functional": _by_parts(functional.libxc)}
         return {
             "molecule": "\n".join(lines),
-            "method": {"name": "wb97x-d"} if method.dispersion == "chg" else by_parts,
+            "method": {"name": "wb97x-d"} if functional.dispersion == "chg" else by_parts,
+            "vv10": functional.vv10,
             "options": options,
             "fitting_names": _names(method.fitting_basis) if method.fitting_basis else [],
             "forces": forces,
@@ -163,6 +168,15 @@ class Psi4Engine(SerialEngine):
             if error.errno in _NOT_A_PROGRAM:
                 raise InputError(f"Cannot start {self.program}: {error}. Reinstall it.") from error
             raise
+
+
+def _by_parts(names: str) -> dict[str, Any]:
+    """Return Psi4's description of one of libxc's functionals, or of a pair of them."""
+    exchange, _, correlation = names.partition(",")
+    if not correlation:
+        return {"name": "level", "xc_functionals": {names: {}}}
+    own = {"use_libxc": True} if exchange.startswith("HYB_") else {}
+    return {"name": "level", "x_functionals": {exchange: own}, "c_functionals": {correlation: {}}}
 
 
 def _names(fitting_basis: str) -> list[str]:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import psi4
 from psi4.driver.p4util.exceptions import SCFConvergenceError
+from psi4.driver.procrouting.dft import build_superfunctional
 from psi4.driver.qcdb.exceptions import BasisSetNotFound
 
 job = json.loads(Path("job.json").read_text())
@@ -26,9 +27,39 @@ for name in job["fitting_names"]:
             psi4.core.BasisSet.build(molecule, "DF_BASIS_SCF", name, "JKFIT", orbital, quiet=True)
             break
 
-answer: dict = {"failure": "the SCF did not converge"}
+
+def built(name: str, points: int, derivatives: int, restricted: bool) -> object:
+    """Return the job's functional with VV10 as the job has it, whatever libxc says of that."""
+    functional = build_superfunctional(parts, restricted)[0]
+    functional.set_lock(False)
+    b, c = job["vv10"] or (0.0, 0.0)
+    functional.set_vv10_b(b)
+    functional.set_vv10_c(c)
+    functional.set_do_vv10(bool(b))
+    return functional
+
+
+def lacking() -> str:
+    """Name what this Psi4 lacks for the job, whatever the molecule."""
+    try:
+        psi4.core.BasisSet.build(psi4.core.Molecule.from_string("H\nH 1 0.7"), quiet=True)
+    except BasisSetNotFound:
+        return "such basis set"
+    try:
+        if parts:
+            build_superfunctional(parts, True)
+    except (RuntimeError, ValueError):
+        return "such functional"
+    return "forces with VV10" if job["vv10"] and job["forces"] else ""
+
+
+parts = job["method"].get("dft_functional")
+if parts:
+    job["method"]["dft_functional"] = built
+missing = lacking()
+answer: dict = {"lacking": missing} if missing else {"failure": "the SCF did not converge"}
 run = psi4.gradient if job["forces"] else psi4.energy
-for second_order in job["second_order"]:
+for second_order in [] if missing else job["second_order"]:
     psi4.set_options({"soscf": second_order})
     try:
         if psi4.core.BasisSet.build(molecule).nbf() < job["orbitals"]:

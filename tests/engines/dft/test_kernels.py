@@ -13,10 +13,10 @@ from optbench.engines.dft.exchange import Exchange
 from optbench.engines.dft.fitting import Fitting
 from optbench.engines.dft.frames import BondFrames, principal_frame
 from optbench.engines.dft.grids import Grids
-from optbench.engines.dft.methods import Grid
 from optbench.engines.dft.overlap import Overlap
 from optbench.engines.dft.pairs import Pairs
 from optbench.engines.dft.quadrature import Quadrature
+from optbench.engines.dft.settings import Grid
 from optbench.engines.dft.workspace import Workspace
 
 FITTING = "def2-universal-jkfit"

@@ -11,10 +11,10 @@ from optbench.conformer import Geometry
 from optbench.engines import dft
 from optbench.engines.base import GIB, EngineSpec, Failure, Hardware
 from optbench.engines.dft.dispersion import dispersion
-from optbench.engines.dft.methods import METHODS
 from optbench.engines.registry import create, oracle_spec
 from optbench.errors import InputError, MachineError
 from optbench.levels import DEFAULT_LEVEL, LEVELS
+from optbench.levels.methods import method_of
 from optbench.units import BOHR, HARTREE, KCAL_PER_MOL
 from tests.support import embed
 
@@ -65,7 +65,9 @@ def test_the_newer_grid_shifts_bromine_and_little_else():
 
 
 def test_row_4_has_its_published_dispersion(row4):
-    assert dispersion(METHODS[DEFAULT_LEVEL], row4)[0] == pytest.approx(-0.0168826, abs=1e-7)
+    assert dispersion(method_of(DEFAULT_LEVEL).functional, row4)[0] == pytest.approx(
+        -0.0168826, abs=1e-7
+    )
 
 
 def test_a_bromine_atom_has_the_published_quadrature_error():
@@ -80,7 +82,8 @@ def test_dispersion_gradients_are_slopes(level):
     geometry = embed("ClCCS")
     step = shaken(geometry, 1e-5).positions - geometry.positions
     up, down = (
-        dispersion(METHODS[level], geometry.moved_to(geometry.positions + s)) for s in (step, -step)
+        dispersion(method_of(level).functional, geometry.moved_to(geometry.positions + s))
+        for s in (step, -step)
     )
     assert up[0] < 0
     assert up[0] - down[0] == pytest.approx(np.vdot(up[1] + down[1], step) / BOHR, rel=1e-4)

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
-from optbench.errors import InputError
+from optbench.errors import InputError, shown
+from optbench.levels.spelling import key_of
 from optbench.units import HARTREE
 
 
@@ -16,7 +17,7 @@ class Level:
     name: str
     engines: tuple[str, ...]  # the first needs nothing beyond pip
     atom_energies_hartree: Mapping[int, float] = field(default_factory=dict)  # by atomic number
-    valence_only: bool = False  # its totals leave out the core electrons
+    valence_only: bool = False  # its totals leave out core electrons of elements up to krypton
 
     def reference_energy(self, numbers: Iterable[int]) -> float | None:
         """Return total minus formation energy in eV, or None if an element has no reference."""
@@ -39,12 +40,17 @@ _NABLA2DFT_ATOMS = {
 }
 
 DEFAULT_LEVEL = "wb97x-d/def2-svp"
+_DFT = ("pyscf", "psi4")
+_USUAL = (
+    "wb97x-d3/cc-pvdz", "b3lyp/sto-3g", "b3lyp-d3bj/dzvp", "wb97m-d3bj/def2-tzvpp",
+    "wb97m-d3bj/def2-tzvppd", "wb97m-v/def2-tzvpd", "wb97x/6-31g*",
+)  # fmt: skip
+#: The levels of the field's sets and models. These are known without loading PySCF.
 LEVELS = {
     level.name: level
     for level in (
-        Level(DEFAULT_LEVEL, ("pyscf", "psi4"), _NABLA2DFT_ATOMS),
-        Level("wb97x-d3/cc-pvdz", ("pyscf", "psi4")),
-        Level("b3lyp/sto-3g", ("pyscf", "psi4")),
+        Level(DEFAULT_LEVEL, _DFT, _NABLA2DFT_ATOMS),
+        *(Level(name, _DFT) for name in _USUAL),
         Level("gfn2-xtb", ("xtb",), valence_only=True),
     )
 }
@@ -52,8 +58,18 @@ ORACLES = sorted({engine for level in LEVELS.values() for engine in level.engine
 
 
 def find_level(name: str) -> Level:
-    """Return a level by name, in any case and with ω or w."""
-    level = LEVELS.get(name.strip().lower().replace("ω", "w"))
-    if level is None:
-        raise InputError(f"Unknown level of theory {name!r}. Choose from: {', '.join(LEVELS)}.")
-    return level
+    """Return a level by any spelling of its name."""
+    if level := LEVELS.get(name.strip().lower().replace("ω", "w")):
+        return level
+    if key_of(name) in ("gfn2xtb", "gfn2"):
+        return LEVELS["gfn2-xtb"]
+    try:
+        from optbench.levels.basis_sets import core_potential
+        from optbench.levels.methods import method_of
+    except ImportError as error:
+        raise InputError(
+            f"The level {shown(name)} cannot be looked up: {error}. Reinstall optbench."
+        ) from error
+    method = method_of(name)
+    light_cores = bool(core_potential(method.basis, "Br") or core_potential(method.basis, "Cl"))
+    return LEVELS.get(method.level) or Level(method.level, _DFT, valence_only=light_cores)

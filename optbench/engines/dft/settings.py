@@ -1,43 +1,22 @@
-"""What each DFT level means, and the settings and checks that both DFT engines share."""
+"""The settings and checks that both DFT engines share."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 from optbench.conformer import Geometry
 from optbench.engines.base import EngineSpec, Failure, settings_of, wreckage
 from optbench.errors import InputError
 from optbench.levels import DEFAULT_LEVEL, find_level
+from optbench.levels.methods import Method, method_of
 
 GRID_RADII = ("psi4-1.3", "psi4-1.4")  # Psi4 changed its radii between these releases
 MAX_CYCLES = 100
-KRYPTON, XENON = 36, 54  # def2-SVP is all-electron up to the first; dispersion ends at the second
+KRYPTON, XENON = 36, 54  # where def2 takes to core potentials, and where the grids end
 _ANGULAR_GRIDS = (110, 146, 170, 194, 302, 350, 434, 590, 770, 974, 1202)
 _RADIAL_GRIDS = range(20, 301)
 _CLOSEST_NUCLEI = 0.1  # Å
-
-
-@dataclass(frozen=True)
-class Method:
-    """The ingredients of a level of theory."""
-
-    level: str
-    functional: str  # libxc's name, which means the same in every program and version
-    basis: str
-    fitting_basis: str | None  # None: exact four-centre integrals
-    dispersion: Literal["chg", "d3"] | None
-
-
-METHODS = {
-    method.level: method
-    for method in (
-        Method(DEFAULT_LEVEL, "HYB_GGA_XC_WB97X_D", "def2-svp", "def2-svp-jkfit", "chg"),
-        Method("wb97x-d3/cc-pvdz", "HYB_GGA_XC_WB97X_D3", "cc-pvdz", "cc-pvdz-jkfit", "d3"),
-        # With VWN5 correlation, as in QM1B. Psi4 and PySCF now both mean VWN-RPA by "B3LYP".
-        Method("b3lyp/sto-3g", "HYB_GGA_XC_B3LYP5", "sto-3g", None, None),
-    )
-}
 
 
 @dataclass(frozen=True)
@@ -47,6 +26,11 @@ class Grid:
     radial: int = 75
     angular: int = 302
     radii: str = GRID_RADII[0]
+
+    @property
+    def nonlocal_grid(self) -> Grid:
+        """The coarser grid of VV10's double integral. Its size is Psi4's."""
+        return Grid(50, 146, self.radii)
 
 
 @dataclass(frozen=True)
@@ -63,9 +47,9 @@ def read_settings(spec: EngineSpec, **own: Any) -> tuple[Settings, dict[str, Any
     given = settings_of(
         spec, level=DEFAULT_LEVEL, grid=[Grid.radial, Grid.angular], second_order=False, **own
     )
-    level = find_level(given["level"]).name
-    if level not in METHODS:
-        raise InputError(f"{spec.name} cannot compute {level}. Choose from: {', '.join(METHODS)}.")
+    level = find_level(given["level"])
+    if spec.engine not in level.engines:
+        raise InputError(f"{spec.name} cannot compute {level.name}. Use {level.engines[0]}.")
     grid = given["grid"]
     if len(grid) != 2 or grid[0] not in _RADIAL_GRIDS or grid[1] not in _ANGULAR_GRIDS:
         raise InputError(
@@ -77,7 +61,7 @@ def read_settings(spec: EngineSpec, **own: Any) -> tuple[Settings, dict[str, Any
     if radii not in GRID_RADII:
         raise InputError(f"{spec.name}: `grid_radii` must be {' or '.join(GRID_RADII)}.")
     points = Grid(int(grid[0]), int(grid[1]), radii)
-    return Settings(METHODS[level], points, given["second_order"]), given
+    return Settings(method_of(level.name), points, given["second_order"]), given
 
 
 def refusal(geometry: Geometry, method: Method, heaviest: int) -> Failure | None:

@@ -1,0 +1,107 @@
+"""BASIS: from any spelling to a basis set of PySCF or of the Basis Set Exchange."""
+
+from __future__ import annotations
+
+import functools
+import re
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import basis_set_exchange
+from pyscf import gto
+
+from optbench.errors import shown
+from optbench.levels.spelling import UnknownPart, key_of, nearest
+
+UNIVERSAL_FITTING = "def2-svp-jkfit"  # Weigend's set for all of def2, under a name that is old
+_OTHER_NAMES = {"dgaussdzvp": "dzvp", "dgaussdzvp2": "dzvp2"}
+_ONLY_IN_PYSCF = tuple(f"ma-def2-{size}" for size in ("svp", "tzvp", "tzvpp", "qzvp", "qzvpp"))
+_POPLE = re.compile(r"6(311?\+{0,2}g)\[([23]?df?(?:,[23]?pd?)?)\]")  # PySCF puts these together
+_RELATIVISTIC = re.compile(r"dk|x2c|zora|dyall|dhf|ano-r|sarc|-sf")
+_KRYPTON = 36
+
+
+@dataclass(frozen=True)
+class Basis:
+    """An orbital basis set."""
+
+    name: str
+
+    @property
+    def cartesian(self) -> bool:
+        """Whether it has six d functions, as the 3-21G and 6-31G families were defined with."""
+        return bool(re.match(r"(3-21|6-31)\+*g", self.name))
+
+    @property
+    def fitting(self) -> str:
+        """The basis that fits its Coulomb and exchange integrals."""
+        own = re.fullmatch(r"(aug-)?cc-pv[dtq5]z", self.name)
+        return f"{self.name}-jkfit" if own else UNIVERSAL_FITTING
+
+
+def find_basis(text: str) -> Basis:
+    """Return the basis set that a text spells, or raise `UnknownPart`."""
+    name = _names().get(_key(text))
+    if name is None and (pople := _POPLE.fullmatch(_key(text))):
+        name = f"6-{pople[1]}({pople[2]})"
+    if name is None:
+        raise UnknownPart(
+            f"{shown(text)} is no orbital basis set of PySCF or the Basis Set Exchange."
+            + nearest(text, _names().values())
+        )
+    if _RELATIVISTIC.search(name):
+        raise UnknownPart(
+            f"{name} is made for a relativistic Hamiltonian, which neither engine uses. For heavy "
+            "elements take a set with core potentials, such as def2-tzvp."
+        )
+    return Basis(name)
+
+
+@functools.cache
+def shells_of(basis: str, symbol: str) -> list[Any]:
+    """Return an element's shells in PySCF's form, or none if the basis lacks it."""
+    try:
+        with warnings.catch_warnings(action="ignore"):  # advice on where else to look
+            return list(gto.basis.load(basis, symbol))
+    except (gto.basis.BasisNotFoundError, KeyError):
+        return []
+
+
+@functools.cache
+def core_potential(basis: str, symbol: str) -> list[Any]:
+    """Return the core potential that goes with an element's shells, or an empty list."""
+    if "def2" in basis:
+        heavy = gto.charge(symbol) > _KRYPTON
+        return list(gto.basis.load_ecp("def2-svp", symbol)) if heavy else []
+    if "scalar_ecp" not in _listed().get(basis, {}).get("function_types", ()):
+        return []
+    try:
+        text = basis_set_exchange.get_basis(basis, elements=[symbol], fmt="nwchem", header=False)
+    except KeyError:
+        return []
+    _, found, potential = text.partition("\nECP\n")
+    return list(gto.basis.parse_ecp(potential, symbol)) if found else []
+
+
+def _key(text: str) -> str:
+    """Brackets tell def2-SV(P) from def2-SVP. Pople's (d) and (d,p) are his stars."""
+    key = key_of(text.replace("(", "[").replace(")", "]"))
+    if re.fullmatch(r"\d+\+*g(s{1,2}|\[d(,p)?\])", key):
+        stem, _, added = key.partition("g")
+        key = f"{stem}g{'*' * (1 + (added in ('ss', '[d,p]')))}"
+    return _OTHER_NAMES.get(key, key)
+
+
+@functools.cache
+def _listed() -> dict[str, Any]:
+    """Return the Exchange's orbital basis sets, by name."""
+    entries = basis_set_exchange.get_metadata().values()
+    named = {e["display_name"].lower(): e for e in entries if e["role"] == "orbital"}
+    return {name: e for name, e in named.items() if not re.search(r"ecp|fit|sap_|paw", name)}
+
+
+@functools.cache
+def _names() -> dict[str, str]:
+    names = sorted([*_listed(), *_ONLY_IN_PYSCF], key=lambda name: "*" in name)
+    return {_key(name): name for name in names} | {name: name for name in _OTHER_NAMES.values()}

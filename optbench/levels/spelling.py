@@ -1,0 +1,23 @@
+"""How the parts of a level are compared, whatever their case and punctuation."""
+
+from __future__ import annotations
+
+import difflib
+import re
+from collections.abc import Iterable
+
+
+class UnknownPart(Exception):
+    """A part of a level cannot be computed. The message names it, and what would do."""
+
+
+def key_of(text: str) -> str:
+    """Return what all the spellings of a name share."""
+    return re.sub(r"[-_()\s‐-–]", "", text.lower().replace("ω", "w").replace("²", "2"))
+
+
+def nearest(text: str, names: Iterable[str]) -> str:
+    """Return a sentence that offers the names most like a text, if any are."""
+    by_key = {key_of(name): name for name in names}
+    near = difflib.get_close_matches(key_of(text)[:80], by_key, n=3, cutoff=0.5)
+    return f" The nearest names: {', '.join(by_key[key] for key in near)}." if near else ""
