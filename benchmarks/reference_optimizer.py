@@ -4,7 +4,7 @@
 
 geomeTRIC built those sets with no guide. Their starts are built again in FOLDER, where a second run
 resumes. Wherever the two minima differ, each is compared with the minima that xTB and MMFF reach
-from the same start by the benchmark's protocol.
+from the same start by the benchmark's protocol, and both are computed again on a finer grid.
 """
 
 from __future__ import annotations
@@ -21,6 +21,7 @@ from optbench.chem.rmsd import best_rmsd
 from optbench.conformer import Conformer, Floats
 from optbench.datasets.load import load_set
 from optbench.engines import registry
+from optbench.engines.base import EngineSpec
 from optbench.records import Protocol
 from optbench.relax.batch import relax
 from optbench.units import KCAL_PER_MOL
@@ -43,7 +44,10 @@ def compare(old: Conformer, new: Conformer) -> tuple[float, float, str]:
     rmsd, _ = best_rmsd(old.start, new.optimal_positions, old.optimal_positions)
     if abs(higher) < SAME_KCAL and rmsd < SAME_RMSD:
         return higher, rmsd, ""
-    cells = [old.id, f"{higher:+.3f}", f"{rmsd:.2f}"]
+    fine = registry.create(EngineSpec("pyscf", "pyscf", {"grid": [99, 590]}))
+    ends = [old.start.moved_to(each.optimal_positions) for each in (old, new)]
+    before, after = (answer.energy for answer in fine.compute(ends, forces=False))
+    cells = [old.id, f"{higher:+.3f}", f"{(after - before) / KCAL_PER_MOL:+.3f}", f"{rmsd:.2f}"]
     for calculator in CALCULATORS:
         own = own_minimum(calculator, old)
         apart = (best_rmsd(old.start, own, each.optimal_positions)[0] for each in (old, new))
@@ -77,8 +81,10 @@ def main() -> None:
         )
     if differing:
         heads = " | ".join(f"RMSD to {each}'s minimum: stored, now" for each in CALCULATORS)
-        print(f"\n| conformer | E_opt, now less stored, kcal/mol | RMSD, Å | {heads} |")
-        print("|---|" + "--:|" * (2 + len(CALCULATORS)), *differing, sep="\n")
+        print(
+            f"\n| conformer | E_opt, now less stored, kcal/mol | on 99 x 590 | RMSD, Å | {heads} |"
+        )
+        print("|---|" + "--:|" * (3 + len(CALCULATORS)), *differing, sep="\n")
 
 
 if __name__ == "__main__":

@@ -50,6 +50,7 @@ class Conformer:
     optimal_energy: float | None = None  # E_opt
     optimal_positions: Floats | None = None  # s_opt
     keys: Mapping[str, KeyValue] = field(default_factory=dict)  # such as the split
+    is_minimum: bool = False  # s0 is its own s_opt, and E0 its E_opt
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,9 @@ class SetInfo:
     sha256: str  # of the content of its files, whatever they are called
     level: str  # as `optbench.levels.find_level` spells it
     engine: str | None = None  # what made the references: psi4, pyscf or xtb
+    level_assumed: bool = (
+        False  # nothing states a level, and there are no energies to tie it to one
+    )
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from importlib import metadata
 
 import numpy as np
 
+from optbench.cards import bundled_cards
 from optbench.chem.bond_orders import from_smiles
 from optbench.chem.embedding import embed
 from optbench.conformer import Geometry
@@ -15,6 +16,8 @@ from optbench.engines import registry
 from optbench.engines.base import EngineSpec, Failure
 from optbench.engines.conformance import conformance
 from optbench.engines.devices import accelerators
+from optbench.engines.importing import package_versions
+from optbench.engines.specs import missing_packages
 from optbench.errors import InputError, MachineError, OptbenchError
 from optbench.files import Name
 from optbench.runs.examining import isolated
@@ -42,7 +45,11 @@ _MEMORY = {
     "factory": _REMEMBERS + "new one from its factory",
     "process": _REMEMBERS + "new process, which is slow",
 }
-_EXTRAS = {"cluster": ("distributed", "dask-jobqueue"), "sella": ("sella",)}
+_EXTRAS = {
+    "cluster": ("distributed", "dask-jobqueue"),
+    "sella": ("sella",),
+    "parquet": ("pyarrow",),
+}
 
 
 def doctor(calc: Name | None = None) -> list[tuple[str, str, str]]:
@@ -79,6 +86,12 @@ def _diagnose() -> Iterator[tuple[str, str, str]]:
             except OptbenchError as error:
                 log = error.log.splitlines()[-1:] if isinstance(error, MachineError) else []
                 yield name, "broken", " ".join([f"{error}.", *log, "Try reinstalling it."])
+    for card in bundled_cards("calculators").values():
+        if advice := missing_packages(card):
+            yield card.name, "missing", f"Optional. {advice}"
+        elif required := card.get("requires", dict):
+            found = ", ".join(map(" ".join, package_versions(required).items()))
+            yield card.name, "ready", f"{found}. Try it with `optbench doctor --calc {card.name}`."
     for extra, packages in _EXTRAS.items():
         try:
             yield extra, "ready", ", ".join(f"{p} {metadata.version(p)}" for p in packages)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -38,6 +38,10 @@ class Relaxation:
     bonds_changed: bool = False
     stereo_changed: bool = False  # a stereocentre or a double bond is inverted
     raised: bool = False  # `failure` is an error in outside code, which the next run tries again
+    energy: float | None = None  # the calculator's own at s_T. Only ΔΔE uses it
+    # From a minimum, if no bond changed: see `optbench.chem.fingerprints` and `.kinds`.
+    tfd: float | None = None
+    deviations: Mapping[str, Sequence[float]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +52,33 @@ class Score:
     failure: str | None = None
     seconds: float = 0.0
     reused: bool = False  # taken from the cache or a baseline
+
+
+@dataclass(frozen=True)
+class StrainTerm:
+    """The part of a strain that one bond, angle or torsion holds."""
+
+    kind: str  # bond, angle or torsion
+    atoms: tuple[int, ...]  # from 0. Of the dihedrals about one bond, that which holds the most
+    elements: tuple[str, ...]
+    group: str  # its chemical kind, such as "S–H"
+    error: float  # at s_T less at the minimum, in Å or radians
+    energy: float
+
+
+@dataclass(frozen=True, eq=False)
+class Strain:
+    """E_T less the energy of the minimum that the oracle reaches from s_T."""
+
+    energy: float | None  # None: the oracle gave no gradient at s_T
+    gradients: int
+    converged: bool = False  # the minimum was reached
+    lower_bound: bool = False  # it was neither reached nor foreseen
+    terms: tuple[StrainTerm, ...] = ()  # the largest first
+    failure: str | None = None  # why the relaxation could not go on
+
+
+STRAIN_MODES = ("estimate", "relax")
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +95,7 @@ class Outcome:
     # By step of `Protocol.score_at`. Steps from the last one onwards repeat `score`.
     step_scores: Mapping[int, Score] = field(default_factory=dict)
     fault: str | None = None  # the machine's fault that keeps it unfinished
+    strain: Strain | None = None
 
 
 @dataclass(frozen=True)
@@ -75,6 +107,7 @@ class CalculatorInfo:
     engine: str  # mmff, xtb, psi4, pyscf, neural or ase
     fingerprint: str  # changes with the weights, the code or the settings
     sha256: str | None = None  # of the checkpoint or the plug-in's file
+    level: str | None = None  # that it was trained at, if its card says
 
 
 @dataclass(frozen=True)
@@ -108,6 +141,12 @@ class Run:
     missing_shards: tuple[str, ...] = ()  # such as "3/4"
     skipped: tuple[Skipped, ...] = ()  # records of the set that `--skip-invalid` left out
     doubts: tuple[str, ...] = ()  # sentences on what a reader must know of how it was stored
+    strain: str | None = None  # one of `STRAIN_MODES`, if strain was asked for
+
+    @property
+    def minima(self) -> bool:
+        """Whether its starts are the set's minima."""
+        return bool(self.outcomes) and self.outcomes[0].conformer.is_minimum
 
     @property
     def complete(self) -> bool:
@@ -116,6 +155,8 @@ class Run:
             return False
         if self.oracle is None:
             return all(outcome.relaxation is not None for outcome in self.outcomes)
+        if self.strain and any(o.score is not None and o.strain is None for o in self.outcomes):
+            return False
         return self.precision is not None or all(
             outcome.score is not None and len(outcome.step_scores) == len(self.protocol.score_at)
             for outcome in self.outcomes

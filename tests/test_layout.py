@@ -11,7 +11,7 @@ PACKAGE = ROOT / "optbench"
 LAYERS = [
     "__init__ __main__", "cli", "gate", "report", "finetune", "export", "build",
     "accuracy doctor inventory ase_calculator", "runs", "store", "workers", "metrics", "datasets",
-    "relax", "engines", "chem", "levels",
+    "descent", "relax", "engines", "chem", "levels",
 ]  # fmt: skip
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names.split()}
 

@@ -107,6 +107,8 @@ def _why_no_energies(spec: EngineSpec, zero: EnergyZero, level: Level) -> str | 
         if own == level.name:
             return None
         why = f"{spec.name} computes {own}, whose energies have another zero than {level.name}'s."
+    elif zero != "own" and spec.level not in (None, level.name):
+        why = f"{spec.name} was trained at {spec.level}, with another zero than {level.name}'s."
     elif zero == "own":
         why = f"{spec.name} has its own zero of energy, which differs from molecule to molecule."
         if traits(spec.engine).outside_code:

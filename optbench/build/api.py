@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from optbench.build.building import build
-from optbench.build.calls import Recipe
 from optbench.conformer import Skipped
 from optbench.datasets.load import read_inputs
 from optbench.datasets.options import ReadOptions
+from optbench.descent.calls import Recipe
 from optbench.engines.registry import oracle_spec
 from optbench.errors import check_positive
 from optbench.files import Name
@@ -38,6 +38,7 @@ def dataset_build(
     encoding: str | None = None,
     multiplicity: int | None = None,
     skip_invalid: bool = False,
+    limit: int | None = None,
 ) -> dict[str, Any]:
     """Relax molecules into a reference set, and return its metadata (docs/building.md). It resumes.
 
@@ -54,13 +55,13 @@ def dataset_build(
         steps: The step limit of the first two passes; the third has half.
         frequencies: Compute frequencies and mark saddle points.
         workers, scheduler, timeout, length_unit, charge, smiles_column, encoding: As for `run`.
-        multiplicity, skip_invalid: As for `run`.
+        multiplicity, skip_invalid, limit: As for `run`.
     """
     reading = ReadOptions().with_flags(locals() | {"level": None})
-    check_positive(conformers=conformers, steps=steps)
+    check_positive(conformers=conformers, steps=steps, limit=limit)
     oracle = oracle_spec(engine or find_level(level).engines[0], level)
     recipe = Recipe(oracle, conformers, seed, steps, frequencies)
     skipped: list[Skipped] = []
-    inputs = list(read_inputs(Path(source), reading, say, skipped))
+    inputs = list(read_inputs(Path(source), reading, say, skipped, limit))
     record = build(inputs, Path(output), recipe, Resources.among(locals()), skipped)
     return record | {"skipped": [asdict(each) for each in skipped]}

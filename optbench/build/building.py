@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from optbench.build import sets, tasks
-from optbench.build.calls import Call, Recipe, Verdict
 from optbench.build.journal import Journal, open_journal
 from optbench.build.layout import Energies, our_metadata
 from optbench.build.sets import Reference, Start
 from optbench.chem.connectivity import bonds_changed
 from optbench.conformer import Conformer, Geometry, Skipped
 from optbench.datasets.load import SmilesEntry
+from optbench.descent.calls import Call, Recipe, Verdict
 from optbench.engines.registry import traits
 from optbench.errors import InputError, MachineError
 from optbench.files import digest

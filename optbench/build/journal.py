@@ -6,14 +6,14 @@ import contextlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from optbench.build.calls import Call, Recipe, Verdict
 from optbench.conformer import Geometry
+from optbench.descent.calls import Call, Recipe, Verdict
 from optbench.errors import InputError
 from optbench.files import digest
 from optbench.log import Log
 from optbench.progress import say
 from optbench.records import OracleInfo
-from optbench.store.codec import geometry_body, geometry_from, pack, unpack
+from optbench.store.codec import call_body, call_from, geometry_body, geometry_from, pack
 from optbench.store.lock import LOCK_NAME
 from optbench.store.sqlite import Store, writing
 
@@ -65,15 +65,11 @@ class Journal:
         if count is None:
             count = self._store.read("call count", "", key).get(key, 0)
         bodies = self._store.read("call", key)
-        return [
-            Call(**body | {name: unpack(body[name], -1, 3) for name in ("positions", "forces")})
-            for body in (bodies[str(index)] for index in range(count))
-        ]
+        return [call_from(bodies[str(index)]) for index in range(count)]
 
     def put_call(self, key: str, call: Call) -> None:
         """Store a call. It displaces any from its index on, as when a cluster reruns a job."""
-        arrays = {"positions": pack(call.positions), "forces": pack(call.forces), "log": ""}
-        self._store.put("call", key, str(call.index), vars(call) | arrays)
+        self._store.put("call", key, str(call.index), call_body(call))
         self._store.put("call count", "", key, call.index + 1)
 
     def verdict(self, key: str) -> Verdict | None:

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from optbench.build.calls import PASSES, Call, Verdict
 from optbench.build.layout import Energies, new_database, own_keys
-from optbench.build.vibrations import SADDLE_WAVENUMBER
 from optbench.conformer import Conformer, Geometry, KeyValue
+from optbench.descent.calls import PASSES, Call, Verdict
+from optbench.descent.vibrations import SADDLE_WAVENUMBER
 
 # An input that is itself a set has these, and they would describe the old references.
 _OUR_KEYS = {

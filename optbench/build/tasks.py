@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from optbench.build.calls import Call, Recipe, Verdict
 from optbench.conformer import Geometry
+from optbench.descent.calls import Call, Recipe, Verdict
 from optbench.workers.worker import engine_for
 
 
@@ -20,6 +20,6 @@ def relax(
     start: Geometry, recipe: Recipe, earlier: Sequence[Call]
 ) -> Iterator[Call | Verdict | None]:
     """Yield each engine call that follows the `earlier` ones, and last the verdict."""
-    from optbench.build.relaxation import ReferenceRelaxation
+    from optbench.descent.relaxation import ReferenceRelaxation
 
     yield from ReferenceRelaxation(start, recipe, engine_for, earlier)

@@ -100,6 +100,14 @@ def pyramids(positions: Floats, atoms: Ints) -> Measured:
     return volume[:, 0], np.stack([-np.sum(ends, axis=0), *ends], axis=1)
 
 
+def changes(before: Floats, after: Floats, atoms: Ints) -> Floats:
+    """Return how some bonds, angles or torsions have changed. Torsions go the short way round."""
+    measure = {2: distances, 3: angles, 4: torsions}[atoms.shape[1]]
+    with np.errstate(all="ignore"):  # only the slopes are singular on a line
+        change = measure(after, atoms)[0] - measure(before, atoms)[0]
+    return (change + np.pi) % (2 * np.pi) - np.pi if measure is torsions else change
+
+
 def stacked(count: int, parts: Sequence[tuple[Ints, Measured]]) -> tuple[Floats, sparse.csr_array]:
     """Join terms into one vector, with its Jacobian (terms, 3 × `count` atoms)."""
     values = np.concatenate([measured[0] for _, measured in parts])

@@ -40,7 +40,7 @@ def command(**given: Any) -> None:
 
 
 def _print_table(result: dict[str, Any]) -> None:
-    from optbench.report.sheets import Cell, Sheet
+    from optbench.report.columns import Cell, Sheet
     from optbench.report.table import Terminal
 
     units = {

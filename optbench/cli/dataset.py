@@ -43,6 +43,7 @@ def command() -> None:
 @click.option("--seed", default=0, show_default=True, metavar="N", help="For ETKDG.")
 @flags.count("--steps", "Step limit of the first two passes; the third has half.", 100)
 @click.option("--frequencies", is_flag=True, help="Compute frequencies and mark saddle points.")
+@flags.count("--limit", "Take only the first N records.")
 @flags.workers
 @flags.scheduler
 @flags.timeout

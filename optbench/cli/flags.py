@@ -98,3 +98,9 @@ timeout = click.option(
 )
 no_cache = click.option("--no-cache", is_flag=True, help="Neither read nor write cached DFT.")
 shard = click.option("--shard", metavar="K/N", help="Do part K of N, for a job array.")
+strain = click.option(
+    "--strain",
+    type=click.Choice(["estimate", "relax"], case_sensitive=False),
+    help="Find how far each end lies above its own DFT minimum, and which bonds are to blame. "
+    "It needs no references.",
+)

@@ -34,6 +34,10 @@ def _step_list(ctx: click.Context, param: click.Parameter, text: str | None) -> 
 @flags.oracle(
     "What scores the geometries; none only relaxes.  [default: what made the set]", or_none=True
 )
+@flags.strain
+@click.option(
+    "--minima", is_flag=True, help="The set holds DFT minima: measure the drift from them."
+)
 @click.option("--out", default="runs", show_default=True, metavar="DIR", help="Where results go.")
 @flags.limit
 @click.option(

@@ -14,6 +14,7 @@ from optbench.cli.run import finish
 @click.command()
 @flags.folder
 @flags.oracle("[default: the run's own, or what made the set]")
+@flags.strain
 @flags.shard
 @flags.workers
 @flags.scheduler

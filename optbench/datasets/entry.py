@@ -37,6 +37,8 @@ class Header:
     force_unit: str | None = None  # such as "hartree/bohr"; else energy over length
     formation: bool | None = None
     atom_energies: Mapping[int, float] = field(default_factory=dict)  # in its energy unit
+    minima: bool | None = None  # whether its format is one of minima
+    rows: int | None = None  # if it says how many there are
 
 
 @dataclass(eq=False)
@@ -60,6 +62,7 @@ class Entry:
     charges_unmarked: bool = False  # its format has no sure place for formal charges
     charge_hint: tuple[str, int] | None = None  # a sum over its atoms, and what it is of
     unread: tuple[str, ...] = ()  # names of its values that the reader left behind
+    own_id: str | None = None  # names the conformer alone; its molecule then goes by its SMILES
 
     def take(self, *names: str) -> Any:
         """Remove the values of these names, in any case, and return the first that is not empty."""

@@ -9,16 +9,18 @@ from pathlib import Path
 from typing import cast
 
 from optbench.conformer import Conformer, ConformerSet, SetInfo, Skipped
-from optbench.datasets.entry import Reading, SmilesEntry
+from optbench.datasets.entry import Header, Reading, SmilesEntry
+from optbench.datasets.minima import as_minima
 from optbench.datasets.options import IGNORE, ReadOptions
-from optbench.datasets.sources import Source, find_source
-from optbench.datasets.stream import Stream, provenance
+from optbench.datasets.sources import Source, content_hash, find_source
+from optbench.datasets.stream import Stream, first_entry, provenance
 from optbench.datasets.trajectories import with_references
 from optbench.errors import InputError
 from optbench.files import digest, sha256_of
 from optbench.levels import DEFAULT_LEVEL, find_level
 
 _AS_THE_FILE_SAYS = ReadOptions()
+_MOST_ROWS = 1_000_000
 
 
 def load_set(
@@ -27,21 +29,31 @@ def load_set(
     trajectories: Path | None = None,
     limit: int | None = None,
     options: ReadOptions = _AS_THE_FILE_SAYS,
+    minima: bool = False,
 ) -> ConformerSet:
     """Read and check the first conformers of a bundled set, a card, a file or a folder."""
     notes: list[str] = []
     reading = Reading(options, notes.append)
     source = find_source(text, reading)
     level, engine = provenance(source, reading)
+    header = first_entry(source, reading).header
+    _check_length(source, header, limit)
+    minima = _holds_minima(source, header, reading, minima, trajectories)
     if source.has_smiles_lists and not options.skip_invalid:
         # Meet any wrong record before the slow embedding.
         deque(Stream(source, Reading(options), level, embed=False).read(limit), maxlen=0)
     conformers = cast(list[Conformer], list(Stream(source, reading, level).read(limit)))
     if not conformers:
         raise InputError(f"--limit {limit} leaves no conformers.")
-    if paths := trajectories or source.trajectories():
+    if minima:
+        conformers = as_minima(conformers, reading)
+    if paths := None if minima else trajectories or source.trajectories():
         conformers = with_references(conformers, paths, level, reading)
-    info = SetInfo(source.name, _sha256(source, paths, options), level.name, engine)
+    sha256 = _sha256(source, paths, options)
+    stated = options.level or header.level or (source.card and source.card.get("level", str))
+    labelled = any(c.energy is not None or c.optimal_positions is not None for c in conformers)
+    sha256 = digest([sha256, "minima"]) if minima else sha256
+    info = SetInfo(source.name, sha256, level.name, engine, not (stated or labelled))
     return ConformerSet(info, tuple(conformers), tuple(notes), tuple(reading.skipped))
 
 
@@ -50,6 +62,7 @@ def read_inputs(
     options: ReadOptions = _AS_THE_FILE_SAYS,
     on_note: Callable[[str], None] | None = None,
     skipped: list[Skipped] | None = None,
+    limit: int | None = None,
 ) -> Iterator[Conformer | SmilesEntry]:
     """Yield molecules to make new references for: no energies, and SMILES as they are.
 
@@ -58,12 +71,43 @@ def read_inputs(
     reading = Reading(replace(options, energy_unit=IGNORE), on_note)
     reading.skipped = reading.skipped if skipped is None else skipped
     source = find_source(str(path), reading)
-    return Stream(source, reading, find_level(DEFAULT_LEVEL), embed=False).read()
+    _check_length(source, first_entry(source, reading).header, limit)
+    return Stream(source, reading, find_level(DEFAULT_LEVEL), embed=False).read(limit)
+
+
+def _check_length(source: Source, header: Header, limit: int | None) -> None:
+    if limit is None and (header.rows or 0) * len(source.files) > _MOST_ROWS:
+        raise InputError(
+            f"{source.files[0]} has {header.rows:,} rows, and all of a set's are kept in memory. "
+            f"Give --limit, or a set of up to {_MOST_ROWS:,}."
+        )
+
+
+def _holds_minima(
+    source: Source, header: Header, reading: Reading, asked: bool, trajectories: Path | None
+) -> bool:
+    """Return whether the set is to be read as minima, having checked that it can be."""
+    if not (asked or (source.card and source.card.get("minima", bool))):
+        if header.minima:
+            reading.note(
+                "minima",
+                f"Files like {source.name} hold minima, from which no energy can be gained. Add "
+                "--minima, to measure how far a calculator drifts from them.",
+            )
+        return False
+    if trajectories:
+        raise InputError("A set of minima is its own reference. Drop --trajectories or --minima.")
+    if source.has_smiles_lists or header.minima is False:
+        raise InputError(
+            f"{source.name} holds no minima, but SMILES or conformers that were never relaxed. "
+            "Drop --minima, or make minima with `optbench dataset build`."
+        )
+    return True
 
 
 def _sha256(source: Source, trajectories: Path | None, options: ReadOptions) -> str:
     """Return the hash of a lone file, or of all the files and the options that were given."""
-    hashes = [sha256_of(file) for file in source.files]
+    hashes = [content_hash(file) for file in source.files]
     given = {name: value for name, value in vars(options).items() if value is not None}
     given.pop("level", None)  # `SetInfo.level` has it
     given.pop("skip_invalid")  # it changes no record that can be read

@@ -28,6 +28,8 @@ class Identity:
 
 def identity_of(entry: Entry) -> Identity:
     """Return "MOLECULE_CONFORMATIONID" in ∇²DFT's layout, or else the record's name."""
+    if entry.own_id:
+        return Identity(_CONTROL.sub("", " ".join(entry.own_id.split())), fixed=True)
     values = entry.values
     for key in ("moses_id", "conformation_id"):
         if isinstance(values.get(key), float | list):

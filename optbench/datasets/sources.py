@@ -12,8 +12,10 @@ from pathlib import Path
 from optbench import downloads
 from optbench.cards import Card, bundled_cards, named_card, read_card
 from optbench.datasets.entry import Entry, Reading
+from optbench.datasets.formats import qm1b
 from optbench.datasets.formats.ase_db import MAGIC
 from optbench.errors import InputError, unreadable
+from optbench.files import sha256_of
 
 _READERS = {
     ".db": "ase_db.read",
@@ -28,10 +30,15 @@ _LESSER_READERS = {
     **dict.fromkeys((".mol2", ".ml2"), "mol2.read"),
     **dict.fromkeys((".pdb", ".ent"), "pdb.read"),
 }
-_KINDS = "an ASE database (.db), .sdf, .mol, .mol2, .pdb, .xyz, .extxyz, .smi, .csv or .tsv"
+# And these only if it has none of those, as they are most often something else.
+_SET_READERS = {".json": "yammbs.read", ".npz": "vqm24.read", ".parquet": "qm1b.read"}
+_KINDS = (
+    "an ASE database (.db), .sdf, .mol, .mol2, .pdb, .xyz, .extxyz, .smi, .csv or .tsv, or "
+    "yammbs's .json, VQM24's .npz or QM1B's .parquet"
+)
 _CARD_KEYS = {
     "version", "name", "description", "level", "engine", "licence", "citation", "command", "file",
-    "url", "checksum", "trajectories_file", "trajectories_url", "trajectories_checksum",
+    "url", "checksum", "trajectories_file", "trajectories_url", "trajectories_checksum", "minima",
 }  # fmt: skip
 
 
@@ -112,6 +119,8 @@ def _files(path: Path, reading: Reading) -> tuple[Path, ...]:
         plain = [each for each in inside if not each.is_dir()]
         files = [each for each in plain if _suffix(each) in _READERS]
         files = files or [each for each in plain if _suffix(each) in _LESSER_READERS]
+        for suffix in reversed(_SET_READERS):
+            files = files or [each for each in plain if _suffix(each) == suffix]
     except OSError as error:
         raise unreadable(path, error) from error
     if not files:
@@ -139,6 +148,15 @@ def entries(path: Path, reading: Reading) -> Iterator[Entry]:
         raise InputError(f"{path} is empty: it holds no molecules.")
 
 
+def content_hash(path: Path) -> str:
+    """Return what tells a file from others. Of Parquet, which may be huge, only the end is read."""
+    return qm1b.fingerprint(path) if _reader(path) == "qm1b.read" else sha256_of(path)
+
+
+def _is_parquet(head: bytes) -> bool:
+    return head.startswith(qm1b.MAGIC + b"\x15")  # as a first page's header does
+
+
 def _reader(path: Path) -> str:
     try:
         if path.exists() and not path.is_file():
@@ -147,10 +165,10 @@ def _reader(path: Path) -> str:
             head = file.read(len(MAGIC))
     except OSError as error:
         raise unreadable(path, error) from error
-    suffix = ".db" if head == MAGIC else _suffix(path)
+    suffix = ".db" if head == MAGIC else ".parquet" if _is_parquet(head) else _suffix(path)
     if not head:
         raise InputError(f"{path} is empty: it holds no molecules.")
-    if head.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+    if suffix != ".npz" and head.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         raise InputError(
             f"{path} is a zip archive, a workbook or a checkpoint. Unpack an archive, and save a "
             "workbook as CSV."
@@ -159,6 +177,6 @@ def _reader(path: Path) -> str:
         raise InputError(f"{path} is a gzipped database. Unpack it first.")
     if not suffix and _unpacked(path).suffix.lower() == ".txt":
         suffix = ".smi"
-    if (reader := (_READERS | _LESSER_READERS).get(suffix)) is None:
+    if (reader := (_READERS | _LESSER_READERS | _SET_READERS).get(suffix)) is None:
         raise InputError(f"Cannot tell what {path} is from its extension. A set is {_KINDS}.")
     return reader

@@ -31,9 +31,14 @@ _IDLE = {
 }
 
 
+def first_entry(source: Source, reading: Reading) -> Entry:
+    """Return a set's first record, which has what its file says of them all."""
+    return next(entries(source.files[0], Reading(reading.options)))
+
+
 def provenance(source: Source, reading: Reading) -> tuple[Level, str | None]:
     """Return the set's level, and the engine that made its references."""
-    first = next(entries(source.files[0], Reading(reading.options)))
+    first = first_entry(source, reading)
     card, chosen = source.card, reading.options.level
     published = first.usual_energy_unit == "hartree" and bool(
         first.values.keys() & {"energy", "initial_energy"}
@@ -156,7 +161,9 @@ class Stream:
         if entry.numbers is None:
             return self._from_smiles(entry, who)
         start, smiles = chemistry.geometry_of(entry, self.reading, self.with_bonds)
-        if self.source.is_folder and not who.fixed and (entry.named_by_file or not who.id):
+        if entry.own_id:
+            who = replace(who, molecule=smiles or bond_orders.formula(start.numbers))
+        elif self.source.is_folder and not who.fixed and (entry.named_by_file or not who.id):
             who = Identity(stem(file) + (f"_{number}" if number > 1 else ""), stem(file))
         elif not who.id:
             formula = bond_orders.formula(start.numbers)

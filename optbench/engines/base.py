@@ -54,6 +54,8 @@ class EngineSpec:
     elements: tuple[str, ...] | None = None  # None: whatever the engine takes
     neutral_singlets_only: bool = False
     energy_zero: EnergyZero | None = None  # None: what the engine says
+    level: str | None = field(default=None, compare=False)  # that it was trained at
+    closed_shells_only: bool = False
     # What a first look at it has found, for every worker to keep to:
     renewal: Renewal | None = field(default=None, compare=False)
     parts: Mapping[str, list[str]] = field(default_factory=dict, compare=False)  # `workers.parts`

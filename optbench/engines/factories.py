@@ -58,6 +58,8 @@ def make(spec: EngineSpec, hardware: Hardware) -> Any:
         settings["device"] = hardware.device
     try:
         made = factory(**settings)
+    except InputError:
+        raise
     except (Exception, SystemExit) as error:
         if is_machine_fault(error):
             raise MachineError(describe(error), traceback.format_exc()) from error

@@ -71,6 +71,10 @@ class Guarded(Wrapper):
                 f"{spec.name} covers neutral singlets only, not charge {geometry.charge} with "
                 f"multiplicity {geometry.multiplicity}"
             )
+        if spec.closed_shells_only and geometry.multiplicity != 1:
+            return Failure(
+                f"{spec.name} covers closed shells only, not multiplicity {geometry.multiplicity}"
+            )
         return None
 
 

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import difflib
 import re
+import shlex
 from dataclasses import replace
 from importlib import metadata
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, get_args
 
@@ -14,6 +16,7 @@ from optbench.cards import Card, bundled_cards, named_card, read_card
 from optbench.engines.base import EnergyZero, EngineSpec
 from optbench.errors import InputError
 from optbench.files import digest, sha256_of
+from optbench.levels import LEVELS, find_level
 
 ENTRY_POINT_GROUP = "optbench.calculators"
 ENGINES = ("mmff", "xtb", "psi4", "pyscf", "neural", "ase")
@@ -21,11 +24,12 @@ _FACTORY = re.compile(r"(?P<where>.+\.py|[A-Za-z_][\w.]*):(?P<name>[A-Za-z_][\w.
 _CARD_KEYS = {
     "version", "name", "description", "engine", "settings", "checkpoint", "factory", "elements",
     "neutral_singlets_only", "energy_zero", "url", "checksum", "licence", "citation", "published",
+    "closed_shells_only", "level", "requires",
 }  # fmt: skip
 
 
 class MissingCalculatorError(InputError):
-    """The calculator's file is not on this machine."""
+    """The calculator's file or package is not on this machine."""
 
 
 def resolve(text: str) -> EngineSpec:
@@ -73,9 +77,8 @@ def fingerprint(spec: EngineSpec) -> str:
     """Return a hash of what decides a calculator's results, but not of its name or place."""
     settings = {key: _content(value) for key, value in spec.settings.items() if key != "program"}
     elements = None if spec.elements is None else sorted(spec.elements)
-    return digest(
-        [spec.engine, settings, spec.sha256, spec.factory, elements, spec.neutral_singlets_only]
-    )
+    covers = [elements, spec.neutral_singlets_only, *["closed shells"] * spec.closed_shells_only]
+    return digest([spec.engine, settings, spec.sha256, spec.factory, *covers])
 
 
 def _content(value: Any) -> Any:
@@ -139,7 +142,11 @@ def _from_card(card: Card) -> EngineSpec:
         elements=_elements(card),
         neutral_singlets_only=card.get("neutral_singlets_only", bool, False),
         energy_zero=energy_zero,
+        level=_level(card),
+        closed_shells_only=card.get("closed_shells_only", bool, False),
     )
+    if advice := missing_packages(card):
+        raise MissingCalculatorError(f"{card.name} is not installed. {advice}")
     if factory:
         return _with_factory(spec, factory, card.path.parent)
     if not has_weights:
@@ -148,6 +155,26 @@ def _from_card(card: Card) -> EngineSpec:
         return _with_file(spec, checkpoint or downloads.fetch(card))
     except downloads.UnreachableError as error:
         raise MissingCalculatorError(str(error)) from error
+
+
+def missing_packages(card: Card) -> str | None:
+    """Return how to get the packages that a card requires, or None if they are here."""
+    required = card.get("requires", dict, {})
+    if not all(name.isidentifier() and isinstance(to, str) for name, to in required.items()):
+        raise InputError(f'{card.path}: write `requires` as {{ module = "its package" }}.')
+    lacking = [shlex.quote(package) for name, package in required.items() if not find_spec(name)]
+    return f"Run `pip install {' '.join(lacking)}`." if lacking else None
+
+
+def _level(card: Card) -> str | None:
+    """A name without a basis, such as PBE0+MBD, is taken for a level that optbench lacks."""
+    text: str | None = card.get("level", str)
+    if text is None or not ("/" in text or text.lower() in LEVELS):
+        return text
+    try:
+        return find_level(text).name
+    except InputError as error:
+        raise InputError(f"{card.path}: {error}") from None
 
 
 def _elements(card: Card) -> tuple[str, ...] | None:

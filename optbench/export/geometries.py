@@ -44,8 +44,8 @@ def scores(run: Run, verdict: Verdict, found: Conformer) -> dict[str, KeyValue]:
     keys = conformer_figures(verdict)
     if keys["smiles"] != found.smiles:
         keys |= {"smiles": found.smiles, "start_smiles": keys["smiles"]}
-    for name in ("near_threshold", "force_calls", "seconds", "rmsd_cut_short"):
-        del keys[name]
+    for name in ("near_threshold", "force_calls", "seconds", "rmsd_cut_short", "dde_kcal"):
+        del keys[name]  # ΔΔE needs conformers that an export may leave out
     which = {"calc": run.calculator.name, "run": run.id, "level": run.data.level}
     keys = {"conformer": keys.pop("id"), **which, **keys}
     return {name: value for name, value in keys.items() if isinstance(value, KeyValue)}

@@ -24,7 +24,7 @@ from optbench.workers.resources import Resources
 
 
 def baseline(*folders: Name, output: Name, calc: str | None = None) -> Run:
-    """Write a scored run to one file, for `check`, and return that run.
+    """Write a scored run, or one on minima, to one file, for `check`, and return that run.
 
     >>> run = optbench.baseline("runs", output="baseline.json", calc="mmff")
 
@@ -102,6 +102,7 @@ def check(
             raise InputError("--accept needs a file to keep what it accepts: add --new-baseline.")
         rules = Rules(tolerance or {}, min or {}, max or {}, accept)
         old = read_baseline(Path(baseline))
+        rules.check_against(old)
         protocol = protocol_for(
             old.protocol, optimizer=optimizer, options=optimizer_options, steps=steps, fmax=fmax
         )

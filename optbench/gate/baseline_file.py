@@ -1,4 +1,4 @@
-"""The baseline file: one scored run as JSON, with an atom to a line so that diffs can be read.
+"""The baseline file: one finished run as JSON, with an atom to a line so that diffs can be read.
 
 Energies are totals in eV and positions are in Å. Starts are exact, since a relaxation magnifies
 any rounding. Times and dates are left out, so the same results give the same file.
@@ -23,17 +23,29 @@ from optbench.conformer import Conformer, Floats, Geometry, Ints, SetInfo, Skipp
 from optbench.errors import InputError, MachineError, check_version, unreadable
 from optbench.gate.best import CHANGES, PAIRED, UNSTORED, Baseline, Best, Mark, best_of
 from optbench.levels import find_level
-from optbench.metrics.scores import METRICS, run_metrics
-from optbench.records import CalculatorInfo, OracleInfo, Outcome, Protocol, Relaxation, Run, Score
+from optbench.metrics.minima import totals_of
+from optbench.metrics.scores import METRICS, PAPER_METRICS, run_metrics
+from optbench.records import (
+    STRAIN_MODES,
+    CalculatorInfo,
+    OracleInfo,
+    Outcome,
+    Protocol,
+    Relaxation,
+    Run,
+    Score,
+    Strain,
+)
 from optbench.report.notes import incompleteness
 from optbench.report.summary import Entry, summarize
 from optbench.store.stored_runs import choices, runs_named
 
 FORMAT = "optbench baseline"
-FORMAT_VERSION = 2  # a reader of 1 would overlook `best`, and pass losses that add up
+FORMAT_VERSION = 3  # an earlier reader would overlook strain and minima, and pass their losses
 _PLACES = 8  # of the geometries other than starts
 _LARGEST = 1e100  # so that no square overflows
 _NONE = type(None)
+_NO_DRIFT: dict[str, Any] = {"energy": None, "tfd": None, "deviations": {}}
 _hints = functools.cache(get_type_hints)
 _NUMBERS = {Chem.GetPeriodicTable().GetElementSymbol(z): z for z in range(1, 119)}
 
@@ -45,19 +57,19 @@ def choose_run(runs: Sequence[Run], wanted: str | None) -> Run:
     if others:
         raise InputError(f"There are several runs. {choices([run, *others], '--calc')}")
     entry = Entry(run, run.calculator.name)
-    if run.oracle is None:
+    if run.oracle is None and not run.minima:
         raise InputError(f"{entry.label} has no scores. Score it first, with `optbench score`.")
     if unfinished := incompleteness(entry):
         raise MachineError(unfinished)
     if run.doubts:
         raise InputError(f"{entry.label} cannot be a baseline. {' '.join(run.doubts)}")
-    return replace(run, outcomes=tuple(o for o in run.outcomes if o.score is not None))
+    return replace(run, outcomes=tuple(o for o in run.outcomes if o.score or not run.oracle))
 
 
 def to_baseline(run: Run) -> str:
     """Return the file's text."""
-    assert run.oracle is not None
     protocol, figures = run.protocol, run_metrics(run)
+    shown = [name for name in METRICS if name in PAPER_METRICS or figures[name] is not None]
     document = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -69,10 +81,12 @@ def to_baseline(run: Run) -> str:
             "fmax": protocol.fmax,
             "options": dict(protocol.options),
         },
-        "oracle": asdict(run.oracle),
+        "oracle": run.oracle and asdict(run.oracle),
+        "strain": run.strain,
+        "minima": run.minima,
         "versions": dict(sorted(run.versions.items())),
         # For the reader of a diff. `check` derives them again.
-        "metrics": {name: _rounded(figures[name], 3) for name in METRICS if name not in UNSTORED},
+        "metrics": {name: _rounded(figures[name], 3) for name in shown if name not in UNSTORED},
         "n_skipped": len(run.skipped),
         "skipped": list(map(asdict, run.skipped)),
         "best": _best_body(best_of(run)),
@@ -115,8 +129,13 @@ def _best_body(best: Best) -> dict[str, Any]:
 
 def _outcome_body(outcome: Outcome) -> dict[str, Any]:
     conformer, relaxation, score = outcome.conformer, outcome.relaxation, outcome.score
-    assert relaxation is not None and score is not None
-    start = conformer.start
+    assert relaxation is not None
+    start, score, more = conformer.start, score or Score(None), dict[str, Any]()
+    if strain := outcome.strain:
+        more["strain"] = {name: value for name, value in vars(strain).items() if name != "terms"}
+    if conformer.is_minimum:
+        more["own_energy"], more["tfd"] = relaxation.energy, _rounded(relaxation.tfd, _PLACES)
+        more["deviations"] = totals_of(relaxation)
     return {
         "id": conformer.id,
         "molecule": conformer.molecule,
@@ -140,6 +159,7 @@ def _outcome_body(outcome: Outcome) -> dict[str, Any]:
             "bonds_changed": relaxation.bonds_changed,
             "stereo_changed": relaxation.stereo_changed,
             "raised": relaxation.raised,
+            **more,
             "atoms": _lines(start.numbers, relaxation.positions, f"z.{_PLACES}f"),
         },
     }
@@ -173,34 +193,43 @@ def _get(body: object, key: str, *kinds: type) -> Any:
 
 
 def _run(document: dict[str, Any]) -> Baseline:
-    calculator, data, protocol, oracle, versions = (
-        _get(document, key, dict) for key in ("calculator", "set", "protocol", "oracle", "versions")
+    version = document["format_version"]
+    calculator, data, protocol, versions = (
+        _get(document, key, dict) for key in ("calculator", "set", "protocol", "versions")
     )
-    outcomes, is_first_version = [], document["format_version"] == 1
+    if version < 3:
+        document = {"strain": None, "minima": False, **document}
+        calculator, data = {"level": None, **calculator}, {"level_assumed": False, **data}
+    minima, strain = _get(document, "minima", bool), _get(document, "strain", str, _NONE)
+    oracle = _get(document, "oracle", dict, *[_NONE] * minima)
+    if strain is not None and (strain not in STRAIN_MODES or oracle is None):
+        raise ValueError("`strain` is not a way to measure it, or has no oracle")
+    outcomes = []
     for place, body in enumerate(_get(document, "conformers", list), start=1):
         try:
-            outcomes.append(_outcome(body, is_first_version))
+            outcomes.append(_outcome(body, version, minima, oracle is not None, strain is not None))
         except ValueError as error:
             raise ValueError(f"in conformer {place}, {error}") from error
     if not outcomes or len({outcome.conformer.id for outcome in outcomes}) < len(outcomes):
         raise ValueError("it has no conformers, or two with one id")
-    if is_first_version:
+    if version == 1:
         oracle = {"release": None, **oracle}
     level = find_level(_get(data, "level", str))
-    if _get(oracle, "engine", str) not in level.engines:
+    if oracle is not None and _get(oracle, "engine", str) not in level.engines:
         raise ValueError(f"its oracle cannot compute {level.name}")
-    skipped = [] if is_first_version else _get(document, "skipped", list)
+    skipped = [] if version == 1 else _get(document, "skipped", list)
     ids = {outcome.conformer.id for outcome in outcomes}
     return Baseline(
         "baseline",
         _record(CalculatorInfo, calculator),
         _record(SetInfo, data, level=level.name),
         _record(Protocol, protocol, options=_get(protocol, "options", dict), score_at=()),
-        _record(OracleInfo, oracle, level=level.name),
+        oracle and _record(OracleInfo, oracle, level=level.name),
         tuple(outcomes),
         {name: _get(versions, name, str) for name in versions},
         skipped=tuple(_record(Skipped, body) for body in skipped),
-        best=Best() if is_first_version else _best(_get(document, "best", dict), ids),
+        strain=strain,
+        best=Best() if version == 1 else _best(_get(document, "best", dict), ids),
     )
 
 
@@ -220,7 +249,7 @@ def _record(kind: Any, body: object, **others: Any) -> Any:
     return kind(**others, **{n: _get(body, n, *(get_args(h) or [h])) for n, h in hints.items()})
 
 
-def _outcome(body: object, is_first_version: bool) -> Outcome:
+def _outcome(body: object, version: int, minima: bool, scored: bool, strained: bool) -> Outcome:
     begin, reference, end = (_get(body, key, dict) for key in ("start", "reference", "terminal"))
     numbers, positions = _atoms(_get(begin, "atoms", list))
     start = _record(Geometry, body, numbers=numbers, positions=positions)
@@ -233,21 +262,36 @@ def _outcome(body: object, is_first_version: bool) -> Outcome:
         energy=_get(begin, "energy", float, _NONE),
         optimal_energy=_get(reference, "energy", float, _NONE),
         optimal_positions=_positions(reference, numbers),
+        is_minimum=minima,
     )
     score = Score(_get(end, "energy", float, _NONE), _get(end, "failure", str, _NONE))
     terminal = _positions(end, numbers)
     has_energy = score.energy is not None
-    if has_energy == (score.failure is not None) or (has_energy and terminal is None):
+    ended = has_energy if scored else terminal is not None
+    if ended == (score.failure is not None) or (has_energy and terminal is None):
         raise ValueError("`terminal` needs either a failure, or an energy and atoms")
     if has_energy and conformer.energy is None:
         raise ValueError("`start` has no energy")
-    unstored = {"seconds": 0.0, "snapshots": {}, "rmsd_cut_short": False}
-    if is_first_version:
+    unstored: dict[str, Any] = {"seconds": 0.0, "snapshots": {}, "rmsd_cut_short": False}
+    unstored |= _drift(end, terminal is not None) if minima else _NO_DRIFT
+    if version == 1:
         changed = terminal is not None and stereo_changed(start, terminal)
         unstored |= {"stereo_changed": changed, "raised": False}
     failure = score.failure if terminal is None else None
     relaxation = _record(Relaxation, end, positions=terminal, failure=failure, **unstored)
-    return Outcome(conformer, relaxation, score)
+    strain = _record(Strain, _get(end, "strain", dict), terms=()) if strained else None
+    return Outcome(conformer, relaxation, score if scored else None, strain=strain)
+
+
+def _drift(end: object, ended: bool) -> dict[str, Any]:
+    deviations = {}
+    for name in _get(end, "deviations", dict):
+        listed = _get(_get(end, "deviations", dict), name, list)
+        deviations[name] = [_get({name: value}, name, float) for value in listed]
+        if len(listed) != 4 or deviations[name][0] < 1 or deviations[name][3] < 0:
+            raise ValueError("`deviations` is out of range")
+    energy = _get(end, "own_energy", float, *[_NONE] * (not ended))
+    return {"energy": energy, "tfd": _get(end, "tfd", float, _NONE), "deviations": deviations}
 
 
 def _positions(body: object, numbers: Ints) -> Floats | None:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from optbench.gate.reuse import SAME_ENERGY
-from optbench.metrics.scores import METRICS, Verdict, judge, judge_run
+from optbench.metrics.scores import METRICS, MINIMA_METRICS, Verdict, judge, judge_run
 from optbench.records import Run, Score
 
 UNSTORED = ("seconds_mean",)  # metrics that a baseline cannot give
@@ -56,11 +56,13 @@ class Standing:
     """A new run beside the best figures of its baseline."""
 
     def __init__(self, baseline: Run, run: Run) -> None:
-        assert baseline.oracle is not None and run.oracle is not None
         earlier = best_of(baseline)
-        was = baseline.oracle.engine, baseline.oracle.release or run.oracle.release
-        other = 0.0 if was == (run.oracle.engine, run.oracle.release) else run.oracle.error
-        self._allowed, self._error = max(earlier.oracle_error, other), baseline.oracle.error
+        self._allowed = earlier.oracle_error
+        self._error = baseline.oracle.error if baseline.oracle else None
+        if baseline.oracle and run.oracle:
+            was = baseline.oracle.engine, baseline.oracle.release or run.oracle.release
+            if was != (run.oracle.engine, run.oracle.release):
+                self._allowed = max(self._allowed, run.oracle.error)
         before, self._after = judge_run(baseline), judge_run(run)
         self.best = {
             name: {**_marks(name, before), **earlier.marks.get(name, {})}
@@ -126,7 +128,8 @@ def _marks(name: str, verdicts: list[Verdict]) -> dict[str, Mark]:
                 marks[key] = Mark(float(getattr(relaxation, name.removeprefix("n_"))), None)
         elif (term := METRICS[name].term(verdict)) is not None:
             unit = 100.0 if METRICS[name].statistic == "share" else 1.0
-            marks[key] = Mark(unit * term, None if name in COSTS else _energy(verdict))
+            needs_energy = name not in COSTS and name not in MINIMA_METRICS
+            marks[key] = Mark(unit * term, _energy(verdict) if needs_energy else None)
     return marks
 
 

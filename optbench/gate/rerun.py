@@ -8,13 +8,13 @@ from pathlib import Path
 
 from optbench.conformer import Conformer, ConformerSet
 from optbench.engines.base import EngineSpec
-from optbench.errors import OptbenchError
+from optbench.errors import InputError, OptbenchError
 from optbench.escaping import plain
 from optbench.gate.best import Baseline, Best, Standing
 from optbench.gate.reuse import is_unmoved
 from optbench.log import Log
 from optbench.progress import say
-from optbench.records import Outcome, Protocol, Relaxation, Run, Score
+from optbench.records import Outcome, Protocol, Relaxation, Run, Score, Strain
 from optbench.runs.driver import Plan
 from optbench.runs.oracle import choose_oracle
 from optbench.runs.pipeline import execute
@@ -34,15 +34,18 @@ def rerun(
 
     Its store is thrown away: resuming one would hide a change in the calculator's dependencies.
     """
-    assert baseline.oracle is not None
+    if baseline.oracle is None and oracle:
+        raise InputError("The baseline has no scores to compare an oracle's with. Drop --oracle.")
     stored = {outcome.conformer.id: outcome for outcome in baseline.outcomes}
 
-    def known_score(conformer: Conformer, relaxation: Relaxation) -> Score | None:
-        return _kept_score(stored[conformer.id], relaxation)
+    def known(conformer: Conformer, relaxation: Relaxation) -> tuple[Score | None, Strain | None]:
+        score = _kept_score(stored[conformer.id], relaxation)
+        return score, stored[conformer.id].strain if score else None
 
     data = ConformerSet(baseline.data, tuple(outcome.conformer for outcome in baseline.outcomes))
-    engine = choose_oracle(replace(baseline.data, engine=baseline.oracle.engine), oracle)
-    plan = Plan(data, protocol, engine, known_score=known_score)
+    had = baseline.oracle
+    engine = choose_oracle(replace(baseline.data, engine=had.engine), oracle) if had else None
+    plan = Plan(data, protocol, engine, known=known, strain=baseline.strain)
     with tempfile.TemporaryDirectory(prefix="optbench-check-") as name:
         out = Path(name)
         try:

@@ -9,8 +9,8 @@ from optbench.gate.best import CHANGES, COSTS, best_of
 from optbench.gate.rerun import unmoved
 from optbench.gate.rules import Comparison, Finding
 from optbench.metrics.scores import Verdict
+from optbench.report.columns import COLUMNS, Cell, Sheet, number
 from optbench.report.markdown import sheet_to_markdown
-from optbench.report.sheets import Cell, Sheet, number
 from optbench.report.summary import counted
 from optbench.report.table import Terminal
 
@@ -21,7 +21,7 @@ def headline(comparison: Comparison) -> str:
     """Return the answer in a sentence or two."""
     findings = comparison.findings
     if comparison.status == "incomplete":
-        left = sum(outcome.score is None for outcome in comparison.run.outcomes)
+        left = len(_unfinished(comparison))
         return (
             f"INCOMPLETE: a fault of the machine left {counted(left, 'conformer')} unscored. Run "
             "the check again."
@@ -37,6 +37,12 @@ def headline(comparison: Comparison) -> str:
             "--new-baseline FILE."
         )
     return "PASSED: no metric is worse than its rule allows."
+
+
+def _unfinished(comparison: Comparison) -> list[str]:
+    run = comparison.run
+    last = "strain" if run.strain else "score" if run.oracle else "relaxation"
+    return [outcome.conformer.id for outcome in run.outcomes if getattr(outcome, last) is None]
 
 
 def _changed(finding: Finding) -> str:
@@ -78,7 +84,8 @@ def to_junit(comparison: Comparison) -> str:
     for finding in comparison.findings:
         case = _case(suite, f"{finding.metric} {finding.rule}")
         if finding.failed:
-            figures = f"{number(finding.before, 2)} in the baseline, {number(finding.after, 2)} now"
+            was, now = (number(n, _places(finding.metric)) for n in (finding.before, finding.after))
+            figures = f"{was} in the baseline, {now} now"
             message = f"{finding.metric} is not {finding.rule}: {figures}"
             if finding.metric in CHANGES:
                 message = _changed(finding)
@@ -133,20 +140,24 @@ def _sheets(comparison: Comparison, most: int) -> list[Sheet]:
             Cell(number(finding.change, places, "+")),
         ]
         for finding in comparison.findings
-        for places in [0 if finding.metric in CHANGES else 2]
+        for places in [_places(finding.metric)]
     ]
     header = _header("metric", "rule", "result", "baseline", "now", "change")
     blamed = list(dict.fromkeys(key for finding in comparison.findings for key in finding.blamed))
     title = "Conformers to blame"
     if comparison.status == "incomplete":
         title = "Unscored conformers"
-        blamed = [o.conformer.id for o in comparison.run.outcomes if o.score is None]
+        blamed = _unfinished(comparison)
     rows = [[Cell(key), *map(Cell, _states(comparison, key))] for key in blamed[:most]]
     more = [f"And {len(blamed) - most:,} more; --junit lists all."] if len(blamed) > most else []
     return [
         Sheet(_title(comparison), header, rules, 3, notes=_notes(comparison)),
         Sheet(title, _header("conformer", "baseline", "now"), rows, 3, notes=more),
     ]
+
+
+def _places(metric: str) -> int:
+    return 0 if metric in CHANGES else max(2, COLUMNS.get(metric, ("", "", 2))[2])
 
 
 def _result(finding: Finding) -> str:
@@ -157,12 +168,11 @@ def _result(finding: Finding) -> str:
 
 def _notes(comparison: Comparison) -> list[str]:
     baseline, run = comparison.baseline, comparison.run
-    assert baseline.oracle is not None and run.oracle is not None
     kept, total = sum(unmoved(baseline, run)), len(run.outcomes)
     moved = sum(bool(o.relaxation and o.relaxation.failure is None) for o in run.outcomes) - kept
     reuse = f"Reused the baseline's score for {kept:,} of {counted(total, 'conformer')}."
-    paid = f"{moved:,} moved, for {run.oracle.engine} to score." if moved else "No DFT was needed."
-    notes = [f"{reuse} {paid}"]
+    paid = f"{moved:,} moved, for {run.oracle.engine} to score." if moved and run.oracle else ""
+    notes = [f"{reuse} {paid or 'No DFT was needed.'}" if run.oracle else "No DFT was needed."]
     was, now = (
         {
             **vars(side.protocol),
@@ -211,16 +221,22 @@ def _isomer(verdict: Verdict) -> str:
 
 
 def _state(verdict: Verdict, with_cost: bool) -> str:
-    if verdict.diverged is not False:
+    if verdict.diverged is not False and not verdict.drift.covered:
         return verdict.failure
     relaxation = verdict.outcome.relaxation
     assert relaxation is not None
-    if verdict.residual_kcal is None:
-        parts = [f"drop {number(verdict.energy_drop_kcal, 2)} kcal/mol"]
-    else:
-        parts = [f"{number(verdict.residual_kcal, 2, '+')} kcal/mol"]
-    if verdict.rmsd is not None:
-        parts.append(f"{verdict.rmsd:.2f} Å")
+    drop = verdict.energy_drop_kcal if verdict.residual_kcal is None else None
+    figures = [
+        ("drop {} kcal/mol", drop, 2, ""),
+        ("{} kcal/mol", verdict.residual_kcal, 2, "+"),
+        ("strain {}", verdict.strain_kcal, 2, ""),
+        ("{} Å", verdict.rmsd, 2, ""),
+        ("TFD {}", verdict.drift.tfd, 3, ""),
+        ("ΔΔE {}", verdict.drift.dde_kcal, 2, "+"),
+    ]
+    parts = [
+        text.format(number(n, places, sign)) for text, n, places, sign in figures if n is not None
+    ]
     if with_cost:
         parts += [counted(relaxation.steps, "step"), counted(relaxation.force_calls, "call")]
     return ", ".join(parts)

@@ -9,7 +9,7 @@ from statistics import fmean
 
 from optbench.errors import InputError
 from optbench.gate.best import CHANGES, PAIRED, UNSTORED, Standing
-from optbench.metrics.scores import METRICS, Verdict, judge_run
+from optbench.metrics.scores import METRICS, MINIMA_METRICS, STRAIN_METRICS, Verdict, judge_run
 from optbench.records import Run
 from optbench.report.summary import Sample
 
@@ -21,8 +21,20 @@ TOLERANCES = {
     "residual_kcal": 0.1,
     "energy_drop_kcal": 0.1,
     "rmsd_mean": 0.05,
+    "pct_settled": 1.0,
+    "strain_kcal": 0.1,
+    "pct_covered": 0.5,
+    "tfd_mean": 0.005,
+    "dde_mae_kcal": 0.05,
+    "bond_rms_mean": 0.001,
+    "angle_rms_mean": 0.1,
+    "torsion_rms_mean": 1.0,
     **dict.fromkeys(CHANGES, 0.0),  # conformers that newly become another molecule
 }
+_SCORED = (
+    "pct_T", "pct_T_all", "pct_success", "pct_success_nondiv", "pct_div", "residual_kcal",
+    "energy_drop_kcal",
+)  # fmt: skip
 _ROUNDING = 1e-6  # of a baseline's figures, so that a tolerance of 0 passes an unchanged run
 
 
@@ -46,6 +58,18 @@ class Rules:
                     raise InputError(f"{flag} takes one of {', '.join(known)}; not {name!r}.")
                 if not (number >= 0 if flag == "--tolerance" else math.isfinite(number)):
                     raise InputError(f"{flag} {name} cannot be {number:g}. Give another number.")
+
+    def check_against(self, baseline: Run) -> None:
+        """Refuse a rule on a figure that the baseline's kind of run does not give."""
+        needs = {
+            "--strain": () if baseline.strain else STRAIN_METRICS,
+            "--minima": () if baseline.minima else MINIMA_METRICS,
+            "an oracle": () if baseline.oracle else _SCORED,
+        }
+        for name in (*self.tolerances, *self.minima, *self.maxima):
+            for what, lacking in needs.items():
+                if name in lacking:
+                    raise InputError(f"A rule on {name} needs the baseline of a run with {what}.")
 
 
 @dataclass(frozen=True)
@@ -88,7 +112,7 @@ def compare(baseline: Run, run: Run, rules: Rules) -> Comparison:
     before, after = Sample(judge_run(baseline)), Sample(judge_run(run))
     standing = Standing(baseline, run)
     tolerances = dict(TOLERANCES)
-    if not before.counts["n_without_reference"]:
+    if baseline.minima or not before.counts["n_without_reference"]:
         del tolerances["energy_drop_kcal"]  # it would repeat the residual
     findings = [
         (_unchanged if name in CHANGES else _within)(name, tolerance, standing, after)

@@ -7,6 +7,9 @@ a calculator reaches has E_T:
     residual  E_T - E_opt
     diverged  E_T > E0, or there is no E_T
     success   not diverged, and residual < 1 kcal/mol
+    settled   not diverged, and strain < 1 kcal/mol
+
+In a set of minima any move raises the energy, so there a rise is no divergence.
 
 `judge` applies these to one conformer. Each metric of a run is a statistic of one term per
 conformer, and a conformer whose term is None is outside that metric's denominator.
@@ -16,9 +19,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
+from optbench.metrics.minima import Drift, compare_conformers, drift_of, is_strained
 from optbench.records import Outcome, Run
 from optbench.units import HARTREE, KCAL_PER_MOL
 
@@ -43,16 +47,39 @@ class Verdict:
     starts_at_minimum: bool = False  # so pct is undefined
     near_threshold: bool = False  # the oracle's error could decide its success
     raised: bool = False  # it diverged by an error in outside code, not by its chemistry
+    strain_kcal: float | None = None
+    gap_kcal: float | None = None  # the residual less the strain: from s_opt to its own minimum
+    settled: bool | None = None
+    drift: Drift = field(default_factory=Drift)  # from a minimum
 
     @property
     def failure(self) -> str:
         """Why it has no good end, after a word for the kind of cause."""
         kind = "raised" if self.raised else "diverged" if self.diverged else "unscored"
+        if self.drift.covered is False and not self.diverged:
+            kind = "changed"
         return f"{kind}: {self.reason or 'not reached'}"
 
 
 def judge(outcome: Outcome, oracle_error: float | None) -> Verdict:
     """Apply the definitions to one conformer. `oracle_error` is in eV; None means no oracle."""
+    verdict, relaxation = _by_energy(outcome, oracle_error), outcome.relaxation
+    if outcome.strain is not None and verdict.scored:
+        if outcome.strain.energy is not None:
+            verdict.strain_kcal = outcome.strain.energy / KCAL_PER_MOL
+        small = verdict.strain_kcal is not None and verdict.strain_kcal < SUCCESS_KCAL
+        verdict.settled = small and not verdict.diverged
+        if verdict.residual_kcal is not None and verdict.strain_kcal is not None:
+            verdict.gap_kcal = verdict.residual_kcal - verdict.strain_kcal
+    if outcome.conformer.is_minimum and relaxation is not None:
+        verdict.drift, verdict.rmsd_counts = drift_of(relaxation), relaxation.failure is None
+        if not verdict.drift.covered and verdict.reason is None:
+            what = "bonds" if relaxation.bonds_changed else "stereochemistry"
+            verdict.reason = f"it ended with other {what}"
+    return verdict
+
+
+def _by_energy(outcome: Outcome, oracle_error: float | None) -> Verdict:
     relaxation, score = outcome.relaxation, outcome.score
     e_0, e_opt = outcome.conformer.energy, outcome.conformer.optimal_energy
     verdict = Verdict(outcome, rmsd=relaxation.rmsd if relaxation else None)
@@ -73,7 +100,8 @@ def judge(outcome: Outcome, oracle_error: float | None) -> Verdict:
     verdict.scored = True
     verdict.energy_drop_kcal = (e_0 - e_t) / KCAL_PER_MOL
     verdict.starts_at_minimum = e_opt is not None and e_0 - e_opt < LEAST_GAP
-    verdict.diverged = bool(e_t > e_0 + (error if verdict.starts_at_minimum else 0.0))
+    rose = bool(e_t > e_0 + (error if verdict.starts_at_minimum else 0.0))
+    verdict.diverged = rose and not outcome.conformer.is_minimum
     verdict.rmsd_counts = not verdict.diverged
     if verdict.diverged:
         verdict.reason = f"the energy rose by {-verdict.energy_drop_kcal:.3g} kcal/mol"
@@ -94,14 +122,17 @@ def is_success(outcome: Outcome, oracle_error: float | None) -> bool | None:
 def judge_run(run: Run, step: int | None = None) -> list[Verdict]:
     """Judge each conformer of a run at its last step, or at one step of `Protocol.score_at`."""
     error = None if run.oracle is None else run.oracle.error
-    return [judge(o if step is None else _at_step(o, step), error) for o in run.outcomes]
+    verdicts = [judge(o if step is None else _at_step(o, step), error) for o in run.outcomes]
+    if run.minima and step is None:
+        compare_conformers(run.outcomes, [verdict.drift for verdict in verdicts])
+    return verdicts
 
 
 def _at_step(outcome: Outcome, step: int) -> Outcome:
     """Return the outcome as far as its energy is known at an earlier step."""
     relaxation, score = outcome.relaxation, outcome.step_scores.get(step)
     raised = score and relaxation and relaxation.raised and step not in relaxation.snapshots
-    return replace(outcome, relaxation=relaxation if raised else None, score=score)
+    return replace(outcome, relaxation=relaxation if raised else None, score=score, strain=None)
 
 
 @dataclass(frozen=True)
@@ -129,7 +160,11 @@ def _converged(verdict: Verdict) -> bool | None:
     return None if relaxation is None else relaxation.converged
 
 
-METRICS = {
+def _size(term: float | None) -> float | None:
+    return term and abs(term)
+
+
+PAPER_METRICS = {
     "pct_T": Metric("mean", lambda v: None if v.diverged else v.pct, True),
     "pct_T_all": Metric("mean", lambda v: v.pct, True),
     "pct_success": Metric("share", lambda v: v.success, True),
@@ -144,6 +179,22 @@ METRICS = {
     "force_calls_mean": Metric("mean", _cost("force_calls"), False, 0.0),
     "seconds_mean": Metric("mean", _cost("seconds"), False, 0.0),
 }
+STRAIN_METRICS = {
+    "strain_kcal": Metric("mean", lambda v: None if v.diverged else v.strain_kcal, False, 0.0),
+    "pct_settled": Metric("share", lambda v: v.settled, True),
+    "gap_kcal": Metric("mean", lambda v: None if v.diverged else v.gap_kcal, False),
+}
+MINIMA_METRICS = {
+    "pct_covered": Metric("share", lambda v: v.drift.covered, True),
+    "tfd_mean": Metric("mean", lambda v: v.drift.tfd, False, 0.0),
+    "dde_mae_kcal": Metric("mean", lambda v: _size(v.drift.dde_kcal), False, 0.0),
+    "bond_rms_mean": Metric("mean", lambda v: v.drift.bond_rms, False, 0.0),
+    "angle_rms_mean": Metric("mean", lambda v: v.drift.angle_rms, False, 0.0),
+    "torsion_rms_mean": Metric("mean", lambda v: v.drift.torsion_rms, False, 0.0),
+    "pct_lowest_kept": Metric("share", lambda v: v.drift.lowest_kept, True),
+    "pct_merged": Metric("share", lambda v: v.drift.merged, False),
+}
+METRICS = PAPER_METRICS | STRAIN_METRICS | MINIMA_METRICS
 
 
 def value(name: str, verdicts: Sequence[Verdict]) -> float | None:
@@ -163,6 +214,9 @@ def value(name: str, verdicts: Sequence[Verdict]) -> float | None:
 def counts(verdicts: Sequence[Verdict]) -> dict[str, int]:
     """Count the conformers, and those that a reader of the metrics should know about."""
     relaxations = [v.outcome.relaxation for v in verdicts if v.outcome.relaxation]
+    strains = [
+        v.outcome.strain for v in verdicts if v.outcome.strain and v.outcome.strain.gradients
+    ]
     return {
         "n": len(verdicts),
         "n_scored": sum(v.scored for v in verdicts),
@@ -175,6 +229,15 @@ def counts(verdicts: Sequence[Verdict]) -> dict[str, int]:
         "n_rmsd_cut_short": sum(relaxation.rmsd_cut_short for relaxation in relaxations),
         "n_stereo_changed": sum(relaxation.stereo_changed for relaxation in relaxations),
         "n_raised": sum(v.raised for v in verdicts),
+        "n_strain_lower_bound": sum(strain.lower_bound for strain in strains),
+        "n_strain_failed": sum(strain.energy is None for strain in strains),
+        "n_covered": sum(v.drift.covered is True for v in verdicts),
+        "n_without_tfd": sum(v.drift.covered is True and v.drift.tfd is None for v in verdicts),
+        "n_dde": sum(v.drift.dde_kcal is not None for v in verdicts),
+        "n_dde_alone": sum(v.drift.no_dde == "alone" for v in verdicts),
+        "n_dde_no_energy": sum(v.drift.no_dde == "no energy" for v in verdicts),
+        "n_dde_no_zero": sum(v.drift.no_dde == "no zero" for v in verdicts),
+        "n_not_minima": sum(is_strained(v.outcome.conformer) for v in verdicts),
     }
 
 
@@ -186,6 +249,7 @@ def run_counts(run: Run, verdicts: Sequence[Verdict]) -> dict[str, int]:
 def conformer_figures(verdict: Verdict) -> dict[str, Any]:
     """Return what a run says of one conformer."""
     conformer, relaxation = verdict.outcome.conformer, verdict.outcome.relaxation
+    strain = verdict.outcome.strain
     relaxed = ("steps", "converged", "force_calls", "seconds", "bonds_changed", "rmsd_cut_short")
     return {
         "id": conformer.id,
@@ -201,6 +265,12 @@ def conformer_figures(verdict: Verdict) -> dict[str, Any]:
         **{name: relaxation and getattr(relaxation, name) for name in relaxed},
         "stereo_changed": relaxation and relaxation.stereo_changed,
         "raised": verdict.raised,
+        "strain_kcal": verdict.strain_kcal,
+        "strain_lower_bound": strain and strain.lower_bound,
+        "strain_gradients": strain and strain.gradients,
+        "gap_kcal": verdict.gap_kcal,
+        "tfd": verdict.drift.tfd,
+        "dde_kcal": verdict.drift.dde_kcal,
     }
 
 

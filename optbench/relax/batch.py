@@ -134,6 +134,7 @@ class _Walker:
             seconds=self._seconds,
             failure=failure.reason if failure else None,
             raised=isinstance(failure, Raised),
+            energy=None if failure else float(self._energies[-1]),
             snapshots={
                 step: self._frames[step]
                 for step in self._protocol.score_at

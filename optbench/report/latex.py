@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from optbench.escaping import latex
-from optbench.report.sheets import ABSENT, Sheet, sheets_of
+from optbench.report.columns import ABSENT, Sheet
+from optbench.report.sheets import sheets_of
 from optbench.report.summary import Report
 
 _MOST_LINES = 40  # lines of figures in one table, which cannot break across pages

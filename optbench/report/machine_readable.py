@@ -10,19 +10,26 @@ from dataclasses import asdict
 from typing import Any
 
 from optbench.escaping import spreadsheet
-from optbench.metrics.scores import METRICS, conformer_figures
+from optbench.metrics.by_kind import shown_size
+from optbench.metrics.scores import METRICS, PAPER_METRICS, Verdict, conformer_figures
 from optbench.report import published
-from optbench.report.notes import all_warnings
+from optbench.report.notes import all_warnings, notes_of
+from optbench.report.strain_sheets import finding
 from optbench.report.summary import Entry, Group, Report, Sample
 from optbench.units import KCAL_PER_MOL
 
 FORMAT_VERSION = 1
 COMPARED = (
     "pct_success", "pct_div", "pct_T", "residual_kcal", "energy_drop_kcal", "rmsd_mean",
-    "force_calls_mean",
+    "force_calls_mean", *(name for name in METRICS if name not in PAPER_METRICS),
 )  # fmt: skip
 # These come last, so that no other column moves.
-_LATER_COLUMNS = ["n_stereo_changed", "n_raised", "n_skipped", "doubts"]
+_LATER_COLUMNS = [
+    "n_stereo_changed", "n_raised", "n_skipped", "doubts", "n_strain_lower_bound",
+    "n_strain_failed", "n_covered", "n_without_tfd", "n_dde", "n_dde_alone", "n_dde_no_energy",
+    "n_dde_no_zero", "n_not_minima",
+    *(name + end for name in METRICS if name not in PAPER_METRICS for end in ("", "_low", "_high")),
+]  # fmt: skip
 
 
 def to_json(report: Report) -> str:
@@ -30,6 +37,7 @@ def to_json(report: Report) -> str:
     document = {
         "format_version": FORMAT_VERSION,
         "warnings": all_warnings(report),
+        "notes": [note for group in report.groups for note in notes_of(group)],
         "runs": [
             _run(entry, group, report.by) for group in report.groups for entry in group.entries
         ],
@@ -107,6 +115,8 @@ def _run(entry: Entry, group: Group, by: str | None) -> dict[str, Any]:
         "complete": run.complete,
         "missing_shards": run.missing_shards,
         "precision": run.precision,
+        "strain": run.strain,
+        "minima": run.minima,
         **_figures(entry),
         "provenance": {
             "calculator": asdict(run.calculator),
@@ -122,6 +132,8 @@ def _run(entry: Entry, group: Group, by: str | None) -> dict[str, Any]:
             "created": run.created,
         },
         "skipped": list(map(asdict, run.skipped)),
+        "strain_groups": [vars(g) | {"finding": finding(g)} for g in entry.strain_groups],
+        "errors_by_kind": list(map(vars, entry.error_groups)),
         "at_steps": [{"step": step, **_figures(part)} for step, part in entry.at_steps.items()],
     }
     if by is not None:
@@ -129,7 +141,24 @@ def _run(entry: Entry, group: Group, by: str | None) -> dict[str, Any]:
             {"key": by, "value": value, **_figures(part)}
             for value, part in entry.split_by(by).items()
         ]
-    return {**record, "conformers": list(map(conformer_figures, entry.in_set_order))}
+    return {**record, "conformers": list(map(_conformer, entry.in_set_order))}
+
+
+def _conformer(verdict: Verdict) -> dict[str, Any]:
+    strain = verdict.outcome.strain
+    terms = strain and [
+        {
+            **{name: getattr(term, name) for name in ("kind", "atoms", "elements", "group")},
+            "error": shown_size(term.kind, term.error),
+            "kcal": term.energy / KCAL_PER_MOL,
+        }
+        for term in strain.terms
+        if term.energy
+    ]
+    return conformer_figures(verdict) | {
+        "molecule": verdict.outcome.conformer.molecule,
+        "strain_terms": None if verdict.strain_kcal is None else terms,
+    }
 
 
 def _comparisons(group: Group) -> list[dict[str, Any]]:

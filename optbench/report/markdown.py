@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from optbench.escaping import markdown
 from optbench.report import sheets
-from optbench.report.sheets import Cell, Sheet
+from optbench.report.columns import Cell, Sheet
 from optbench.report.summary import Report
 
 

@@ -22,7 +22,8 @@ from optbench.conformer import Floats
 from optbench.escaping import plain
 from optbench.files import replacing
 from optbench.metrics.scores import SUCCESS_KCAL
-from optbench.report.sheets import COLUMNS, headline_metrics
+from optbench.report.columns import COLUMNS
+from optbench.report.sheets import BY_STEP, headline_metrics
 from optbench.report.summary import Entry, Group, Report, Sample
 
 # Okabe and Ito's colours, which stay apart with colour blindness, and three more.
@@ -73,11 +74,14 @@ def plots_of(group: Group, suffix: str = "svg") -> list[Plot]:
         "residual": ("Residual energy", _spread("residual_kcal", "E_T − E_opt (kcal/mol)")),
         "pct": ("Share of the way to the minimum", _spread("pct_T", "pct (%)")),
         "rmsd": ("Distance from the reference", _spread("rmsd_mean", "heavy-atom RMSD (Å)")),
+        "strain": ("Strain", _spread("strain_kcal", "E_T less its own minimum (kcal/mol)")),
+        "tfd": ("Torsion fingerprint deviation", _spread("tfd_mean", "TFD")),
+        "dde": ("Error in conformer energies", _spread("dde_kcal", "ΔΔE (kcal/mol)")),
         "time": ("Quality against time", _cost("seconds_mean", "seconds per conformer")),
         "calls": ("Quality against force calls", _cost("force_calls_mean", "force calls")),
         "steps": ("Progress against steps", _steps),
     }
-    if "pct_T" not in headline_metrics(group):
+    if "energy_drop_kcal" in headline_metrics(group):
         drop = _spread("energy_drop_kcal", "E0 − E_T (kcal/mol)")
         drawers = {"drop": ("Energy drop", drop), **drawers}
     plots = []
@@ -151,7 +155,12 @@ def _spread(name: str, label: str) -> Callable[[Axes, Group], bool]:
             first, median, third = np.quantile(shown, [0.25, 0.5, 0.75])
             axes.plot([first, third], [row + 0.16] * 2, color=colour, linewidth=2.5)
             axes.plot(median, row + 0.16, "o", color=colour, mfc="white", ms=5, mew=1.4)
-        mark = {"residual_kcal": SUCCESS_KCAL, "pct_T": 100}.get(name)
+        mark = {
+            "residual_kcal": SUCCESS_KCAL,
+            "strain_kcal": SUCCESS_KCAL,
+            "pct_T": 100,
+            "dde_kcal": 0,
+        }.get(name)
         if mark is not None:
             axes.axvline(mark, color=_INK, linestyle=":", linewidth=1)
         axes.set_yticks(range(len(rows)), [_label(group.entries[place]) for place in rows])
@@ -182,7 +191,7 @@ def _cost(name: str, label: str) -> Callable[[Axes, Group], bool]:
 
 
 def _steps(axes: Axes, group: Group) -> bool:
-    quality = headline_metrics(group)[0]
+    quality = next((name for name in headline_metrics(group) if name in BY_STEP), "pct_div")
     drawn = []
     for place, entry in enumerate(group.entries):
         if not entry.at_steps:
@@ -242,5 +251,8 @@ def _label(entry: Entry) -> str:
 
 
 def _known(sample: Sample, name: str) -> Floats:
-    terms = sample.terms(name)
+    if name == "dde_kcal":  # the metric is of its size alone
+        terms = np.array([verdict.drift.dde_kcal for verdict in sample.verdicts], np.float64)
+    else:
+        terms = sample.terms(name)
     return terms[~np.isnan(terms)]

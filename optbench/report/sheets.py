@@ -3,66 +3,15 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass, field
 
 from optbench.metrics.comparison import FEWEST_TO_TELL, Difference
-from optbench.metrics.intervals import Interval
-from optbench.report import published
+from optbench.report import minima_sheets, published, strain_sheets
+from optbench.report.columns import ABSENT, COLUMNS, Cell, Sheet, cell, cells, headings, number
 from optbench.report.notes import notes_of, warnings_of
-from optbench.report.summary import Group, Report, Sample
+from optbench.report.summary import Group, Report
 
-ABSENT = "–"
-# Each metric's heading, unit and decimal places.
-COLUMNS = {
-    "pct_T": ("pct_T", "%", 1),
-    "pct_success": ("pct_success", "%", 1),
-    "pct_success_nondiv": ("pct_success_nondiv", "%", 1),
-    "pct_div": ("pct_div", "%", 1),
-    "residual_kcal": ("residual", "kcal/mol", 2),
-    "energy_drop_kcal": ("energy drop", "kcal/mol", 2),
-    "rmsd_mean": ("RMSD", "Å", 2),
-    "rmsd_std": ("RMSD std", "Å", 2),
-    "pct_converged": ("converged", "%", 1),
-    "steps_mean": ("steps", "mean", 0),
-    "force_calls_mean": ("force calls", "mean", 0),
-    "seconds_mean": ("time", "s each", 2),
-}
-
-
-@dataclass(frozen=True)
-class Cell:
-    """A value, and the ends of its interval."""
-
-    text: str
-    ends: tuple[str, str] | None = None
-
-
-@dataclass(frozen=True)
-class Sheet:
-    """One table. Its first `text_columns` hold words, and the rest numbers."""
-
-    title: str
-    header: list[tuple[str, str]]  # heading and unit
-    rows: list[list[Cell]]
-    text_columns: int = 1
-    subtitle: str = ""
-    warnings: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-
-
-def number(value: float | None, places: int, sign: str = "") -> str:
-    """Return a number in at most 8 characters."""
-    if value is None:
-        return ABSENT
-    return f"{value:{sign}z.{places}f}" if abs(value) < 1e4 else f"{value:{sign}.1e}"
-
-
-def cell(value: float | None, ends: Interval | None, places: int, sign: str = "") -> Cell:
-    """Return a value with its interval."""
-    return Cell(
-        number(value, places, sign), ends and (number(ends[0], places), number(ends[1], places))
-    )
+# The metrics that are known at the steps of --score-at.
+BY_STEP = ("pct_T", "pct_success", "pct_div", "residual_kcal", "energy_drop_kcal")
 
 
 def sheets_of(report: Report) -> list[Sheet]:
@@ -78,8 +27,8 @@ def leaderboard(group: Group) -> Sheet:
     names = headline_metrics(group)
     return Sheet(
         group.title,
-        [("calculator", ""), *_headings(names)],
-        [[Cell(entry.label), *_cells(entry, names)] for entry in group.entries],
+        [("calculator", ""), *headings(names)],
+        [[Cell(entry.label), *cells(entry, names)] for entry in group.entries],
         subtitle=group.setup,
         warnings=warnings_of(group),
         notes=notes_of(group),
@@ -88,15 +37,23 @@ def leaderboard(group: Group) -> Sheet:
 
 def headline_metrics(group: Group) -> list[str]:
     """Return the metrics that a group's set can give."""
-    counts = group.entries[0].counts
-    if counts["n_without_reference"] == counts["n"]:
-        return ["energy_drop_kcal", "pct_div"]
+    if group.minima:
+        scored = any(entry.run.oracle for entry in group.entries)
+        drift = ["rmsd_mean", "tfd_mean", "dde_mae_kcal", "pct_covered"]
+        return drift + ["pct_success", "residual_kcal"] * scored
+    if not group.has_references:
+        strained = any(entry.run.strain for entry in group.entries)
+        return ["pct_settled", "strain_kcal"] * strained + ["energy_drop_kcal", "pct_div"]
     return ["pct_T", "pct_success", "pct_div", "residual_kcal", "rmsd_mean"]
 
 
 def details(group: Group, by: str | None) -> list[Sheet]:
     """Return the tables that follow a leaderboard, leaving out those with no rows."""
-    sheets = [_cost(group), _comparisons(group), _steps(group)]
+    sheets = [strain_sheets.strain(group), strain_sheets.diagnosis(group)]
+    if group.minima:
+        own = minima_sheets.conformers, minima_sheets.geometry, minima_sheets.kinds
+        sheets += [sheet(group) for sheet in own]
+    sheets += [_cost(group), _comparisons(group), _steps(group)]
     if by is not None:
         sheets.append(_breakdown(group, by))
     return [sheet for sheet in sheets if sheet.rows]
@@ -117,7 +74,8 @@ def failures(group: Group, most: int | None = None) -> Sheet:
                 "lists all."
             )
     header = [("calculator", ""), ("conformer", ""), ("reason", "")]
-    return Sheet("Failed conformers", header, rows, text_columns=3, notes=notes)
+    title = "Failed or changed conformers" if group.minima else "Failed conformers"
+    return Sheet(title, header, rows, text_columns=3, notes=notes)
 
 
 def skipped(group: Group) -> Sheet:
@@ -131,13 +89,13 @@ def beside_the_paper(report: Report) -> Sheet:
     """Return the runs above the published rows, over the denominators that the paper uses."""
     names = published.METRICS[:4]
     rows = [
-        [Cell(entry.label), Cell(entry.run.data.name), *_cells(entry, names)]
+        [Cell(entry.label), Cell(entry.run.data.name), *cells(entry, names)]
         for entry in report.entries
     ]
     for row in published.published_rows():
         quoted = [Cell(number(row[name], 2)) for name in names]
         rows.append([Cell(published.label_of(row)), Cell("published"), *quoted])
-    header = [("calculator", ""), ("source", ""), *_headings(names)]
+    header = [("calculator", ""), ("source", ""), *headings(names)]
     return Sheet("Beside the published rows", header, rows, 2, notes=[published.CAVEAT])
 
 
@@ -147,12 +105,12 @@ def _cost(group: Group) -> Sheet:
         [Cell(entry.label), *(Cell(number(entry.value(n), COLUMNS[n][2])) for n in names)]
         for entry in group.entries
     ]
-    return Sheet("Cost of a relaxation", [("calculator", ""), *_headings(names)], rows)
+    return Sheet("Cost of a relaxation", [("calculator", ""), *headings(names)], rows)
 
 
 def _comparisons(group: Group) -> Sheet:
     """Return each run against the next in rank."""
-    names = headline_metrics(group)[:2]
+    names = headline_metrics(group)[: 3 if group.minima else 2]
     rows = []
     for first, second in itertools.pairwise(group.entries):
         differences = {name: first.less(second, name) for name in names}
@@ -171,7 +129,14 @@ def _comparisons(group: Group) -> Sheet:
                     *(_difference(found, COLUMNS[n][2]) for n, found in differences.items()),
                 ]
             )
-    header = [("runs", ""), ("more than noise?", "p < 0.05"), *_headings(names)]
+            if group.minima:
+                rows[-1].insert(2, Cell(f"{max(d.n for d in differences.values() if d):,}"))
+    header = [
+        ("runs", ""),
+        ("more than noise?", "p < 0.05"),
+        *[("shared", "")] * group.minima,
+        *headings(names),
+    ]
     return Sheet("Paired differences", header, rows, text_columns=2)
 
 
@@ -180,30 +145,22 @@ def _difference(found: Difference | None, places: int) -> Cell:
 
 
 def _steps(group: Group) -> Sheet:
-    names = headline_metrics(group)[:3]
+    names = [name for name in headline_metrics(group) if name in BY_STEP][:3]
     rows = [
-        [Cell(entry.label), Cell(str(step)), *_cells(sample, names)]
+        [Cell(entry.label), Cell(str(step)), *cells(sample, names)]
         for entry in group.entries
         if entry.at_steps
         for step, sample in [*entry.at_steps.items(), ("last", entry)]
     ]
-    return Sheet("Along the way", [("calculator", ""), ("step", ""), *_headings(names)], rows)
+    return Sheet("Along the way", [("calculator", ""), ("step", ""), *headings(names)], rows)
 
 
 def _breakdown(group: Group, key: str) -> Sheet:
     names = headline_metrics(group)[:3]
     rows = [
-        [Cell(entry.label), Cell(value), Cell(f"{sample.counts['n']:,}"), *_cells(sample, names)]
+        [Cell(entry.label), Cell(value), Cell(f"{sample.counts['n']:,}"), *cells(sample, names)]
         for entry in group.entries
         for value, sample in entry.split_by(key).items()
     ]
-    header = [("calculator", ""), (key, ""), ("n", ""), *_headings(names)]
+    header = [("calculator", ""), (key, ""), ("n", ""), *headings(names)]
     return Sheet(f"By {key}", header, rows, text_columns=2)
-
-
-def _headings(names: Sequence[str]) -> list[tuple[str, str]]:
-    return [COLUMNS[name][:2] for name in names]
-
-
-def _cells(sample: Sample, names: Sequence[str]) -> list[Cell]:
-    return [cell(sample.value(name), sample.interval(name), COLUMNS[name][2]) for name in names]

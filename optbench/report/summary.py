@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from optbench.conformer import Conformer, Floats, Ints
 from optbench.errors import InputError
-from optbench.metrics import scores
+from optbench.metrics import by_kind, scores
 from optbench.metrics.comparison import Difference, paired_difference
 from optbench.metrics.intervals import Interval, interval, molecules_of, terms_of
 from optbench.metrics.scores import METRICS, Verdict
@@ -70,6 +70,16 @@ class Entry(Sample):
         steps = sorted(self.run.protocol.score_at) if self.run.oracle else []
         return {step: Sample(scores.judge_run(self.run, step)) for step in steps}
 
+    @functools.cached_property
+    def strain_groups(self) -> list[by_kind.StrainGroup]:
+        """Where its strain is."""
+        return by_kind.strain_groups(self.in_set_order)
+
+    @functools.cached_property
+    def error_groups(self) -> list[by_kind.ErrorGroup]:
+        """How it moves each kind of bond, angle and torsion from the set's minima."""
+        return by_kind.error_groups(self.in_set_order)
+
     @property
     def failures(self) -> list[Verdict]:
         """The conformers that diverged, or that a fault keeps unscored."""
@@ -90,6 +100,16 @@ class Group:
     title: str
     setup: str  # the protocol and oracle, as far as the runs share them
     entries: list[Entry]
+
+    @property
+    def minima(self) -> bool:
+        """Whether the set's geometries are its minima."""
+        return self.entries[0].run.minima
+
+    @property
+    def has_references(self) -> bool:
+        """Whether any conformer has an E_opt."""
+        return any(e.counts["n_without_reference"] < e.counts["n"] for e in self.entries)
 
 
 @dataclass(frozen=True)
@@ -139,7 +159,8 @@ def summarize(runs: Sequence[Run], *, by: str | None = None, published: bool = F
 
 def _as_read(conformer: Conformer) -> tuple[object, ...]:
     """Return what tells two readings of one file apart, such as before and after a correction."""
-    return conformer.id, *conformer.start.species[:3], round(conformer.optimal_energy or 0, 4)
+    lowest = None if conformer.is_minimum else conformer.optimal_energy  # else perhaps the oracle's
+    return conformer.id, *conformer.start.species[:3], round(lowest or 0, 4)
 
 
 def counted(number: int, noun: str) -> str:
@@ -192,9 +213,12 @@ def _told_apart(names: Sequence[str], facets: Sequence[Sequence[str]]) -> list[s
 
 
 def _rank(entry: Entry) -> list[float]:
-    """Order by pct_success, then by each later metric where the earlier ones tie or are null."""
+    """Order by each metric where the earlier ones tie or are null; on minima, by RMSD."""
     key = []
-    for name in ("pct_success", "pct_div", "pct_T", "energy_drop_kcal", "rmsd_mean"):
+    usual = ["pct_success", "pct_div", "pct_T", "energy_drop_kcal"]
+    if entry.value("pct_success") is None:
+        usual = ["pct_settled", "pct_div", "strain_kcal", "energy_drop_kcal"]
+    for name in (*(() if entry.run.minima else usual), "rmsd_mean"):
         value = entry.value(name)
         sign = -1 if METRICS[name].higher_is_better else 1
         key.append(math.inf if value is None else sign * value)

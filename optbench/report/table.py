@@ -15,12 +15,14 @@ from rich.text import Text
 from optbench.escaping import plain
 from optbench.records import Run
 from optbench.report import sheets
-from optbench.report.sheets import Cell, Sheet
+from optbench.report.columns import Cell, Sheet
 from optbench.report.summary import Report, summarize
 
 WIDTH = 80
 MOST_FAILURES = 5  # listed for each run
-_ASCII = str.maketrans({"–": "-", "Å": "A", "±": "+-", "∇": "nabla", "²": "2"})
+_ASCII = str.maketrans(
+    {"–": "-", "Å": "A", "±": "+-", "∇": "nabla", "²": "2", "Δ": "d", "°": " deg", "≡": "#"}
+)
 
 
 def print_table(runs: Sequence[Run]) -> None:

@@ -58,6 +58,8 @@ def run(
     multiplicity: int | None = None,
     skip_invalid: bool = False,
     reading: ReadOptions | None = None,
+    strain: str | None = None,
+    minima: bool = False,
 ) -> list[Run]:
     """Relax a set with each calculator, score it, and return one run for each. It resumes.
 
@@ -94,7 +96,9 @@ def run(
         encoding: Of a text file that is not Unicode.
         multiplicity: 2S + 1, of molecules that state none.
         skip_invalid: Leave out the records that cannot be read, and list them.
-        reading: The keywords from `level` on, as one object.
+        reading: The keywords from `level` to `skip_invalid`, as one object.
+        strain: "estimate" or "relax": find how far each end lies above its own DFT minimum.
+        minima: The set's geometries are DFT minima, and its energies are theirs.
     """
     reading, resources = (reading or ReadOptions()).with_flags(locals()), Resources.among(locals())
     check_positive(limit=limit, precision=precision)
@@ -105,11 +109,13 @@ def run(
     part, folder = parse_shard(shard) if shard else None, Path(out)
     calculators = [_resolve(text, folder, part) for text in texts]
     paths = Path(trajectories) if trajectories else None
-    conformers = load_set(os.fspath(data), trajectories=paths, limit=limit, options=reading)
+    conformers = load_set(
+        os.fspath(data), trajectories=paths, limit=limit, options=reading, minima=minima
+    )
     for note in conformers.notes:
         say(note)
     engine = choose_oracle(conformers.info, oracle, here=scheduler is None)
-    plan = Plan(conformers, protocol, engine, part, precision, keep_trajectories)
+    plan = Plan(conformers, protocol, engine, part, precision, keep_trajectories, strain=strain)
     return execute(calculators, plan, folder, resources)
 
 
@@ -132,6 +138,7 @@ def score(
     scheduler: str | None = None,
     timeout: float | None = None,
     no_cache: bool = False,
+    strain: str | None = None,
 ) -> list[Run]:
     """Score the relaxations in a folder, without their calculators or sets, and return the runs.
 
@@ -140,6 +147,7 @@ def score(
     Args:
         folder: The `out` of a run.
         oracle, shard, workers, scheduler, timeout, no_cache: As for `run`.
+        strain: As for `run`. By default, what each run was begun with.
     """
     resources = Resources.among(locals())
     part = parse_shard(shard) if shard else None
@@ -155,7 +163,8 @@ def score(
             engine = choose_oracle(ledger.data, oracle or had, here=resources.scheduler is None)
             data = ConformerSet(ledger.data, tuple(ledger.conformers.values()), (), ledger.skipped)
             precision = None if part else ledger.entry["precision"]
-            plan = Plan(data, ledger.protocol, engine, own or part, precision)
+            mode = strain or ledger.entry.get("strain")
+            plan = Plan(data, ledger.protocol, engine, own or part, precision, strain=mode)
             job = ledger.job if part and not own else ledger.job_id  # a shard has its own store
             calculator = Calculator(job, ledger.entry["label"])
             out = place.resolve().parent if own else place

@@ -6,18 +6,22 @@ network file system either. An entry that fails its checksum is a miss, and is w
 
 from __future__ import annotations
 
+import itertools
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from optbench.conformer import Geometry
+from optbench.descent.calls import Call
 from optbench.engines.base import EngineSpec, Failure, Result
 from optbench.engines.registry import traits
 from optbench.errors import InputError
 from optbench.files import cache_folder, digest, replacing
 from optbench.progress import say
+from optbench.store.codec import call_body, call_from
 from optbench.version import VERSION
 
 CACHE_VERSION = 1
@@ -42,11 +46,7 @@ class OracleCache:
             if not self._unproven:
                 engine = self._oracle.engine
                 say(f"optbench 0.1 cached {engine}'s energies without its release: redoing them.")
-        try:
-            entry = json.loads(self._path(key).read_bytes())
-            if entry.pop("checksum") != digest([key, entry]):
-                return None
-        except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        if (entry := self._read(key)) is None:
             return None
         if "failure" in entry:  # another release may converge where this one did not
             return Failure(entry["failure"]) if entry["optbench"] == VERSION else None
@@ -56,15 +56,36 @@ class OracleCache:
 
     def put(self, geometry: Geometry, answer: Result | Failure) -> None:
         """Store an answer. A cache that cannot be written costs a warning, never the run."""
+        if isinstance(answer, Failure):
+            entry: dict[str, Any] = {"failure": answer.reason}
+        else:
+            forces = None if answer.forces is None else answer.forces.tolist()
+            entry = {"energy": float(answer.energy), "forces": forces}
+        self._write(self._key(geometry), entry)
+
+    def get_descent(self, geometry: Geometry) -> list[Call]:
+        """Return the calls of the relaxation from a geometry, as far as they are known."""
+        entry = self._read(digest(["descent", self._key(geometry)])) if self._readable else None
+        calls = list(map(call_from, entry["calls"])) if entry else []
+        if entry and entry["optbench"] != VERSION:
+            return list(itertools.takewhile(lambda call: call.failure is None, calls))
+        return calls
+
+    def put_descent(self, geometry: Geometry, calls: Sequence[Call]) -> None:
+        """Store the calls of the relaxation from a geometry."""
+        self._write(digest(["descent", self._key(geometry)]), {"calls": [*map(call_body, calls)]})
+
+    def _read(self, key: str) -> dict[str, Any] | None:
+        try:
+            entry = json.loads(self._path(key).read_bytes())
+            return entry if entry.pop("checksum") == digest([key, entry]) else None
+        except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError):
+            return None
+
+    def _write(self, key: str, content: dict[str, Any]) -> None:
         if not self._writable:
             return
-        entry: dict[str, Any] = {"version": CACHE_VERSION, "optbench": VERSION}
-        if isinstance(answer, Failure):
-            entry["failure"] = answer.reason
-        else:
-            entry["energy"] = float(answer.energy)
-            entry["forces"] = None if answer.forces is None else answer.forces.tolist()
-        key = self._key(geometry)
+        entry = {"version": CACHE_VERSION, "optbench": VERSION} | content
         try:
             with replacing(self._path(key)) as draft:
                 draft.write_text(json.dumps(entry | {"checksum": digest([key, entry])}))

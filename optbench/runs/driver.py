@@ -1,24 +1,28 @@
-"""Keeps the two stages of a run busy: in turn on one pool, or at once where each has its own."""
+"""Keeps the stages of a run busy: in turn on one pool, or at once where they have their own."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from optbench.conformer import ConformerSet
+from optbench.conformer import Conformer, ConformerSet
 from optbench.engines.base import EngineSpec
-from optbench.records import Protocol
+from optbench.records import Protocol, Relaxation, Score, Strain
 from optbench.relax import optimizers
 from optbench.runs import precision
 from optbench.runs.desk import Desk
 from optbench.runs.relaxing import Relaxing
-from optbench.runs.scoring import KnownScore, Scoring
+from optbench.runs.scoring import Scoring
+from optbench.runs.straining import Straining
 from optbench.store.codec import Body
 from optbench.store.shards import Shard
 from optbench.workers.pool import Pool
 from optbench.workers.probe import Probe
 from optbench.workers.resources import Resources
+
+Known = Callable[[Conformer, Relaxation], tuple[Score | None, Strain | None]]
 
 
 @dataclass(frozen=True)
@@ -31,7 +35,8 @@ class Plan:
     shard: Shard | None = None
     precision: float | None = None  # points of pct_success
     keep_paths: bool = False
-    known_score: KnownScore | None = None  # asked before the oracle is
+    known: Known | None = None  # asked before the oracle is
+    strain: str | None = None
 
 
 @dataclass(frozen=True)
@@ -39,7 +44,7 @@ class Calculator:
     """A calculator and its job. Without a `spec` it can only be scored."""
 
     job: str | Body  # its id in the store, or a job to find or enter there
-    label: dict[str, str]  # its name, and what followed --calc
+    label: Body  # its name and level, and what followed --calc
     spec: EngineSpec | None = None
     probe: Probe | None = None
 
@@ -94,23 +99,27 @@ def drive(desk: Desk, workshop: Workshop, calculator: Calculator, plan: Plan) ->
         relaxing = Relaxing(desk, pool, calculator.spec, calculator.probe, plan.keep_paths)
     if plan.oracle is not None and ledger.oracle is not None:
         scoring = Scoring(desk, workshop.for_scoring(calculator), ledger.oracle)
+        ledger.ask_for_strain(plan.strain)
         ledger.update_entry(precision=None, sample=None)
 
-    if scoring is not None and plan.known_score is not None:
+    if scoring is not None and plan.known is not None:
         _wave(relaxing, None, keys, keys)
         for key in keys:
-            scoring.take_known(key, plan.known_score)
+            if relaxation := ledger.relaxations.get(key):
+                score, strain = plan.known(ledger.conformers[key], relaxation)
+                scoring.take_known(key, score)
+                if strain:
+                    ledger.add_strain(key, strain)
         ledger.store.commit()
         relaxing = None
-    if plan.precision is None:
-        _wave(relaxing, scoring, keys, keys)
-        return
     taken: list[str] = []
-    for wave in precision.waves(ledger, keys, plan.precision):
+    for wave in precision.waves(ledger, keys, plan.precision) if plan.precision else [keys]:
         taken += wave
         _wave(relaxing, scoring, wave, taken)
-    if precision.success_share(ledger, taken) is not None and len(taken) < len(keys):
+    if len(taken) < len(keys) and precision.success_share(ledger, taken) is not None:
         ledger.update_entry(precision=plan.precision, sample=len(taken))
+    if scoring and ledger.oracle and (mode := ledger.entry["strain"]):
+        Straining(desk, scoring.pool, ledger.oracle, mode).run(taken, len(taken))
 
 
 def _wave(

@@ -11,7 +11,7 @@ from optbench.engines.registry import traits
 from optbench.errors import InputError
 from optbench.log import Log
 from optbench.progress import Progress, say
-from optbench.records import Run
+from optbench.records import STRAIN_MODES, Run
 from optbench.relax import optimizers
 from optbench.runs.desk import Desk
 from optbench.runs.driver import Calculator, Plan, Workshop, drive
@@ -41,6 +41,7 @@ def execute(
 ) -> list[Run]:
     """Run calculators one after another, once all of them are known to load."""
     _check_precision(plan)
+    _check_strain(plan)
     folder = out / plan.shard.folder if plan.shard else out
     with writing(folder) as store, Workshop(resources, plan.oracle) as workshop:
         oracle = None
@@ -72,6 +73,16 @@ def _check_precision(plan: Plan) -> None:
         )
 
 
+def _check_strain(plan: Plan) -> None:
+    if plan.strain not in (None, *STRAIN_MODES):
+        raise InputError(f"`strain` is {' or '.join(STRAIN_MODES)}, not {plan.strain!r}.")
+    if plan.strain and plan.oracle is None:
+        raise InputError(
+            "--strain needs an oracle's gradients: drop --oracle none, or add the strain later "
+            "with `optbench score --strain`."
+        )
+
+
 def _identify(
     given: EngineSpec | Absent | Calculator, plan: Plan, out: Path, store: Store, workshop: Workshop
 ) -> Calculator:
@@ -84,7 +95,8 @@ def _identify(
     pool = workshop.unused() if outside else workshop.local
     found = examine(pool, given, protocol, plan.data.conformers, Log(store.path.parent))
     job = catalog.describe_job(given, found.evidence, plan.data.info, protocol)
-    return Calculator(job, {"name": given.name, "spec": given.text}, found.spec, found.probe)
+    label = {"name": given.name, "spec": given.text, "level": given.level}
+    return Calculator(job, label, found.spec, found.probe)
 
 
 def _stand_in(absent: Absent, plan: Plan, out: Path, store: Store) -> Calculator:
@@ -132,6 +144,10 @@ def _withdraw(ledger: Ledger) -> None:
 def _as_asked(ledger: Ledger, plan: Plan) -> Run:
     """Return the part of a run that the command was about, so that `complete` speaks of that."""
     run, keys = ledger.run(), set(ledger.order)
-    if plan.oracle is None and any(o.score is None for o in run.outcomes if o.conformer.id in keys):
+    own = [outcome for outcome in run.outcomes if outcome.conformer.id in keys]
+    if plan.oracle is None and not replace(run, outcomes=tuple(own), precision=None).complete:
         run = ledger.run(scored=False)
+    if run.minima and plan.shard:
+        doubt = "A shard has only some of a molecule's conformers. Take ΔΔE from `optbench report`."
+        run = replace(run, doubts=(doubt,))
     return replace(run, outcomes=tuple(o for o in run.outcomes if o.conformer.id in keys))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 from optbench.conformer import Conformer, Geometry
@@ -10,7 +10,7 @@ from optbench.engines import registry
 from optbench.engines.base import Failure, Result, wreckage
 from optbench.errors import InputError, MachineError
 from optbench.progress import say
-from optbench.records import OracleInfo, Relaxation, Score
+from optbench.records import OracleInfo, Score
 from optbench.runs import tasks
 from optbench.runs.cache import OracleCache
 from optbench.runs.desk import Desk, RunStage
@@ -23,7 +23,6 @@ from optbench.workers.sandbox import Job
 from optbench.workers.stage import call
 
 Piece = tuple[str, int]  # a conformer, and a step of its relaxation
-KnownScore = Callable[[Conformer, Relaxation], Score | None]
 _OVERLAP = 0.4  # Å; about half the shortest bond there is
 
 
@@ -46,16 +45,11 @@ class Scoring(RunStage[Piece]):
         steps += [TERMINAL, *(relaxation.snapshots if relaxation else ())]
         return [step for step in steps if key not in self.ledger.scores[step]]
 
-    def take_known(self, key: str, known_score: KnownScore) -> None:
+    def take_known(self, key: str, known: Score | None) -> None:
         """Store the score that the caller has for a terminal geometry, if it has one."""
-        relaxation = self.ledger.relaxations.get(key)
-        if relaxation is None or key in self.ledger.scores[TERMINAL]:
-            return
-        if relaxation.failure:
-            known: Score | None = Score(None, relaxation.failure)
-        else:
-            known = known_score(self.ledger.conformers[key], relaxation)
-        if known is not None:
+        if failure := self.ledger.relaxations[key].failure:
+            known = Score(None, failure)
+        if known is not None and key not in self.ledger.scores[TERMINAL]:
             self.ledger.add_score(key, TERMINAL, known)
 
     def prepare(self) -> None:

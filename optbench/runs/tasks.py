@@ -8,8 +8,9 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from optbench.conformer import Conformer, Geometry
+from optbench.descent.calls import Call
 from optbench.engines.base import EngineSpec, Failure, Result
-from optbench.records import Protocol
+from optbench.records import Protocol, Strain
 from optbench.relax import optimizers
 from optbench.workers.worker import engine_for, loading
 
@@ -27,6 +28,8 @@ def relax(
     """Relax conformers, and measure where each one ended."""
     with loading():
         from optbench.chem.connectivity import bonds_changed
+        from optbench.chem.fingerprints import tfd
+        from optbench.chem.kinds import deviations
         from optbench.chem.rmsd import best_rmsd
         from optbench.chem.stereo import stereo_changed
         from optbench.relax import batch
@@ -49,6 +52,8 @@ def relax(
             bonds_changed=bool(bonds_changed(start, end)),
             stereo_changed=stereo_changed(start, end),
         )
+        if conformers[done.index].is_minimum and not measured.bonds_changed:
+            measured = replace(measured, tfd=tfd(start, end), deviations=deviations(start, end))
         yield replace(done, relaxation=measured)
 
 
@@ -60,3 +65,12 @@ def label(
     before = time.perf_counter()
     (answer,) = engine.compute([geometry], forces=forces)
     yield answer, time.perf_counter() - before
+
+
+def strain(
+    spec: EngineSpec, geometry: Geometry, earlier: Sequence[Call], estimate: bool
+) -> Iterator[Call | Strain | None]:
+    """Yield each gradient that follows the `earlier` ones, and last the geometry's strain."""
+    with loading():
+        from optbench.descent.strain import measure
+    yield from measure(geometry, spec, engine_for, earlier, estimate)

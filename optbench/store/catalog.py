@@ -46,8 +46,9 @@ def describe_job(spec: EngineSpec, evidence: Evidence, data: SetInfo, protocol: 
     hashed = fingerprint(spec)
     outside = traits(spec.engine).outside_code or optimizers.is_outside(protocol)
     shown = digest([hashed, evidence.parts]) if outside else hashed
+    info = CalculatorInfo(spec.name, spec.text, spec.engine, shown, spec.sha256, spec.level)
     return {
-        "calculator": asdict(CalculatorInfo(spec.name, spec.text, spec.engine, shown, spec.sha256)),
+        "calculator": asdict(info),
         "hash": hashed,
         "outside_code": outside,
         "evidence": asdict(evidence),
@@ -146,7 +147,7 @@ def adopt(ledger: Ledger, parent: Store, data: ConformerSet) -> None:
 def enter_run(
     store: Store,
     job_id: str,
-    label: dict[str, str],
+    label: Body,
     data: ConformerSet,
     oracle: OracleInfo | None,
     shard: Shard | None,

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from optbench.conformer import Conformer, Floats, Geometry
-from optbench.records import Protocol, Relaxation
+from optbench.descent.calls import Call
+from optbench.records import Protocol, Relaxation, Strain, StrainTerm
 
 Body = dict[str, Any]
 
@@ -87,3 +88,26 @@ def protocol_from(body: Body) -> Protocol:
     """Decode a protocol."""
     decoded: Body = {"score_at": tuple(body["score_at"])}
     return Protocol(**body | decoded)
+
+
+def call_body(call: Call) -> Body:
+    """Encode a call of the oracle, without its log."""
+    return vars(call) | {"positions": pack(call.positions), "forces": pack(call.forces), "log": ""}
+
+
+def call_from(body: Body) -> Call:
+    """Decode a call."""
+    decoded: Body = {name: _points(body[name]) for name in ("positions", "forces")}
+    return Call(**body | decoded)
+
+
+def strain_body(strain: Strain) -> Body:
+    """Encode a strain. Each term is a row of its fields."""
+    return vars(strain) | {"terms": [list(vars(term).values()) for term in strain.terms]}
+
+
+def strain_from(body: Body) -> Strain:
+    """Decode a strain."""
+    terms = (StrainTerm(k, tuple(a), tuple(e), *rest) for k, a, e, *rest in body["terms"])
+    decoded: Body = {"terms": tuple(terms)}
+    return Strain(**body | decoded)

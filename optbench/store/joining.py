@@ -69,10 +69,14 @@ def _joined(parts: list[Part], everything: list[Part]) -> Run:
         if shard and shard.total == total and shard.number in absent:
             doubts += _why_apart(parts[-1], other)
     columns = zip(*(run.outcomes for run in runs), strict=True)
+    outcomes = [max(column, key=_progress) for column in columns]
+    if len({run.strain for run in runs if run.strain}) > 1:
+        doubts.append("Some of its shards estimated strain, and others relaxed for it.")
     return replace(
         runs[0],
         oracle=next((run.oracle for run in runs if run.oracle), None),
-        outcomes=tuple(max(column, key=_progress) for column in columns),
+        outcomes=tuple(outcomes),
+        strain=min((run.strain for run in runs if run.strain), default=None),
         versions=merged_versions(*(run.versions for run in runs)),
         missing_shards=tuple(f"{number}/{total}" for number in absent),
         doubts=tuple(dict.fromkeys(doubts)),
@@ -102,7 +106,8 @@ def _why_apart(part: Part, other: Part) -> list[str]:
 def _progress(outcome: Outcome) -> tuple[bool, ...]:
     relaxation = outcome.relaxation
     lasting = relaxation is not None and not relaxation.raised
-    return outcome.score is not None, lasting, relaxation is not None, outcome.fault is not None
+    known = outcome.strain, outcome.score, lasting or None, relaxation, outcome.fault
+    return tuple(fact is not None for fact in known)
 
 
 def _with_distinct_ids(runs: list[tuple[Run, list[Part]]]) -> list[tuple[Run, list[Part]]]:

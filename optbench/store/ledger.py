@@ -7,11 +7,12 @@ or the oracle therefore share their work, and nothing else is ever shared.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from optbench.conformer import Conformer, SetInfo, Skipped
-from optbench.records import CalculatorInfo, OracleInfo, Outcome, Relaxation, Run, Score
+from optbench.descent.calls import Call
+from optbench.records import CalculatorInfo, OracleInfo, Outcome, Relaxation, Run, Score, Strain
 from optbench.store import codec, version_1
 from optbench.store.codec import Body
 from optbench.store.paths import Paths
@@ -74,6 +75,11 @@ class Ledger:
             step: {key: Score(**body) for key, body in store.read(*self.place(step)).items()}
             for step in (START, TERMINAL, *self.protocol.score_at)
         }
+        self._strain_scope = self.place(TERMINAL)[1]
+        self.strains = {
+            key: codec.strain_from(body)
+            for key, body in store.read("strain", self._strain_scope).items()
+        }
         self.faults: dict[str, str] = store.read("fault", run_id)
 
     def _stored_conformers(self) -> list[Conformer]:
@@ -124,9 +130,11 @@ class Ledger:
             paths.discard(self.job_id, key)
         del self.relaxations[key]
         self.store.remove("relaxation", self.job_id, key)
-        for scope in self.store.scopes("score"):
-            if scope.startswith(f"{self.job_id} "):
-                self.store.remove("score", scope, key)
+        for kind in ("score", "strain", "descent"):
+            for scope in self.store.scopes(kind):
+                if scope.startswith(f"{self.job_id} "):
+                    self.store.remove(kind, scope, key)
+        self.strains.pop(key, None)
         for step in self.scores.keys() - {START}:
             self.scores[step].pop(key, None)
 
@@ -134,6 +142,33 @@ class Ledger:
         """Store the oracle's verdict on one geometry."""
         self.scores[step][key] = score
         self.store.put(*self.place(step), key, vars(score))
+
+    def add_strain(self, key: str, strain: Strain) -> None:
+        """Store the strain of one terminal geometry."""
+        self.strains[key] = strain
+        self.store.put("strain", self._strain_scope, key, codec.strain_body(strain))
+
+    def strain_of(self, key: str, mode: str | None) -> Strain | None:
+        """Return a conformer's strain, unless it falls short of what the mode asks for."""
+        strain = self.strains.get(key) if mode else None
+        final = strain is not None and (strain.converged or strain.failure is not None)
+        return strain if final or mode == "estimate" else None
+
+    def ask_for_strain(self, mode: str | None) -> None:
+        """Note how strain is measured. What an earlier command finished stays in the run."""
+        had = self.entry.get("strain")
+        if mode != "relax" and had and all(self.strain_of(key, had) for key in self._taken()):
+            mode = had
+        self.update_entry(strain=mode)
+
+    def descent(self, key: str) -> list[Call]:
+        """Return the oracle's calls on the way down from a terminal geometry."""
+        bodies = self.store.read("descent", self._strain_scope, key).get(key, [])
+        return list(map(codec.call_from, bodies))
+
+    def put_descent(self, key: str, calls: Sequence[Call]) -> None:
+        """Store those calls."""
+        self.store.put("descent", self._strain_scope, key, list(map(codec.call_body, calls)))
 
     def add_fault(self, key: str, reason: str) -> None:
         """Store why the machine left a conformer unfinished."""
@@ -151,7 +186,8 @@ class Ledger:
             elif start.energy is None:
                 score = score and Score(None, f"at the start, {start.failure}")
             else:
-                conformer = replace(conformer, energy=start.energy)
+                optimum = start.energy if conformer.is_minimum else conformer.optimal_energy
+                conformer = replace(conformer, energy=start.energy, optimal_energy=optimum)
         step_scores = {}
         if relaxation is not None and score is not None:
             for step in self.protocol.score_at:
@@ -159,9 +195,14 @@ class Ledger:
                 if found is not None:
                     step_scores[step] = found
         scored = score is not None and len(step_scores) == len(self.protocol.score_at)
-        finished = scored if self.oracle else relaxation is not None
+        mode = self.entry.get("strain")
+        strain = self.strain_of(key, mode) if score else None
+        finished = scored and (strain or not mode) if self.oracle else relaxation is not None
         fault = None if finished else self.faults.get(key)
-        return Outcome(conformer, relaxation, score, step_scores, fault)
+        return Outcome(conformer, relaxation, score, step_scores, fault, strain)
+
+    def _taken(self) -> list[str]:
+        return self.order[: self.entry.get("sample")]
 
     def run(self, *, scored: bool = True) -> Run:
         """Return the run as it stands, or as if it had no oracle.
@@ -170,14 +211,17 @@ class Ledger:
         the store are no fair sample: they came cheaply, or from a run with another --limit.
         """
         scored = scored and self.oracle is not None
-        taken = self.order[: self.entry.get("sample") if scored else None]
+        taken = self._taken() if scored else self.order
         outcomes = {key: Outcome(conformer) for key, conformer in self.conformers.items()}
-        relaxing, scoring = True, scored
+        relaxing, scoring, straining = True, scored, True
         for key in taken:
             outcome = self.outcome(key)
             lost = key in self.faults
             relaxing = relaxing and (lost or outcome.relaxation is not None)
             scoring = scoring and relaxing and (lost or outcome.score is not None)
+            straining = straining and (lost or outcome.strain is not None)
+            if outcome.strain and not straining:
+                outcome = replace(outcome, strain=None)
             if not scoring:
                 fault = outcome.fault if scored or outcome.relaxation is None else None
                 relaxation = outcome.relaxation if relaxing else None
@@ -196,4 +240,5 @@ class Ledger:
             created=self.entry["created"],
             precision=precision if scored else None,
             skipped=self.skipped,
+            strain=self.entry.get("strain") if scored else None,
         )

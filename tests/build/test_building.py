@@ -11,10 +11,10 @@ from ase import Atoms
 
 import optbench as api
 from optbench.build import building, tasks
-from optbench.build.calls import Recipe
 from optbench.build.journal import Journal, open_journal, work_folder
 from optbench.chem.molecule import to_atoms
 from optbench.datasets.load import load_set, read_inputs
+from optbench.descent.calls import Recipe
 from optbench.engines import registry
 from optbench.errors import InputError
 from optbench.levels import DEFAULT_LEVEL, LEVELS

@@ -42,7 +42,14 @@ _NO_TYPES = ("cl", "si", "se")
 
 
 def lines(path: Path, reading: Reading) -> Iterator[Line]:
-    """Yield the lines of a file, gzipped or not, in whatever encoding it has."""
+    """Yield the lines of a file."""
+    with opened(path, reading) as file:
+        yield from _decoded(file, path, reading)
+
+
+@contextlib.contextmanager
+def opened(path: Path, reading: Reading) -> Iterator[IO[str]]:
+    """Open a text file, gzipped or not, in whatever encoding it has."""
     try:
         with path.open("rb") as raw:
             packed = raw.peek(2)[:2] == b"\x1f\x8b"
@@ -55,7 +62,7 @@ def lines(path: Path, reading: Reading) -> Iterator[Line]:
                 reading.used.add("encoding")
             errors = "strict" if encoding else "surrogateescape"
             with io.TextIOWrapper(binary, encoding or "utf-8", errors) as file:
-                yield from _decoded(file, path, reading)
+                yield file
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise InputError(f"{path} is a truncated or damaged gzip file. Copy it again.") from error
     except OSError as error:

@@ -17,8 +17,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from optbench.engines.neural.pickles import Call, External, Name, describe, items_of
 from optbench.errors import InputError, MachineError, unreadable
+from optbench.pickles import Call, External, Name, describe, items_of
 
 _DTYPES = {
     "torch.FloatStorage": torch.float32,

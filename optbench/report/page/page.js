@@ -27,11 +27,12 @@ async function unpackDrawings() {
 }
 const DRAWINGS = unpackDrawings();
 
-function drawing(conformer) {
-  if (conformer.drawing === null) return null;
+function drawing({ conformer, marked }) {
+  const place = marked ?? conformer.drawing;
+  if (place === null) return null;
   const image = make("img", { alt: conformer.smiles ?? conformer.id });
   DRAWINGS.then((all) => {
-    image.src = "data:image/svg+xml," + encodeURIComponent(all[conformer.drawing]);
+    image.src = "data:image/svg+xml," + encodeURIComponent(all[place]);
   });
   return image;
 }
@@ -103,21 +104,18 @@ function overlayButton(row) {
   return button;
 }
 
-function figureColumn(name, unit, key, places) {
+function figureColumn([name, unit, places], place) {
   const text = (value) => Math.abs(value) < 1e5 ? value.toFixed(places) : value.toExponential(1);
   return {
     name, unit, kind: "figure",
-    key: (row) => row[key],
-    cell: (row) => [row[key] === null ? "–" : text(row[key])],
+    key: (row) => row.figures[place],
+    cell: ({ figures }) => [figures[place] === null ? "–" : text(figures[place])],
   };
 }
 
 function columnsOf(group) {
-  const energies = group.hasReferences
-    ? [figureColumn("residual", "kcal/mol", "residual", 2), figureColumn("pct", "%", "pct", 1)]
-    : [figureColumn("energy drop", "kcal/mol", "drop", 2)];
   return [
-    { name: "molecule", cell: (row) => [drawing(row.conformer)] },
+    { name: "molecule", cell: (row) => [drawing(row)] },
     {
       name: "conformer",
       key: (row) => row.conformer.id,
@@ -135,9 +133,7 @@ function columnsOf(group) {
         make("span", { class: `badge ${row.status}` }, row.status), make("small", {}, row.remarks),
       ],
     },
-    ...energies,
-    figureColumn("RMSD", "Å", "rmsd", 2),
-    figureColumn("steps", "", "steps", 0),
+    ...group.figures.map(figureColumn),
     { name: "geometry", cell: (row) => [overlayButton(row)] },
   ];
 }
@@ -145,9 +141,9 @@ function columnsOf(group) {
 function rowsOf(group) {
   const conformers = group.conformers.map(([id, smiles, drawing]) => ({ id, smiles, drawing }));
   return group.rows.map(
-    ([run, conformer, status, residual, drop, pct, rmsd, steps, remarks, overlay], rank) => ({
+    ([run, conformer, status, remarks, overlay, marked, ...figures], rank) => ({
       run: group.runs[run], conformer: conformers[conformer], status: DATA.statuses[status],
-      residual, drop, pct, rmsd, steps, remarks, overlay, rank,
+      remarks, overlay, marked, figures, rank,
     }),
   );
 }

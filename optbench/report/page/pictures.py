@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,8 +13,8 @@ from rdkit.Chem.Draw import rdMolDraw2D
 from optbench.chem.connectivity import bonded_pairs
 from optbench.chem.molecule import skeleton, to_mol
 from optbench.chem.rmsd import best_fit
-from optbench.conformer import Conformer, Floats
-from optbench.records import Outcome
+from optbench.conformer import Conformer, Floats, Geometry
+from optbench.records import Outcome, StrainTerm
 
 _SIZE = (300, 160)
 _FARTHEST = 1000.0  # Å; atoms that flew further are drawn here
@@ -26,6 +28,38 @@ def drawing(conformer: Conformer) -> str:
         if mol is None or not mol.GetNumAtoms():
             mol = to_mol(start) or skeleton(start.numbers.tolist(), bonded_pairs(start))
             mol = Chem.RemoveHs(mol, sanitize=False)
+        return _drawn(mol)
+
+
+def marked_drawing(start: Geometry, terms: Sequence[StrainTerm]) -> str:
+    """Return the molecule with some terms marked, the first the most strongly."""
+    mol = Chem.RWMol(to_mol(start) or skeleton(start.numbers.tolist(), bonded_pairs(start)))
+    colours = {}
+    for term in reversed(terms):
+        pale = 1 - term.energy / terms[0].energy
+        chain = term.atoms[1:3] if term.kind == "torsion" else term.atoms
+        for pair in itertools.pairwise(chain):
+            colours[pair] = (1.0, 0.42 + 0.45 * pale, 0.3 + 0.35 * pale)
+    marked = {atom for pair in colours for atom in pair}
+    for atom in mol.GetAtoms():
+        atom.SetIntProp("place", atom.GetIdx())
+        if atom.GetIdx() in marked and atom.GetAtomicNum() == 1:
+            atom.SetAtomMapNum(1)  # which keeps it in the drawing
+        elif atom.GetIdx() in marked:
+            atom.SetProp("atomNote", str(atom.GetIdx() + 1))
+    options = Chem.RemoveHsParameters()
+    options.removeMapped = False
+    with rdBase.BlockLogs():
+        mol = Chem.RemoveHs(mol, options, sanitize=False)
+        places = {atom.GetIntProp("place"): atom.GetIdx() for atom in mol.GetAtoms()}
+        for atom in mol.GetAtoms():
+            atom.SetAtomMapNum(0)
+        bonds = {pair: mol.GetBondBetweenAtoms(*(places[a] for a in pair)) for pair in colours}
+        return _drawn(mol, {bond.GetIdx(): colours[pair] for pair, bond in bonds.items() if bond})
+
+
+def _drawn(mol: Chem.Mol, marks: Mapping[int, tuple[float, ...]] | None = None) -> str:
+    with rdBase.BlockLogs():
         mol.RemoveAllConformers()
         mol.UpdatePropertyCache(strict=False)
         canvas = rdMolDraw2D.MolDraw2DSVG(*_SIZE, -1, -1, True)  # letters as text, which is small
@@ -35,7 +69,11 @@ def drawing(conformer: Conformer) -> str:
         options.minFontSize = 11
         options.fixedBondLength = 32
         options.updateAtomPalette({9: (0, 0.55, 0.55), 16: (0.7, 0.55, 0), 17: (0, 0.6, 0)})
-        canvas.DrawMolecule(mol)
+        if marks:
+            options.highlightBondWidthMultiplier = 14
+            canvas.DrawMolecule(mol, [], list(marks), None, dict(marks))
+        else:
+            canvas.DrawMolecule(mol)
         canvas.FinishDrawing()
     return str(canvas.GetDrawingText())
 

@@ -14,16 +14,34 @@ from markupsafe import Markup
 
 from optbench.conformer import Conformer
 from optbench.escaping import plain
-from optbench.metrics.scores import Verdict
-from optbench.report import sheets
-from optbench.report.page.pictures import drawing, overlay
+from optbench.metrics.by_kind import STRAINED
+from optbench.metrics.scores import Verdict, conformer_figures
+from optbench.records import StrainTerm
+from optbench.report import minima_sheets, sheets
+from optbench.report.page.pictures import drawing, marked_drawing, overlay
 from optbench.report.plots import colour_of, plots_of
+from optbench.report.strain_sheets import described
 from optbench.report.summary import Entry, Group, Report
 from optbench.version import VERSION
 
 MOST_OVERLAYS = 50  # for each run, the worst first
 MOST_DRAWINGS = 3000  # for the page, the worst first
-STATUSES = ("raised", "diverged", "missed", "scored", "unscored", "success")  # the worst first
+MOST_MARKS = 3  # terms on a drawing
+STATUSES = (
+    "raised", "diverged", "changed", "missed", "strained", "scored", "relaxed", "unscored",
+    "settled", "success",
+)  # fmt: skip
+# The figures of a conformer that the table may show: heading, unit and decimal places.
+_FIGURES = {
+    "residual_kcal": ("residual", "kcal/mol", 2),
+    "pct": ("pct", "%", 1),
+    "energy_drop_kcal": ("energy drop", "kcal/mol", 2),
+    "strain_kcal": ("strain", "kcal/mol", 2),
+    "rmsd": ("RMSD", "Å", 2),
+    "tfd": ("TFD", "", 3),
+    "dde_kcal": ("ΔΔE", "kcal/mol", 2),
+    "steps": ("steps", "", 0),
+}
 
 
 def to_html(report: Report) -> str:
@@ -72,6 +90,13 @@ class _Drawings:
             self.images.append(drawing(conformer))
         return self.places.get(key)
 
+    def marked(self, verdict: Verdict) -> int | None:
+        """Draw a conformer with its most strained terms."""
+        if not (terms := _most_strained(verdict)) or len(self.images) >= MOST_DRAWINGS:
+            return None
+        self.images.append(marked_drawing(verdict.outcome.conformer.start, terms))
+        return len(self.images) - 1
+
     def packed(self) -> str:
         return base64.b64encode(
             gzip.compress(json.dumps(self.images).encode(), 6, mtime=0)
@@ -85,6 +110,8 @@ def _section(group: Group, by: str | None) -> dict[str, Any]:
         "leaderboard": sheets.leaderboard(group),
         "metrics": sheets.headline_metrics(group),
         "details": sheets.details(group, by),
+        "worst": minima_sheets.worst_molecules(group) if group.minima else None,
+        "strained": any(entry.run.strain for entry in group.entries),
         "skipped": sheets.skipped(group),
         "plots": [(title, Markup(svg[svg.index("<svg") :])) for title, svg in plots],
     }
@@ -98,33 +125,51 @@ def _conformers(group: Group, drawings: _Drawings) -> dict[str, Any]:
     )
     places: dict[str, int] = {}
     conformers: list[list[Any]] = []
-    rows = []
+    rows, names = [], _figure_names(group)
     overlays = [0] * len(group.entries)
     for run, verdict in ranked:
-        conformer, relaxation = verdict.outcome.conformer, verdict.outcome.relaxation
+        conformer, figures = verdict.outcome.conformer, conformer_figures(verdict)
         if conformer.id not in places:
             places[conformer.id] = len(conformers)
             conformers.append([conformer.id, conformer.smiles, drawings.place_of(conformer)])
         picture = overlay(verdict.outcome) if overlays[run] < MOST_OVERLAYS else None
         overlays[run] += picture is not None
-        figures = (verdict.residual_kcal, verdict.energy_drop_kcal, verdict.pct, verdict.rmsd)
         rows.append(
             [
                 run,
                 places[conformer.id],
                 STATUSES.index(_status(verdict)),
-                *(None if figure is None else round(figure, 4) for figure in figures),
-                relaxation and relaxation.steps,
                 _remarks(verdict),
                 picture,
+                drawings.marked(verdict),
+                *(figures[name] and round(figures[name], 4) for name in names),
             ]
         )
     return {
         "runs": [_run(entry, place) for place, entry in enumerate(group.entries)],
-        "hasReferences": "pct_T" in sheets.headline_metrics(group),
+        "figures": [_FIGURES[name] for name in names],
         "conformers": conformers,
         "rows": rows,
     }
+
+
+def _figure_names(group: Group) -> list[str]:
+    metrics = sheets.headline_metrics(group)
+    shown = {
+        "residual_kcal": "residual_kcal" in metrics,
+        "pct": "pct_T" in metrics,
+        "energy_drop_kcal": "energy_drop_kcal" in metrics,
+        "strain_kcal": any(entry.run.strain for entry in group.entries),
+        "rmsd": group.minima or any(e.value("rmsd_mean") is not None for e in group.entries),
+        "tfd": group.minima,
+        "dde_kcal": group.minima,
+    }
+    return [name for name in _FIGURES if shown.get(name, True)]
+
+
+def _most_strained(verdict: Verdict) -> list[StrainTerm]:
+    terms = verdict.outcome.strain.terms[:MOST_MARKS] if verdict.outcome.strain else ()
+    return [term for term in terms if term.energy >= max(STRAINED, terms[0].energy / 10)]
 
 
 def _run(entry: Entry, place: int) -> dict[str, str]:
@@ -134,13 +179,19 @@ def _run(entry: Entry, place: int) -> dict[str, str]:
 def _status(verdict: Verdict) -> str:
     if verdict.raised:
         return "raised"
-    if verdict.diverged is not False:
-        return "diverged" if verdict.diverged else "unscored"
+    if verdict.diverged:
+        return "diverged"
+    if verdict.drift.covered is False:
+        return "changed"
+    if verdict.diverged is None:
+        return "relaxed" if verdict.drift.covered else "unscored"
+    if verdict.success is None and verdict.settled is not None:
+        return "settled" if verdict.settled else "strained"
     return {True: "success", False: "missed", None: "scored"}[verdict.success]
 
 
 def _worst_first(verdict: Verdict) -> tuple[int, float]:
-    badness = verdict.residual_kcal
+    badness = verdict.strain_kcal if verdict.residual_kcal is None else verdict.residual_kcal
     if badness is None and verdict.energy_drop_kcal is not None:
         badness = -verdict.energy_drop_kcal
     if badness is None:
@@ -149,14 +200,17 @@ def _worst_first(verdict: Verdict) -> tuple[int, float]:
 
 
 def _remarks(verdict: Verdict) -> str:
-    relaxation = verdict.outcome.relaxation
+    relaxation, strain = verdict.outcome.relaxation, verdict.outcome.strain
     flags = {
         verdict.reason or "": True,
         "its bonds changed": relaxation and relaxation.bonds_changed,
         "its stereochemistry changed": relaxation and relaxation.stereo_changed,
         "RMSD is an upper bound": relaxation and relaxation.rmsd_cut_short,
         "within the oracle's error of 1 kcal/mol": verdict.near_threshold,
-        "started at the minimum": verdict.starts_at_minimum,
+        "started at the minimum": verdict.starts_at_minimum and not verdict.drift.covered,
+        "its strain is a lower bound": strain and strain.lower_bound,
+        "fell into another conformer": verdict.drift.merged,
         "not converged": relaxation and relaxation.failure is None and not relaxation.converged,
     }
-    return "; ".join(text for text, holds in flags.items() if text and holds)
+    remarks = "; ".join(text for text, holds in flags.items() if text and holds)
+    return "\n".join(filter(None, [remarks, *map(described, _most_strained(verdict))]))

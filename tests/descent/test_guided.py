@@ -8,14 +8,14 @@ import pytest
 from ase.optimize import BFGS
 from tblite.ase import TBLite
 
-from optbench.build import first_pass, guided, relaxation
-from optbench.build.calls import ROUGH, Call, Recipe
-from optbench.build.convergence import MAX_FORCE
-from optbench.build.guided import GuidedStepper, create_guide
 from optbench.build.layout import our_metadata
-from optbench.build.relaxation import ReferenceRelaxation
 from optbench.chem.molecule import to_atoms
 from optbench.conformer import Geometry
+from optbench.descent import first_pass, guided, relaxation
+from optbench.descent.calls import ROUGH, Call, Recipe
+from optbench.descent.convergence import MAX_FORCE
+from optbench.descent.guided import GuidedStepper, create_guide
+from optbench.descent.relaxation import ReferenceRelaxation
 from optbench.engines import registry
 from optbench.engines.base import Failure, Result, SerialEngine
 from optbench.units import BOHR, HARTREE, KCAL_PER_MOL

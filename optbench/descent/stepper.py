@@ -11,8 +11,8 @@ import numpy as np
 from ase.data import chemical_symbols, covalent_radii
 from geometric import engine, internal, molecule, nifty, optimize, params
 
-from optbench.build.convergence import converged, is_flat
 from optbench.conformer import Floats, Geometry
+from optbench.descent.convergence import converged, is_flat
 from optbench.units import BOHR, HARTREE
 
 _SOFTEST_MODE = 1e-3  # Hartree/Bohr², for a computed Hessian

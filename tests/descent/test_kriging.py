@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from optbench.build.convergence import MAX_FORCE
-from optbench.build.kriging import Kriging, Sample
-from optbench.build.prior import difference_prior
 from optbench.chem.internal import InternalCoordinates
+from optbench.descent.convergence import MAX_FORCE
+from optbench.descent.kriging import Kriging, Sample
+from optbench.descent.prior import difference_prior
 from optbench.engines import registry
 from optbench.units import BOHR, HARTREE, KCAL_PER_MOL
 from tests.support import embed

@@ -6,12 +6,12 @@ from ase.optimize import BFGS
 from ase.vibrations import Vibrations
 from tblite.ase import TBLite
 
-from optbench.build.calls import Call, Recipe
-from optbench.build.convergence import MAX_FORCE
-from optbench.build.relaxation import ReferenceRelaxation
 from optbench.build.sets import is_saddle_point
 from optbench.chem.molecule import to_atoms
 from optbench.conformer import Geometry
+from optbench.descent.calls import Call, Recipe
+from optbench.descent.convergence import MAX_FORCE
+from optbench.descent.relaxation import ReferenceRelaxation
 from optbench.engines import registry
 from optbench.engines.base import Failure, SerialEngine
 from optbench.units import BOHR, HARTREE, KCAL_PER_MOL

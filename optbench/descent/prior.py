@@ -11,11 +11,11 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from optbench.build import ripples
-from optbench.build.kriging import Prior
 from optbench.chem import internal
 from optbench.chem.connectivity import RADII
 from optbench.conformer import Floats, Ints
+from optbench.descent import ripples
+from optbench.descent.kriging import Prior
 
 _DECAY = 0.64  # Å: two atoms that are not bonded have the feature exp(-distance / this)
 

@@ -8,8 +8,9 @@ length.
 from __future__ import annotations
 
 import pickletools
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import IO, Any
 
 # Opcodes that push their own argument.
 _LITERALS = frozenset(
@@ -58,6 +59,21 @@ def describe(data: bytes) -> Any:
         for opcode, argument, _ in pickletools.genops(data):
             reader.step(opcode.name, argument)
         return reader.stack.pop()
+    except LookupError as error:
+        raise ValueError("its pickle refers to data that it does not hold") from error
+
+
+def first_list(file: IO[bytes]) -> Iterator[Any]:
+    """Yield the items of a pickle's first list as they are read, such as an array's objects."""
+    reader, items = _Reader(), None
+    try:
+        for opcode, argument, _ in pickletools.genops(file):
+            reader.step(opcode.name, argument)
+            if items is None and opcode.name == "EMPTY_LIST":
+                items = reader.stack[-1]
+            elif items:
+                yield from items
+                items.clear()
     except LookupError as error:
         raise ValueError("its pickle refers to data that it does not hold") from error
 
@@ -124,7 +140,9 @@ class _Reader:
             case "PROTO" | "FRAME" | "STOP":
                 pass
             case _:
-                raise ValueError(f"its pickle uses {opcode}, which torch.save does not write")
+                raise ValueError(
+                    f"its pickle uses {opcode}, which neither PyTorch nor NumPy writes"
+                )
 
     def _last(self, count: int) -> list[Any]:
         return [self.stack.pop() for _ in range(count)][::-1]

@@ -8,13 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 
-from optbench.build import vibrations
-from optbench.build.calls import END, HESSIAN, PASSES, START, Call, Recipe, Verdict
-from optbench.build.first_pass import follow_guide
-from optbench.build.guided import GUIDE, GuideError
-from optbench.build.replay import Caller, GaveUp, Settings, Work
-from optbench.build.stepper import StepError, Stepper
 from optbench.conformer import Floats, Geometry
+from optbench.descent import vibrations
+from optbench.descent.calls import END, HESSIAN, PASSES, START, Call, Recipe, Verdict
+from optbench.descent.first_pass import follow_guide
+from optbench.descent.guided import GUIDE, GuideError
+from optbench.descent.replay import Caller, GaveUp, Settings, Work
+from optbench.descent.stepper import StepError, Stepper
 from optbench.engines.base import Engine, EngineSpec
 from optbench.engines.registry import traits
 
@@ -30,11 +30,12 @@ class ReferenceRelaxation:
         recipe: Recipe,
         engine_for: Callable[[EngineSpec], Engine],
         earlier: Sequence[Call] = (),
+        rough: bool = True,
     ) -> None:
         self._start = start
         self._recipe = recipe
         self._retries = traits(recipe.oracle.engine).hard_cases
-        caller = self._caller = Caller(start, recipe.oracle, engine_for, earlier)
+        caller = self.caller = Caller(start, recipe.oracle, engine_for, earlier, rough)
         self._calls, self._compute = caller.calls, caller.compute
 
     def __iter__(self) -> Iterator[Call | Verdict | None]:
@@ -76,7 +77,7 @@ class ReferenceRelaxation:
         """Follow the guide, and leave the rest to geomeTRIC if that fails."""
         path = [first]
         try:
-            yield from follow_guide(self._caller, path, self._recipe.steps)
+            yield from follow_guide(self.caller, path, self._recipe.steps)
             return path[-1]
         except GuideError:
             frame = path[-1]

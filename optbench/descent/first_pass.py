@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from optbench.build.calls import HESSIAN, PASSES, ROUGH, Call
-from optbench.build.convergence import converged, is_flat
-from optbench.build.guided import GuidedStepper, GuideError, create_guide
-from optbench.build.replay import Caller, GaveUp, Work
+from optbench.descent.calls import HESSIAN, PASSES, ROUGH, Call
+from optbench.descent.convergence import converged, is_flat
+from optbench.descent.guided import GuidedStepper, GuideError, create_guide
+from optbench.descent.replay import Caller, GaveUp, Work
 
 EXACT = PASSES[0]
 PATIENCE = 8  # steps in a row that may fail to lower the energy
@@ -32,6 +32,7 @@ def follow_guide(caller: Caller, path: list[Call], limit: int) -> Work[None]:
         for last in path[told:]:
             stepper.tell(last.positions, last.energy, last.forces, last.is_rough)
             proposal = stepper.propose()  # after stored calls too: each proposal teaches it
+            caller.proposals.append(proposal)
             yield None
         told = len(path)
         if last.is_frame and converged(last.positions, last.forces, proposal.positions):
@@ -42,7 +43,11 @@ def follow_guide(caller: Caller, path: list[Call], limit: int) -> Work[None]:
             raise GuideError("its steps no longer lower the energy")
         rough = last.purpose != EXACT and proposal.gain > _WORTH_ROUGH and len(path) < limit
         purpose = ROUGH if rough and caller.has_rough() else EXACT
-        yield from _extend(path, caller.compute(purpose, proposal.positions, {}))
+        caller.guided = True
+        try:
+            yield from _extend(path, caller.compute(purpose, proposal.positions, {}))
+        finally:
+            caller.guided = False
 
 
 def _extend(path: list[Call], work: Work[Call]) -> Work[None]:

@@ -1,4 +1,4 @@
-"""What a build asks of a worker, and what comes back. Units are eV and Å."""
+"""What a DFT relaxation is given, and what comes back. Units are eV and Å."""
 
 from __future__ import annotations
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optbench.build.kriging import Kriging, Sample
-from optbench.build.minimizer import Minimizer
-from optbench.build.prior import difference_prior
-from optbench.build.ripples import has_clear_axes
 from optbench.chem.internal import InternalCoordinates, without_rigid_motion
 from optbench.conformer import Floats, Geometry
+from optbench.descent.kriging import Kriging, Sample
+from optbench.descent.minimizer import Minimizer
+from optbench.descent.prior import difference_prior
+from optbench.descent.ripples import has_clear_axes
 from optbench.engines import registry
 from optbench.engines.base import Engine, EngineSpec, Failure
 from optbench.errors import InputError

@@ -6,12 +6,13 @@ from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from optbench.build.calls import ROUGH, Call
 from optbench.conformer import Floats, Geometry
+from optbench.descent.calls import ROUGH, Call
+from optbench.descent.guided import Proposal
 from optbench.engines.base import Engine, EngineSpec, Failure
 
 T = TypeVar("T")
-Work = Generator[Call | None, None, T]  # None: a stored call was replayed
+Work = Generator[Call | None, None, T]  # None: it is alive, and has nothing new
 Settings = Mapping[str, Any]
 
 
@@ -33,9 +34,14 @@ class Caller:
         oracle: EngineSpec,
         engine_for: Callable[[EngineSpec], Engine],
         earlier: Sequence[Call],
+        rough: bool = True,
     ) -> None:
         self.start = start
         self.calls: list[Call] = []
+        self.proposals: list[Proposal] = []  # the guide's, after each of its steps
+        self.guided = False  # the call to come is the last proposal
+        self.pausing = False  # a new call is about to be made
+        self._rough = rough
         self._oracle = oracle
         self._engine_for = engine_for
         self._engine: tuple[Settings, Engine] | None = None
@@ -49,7 +55,7 @@ class Caller:
     def has_rough(self) -> bool:
         """Return whether the engine has rough gradients, and none of them has failed."""
         failed = any(call.is_rough and call.failure is not None for call in self.calls)
-        return not failed and self._engine_with({}).has_rough
+        return self._rough and not failed and self._engine_with({}).has_rough
 
     def compute(self, purpose: str, positions: Floats, settings: Settings) -> Work[Call]:
         """Return the next stored call if it has this purpose, wherever it is, or else a new one.
@@ -61,7 +67,9 @@ class Caller:
             call = self._earlier[index]
             yield None
         else:
-            self._earlier = ()
+            self._earlier, self.pausing = (), True
+            yield None
+            self.pausing = False
             engine, geometry = self._engine_with(settings), self.start.moved_to(positions)
             answer = engine.rough(geometry) if purpose == ROUGH else engine.compute([geometry])[0]
             if isinstance(answer, Failure):

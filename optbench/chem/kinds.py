@@ -1,0 +1,77 @@
+"""The chemical kind of a bond, an angle or a torsion, and how far those of each kind have moved."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+from rdkit import Chem
+
+from optbench.chem import internal
+from optbench.chem.molecule import to_mol
+from optbench.conformer import Floats, Geometry
+
+TERMS = {2: "bond", 3: "angle", 4: "torsion"}  # by their number of atoms
+_BONDS = {Chem.BondType.DOUBLE: "=", Chem.BondType.TRIPLE: "≡", Chem.BondType.AROMATIC: ":"}
+# As chemists write them: C–S, S=O, O–H. Other elements come after carbon.
+_ORDER = {"C": -1} | {
+    s: n for n, s in enumerate(["P", "Se", "S", "I", "Br", "N", "Cl", "O", "F", "H"], start=1)
+}
+
+
+class Kinds:
+    """Names such as "S–H", "C–C=O" and "C:N". A colon is an aromatic bond."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        self.symbols = list(
+            map(Chem.GetPeriodicTable().GetElementSymbol, geometry.numbers.tolist())
+        )
+        mol = to_mol(geometry)
+        self._orders = {
+            frozenset((bond.GetBeginAtomIdx(), bond.GetEndAtomIdx())): _BONDS.get(
+                bond.GetBondType()
+            )
+            for bond in (mol.GetBonds() if mol else ())
+        }
+
+    def of(self, atoms: Sequence[int]) -> str:
+        """Return the kind of a term. That of a torsion is the bond that it turns about."""
+        chain = atoms[1:3] if len(atoms) == 4 else atoms
+        bonds = (self._orders.get(frozenset(pair)) or "–" for pair in itertools.pairwise(chain))
+        return _written(tuple(self.symbols[atom] for atom in chain), tuple(bonds))
+
+
+@functools.cache
+def _written(symbols: tuple[str, ...], bonds: tuple[str, ...]) -> str:
+    def rank(way: int) -> tuple[object, ...]:
+        return (
+            [(_ORDER.get(s, 0), s) for s in symbols[::way]],
+            [b != "–" for b in bonds[::way]],
+            bonds[::way],
+        )
+
+    way = min((1, -1), key=rank)
+    return "".join(map("".join, zip(symbols[::way], (*bonds[::way], ""), strict=True)))
+
+
+def deviations(reference: Geometry, positions: Floats) -> dict[str, list[float]]:
+    """Return how the terms differ from the reference's, in Å and radians, by names like "bond S–H".
+
+    Each kind has its count, and the sums of its errors, of their sizes and of their squares.
+    """
+    terms, kinds = internal.InternalCoordinates(reference), Kinds(reference)
+    errors = defaultdict(list)
+    for rows in (terms.bonds, np.vstack([terms.angles, terms.lines]), terms.torsions):
+        changes = internal.changes(reference.positions, positions, rows).tolist()
+        for atoms, change in zip(rows.tolist(), changes, strict=True):
+            if np.isfinite(change):
+                errors[f"{TERMS[len(atoms)]} {kinds.of(atoms)}"].append(change)
+    return {name: _sums(own) for name, own in errors.items()}
+
+
+def _sums(errors: list[float]) -> list[float]:
+    sums = sum(errors), sum(map(abs, errors)), sum(error * error for error in errors)
+    return [len(errors), *(float(f"{value:.6g}") for value in sums)]

@@ -1,0 +1,87 @@
+"""QM1B's Parquet files, streamed: conformers from ETKDG, with an energy each."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from optbench.chem.molecule import check_size
+from optbench.datasets.entry import Entry, Header, Reading
+from optbench.datasets.formats.text import element
+from optbench.errors import InputError, RecordError, shown, unreadable
+
+MAGIC = b"PAR1"
+HEADER = Header("b3lyp/sto-3g", energy_unit="ev", length_unit="bohr", formation=False, minima=False)
+_COLUMNS = ("smile", "z", "pos", "energy")
+_BATCH_ROWS, _BUFFER_BYTES = 256, 2**18
+
+
+def read(path: Path, reading: Reading) -> Iterator[Entry]:
+    """Yield the rows, having read no more of the file than the pages that they are in."""
+    _footer(path)
+    try:
+        import pyarrow
+        from pyarrow import parquet
+    except ImportError as error:
+        raise InputError(
+            f"{path} is a Parquet file, which needs the extra `parquet`. Run `pip install pyarrow`."
+        ) from error
+    try:
+        with parquet.ParquetFile(path, buffer_size=_BUFFER_BYTES, pre_buffer=False) as file:
+            names = file.schema_arrow.names
+            if lacking := [f"`{name}`" for name in _COLUMNS if name not in names]:
+                raise InputError(
+                    f"{path} is not in QM1B's layout, the only one read from Parquet: it has no "
+                    f"column {' or '.join(lacking)}, only {', '.join(map(shown, names[:12]))}. "
+                    "Convert other data to CSV or extended XYZ."
+                )
+            header, number = replace(HEADER, rows=file.metadata.num_rows), 0
+            for batch in file.iter_batches(_BATCH_ROWS, columns=_COLUMNS, use_threads=False):
+                for row in batch.to_pylist():
+                    number += 1
+                    entry = Entry(f"row {number}", header=header, own_id=f"{path.stem}_{number}")
+                    yield _filled(entry, row)
+    except (pyarrow.ArrowException, OSError, UnicodeError) as error:
+        raise InputError(f"{path} is a damaged Parquet file ({error}). Copy it again.") from error
+
+
+def fingerprint(path: Path) -> str:
+    """Return a hash of the footer, which has the sizes and ranges of all the file's parts."""
+    return hashlib.sha256(_footer(path)).hexdigest()
+
+
+def _footer(path: Path) -> bytes:
+    try:
+        size = path.stat().st_size
+        with path.open("rb") as file:
+            if file.read(len(MAGIC)) != MAGIC:
+                raise InputError(f"{path} is not a Parquet file: it does not begin as they do.")
+            file.seek(max(0, size - 8))
+            length = int.from_bytes(file.read(4), "little")
+            if file.read() != MAGIC or length > size - 12:
+                raise InputError(
+                    f"{path} is truncated: it ends after {size:,} bytes. Copy it again."
+                )
+            file.seek(size - 8 - length)
+            return file.read()
+    except OSError as error:
+        raise unreadable(path, error) from error
+
+
+def _filled(entry: Entry, row: dict[str, Any]) -> Entry:
+    try:
+        if empty := [name for name in _COLUMNS if row[name] is None]:
+            raise RecordError(f"its `{empty[0]}` is empty")
+        if not isinstance(row["z"], list):
+            raise RecordError("its `z` is not a list")
+        check_size(len(row["z"]))
+        entry.numbers, entry.positions = np.array([element(str(z)) for z in row["z"]]), row["pos"]
+        entry.values = {"smiles": row["smile"], "energy": row["energy"]}
+    except RecordError as error:
+        entry.problem = str(error)
+    return entry

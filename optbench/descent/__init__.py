@@ -1,0 +1,1 @@
+"""Relaxations with DFT, in as few gradients as will do: for references, and for strain."""

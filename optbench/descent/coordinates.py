@@ -1,0 +1,93 @@
+"""Redundant internal coordinates with a guess at their stiffness, and steps in them."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg, sparse
+
+from optbench.chem import internal
+from optbench.chem.connectivity import RADII
+from optbench.conformer import Floats, Ints
+
+
+class Coordinates:
+    """The internal coordinates, then each atom's own, which hold together what no bond does."""
+
+    def __init__(
+        self,
+        numbers: Ints,
+        positions: Floats,
+        terms: internal.InternalCoordinates,
+        tether: float = 0.005,
+    ) -> None:
+        self.terms = terms
+
+        def shortening(bonds: Ints) -> Floats:
+            single: Floats = RADII[numbers[bonds]].sum(axis=1)
+            return (single - internal.distances(positions, bonds)[0]).clip(-0.3, 0.3)
+
+        double_bond = (shortening(terms.torsions[:, 1:3]) - 0.03).clip(0)
+        # For each kind: how many there are, a guess at their stiffness in eV, Å and radians, and
+        # their reach.
+        kinds: list[tuple[int, Floats | float, float]] = [
+            (len(terms.torsions), 0.06 + 2.5 * double_bond, 0.5),
+            (len(terms.bonds), 30 * np.exp(2.5 * shortening(terms.bonds)), 0.3),
+            (len(terms.angles), np.where((numbers[terms.angles] == 1).any(axis=1), 3.0, 5.5), 0.4),
+            (len(terms.pyramids), 0.3, 0.6),
+            (3 * len(terms.lines), 2.0, 0.4),
+            (positions.size, tether, 1.0),
+        ]
+        self.stiffness = np.concatenate([np.full(count, guess) for count, guess, _ in kinds])
+        self.reach = np.concatenate([np.full(count, reach) for count, _, reach in kinds])
+
+    def measure(self, positions: Floats) -> tuple[Floats, sparse.csr_array]:
+        terms, count = self.terms, len(positions)
+        atoms = np.arange(count).repeat(3)[:, None]
+        parts = [
+            (terms.torsions, internal.torsions(positions, terms.torsions)),
+            (terms.bonds, internal.distances(positions, terms.bonds)),
+            (terms.angles, internal.angles(positions, terms.angles)),
+            (terms.pyramids, internal.pyramids(positions, terms.pyramids)),
+            *((terms.lines, internal.bends(positions, terms.lines, axis)) for axis in range(3)),
+            (atoms, (positions.ravel(), np.tile(np.eye(3), (count, 1)))),
+        ]
+        return internal.stacked(count, parts)
+
+
+class Point:
+    """A geometry, and the least-squares map between its internal and Cartesian coordinates."""
+
+    def __init__(self, coordinates: Coordinates, positions: Floats) -> None:
+        self._coordinates = coordinates
+        self.positions = positions
+        self._values, self.matrix = coordinates.measure(positions)
+        self._dense = self.matrix.toarray()
+        self._weighted = coordinates.stiffness[:, None] * self._dense
+        self._factor = linalg.cho_factor(self.matrix.T @ self._weighted, check_finite=False)
+
+    def change_from(self, other: Point) -> Floats:
+        """Subtract coordinates, taking torsions the short way round."""
+        change, count = self._values - other._values, len(self._coordinates.terms.torsions)
+        change[:count] = (change[:count] + np.pi) % (2 * np.pi) - np.pi
+        return change
+
+    def internal_gradient(self, gradient: Floats) -> Floats:
+        found: Floats = self._weighted @ linalg.cho_solve(self._factor, gradient.ravel())
+        return found
+
+    def newton_step(self, hessian: Floats, diagonal: Floats, downhill: Floats) -> Floats:
+        """Return the Cartesian step, given a Hessian in internal coordinates as a sum of two."""
+        half = (self.matrix.T @ hessian).T + diagonal[:, None] * self._dense
+        step: Floats = linalg.cho_solve(linalg.cho_factor(self.matrix.T @ half), downhill)
+        return step
+
+    def moved_by(self, change: Floats) -> Point:
+        """Return the geometry whose coordinates come nearest to these plus `change`."""
+        point = self
+        for _ in range(6):
+            missing = change - point.change_from(self)
+            step = linalg.cho_solve(point._factor, missing @ point._weighted).reshape(-1, 3)
+            point = Point(self._coordinates, point.positions + step)
+            if abs(step).max() < 0.01:  # what is left is of the order of its square
+                break
+        return point

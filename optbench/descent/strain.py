@@ -1,0 +1,83 @@
+"""How far a geometry lies above the minimum that DFT reaches from it.
+
+An estimate is the beginning of the relaxation that `dataset build` would make: the energy gained so
+far, plus what the corrected guide says is left. A full relaxation goes on from the same calls.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from optbench.conformer import Geometry
+from optbench.descent.calls import END, PASSES, START, Call, Recipe, Verdict
+from optbench.descent.diagnosis import strain_terms
+from optbench.descent.guided import Proposal
+from optbench.descent.relaxation import ReferenceRelaxation
+from optbench.engines.base import Engine, EngineSpec
+from optbench.engines.registry import traits
+from optbench.records import Strain
+from optbench.units import KCAL_PER_MOL
+
+FEWEST_GRADIENTS, MOST_GRADIENTS = 3, 10  # of an estimate
+_TRUSTED = 0.05  # of the strain: the most that is left to gain, or that the last step surprised by
+_NEGLIGIBLE = 0.01 * KCAL_PER_MOL
+
+
+def measure(
+    start: Geometry,
+    oracle: EngineSpec,
+    engine_for: Callable[[EngineSpec], Engine],
+    earlier: Sequence[Call],
+    estimate: bool,
+) -> Iterator[Call | Strain | None]:
+    """Yield each call that follows the `earlier` ones, and last the strain."""
+    relaxation = ReferenceRelaxation(start, Recipe(oracle), engine_for, earlier, rough=False)
+    caller = relaxation.caller
+    estimate = estimate and traits(oracle.engine).dear_forces  # else the whole way is cheap
+    for item in relaxation:
+        calls, gains = caller.calls, [proposal.gain for proposal in caller.proposals]
+        if isinstance(item, Verdict):
+            yield _strain(start, calls, item.failure, converged=item.failure is None)
+            return
+        yield item
+        if not (estimate and caller.pausing):
+            continue
+        if caller.guided and is_trusted([call.energy for call in calls if call.is_frame], gains):
+            yield _strain(start, calls, None, ahead=caller.proposals[-1])
+            return
+        if len(calls) >= MOST_GRADIENTS:
+            yield _strain(start, calls, None)
+            return
+
+
+def is_trusted(energies: Sequence[float], gains: Sequence[float]) -> bool:
+    """Whether the last two steps foresee the same minimum, and little of the way is left."""
+    if len(energies) < FEWEST_GRADIENTS:
+        return False
+    before, now = (energies[step] - gains[step] for step in (-2, -1))
+    allowed = _TRUSTED * (energies[0] - now) + _NEGLIGIBLE
+    return gains[-1] <= allowed and abs(now - before) <= allowed
+
+
+def _strain(
+    start: Geometry,
+    calls: Sequence[Call],
+    failure: str | None,
+    *,
+    converged: bool = False,
+    ahead: Proposal | None = None,
+) -> Strain:
+    # The later passes have a grid of their own, and so other energies.
+    path = [call for call in calls if call.is_frame and call.purpose in (START, PASSES[0], END)]
+    if not path:
+        return Strain(None, len(calls), failure=failure)
+    if ahead:
+        lowest = path[-1].energy - ahead.gain
+        path.append(Call(len(calls), END, ahead.positions, lowest, np.zeros_like(start.positions)))
+    elif not converged:
+        path = path[: 1 + int(np.argmin([call.energy for call in path]))]
+    energy = max(0.0, path[0].energy - path[-1].energy)
+    bound = not (converged or ahead)
+    return Strain(energy, len(calls), converged, bound, strain_terms(start, path, energy), failure)
