@@ -1,4 +1,10 @@
-"""Three reference energies of `drugs`, and the forces there, recomputed with Psi4."""
+"""Reference energies of a bundled set, recomputed with Psi4.
+
+python benchmarks/spot_check.py               # three of `drugs`, with their forces
+python benchmarks/spot_check.py drugs-large   # two of that, energies alone
+"""
+
+import sys
 
 import numpy as np
 
@@ -6,27 +12,32 @@ from optbench.datasets.load import load_set
 from optbench.engines import registry
 from optbench.units import BOHR, HARTREE, KCAL_PER_MOL
 
-MOLECULES = ("favipiravir", "isoflurane", "bromisoval")
+MOLECULES = {
+    "drugs": ("favipiravir", "isoflurane", "bromisoval"),
+    "drugs-large": ("leflunomide", "bromazepam"),
+}
 
 
-def main():
-    data = load_set("drugs")
+def main(name="drugs"):
+    data, forces = load_set(name), name == "drugs"
     psi4 = registry.create(registry.oracle_spec("psi4", data.info.level))
     print(
         f"| conformer | stored E_opt, Hartree | Psi4 {psi4.versions()['psi4']} less stored, "
         "kcal/mol | Psi4's largest force, Hartree/Bohr |\n|---|--:|--:|--:|"
     )
     by_name = {conformer.molecule: conformer for conformer in data.conformers}
-    for conformer in map(by_name.get, MOLECULES):
-        (answer,) = psi4.compute([conformer.start.moved_to(conformer.optimal_positions)])
+    for conformer in map(by_name.get, MOLECULES[name]):
+        minimum, force = conformer.start.moved_to(conformer.optimal_positions), ""
+        (answer,) = psi4.compute([minimum], forces=forces)
         stored = conformer.optimal_energy
-        force = np.linalg.norm(answer.forces, axis=1).max() * BOHR / HARTREE
+        if forces:
+            force = f"{np.linalg.norm(answer.forces, axis=1).max() * BOHR / HARTREE:.1e}"
         print(
             f"| {conformer.id} | {stored / HARTREE:.6f} "
-            f"| {(answer.energy - stored) / KCAL_PER_MOL:+.3f} | {force:.1e} |",
+            f"| {(answer.energy - stored) / KCAL_PER_MOL:+.3f} | {force} |",
             flush=True,
         )
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

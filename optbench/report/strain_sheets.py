@@ -43,7 +43,7 @@ def diagnosis(group: Group) -> Sheet:
         f"A term is counted if it holds {STRAINED / KCAL_PER_MOL:g} kcal/mol or more, in "
         f"conformers that diverged too. {AROMATIC * aromatic}"
     )
-    header = [("calculator", ""), ("finding", ""), ("of its strain", "%")]
+    header = [("calculator", ""), ("finding", ""), ("share", "%")]
     return Sheet("Where the strain is", header, rows, text_columns=2, notes=[note.strip()])
 
 

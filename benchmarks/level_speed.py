@@ -1,0 +1,56 @@
+"""A gradient at a large basis: the tuned path beside stock PySCF, on one thread each.
+
+python benchmarks/level_speed.py [--level LEVEL]           # favipiravir, 15 atoms
+python benchmarks/level_speed.py --memory [--level LEVEL]  # an energy at 50 atoms, tuned only
+"""
+
+from __future__ import annotations
+
+import argparse
+import resource
+import time
+
+from optbench.chem.embedding import embed_one
+from optbench.conformer import Geometry
+from optbench.datasets.load import load_set
+from optbench.engines import dft
+from optbench.engines.base import GIB, EngineSpec, Hardware, Result
+from optbench.units import BOHR, HARTREE, KCAL_PER_MOL
+
+FIFTY_ATOMS = "CCOC(=O)N1CCC(=C2c3ccc(Cl)cc3CCc3cccnc32)CC1"  # loratadine
+
+
+def timed(level: str, geometry: Geometry, tuned: bool, forces: bool) -> Result:
+    """Print a row for one calculation from nothing. The peak is the process's so far."""
+    spec = EngineSpec("pyscf", "pyscf", {"level": level, "tuned": tuned})
+    engine = dft.create(spec, Hardware(memory_bytes=64 * GIB if tuned else 8 * GIB))
+    if tuned:
+        engine.compute([embed_one("O", 1)])  # compiles the kernels
+    wall, cpu = time.perf_counter(), time.process_time()
+    (found,) = engine.compute([geometry], forces=forces)
+    wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    path = [line for line in engine.log if not line.startswith(" ")][-1].rstrip(":")
+    asked = engine.memory_bytes(geometry) / GIB
+    print(f"| {path} | {wall:.0f} | {cpu:.0f} | {peak:.1f} | {asked:.1f} |", flush=True)
+    return found
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--level", default="wb97m-d3bj/def2-tzvpp")
+    parser.add_argument("--memory", action="store_true")
+    options = parser.parse_args()
+    print("| path | seconds | CPU seconds | peak, GiB | asked for, GiB |\n|---|--:|--:|--:|--:|")
+    if options.memory:
+        timed(options.level, embed_one(FIFTY_ATOMS, 1), tuned=True, forces=False)
+        return
+    start = next(c.start for c in load_set("drugs").conformers if c.molecule == "favipiravir")
+    ours, stock = (timed(options.level, start, tuned, forces=True) for tuned in (True, False))
+    force = abs(ours.forces - stock.forces).max() * BOHR / HARTREE
+    energy = (ours.energy - stock.energy) / KCAL_PER_MOL
+    print(f"\nTuned less stock: {energy:+.3f} kcal/mol; forces within {force:.1e} Hartree/Bohr.")
+
+
+if __name__ == "__main__":
+    main()
