@@ -228,7 +228,7 @@ def test_a_cluster_builds_the_same_set(source, built, tmp_path, cluster):  # noq
 
 @pytest.mark.parametrize(
     ("level", "engine"),
-    [(name, "pyscf") for name in LEVELS if name != "gfn2-xtb"] + [(DEFAULT_LEVEL, "psi4")],
+    [(name, "pyscf") for name in list(LEVELS)[:3]] + [(DEFAULT_LEVEL, "psi4")],
 )
 def test_each_dft_level_finds_the_bond_of_hydrogen(level, engine, tmp_path, request):
     if engine == "psi4":

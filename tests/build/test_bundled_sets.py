@@ -11,7 +11,7 @@ from optbench.datasets.load import load_set
 from optbench.descent.convergence import MAX_FORCE
 from optbench.units import BOHR
 
-SETS = ["demo", "drugs"]
+SETS = ["demo", "drugs", "drugs-large"]
 
 
 @pytest.mark.parametrize("name", SETS)
@@ -43,9 +43,12 @@ def test_the_demo_is_six_small_molecules():
     assert len(sizes) == 6 and max(sizes) <= 20
 
 
-def test_the_drugs_are_neutral_flexible_and_of_10_to_18_heavy_atoms():
-    mols = [Chem.MolFromSmiles(conformer.smiles) for conformer in load_set("drugs").conformers]
-    assert len(mols) >= 20
+@pytest.mark.parametrize(
+    ("name", "count", "least", "most"), [("drugs", 20, 10, 18), ("drugs-large", 24, 19, 26)]
+)
+def test_the_drugs_are_neutral_flexible_and_of_their_size(name, count, least, most):
+    mols = [Chem.MolFromSmiles(conformer.smiles) for conformer in load_set(name).conformers]
+    assert len(mols) >= count
     for mol in mols:
-        assert 10 <= mol.GetNumHeavyAtoms() <= 18 and Chem.GetFormalCharge(mol) == 0
+        assert least <= mol.GetNumHeavyAtoms() <= most and Chem.GetFormalCharge(mol) == 0
         assert rdMolDescriptors.CalcNumRotatableBonds(mol) > 0

@@ -127,7 +127,7 @@ def test_an_scf_that_never_converges_fails_after_a_second_order_try(name, monkey
         ({"grid": [99, 591]}, "radial, angular"),
         ({"grid": ["99", [590]]}, "radial, angular"),
         ({"second_order": "yes"}, "second_order"),
-        ({"level": "pbe/dzvp"}, "Unknown level"),
+        ({"level": "pbe/dzpv"}, "Unknown level"),
         ({"level": "gfn2-xtb"}, "cannot compute gfn2-xtb"),
     ],
 )

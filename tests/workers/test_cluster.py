@@ -84,6 +84,16 @@ def test_a_cluster_gives_the_results_of_a_local_run(cluster, small_set, undistur
     assert results(run) == undisturbed
 
 
+def test_strain_is_measured_on_the_cluster(cluster, small_set, tmp_path):
+    cluster.scheduler()
+    cluster.worker()
+    (run,) = api.run(
+        "mmff", small_set, out=tmp_path, limit=1, strain="relax", scheduler=str(cluster.file)
+    )
+    figures = api.run_metrics(run)
+    assert figures["strain_kcal"] == pytest.approx(figures["residual_kcal"], abs=0.01)
+
+
 def test_a_lost_worker_costs_only_time(cluster, small_set, undisturbed, tmp_path):
     cluster.scheduler()
     worker = cluster.worker()

@@ -1,0 +1,144 @@
+"""`--strain`, through whole runs."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+import optbench as api
+from optbench.report.page.pictures import marked_drawing
+from optbench.runs.cache import OracleCache
+from optbench.units import KCAL_PER_MOL
+from tests.runs.support import interrupted, report, write_set
+from tests.support import optbench
+
+XTB = {"level": "gfn2-xtb", "workers": 1}
+
+
+def strains(run):
+    return {o.conformer.id: (o.strain.energy, o.strain.gradients) for o in run.outcomes}
+
+
+def smiles_file(folder, text):
+    (folder / "in.smi").write_text(text)
+    return folder / "in.smi"
+
+
+@pytest.fixture(scope="module")
+def strained(tmp_path_factory):
+    """MMFF on a set with references, scored and then given its strain."""
+    folder = tmp_path_factory.mktemp("strained")
+    data = write_set(folder / "set.db", ("CO", "CS", "NC=O"))
+    api.run("mmff", data, out=folder / "runs", workers=1)
+    (run,) = api.score(folder / "runs", strain="relax", workers=1)
+    return folder, run
+
+
+def test_the_residual_is_the_strain_and_the_gap(strained):
+    folder, run = strained
+    (found,) = report(folder / "runs")
+    assert found["complete"] and found["strain"] == "relax" and found["n_strain_lower_bound"] == 0
+    assert found["residual_kcal"] == pytest.approx(found["strain_kcal"] + found["gap_kcal"])
+    assert found["intervals"]["strain_kcal"] and found["intervals"]["pct_settled"]
+    for each in found["conformers"]:  # none of these has another conformer
+        assert each["strain_kcal"] == pytest.approx(each["residual_kcal"], abs=0.01)
+        shares = [term["kcal"] for term in each["strain_terms"]]
+        assert shares == sorted(shares, reverse=True)
+        assert sum(shares) == pytest.approx(each["strain_kcal"], rel=0.01)
+    settled = sum(each["strain_kcal"] < 1 for each in found["conformers"])
+    assert api.run_metrics(run)["pct_settled"] == pytest.approx(100 * settled / 3)
+    assert "Where the strain is" in api.report(folder / "runs")
+
+
+def test_a_later_run_without_the_flag_keeps_the_strain(strained, tmp_path):
+    folder, run = strained
+    out = shutil.copytree(folder / "runs", tmp_path / "runs")
+    (again,) = api.run("mmff", folder / "set.db", out=out, workers=1)
+    assert again.strain == "relax" and strains(again) == strains(run)
+
+
+def test_shards_join_and_an_interrupted_one_resumes(strained, tmp_path):
+    folder, run = strained
+    options = {"out": tmp_path, "strain": "relax", "workers": 1}
+    api.run("mmff", folder / "set.db", shard="2/2", **options)
+    with interrupted("add_strain", after=1):
+        api.run("mmff", folder / "set.db", shard="1/2", **options)
+    (partial,) = api.load_runs(tmp_path)
+    assert not partial.complete and "with their strain" in api.report(tmp_path)
+    api.score(tmp_path, workers=1)
+    (joined,) = api.load_runs(tmp_path)
+    assert joined.complete
+    for key, (energy, _) in strains(joined).items():
+        assert energy == pytest.approx(strains(run)[key][0], abs=0.005 * KCAL_PER_MOL)
+
+
+def test_the_gate_takes_limits_on_strain(strained, tmp_path):
+    folder, run = strained
+    api.baseline(folder / "runs", output=tmp_path / "b.json")
+    same = api.check(tmp_path / "b.json", max={"strain_kcal": 5}, workers=1)
+    assert same and strains(same.run) == strains(run)
+    worse = api.check(tmp_path / "b.json", steps=1, min={"pct_settled": 100}, workers=1)
+    assert {"strain_kcal", "pct_settled"} <= {f.metric for f in worse.findings if f.failed}
+    with pytest.raises(api.InputError, match="a run with --minima"):
+        api.check(tmp_path / "b.json", max={"tfd_mean": 1})
+
+
+@pytest.mark.parametrize(
+    ("kind", "atoms", "rest", "stiffness", "words"),
+    [
+        ("bond", [2, 8], 0.9, 60.0, "S–H bonds, 1 of 1, 0.2"),
+        ("angle", [0, 1, 2], 2.4, 12.0, "C–C–S angles, 1 of 1, 1"),
+        ("torsion", [0, 1, 2, 8], 0.25, 3.0, "torsions about C–S, 1 of 1"),
+    ],
+)
+def test_a_spring_comes_first(tmp_path, kind, atoms, rest, stiffness, words):
+    card = tmp_path / "sprung.toml"
+    factory = f"{Path(__file__).with_name('springs.py')}:Sprung"
+    settings = f"atoms_of = {atoms}\nrest = {rest}\nstiffness = {stiffness}"
+    card.write_text(f"factory = {json.dumps(factory)}\n[settings]\n{settings}")
+    data = smiles_file(tmp_path, "CCS thiol\n")
+    (run,) = api.run(card, data, out=tmp_path, strain="estimate", fmax=0.005, **XTB)
+    (found,) = json.loads(api.report(tmp_path, format="json"))["runs"]
+    first = found["conformers"][0]["strain_terms"][0]
+    assert (first["kind"], first["atoms"]) == (kind, atoms)
+    assert first["kcal"] > 0.6 * found["conformers"][0]["strain_kcal"]
+    assert found["strain_groups"][0]["finding"].startswith(words)
+    if kind == "bond":  # its energy rose
+        assert (found["pct_div"], found["pct_settled"], found["strain_kcal"]) == (100, 0, None)
+        assert first["error"] < 0 and "too short" in found["strain_groups"][0]["finding"]
+        (outcome,) = run.outcomes
+        assert "#FF6B4C" in marked_drawing(outcome.conformer.start, outcome.strain.terms[:1])
+        assert r"S3\u2013H9 0.2" in api.report(tmp_path, format="html")
+
+
+def test_an_estimate_is_the_beginning_of_a_relaxation_and_is_cached(tmp_path, monkeypatch):
+    data = smiles_file(tmp_path, "OO peroxide\n")
+
+    def measure(mode, out="runs"):
+        (run,) = api.run("mmff", data, out=tmp_path / out, strain=mode, steps=3, workers=1)
+        return run.outcomes[0].strain
+
+    estimate, stored = measure("estimate"), []
+    assert 3 <= estimate.gradients <= 5 and not (estimate.converged or estimate.lower_bound)
+    monkeypatch.setattr(
+        "optbench.runs.cache.OracleCache.put_descent",
+        lambda *given, put=OracleCache.put_descent: stored.append(put(*given)),
+    )
+    assert measure("estimate", "other").energy == pytest.approx(estimate.energy, abs=1e-5)
+    assert not stored
+    full = measure("relax")
+    assert full.converged and len(stored) == full.gradients - estimate.gradients
+    assert estimate.energy == pytest.approx(full.energy, rel=0.08)
+
+
+def test_a_conformer_that_fails_is_not_settled(tmp_path):
+    data = smiles_file(tmp_path, "O water\n[BH3] borane\n")
+    (run,) = api.run("mmff", data, out=tmp_path, strain="estimate", **XTB)
+    figures = api.run_metrics(run)
+    assert run.complete and (figures["pct_settled"], figures["n_diverged"]) == (50, 1)
+
+
+def test_strain_needs_an_oracle(tmp_path):
+    flags = "--calc", "mmff", "--oracle", "none", "--strain", "estimate", "--out", tmp_path
+    assert "score --strain" in optbench("run", *flags, expect=2).stderr
