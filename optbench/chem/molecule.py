@@ -6,6 +6,7 @@ its place in the geometry, counted from 1.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
@@ -73,15 +74,20 @@ def to_mol(geometry: Geometry) -> Chem.Mol | None:
     """Return the molecule with its bond orders and positions, or None if it has no bond orders."""
     if geometry.mapped_smiles is None:
         return None
+    return placed(Chem.Mol(_parsed(geometry.mapped_smiles)), geometry.positions)
+
+
+@functools.lru_cache(64)
+def _parsed(mapped: str) -> Chem.Mol:
     options = Chem.SmilesParserParams()
     options.removeHs = False
-    mol = Chem.MolFromSmiles(geometry.mapped_smiles, options)
+    mol = Chem.MolFromSmiles(mapped, options)
     order = np.argsort([atom.GetAtomMapNum() for atom in mol.GetAtoms()])
     mol = Chem.RenumberAtoms(mol, order.tolist())
     for atom in mol.GetAtoms():
         atom.SetAtomMapNum(0)
     Chem.SanitizeMol(mol)
-    return placed(mol, geometry.positions)
+    return mol
 
 
 def to_atoms(geometry: Geometry) -> Atoms:

@@ -48,10 +48,11 @@ class _Unit:
             hand = np.linalg.det(own) if len(own) == 3 else np.linalg.det(own[1:] - own[0]) / 3
         else:
             axis = _unit(positions[ends[1]] - positions[ends[0]])
-            sides = (own[0] if len(own) == 1 else _unit(own[0] - own[1]) for own in spokes)
-            first, second = (np.cross(axis, side) for side in sides)
-            is_allene = len(self.atoms) % 2
-            hand = np.cross(first, second) @ axis if is_allene else first @ second
+            first, second = (own[0] if len(own) == 1 else _unit(own[0] - own[1]) for own in spokes)
+            if len(self.atoms) % 2:  # an allene
+                hand = np.linalg.det(np.array([axis, first, second]))
+            else:  # the product of the two sides' parts across the axis
+                hand = first @ second - (first @ axis) * (second @ axis)
         return int(np.sign(hand)) if abs(hand) > least else 0
 
 
@@ -83,7 +84,7 @@ def stereo_changed(start: Geometry, positions: Floats) -> bool:
 
 
 def _unit(vectors: Floats) -> Floats:
-    return np.asarray(vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(1e-9))
+    return np.asarray(vectors / np.sqrt((vectors * vectors).sum(axis=-1) + 1e-18)[..., None])
 
 
 def _centres(numbers: list[int], arms: Arms) -> Iterator[_Unit]:

@@ -85,7 +85,8 @@ def uma(model: str = "uma-s-1p2p1", device: str = "cpu") -> Any:
     )
     with _weights("UMA", advice):
         kind = device.partition(":")[0]  # a worker sees only its own GPU
-        return FAIRChemCalculator.from_model_checkpoint(model, task_name="omol", device=kind)
+        # The package's default compiles for one composition, and may lower the precision.
+        return FAIRChemCalculator.from_model_checkpoint(model, "omol", "batch", device=kind)
 
 
 @contextlib.contextmanager

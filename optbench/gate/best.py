@@ -11,7 +11,14 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from optbench.gate.reuse import SAME_ENERGY
-from optbench.metrics.scores import METRICS, MINIMA_METRICS, Verdict, judge, judge_run
+from optbench.metrics.scores import (
+    METRICS,
+    MINIMA_METRICS,
+    STRAIN_METRICS,
+    Verdict,
+    judge,
+    judge_run,
+)
 from optbench.records import Run, Score
 
 UNSTORED = ("seconds_mean",)  # metrics that a baseline cannot give
@@ -104,15 +111,17 @@ class Standing:
 
     def _steadied(self, name: str) -> Marks:
         """Keep a mark's energy where the new one is within noise, so that no verdict flickers."""
-        verdicts = []
+        verdicts, kept = [], {}
         for verdict in self._after:
             outcome = verdict.outcome
             mark, now = self.best[name].get(outcome.conformer.id), _energy(verdict)
             was, noise = mark.energy if mark else None, SAME_ENERGY + self._allowed
             if was is not None and now is not None and abs(now - was) <= noise:
                 verdict = judge(replace(outcome, score=Score(was)), self._error)
+                if mark and name in STRAIN_METRICS:
+                    kept[outcome.conformer.id] = mark
             verdicts.append(verdict)
-        return _marks(name, verdicts)
+        return _marks(name, verdicts) | kept
 
 
 def _energy(verdict: Verdict) -> float | None:

@@ -56,6 +56,7 @@ class Sheet:
     subtitle: str = ""
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    leading: bool = False  # on the page it is as wide as the leaderboard, and follows it
 
 
 def number(value: float | None, places: int, sign: str = "") -> str:

@@ -27,7 +27,7 @@ def strain(group: Group) -> Sheet:
     header = [("calculator", ""), *headings(names), ("gradients", "mean")]
     split = "The residual is the strain plus the gap from that minimum to the reference conformer."
     notes = ["Strain is the energy above the nearest DFT minimum. " + split * group.has_references]
-    return Sheet("Strain", header, rows, notes=notes)
+    return Sheet("Strain", header, rows, notes=notes, leading=True)
 
 
 def diagnosis(group: Group) -> Sheet:
@@ -44,7 +44,9 @@ def diagnosis(group: Group) -> Sheet:
         f"conformers that diverged too. {AROMATIC * aromatic}"
     )
     header = [("calculator", ""), ("finding", ""), ("share", "%")]
-    return Sheet("Where the strain is", header, rows, text_columns=2, notes=[note.strip()])
+    return Sheet(
+        "Where the strain is", header, rows, text_columns=2, notes=[note.strip()], leading=True
+    )
 
 
 def finding(found: StrainGroup) -> str:

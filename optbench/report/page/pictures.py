@@ -43,9 +43,8 @@ def marked_drawing(start: Geometry, terms: Sequence[StrainTerm]) -> str:
     marked = {atom for pair in colours for atom in pair}
     for atom in mol.GetAtoms():
         atom.SetIntProp("place", atom.GetIdx())
-        if atom.GetIdx() in marked and atom.GetAtomicNum() == 1:
-            atom.SetAtomMapNum(1)  # which keeps it in the drawing
-        elif atom.GetIdx() in marked:
+        if atom.GetIdx() in marked:
+            atom.SetAtomMapNum(1)  # which keeps a hydrogen in the drawing
             atom.SetProp("atomNote", str(atom.GetIdx() + 1))
     options = Chem.RemoveHsParameters()
     options.removeMapped = False
@@ -70,7 +69,7 @@ def _drawn(mol: Chem.Mol, marks: Mapping[int, tuple[float, ...]] | None = None) 
         options.fixedBondLength = 32
         options.updateAtomPalette({9: (0, 0.55, 0.55), 16: (0.7, 0.55, 0), 17: (0, 0.6, 0)})
         if marks:
-            options.highlightBondWidthMultiplier = 14
+            options.highlightBondWidthMultiplier, options.annotationFontScale = 14, 0.85
             canvas.DrawMolecule(mol, [], list(marks), None, dict(marks))
         else:
             canvas.DrawMolecule(mol)
