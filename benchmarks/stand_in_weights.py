@@ -2,7 +2,7 @@
 
     python benchmarks/stand_in_weights.py ani2x|mace-off|uma
 
-It checks that optbench's card reaches the package's calculator: the same energy, forces that are its
+It checks that the card reaches the package's calculator: the same energy, forces that are its
 slope, and for UMA a charge and a spin that count. The figures say nothing of the real models.
 """
 

@@ -23,7 +23,7 @@ from optbench.conformer import Conformer, Floats, Geometry, Ints, SetInfo, Skipp
 from optbench.errors import InputError, MachineError, check_version, unreadable
 from optbench.gate.best import CHANGES, PAIRED, UNSTORED, Baseline, Best, Mark, best_of
 from optbench.levels import find_level
-from optbench.metrics.minima import totals_of
+from optbench.metrics.drift import totals_of
 from optbench.metrics.scores import METRICS, PAPER_METRICS, run_metrics
 from optbench.records import (
     STRAIN_MODES,

@@ -22,7 +22,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
-from optbench.metrics.minima import Drift, compare_conformers, drift_of, is_strained
+from optbench.metrics.drift import Drift, compare_conformers, drift_of, is_strained
 from optbench.records import Outcome, Run
 from optbench.units import HARTREE, KCAL_PER_MOL
 

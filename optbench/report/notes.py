@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator
 
-from optbench.metrics.minima import LARGEST_FORCE
+from optbench.metrics.drift import LARGEST_FORCE
 from optbench.report.summary import Entry, Group, Report, counted
 from optbench.units import BOHR, HARTREE, KCAL_PER_MOL
 

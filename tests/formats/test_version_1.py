@@ -114,7 +114,7 @@ def test_a_run_that_was_stored_after_renaming_is_doubted():
     assert "two namings" in load_runs("runs/renamed")[-1].doubts[0]
 
 
-def test_only_writing_marks_a_store_as_version_2():
+def test_only_writing_marks_a_store_as_todays_version():
     def version():
         with contextlib.closing(sqlite3.connect("runs/smiles/optbench.sqlite")) as store:
             return store.execute("PRAGMA user_version").fetchone()[0]
@@ -122,7 +122,7 @@ def test_only_writing_marks_a_store_as_version_2():
     load_runs("runs/smiles")
     assert version() == 1
     score("runs/smiles", workers=1)
-    assert version() == 2
+    assert version() == 3
 
 
 def test_a_new_shard_joins_an_old_one():

@@ -11,7 +11,7 @@ from optbench.report.page.pictures import marked_drawing
 from optbench.runs.cache import OracleCache
 from optbench.units import KCAL_PER_MOL
 from tests.runs.support import interrupted, report, write_set
-from tests.support import optbench
+from tests.support import ROOT, optbench
 
 XTB = {"level": "gfn2-xtb", "workers": 1}
 
@@ -130,6 +130,15 @@ def test_an_estimate_is_the_beginning_of_a_relaxation_and_is_cached(tmp_path, mo
     full = measure("relax")
     assert full.converged and len(stored) == full.gradients - estimate.gradients
     assert estimate.energy == pytest.approx(full.energy, rel=0.08)
+
+
+def test_psi4_gives_the_strain_that_pyscf_did(psi4, tmp_path):
+    stored = shutil.copytree(ROOT / "tests/formats/v3/strain", tmp_path / "runs")
+    (before,) = api.load_runs(stored)
+    (run,) = api.score(stored, oracle="psi4", workers=1)
+    assert (run.oracle.engine, run.strain) == ("psi4", "estimate")
+    ours, theirs = (each.outcomes[0].strain.energy / KCAL_PER_MOL for each in (run, before))
+    assert ours == pytest.approx(theirs, abs=0.005)
 
 
 def test_a_conformer_that_fails_is_not_settled(tmp_path):

@@ -14,6 +14,7 @@ from tests.engines.dft.test_tuned import engine, paths, shaken
 from tests.support import embed
 
 WATER = shaken(embed("O"), 0.05)
+FLUORIDE = embed("F")
 
 
 @pytest.mark.parametrize(
@@ -33,14 +34,14 @@ def test_tuned_forces_are_the_slope_of_the_energy(level):
 
 @pytest.mark.parametrize("level", ["pbe/def2-svp", "m06-2x/cc-pvdz", "b3lyp-vv10/def2-svp"])
 def test_the_tuned_path_gives_stock_pyscfs_energy(level):
-    ours, stock = (engine(level=level, tuned=t).compute_one(WATER, False) for t in (True, False))
+    ours, stock = (engine(level=level, tuned=t).compute_one(FLUORIDE, False) for t in (True, False))
     assert ours.energy == pytest.approx(stock.energy, abs=0.01 * KCAL_PER_MOL)
 
 
 @pytest.mark.parametrize("level", ["wb97m-v/def2-svp", "wb97m-d3bj/def2-svp", "m06-2x/6-31g*"])
 def test_psi4_agrees(psi4, level):
     ours, theirs = (
-        create(oracle_spec(name, level)).compute([WATER], forces=False)[0].energy
+        create(oracle_spec(name, level)).compute([FLUORIDE], forces=False)[0].energy
         for name in ("pyscf", "psi4")
     )
     assert ours == pytest.approx(theirs, abs=0.04 * KCAL_PER_MOL)
@@ -64,8 +65,8 @@ def test_a_closed_shell_atom_has_the_energy_of_spice(shared):
         for k, t in json.loads((shared / "atomic-energies.json").read_text()).items()
         if "spice" in k
     )
-    fluoride = Geometry(np.array([9]), np.zeros((1, 3)), charge=-1)
-    found = engine(level="wb97m-d3bj/def2-tzvppd").compute_one(fluoride, forces=False)
+    ion = Geometry(np.array([9]), np.zeros((1, 3)), charge=-1)
+    found = engine(level="wb97m-d3bj/def2-tzvppd").compute_one(ion, forces=False)
     assert found.energy == pytest.approx(table["F"]["-1"] * HARTREE, abs=0.1 * KCAL_PER_MOL)
 
 
