@@ -25,6 +25,10 @@ def read(path: Path, reading: Reading) -> Iterator[Entry]:
     """Yield the entries of `qm_molecules`."""
     with opened(path, reading) as file:
         text, keys = _Text(file, path), []
+        if text.peek() not in ("{", "["):
+            raise InputError(
+                f"{path} is not JSON: it begins with {shown(text.peek())}, not with {{."
+            )
         if text.peek() == "{":
             for _ in text.items("{", "}"):
                 keys.append(str(text.value()))
@@ -33,7 +37,8 @@ def read(path: Path, reading: Reading) -> Iterator[Entry]:
                     for number in text.items("[", "]"):
                         yield _entry(text.value(), f"entry {number}")
                 elif keys[-1] == "version":
-                    check_version(path, "yammbs data set", text.value(), 1)
+                    version = text.value()
+                    check_version(path, "yammbs data set", 1 if version == "1" else version, 1)
                 elif keys[-1] in (_LIST, "qm_torsions", "entries"):  # too long to pass over
                     keys[-1] += "" if keys[-1] != _LIST else " that is no list"
                     break
@@ -113,7 +118,8 @@ class _Text:
             except json.JSONDecodeError as error:
                 cut = error.pos > len(self._held) - 16 or error.msg.startswith("Unterminated")
                 if not cut or len(self._held) > _LONGEST_VALUE or not self._more():
-                    ended = cut and len(self._held) <= _LONGEST_VALUE
+                    closed = self._held.rstrip().endswith("}")
+                    ended = cut and not closed and len(self._held) <= _LONGEST_VALUE
                     raise self._broken(error.msg, error.pos, ended=ended) from None
             except (RecursionError, ValueError):
                 raise self._broken("Too deep or too long a value", self._at, ended=False) from None

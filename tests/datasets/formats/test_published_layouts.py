@@ -136,6 +136,16 @@ def test_other_json_is_named(text, tmp_path):
         load_set(str(tmp_path / "a.json"))
 
 
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("// {}", "begins with '/'"), ('{"qm_molecules": [{"a": 1,}]}', "not valid")],
+)
+def test_what_is_no_json_is_not_called_truncated(text, message, tmp_path):
+    (tmp_path / "a.json").write_text(text)
+    with pytest.raises(InputError, match=message):
+        load_set(str(tmp_path / "a.json"))
+
+
 def test_json_is_read_in_pieces_whatever_its_packing(tmp_path, monkeypatch):
     monkeypatch.setattr("optbench.datasets.formats.yammbs._CHUNK", 7)
     text = json.dumps(json.loads(yammbs(tmp_path / "a.json").read_text()), indent=2, sort_keys=True)
