@@ -13,7 +13,9 @@ install: $(VENV)/.installed
 
 dev: $(VENV)/.dev
 
+# The tests start hundreds of processes. Where Python may not write byte code, each would compile anew.
 test: dev
+	$(BIN)/python -m compileall -q optbench
 	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 
 lint: dev

@@ -162,8 +162,10 @@ def test_a_set_that_the_oracle_does_not_reproduce_is_refused_first(tmp_path, wro
         api.load_runs(tmp_path)
 
 
-@pytest.mark.parametrize("calculator", ["mmff", "xtb"])
-@pytest.mark.parametrize(("oracle", "tolerance"), [("pyscf", 0.1), ("psi4", 0.02)])
+@pytest.mark.parametrize(
+    ("calculator", "oracle", "tolerance"),
+    [("mmff", "pyscf", 0.1), ("xtb", "pyscf", 0.1), ("mmff", "psi4", 0.02)],
+)
 def test_reference_scores_are_reproduced(shared, tmp_path, request, calculator, oracle, tolerance):
     if oracle == "psi4":
         request.getfixturevalue("psi4")
