@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 from collections import defaultdict
 from collections.abc import Iterator
 
@@ -119,7 +120,7 @@ def _level_notes(group: Group) -> Iterator[str]:
         if (level := entry.run.calculator.level) not in (None, data.level):
             trained[str(level)].append(entry.label)
     for level, labels in trained.items():
-        flags = f"--level {level}" + " --energy-unit ignore --strain estimate" * (
+        flags = f"--level {shlex.quote(level)}" + " --energy-unit ignore --strain estimate" * (
             not data.level_assumed
         )
         yield (
