@@ -61,9 +61,8 @@ class SetInfo:
     sha256: str  # of the content of its files, whatever they are called
     level: str  # as `optbench.levels.find_level` spells it
     engine: str | None = None  # what made the references: psi4, pyscf or xtb
-    level_assumed: bool = (
-        False  # nothing states a level, and there are no energies to tie it to one
-    )
+    # Nothing states a level, and there are no energies to tie it to one.
+    level_assumed: bool = False
 
 
 @dataclass(frozen=True)

@@ -38,10 +38,8 @@ class Drift:
     merged: bool | None = None  # of the others: it fell into a conformer that DFT puts lower
 
 
-def drift_of(relaxation: Relaxation | None) -> Drift:
+def drift_of(relaxation: Relaxation) -> Drift:
     """Return what a conformer's own relaxation shows."""
-    if relaxation is None:
-        return Drift()
     if relaxation.failure or relaxation.bonds_changed or relaxation.stereo_changed:
         return Drift(False)
     totals = totals_of(relaxation)

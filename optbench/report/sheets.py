@@ -42,8 +42,7 @@ def headline_metrics(group: Group) -> list[str]:
         drift = ["rmsd_mean", "tfd_mean", "dde_mae_kcal", "pct_covered"]
         return drift + ["pct_success", "residual_kcal"] * scored
     if not group.has_references:
-        strained = any(entry.run.strain for entry in group.entries)
-        return ["pct_settled", "strain_kcal"] * strained + ["energy_drop_kcal", "pct_div"]
+        return ["pct_settled", "strain_kcal"] * group.has_strain + ["energy_drop_kcal", "pct_div"]
     return ["pct_T", "pct_success", "pct_div", "residual_kcal", "rmsd_mean"]
 
 

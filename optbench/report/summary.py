@@ -111,6 +111,11 @@ class Group:
         """Whether any conformer has an E_opt."""
         return any(e.counts["n_without_reference"] < e.counts["n"] for e in self.entries)
 
+    @property
+    def has_strain(self) -> bool:
+        """Whether any run was asked for its strain."""
+        return any(entry.run.strain for entry in self.entries)
+
 
 @dataclass(frozen=True)
 class Report:

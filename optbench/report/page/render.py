@@ -18,6 +18,7 @@ from optbench.metrics.by_kind import STRAINED
 from optbench.metrics.scores import Verdict, conformer_figures
 from optbench.records import StrainTerm
 from optbench.report import minima_sheets, sheets
+from optbench.report.columns import COLUMNS
 from optbench.report.page.pictures import drawing, marked_drawing, overlay
 from optbench.report.plots import colour_of, plots_of
 from optbench.report.strain_sheets import described
@@ -33,11 +34,11 @@ STATUSES = (
 )  # fmt: skip
 # The figures of a conformer that the table may show: heading, unit and decimal places.
 _FIGURES = {
-    "residual_kcal": ("residual", "kcal/mol", 2),
+    "residual_kcal": COLUMNS["residual_kcal"],
     "pct": ("pct", "%", 1),
-    "energy_drop_kcal": ("energy drop", "kcal/mol", 2),
-    "strain_kcal": ("strain", "kcal/mol", 2),
-    "rmsd": ("RMSD", "Å", 2),
+    "energy_drop_kcal": COLUMNS["energy_drop_kcal"],
+    "strain_kcal": COLUMNS["strain_kcal"],
+    "rmsd": COLUMNS["rmsd_mean"],
     "tfd": ("TFD", "", 3),
     "dde_kcal": ("ΔΔE", "kcal/mol", 2),
     "steps": ("steps", "", 0),
@@ -111,7 +112,7 @@ def _section(group: Group, by: str | None) -> dict[str, Any]:
         "metrics": sheets.headline_metrics(group),
         "details": sheets.details(group, by),
         "worst": minima_sheets.worst_molecules(group) if group.minima else None,
-        "strained": any(entry.run.strain for entry in group.entries),
+        "strained": group.has_strain,
         "skipped": sheets.skipped(group),
         "plots": [(title, Markup(svg[svg.index("<svg") :])) for title, svg in plots],
     }
@@ -159,7 +160,7 @@ def _figure_names(group: Group) -> list[str]:
         "residual_kcal": "residual_kcal" in metrics,
         "pct": "pct_T" in metrics,
         "energy_drop_kcal": "energy_drop_kcal" in metrics,
-        "strain_kcal": any(entry.run.strain for entry in group.entries),
+        "strain_kcal": group.has_strain,
         "rmsd": group.minima or any(e.value("rmsd_mean") is not None for e in group.entries),
         "tfd": group.minima,
         "dde_kcal": group.minima,
