@@ -14,6 +14,7 @@ from typing import Any, get_args
 from optbench import downloads
 from optbench.cards import Card, bundled_cards, named_card, read_card
 from optbench.engines.base import EnergyZero, EngineSpec
+from optbench.engines.neural.lineage import with_card_facts
 from optbench.errors import InputError
 from optbench.files import digest, sha256_of
 from optbench.levels import LEVELS, find_level
@@ -47,7 +48,8 @@ def _resolve(text: str) -> EngineSpec:
             return _from_card(read_card(path))
         if path.suffix == ".py":
             raise InputError(f"Name the function that makes the calculator: {text}:FACTORY.")
-        return _with_file(EngineSpec(_checkpoint_name(path.resolve()), "neural"), path)
+        spec = EngineSpec(_checkpoint_name(path.resolve()), "neural")
+        return with_card_facts(_with_file(spec, path))
     if _FACTORY.fullmatch(text):
         return _with_factory(EngineSpec(Path(text).name, "ase"), text, Path())
     registered = registered_factories()
@@ -152,7 +154,7 @@ def _from_card(card: Card) -> EngineSpec:
     if not has_weights:
         return spec
     try:
-        return _with_file(spec, checkpoint or downloads.fetch(card))
+        return with_card_facts(_with_file(spec, checkpoint or downloads.fetch(card)))
     except downloads.UnreachableError as error:
         raise MissingCalculatorError(str(error)) from error
 

@@ -22,7 +22,7 @@ class EvenGaussians:
     """Gaussians on an even grid, `breadth` grid steps wide."""
 
     def __init__(self, weights: Weights, breadth: float = 1.0) -> None:
-        self.centres = weights.tensor("offset", "radial")
+        self.centres = weights.fixed("offset", "radial")
         self.end = float(self.centres[-1])
         if len(self.centres) < 2 or self.end <= 0:
             raise Misfit(f"{weights.prefix}offset is not a rising grid")

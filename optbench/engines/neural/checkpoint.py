@@ -57,6 +57,11 @@ class _Unsupported(Exception):
 
 def read_tensors(path: Path) -> dict[str, Tensor]:
     """Return the tensors of a Lightning checkpoint, a state dict or a pickled module, by name."""
+    return read_checkpoint(path)[0]
+
+
+def read_checkpoint(path: Path) -> tuple[dict[str, Tensor], dict[str, bytearray]]:
+    """Return the tensors, and the members of the archive that they are views of, by name."""
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is not a file. Give the path of a checkpoint.")
@@ -86,7 +91,7 @@ def read_tensors(path: Path) -> dict[str, Tensor]:
             f"{path} holds no network weights. optbench reads a Lightning checkpoint, a state "
             "dict or a whole module, as saved by torch.save."
         )
-    return tensors
+    return tensors, archive.storages
 
 
 def _what_else(head: bytes) -> str:
@@ -143,7 +148,7 @@ class _Archive:
         self._file_set = file_set
         self._members = {info.filename.partition("/")[2]: info for info in file_set.infolist()}
         self._allowance = _MOST_GROWTH * size
-        self._storages: dict[str, bytearray] = {}
+        self.storages: dict[str, bytearray] = {}
         if "data.pkl" not in self._members:
             raise _Unsupported(
                 "is a zip archive, but not a PyTorch checkpoint. If it contains one, "
@@ -182,12 +187,12 @@ class _Archive:
         self._spend(math.prod(shape))
         if 0 in shape:
             return torch.empty(shape, dtype=dtype, device="cpu")
-        if key not in self._storages:
-            self._storages[key] = bytearray(self.read(f"data/{key}"))
+        if (key := f"data/{key}") not in self.storages:
+            self.storages[key] = bytearray(self.read(key))
         last = offset + sum((n - 1) * stride for n, stride in zip(shape, strides, strict=True))
-        if (last + 1) * dtype.itemsize > len(self._storages[key]):
+        if (last + 1) * dtype.itemsize > len(self.storages[key]):
             raise ValueError("a tensor is larger than its data")
-        return torch.frombuffer(self._storages[key], dtype=dtype).as_strided(shape, strides, offset)
+        return torch.frombuffer(self.storages[key], dtype=dtype).as_strided(shape, strides, offset)
 
     def _spend(self, size: int) -> None:
         self._allowance -= size

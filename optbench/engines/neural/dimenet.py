@@ -5,6 +5,7 @@ Each directed edge j→i carries a message m (E, hidden), and hears from the edg
 
 from __future__ import annotations
 
+import functools
 from typing import ClassVar
 
 import numpy as np
@@ -23,15 +24,20 @@ from optbench.engines.neural.weights import Misfit, Weights
 _MOST_ORDERS = 16
 
 
+@functools.cache  # training builds the network anew for each pass
+def _bessel_zeros(orders: int, radial: int) -> list[list[float]]:
+    rows = [[np.pi * n for n in range(1, radial + orders)]]
+    for order in range(1, orders):  # the zeros of one order lie between those of the last
+        brackets = zip(rows[-1][:-1], rows[-1][1:], strict=True)
+        rows.append([brentq(lambda x, n: spherical_jn(n, x), *b, (order,)) for b in brackets])
+    return [row[:radial] for row in rows]
+
+
 class SphericalBessel:
     """j_l(z_ln x), normalised on [0, 1], where z_ln is the n-th zero of j_l."""
 
     def __init__(self, orders: int, radial: int, device: str) -> None:
-        rows = [[np.pi * n for n in range(1, radial + orders)]]
-        for order in range(1, orders):  # the zeros of one order lie between those of the last
-            brackets = zip(rows[-1][:-1], rows[-1][1:], strict=True)
-            rows.append([brentq(lambda x, n: spherical_jn(n, x), *b, (order,)) for b in brackets])
-        zeros = np.array([row[:radial] for row in rows])
+        zeros = np.array(_bessel_zeros(orders, radial))
         norms = np.sqrt(2) / np.abs(spherical_jn(np.arange(1, orders + 1)[:, None], zeros))
         # The recursion below cancels badly at short distances, and Apple's GPUs have no float64.
         device = "cpu" if device == "mps" else device

@@ -51,7 +51,7 @@ class NeuralEngine(Engine):
         if spec.file is None:
             raise InputError(f"{spec.name} names no checkpoint. Give its card a `checkpoint`.")
         self._hardware, self._dtype = hardware, dtype
-        with _threads(hardware.threads), torch.inference_mode(False):
+        with torch_threads(hardware.threads), torch.inference_mode(False):
             tensors = read_tensors(spec.file)
             architecture, prefix = recognise(tensors, spec.file)
             self._settings = complete(architecture, spec)
@@ -83,7 +83,7 @@ class NeuralEngine(Engine):
     ) -> list[Result | Failure]:
         refusals = [self._refusal(geometry) for geometry in geometries]
         usable = [g for g, refusal in zip(geometries, refusals, strict=True) if refusal is None]
-        with _threads(self._hardware.threads), torch.inference_mode(False), torch.no_grad():
+        with torch_threads(self._hardware.threads), torch.inference_mode(False), torch.no_grad():
             answers = iter(self._in_batches(usable, forces))
         return [next(answers) if reason is None else Failure(reason) for reason in refusals]
 
@@ -156,13 +156,9 @@ class NeuralEngine(Engine):
     def _evaluate(self, geometries: list[Geometry], forces: bool) -> list[Result | Failure]:
         """One pass of the network. Data crosses to the device once, and back once."""
         network, unit = self.network, ENERGY_UNITS[self._settings["energy_unit"]]
-        output, pull = network.predict(
-            Batch(geometries, self._hardware.device, self._dtype), forces
-        )
-        sizes = np.array([len(geometry) for geometry in geometries])
-        energies = (
-            network.scale * _to_numpy(output) + network.shift + network.shift_per_atom * sizes
-        )
+        batch = Batch(geometries, self._hardware.device, self._dtype)
+        output, pull = network.predict(batch, forces)
+        energies, sizes = network.energies_of(output, batch).numpy(), batch.sizes
         parts: Sequence[np.ndarray | None] = [None] * len(sizes)
         if forces and pull is not None:
             parts = np.split(_to_numpy(pull) * unit, np.cumsum(sizes)[:-1])
@@ -179,7 +175,7 @@ def _to_numpy(tensor: torch.Tensor) -> np.ndarray:
 
 
 @contextlib.contextmanager
-def _threads(count: int) -> Iterator[None]:
+def torch_threads(count: int) -> Iterator[None]:
     """Use this many threads, and leave the caller's own PyTorch as it was."""
     before = torch.get_num_threads()
     if before == count:

@@ -41,7 +41,7 @@ class Sphere(Harmonics):
     def _grid(self, weights: Weights, mmax: int, coefficients: int) -> Grid:
         shape = "latitudes", f"longitudes of order {mmax}", coefficients
         spread, collect = (
-            weights.tensor(f"SO3_grid.{self.lmax}.{mmax}.{way}_grid_mat", *shape).flatten(0, 1)
+            weights.fixed(f"SO3_grid.{self.lmax}.{mmax}.{way}_grid_mat", *shape).flatten(0, 1)
             for way in ("to", "from")
         )
         return Grid(spread, collect.T.contiguous())
@@ -54,7 +54,7 @@ class SeparableNorm:
         self.scalars = weights.layer_norm("norm_l0", "channels")
         gains = weights.tensor("affine_weight", "degrees", "channels")
         count = (len(gains) + 1) ** 2
-        self.balance = weights.tensor("balance_degree_weight", count - 1, 1)
+        self.balance = weights.fixed("balance_degree_weight", count - 1, 1)
         self.gains = gains[[math.isqrt(index) - 1 for index in range(1, count)]]
 
     def __call__(self, x: Tensor) -> Tensor:

@@ -114,8 +114,8 @@ class ESCN(Network):
         self.embedding = weights.tensor("sphere_embedding.weight", "elements", "channels")
         self.heaviest = len(self.embedding) - 1
         self.basis = EvenGaussians(weights / "distance_expansion", settings["basis_width_scalar"])
-        self.points = weights.tensor("sphere_points", "points", 3)
-        self.sampling = weights.tensor("sphharm_weights.0", "points", "coefficients")
+        self.points = weights.fixed("sphere_points", "points", 3)
+        self.sampling = weights.fixed("sphharm_weights.0", "points", "coefficients")
         lmax = math.isqrt(self.sizes["coefficients"]) - 1
         mmax = len(weights.each("layer_blocks.0.message_block.so2_block_source.so2_conv"))
         self.harmonics = Harmonics(weights, lmax, mmax)

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Literal
 
 import torch
 from torch import Tensor
 
 from optbench.engines.neural.bases import cosine_envelope, gaussians
-from optbench.engines.neural.graph import Edges
+from optbench.engines.neural.graph import Edges, take
 from optbench.engines.neural.layers import Perceptron
 from optbench.engines.neural.network import Network, Settings
 from optbench.engines.neural.weights import Misfit, Size, Weights
+
+End = Literal["source", "target"]
 
 
 class RadialBasis:
@@ -25,11 +28,11 @@ class RadialBasis:
             raise Misfit(f"its cutoff is {self.cutoff:g} Å")
         self.expand: Callable[[Tensor], Tensor]
         if weights.has("radial_basis.freqs"):
-            frequencies = weights.tensor("radial_basis.freqs", "radial")
+            frequencies = weights.fixed("radial_basis.freqs", "radial")
             self.expand = lambda d: torch.sin(d[:, None] * frequencies) / d[:, None]
         else:
-            centres = weights.tensor("radial_basis.offsets", "radial")
-            widths = weights.tensor("radial_basis.widths", "radial")
+            centres = weights.fixed("radial_basis.offsets", "radial")
+            widths = weights.fixed("radial_basis.widths", "radial")
             self.expand = lambda d: gaussians(d, centres, widths)
 
     def __call__(self, distances: Tensor) -> tuple[Tensor, Tensor]:
@@ -57,12 +60,20 @@ class Schnetpack(Network):
 
 
 class OnEdges:
-    """Room for features on both directions of P pairs, and the views of it that are used often."""
+    """Features on both directions of P pairs, and the views of them that are used often."""
 
-    def __init__(self, pairs: int, like: Tensor) -> None:
-        self.values = like.new_empty(2, pairs, *like.shape[1:])  # (2, P, components, F)
-        self.rows = self.values.flatten(2).flatten(0, 1)  # (2 P, components F)
-        self.slices = [part for way in self.values for part in way.split(1, dim=1)]  # (P, 1, F)
+    def __init__(self, values: Tensor) -> None:
+        self.values = values  # (2, P, components, F)
+
+    @cached_property
+    def rows(self) -> Tensor:
+        """(2 P, components F)"""
+        return self.values.flatten(2).flatten(0, 1)
+
+    @cached_property
+    def slices(self) -> list[Tensor]:
+        """(P, 1, F) for each direction and component."""
+        return [part for way in self.values for part in way.split(1, dim=1)]
 
 
 class Pairs:
@@ -70,28 +81,44 @@ class Pairs:
 
     As W_ij = W_ji, filters are (P, 1, F) for P pairs, and the convolution is its own transpose.
     Features on atoms are (N, components, F). Their copies on the edges are most of the cost, so
-    that memory is reused and stays in cache.
+    that memory is reused and stays in cache. For `learning` it is not: autograd needs each copy.
     """
 
-    def __init__(self, pairs: Edges) -> None:
-        self._edges, self._count = pairs.both_ways(), len(pairs)
+    def __init__(self, pairs: Edges, learning: bool) -> None:
+        self._edges, self._count, self._learning = pairs.both_ways(), len(pairs), learning
         self._rooms: dict[tuple[str, torch.Size], OnEdges] = {}
 
-    def room(self, name: str, x: Tensor) -> OnEdges:
+    def _room(self, name: str, x: Tensor) -> OnEdges:
         """Return room for x on every edge. The next call with this name and shape gets it too."""
         key = name, x.shape
         if key not in self._rooms:
-            self._rooms[key] = OnEdges(self._count, x)
+            self._rooms[key] = OnEdges(x.new_empty(2, self._count, *x.shape[1:]))
         return self._rooms[key]
 
-    def at(self, end: Literal["source", "target"], x: Tensor) -> OnEdges:
+    def at(self, end: End, x: Tensor) -> OnEdges:
         """Give each edge the features of one of its ends, in the room of that name."""
-        room = self.room(end, x)
+        if self._learning:
+            return OnEdges(take(x, getattr(self._edges, end)).unflatten(0, (2, self._count)))
+        room = self._room(end, x)
         torch.index_select(x.flatten(1), 0, getattr(self._edges, end), out=room.rows)
         return room
 
+    def product(self, first: Tensor, second: Tensor, end: End, x: Tensor) -> OnEdges:
+        """Multiply two tensors on the edges, in the room that `at(end, x)` would take."""
+        if self._learning:
+            return OnEdges(first * second)
+        room = self._room(end, x)
+        torch.mul(first, second, out=room.values)
+        return room
+
+    def spare(self, end: End, x: Tensor) -> Tensor | None:
+        """Return half of that room, as the `out` of a product on the pairs."""
+        return None if self._learning else self._room(end, x).values[0]
+
     def filter(self, filters: Tensor, x: OnEdges) -> OnEdges:
-        """Multiply by W, in place."""
+        """Multiply by W, in x's room."""
+        if self._learning:
+            return OnEdges(x.values * filters)
         x.values.mul_(filters)
         return x
 
@@ -103,6 +130,8 @@ class Pairs:
 
     def by_filter(self, returned: OnEdges, sent: OnEdges) -> Tensor:
         """Return dE/dW, given dE/dy at each edge's source and x at its target."""
+        if self._learning:  # autograd is slow to put slices together again
+            return (returned.values * sent.values).sum(0).sum(1, keepdim=True)
         first, *rest = zip(returned.slices, sent.slices, strict=True)
         total = torch.mul(*first)
         for factors in rest:

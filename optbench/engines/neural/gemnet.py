@@ -182,7 +182,7 @@ class Output:
 
     def __init__(self, weights: Weights) -> None:
         self.gather = AtomUpdate(weights)
-        weights.skip(r"seq_energy_pre\..*")  # another name for the layers of `gather`
+        weights.alias("seq_energy_pre", "layers")
         self.energy = Stack(weights, "seq_energy2", "atom", "atom")
         self.forces = Stack(weights, "seq_forces", "edge", "edge")
         rbf = _matrix(weights, "dense_rbf_F", "rbf", "edge")

@@ -88,8 +88,10 @@ class Batch:
         geometries: Sequence[Geometry],
         device: str = "cpu",
         dtype: torch.dtype = torch.float32,
+        learning: bool = False,
     ) -> None:
-        sizes = np.array([len(geometry) for geometry in geometries])
+        self.learning = learning  # a loss is to be differentiated by the weights
+        self.sizes = sizes = np.array([len(geometry) for geometry in geometries])
         molecule = np.repeat(np.arange(len(sizes)), sizes)
         numbers = np.concatenate([geometry.numbers for geometry in geometries])
         positions = np.concatenate([g.positions - g.positions.mean(0) for g in geometries])
@@ -103,6 +105,10 @@ class Batch:
 
     def __len__(self) -> int:
         return len(self.numbers)
+
+    def downhill(self, energy: Tensor) -> Tensor:
+        """Return the forces (N, 3) of an energy that autograd has followed from `positions`."""
+        return -torch.autograd.grad(energy, self.positions, create_graph=self.learning)[0]
 
     @cached_property
     def _mates(self) -> Tensor:

@@ -103,7 +103,7 @@ class Graphormer3D(Network):
         self.blocks = settings["blocks"]
         self.norm = weights.layer_norm("final_ln", "channels")
         self.energy = FeedForward(weights / "energy_proj", "layer", "channels", "channels", 1)
-        self.scale = float(weights.tensor("energy_agg_factor.weight", 3, 1)[_TAG])
+        self.scale = float(weights.fixed("energy_agg_factor.weight", 3, 1)[_TAG])
         self.force_head = ForceHead(weights / "node_proj")
 
     def predict(self, batch: Batch, forces: bool) -> tuple[Tensor, Tensor | None]:
@@ -116,7 +116,7 @@ class Graphormer3D(Network):
         basis = gaussians(
             self.stretch[kind] * distances + self.offset[kind], self.centres, self.widths
         )
-        basis = basis.div_(math.sqrt(2 * _PI) * self.widths).masked_fill_(absent, 0)
+        basis = (basis / (math.sqrt(2 * _PI) * self.widths)).masked_fill_(absent, 0)
         bias = self.bias(basis).masked_fill_(absent, -torch.inf).permute(0, 3, 1, 2).contiguous()
 
         x = self.embedding[numbers] + self.centrality(basis.sum(2))

@@ -50,7 +50,15 @@ class Perceptron:
 
         def back(gradient: Tensor) -> Tensor:
             for layer, value in zip(self.rest[::-1], values[-2::-1], strict=True):
-                gradient = torch.ops.aten.silu_backward(gradient @ layer.transposed, value)
+                gradient = _silu_back(gradient @ layer.transposed, value)
             return gradient @ self.first.transposed
 
         return values[-1], back
+
+
+def _silu_back(gradient: Tensor, x: Tensor) -> Tensor:
+    if not x.requires_grad:  # PyTorch's own kernel has no derivative
+        fused: Tensor = torch.ops.aten.silu_backward(gradient, x)
+        return fused
+    gate = x.sigmoid()
+    return gradient * gate * (1 + x * (1 - gate))

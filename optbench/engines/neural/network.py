@@ -29,7 +29,7 @@ class Network(ABC):
 
     #: The largest atomic number that has an embedding.
     heaviest: int
-    #: Energy = scale * output + shift + shift_per_atom * atoms, worked out in float64.
+    #: Energy = scale * output + shift + shift_per_atom * atoms.
     scale = 1.0
     shift = 0.0
     shift_per_atom = 0.0
@@ -40,7 +40,15 @@ class Network(ABC):
 
     @abstractmethod
     def predict(self, batch: Batch, forces: bool) -> tuple[Tensor, Tensor | None]:
-        """Return energies (M,) and, at least if they are asked for, forces (N, 3)."""
+        """Return outputs (M,) and, at least if they are asked for, forces (N, 3).
+
+        If the batch is for learning, autograd can differentiate both by the weights.
+        """
+
+    def energies_of(self, output: Tensor, batch: Batch) -> Tensor:
+        """Return the energies (M,) that outputs stand for, in float64 on the CPU."""
+        atoms = torch.from_numpy(self.shift_per_atom * batch.sizes)
+        return self.scale * output.cpu().double() + self.shift + atoms
 
     @abstractmethod
     def floats(self, atoms: int) -> int:
@@ -58,7 +66,5 @@ class GradientNetwork(Network):
         with torch.set_grad_enabled(forces):
             batch.positions.requires_grad_(forces)
             energies = self.energies(batch)
-            if not forces:
-                return energies, None
-            (gradient,) = torch.autograd.grad(energies.sum(), batch.positions)
-        return energies.detach(), -gradient
+            pull = batch.downhill(energies.sum()) if forces else None
+        return energies if batch.learning else energies.detach(), pull

@@ -29,11 +29,11 @@ class _PaiNN(Network):
         """Return the pairs, and their basis (pairs, radial + 1). The last column takes the bias."""
 
     def predict(self, batch: Batch, forces: bool) -> tuple[Tensor, Tensor | None]:
-        with torch.set_grad_enabled(forces):  # autograd sees only this far
+        with torch.set_grad_enabled(forces):  # unless it is learning, autograd sees only this far
             batch.positions.requires_grad_(forces)
             edges, basis = self.expand(batch)
-            pairs = Surroundings(edges, basis)
-        with torch.inference_mode():
+            pairs = Surroundings(edges, basis, batch.learning)
+        with torch.inference_mode(not batch.learning):
             s = self.embedding[batch.numbers]
             v, tape = s.new_zeros(len(s), 3, s.shape[1]), []
             for depth, (message, update) in enumerate(self.blocks):
@@ -49,7 +49,7 @@ class _PaiNN(Network):
                 ds, dv = back(ds, dv)
         with torch.enable_grad():
             chained = (basis * pairs.by_basis).sum() + (edges.directions * pairs.by_direction).sum()
-        return energies, -torch.autograd.grad(chained, batch.positions)[0]
+        return energies, batch.downhill(chained)
 
     def floats(self, atoms: int) -> int:
         return atoms * min(atoms, 60) * (2 * len(self.blocks) + 14) * self.embedding.shape[1]

@@ -3,6 +3,7 @@
 Each atom has scalar features s (N, F) and vector features v (N, 3, F). A block returns the new s
 and v, and a function that takes the energy's gradient by them (`ds`, `dv`) to its gradient by the
 old. Autograd would do the same, but keeps every tensor on the edges and takes half as long again.
+Training lets autograd differentiate both directions by the weights.
 """
 
 from __future__ import annotations
@@ -23,8 +24,8 @@ Back = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 class Surroundings(Pairs):
     """What messages depend on, and the energy's gradient by it, which the blocks add to."""
 
-    def __init__(self, pairs: Edges, basis: Tensor) -> None:
-        super().__init__(pairs)
+    def __init__(self, pairs: Edges, basis: Tensor, learning: bool) -> None:
+        super().__init__(pairs, learning)
         self.basis = basis.detach()  # (P, radial + 1)
         directions = pairs.directions.detach()
         self.outward = torch.stack([directions, -directions])[..., None]  # (2, P, 3, 1)
@@ -52,8 +53,7 @@ class Message:
         new_s = s + pairs.sum(pairs.filter(w[0], pairs.at("source", to_s)))[:, 0]
         along = pairs.filter(w[1], pairs.at("source", to_v)).values
         if first:
-            vectors = pairs.room("source", v)
-            torch.mul(along, pairs.outward, out=vectors.values)
+            vectors = pairs.product(along, pairs.outward, "source", v)
         else:
             vectors = pairs.filter(w[2], pairs.at("source", gated))
             vectors.values.addcmul_(along, pairs.outward)
@@ -72,12 +72,12 @@ class Message:
 
             returned, sent = pairs.at("source", dv), pairs.at("target", to_v)
             (dx, dy, dz), (ux, uy, uz) = returned.values.split(1, dim=2), pairs.inward
-            projected = pairs.room("source", to_v)
-            torch.mul(dx, ux, out=projected.values).addcmul_(dy, uy).addcmul_(dz, uz)
+            projected = pairs.product(dx, ux, "source", to_v)
+            projected.values.addcmul_(dy, uy).addcmul_(dz, uz)
             path(1, projected, sent)
             # A pair's direction multiplies the message on one edge, and its negative the other's.
-            pull, size = returned.values, pairs.filter(w[1], sent).values
-            turn = torch.mul(pull[1], size[1], out=pairs.room("target", v).values[0])
+            pull, size = returned.values.unbind(), pairs.filter(w[1], sent).values.unbind()
+            turn = torch.mul(pull[1], size[1], out=pairs.spare("target", v))
             pairs.by_direction += turn.addcmul_(pull[0], size[0], value=-1).sum(2)
             if first:
                 return ds, dv

@@ -69,7 +69,7 @@ class SchNet(Schnetpack, GradientNetwork):
     def energies(self, batch: Batch) -> Tensor:
         edges = batch.pairs(batch.within(self.basis.cutoff))
         basis, envelope = self.basis(edges.lengths)
-        pairs = Pairs(edges)
+        pairs = Pairs(edges, batch.learning)
         x = self.embedding[batch.numbers]
         for interaction in self.interactions:
             x = x + interaction(x, basis, envelope, pairs)

@@ -37,6 +37,8 @@ class Weights:
         self.prefix = prefix
         self.device = device
         self.dtype = dtype
+        #: The tensors that training may change, each with the other names that it is stored under.
+        self.learned: dict[str, list[str]] = {}
         self._tensors = dict(tensors)  # those not yet taken
         self._layers = {key[: dot.end()] for key in tensors for dot in re.finditer(r"\.", key)}
         self._layers |= {f"{key}." for key in tensors}
@@ -75,7 +77,14 @@ class Weights:
         tensor = tensor.to(self.dtype, copy=True)  # a copy is aligned, so results repeat
         if not tensor.isfinite().all():
             raise Misfit(f"{path} holds NaN or infinity")
+        self.learned[path] = []
         return tensor.to(self.device)
+
+    def fixed(self, name: str, *shape: Size) -> Tensor:
+        """Take a table that the architecture fixes, and that training leaves alone."""
+        tensor = self.tensor(name, *shape)
+        del self.learned[self.prefix + name]
+        return tensor
 
     def length(self, name: str, size: str) -> int:
         """Return the length of a tensor's last axis, without taking the tensor."""
@@ -85,9 +94,9 @@ class Weights:
         return self.sizes.setdefault(size, tensor.shape[-1])
 
     def number(self, name: str) -> float:
-        """Take a tensor of one element, at the precision that it was stored with."""
+        """Take a fixed tensor of one element, at the precision that it was stored with."""
         stored = self._tensors.get(self.prefix + name)
-        taken = self.tensor(name, *[1] * (0 if stored is None else stored.ndim))
+        taken = self.fixed(name, *[1] * (0 if stored is None else stored.ndim))
         return float(taken if stored is None else stored)
 
     def linear(self, name: str, inputs: Size, outputs: Size, *, bias: bool = True) -> Linear:
@@ -108,6 +117,13 @@ class Weights:
         matches = re.compile(re.escape(self.prefix) + pattern).fullmatch
         for key in list(filter(matches, self._tensors)):
             del self._tensors[key]
+
+    def alias(self, other: str, name: str) -> None:
+        """Let go of the layer `other`, which is the taken layer `name` stored once more."""
+        for path, others in self.learned.items():
+            if path.startswith(f"{self.prefix}{name}."):
+                others.append(self.prefix + other + path.removeprefix(self.prefix + name))
+        self.skip(rf"{other}\..*")
 
     def finish(self) -> None:
         """Check that no tensor was left out."""

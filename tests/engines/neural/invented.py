@@ -107,6 +107,12 @@ def state_dict(name, bessel=False):
     return dict(_state_dict(name, bessel))
 
 
+def tame(name):
+    """Return the same with smaller matrices, so that energies and forces are near 1."""
+    fixed = re.compile("|".join(FIXED)).search
+    return {k: v if fixed(k) or v.ndim < 2 else 0.4 * v for k, v in state_dict(name).items()}
+
+
 def load(path, dtype=torch.float32, **spec):
     """Return the engine for a checkpoint."""
     return NeuralEngine(EngineSpec("test", "neural", file=path, **spec), Hardware(), dtype)
