@@ -21,6 +21,7 @@ if TYPE_CHECKING:  # at run time each is imported on first use
     from optbench.engines.base import Engine, Failure, Result
     from optbench.errors import InputError, MachineError
     from optbench.export.api import export
+    from optbench.finetune.api import finetune
     from optbench.gate.api import baseline, check
     from optbench.inventory import fetch
     from optbench.inventory import list as list
@@ -33,15 +34,15 @@ if TYPE_CHECKING:  # at run time each is imported on first use
 __all__ = [
     "Engine", "Failure", "Geometry", "InputError", "MachineError", "ReadOptions", "Result",
     "__version__", "accuracy", "baseline", "calculator", "check", "dataset_build", "doctor",
-    "export", "fetch", "load_runs", "report", "run", "run_metrics", "score",
+    "export", "fetch", "finetune", "load_runs", "report", "run", "run_metrics", "score",
 ]  # fmt: skip
 _EXPORTS = {
     "accuracy.api": "accuracy", "ase_calculator": "calculator", "build.api": "dataset_build",
     "conformer": "Geometry", "datasets.options": "ReadOptions", "doctor": "doctor",
     "engines.base": "Engine Failure Result", "errors": "InputError MachineError",
-    "export.api": "export", "gate.api": "baseline check", "inventory": "fetch list",
-    "metrics.scores": "run_metrics", "report.api": "report", "runs.api": "run score",
-    "store.stored_runs": "load_runs",
+    "export.api": "export", "finetune.api": "finetune", "gate.api": "baseline check",
+    "inventory": "fetch list", "metrics.scores": "run_metrics", "report.api": "report",
+    "runs.api": "run score", "store.stored_runs": "load_runs",
 }  # fmt: skip
 _HOMES = {name: home for home, names in _EXPORTS.items() for name in names.split()}
 

@@ -142,6 +142,7 @@ class Run:
     skipped: tuple[Skipped, ...] = ()  # records of the set that `--skip-invalid` left out
     doubts: tuple[str, ...] = ()  # sentences on what a reader must know of how it was stored
     strain: str | None = None  # one of `STRAIN_MODES`, if strain was asked for
+    tuned_on: tuple[str, ...] = ()  # ids of conformers whose molecule `finetune` trained it on
 
     @property
     def minima(self) -> bool:

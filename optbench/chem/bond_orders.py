@@ -12,10 +12,10 @@ import numpy as np
 from rdkit import Chem, rdBase
 from rdkit.Chem import rdqueries
 
-from optbench.chem.connectivity import covalent
+from optbench.chem.connectivity import connectivity, covalent
 from optbench.chem.molecule import check_rings, check_size, mapped_smiles, placed, skeleton
 from optbench.chem.shape import Shape
-from optbench.conformer import Floats, Ints
+from optbench.conformer import Floats, Geometry, Ints
 from optbench.errors import RecordError, shown
 
 # Å beyond a single bond: a stated bond may be this long, and two unbonded atoms this close.
@@ -183,3 +183,17 @@ def canonical_graph(numbers: Ints, bonded: np.ndarray) -> tuple[str, list[int]]:
     mol.UpdatePropertyCache(strict=False)
     text = Chem.MolToSmiles(mol, isomericSmiles=False)
     return text, [int(i) for i in mol.GetProp("_smilesAtomOutputOrder").strip("[,]").split(",")]
+
+
+def graph_of(geometry: Geometry) -> str:
+    """Return what all conformers and stereoisomers of a molecule share, as a SMILES if possible."""
+    return canonical_graph(geometry.numbers, connectivity(geometry))[0] or formula(geometry.numbers)
+
+
+def respelt(graph: str) -> str:
+    """Return a stored `graph_of` as this release of RDKit writes it."""
+    with rdBase.BlockLogs():
+        mol = Chem.MolFromSmiles(graph, sanitize=False) if graph.startswith("[") else None
+    if mol is None:
+        return graph
+    return canonical_graph(Structure(mol).numbers, Chem.GetAdjacencyMatrix(mol).astype(bool))[0]

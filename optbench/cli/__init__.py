@@ -19,8 +19,8 @@ EXIT_BAD_INPUT = 2
 EXIT_INCOMPLETE = 3
 
 COMMANDS = (
-    "run", "report", "score", "accuracy", "baseline", "check", "dataset", "export", "fetch",
-    "list", "doctor",
+    "run", "report", "score", "accuracy", "baseline", "check", "dataset", "export", "finetune",
+    "fetch", "list", "doctor",
 )  # fmt: skip
 
 
@@ -52,7 +52,7 @@ class Commands(click.Group):
             click.echo(f"Error: {error}", err=True)
             ctx.exit(EXIT_INCOMPLETE)
         except KeyboardInterrupt:
-            resumes = ctx.invoked_subcommand in ("run", "score", "dataset")
+            resumes = ctx.invoked_subcommand in ("run", "score", "dataset", "finetune")
             advice = " Run the same command again to resume." if resumes else ""
             click.echo(f"\nStopped.{advice}", err=True)
             ctx.exit(EXIT_INCOMPLETE)

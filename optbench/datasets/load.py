@@ -30,6 +30,7 @@ def load_set(
     limit: int | None = None,
     options: ReadOptions = _AS_THE_FILE_SAYS,
     minima: bool = False,
+    with_paths: bool = True,
 ) -> ConformerSet:
     """Read and check the first conformers of a bundled set, a card, a file or a folder."""
     notes: list[str] = []
@@ -47,7 +48,7 @@ def load_set(
         raise InputError(f"--limit {limit} leaves no conformers.")
     if minima:
         conformers = as_minima(conformers, reading)
-    if paths := None if minima else trajectories or source.trajectories():
+    if paths := None if minima or not with_paths else trajectories or source.trajectories():
         conformers = with_references(conformers, paths, level, reading)
     sha256 = _sha256(source, paths, options)
     stated = options.level or header.level or (source.card and source.card.get("level", str))

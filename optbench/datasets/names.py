@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from optbench.chem.bond_orders import canonical_graph, formula
+from optbench.chem.bond_orders import canonical_graph, formula, graph_of
 from optbench.chem.connectivity import connectivity
 from optbench.conformer import Geometry
 from optbench.datasets.entry import Entry, Reading, whole
@@ -87,8 +87,8 @@ class Register:
         first.count += 1
         numbered, molecule = f"{who.id}_{first.count}", who.molecule
         if kind != first.kind:
-            first.protomers = first.protomers or {_graph(first.start): molecule}
-            molecule = first.protomers.setdefault(_graph(start), numbered)
+            first.protomers = first.protomers or {graph_of(first.start): molecule}
+            molecule = first.protomers.setdefault(graph_of(start), numbered)
         what = (
             "conformers of one molecule" if molecule == who.molecule else "protomers or tautomers"
         )
@@ -98,10 +98,6 @@ class Register:
             f"now {numbered}.",
         )
         return self.distinct(Identity(numbered, molecule, fixed=True), entry)
-
-
-def _graph(start: Geometry) -> str:
-    return canonical_graph(start.numbers, connectivity(start))[0]
 
 
 def _parent(start: Geometry) -> tuple[str, int]:

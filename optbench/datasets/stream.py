@@ -36,6 +36,12 @@ def first_entry(source: Source, reading: Reading) -> Entry:
     return next(entries(source.files[0], Reading(reading.options)))
 
 
+def stated_level(source: Source, reading: Reading) -> str | None:
+    """Return the level that a set's card or its own metadata names."""
+    name = source.card and source.card.get("level", str)
+    return find_level(name).name if name else first_entry(source, reading).header.level
+
+
 def provenance(source: Source, reading: Reading) -> tuple[Level, str | None]:
     """Return the set's level, and the engine that made its references."""
     first = first_entry(source, reading)

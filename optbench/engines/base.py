@@ -91,6 +91,7 @@ class Traits:
     outside_code: bool = False  # it may read bonds, raise anything, and change unseen
     dear_forces: bool = False  # they cost much more than an energy
     worth_caching: bool = False
+    trainable: bool = False  # by `finetune`
     # Of an engine that computes a level of theory:
     level: str | None = None  # unless its settings name another
     error_kcal: float = 0.0  # against other programs' references; see docs/oracles.md

@@ -29,6 +29,7 @@ _LATER_COLUMNS = [
     "n_strain_failed", "n_covered", "n_without_tfd", "n_dde", "n_dde_alone", "n_dde_no_energy",
     "n_dde_no_zero", "n_not_minima",
     *(name + end for name in METRICS if name not in PAPER_METRICS for end in ("", "_low", "_high")),
+    "n_tuned_on",
 ]  # fmt: skip
 
 
@@ -65,6 +66,7 @@ def to_csv(report: Report) -> str:
                 "oracle": run.oracle.engine if run.oracle else None,
                 "complete": run.complete,
                 "doubts": " ".join(run.doubts),
+                "n_tuned_on": len(run.tuned_on),
             }
             failures = (
                 f"{v.outcome.conformer.id}: {v.failure if v.raised else v.reason}"
@@ -117,6 +119,7 @@ def _run(entry: Entry, group: Group, by: str | None) -> dict[str, Any]:
         "precision": run.precision,
         "strain": run.strain,
         "minima": run.minima,
+        "tuned_on": run.tuned_on,
         **_figures(entry),
         "provenance": {
             "calculator": asdict(run.calculator),

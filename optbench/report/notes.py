@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 from optbench.metrics.drift import LARGEST_FORCE
 from optbench.report.summary import Entry, Group, Report, counted
+from optbench.runs.leakage import flattery
 from optbench.units import BOHR, HARTREE, KCAL_PER_MOL
 
 _HARMLESS = ("optbench", "python", "device")  # among a run's versions
@@ -40,6 +41,7 @@ def incompleteness(entry: Entry) -> str | None:
 def warnings_of(group: Group) -> list[str]:
     """Return a sentence for each incomplete run, and for each doubt about one."""
     doubts = [f"{entry.label}: {doubt}" for entry in group.entries for doubt in entry.run.doubts]
+    doubts += [flattery(e.label, e.run.tuned_on) for e in group.entries if e.run.tuned_on]
     if number := group.entries[0].counts["n_not_minima"]:
         doubts.append(
             f"This set does not hold minima: the stored forces on {number:,} of its "

@@ -166,7 +166,7 @@ def score(
             mode = strain or ledger.entry.get("strain")
             plan = Plan(data, ledger.protocol, engine, own or part, precision, strain=mode)
             job = ledger.job if part and not own else ledger.job_id  # a shard has its own store
-            calculator = Calculator(job, ledger.entry["label"])
+            calculator = Calculator(job, ledger.entry["label"], tuned_on=ledger.tuned_on)
             out = place.resolve().parent if own else place
             for done in execute([calculator], plan, out, resources):
                 runs[done.id, plan.shard] = done

@@ -47,6 +47,7 @@ class Calculator:
     label: Body  # its name and level, and what followed --calc
     spec: EngineSpec | None = None
     probe: Probe | None = None
+    tuned_on: tuple[str, ...] = ()  # the conformers of molecules that it was fine-tuned on
 
     @property
     def on_cpu(self) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,6 +17,7 @@ from optbench.relax import optimizers
 from optbench.runs.desk import Desk
 from optbench.runs.driver import Calculator, Plan, Workshop, drive
 from optbench.runs.examining import examine
+from optbench.runs.leakage import flattery, tuned_on
 from optbench.runs.oracle import oracle_info
 from optbench.store import catalog
 from optbench.store.ledger import TERMINAL, Ledger
@@ -38,12 +40,18 @@ def execute(
     plan: Plan,
     out: Path,
     resources: Resources,
+    borrowed: Workshop | None = None,
 ) -> list[Run]:
     """Run calculators one after another, once all of them are known to load."""
     _check_precision(plan)
     _check_strain(plan)
     folder = out / plan.shard.folder if plan.shard else out
-    with writing(folder) as store, Workshop(resources, plan.oracle) as workshop:
+    with (
+        writing(folder) as store,
+        contextlib.nullcontext(borrowed)
+        if borrowed
+        else Workshop(resources, plan.oracle) as workshop,
+    ):
         oracle = None
         if plan.oracle:
             pool = workshop.cluster or workshop.local
@@ -54,6 +62,8 @@ def execute(
         for job_id, calculator in jobs.items():
             label = calculator.label
             ledger = catalog.enter_run(store, job_id, label, plan.data, oracle, plan.shard)
+            if calculator.tuned_on:
+                ledger.update_entry(tuned_on=list(calculator.tuned_on))
             if plan.shard and (out / STORE_NAME).exists():
                 with Store(out) as parent:
                     catalog.adopt(ledger, parent, plan.data)
@@ -96,7 +106,11 @@ def _identify(
     found = examine(pool, given, protocol, plan.data.conformers, Log(store.path.parent))
     job = catalog.describe_job(given, found.evidence, plan.data.info, protocol)
     label = {"name": given.name, "spec": given.text, "level": given.level}
-    return Calculator(job, label, found.spec, found.probe)
+    seen = tuned_on(given)
+    ids = tuple(conformer.id for conformer in plan.data.conformers if seen(conformer.start))
+    if ids:
+        say(f"Warning: {flattery(given.name, ids)}")
+    return Calculator(job, label, found.spec, found.probe, ids)
 
 
 def _stand_in(absent: Absent, plan: Plan, out: Path, store: Store) -> Calculator:

@@ -80,6 +80,7 @@ def _joined(parts: list[Part], everything: list[Part]) -> Run:
         versions=merged_versions(*(run.versions for run in runs)),
         missing_shards=tuple(f"{number}/{total}" for number in absent),
         doubts=tuple(dict.fromkeys(doubts)),
+        tuned_on=max((run.tuned_on for run in runs), key=len),
     )
 
 

@@ -82,6 +82,11 @@ class Ledger:
         }
         self.faults: dict[str, str] = store.read("fault", run_id)
 
+    @property
+    def tuned_on(self) -> tuple[str, ...]:
+        """The conformers of molecules that the calculator was fine-tuned on."""
+        return tuple(self.entry.get("tuned_on", ()))
+
     def _stored_conformers(self) -> list[Conformer]:
         stored = conformers_of(self.store, scope_of(self.job))
         if not stored.keys() >= set(self.entry["conformers"]):
@@ -241,4 +246,5 @@ class Ledger:
             precision=precision if scored else None,
             skipped=self.skipped,
             strain=self.entry.get("strain") if scored else None,
+            tuned_on=self.tuned_on,
         )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from optbench.engines.base import Engine, EngineSpec, Hardware, Traits, from_pip
 
-TRAITS = Traits(from_pip("torch"), uses_device=lambda spec: True, slow_to_load=True)
+TRAITS = Traits(from_pip("torch"), uses_device=lambda spec: True, slow_to_load=True, trainable=True)
 
 
 def create(spec: EngineSpec, hardware: Hardware) -> Engine:

@@ -74,7 +74,7 @@ def with_card_facts(spec: EngineSpec) -> EngineSpec:
 
 
 def write_checkpoint(
-    source: Path, output: Path, storages: Mapping[str, bytes], record: Mapping[str, Any] | None
+    source: Path, output: Path, storages: Mapping[str, bytearray], record: Mapping[str, Any] | None
 ) -> None:
     """Copy a checkpoint, but for these members and its record. It appears whole or not at all."""
     with (

@@ -1,0 +1,1 @@
+"""Mending a network: choosing geometries to label, and training on them."""

@@ -1,0 +1,51 @@
+"""Ordinary drug-like molecules, on which a network is held to its own earlier answers.
+
+Each is two end groups on a linker. The parts are common ones, which a network for drugs knows
+well. On rare groups its answers may be what the labels are there to correct.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from rdkit.Chem import rdForceFieldHelpers
+
+from optbench.chem.bond_orders import from_smiles
+from optbench.chem.embedding import embed
+from optbench.chem.molecule import to_mol
+from optbench.conformer import Geometry
+
+# Each is attached by its first atom.
+_ENDS = """
+    C CC C(C)C C(C)(C)C CCO CCOC CC=C CC#N CC(N)=O CC(F)(F)F CC(=O)OC C1CC1 C1CCCC1 C1CCCCC1
+    C1CCOCC1 CC1CCCO1 C1CCN(C)CC1 C1CCS(=O)(=O)C1 C1CCC(=O)N1 c1ccccc1 Cc1ccccc1 c1ccc(F)cc1
+    c1ccccc1F c1ccc(Cl)cc1 c1ccccc1Cl c1cccc(Br)c1 c1ccc(OC)cc1 c1cccc(C)c1 c1ccc(O)cc1
+    c1ccc(C#N)cc1 c1cccc(C(F)(F)F)c1 c1ccc(SC)cc1 c1ccc(C(C)=O)cc1 c1ccc(S(N)(=O)=O)cc1
+    c1ccc2OCOc2c1 c1ccccn1 c1cccnc1 c1ccncc1 c1ncccn1 c1cnccn1 c1ccc(N)nc1 c1ccc(=O)[nH]c1
+    c1ccco1 c1cccs1 c1ccc(Br)s1 c1ccc[nH]1 c1nccs1 c1cc(C)on1 c1cnn(C)c1 c1cc(C)[nH]n1 c1nccn1C
+    c1nnc(C)s1 c1nc(C)no1 c1nnnn1C c1ncn[nH]1 Cn1cccn1 Cn1cncn1 c1c[nH]c2ccccc12 c1nc2ccccc2s1
+    c1nc2ccccc2[nH]1 c1ccc2ncccc2c1 c1cn2ccccc2n1 c1cnn2cccnc12
+""".split()  # noqa: SIM905
+# Each is attached by its first atom, and by the last outside a branch.
+_LINKERS = """
+    C(=O)N C(=O)N C(=O)NC CC(=O)N C(=O)N(C) C(=O)NC(C) NC(=O)N NC(=O)CS NC(=O)CO C(=O)NCC C(=O)O
+    OC(=O)N S(=O)(=O)N S(=O)(=O)N(C) S(=O)(=O) O OC SC N NC C(=O) C(O)C C(=O)N2CCN(CC2) N2CCC(CC2)
+    C(=O)N2CCCC2 C(=O)NCC(=O)N c2nc(no2) c2nc(cs2) c2cc(ncn2)N
+""".split()  # noqa: SIM905
+
+
+def anchor(seed: int, number: int) -> Geometry | None:
+    """Return a geometry as ETKDG makes it or, for every other number, as MMFF relaxes that."""
+    random = np.random.default_rng([seed, number, 1])
+    first, last = random.choice(_ENDS, 2)
+    # Ring closure 9 joins the first end, which is written last, to the linker's first atom.
+    smiles = f"{_opened(random.choice(_LINKERS))}{last.replace('2', '3')}.{_opened(first)}"
+    for geometry in embed(from_smiles(smiles), int(random.integers(2**30))):
+        if number % 2 and (mol := to_mol(geometry)):
+            rdForceFieldHelpers.MMFFOptimizeMolecule(mol, maxIters=100)
+            return geometry.moved_to(mol.GetConformer().GetPositions())
+        return geometry
+    return None
+
+
+def _opened(part: str) -> str:
+    return f"{part[0]}9{part[1:]}"

@@ -1,0 +1,117 @@
+"""`finetune`, from the user's words to a request."""
+
+from __future__ import annotations
+
+import math
+import os
+import shlex
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from optbench.conformer import SetInfo
+from optbench.datasets.options import ReadOptions
+from optbench.engines.base import EngineSpec
+from optbench.engines.registry import traits
+from optbench.engines.specs import resolve
+from optbench.errors import InputError, check_positive
+from optbench.files import Name
+from optbench.finetune.material import read_data, read_replay
+from optbench.finetune.tuning import Request, tune
+from optbench.levels import DEFAULT_LEVEL, Level, find_level
+from optbench.runs.oracle import choose_oracle
+from optbench.workers.resources import Resources
+
+
+def finetune(
+    calc: Name,
+    data: Name,
+    output: Name,
+    labels: int,
+    *,
+    replay: Name | None = None,
+    seed: int = 0,
+    holdout: int | None = None,
+    rounds: int | None = None,
+    updates: int | None = None,
+    learning_rate: float | None = None,
+    format: str = "json",
+    trajectories: Name | None = None,
+    oracle: str | None = None,
+    limit: int | None = None,
+    device: str = "auto",
+    workers: int | None = None,
+    scheduler: str | None = None,
+    batch_atoms: int | None = None,
+    timeout: float | None = None,
+    no_cache: bool = False,
+    level: str | None = None,
+    energy_unit: str | None = None,
+    length_unit: str | None = None,
+    charge: int | None = None,
+    smiles_column: str | None = None,
+    encoding: str | None = None,
+    multiplicity: int | None = None,
+    skip_invalid: bool = False,
+) -> dict[str, Any]:
+    """Train a network where it goes wrong, and return the keys of docs/finetuning.md. It resumes.
+
+    >>> worse = optbench.finetune("model.ckpt", "molecules.smi", "tuned.ckpt", labels=2)["worse"]
+
+    Args:
+        calc: A checkpoint: its path, its card, or its name from `list`.
+        data: The molecules to learn from. Any forces that come with them are free labels.
+        output: The tuned checkpoint. Its labels go beside it, in STEM_labels.db.
+        labels: The DFT gradients to spend on training.
+        replay: A labelled set to mix in, so that the network does not forget.
+        seed: For the held-out molecules, new starts, the anchors and the batches.
+        holdout: Molecules to judge the result on. By default, a fifth.
+        rounds: Of relaxing, labelling and training. By default, half the root of `labels`.
+        updates: Of the weights, over all rounds. By default, 15 for each label.
+        learning_rate: Adam's, at its peak.
+        format: How the command prints the result. It changes nothing here.
+        level: That the network was trained at, if no card says. By default, ∇²DFT's.
+        oracle: "pyscf", "psi4" or "xtb". By default, the first that computes the level.
+        trajectories, limit, device, workers, scheduler, batch_atoms, timeout: As for `run`.
+        no_cache, energy_unit, length_unit, charge, smiles_column, encoding: As for `run`.
+        multiplicity, skip_invalid: As for `run`.
+    """
+    options, resources = ReadOptions().with_flags(locals()), Resources.among(locals())
+    given = {"rounds": rounds, "updates": updates, "learning_rate": learning_rate}
+    chosen = {name: value for name, value in given.items() if value is not None}
+    check_positive(limit=limit, **chosen)
+    for name, value in {"labels": labels, "seed": seed, "holdout": holdout or 0, **chosen}.items():
+        whole = isinstance(value, int) and value >= 0
+        if not (math.isfinite(value) if name == "learning_rate" else whole):
+            raise InputError(f"`{name}` cannot be {value!r}. See `optbench finetune --help`.")
+    spec = _network(os.fspath(calc), os.fspath(data))
+    theory = _level_of(spec, options.level)
+    engine = choose_oracle(SetInfo("", "", theory.name), oracle, here=scheduler is None)
+    if engine is None:
+        raise InputError("Fine-tuning needs an oracle. Drop --oracle none.")
+    found, free = read_data(data, trajectories, limit, options, theory)
+    replayed = read_replay(replay, skip_invalid, theory, seed)
+    spec = replace(spec, level=theory.name)
+    request = Request(spec, found, free, replayed, engine, labels, seed, holdout, chosen)
+    return tune(request, Path(output), resources)
+
+
+def _network(calc: str, data: str) -> EngineSpec:
+    spec = resolve(calc)
+    if not traits(spec.engine).trainable:
+        raise InputError(
+            f"{spec.name} is not a checkpoint of a network that optbench can train. To label its "
+            "terminal geometries for a trainer of your own:\n"
+            f"  optbench run --calc {shlex.quote(calc)} --data {shlex.quote(data)} --oracle none\n"
+            "  optbench export --dft-forces --output labels.db"
+        )
+    return spec
+
+
+def _level_of(spec: EngineSpec, asked: str | None) -> Level:
+    if spec.level and asked and asked != spec.level:
+        raise InputError(
+            f"{spec.name} was trained at {spec.level}, and labels must be at that level. Drop "
+            "--level, or correct the `level` of its card."
+        )
+    return find_level(spec.level or asked or DEFAULT_LEVEL)

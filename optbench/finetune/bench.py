@@ -1,0 +1,133 @@
+"""The network's side of the work, on this machine's workers."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from optbench import machine
+from optbench.conformer import Conformer, Geometry
+from optbench.engines.base import EngineSpec, Failure, Result
+from optbench.engines.registry import traits
+from optbench.errors import MachineError
+from optbench.finetune import tasks
+from optbench.finetune.choosing import Finding, Visit
+from optbench.finetune.schedule import Example, Schedule
+from optbench.log import Log
+from optbench.progress import Progress
+from optbench.workers.pool import Pool
+from optbench.workers.probe import fit_pool
+from optbench.workers.sandbox import Job
+from optbench.workers.stage import Stage
+
+TRAINING = "Training"
+_JOBS_PER_WORKER = 8
+
+
+class _Needed(Stage[int]):
+    """A stage whose every piece is needed: with one missing, a resumed command would differ."""
+
+    def give_up(self, key: int, fault: MachineError) -> None:
+        self._note(f"{self.title}: {fault}", fault)
+        raise MachineError(
+            f"{self.title} failed: {fault}. See {self.log.path if self.log else 'the log'}, mend "
+            "the cause, and run the same command again to resume."
+        )
+
+
+class Bench:
+    """Runs any checkpoint of the input's architecture."""
+
+    def __init__(
+        self, pool: Pool, spec: EngineSpec, sample: Geometry, progress: Progress, log: Log
+    ) -> None:
+        self._pool, self._progress, self._log = pool, progress, log
+        self._timeout = traits(spec.engine).timeout
+        self.probe = fit_pool(pool, spec, sample, pool.resources.device)
+
+    def predict(self, spec: EngineSpec, geometries: Sequence[Geometry]) -> list[Result | Failure]:
+        """Return a network's answers."""
+        return self._each(None, tasks.predict, geometries, spec)
+
+    def refusals(self, spec: EngineSpec, conformers: Sequence[Conformer]) -> dict[Conformer, str]:
+        """Return why a network cannot treat some conformers. One of each kind is tried."""
+        kinds = defaultdict(list)
+        for each in conformers:
+            start = each.start
+            kinds[frozenset(start.numbers.tolist()), start.charge, start.multiplicity].append(each)
+        tried = [min((each.start for each in kind), key=len) for kind in kinds.values()]
+        answers = zip(kinds.values(), self.predict(spec, tried), strict=True)
+        return {c: a.reason for kind, a in answers if isinstance(a, Failure) for c in kind}
+
+    def anchors(self, spec: EngineSpec, seed: int, count: int) -> list[Example]:
+        """Return those of so many anchors that the network covers, with its answers."""
+        found = self._each("Making anchors", tasks.anchors, range(count), spec, seed)
+        return [example for example in found if example is not None]
+
+    def explore(self, spec: EngineSpec, visits: list[Visit], schedule: Schedule) -> list[Finding]:
+        """Relax with a network, and return what each path offers."""
+        batch_atoms = self._pool.resources.batch_atoms or self.probe.batch_atoms
+        return self._each("Relaxing", tasks.explore, visits, spec, schedule.picker, batch_atoms)
+
+    def train(
+        self,
+        spec: EngineSpec,
+        schedule: Schedule,
+        number: int,
+        labels: Sequence[Sequence[Example]],
+        rehearsed: Sequence[Sequence[Example]],
+    ) -> tuple[tasks.Trained, int]:
+        """Return a round's weights, and how many of its updates had a loss that was not finite."""
+        on_cpu = self.probe.devices == ("cpu",)
+        cores = (self._pool.resources.workers or machine.usable_cores()) if on_cpu else 1
+        arguments = spec, schedule, number, labels, rehearsed, cores, machine.usable_memory()
+        job, progress = Job(tasks.train, arguments, self._timeout), self._progress
+        items: list[Any] = []
+
+        class Training(_Needed):
+            def job(self, keys: Sequence[int]) -> Job:
+                items.clear()
+                progress.start(TRAINING, schedule.updates, schedule.updates_before(number))
+                return job
+
+            def take(self, keys: Sequence[int], item: bool | tasks.Trained) -> None:
+                items.append(item)
+                if isinstance(item, bool):
+                    progress.advance(TRAINING)
+
+        self._finish(Training(self._pool, TRAINING, None, self._log), [[0]])
+        return items[-1], items.count(False)
+
+    def _each(
+        self,
+        title: str | None,
+        function: Callable[..., Iterator[Any]],
+        inputs: Sequence[Any],
+        *arguments: object,
+    ) -> list[Any]:
+        """Return a task's result for each input. With a title it has a bar."""
+        results: dict[int, Any] = {}
+        timeout = self._timeout
+
+        class Each(_Needed):
+            def job(self, keys: Sequence[int]) -> Job:
+                return Job(function, ([inputs[key] for key in keys], *arguments), timeout)
+
+            def take(self, keys: Sequence[int], item: tuple[int, Any]) -> None:
+                results[keys[item[0]]] = item[1]
+                self.settle(keys[item[0]])
+
+        if title and inputs:
+            self._progress.start(title, len(inputs))
+        stage = Each(
+            self._pool, title or "Predicting", self._progress if title else None, self._log
+        )
+        jobs = self._pool.backend.capacity() * (1 if self.probe.batch_atoms else _JOBS_PER_WORKER)
+        self._finish(stage, [range(len(inputs))[first::jobs] for first in range(jobs)])
+        return [results[key] for key in range(len(inputs))]
+
+    def _finish(self, stage: Stage[int], jobs: Sequence[Sequence[int]]) -> None:
+        self._pool.resize(self.probe.memory_bytes, self.probe.devices)  # the oracle shares it
+        stage.source = filter(None, jobs)
+        stage.finish()

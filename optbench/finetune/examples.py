@@ -1,0 +1,86 @@
+"""Labels as a network should predict them, and how far it is from doing so."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from optbench.conformer import Conformer
+from optbench.engines.base import EnergyZero, EngineSpec, Result
+from optbench.finetune.bench import Bench
+from optbench.finetune.schedule import Example
+from optbench.levels import Level
+from optbench.progress import say
+
+_OTHER_ZERO = 1.0  # eV for each atom. A trained network is within 0.05
+_SAMPLE = 16
+
+
+@dataclass
+class Zero:
+    """A network's zero of energy. Where a total cannot be put on it, only forces are learned."""
+
+    level: Level
+    kind: EnergyZero
+    note: str | None = None  # why energies are left out
+    _checked: bool = False
+
+    def examples(self, labelled: Sequence[Conformer]) -> list[Example]:
+        """Return labelled conformers, whose energies are totals, for training."""
+        return [
+            Example(c.start, self._energy(c), c.forces) for c in labelled if c.forces is not None
+        ]
+
+    def check(self, bench: Bench, spec: EngineSpec, labelled: Sequence[Conformer]) -> None:
+        """Give energies up if the untuned network is far from the first labels that come."""
+        if self._checked or not labelled:
+            return
+        self._checked = True
+        sample = self.examples(labelled[:: len(labelled) // _SAMPLE + 1])
+        answers = bench.predict(spec, [each.geometry for each in sample])
+        errors = [
+            abs(answer.energy - each.energy) / len(each.geometry)
+            for each, answer in zip(sample, answers, strict=True)
+            if isinstance(answer, Result) and each.energy is not None
+        ]
+        if errors and (error := np.median(errors)) > _OTHER_ZERO:
+            self.kind = "own"
+            self._say(
+                f"{spec.name} is {error:.3g} eV an atom from the labels' energies, so it learns "
+                "from forces alone. If it was trained with another `energy_zero`, `energy_unit` "
+                "or `level`, say so in a card, and tune that."
+            )
+
+    def _energy(self, conformer: Conformer) -> float | None:
+        if conformer.energy is None or self.kind == "total":
+            return conformer.energy
+        if self.kind == "own":
+            self._say("The network has its own zero of energy, so it learns from forces alone.")
+            return None
+        if (reference := self.level.reference_energy(conformer.start.numbers)) is None:
+            self._say(
+                f"{self.level.name} lacks the references for the formation energy of "
+                f"{conformer.id}. From such molecules the network learns forces alone."
+            )
+            return None
+        return conformer.energy - reference
+
+    def _say(self, note: str) -> None:
+        if self.note is None:
+            self.note = note
+            say(note)
+
+
+def force_error(bench: Bench, spec: EngineSpec, examples: Sequence[Example]) -> float | None:
+    """Return the mean absolute error of a force component in eV/Å, or None if there is none.
+
+    Where the network gives no answer, the whole force counts as its error.
+    """
+    answers = bench.predict(spec, [each.geometry for each in examples])
+    errors = [
+        np.abs(each.forces - getattr(answer, "forces", 0.0))
+        for each, answer in zip(examples, answers, strict=True)
+    ]
+    return float(np.vstack(errors).mean()) if errors else None

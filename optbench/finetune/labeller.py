@@ -1,0 +1,88 @@
+"""The oracle's side of the work: labels, a check of a set's own, and the file that keeps them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+
+from optbench.build.layout import Energies, new_database
+from optbench.build.sets import identify
+from optbench.conformer import Conformer, Geometry, SetInfo
+from optbench.engines.base import Failure, Result
+from optbench.errors import InputError
+from optbench.export.isomers import with_own_ids
+from optbench.finetune.material import Rows
+from optbench.finetune.notebook import Notebook
+from optbench.progress import Progress, say
+from optbench.runs.labelling import Labelling
+from optbench.runs.oracle import check_start, grid_doubt, oracle_info, pinned_spec
+from optbench.workers.pool import Pool
+
+_SAME_FORCES = 0.1  # eV/Å in any component; two programs at one level differ by 0.01
+
+
+class Labeller:
+    """Asks the oracle only for what neither the notebook nor the cache has."""
+
+    def __init__(
+        self, pool: Pool, engine: str, level: str, notebook: Notebook, progress: Progress
+    ) -> None:
+        self._pool, self._notebook, self._progress = pool, notebook, progress
+        self.info = oracle_info(engine, level, pool)
+        self._spec = pinned_spec(self.info)
+
+    def label(
+        self, geometries: Sequence[Geometry], title: str, total: int | None = None, done: int = 0
+    ) -> list[Result | Failure]:
+        """Return an answer for each. The bar counts to `total`, of which `done` came before."""
+        notebook, spec = self._notebook, self._spec
+        known = {g: answer for g in geometries if (answer := notebook.label(spec, g))}
+        stage = Labelling(self._pool, spec, title, self._progress, notebook.log)
+        stage.on_answer = lambda geometry, answer: notebook.put_label(spec, geometry, answer)
+        return stage.run(geometries, known, total, done)
+
+    def confirm(self, rows: Rows, advice: str) -> None:
+        """Stop unless the oracle reproduces the cheapest row of a set that states no level."""
+        if rows.level_stated or not rows.conformers:
+            return
+        row = min(rows.conformers, key=lambda each: int(each.start.numbers.sum()))
+        (answer,) = self.label([row.start], f"Checking {rows.name}")
+        if isinstance(answer, Failure):
+            say(f"The labels of {rows.name} are unchecked: for {row.id}, {answer.reason}.")
+            return
+        try:
+            if row.energy is not None:
+                doubt = grid_doubt(row, SetInfo(rows.name, "", self.info.level), self.info)
+                check_start(row, answer.energy, self.info, doubt)
+        except InputError as error:
+            raise InputError(f"{rows.name}: {error} {advice}") from None
+        assert row.forces is not None and answer.forces is not None
+        if (apart := np.abs(row.forces - answer.forces).max()) > _SAME_FORCES:
+            opposite = np.abs(row.forces + answer.forces).max() <= _SAME_FORCES
+            cause = "are gradients" if opposite else "have another unit or level"
+            raise InputError(
+                f"The forces of {row.id} in {rows.name} are up to {apart:.2f} eV/Å from those of "
+                f"{self.info.engine} at {self.info.level}. It seems that they {cause}. {advice}"
+            )
+
+
+def labels_file(output: Path) -> Path:
+    """Return where the labels of a tuned checkpoint are kept."""
+    return output.with_name(f"{output.stem}_labels.db")
+
+
+def write_labels(
+    path: Path, labels: Sequence[Conformer], energies: Energies, metadata: Mapping[str, object]
+) -> None:
+    """Write labelled geometries in the layout of ∇²DFT's training files."""
+    with new_database(path, metadata) as rows:
+        plain = [replace(label, id=label.molecule) for label in with_own_ids(list(labels))]
+        for row, label in zip(identify(plain), labels, strict=True):
+            assert label.energy is not None and label.forces is not None
+            data = energies.labels(row.geometry, label.energy, label.forces)
+            atoms = Atoms(row.geometry.numbers, row.geometry.positions)
+            rows.add(atoms, {**row.keys, **row.identity}, data)

@@ -1,0 +1,207 @@
+"""What a network learns from: a set's starts, the labels that come with it, and a replayed set."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from optbench.build.layout import our_metadata
+from optbench.build.sets import trajectories_of
+from optbench.chem.bond_orders import graph_of
+from optbench.conformer import Conformer, ConformerSet, Geometry
+from optbench.datasets.entry import Reading
+from optbench.datasets.load import load_set
+from optbench.datasets.options import IGNORE, ReadOptions
+from optbench.datasets.sources import Source, content_hash, find_source
+from optbench.datasets.stream import Stream, stated_level
+from optbench.errors import InputError
+from optbench.files import Name, digest
+from optbench.levels import Level
+from optbench.progress import say
+
+_MOST_REPLAYED = 20_000
+_MOST_HELD_OUT = 20  # molecules, unless more are asked for
+_MOST_HELD_ROWS = 200
+_ONE_IN = 5  # molecules is held out
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Geometries with forces at the model's level, and perhaps energies."""
+
+    name: str
+    sha256: str
+    conformers: tuple[Conformer, ...]
+    level_stated: bool  # if not, the oracle is asked to confirm it
+
+
+@dataclass(frozen=True)
+class Material:
+    """The data, split by molecule. A molecule is its graph, whatever its name or isomer."""
+
+    molecules: dict[str, list[Conformer]]  # the starts to train on
+    free: Rows  # their stored labels
+    replay: Rows
+    held_out: list[Conformer]  # one start of each molecule
+    held_rows: Rows  # of the replayed set
+    notes: list[str]  # on what was left out
+
+    def graphs(self) -> set[str]:
+        """Return the molecules that are trained on whatever the rounds choose."""
+        ids = {each.id for each in self.free.conformers}
+        own = {key for key, starts in self.molecules.items() if ids & {s.id for s in starts}}
+        return own | {graph_of(each.start) for each in self.replay.conformers}
+
+
+def read_data(
+    data: Name, trajectories: Name | None, limit: int | None, options: ReadOptions, level: Level
+) -> tuple[ConformerSet, Rows]:
+    """Return a set, and the labels that its starts and its paths have."""
+    text, options = os.fspath(data), replace(options, level=level.name)
+    source = find_source(text, Reading(options))
+    stated = stated_level(source, Reading(options))
+    if stated not in (None, level.name):
+        say(
+            f"{source.name} is at {stated} and the model at {level.name}: only its starts are used."
+        )
+        options = replace(options, energy_unit=IGNORE)
+    usable = options.energy_unit != IGNORE
+    paths = (Path(trajectories) if trajectories else _paths_of(source)) if usable else None
+    found = load_set(text, trajectories=paths, limit=limit, options=options, with_paths=usable)
+    for note in found.notes:
+        say(note)
+    starts = {conformer.id: conformer for conformer in found.conformers}
+    rows = [each for each in found.conformers if each.forces is not None]
+    if paths:
+        for frame in _labelled(find_source(str(paths), Reading(options)), options, level):
+            own = starts.get(frame.id)
+            if own and (own.forces is None or not _coincide(own.start, frame.start)):
+                rows.append(frame)
+    return found, Rows(source.name, found.info.sha256, tuple(rows), stated is not None)
+
+
+def read_replay(replay: Name | None, skip_invalid: bool, level: Level, seed: int) -> Rows:
+    """Return a set's labelled rows, or a random sample of a large one."""
+    if replay is None:
+        return Rows("", "", (), True)
+    options = ReadOptions(skip_invalid=skip_invalid)
+    source = find_source(os.fspath(replay), Reading(options, say))
+    if (stated := stated_level(source, Reading(options))) not in (None, level.name):
+        raise InputError(
+            f"{source.name} is at {stated}, and the model at {level.name}. Replay a set at the "
+            "model's level, or drop --replay."
+        )
+    random, kept = np.random.default_rng([seed, 3]), list[Conformer]()
+    for count, row in enumerate(_labelled(source, options, level, say), 1):
+        if count <= _MOST_REPLAYED:
+            kept.append(row)
+        elif (place := random.integers(count)) < _MOST_REPLAYED:
+            kept[place] = row
+    if not kept:
+        raise InputError(
+            f"{source.name} has no forces to replay. Give --replay a labelled set, such as the "
+            "network's training data, or drop it."
+        )
+    sha256 = digest([content_hash(file) for file in source.files])
+    return Rows(source.name, sha256, tuple(kept), stated is not None)
+
+
+def _paths_of(source: Source) -> Path | None:
+    """Return the card's file of paths, or the one that was built together with the set."""
+    if found := source.trajectories():
+        return found
+    build = None if source.is_folder else our_metadata(source.path).get("build")
+    beside = trajectories_of(source.path) if build else None
+    return beside if beside and our_metadata(beside).get("build") == build else None
+
+
+def _labelled(
+    source: Source, options: ReadOptions, level: Level, on_note: Callable[[str], None] | None = None
+) -> Iterator[Conformer]:
+    reading = Reading(options, on_note)
+    for row in Stream(source, reading, level, with_bonds=False, embed=False, distinct=False).read():
+        if isinstance(row, Conformer) and row.forces is not None:
+            yield row
+
+
+def _coincide(one: Geometry, other: Geometry) -> bool:
+    return len(one) == len(other) and np.allclose(one.positions, other.positions, 0, 1e-6)
+
+
+def split(
+    data: ConformerSet,
+    free: Rows,
+    replay: Rows,
+    refused: Mapping[Conformer, str],
+    *,
+    labels: int,
+    holdout: int | None,
+    seed: int,
+    seen: Callable[[Geometry], bool],
+) -> Material:
+    """Hold molecules out of the data and the replayed set, first those not `seen` before."""
+    starts, left_out = _covered(data.info.name, data.conformers, refused)
+    rows, not_replayed = _covered(replay.name, replay.conformers, refused)
+
+    def shuffled(groups: dict[str, list[Conformer]]) -> list[str]:
+        return sorted(groups, key=lambda key: (seen(groups[key][0].start), digest([seed, key])))
+
+    molecules = _by_molecule(starts)
+    if holdout is None:
+        affordable = min(max(2, (labels + len(free.conformers)) // 10), _MOST_HELD_OUT)
+        holdout = min(math.ceil(len(molecules) / _ONE_IN), affordable, len(molecules) - 1)
+    if holdout >= len(molecules):
+        raise InputError(
+            f"--holdout {holdout} leaves none of the {len(molecules)} molecules of "
+            f"{data.info.name} to train on. Hold fewer out."
+        )
+    held = {key: molecules.pop(key)[0] for key in shuffled(molecules)[:holdout]}
+    ids = {conformer.id for group in molecules.values() for conformer in group}
+
+    replayed = {key: group for key, group in _by_molecule(rows).items() if key not in held}
+    apart = [key for key in shuffled(replayed) if key not in molecules]
+    count = min(math.ceil(len(replayed) / _ONE_IN), len(replayed) - 1, _MOST_HELD_ROWS)
+    held_rows = [row for key in apart[: max(0, count)] for row in replayed.pop(key)]
+    free = replace(free, conformers=tuple(row for row in free.conformers if row.id in ids))
+    if not labels and not free.conformers:
+        raise InputError(
+            f"{data.info.name} has no forces at {data.info.level} to train on. Give --labels above "
+            "0, or a set from `optbench dataset build`."
+        )
+    return Material(
+        molecules,
+        free,
+        replace(replay, conformers=tuple(row for group in replayed.values() for row in group)),
+        list(held.values()),
+        replace(replay, conformers=tuple(held_rows[:: len(held_rows) // _MOST_HELD_ROWS + 1])),
+        [*left_out, *not_replayed],
+    )
+
+
+def _covered(
+    name: str, conformers: Sequence[Conformer], refused: Mapping[Conformer, str]
+) -> tuple[list[Conformer], list[str]]:
+    """Return the conformers that the network treats, and a note on any others."""
+    if not (lost := [each for each in conformers if each in refused]):
+        return list(conformers), []
+    example = f"such as {lost[0].id}: {refused[lost[0]]}."
+    if len(lost) == len(conformers):
+        raise InputError(
+            f"The network treats no molecule of {name}, {example} To teach it other elements, list "
+            "them under `elements` in a card."
+        )
+    say(note := f"Left out {len(lost):,} of {len(conformers):,} records of {name}, {example}")
+    return [each for each in conformers if each not in refused], [note]
+
+
+def _by_molecule(conformers: Sequence[Conformer]) -> dict[str, list[Conformer]]:
+    groups = defaultdict(list)
+    for conformer in conformers:
+        groups[graph_of(conformer.start)].append(conformer)
+    return dict(groups)

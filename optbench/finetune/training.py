@@ -1,0 +1,121 @@
+"""Adam on energies and forces, for one round."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from optbench.engines.base import GIB
+from optbench.engines.neural.learner import Learner
+from optbench.finetune.schedule import Example, Schedule
+
+_WARM_UP = 0.05  # of a round's updates
+_LARGEST_GRADIENT = 1.0
+_PASS_BYTES = GIB
+_WITNESSES = 16  # labels whose loss shows whether a round went astray
+_ASTRAY = 2.0  # times the loss that they had
+
+
+class Trainer:
+    """An update is split into passes by a rule that ignores the machine, and each pass has one
+    thread. The weights are therefore the same to the bit on any number of cores."""
+
+    def __init__(self, learner: Learner, schedule: Schedule, cores: int, memory: int) -> None:
+        self._learner, self._schedule = learner, schedule
+        self._cores, self._memory = cores, memory
+
+    def run(
+        self,
+        number: int,
+        labels: Sequence[Sequence[Example]],
+        rehearsed: Sequence[Sequence[Example]],
+    ) -> Generator[bool, None, bool]:
+        """Yield after each update whether its loss was finite. Return whether the weights are fit.
+
+        A batch draws equally on each list of `labels`, and on each of `rehearsed`.
+        """
+        schedule, parameters = self._schedule, self._learner.parameters
+        random = np.random.default_rng([schedule.seed, number, 2])
+        updates = schedule.updates_before(number + 1) - schedule.updates_before(number)
+        size = min(schedule.batch, max(map(len, labels)))
+        new, old = _drawn(labels, random), _drawn(rehearsed, random)
+        sources = [new] * size + [old] * (math.ceil(schedule.rehearsed * size) if rehearsed else 0)
+        witnesses = labels[0][:: -(-len(labels[0]) // _WITNESSES)]
+        before = self._mean_loss(witnesses)
+        optimizer, taken = torch.optim.Adam(parameters, foreach=True), 0
+        largest = max(len(each.geometry) for part in (*labels, *rehearsed) for each in part)
+        room = self._memory // max(_PASS_BYTES, self._learner.pass_bytes(largest))
+        with ThreadPoolExecutor(max(1, min(self._cores, room))) as threads:
+            for update in range(updates):
+                batch = [next(source) for source in sources]
+                finite = self._set_gradient(batch, threads)
+                if finite:
+                    optimizer.param_groups[0]["lr"] = schedule.learning_rate * _pace(
+                        update, updates
+                    )
+                    optimizer.step()
+                    taken += 1
+                yield finite
+        whole = all(bool(parameter.isfinite().all()) for parameter in parameters)
+        return whole and 2 * taken > updates and self._mean_loss(witnesses) <= _ASTRAY * before
+
+    def _set_gradient(self, batch: list[Example], threads: ThreadPoolExecutor) -> bool:
+        """Give the parameters the clipped gradient of the mean loss, and say if it is finite."""
+        parameters = self._learner.parameters
+        parts = threads.map(functools.partial(self._gradient, len(batch)), self._passes(batch))
+        totals = functools.reduce(lambda a, b: tuple(map(torch.add, a, b)), parts)
+        for parameter, gradient in zip(parameters, totals, strict=True):
+            parameter.grad = gradient.contiguous()
+        return bool(torch.nn.utils.clip_grad_norm_(parameters, _LARGEST_GRADIENT).isfinite())
+
+    def _passes(self, batch: list[Example]) -> list[list[Example]]:
+        wanted = sum(self._learner.pass_bytes(len(each.geometry)) for each in batch)
+        count = min(len(batch), max(2, -(-wanted // _PASS_BYTES)))
+        by_size = sorted(batch, key=lambda each: len(each.geometry))
+        return [by_size[first::count] for first in range(count)]
+
+    def _gradient(self, batch_size: int, examples: list[Example]) -> tuple[Tensor, ...]:
+        loss = self._loss(examples) / batch_size
+        return torch.autograd.grad(loss, self._learner.parameters, materialize_grads=True)
+
+    def _mean_loss(self, examples: Sequence[Example]) -> float:
+        return sum(float(self._loss([each]).detach()) for each in examples) / len(examples)
+
+    def _loss(self, examples: Sequence[Example]) -> Tensor:
+        """Return the sum over molecules of the mean force error and the weighted energy error."""
+        schedule = self._schedule
+        energies, forces = self._learner.predict([each.geometry for each in examples])
+        sizes = np.array([len(each.forces) for each in examples])
+        by_force = (forces - torch.from_numpy(np.vstack([each.forces for each in examples]))) ** 2
+        wanted = torch.from_numpy(np.array([each.energy for each in examples], dtype=np.float64))
+        known = ~wanted.isnan()
+
+        def softened(squares: Tensor) -> Tensor:
+            return (squares + schedule.knee**2).sqrt() - schedule.knee
+
+        shares = torch.from_numpy(np.repeat(1 / sizes, sizes))
+        energy_loss = softened((energies[known] - wanted[known]) ** 2).sum()
+        return softened(by_force.sum(1)) @ shares + schedule.energy_weight * energy_loss
+
+
+def _drawn(lists: Sequence[Sequence[Example]], random: np.random.Generator) -> Iterator[Example]:
+    """Yield from the lists in turn, going through each in ever new orders."""
+
+    def shuffled(examples: Sequence[Example]) -> Iterator[Example]:
+        while True:
+            yield from (examples[index] for index in random.permutation(len(examples)))
+
+    for examples in zip(*map(shuffled, lists), strict=True):
+        yield from examples
+
+
+def _pace(update: int, updates: int) -> float:
+    """Return the share of the learning rate: a short rise, then a cosine down to 0."""
+    rise = min(1.0, (update + 1) / (_WARM_UP * updates))
+    return rise * (1 + math.cos(math.pi * update / updates)) / 2

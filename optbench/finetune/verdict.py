@@ -1,0 +1,89 @@
+"""Whether tuning helped: the network before and after, on what it did not learn from."""
+
+from __future__ import annotations
+
+import statistics
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from optbench.conformer import Conformer
+from optbench.engines.base import EngineSpec, Result
+from optbench.errors import MachineError
+from optbench.finetune.examples import force_error
+from optbench.finetune.labeller import Labeller
+from optbench.finetune.rounds import Rounds
+from optbench.finetune.schedule import Example
+from optbench.metrics.scores import conformer_figures, judge_run, value
+from optbench.runs.driver import Plan, Workshop
+from optbench.runs.pipeline import execute
+from optbench.units import HARTREE
+
+Figures = dict[str, Any]
+METRICS = ("pct_div", "energy_drop_kcal", "pct_T", "pct_success", "residual_kcal")
+_EACH = ("id", "energy_drop_kcal", "residual_kcal", "diverged", "reason")
+MOST_GROWTH = 1.15  # of a force error
+MOST_DRIFT = 0.001  # Hartree/Å: two thirds of a good network's error, which then grows by a fifth
+_LEAST_LOSS = 0.25  # kcal/mol; less is within what the optimizer's path decides
+
+
+def with_forces(starts: Sequence[Conformer], labeller: Labeller) -> tuple[Conformer, ...]:
+    """Return the starts, with the oracle's labels where they have no forces."""
+    lacking = [each for each in starts if each.forces is None]
+    answers = labeller.label([each.start for each in lacking], "Labelling held-out starts")
+    found = {
+        each: replace(each, energy=each.energy or answer.energy, forces=answer.forces)
+        for each, answer in zip(lacking, answers, strict=True)
+        if isinstance(answer, Result)
+    }
+    return tuple(found.get(each, each) for each in starts)
+
+
+def of_relaxing(spec: EngineSpec, plan: Plan, folder: Path, workshop: Workshop) -> Figures:
+    """Run a network on the held-out starts as `optbench run` would, and return its figures."""
+    verdicts = []
+    if plan.data.conformers:
+        (run,) = execute([spec], plan, folder, workshop.resources, workshop)
+        if not run.complete:
+            raise MachineError(
+                "The machine failed on some held-out molecules. The labels and the training are "
+                "safe: run the same command again to finish."
+            )
+        verdicts = judge_run(run)
+    conformers = [{key: conformer_figures(each)[key] for key in _EACH} for each in verdicts]
+    return {name: value(name, verdicts) for name in METRICS} | {"conformers": conformers}
+
+
+def of_forces(
+    spec: EngineSpec, starts: Sequence[Conformer], anchors: Sequence[Example], rounds: Rounds
+) -> Figures:
+    """Return a network's force errors on the held-out starts, replayed rows and anchors."""
+    parts = {
+        "forces_mae": rounds.zero.examples(starts),
+        "replay_forces_mae": rounds.zero.examples(rounds.material.held_rows.conformers),
+        "drift": anchors,
+    }
+    errors = {key: force_error(rounds.bench, spec, part) for key, part in parts.items()}
+    return {key: error and error / HARTREE for key, error in errors.items()}
+
+
+def setbacks(before: Mapping[str, Any], after: Mapping[str, Any]) -> Iterator[str]:
+    """Yield a sentence for each way in which the network got worse."""
+    pairs = list(zip(before["conformers"], after["conformers"], strict=True))
+    if newly := [new["id"] for old, new in pairs if new["diverged"] and not old["diverged"]]:
+        yield f"It now diverges on {', '.join(newly)}."
+    drops = [(old["energy_drop_kcal"], new["energy_drop_kcal"]) for old, new in pairs]
+    losses = [old - new for old, new in drops if old is not None and new is not None]
+    if losses and (loss := statistics.mean(losses)) > _LEAST_LOSS:
+        yield f"The held-out molecules end {loss:.2f} kcal/mol higher on average."
+    for key, what in (("forces_mae", "starts"), ("replay_forces_mae", "rows of the replayed set")):
+        if before[key] and after[key] > MOST_GROWTH * before[key]:
+            growth = after[key] / before[key]
+            yield f"Its force error on the held-out {what} is {growth:.2f} times what it was."
+    # Where replayed rows show the true error, a drift may as well be a gain.
+    if after["replay_forces_mae"] is None and (after["drift"] or 0) > MOST_DRIFT:
+        yield (
+            f"Its forces on ordinary molecules have moved by {after['drift']:.2e} Hartree/Å, so it "
+            "has probably forgotten some of what it knew. --replay would measure that."
+        )

@@ -1,0 +1,70 @@
+"""The result of `finetune`, for the terminal."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from optbench.finetune.verdict import METRICS
+from optbench.report.columns import ABSENT, COLUMNS, Cell, Sheet
+from optbench.report.summary import counted
+from optbench.report.table import Terminal
+
+_FORCES = {
+    "forces_mae": "force MAE at the starts",
+    "replay_forces_mae": "force MAE on replay's rows",
+    "drift": "force drift on anchors",
+}
+
+
+def print_tuning(result: Mapping[str, Any]) -> None:
+    """Print the figures before and after, what was written, and whether the network got worse."""
+    terminal = Terminal()
+    terminal.sheet(_molecules(result))
+    terminal.sheet(_figures(result))
+    notes = list(result["notes"])
+    if failures := result["failures"]:
+        count = counted(len(failures), "label")
+        notes.append("{} failed, such as one of {id}: {reason}.".format(count, **failures[0]))
+    if skipped := result["skipped"]:
+        count = counted(len(skipped), "record")
+        notes.append(
+            "{} skipped as invalid, such as {place}: {reason}.".format(count, **skipped[0])
+        )
+    for note in notes:
+        terminal.line(note)
+    paid, free = counted(result["n_labels"], "new label"), result["n_free"]
+    terminal.line(
+        f"{result['output']} is {result['calculator']}, tuned at {result['level']} on {paid}"
+        + (f" and {free:,} from {result['data']}." if free else ".")
+        + (f" The new ones are in {result['labels_file']}." if result["labels_file"] else "")
+    )
+    if result["worse"]:
+        terminal.line(f"Warning: the model got worse. {' '.join(result['worse'])}", "yellow")
+
+
+def _molecules(result: Mapping[str, Any]) -> Sheet:
+    def drop(figures: Mapping[str, Any]) -> Cell:
+        gained = figures["energy_drop_kcal"]
+        words = ["diverged"] * figures["diverged"] + ([] if gained is None else [f"{gained:.2f}"])
+        return Cell(", ".join(words))
+
+    pairs = zip(result["before"]["conformers"], result["after"]["conformers"], strict=True)
+    rows = [[Cell(old["id"]), drop(old), drop(new)] for old, new in pairs]
+    header = [("held out", ""), ("before", ""), ("after", "")]
+    return Sheet("The DFT energy that relaxing gains, in kcal/mol", header, rows)
+
+
+def _figures(result: Mapping[str, Any]) -> Sheet:
+    lines = {name: COLUMNS[name] for name in METRICS}
+    lines |= {name: (heading, "mHartree/Å", 2) for name, heading in _FORCES.items()}
+    rows = []
+    for name, (heading, unit, places) in lines.items():
+        values, scale = (
+            [result[when][name] for when in ("before", "after")],
+            1000 ** (name in _FORCES),
+        )
+        if any(value is not None for value in values):
+            texts = (ABSENT if value is None else f"{scale * value:.{places}f}" for value in values)
+            rows.append([Cell(f"{heading}, {unit}"), *map(Cell, texts)])
+    return Sheet("On all that was held out", [("", ""), ("before", ""), ("after", "")], rows)

@@ -1,0 +1,27 @@
+"""Molecules that a tuned checkpoint has learned from, whose scores flatter it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+from optbench.chem.bond_orders import graph_of, respelt
+from optbench.conformer import Geometry
+from optbench.engines.base import EngineSpec
+from optbench.engines.neural.lineage import read_record
+
+_NAMED = 3
+
+
+def tuned_on(spec: EngineSpec) -> Callable[[Geometry], bool]:
+    """Return a test of whether the calculator was fine-tuned on a geometry's molecule."""
+    graphs = set(map(respelt, read_record(spec.file).get("molecules", ())))
+    return lambda geometry: bool(graphs) and graph_of(geometry) in graphs
+
+
+def flattery(name: str, ids: Sequence[str]) -> str:
+    """Return the warning for these conformers."""
+    more = f" and {len(ids) - _NAMED:,} more" if len(ids) > _NAMED else ""
+    return (
+        f"{name} was fine-tuned on the molecules of {', '.join(ids[:_NAMED])}{more}, so these "
+        "figures flatter it. Test it on other molecules."
+    )
