@@ -27,8 +27,13 @@ from optbench.cli.read_flags import read_flags
 @flags.count("--seed", "For all that is random.", 0, least=0)
 @flags.count("--holdout", "Molecules to judge the result on.  [default: a fifth]", least=0)
 @flags.count("--rounds", "Of relaxing, labelling and training.  [default: half the root of N]")
-@flags.count("--updates", "Of the weights, over all rounds.  [default: 15 for each label]")
-@click.option("--learning-rate", type=flags.Positive(), help="Adam's peak.  [default: 3e-4]")
+@flags.count("--updates", "Of the weights, over all rounds.  [default: 10 for each label]")
+@click.option("--learning-rate", type=flags.Positive(), help="Adam's peak.  [default: 5e-5]")
+@click.option(
+    "--anchor-weight",
+    type=float,
+    help="How firmly its answers on ordinary molecules are held; a label has 1.  [default: 3]",
+)
 @click.option("--format", type=click.Choice(["table", "json"], False), default="table")
 @click.option("--trajectories", metavar="FILE", help="The set's DFT paths, as free labels.")
 @click.option(

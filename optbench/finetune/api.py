@@ -35,6 +35,7 @@ def finetune(
     rounds: int | None = None,
     updates: int | None = None,
     learning_rate: float | None = None,
+    anchor_weight: float | None = None,
     format: str = "json",
     trajectories: Name | None = None,
     oracle: str | None = None,
@@ -67,8 +68,9 @@ def finetune(
         seed: For the held-out molecules, new starts, the anchors and the batches.
         holdout: Molecules to judge the result on. By default, a fifth.
         rounds: Of relaxing, labelling and training. By default, half the root of `labels`.
-        updates: Of the weights, over all rounds. By default, 15 for each label.
+        updates: Of the weights, over all rounds. By default, 10 for each label.
         learning_rate: Adam's, at its peak.
+        anchor_weight: How firmly its answers on ordinary molecules are held, where a label has 1.
         format: How the command prints the result. It changes nothing here.
         level: That the network was trained at, if no card says. By default, ∇²DFT's.
         oracle: "pyscf", "psi4" or "xtb". By default, the first that computes the level.
@@ -77,13 +79,12 @@ def finetune(
         multiplicity, skip_invalid: As for `run`.
     """
     options, resources = ReadOptions().with_flags(locals()), Resources.among(locals())
-    given = {"rounds": rounds, "updates": updates, "learning_rate": learning_rate}
-    chosen = {name: value for name, value in given.items() if value is not None}
-    check_positive(limit=limit, **chosen)
-    for name, value in {"labels": labels, "seed": seed, "holdout": holdout or 0, **chosen}.items():
-        whole = isinstance(value, int) and value >= 0
-        if not (math.isfinite(value) if name == "learning_rate" else whole):
-            raise InputError(f"`{name}` cannot be {value!r}. See `optbench finetune --help`.")
+    counts = {"rounds": rounds, "updates": updates}
+    check_positive(limit=limit, learning_rate=learning_rate, **counts)
+    _check_numbers(int, labels=labels, seed=seed, holdout=holdout, **counts)
+    rates = {"learning_rate": learning_rate, "anchor_weight": anchor_weight}
+    _check_numbers(int | float, **rates)
+    chosen = {name: value for name, value in (counts | rates).items() if value is not None}
     spec = _network(os.fspath(calc), os.fspath(data))
     theory = _level_of(spec, options.level)
     engine = choose_oracle(SetInfo("", "", theory.name), oracle, here=scheduler is None)
@@ -94,6 +95,13 @@ def finetune(
     spec = replace(spec, level=theory.name)
     request = Request(spec, found, free, replayed, engine, labels, seed, holdout, chosen)
     return tune(request, Path(output), resources)
+
+
+def _check_numbers(kind: Any, **numbers: float | None) -> None:
+    for name, value in numbers.items():
+        if value is not None and not (isinstance(value, kind) and 0 <= value < math.inf):
+            what = "whole" if kind is int else "finite"
+            raise InputError(f"`{name}` must be a {what} number, 0 or more, not {value!r}.")
 
 
 def _network(calc: str, data: str) -> EngineSpec:

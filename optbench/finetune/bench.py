@@ -13,7 +13,7 @@ from optbench.engines.registry import traits
 from optbench.errors import MachineError
 from optbench.finetune import tasks
 from optbench.finetune.choosing import Finding, Visit
-from optbench.finetune.schedule import Example, Schedule
+from optbench.finetune.schedule import Diet, Example, Schedule
 from optbench.log import Log
 from optbench.progress import Progress
 from optbench.workers.pool import Pool
@@ -71,17 +71,12 @@ class Bench:
         return self._each("Relaxing", tasks.explore, visits, spec, schedule.picker, batch_atoms)
 
     def train(
-        self,
-        spec: EngineSpec,
-        schedule: Schedule,
-        number: int,
-        labels: Sequence[Sequence[Example]],
-        rehearsed: Sequence[Sequence[Example]],
+        self, spec: EngineSpec, schedule: Schedule, number: int, diet: Diet
     ) -> tuple[tasks.Trained, int]:
         """Return a round's weights, and how many of its updates had a loss that was not finite."""
         on_cpu = self.probe.devices == ("cpu",)
         cores = (self._pool.resources.workers or machine.usable_cores()) if on_cpu else 1
-        arguments = spec, schedule, number, labels, rehearsed, cores, machine.usable_memory()
+        arguments = spec, schedule, number, diet, cores, machine.usable_memory()
         job, progress = Job(tasks.train, arguments, self._timeout), self._progress
         items: list[Any] = []
 

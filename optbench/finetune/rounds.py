@@ -16,7 +16,7 @@ from optbench.finetune.examples import Zero, force_error
 from optbench.finetune.labeller import Labeller
 from optbench.finetune.material import Material
 from optbench.finetune.notebook import Notebook
-from optbench.finetune.schedule import Example, Schedule
+from optbench.finetune.schedule import Diet, Example, Schedule
 from optbench.progress import say
 from optbench.units import HARTREE
 
@@ -94,17 +94,16 @@ class Rounds:
     def _train(
         self, number: int, spec: EngineSpec, newest: list[Conformer], anchors: list[Example]
     ) -> EngineSpec:
-        """Half of a batch's labels are the round's own, which the network has yet to see."""
         title = f"Round {number + 1} of {self.schedule.rounds}"
         error = force_error(self.bench, spec, self.zero.examples(newest))
         storages, skipped = None, 0
         if error is not None:
             say(f"{title}: the forces are {error:.3f} eV/Å from the {len(newest)} new labels.")
         if everything := [*self.labels, *self.material.free.conformers]:
-            lists = [self.zero.examples(part) for part in (newest, everything) if part]
-            replayed = self.zero.examples(self.material.replay.conformers)
-            rehearsed = [part for part in (replayed, anchors) if part]
-            trained, skipped = self.bench.train(spec, self.schedule, number, lists, rehearsed)
+            parts = newest, everything, self.material.replay.conformers
+            new, labels, replay = map(self.zero.examples, parts)
+            diet = Diet(new, labels, replay, anchors)
+            trained, skipped = self.bench.train(spec, self.schedule, number, diet)
             if (storages := trained.storages) is None:
                 say(f"{title}: the loss grew or was not finite, so its training is undone.")
         self.figures.append(

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from optbench.conformer import Floats, Geometry
 from optbench.finetune.choosing import Picker, end_and_neighbour
 
-LEARNING_RATE = 3e-4
-UPDATES_PER_LABEL = 15
+LEARNING_RATE = 5e-5
+UPDATES_PER_LABEL = 10
 _MOST_ROUNDS = 20
 _MOST_FREE_UPDATES = 20_000
 
@@ -22,6 +22,16 @@ class Example(NamedTuple):
     geometry: Geometry
     energy: float | None
     forces: Floats
+    weight: float = 1.0  # in the loss
+
+
+class Diet(NamedTuple):
+    """What the batches of a round are drawn from."""
+
+    newest: Sequence[Example]  # the round's own labels
+    labels: Sequence[Example]  # all so far, and the free ones
+    replay: Sequence[Example]
+    anchors: Sequence[Example]
 
 
 @dataclass(frozen=True)
@@ -33,10 +43,11 @@ class Schedule:
     rounds: int
     updates: int  # over all rounds
     learning_rate: float = LEARNING_RATE
-    batch: int = 8  # labels in an update
-    rehearsed: float = 0.5  # replayed rows and anchors in it, for each label
-    knee: float = 0.05  # eV/Å and eV: smaller errors count as squares, larger ones as they are
-    energy_weight: float = 0.05  # 1/Å
+    anchor_weight: float = 3.0  # in the loss, where a label has 1
+    batch: int = 6  # labels in an update, and as many anchors
+    replayed: float = 1 / 3  # rows of the replayed set in it, for each label
+    knee: float = 0.01  # eV/Å and eV: smaller errors count as squares, larger ones as they are
+    energy_weight: float = 0.02  # 1/Å
     picker: Picker = end_and_neighbour
 
     @classmethod

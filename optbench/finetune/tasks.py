@@ -12,7 +12,7 @@ from optbench.engines import registry
 from optbench.engines.base import EngineSpec, Failure, Result
 from optbench.finetune.anchors import anchor
 from optbench.finetune.choosing import Finding, Picker, Visit, start_of, suspicion_of
-from optbench.finetune.schedule import Example, Schedule
+from optbench.finetune.schedule import Diet, Example, Schedule
 from optbench.records import Protocol
 from optbench.workers.worker import engine_for, hardware, loading
 
@@ -75,8 +75,7 @@ def train(
     spec: EngineSpec,
     schedule: Schedule,
     number: int,
-    labels: Sequence[Sequence[Example]],
-    rehearsed: Sequence[Sequence[Example]],
+    diet: Diet,
     cores: int,
     memory: int,
 ) -> Iterator[bool | Trained]:
@@ -90,5 +89,5 @@ def train(
         learner = Learner(spec, hardware().device)
     with torch_threads(1):
         trainer = Trainer(learner, schedule, cores, memory)
-        fit = yield from trainer.run(number, labels, rehearsed)
+        fit = yield from trainer.run(number, diet)
     yield Trained(learner.storages() if fit else None)

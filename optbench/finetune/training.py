@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from optbench.engines.base import GIB
 from optbench.engines.neural.learner import Learner
-from optbench.finetune.schedule import Example, Schedule
+from optbench.finetune.schedule import Diet, Example, Schedule
 
 _WARM_UP = 0.05  # of a round's updates
 _LARGEST_GRADIENT = 1.0
@@ -30,31 +31,20 @@ class Trainer:
         self._learner, self._schedule = learner, schedule
         self._cores, self._memory = cores, memory
 
-    def run(
-        self,
-        number: int,
-        labels: Sequence[Sequence[Example]],
-        rehearsed: Sequence[Sequence[Example]],
-    ) -> Generator[bool, None, bool]:
-        """Yield after each update whether its loss was finite. Return whether the weights are fit.
-
-        A batch draws equally on each list of `labels`, and on each of `rehearsed`.
-        """
+    def run(self, number: int, diet: Diet) -> Generator[bool, None, bool]:
+        """Yield after each update whether its loss was finite. Return if the weights are fit."""
         schedule, parameters = self._schedule, self._learner.parameters
-        random = np.random.default_rng([schedule.seed, number, 2])
         updates = schedule.updates_before(number + 1) - schedule.updates_before(number)
-        size = min(schedule.batch, max(map(len, labels)))
-        new, old = _drawn(labels, random), _drawn(rehearsed, random)
-        sources = [new] * size + [old] * (math.ceil(schedule.rehearsed * size) if rehearsed else 0)
-        witnesses = labels[0][:: -(-len(labels[0]) // _WITNESSES)]
+        batches = _batches(diet, schedule, np.random.default_rng([schedule.seed, number, 2]))
+        watched = diet.newest or diet.labels
+        witnesses = watched[:: -(-len(watched) // _WITNESSES)]
         before = self._mean_loss(witnesses)
         optimizer, taken = torch.optim.Adam(parameters, foreach=True), 0
-        largest = max(len(each.geometry) for part in (*labels, *rehearsed) for each in part)
+        largest = max(len(each.geometry) for part in diet for each in part)
         room = self._memory // max(_PASS_BYTES, self._learner.pass_bytes(largest))
         with ThreadPoolExecutor(max(1, min(self._cores, room))) as threads:
             for update in range(updates):
-                batch = [next(source) for source in sources]
-                finite = self._set_gradient(batch, threads)
+                finite = self._set_gradient(next(batches), threads)
                 if finite:
                     optimizer.param_groups[0]["lr"] = schedule.learning_rate * _pace(
                         update, updates
@@ -99,20 +89,28 @@ class Trainer:
         def softened(squares: Tensor) -> Tensor:
             return (squares + schedule.knee**2).sqrt() - schedule.knee
 
-        shares = torch.from_numpy(np.repeat(1 / sizes, sizes))
-        energy_loss = softened((energies[known] - wanted[known]) ** 2).sum()
+        weights = np.array([each.weight for each in examples], dtype=np.float64)
+        shares = torch.from_numpy(np.repeat(weights / sizes, sizes))
+        by_energy = (energies[known] - wanted[known]) ** 2
+        energy_loss = softened(by_energy) @ torch.from_numpy(weights)[known]
         return softened(by_force.sum(1)) @ shares + schedule.energy_weight * energy_loss
 
 
-def _drawn(lists: Sequence[Sequence[Example]], random: np.random.Generator) -> Iterator[Example]:
-    """Yield from the lists in turn, going through each in ever new orders."""
+def _batches(
+    diet: Diet, schedule: Schedule, random: np.random.Generator
+) -> Iterator[list[Example]]:
+    """Half of a batch's labels are the round's own, which the network has yet to see."""
 
     def shuffled(examples: Sequence[Example]) -> Iterator[Example]:
-        while True:
+        while examples:
             yield from (examples[index] for index in random.permutation(len(examples)))
 
-    for examples in zip(*map(shuffled, lists), strict=True):
-        yield from examples
+    size = min(schedule.batch, len(diet.labels))
+    own = size // 2 if 0 < len(diet.newest) < len(diet.labels) else 0
+    counts = own, size - own, math.ceil(schedule.replayed * size), size
+    sources = list(zip(map(shuffled, diet), counts, strict=True))
+    while True:
+        yield [each for source, count in sources for each in itertools.islice(source, count)]
 
 
 def _pace(update: int, updates: int) -> float:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -34,7 +33,7 @@ from optbench.workers.probe import typical
 from optbench.workers.resources import Resources
 
 RESULT_VERSION = 1
-_MOST_ANCHORS = 600
+_MOST_ANCHORS = 800
 _AMPLE_REPLAY = 2000  # rows, which need no anchors beside them
 _WATCHED = 13  # one anchor in so many is held out, to measure the drift
 
@@ -70,7 +69,8 @@ def tune(request: Request, output: Path, resources: Resources) -> dict[str, Any]
             with Progress() as progress:
                 rounds = _prepared(request, notebook, workshop, progress)
                 anchors, watched = _anchors(request.spec, rounds)
-                tuned = replace(rounds.run(request.spec, anchors), name=output.stem)
+                tuned = rounds.run(request.spec, anchors)
+                tuned = replace(tuned, name=output.stem, text=str(output))
                 starts = verdict.with_forces(rounds.material.held_out, rounds.labeller)
             plan = Plan(replace(request.data, conformers=starts), Protocol(), request.oracle)
             before, after = (
@@ -148,9 +148,11 @@ def _anchors(spec: EngineSpec, rounds: Rounds) -> tuple[list[Example], list[Exam
     schedule = rounds.schedule
     if len(rounds.material.replay.conformers) >= _AMPLE_REPLAY:
         return [], []
-    count = min(math.ceil(schedule.updates * schedule.rehearsed) + 1, _MOST_ANCHORS)
+    count = min(schedule.updates + 1, _MOST_ANCHORS)
     found = rounds.bench.anchors(spec, schedule.seed, count)
-    return [each for place, each in enumerate(found) if place % _WATCHED], found[::_WATCHED]
+    weight = schedule.anchor_weight
+    trained = [each._replace(weight=weight) for n, each in enumerate(found) if n % _WATCHED]
+    return trained if weight else [], found[::_WATCHED]
 
 
 def _result(

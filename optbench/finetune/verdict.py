@@ -24,7 +24,7 @@ Figures = dict[str, Any]
 METRICS = ("pct_div", "energy_drop_kcal", "pct_T", "pct_success", "residual_kcal")
 _EACH = ("id", "energy_drop_kcal", "residual_kcal", "diverged", "reason")
 MOST_GROWTH = 1.15  # of a force error
-MOST_DRIFT = 0.001  # Hartree/Å: two thirds of a good network's error, which then grows by a fifth
+MOST_DRIFT = 0.0008  # Hartree/Å. By about this much, GOLF-10k's error has grown as far as that
 _LEAST_LOSS = 0.25  # kcal/mol; less is within what the optimizer's path decides
 
 
