@@ -8,9 +8,11 @@ import sys
 
 import click
 import pytest
+import torch
 
 import optbench
 from optbench.cli import COMMANDS, main
+from tests.engines.neural.invented import tame
 
 FUNCTIONS = [name for name in dir(optbench) if name.islower() and not name.startswith("_")]
 
@@ -39,6 +41,7 @@ def test_a_docstring_explains_each_argument_and_has_an_example(name):
 def test_the_examples_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "molecules.smi").write_text("O water\n")
+    torch.save(tame("SchNet"), tmp_path / "model.ckpt")
     runner = doctest.DocTestRunner()
     for name in dict.fromkeys(["run", "baseline", *FUNCTIONS]):
         text = getattr(optbench, name).__doc__

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
 from typing import Any
 
 from optbench.accuracy.measure import Census, Measuring, is_labelled
 from optbench.accuracy.tally import Tally
-from optbench.conformer import Conformer
+from optbench.conformer import Conformer, Geometry
 from optbench.datasets.entry import Reading
 from optbench.datasets.options import ReadOptions
 from optbench.datasets.sources import find_source
@@ -21,6 +22,7 @@ from optbench.files import Name
 from optbench.levels import Level, find_level
 from optbench.progress import Progress, say
 from optbench.runs.examining import renewal_of
+from optbench.runs.leakage import flattery, tuned_on
 from optbench.workers.pool import Pool
 from optbench.workers.probe import fit_pool
 from optbench.workers.resources import Resources
@@ -77,8 +79,12 @@ def accuracy(
             spec = replace(spec, renewal=renewal_of(pool, spec, starts))
         tally = Tally(theory, None if why_not else zero)
         progress.start(spec.name, census.labelled)
-        Measuring(pool, progress, spec, tally, census).run(filter(is_labelled, stream.read(limit)))
+        seen: list[str] = []
+        rows = _noting(filter(is_labelled, stream.read(limit)), tuned_on(spec), seen)
+        Measuring(pool, progress, spec, tally, census).run(rows)
     notes = [why_not] if why_not else []
+    if seen:
+        notes.append(flattery(spec.name, seen))
     if unlabelled := census.n - census.labelled:
         notes.append(f"{unlabelled} of {census.n} conformers have neither an energy nor forces.")
     return {
@@ -99,6 +105,14 @@ def accuracy(
         "n_skipped": len(this_pass.skipped),
         "skipped": [asdict(each) for each in this_pass.skipped],
     }
+
+
+def _noting(rows: Iterator[Any], test: Callable[[Geometry], bool], ids: list[str]) -> Iterator[Any]:
+    """Pass rows on, and add the ids of those that meet a test to a list."""
+    for row in rows:
+        if test(row.start):
+            ids.append(row.id)
+        yield row
 
 
 def _why_no_energies(spec: EngineSpec, zero: EnergyZero, level: Level) -> str | None:

@@ -15,7 +15,7 @@ from optbench.progress import say
 from optbench.records import OracleInfo
 from optbench.store.codec import call_body, call_from, geometry_body, geometry_from, pack
 from optbench.store.lock import LOCK_NAME
-from optbench.store.sqlite import Store, writing
+from optbench.store.sqlite import STORE_NAME, Store, writing
 
 
 class Journal:
@@ -95,7 +95,12 @@ def open_journal(output: Path, recipe: Recipe) -> Iterator[Journal]:
         journal = Journal(store, recipe)
         yield journal
     if journal.finished:
-        with contextlib.suppress(OSError):
-            store.path.unlink()
-            (folder / LOCK_NAME).unlink()
-            folder.rmdir()
+        remove_work(folder)
+
+
+def remove_work(folder: Path, *files: Path) -> None:
+    """Remove a work folder's store and these files, and the folder if nothing else is in it."""
+    with contextlib.suppress(OSError):
+        for file in (*files, folder / STORE_NAME, folder / LOCK_NAME):
+            file.unlink()
+        folder.rmdir()

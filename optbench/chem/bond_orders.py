@@ -193,7 +193,7 @@ def graph_of(geometry: Geometry) -> str:
 def respelt(graph: str) -> str:
     """Return a stored `graph_of` as this release of RDKit writes it."""
     with rdBase.BlockLogs():
-        mol = Chem.MolFromSmiles(graph, sanitize=False) if graph.startswith("[") else None
-    if mol is None:
+        mol = Chem.MolFromSmiles(graph, sanitize=False)
+    if mol is None:  # a formula
         return graph
     return canonical_graph(Structure(mol).numbers, Chem.GetAdjacencyMatrix(mol).astype(bool))[0]

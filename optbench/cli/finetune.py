@@ -55,10 +55,12 @@ def command(**given: Any) -> None:
 
     It ends with the figures of held-out molecules, before and after. The same command resumes.
     """
-    from optbench.report.tuning_sheets import print_tuning
+    from optbench.report.tuning_sheets import print_tuning, warning_of
 
     result = optbench.finetune(**given)
     if given["format"] == "json":
         click.echo(json.dumps(result, indent=2))
+        if warning := warning_of(result):
+            click.echo(warning, err=True)
     else:
         print_tuning(result)

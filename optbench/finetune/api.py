@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import math
 import os
 import shlex
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,8 @@ from optbench.finetune.tuning import Request, tune
 from optbench.levels import DEFAULT_LEVEL, Level, find_level
 from optbench.runs.oracle import choose_oracle
 from optbench.workers.resources import Resources
+
+_HIGHEST = {"learning_rate": 1, "anchor_weight": 1000}
 
 
 def finetune(
@@ -81,9 +83,8 @@ def finetune(
     options, resources = ReadOptions().with_flags(locals()), Resources.among(locals())
     counts = {"rounds": rounds, "updates": updates}
     check_positive(limit=limit, learning_rate=learning_rate, **counts)
-    _check_numbers(int, labels=labels, seed=seed, holdout=holdout, **counts)
     rates = {"learning_rate": learning_rate, "anchor_weight": anchor_weight}
-    _check_numbers(int | float, **rates)
+    _check_ranges({"labels": labels, "seed": seed, "holdout": holdout, **counts}, rates)
     chosen = {name: value for name, value in (counts | rates).items() if value is not None}
     spec = _network(os.fspath(calc), os.fspath(data))
     theory = _level_of(spec, options.level)
@@ -97,11 +98,13 @@ def finetune(
     return tune(request, Path(output), resources)
 
 
-def _check_numbers(kind: Any, **numbers: float | None) -> None:
-    for name, value in numbers.items():
-        if value is not None and not (isinstance(value, kind) and 0 <= value < math.inf):
-            what = "whole" if kind is int else "finite"
-            raise InputError(f"`{name}` must be a {what} number, 0 or more, not {value!r}.")
+def _check_ranges(counts: Mapping[str, int | None], rates: Mapping[str, float | None]) -> None:
+    for name, count in counts.items():
+        if count is not None and not (isinstance(count, int) and count >= 0):
+            raise InputError(f"`{name}` must be a whole number, 0 or more, not {count!r}.")
+    for name, rate in rates.items():
+        if rate is not None and not 0 <= rate <= _HIGHEST[name]:
+            raise InputError(f"`{name}` must be from 0 to {_HIGHEST[name]}, not {rate!r}.")
 
 
 def _network(calc: str, data: str) -> EngineSpec:

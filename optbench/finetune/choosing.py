@@ -7,13 +7,14 @@ error. GFN2-xTB's stand in for them, to tell the worst ends before any DFT is pa
 from __future__ import annotations
 
 import itertools
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from rdkit import Chem
+from scipy.spatial.distance import pdist
 
 from optbench.chem.bond_orders import Structure
 from optbench.chem.connectivity import bonds_changed, gaps_of
@@ -24,6 +25,7 @@ from optbench.engines.base import Engine, Failure
 
 _SHAKE = 0.03  # Å in each coordinate: about a bond's vibration at room temperature
 _SHAKEN_START = 0.08
+_ALIKE = 0.02  # Å, in every distance
 _CRUSHED = -0.5  # Å under the sum of two covalent radii; a triple bond has -0.32
 _MOST_VISITS = 4  # relaxations for each label of a round, where the set has that many molecules
 
@@ -116,12 +118,19 @@ def suspicion_of(geometry: Geometry, judge: Engine) -> float:
 def choose(findings: Sequence[tuple[Visit, Finding]], count: int, had: Counter[str]) -> list[Pick]:
     """Return the picks of the most suspect relaxations. `had` counts labels by molecule.
 
-    A molecule's claim falls with each label that it has, as xTB has errors of its own.
+    A molecule's claim falls with each label that it has, as xTB has errors of its own. Where
+    two relaxations end alike, the second end is shaken, so that its label tells something new.
     """
     had, waiting, picks = had.copy(), list(findings), list[Pick]()
+    shapes: dict[str, list[Floats]] = defaultdict(list)
     while waiting and len(picks) < count:
         claims = [(found.suspicion + 1e-6) / (2 + had[each.molecule]) for each, found in waiting]
         visit, finding = waiting.pop(int(np.argmax(claims)))
-        picks += [Pick(visit.conformer.id, *item) for item in finding.positions.items()]
+        for role, positions in finding.positions.items():
+            shape = np.sort(pdist(positions))  # whatever the order of the atoms
+            if any(np.allclose(shape, other, 0, _ALIKE) for other in shapes[visit.molecule]):
+                positions = shaken(positions, _SHAKE, np.random.default_rng([*visit.seed, 4]))
+            shapes[visit.molecule].append(shape)
+            picks.append(Pick(visit.conformer.id, role, positions))
         had[visit.molecule] += len(finding.positions)
     return picks[:count]

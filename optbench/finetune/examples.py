@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -24,7 +24,7 @@ class Zero:
 
     level: Level
     kind: EnergyZero
-    note: str | None = None  # why energies are left out
+    notes: dict[str, str] = field(default_factory=dict)  # by cause, why energies are left out
     _checked: bool = False
 
     def examples(self, labelled: Sequence[Conformer]) -> list[Example]:
@@ -48,28 +48,32 @@ class Zero:
         if errors and (error := np.median(errors)) > _OTHER_ZERO:
             self.kind = "own"
             self._say(
+                "own",
                 f"{spec.name} is {error:.3g} eV an atom from the labels' energies, so it learns "
                 "from forces alone. If it was trained with another `energy_zero`, `energy_unit` "
-                "or `level`, say so in a card, and tune that."
+                "or `level`, say so in a card, and tune that.",
             )
 
     def _energy(self, conformer: Conformer) -> float | None:
         if conformer.energy is None or self.kind == "total":
             return conformer.energy
         if self.kind == "own":
-            self._say("The network has its own zero of energy, so it learns from forces alone.")
+            self._say(
+                "own", "The network has its own zero of energy, so it learns from forces alone."
+            )
             return None
         if (reference := self.level.reference_energy(conformer.start.numbers)) is None:
             self._say(
+                "references",
                 f"{self.level.name} lacks the references for the formation energy of "
-                f"{conformer.id}. From such molecules the network learns forces alone."
+                f"{conformer.id}. From such molecules the network learns forces alone.",
             )
             return None
         return conformer.energy - reference
 
-    def _say(self, note: str) -> None:
-        if self.note is None:
-            self.note = note
+    def _say(self, cause: str, note: str) -> None:
+        if cause not in self.notes:
+            self.notes[cause] = note
             say(note)
 
 

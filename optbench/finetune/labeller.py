@@ -22,6 +22,7 @@ from optbench.runs.labelling import Labelling
 from optbench.runs.oracle import check_start, grid_doubt, oracle_info, pinned_spec
 from optbench.workers.pool import Pool
 
+ONLY_GEOMETRIES = "With --energy-unit ignore, only its geometries are used."
 _SAME_FORCES = 0.1  # eV/Å in any component; two programs at one level differ by 0.01
 
 
@@ -54,12 +55,7 @@ class Labeller:
         if isinstance(answer, Failure):
             say(f"The labels of {rows.name} are unchecked: for {row.id}, {answer.reason}.")
             return
-        try:
-            if row.energy is not None:
-                doubt = grid_doubt(row, SetInfo(rows.name, "", self.info.level), self.info)
-                check_start(row, answer.energy, self.info, doubt)
-        except InputError as error:
-            raise InputError(f"{rows.name}: {error} {advice}") from None
+        self._check_energy(row, answer, SetInfo(rows.name, "", self.info.level), advice)
         assert row.forces is not None and answer.forces is not None
         if (apart := np.abs(row.forces - answer.forces).max()) > _SAME_FORCES:
             opposite = np.abs(row.forces + answer.forces).max() <= _SAME_FORCES
@@ -68,6 +64,25 @@ class Labeller:
                 f"The forces of {row.id} in {rows.name} are up to {apart:.2f} eV/Å from those of "
                 f"{self.info.engine} at {self.info.level}. It seems that they {cause}. {advice}"
             )
+
+    def with_forces(self, starts: Sequence[Conformer], data: SetInfo) -> tuple[Conformer, ...]:
+        """Return held-out starts, with the oracle's labels where they have no forces."""
+        lacking, found = [each for each in starts if each.forces is None], {}
+        answers = self.label([each.start for each in lacking], "Labelling held-out starts")
+        for each, answer in zip(lacking, answers, strict=True):
+            if isinstance(answer, Result):
+                self._check_energy(each, answer, data, ONLY_GEOMETRIES)
+                found[each] = replace(
+                    each, energy=each.energy or answer.energy, forces=answer.forces
+                )
+        return tuple(found.get(each, each) for each in starts)
+
+    def _check_energy(self, row: Conformer, answer: Result, data: SetInfo, advice: str) -> None:
+        try:
+            if row.energy is not None:
+                check_start(row, answer.energy, self.info, grid_doubt(row, data, self.info))
+        except InputError as error:
+            raise InputError(f"{data.name}: {error} {advice}") from None
 
 
 def labels_file(output: Path) -> Path:

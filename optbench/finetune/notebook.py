@@ -9,16 +9,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from optbench.build.journal import work_folder
+from optbench.build.journal import remove_work, work_folder
 from optbench.conformer import Geometry
 from optbench.engines.base import EngineSpec, Failure, Result
 from optbench.engines.neural.lineage import write_checkpoint
+from optbench.errors import InputError
 from optbench.files import digest, sha256_of
 from optbench.finetune.choosing import Pick
 from optbench.log import Log
 from optbench.store.codec import pack, unpack
-from optbench.store.lock import LOCK_NAME
 from optbench.store.sqlite import Store, writing
+
+_HELD_OUT = "held-out"
 
 
 class Notebook:
@@ -27,8 +29,7 @@ class Notebook:
     def __init__(self, store: Store) -> None:
         self._store, self.folder = store, store.path.parent
         self.log = Log(self.folder)
-        self.held_out = self.folder / "held-out"  # the runs that judge the result
-        self.finished = False  # once set, the work folder goes
+        self.held_out = self.folder / _HELD_OUT  # the runs that judge the result
 
     def label(self, oracle: EngineSpec, geometry: Geometry) -> Result | Failure | None:
         """Return the oracle's answer, or None if it has not been paid for."""
@@ -104,14 +105,17 @@ def _place(oracle: EngineSpec, geometry: Geometry) -> tuple[str, str]:
 
 @contextlib.contextmanager
 def open_notebook(output: Path) -> Iterator[Notebook]:
-    """Lock the work folder. Of a finished one only the log of failures stays."""
-    with writing(work_folder(output)) as store:
-        notebook = Notebook(store)
-        yield notebook
-    if notebook.finished:
-        folder = notebook.folder
-        with contextlib.suppress(OSError):
-            shutil.rmtree(notebook.held_out, ignore_errors=True)
-            for file in (*folder.glob("*.weights"), store.path, folder / LOCK_NAME):
-                file.unlink()
-            folder.rmdir()
+    """Lock the work folder. Of one that is finished, or was never used, only the log stays."""
+    folder, spent = work_folder(output), False
+    try:
+        with writing(folder) as store:
+            try:
+                yield Notebook(store)
+                spent = True
+            except InputError:
+                spent = not any(map(store.scopes, ("label", "picks", "rounds")))
+                raise
+    finally:
+        if spent:
+            shutil.rmtree(folder / _HELD_OUT, ignore_errors=True)
+            remove_work(folder, *folder.glob("*.weights"))

@@ -46,14 +46,12 @@ class Trainer:
             for update in range(updates):
                 finite = self._set_gradient(next(batches), threads)
                 if finite:
-                    optimizer.param_groups[0]["lr"] = schedule.learning_rate * _pace(
-                        update, updates
-                    )
+                    rate = schedule.learning_rate * _pace(update, updates)
+                    optimizer.param_groups[0]["lr"] = rate
                     optimizer.step()
                     taken += 1
                 yield finite
-        whole = all(bool(parameter.isfinite().all()) for parameter in parameters)
-        return whole and 2 * taken > updates and self._mean_loss(witnesses) <= _ASTRAY * before
+        return 2 * taken > updates and self._mean_loss(witnesses) <= _ASTRAY * before
 
     def _set_gradient(self, batch: list[Example], threads: ThreadPoolExecutor) -> bool:
         """Give the parameters the clipped gradient of the mean loss, and say if it is finite."""

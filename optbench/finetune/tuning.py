@@ -18,7 +18,7 @@ from optbench.files import digest
 from optbench.finetune import verdict
 from optbench.finetune.bench import Bench
 from optbench.finetune.examples import Zero
-from optbench.finetune.labeller import Labeller, labels_file, write_labels
+from optbench.finetune.labeller import ONLY_GEOMETRIES, Labeller, labels_file, write_labels
 from optbench.finetune.material import Rows, split
 from optbench.finetune.notebook import Notebook, open_notebook
 from optbench.finetune.rounds import Rounds
@@ -68,10 +68,10 @@ def tune(request: Request, output: Path, resources: Resources) -> dict[str, Any]
         with open_notebook(output) as notebook, Workshop(resources, request.oracle) as workshop:
             with Progress() as progress:
                 rounds = _prepared(request, notebook, workshop, progress)
+                starts = rounds.labeller.with_forces(rounds.material.held_out, request.data.info)
                 anchors, watched = _anchors(request.spec, rounds)
                 tuned = rounds.run(request.spec, anchors)
                 tuned = replace(tuned, name=output.stem, text=str(output))
-                starts = verdict.with_forces(rounds.material.held_out, rounds.labeller)
             plan = Plan(replace(request.data, conformers=starts), Protocol(), request.oracle)
             before, after = (
                 verdict.of_relaxing(spec, plan, notebook.held_out, workshop)
@@ -80,7 +80,6 @@ def tune(request: Request, output: Path, resources: Resources) -> dict[str, Any]
             )
             _check_output(request, output)  # hours may have passed
             _write(request, rounds, tuned, output, _result(request, rounds, before, after))
-            notebook.finished = True
     result: dict[str, Any] = lineage.read_record(output)["result"]
     kept = labels_file(output)
     return result | {"output": str(output), "labels_file": str(kept) if kept.exists() else None}
@@ -135,12 +134,11 @@ def _prepared(
         f"{len(material.held_out):,} held out. Labels: {request.labels:,} to compute, {free:,} "
         f"from the set, {len(material.replay.conformers):,} to replay."
     )
-    labeller.confirm(material.free, "With --energy-unit ignore, only its geometries are used.")
+    labeller.confirm(material.free, ONLY_GEOMETRIES)
     labeller.confirm(material.replay, "Mend the file, or drop --replay.")
     zero = Zero(level, bench.probe.energy_zero)
-    return Rounds(
-        digest([request.id, VERSION]), schedule, material, bench, labeller, notebook, zero
-    )
+    tuning = digest([request.id, schedule.rounds])
+    return Rounds(tuning, schedule, material, bench, labeller, notebook, zero)
 
 
 def _anchors(spec: EngineSpec, rounds: Rounds) -> tuple[list[Example], list[Example]]:
@@ -159,7 +157,7 @@ def _result(
     request: Request, rounds: Rounds, before: Mapping[str, Any], after: Mapping[str, Any]
 ) -> dict[str, Any]:
     material, schedule = rounds.material, rounds.schedule
-    notes = [*material.notes, *filter(None, [rounds.zero.note])]
+    notes = [*material.notes, *rounds.zero.notes.values()]
     if not material.held_out:
         notes.append("No molecule was held out, so nothing shows whether it relaxes any better.")
     if undone := [str(n) for n, each in enumerate(rounds.figures, 1) if not each["kept"]]:

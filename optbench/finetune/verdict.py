@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import statistics
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from optbench.conformer import Conformer
-from optbench.engines.base import EngineSpec, Result
+from optbench.engines.base import EngineSpec
 from optbench.errors import MachineError
 from optbench.finetune.examples import force_error
-from optbench.finetune.labeller import Labeller
 from optbench.finetune.rounds import Rounds
 from optbench.finetune.schedule import Example
 from optbench.metrics.scores import conformer_figures, judge_run, value
@@ -26,18 +24,6 @@ _EACH = ("id", "energy_drop_kcal", "residual_kcal", "diverged", "reason")
 MOST_GROWTH = 1.15  # of a force error
 MOST_DRIFT = 0.0008  # Hartree/Å. By about this much, GOLF-10k's error has grown as far as that
 _LEAST_LOSS = 0.25  # kcal/mol; less is within what the optimizer's path decides
-
-
-def with_forces(starts: Sequence[Conformer], labeller: Labeller) -> tuple[Conformer, ...]:
-    """Return the starts, with the oracle's labels where they have no forces."""
-    lacking = [each for each in starts if each.forces is None]
-    answers = labeller.label([each.start for each in lacking], "Labelling held-out starts")
-    found = {
-        each: replace(each, energy=each.energy or answer.energy, forces=answer.forces)
-        for each, answer in zip(lacking, answers, strict=True)
-        if isinstance(answer, Result)
-    }
-    return tuple(found.get(each, each) for each in starts)
 
 
 def of_relaxing(spec: EngineSpec, plan: Plan, folder: Path, workshop: Workshop) -> Figures:

@@ -39,8 +39,13 @@ def print_tuning(result: Mapping[str, Any]) -> None:
         + (f" and {free:,} from {result['data']}." if free else ".")
         + (f" The new ones are in {result['labels_file']}." if result["labels_file"] else "")
     )
-    if result["worse"]:
-        terminal.line(f"Warning: the model got worse. {' '.join(result['worse'])}", "yellow")
+    if warning := warning_of(result):
+        terminal.line(warning, "yellow")
+
+
+def warning_of(result: Mapping[str, Any]) -> str | None:
+    """Say how the network got worse, if it did."""
+    return f"Warning: the model got worse. {' '.join(result['worse'])}" if result["worse"] else None
 
 
 def _molecules(result: Mapping[str, Any]) -> Sheet:

@@ -1,0 +1,204 @@
+"""The parts of fine-tuning that need no workers."""
+
+from collections import Counter
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from rdkit import Chem
+
+from optbench.chem.bond_orders import graph_of, respelt
+from optbench.chem.stereo import stereo_changed
+from optbench.conformer import Conformer
+from optbench.datasets.options import ReadOptions
+from optbench.engines import registry
+from optbench.engines.base import GIB, EngineSpec
+from optbench.engines.neural.learner import Learner
+from optbench.errors import InputError
+from optbench.finetune import choosing
+from optbench.finetune.anchors import anchor
+from optbench.finetune.examples import Zero
+from optbench.finetune.material import read_data, read_replay, split
+from optbench.finetune.schedule import Diet, Example, Schedule
+from optbench.finetune.training import Trainer
+from optbench.finetune.verdict import setbacks
+from optbench.levels import DEFAULT_LEVEL, find_level
+from optbench.units import HARTREE
+from tests.engines.neural.invented import BY_NAME, tame
+from tests.support import embed
+
+LEVEL = find_level(DEFAULT_LEVEL)
+
+
+def train(name, folder, examples, cores=1, **chosen):
+    """Return the learner after a round, what each update said, and whether it was fit."""
+    torch.save(tame(name), folder / "a.pt")
+    learner = Learner(EngineSpec("test", "neural", file=folder / "a.pt"))
+    schedule = Schedule.of(0, 1, 0, {"updates": 8, "learning_rate": 3e-3} | chosen)
+    trainer, said = Trainer(learner, schedule, cores, 8 * GIB), []
+
+    def updates():
+        said.append((yield from trainer.run(0, Diet([], examples, [], []))))
+
+    return learner, list(updates()), said[0]
+
+
+@pytest.fixture(scope="module")
+def examples():
+    starts = [embed(smiles) for smiles in ("O", "C=O", "NF")]
+    answers = registry.create(registry.resolve("xtb")).compute(starts)
+    return [Example(g, None, a.forces) for g, a in zip(starts, answers, strict=True)]
+
+
+@pytest.mark.parametrize("name", BY_NAME)
+def test_every_architecture_trains_alike_on_one_core_and_two(name, examples, tmp_path):
+    def error(learner):
+        forces = learner.predict([each.geometry for each in examples])[1].detach().numpy()
+        return np.linalg.norm(forces - np.vstack([each.forces for each in examples]), axis=1).mean()
+
+    one, finite, fit = train(name, tmp_path, examples, updates=4)
+    two, *_ = train(name, tmp_path, examples, cores=2, updates=4)
+    assert finite == [True] * 4 and fit
+    assert error(one) < error(Learner(EngineSpec("test", "neural", file=tmp_path / "a.pt")))
+    assert all(map(torch.equal, one.parameters, two.parameters))
+
+
+def test_an_update_whose_loss_is_not_finite_is_skipped(examples, tmp_path):
+    spoilt = examples[0]._replace(forces=np.full((3, 3), np.inf))
+    learner, finite, _ = train("SchNet", tmp_path, [*examples, spoilt], batch=1)
+    assert finite.count(False) == 2
+    assert all(parameter.isfinite().all() for parameter in learner.parameters)
+    assert not train("SchNet", tmp_path, [spoilt])[2]
+
+
+@given(st.integers(0, 10**5), st.none() | st.integers(1, 50), st.none() | st.integers(1, 99))
+def test_the_rounds_spend_every_label_and_update(labels, rounds, updates):
+    chosen = {key: value for key, value in (("rounds", rounds), ("updates", updates)) if value}
+    schedule = Schedule.of(labels, 1, 0, chosen)
+    spent = [schedule.labels_before(n) for n in range(schedule.rounds + 1)]
+    made = [schedule.updates_before(n) for n in range(schedule.rounds + 1)]
+    assert (spent[0], spent[-1], made[0], made[-1]) == (0, labels, 0, schedule.updates)
+    assert min(np.diff(spent)) >= bool(labels) and max(np.diff(spent)) == spent[1]
+    assert min(np.diff(made)) >= 1
+
+
+def test_a_path_is_cut_where_the_molecule_breaks_or_collapses():
+    start, random = embed("CS"), np.random.default_rng(0)
+    along = np.zeros((6, 3))
+    along[5] = start.positions[5] - start.positions[1]
+    for steps in ([0, -0.1, -0.2, -0.5, -0.2], [0, 0.1, 0.2, 2.0, 0.2], [0, 0.1, 0.2, np.nan]):
+        frames = np.array([start.positions + step * along for step in steps])
+        assert np.array_equal(choosing.end_and_neighbour(start, frames, random)["end"], frames[2])
+
+
+def test_the_end_that_xtb_doubts_is_labelled_first_but_not_for_ever():
+    judge, findings = registry.create(registry.resolve("xtb")), []
+    for name, squeeze in (("sound", 0.0), ("squeezed", 0.2)):
+        start = embed("CS")
+        start.positions[5] -= squeeze * (start.positions[5] - start.positions[1])
+        visit = choosing.Visit(name, Conformer(name, name, start), False, (0,))
+        found = choosing.Finding({"end": start.positions}, choosing.suspicion_of(start, judge))
+        findings.append((visit, found))
+    assert choosing.choose(findings, 1, Counter())[0].conformer == "squeezed"
+    assert choosing.choose(findings, 1, Counter(squeezed=50))[0].conformer == "sound"
+
+
+def test_one_minimum_is_not_labelled_twice_in_a_round():
+    start = embed("CS")
+    visit = choosing.Visit("a", Conformer("a", "a", start), False, (0,))
+    ends = start.positions, 1 - start.positions[[0, 1, 3, 4, 2, 5]]
+    findings = [(visit, choosing.Finding({"end": end}, 1.0)) for end in ends]
+    first, second = choosing.choose(findings, 2, Counter())
+    assert first.positions is ends[0] and 0.02 < abs(second.positions - ends[1]).max() < 0.15
+
+
+def test_a_start_that_is_used_up_gives_way_to_another_conformer_of_the_same_isomer():
+    start = embed("C/C=C/[C@H](F)CCS")
+    visits = choosing.visits_of({"a": [Conformer("a", "a", start)]}, 4, 0, 0)
+    made = [choosing.start_of(visit, np.random.default_rng(visit.seed)) for visit in visits]
+    assert made[0] is start and len({each.positions.tobytes() for each in made}) == 4
+    assert not any(stereo_changed(start, each.positions) for each in made)
+
+
+def test_anchors_are_neutral_distinct_and_seeded():
+    made = [anchor(0, number) for number in range(20)]
+    assert len(set(map(graph_of, made))) == 20
+    assert {(each.charge, each.multiplicity) for each in made} == {(0, 1)}
+    assert np.array_equal(anchor(0, 3).positions, made[3].positions)
+    assert graph_of(anchor(1, 3)) != graph_of(made[3])
+
+
+def test_a_stored_graph_is_known_in_any_spelling():
+    graph = graph_of(embed("O=[N+]([O-])c1ccc(S)cc1"))
+    mol = Chem.MolFromSmiles(graph, sanitize=False)
+    other = Chem.MolToSmiles(mol, canonical=False, rootedAtAtom=5)
+    assert other != graph and respelt(other) == respelt(graph) == graph
+    assert graph != graph_of(embed("O=[N+]([O-])c1cccc(S)c1"))
+
+
+def test_labels_are_put_on_the_networks_zero():
+    forces = np.zeros((3, 3))
+    water, phosphine = (
+        Conformer(s, s, embed(s), energy=-76 * HARTREE, forces=forces) for s in "OP"
+    )
+    formation, lacking = Zero(LEVEL, "formation").examples([water, phosphine])
+    assert formation.energy / HARTREE == pytest.approx(-76 + 74.976678 + 2 * 0.502493, abs=1e-5)
+    assert lacking.energy is None
+    assert Zero(LEVEL, "total").examples([water])[0].energy == water.energy
+    assert Zero(LEVEL, "own").examples([water])[0].energy is None
+
+
+def material_of(data, replay=None, level=LEVEL, labels=10, holdout=None, seen=lambda g: False):
+    found, free = read_data(data, None, None, ReadOptions(), level)
+    rows = read_replay(replay, False, level, 0)
+    return split(found, free, rows, {}, labels=labels, holdout=holdout, seed=0, seen=seen)
+
+
+def test_nothing_of_a_held_out_molecule_is_trained_on():
+    material = material_of("demo", replay="demo")
+    held = {each.id for each in material.held_out}
+    trained = {each.id for each in (*material.free.conformers, *material.replay.conformers)}
+    assert len(held) == 2 and len(trained) == 4 and not held & trained
+    assert not {graph_of(each.start) for each in material.held_out} & material.graphs()
+
+    graphs = {graph_of(each.start) for each in material.held_out}
+    again = material_of("demo", seen=lambda geometry: graph_of(geometry) in graphs)
+    assert not held & {each.id for each in again.held_out}
+
+
+def test_labels_at_another_level_are_not_used():
+    other = find_level("gfn2-xtb")
+    material = material_of("demo", level=other)
+    assert not material.free.conformers and material.held_out[0].energy is None
+    with pytest.raises(InputError, match="no forces at gfn2-xtb"):
+        material_of("demo", level=other, labels=0)
+    with pytest.raises(InputError, match="leaves none of the 6 molecules"):
+        material_of("demo", holdout=6)
+
+
+@pytest.mark.parametrize(
+    ("drop", "changes", "wanted"),
+    [
+        (9.9, {}, None),
+        (9.0, {}, "end 1.00 kcal/mol higher"),
+        (None, {}, "now diverges on a"),
+        (10.0, {"forces_mae": 1.2}, "starts is 1.20 times"),
+        (10.0, {"replay_forces_mae": 1.3, "drift": 1.0}, "replayed set is 1.30 times"),
+        (10.0, {"replay_forces_mae": None, "drift": 2e-3}, "probably forgotten"),
+    ],
+)
+def test_each_way_of_getting_worse_is_named(drop, changes, wanted):
+    def figures(drop):
+        conformers = [{"id": "a", "energy_drop_kcal": drop, "diverged": drop is None}]
+        replay = changes.get("replay_forces_mae", 1.0) and 1.0
+        return {
+            "conformers": conformers,
+            "forces_mae": 1.0,
+            "replay_forces_mae": replay,
+            "drift": 0,
+        }
+
+    found = list(setbacks(figures(10.0), figures(drop) | changes))
+    assert [wanted in sentence for sentence in found] == [True] * bool(wanted)
