@@ -16,6 +16,8 @@ import ase.db
 import numpy as np
 
 import optbench
+from optbench.chem.connectivity import bonded_pairs
+from optbench.datasets.load import load_set
 from optbench.datasets.options import ReadOptions
 from optbench.engines import registry
 from optbench.finetune.material import read_data, read_replay
@@ -49,6 +51,7 @@ def published(folder, output):
         "batch": 16,
         "replayed": 7 / 57,
         "anchor_weight": 0.0,
+        "walls": 0.0,
     }
     spec = replace(registry.resolve(str(folder / "GOLF-10k.ckpt")), level=level.name)
     data, free = read_data(THIOLS, None, None, ReadOptions(), level)
@@ -116,6 +119,24 @@ def prepare(folder):
                     database.write(row.toatoms(), row.key_value_pairs, data=row.data)
 
 
+def false_wells(checkpoint):
+    """Count the bonds to hydrogen in `drugs` that pull inwards somewhere from 0.55 to 0.75 Å."""
+    engine, found = registry.create(registry.resolve(str(checkpoint))), []
+    for start in (conformer.start for conformer in load_set("drugs").conformers):
+        for partner, hydrogen in bonded_pairs(start):
+            if start.numbers[hydrogen] != 1:
+                continue
+            along = start.positions[hydrogen] - start.positions[partner]
+            along /= np.linalg.norm(along)
+            scan = np.repeat(start.positions[None], 5, axis=0)
+            scan[:, hydrogen] = (
+                start.positions[partner] + np.linspace(0.55, 0.75, 5)[:, None] * along
+            )
+            answers = engine.compute([start.moved_to(positions) for positions in scan])
+            found.append(min(answer.forces[hydrogen] @ along for answer in answers) < 0)
+    return f"{sum(found)} of {len(found)}"
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
@@ -127,6 +148,7 @@ def main():
         result = ARMS[name](folder, output)
         minutes = (time.monotonic() - began) / 60
         errors = optbench.accuracy(output, folder / "unseen.db")
+        wells = false_wells(output)
         (run,) = optbench.run(output, "drugs", out=folder / "runs")
         metrics = optbench.run_metrics(run)
         print(
@@ -134,6 +156,7 @@ def main():
             f"{result.get('n_free', 0)} free labels;",
             *(f"{key} {1e3 * errors[key]:.3f}e-3" for key in ("forces_mae", "energy_mae")),
             *(f"{key} {metrics[key]:.1f}" for key in ("pct_T", "pct_success", "pct_div")),
+            f"false wells {wells}",
             *result.get("worse", ()),
             flush=True,
         )

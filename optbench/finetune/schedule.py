@@ -23,6 +23,7 @@ class Example(NamedTuple):
     energy: float | None
     forces: Floats
     weight: float = 1.0  # in the loss
+    at_least: bool = False  # `forces` are bounds: each atom's must reach so far in that direction
 
 
 class Diet(NamedTuple):
@@ -46,6 +47,7 @@ class Schedule:
     anchor_weight: float = 3.0  # in the loss, where a label has 1
     batch: int = 6  # labels in an update, and as many anchors
     replayed: float = 1 / 3  # rows of the replayed set in it, for each label
+    walls: float = 1 / 3  # squeezed bonds in it, for each label
     knee: float = 0.01  # eV/Å and eV: smaller errors count as squares, larger ones as they are
     energy_weight: float = 0.02  # 1/Å
     picker: Picker = end_and_neighbour

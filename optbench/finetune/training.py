@@ -14,7 +14,9 @@ from torch import Tensor
 
 from optbench.engines.base import GIB
 from optbench.engines.neural.learner import Learner
+from optbench.finetune.loss import loss_of
 from optbench.finetune.schedule import Diet, Example, Schedule
+from optbench.finetune.walls import walls
 
 _WARM_UP = 0.05  # of a round's updates
 _LARGEST_GRADIENT = 1.0
@@ -76,22 +78,8 @@ class Trainer:
         return sum(float(self._loss([each]).detach()) for each in examples) / len(examples)
 
     def _loss(self, examples: Sequence[Example]) -> Tensor:
-        """Return the sum over molecules of the mean force error and the weighted energy error."""
-        schedule = self._schedule
-        energies, forces = self._learner.predict([each.geometry for each in examples])
-        sizes = np.array([len(each.forces) for each in examples])
-        by_force = (forces - torch.from_numpy(np.vstack([each.forces for each in examples]))) ** 2
-        wanted = torch.from_numpy(np.array([each.energy for each in examples], dtype=np.float64))
-        known = ~wanted.isnan()
-
-        def softened(squares: Tensor) -> Tensor:
-            return (squares + schedule.knee**2).sqrt() - schedule.knee
-
-        weights = np.array([each.weight for each in examples], dtype=np.float64)
-        shares = torch.from_numpy(np.repeat(weights / sizes, sizes))
-        by_energy = (energies[known] - wanted[known]) ** 2
-        energy_loss = softened(by_energy) @ torch.from_numpy(weights)[known]
-        return softened(by_force.sum(1)) @ shares + schedule.energy_weight * energy_loss
+        predicted = self._learner.predict([each.geometry for each in examples])
+        return loss_of(*predicted, examples, self._schedule)
 
 
 def _batches(
@@ -108,7 +96,9 @@ def _batches(
     counts = own, size - own, math.ceil(schedule.replayed * size), size
     sources = list(zip(map(shuffled, diet), counts, strict=True))
     while True:
-        yield [each for source, count in sources for each in itertools.islice(source, count)]
+        batch = [each for source, count in sources for each in itertools.islice(source, count)]
+        squeezed = math.ceil(schedule.walls * size)
+        yield batch + walls((each.geometry for each in batch), squeezed, random)
 
 
 def _pace(update: int, updates: int) -> float:

@@ -20,10 +20,12 @@ from optbench.errors import InputError
 from optbench.finetune import choosing
 from optbench.finetune.anchors import anchor
 from optbench.finetune.examples import Zero
+from optbench.finetune.loss import loss_of
 from optbench.finetune.material import read_data, read_replay, split
 from optbench.finetune.schedule import Diet, Example, Schedule
 from optbench.finetune.training import Trainer
 from optbench.finetune.verdict import setbacks
+from optbench.finetune.walls import walls
 from optbench.levels import DEFAULT_LEVEL, find_level
 from optbench.units import HARTREE
 from tests.engines.neural.invented import BY_NAME, tame
@@ -120,6 +122,18 @@ def test_a_start_that_is_used_up_gives_way_to_another_conformer_of_the_same_isom
     made = [choosing.start_of(visit, np.random.default_rng(visit.seed)) for visit in visits]
     assert made[0] is start and len({each.positions.tobytes() for each in made}) == 4
     assert not any(stereo_changed(start, each.positions) for each in made)
+
+
+def test_a_wall_asks_for_less_than_the_true_force_and_costs_only_what_is_lacking():
+    made = walls([embed("SCC(=O)NO")], 40, np.random.default_rng(0))
+    schedule, judge = Schedule.of(1, 0, 0, {}), registry.create(registry.resolve("xtb"))
+    assert len({int(each.forces.any(1).argmax()) for each in made}) == 5
+    for wall in made:
+        true = torch.from_numpy(judge.compute([wall.geometry])[0].forces)
+        assert loss_of(torch.zeros(1), true, [wall], schedule) == 0
+        lacking = loss_of(torch.zeros(1), 0 * true, [wall], schedule)
+        assert lacking == pytest.approx(15 * wall.weight)
+    assert walls([embed("FC(F)(F)Cl")], 2, np.random.default_rng(0)) == []
 
 
 def test_anchors_are_neutral_distinct_and_seeded():
