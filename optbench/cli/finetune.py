@@ -32,7 +32,7 @@ from optbench.cli.read_flags import read_flags
 @click.option(
     "--anchor-weight",
     type=float,
-    help="How firmly its answers on ordinary molecules are held; a label has 1.  [default: 3]",
+    help="How firmly its answers on ordinary molecules are held; a label has 1.  [default: 5]",
 )
 @click.option("--format", type=click.Choice(["table", "json"], False), default="table")
 @click.option("--trajectories", metavar="FILE", help="The set's DFT paths, as free labels.")

@@ -13,7 +13,9 @@ from optbench.chem.bond_orders import from_smiles
 from optbench.chem.embedding import embed
 from optbench.chem.molecule import to_mol
 from optbench.conformer import Geometry
+from optbench.finetune.choosing import shaken
 
+_SHAKE = 0.02  # Å
 # Each is attached by its first atom.
 _ENDS = """
     C CC C(C)C C(C)(C)C CCO CCOC CC=C CC#N CC(N)=O CC(F)(F)F CC(=O)OC C1CC1 C1CCCC1 C1CCCCC1
@@ -24,26 +26,33 @@ _ENDS = """
     c1ccco1 c1cccs1 c1ccc(Br)s1 c1ccc[nH]1 c1nccs1 c1cc(C)on1 c1cnn(C)c1 c1cc(C)[nH]n1 c1nccn1C
     c1nnc(C)s1 c1nc(C)no1 c1nnnn1C c1ncn[nH]1 Cn1cccn1 Cn1cncn1 c1c[nH]c2ccccc12 c1nc2ccccc2s1
     c1nc2ccccc2[nH]1 c1ccc2ncccc2c1 c1cn2ccccc2n1 c1cnn2cccnc12
+    CC#C CCS(C)=O CCSC CCN(CC)CC CC(=O)N(C)C CCNS(C)(=O)=O C(C)C(=O)OCC C1CC2CCC1C2 C1CCCN1C(C)=O
+    C1CCc2ccccc21 CN1C(=O)CCC1=O CN1C(=O)NC(C)(C)C1=O Cn1cnc2ccccc2c1=O c1cc(=O)n(C)c(=O)n1C
+    c1ccc2NC(=O)COc2c1 c1cc2ccccc2o1 c1cc2ccccc2s1 c1nnc(SC)n1C c1nc2CCCCc2s1 c1cc(OC)c(OC)cc1
+    c1ccc(C(N)=O)cc1 c1ccc(N(C)C)cc1 c1c(F)cccc1Cl c1cc(C)nc(C)n1 c1c(C)noc1C c1ccc(=O)n(C)n1
 """.split()  # noqa: SIM905
 # Each is attached by its first atom, and by the last outside a branch.
 _LINKERS = """
     C(=O)N C(=O)N C(=O)NC CC(=O)N C(=O)N(C) C(=O)NC(C) NC(=O)N NC(=O)CS NC(=O)CO C(=O)NCC C(=O)O
     OC(=O)N S(=O)(=O)N S(=O)(=O)N(C) S(=O)(=O) O OC SC N NC C(=O) C(O)C C(=O)N2CCN(CC2) N2CCC(CC2)
     C(=O)N2CCCC2 C(=O)NCC(=O)N c2nc(no2) c2nc(cs2) c2cc(ncn2)N
+    C(=O)N(CC)CC S(=O)(=O)N2CCN(CC2) NC(=O)CNC(=O)N C(=O)Nc2cccc(c2) OCCOC(=O) CSc2nnc(o2)
+    C(=O)N2CCCC(C2)C(=O)N C(C#N)C
 """.split()  # noqa: SIM905
 
 
 def anchor(seed: int, number: int) -> Geometry | None:
-    """Return a geometry as ETKDG makes it or, for every other number, as MMFF relaxes that."""
+    """Return an ETKDG geometry. MMFF relaxes every third, and every second is shaken."""
     random = np.random.default_rng([seed, number, 1])
     first, last = random.choice(_ENDS, 2)
     # Ring closure 9 joins the first end, which is written last, to the linker's first atom.
-    smiles = f"{_opened(random.choice(_LINKERS))}{last.replace('2', '3')}.{_opened(first)}"
+    smiles = f"{_opened(random.choice(_LINKERS))}{last}.{_opened(first)}"
     for geometry in embed(from_smiles(smiles), int(random.integers(2**30))):
-        if number % 2 and (mol := to_mol(geometry)):
+        positions = geometry.positions
+        if number % 3 == 0 and (mol := to_mol(geometry)):
             rdForceFieldHelpers.MMFFOptimizeMolecule(mol, maxIters=100)
-            return geometry.moved_to(mol.GetConformer().GetPositions())
-        return geometry
+            positions = mol.GetConformer().GetPositions()
+        return geometry.moved_to(shaken(positions, _SHAKE * (number % 2), random))
     return None
 
 

@@ -44,7 +44,7 @@ class Schedule:
     rounds: int
     updates: int  # over all rounds
     learning_rate: float = LEARNING_RATE
-    anchor_weight: float = 3.0  # in the loss, where a label has 1
+    anchor_weight: float = 5.0  # in the loss, where a label has 1
     batch: int = 6  # labels in an update, and as many anchors
     replayed: float = 1 / 3  # rows of the replayed set in it, for each label
     walls: float = 1 / 3  # squeezed bonds in it, for each label

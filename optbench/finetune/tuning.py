@@ -33,7 +33,7 @@ from optbench.workers.probe import typical
 from optbench.workers.resources import Resources
 
 RESULT_VERSION = 1
-_MOST_ANCHORS = 800
+_MOST_ANCHORS = 1500
 _AMPLE_REPLAY = 2000  # rows, which need no anchors beside them
 _WATCHED = 13  # one anchor in so many is held out, to measure the drift
 
