@@ -83,7 +83,7 @@ def train(
     with loading():
         from optbench.engines.neural.engine import torch_threads
         from optbench.engines.neural.learner import Learner
-        from optbench.finetune.training import Trainer
+        from optbench.finetune.trainer import Trainer
 
         engine_for(spec)  # which checks that the file is still the same
         learner = Learner(spec, hardware().device)

@@ -46,12 +46,8 @@ def execute(
     _check_precision(plan)
     _check_strain(plan)
     folder = out / plan.shard.folder if plan.shard else out
-    with (
-        writing(folder) as store,
-        contextlib.nullcontext(borrowed)
-        if borrowed
-        else Workshop(resources, plan.oracle) as workshop,
-    ):
+    with writing(folder) as store, contextlib.ExitStack() as stack:
+        workshop = borrowed or stack.enter_context(Workshop(resources, plan.oracle))
         oracle = None
         if plan.oracle:
             pool = workshop.cluster or workshop.local

@@ -23,7 +23,7 @@ from optbench.finetune.examples import Zero
 from optbench.finetune.loss import loss_of
 from optbench.finetune.material import read_data, read_replay, split
 from optbench.finetune.schedule import Diet, Example, Schedule
-from optbench.finetune.training import Trainer
+from optbench.finetune.trainer import Trainer
 from optbench.finetune.verdict import setbacks
 from optbench.finetune.walls import walls
 from optbench.levels import DEFAULT_LEVEL, find_level

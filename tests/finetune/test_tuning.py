@@ -39,17 +39,18 @@ def test_golf_10k_learns_the_length_of_an_s_h_bond(shared, tmp_path):
     weights = shutil.copy(shared / "checkpoints/golf/GOLF-10k/NNP_checkpoint_actor", tmp_path / "g")
     before, output = sha256_of(weights), tmp_path / "tuned.ckpt"
     (data := tmp_path / "thiols.smi").write_text("CS methanethiol\nCCS ethanethiol\n")
-    flags = ["--labels", 4, "--updates", 50, "--learning-rate", 3e-4, "--seed", 1, "--workers", 1]
+    flags = ["--labels", 8, "--rounds", 2, "--updates", 100, "--learning-rate", 1e-4, "--seed", 3]
+    flags += ["--workers", 1, "--anchor-weight", 0]  # quicker, at the price of forgetting
     command = ["finetune", "--calc", weights, "--data", data, "--output", output, *flags]
     printed = " ".join(optbench(*command).stdout.split())
     result = json.loads(optbench(*command, "--format", "json").stdout)
     (old,), (new,) = (result[when]["conformers"] for when in ("before", "after"))
-    assert (old["id"], old["diverged"], new["diverged"]) == ("ethanethiol", True, False)
+    assert (old["id"], old["diverged"], new["diverged"]) == ("methanethiol", True, False)
     assert (
-        f"ethanethiol diverged, {old['energy_drop_kcal']:.2f} {new['energy_drop_kcal']:.2f}"
+        f"methanethiol diverged, {old['energy_drop_kcal']:.2f} {new['energy_drop_kcal']:.2f}"
         in printed
     )
-    assert ("the model got worse" in printed) == bool(result["worse"])
+    assert "the model got worse" in printed and "probably forgotten" in result["worse"][-1]
     assert sha256_of(weights) == before == read_record(output)["input"]["sha256"]
     assert {path.name for path in tmp_path.iterdir()} == {
         "g",
@@ -61,11 +62,11 @@ def test_golf_10k_learns_the_length_of_an_s_h_bond(shared, tmp_path):
 
     rows = list(ase.db.connect(result["labels_file"]).select())
     assert [(row.name, row.role) for row in rows] == [
-        ("methanethiol", "end"),
-        ("methanethiol", "path"),
-    ] * 2
+        ("ethanethiol", "end"),
+        ("ethanethiol", "path"),
+    ] * 4
     atoms = rows[0].toatoms()
-    assert min(atoms.get_distances(1, range(2, 6))) < 1.15  # where the network went wrong
+    assert atoms.get_distance(2, 8) < 1.15  # where the network went wrong
     atoms.calc = api.calculator(output)
     assert atoms.get_potential_energy() / HARTREE == pytest.approx(rows[0].data.energy[0], abs=0.1)
 
