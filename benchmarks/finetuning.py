@@ -3,7 +3,7 @@
     python benchmarks/finetuning.py FOLDER [ARM ...]
 
 Each arm writes a checkpoint into FOLDER, runs it on `drugs`, and measures its force error on the
-25 ∇²DFT conformers that are never replayed. The same command resumes. All arms take an hour.
+25 ∇²DFT conformers that are never replayed. The same command resumes. All arms take 70 minutes.
 """
 
 import argparse
@@ -27,6 +27,7 @@ from optbench.workers.resources import Resources
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 MOLECULES = Path(__file__).with_name("molecules")
+# Model-written, and not checked against a database.
 THIOLS, RARE = MOLECULES / "thiols.smi", MOLECULES / "rare-groups.smi"
 
 
@@ -98,7 +99,6 @@ def loop(data, labels, replay=None, **flags):
 ARMS = {
     "GOLF-10k": lambda folder, output: {},
     "thiols": loop(THIOLS, 100),
-    "thiols-seed-1": loop(THIOLS, 100, seed=1),
     "thiols-replay": loop(THIOLS, 100, replay="replayed.db"),
     "thiols-published": published,
     "loop-300": loop(RARE, 300),
