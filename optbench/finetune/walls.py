@@ -1,8 +1,8 @@
 """Squeezed bonds to hydrogen, on which a network must push back.
 
-Training data has none, so a network may have false wells there: GOLF-10k's are at 0.6 to 0.65 Å for C–H,
-N–H and O–H. L-BFGS overshoots on these stiff bonds, and now and then falls in. No label is needed
-to know that the force is repulsive.
+Training data has none, so a network may have false wells there: GOLF-10k's are at 0.6 to 0.65 Å for
+C–H, N–H and O–H. L-BFGS overshoots on these stiff bonds, and now and then falls in. No label is
+needed to know that the force is repulsive.
 """
 
 from __future__ import annotations

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
-from optbench.chem.bond_orders import graph_of, respelt
 from optbench.conformer import Geometry
 from optbench.engines.base import EngineSpec
 from optbench.engines.neural.lineage import read_record
@@ -14,6 +13,8 @@ _NAMED = 3
 
 def tuned_on(spec: EngineSpec) -> Callable[[Geometry], bool]:
     """Return a test of whether the calculator was fine-tuned on a geometry's molecule."""
+    from optbench.chem.bond_orders import graph_of, respelt  # reports must load no RDKit
+
     graphs = set(map(respelt, read_record(spec.file).get("molecules", ())))
     return lambda geometry: bool(graphs) and graph_of(geometry) in graphs
 
