@@ -84,14 +84,12 @@ def paths(folder, output):
     return optbench.finetune(folder / "GOLF-10k.ckpt", file, output, 0, holdout=0)
 
 
-def loop(data, labels, replay=None, **flags):
+def loop(data, labels, replay=None):
     """Return an arm that is the command itself."""
 
     def arm(folder, output):
         rows = replay and folder / replay
-        return optbench.finetune(
-            folder / "GOLF-10k.ckpt", data, output, labels, replay=rows, **flags
-        )
+        return optbench.finetune(folder / "GOLF-10k.ckpt", data, output, labels, replay=rows)
 
     return arm
 

@@ -13,7 +13,7 @@ from optbench.datasets.entry import Header, Reading, SmilesEntry
 from optbench.datasets.minima import as_minima
 from optbench.datasets.options import IGNORE, ReadOptions
 from optbench.datasets.sources import Source, content_hash, find_source
-from optbench.datasets.stream import Stream, first_entry, provenance
+from optbench.datasets.stream import Stream, first_entry, provenance, stated_level
 from optbench.datasets.trajectories import with_references
 from optbench.errors import InputError
 from optbench.files import digest, sha256_of
@@ -51,7 +51,7 @@ def load_set(
     if paths := None if minima or not with_paths else trajectories or source.trajectories():
         conformers = with_references(conformers, paths, level, reading)
     sha256 = _sha256(source, paths, options)
-    stated = options.level or header.level or (source.card and source.card.get("level", str))
+    stated = options.level or stated_level(source, header)
     labelled = any(c.energy is not None or c.optimal_positions is not None for c in conformers)
     sha256 = digest([sha256, "minima"]) if minima else sha256
     info = SetInfo(source.name, sha256, level.name, engine, not (stated or labelled))

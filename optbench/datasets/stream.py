@@ -10,7 +10,7 @@ from optbench.chem import bond_orders
 from optbench.chem.embedding import embed_one
 from optbench.conformer import Conformer, Skipped
 from optbench.datasets import chemistry
-from optbench.datasets.entry import Entry, Reading, SmilesEntry
+from optbench.datasets.entry import Entry, Header, Reading, SmilesEntry
 from optbench.datasets.labels import labels_of
 from optbench.datasets.names import Identity, Register, identity_of
 from optbench.datasets.options import IGNORE
@@ -36,10 +36,10 @@ def first_entry(source: Source, reading: Reading) -> Entry:
     return next(entries(source.files[0], Reading(reading.options)))
 
 
-def stated_level(source: Source, reading: Reading) -> str | None:
+def stated_level(source: Source, header: Header) -> str | None:
     """Return the level that a set's card or its own metadata names."""
     name = source.card and source.card.get("level", str)
-    return find_level(name).name if name else first_entry(source, reading).header.level
+    return find_level(name).name if name else header.level
 
 
 def provenance(source: Source, reading: Reading) -> tuple[Level, str | None]:

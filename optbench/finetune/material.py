@@ -19,7 +19,7 @@ from optbench.datasets.entry import Reading
 from optbench.datasets.load import load_set
 from optbench.datasets.options import IGNORE, ReadOptions
 from optbench.datasets.sources import Source, content_hash, find_source
-from optbench.datasets.stream import Stream, stated_level
+from optbench.datasets.stream import Stream, first_entry, stated_level
 from optbench.errors import InputError
 from optbench.files import Name, digest
 from optbench.levels import Level
@@ -48,6 +48,7 @@ class Material:
     molecules: dict[str, list[Conformer]]  # the starts to train on
     free: Rows  # their stored labels
     replay: Rows
+    replayed: set[str]  # its molecules
     held_out: list[Conformer]  # one start of each molecule
     held_rows: Rows  # of the replayed set
     notes: list[str]  # on what was left out
@@ -56,7 +57,7 @@ class Material:
         """Return the molecules that are trained on whatever the rounds choose."""
         ids = {each.id for each in self.free.conformers}
         own = {key for key, starts in self.molecules.items() if ids & {s.id for s in starts}}
-        return own | {graph_of(each.start) for each in self.replay.conformers}
+        return own | self.replayed
 
 
 def read_data(
@@ -65,7 +66,7 @@ def read_data(
     """Return a set, and the labels that its starts and its paths have."""
     text, options = os.fspath(data), replace(options, level=level.name)
     source = find_source(text, Reading(options))
-    stated = stated_level(source, Reading(options))
+    stated = stated_level(source, first_entry(source, Reading(options)).header)
     if stated not in (None, level.name):
         say(
             f"{source.name} is at {stated} and the model at {level.name}: only its starts are used."
@@ -92,7 +93,8 @@ def read_replay(replay: Name | None, skip_invalid: bool, level: Level, seed: int
         return Rows("", "", (), True)
     options = ReadOptions(skip_invalid=skip_invalid)
     source = find_source(os.fspath(replay), Reading(options, say))
-    if (stated := stated_level(source, Reading(options))) not in (None, level.name):
+    stated = stated_level(source, first_entry(source, Reading(options)).header)
+    if stated not in (None, level.name):
         raise InputError(
             f"{source.name} is at {stated}, and the model at {level.name}. Replay a set at the "
             "model's level, or drop --replay."
@@ -178,6 +180,7 @@ def split(
         molecules,
         free,
         replace(replay, conformers=tuple(row for group in replayed.values() for row in group)),
+        set(replayed),
         list(held.values()),
         replace(replay, conformers=tuple(held_rows[:: len(held_rows) // _MOST_HELD_ROWS + 1])),
         [*left_out, *not_replayed],

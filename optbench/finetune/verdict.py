@@ -37,7 +37,7 @@ def of_relaxing(spec: EngineSpec, plan: Plan, folder: Path, workshop: Workshop) 
                 "safe: run the same command again to finish."
             )
         verdicts = judge_run(run)
-    conformers = [{key: conformer_figures(each)[key] for key in _EACH} for each in verdicts]
+    conformers = [{key: each[key] for key in _EACH} for each in map(conformer_figures, verdicts)]
     return {name: value(name, verdicts) for name in METRICS} | {"conformers": conformers}
 
 

@@ -65,10 +65,8 @@ def _figures(result: Mapping[str, Any]) -> Sheet:
     lines |= {name: (heading, "mHartree/Å", 2) for name, heading in _FORCES.items()}
     rows = []
     for name, (heading, unit, places) in lines.items():
-        values, scale = (
-            [result[when][name] for when in ("before", "after")],
-            1000 ** (name in _FORCES),
-        )
+        values = [result[when][name] for when in ("before", "after")]
+        scale = 1000 if name in _FORCES else 1
         if any(value is not None for value in values):
             texts = (ABSENT if value is None else f"{scale * value:.{places}f}" for value in values)
             rows.append([Cell(f"{heading}, {unit}"), *map(Cell, texts)])
