@@ -81,3 +81,5 @@ class ConformerSet:
     conformers: tuple[Conformer, ...]
     notes: tuple[str, ...] = ()  # what the user should hear about how it was read
     skipped: tuple[Skipped, ...] = ()
+    # What qualifies every figure computed on it. A run stores these, and every output shows them.
+    warnings: tuple[str, ...] = ()

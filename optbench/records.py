@@ -76,6 +76,7 @@ class Strain:
     lower_bound: bool = False  # it was neither reached nor foreseen
     terms: tuple[StrainTerm, ...] = ()  # the largest first
     failure: str | None = None  # why the relaxation could not go on
+    bonds_changed: bool = False  # the oracle's descent ended as another molecule
 
 
 STRAIN_MODES = ("estimate", "relax")
