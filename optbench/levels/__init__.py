@@ -73,3 +73,13 @@ def find_level(name: str) -> Level:
     method = method_of(name)
     light_cores = bool(core_potential(method.basis, "Br") or core_potential(method.basis, "Cl"))
     return LEVELS.get(method.level) or Level(method.level, _DFT, valence_only=light_cores)
+
+
+def stored_level(name: str) -> Level:
+    """Return the level that a stored file names, even one that can no longer be computed."""
+    try:
+        return find_level(name)
+    except InputError:
+        if "/" not in name:
+            raise
+        return Level(name, _DFT)
