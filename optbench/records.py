@@ -77,6 +77,7 @@ class Strain:
     terms: tuple[StrainTerm, ...] = ()  # the largest first
     failure: str | None = None  # why the relaxation could not go on
     bonds_changed: bool = False  # the oracle's descent ended as another molecule
+    saddle_checked: bool = True  # False: optbench 0.4 or earlier, which could stop on a saddle point
 
 
 STRAIN_MODES = ("estimate", "relax")
@@ -144,6 +145,8 @@ class Run:
     doubts: tuple[str, ...] = ()  # sentences on what a reader must know of how it was stored
     strain: str | None = None  # one of `STRAIN_MODES`, if strain was asked for
     tuned_on: tuple[str, ...] = ()  # ids of conformers whose molecule `finetune` trained it on
+    set_warnings: tuple[str, ...] = ()  # the `warnings` of its set, as it was read
+    force_problem: str | None = None  # why its calculator failed the preflight test of its forces
 
     @property
     def minima(self) -> bool:

@@ -11,6 +11,7 @@ from typing import Any
 
 import click
 
+from optbench.cli.repeats import repeated_options
 from optbench.errors import InputError, MachineError
 from optbench.version import VERSION
 
@@ -35,6 +36,14 @@ class Commands(click.Group):
             return None
         command: click.Command = importlib.import_module(f"optbench.cli.{cmd_name}").command
         return command
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, command, rest = super().resolve_command(ctx, args)
+        for note in repeated_options(command, rest) if command else ():
+            click.echo(f"Warning: {note}", err=True)
+        return name, command, rest
 
     def invoke(self, ctx: click.Context) -> Any:
         if threading.current_thread() is threading.main_thread():

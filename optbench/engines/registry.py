@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import importlib
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from optbench.cards import named_card
 from optbench.engines.base import EngineSpec, Hardware, Traits
 from optbench.engines.specs import resolve
 from optbench.errors import InputError
@@ -13,7 +15,7 @@ from optbench.levels import find_level
 if TYPE_CHECKING:
     from optbench.engines.guard import Guarded
 
-__all__ = ["MODULES", "create", "missing", "oracle_spec", "resolve", "traits"]
+__all__ = ["MODULES", "at_level", "create", "missing", "oracle_spec", "resolve", "traits"]
 
 MODULES = {
     "mmff": "optbench.engines.mmff",
@@ -47,6 +49,15 @@ def create(spec: EngineSpec, hardware: Hardware | None = None) -> Guarded:
 def missing(engine: str) -> str | None:
     """Return how to get an engine that is not installed, or None if it is."""
     return traits(engine).missing({})
+
+
+def at_level(spec: EngineSpec, level: str) -> EngineSpec:
+    """Return a DFT calculator at a set's level, unless the user's own card names its level."""
+    usual = traits(spec.engine).level
+    pinned = "level" in spec.settings and named_card("calculators", spec.text) is None
+    if usual in (None, level) or pinned or spec.engine not in find_level(level).engines:
+        return spec
+    return replace(spec, settings={**spec.settings, "level": level})
 
 
 def oracle_spec(engine: str, level: str) -> EngineSpec:

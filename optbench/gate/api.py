@@ -8,17 +8,19 @@ from pathlib import Path
 from typing import Any
 
 from optbench.errors import InputError, OptbenchError
+from optbench.escaping import plain
 from optbench.files import Name
 from optbench.gate import results
-from optbench.gate.baseline_file import choose_run, read_baseline, to_baseline
+from optbench.gate.baseline_file import choose_run, read_baseline, refuse_invalid, to_baseline
 from optbench.gate.rerun import as_next_baseline, rerun
 from optbench.gate.rules import Comparison, Rules, compare
 from optbench.gate.trust import calculator_for, protocol_for
 from optbench.metrics.scores import run_metrics
 from optbench.progress import say
 from optbench.records import Run
+from optbench.report.notes import run_warnings
 from optbench.report.output import write_text
-from optbench.report.summary import counted
+from optbench.report.summary import Entry, counted
 from optbench.store.stored_runs import load_runs
 from optbench.workers.resources import Resources
 
@@ -35,6 +37,8 @@ def baseline(*folders: Name, output: Name, calc: str | None = None) -> Run:
     """
     run = choose_run(load_runs(*folders), calc)
     write_text(to_baseline(run), Path(output))
+    for warning in run_warnings(Entry(run, run.calculator.name)):
+        say(f"Warning: {plain(warning)}")
     if raised := run_metrics(run)["n_raised"]:
         say(
             f"Warning: the baseline holds {counted(int(raised), 'conformer')} on which outside "
@@ -67,8 +71,9 @@ def check(
 ) -> Comparison:
     """Relax a baseline's conformers again, and compare. The result is true only if it passed.
 
-    It has a `status` ("passed", "failed" or "incomplete"), the new `run`, and `findings`: for each
-    rule its `metric`, `rule`, `before`, `after`, whether it `failed`, and the conformers `blamed`.
+    It has a `status` ("passed", "failed" or "incomplete"), the new `run`, `warnings`, and
+    `findings`: for each rule its `metric`, `rule`, `before`, `after`, whether it `failed`, and the
+    conformers `blamed`.
 
     >>> optbench.check("baseline.json", max={"pct_div": 1}).status
     'passed'
@@ -77,7 +82,7 @@ def check(
         baseline: The file that `baseline` wrote.
         calc: The calculator. By default the baseline's, unless that is outside code.
         tolerance: By how much each metric may get worse than the best that was accepted. Under
-            "n_bonds_changed" and "n_stereo_changed": how many conformers may newly change so.
+            a count, such as "n_failed" or "n_bonds_changed": how many conformers may newly do so.
         min, max: Absolute limits, by metric.
         junit, summary: Files for the result as JUnit XML and as Markdown.
         new_baseline: If the check passes, write its run here, with the best figures so far.
@@ -102,6 +107,7 @@ def check(
             raise InputError("--accept needs a file to keep what it accepts: add --new-baseline.")
         rules = Rules(tolerance or {}, min or {}, max or {}, accept)
         old = read_baseline(Path(baseline))
+        refuse_invalid(old, os.fspath(baseline))
         rules.check_against(old)
         protocol = protocol_for(
             old.protocol, optimizer=optimizer, options=optimizer_options, steps=steps, fmax=fmax

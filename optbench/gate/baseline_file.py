@@ -21,8 +21,10 @@ from optbench.chem.molecule import to_mol
 from optbench.chem.stereo import stereo_changed
 from optbench.conformer import Conformer, Floats, Geometry, Ints, SetInfo, Skipped
 from optbench.errors import InputError, MachineError, check_version, unreadable
-from optbench.gate.best import CHANGES, PAIRED, UNSTORED, Baseline, Best, Mark, best_of
-from optbench.levels import find_level
+from optbench.gate.best import PAIRED, UNSTORED, Baseline, Best, Mark, best_of
+from optbench.gate.flags import FLAGS
+from optbench.levels import stored_level
+from optbench.levels.corrections import correction
 from optbench.metrics.drift import totals_of
 from optbench.metrics.scores import METRICS, PAPER_METRICS, run_metrics
 from optbench.records import (
@@ -36,12 +38,13 @@ from optbench.records import (
     Score,
     Strain,
 )
-from optbench.report.notes import incompleteness
+from optbench.report.notes import NOT_MINIMA, incompleteness, run_warnings, set_warnings
 from optbench.report.summary import Entry, summarize
+from optbench.store.corrected_levels import elements_of
 from optbench.store.stored_runs import choices, runs_named
 
 FORMAT = "optbench baseline"
-FORMAT_VERSION = 3  # an earlier reader would overlook strain and minima, and pass their losses
+FORMAT_VERSION = 4  # an earlier reader would overlook the warnings
 _PLACES = 8  # of the geometries other than starts
 _LARGEST = 1e100  # so that no square overflows
 _NONE = type(None)
@@ -61,9 +64,15 @@ def choose_run(runs: Sequence[Run], wanted: str | None) -> Run:
         raise InputError(f"{entry.label} has no scores. Score it first, with `optbench score`.")
     if unfinished := incompleteness(entry):
         raise MachineError(unfinished)
-    if run.doubts:
-        raise InputError(f"{entry.label} cannot be a baseline. {' '.join(run.doubts)}")
+    refuse_invalid(run, entry.label)
     return replace(run, outcomes=tuple(o for o in run.outcomes if o.score or not run.oracle))
+
+
+def refuse_invalid(run: Run, name: str) -> None:
+    """Refuse as a baseline a run whose figures are wrong, or whose set is not what it claims."""
+    not_minima = [text for text in set_warnings(Entry(run, name)) if text.startswith(NOT_MINIMA)]
+    if reasons := [*run.doubts, *not_minima]:
+        raise InputError(f"{name} cannot be a baseline. {' '.join(reasons)}")
 
 
 def to_baseline(run: Run) -> str:
@@ -87,6 +96,10 @@ def to_baseline(run: Run) -> str:
         "versions": dict(sorted(run.versions.items())),
         # For the reader of a diff. `check` derives them again.
         "metrics": {name: _rounded(figures[name], 3) for name in shown if name not in UNSTORED},
+        "warnings": run_warnings(Entry(run, run.calculator.name)),
+        "set_warnings": run.set_warnings,
+        "force_problem": run.force_problem,
+        "tuned_on": run.tuned_on,
         "n_skipped": len(run.skipped),
         "skipped": list(map(asdict, run.skipped)),
         "best": _best_body(best_of(run)),
@@ -200,6 +213,8 @@ def _run(document: dict[str, Any]) -> Baseline:
     if version < 3:
         document = {"strain": None, "minima": False, **document}
         calculator, data = {"level": None, **calculator}, {"level_assumed": False, **data}
+    if version < 4:
+        document = {"set_warnings": [], "force_problem": None, "tuned_on": [], **document}
     minima, strain = _get(document, "minima", bool), _get(document, "strain", str, _NONE)
     oracle = _get(document, "oracle", dict, *[_NONE] * minima)
     if strain is not None and (strain not in STRAIN_MODES or oracle is None):
@@ -214,11 +229,22 @@ def _run(document: dict[str, Any]) -> Baseline:
         raise ValueError("it has no conformers, or two with one id")
     if version == 1:
         oracle = {"release": None, **oracle}
-    level = find_level(_get(data, "level", str))
+    level = stored_level(_get(data, "level", str))
     if oracle is not None and _get(oracle, "engine", str) not in level.engines:
         raise ValueError(f"its oracle cannot compute {level.name}")
     skipped = [] if version == 1 else _get(document, "skipped", list)
     ids = {outcome.conformer.id for outcome in outcomes}
+    doubts = []
+    if version < 4 and (oracle is not None or data.get("engine")):
+        fault = correction(level.name, elements_of(outcome.conformer for outcome in outcomes))
+        again = "Run its command again, and write a new baseline."
+        doubts += [f"Its energies are wrong: optbench 0.4 and earlier {fault}. {again}"] * bool(
+            fault
+        )
+    texts = {
+        key: tuple(_get({key: text}, key, str) for text in _get(document, key, list))
+        for key in ("set_warnings", "tuned_on")
+    }
     return Baseline(
         "baseline",
         _record(CalculatorInfo, calculator),
@@ -229,6 +255,11 @@ def _run(document: dict[str, Any]) -> Baseline:
         {name: _get(versions, name, str) for name in versions},
         skipped=tuple(_record(Skipped, body) for body in skipped),
         strain=strain,
+        doubts=tuple(doubts),
+        set_warnings=texts["set_warnings"],
+        tuned_on=texts["tuned_on"],
+        force_problem=_get(document, "force_problem", str, _NONE),
+        format_version=int(version),
         best=Best() if version == 1 else _best(_get(document, "best", dict), ids),
     )
 
@@ -236,7 +267,7 @@ def _run(document: dict[str, Any]) -> Baseline:
 def _best(body: object, ids: set[str]) -> Best:
     marks, error = _get(body, "marks", dict), _get(body, "oracle_error", float)
     for name in marks:
-        if name not in [*PAIRED, *CHANGES] or not ids >= _get(marks, name, dict).keys():
+        if name not in [*PAIRED, *FLAGS] or not ids >= _get(marks, name, dict).keys():
             raise ValueError("`best` names a metric or a conformer that there is not")
     if error < 0:
         raise ValueError("`oracle_error` is out of range")
@@ -279,7 +310,8 @@ def _outcome(body: object, version: int, minima: bool, scored: bool, strained: b
         unstored |= {"stereo_changed": changed, "raised": False}
     failure = score.failure if terminal is None else None
     relaxation = _record(Relaxation, end, positions=terminal, failure=failure, **unstored)
-    strain = _record(Strain, _get(end, "strain", dict), terms=()) if strained else None
+    lacking = {"bonds_changed": False, "saddle_checked": False} if version < 4 else {}
+    strain = _record(Strain, _get(end, "strain", dict), terms=(), **lacking) if strained else None
     return Outcome(conformer, relaxation, score if scored else None, strain=strain)
 
 

@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+from optbench.gate.flags import FLAGS
 from optbench.gate.reuse import SAME_ENERGY
 from optbench.metrics.scores import (
     METRICS,
@@ -24,8 +25,6 @@ from optbench.records import Run, Score
 UNSTORED = ("seconds_mean",)  # metrics that a baseline cannot give
 PAIRED = [name for name, m in METRICS.items() if m.statistic != "std" and name not in UNSTORED]
 COSTS = ("pct_converged", "steps_mean", "force_calls_mean", "seconds_mean")
-# The counts of conformers that became another molecule, and what changed in them.
-CHANGES = {"n_bonds_changed": "bonds", "n_stereo_changed": "stereochemistry"}
 _SAME_TERM = 1e-7  # above a baseline's rounding
 
 
@@ -41,7 +40,7 @@ Marks = Mapping[str, Mark]  # by conformer
 
 @dataclass(frozen=True)
 class Best:
-    """Marks by the name of a metric, or of one of `CHANGES`, where 1 means accepted as changed."""
+    """Marks by the name of a metric, or of one of `FLAGS`, where 1 means accepted as flagged."""
 
     marks: Mapping[str, Marks] = field(default_factory=dict)
     oracle_error: float = 0.0  # eV; allowed once the scores are of more than one oracle
@@ -52,6 +51,7 @@ class Baseline(Run):
     """A run, with the marks that differ from its own terms."""
 
     best: Best = field(default_factory=Best)
+    format_version: int = 4  # of the file that it was read from
 
 
 def best_of(run: Run) -> Best:
@@ -73,7 +73,7 @@ class Standing:
         before, self._after = judge_run(baseline), judge_run(run)
         self.best = {
             name: {**_marks(name, before), **earlier.marks.get(name, {})}
-            for name in [*PAIRED, *CHANGES]
+            for name in [*PAIRED, *FLAGS]
         }
 
     def gains(self, name: str) -> dict[str, float]:
@@ -83,7 +83,7 @@ class Standing:
         return {key: sign * (now[key].term - best[key].term) for key in now if key in best}
 
     def newly_changed(self, name: str) -> list[str]:
-        """Return the conformers that one of `CHANGES` counts, and that were not accepted so."""
+        """Return the conformers that one of `FLAGS` counts, and that were not accepted so."""
         accepted = {key for key, mark in self.best[name].items() if mark.term}
         return [
             k for k, mark in _marks(name, self._after).items() if mark.term and k not in accepted
@@ -101,7 +101,7 @@ class Standing:
 
     def _moved(self, name: str) -> Marks:
         best = self.best[name]
-        if name in CHANGES:
+        if name in FLAGS:
             ended = _marks(name, self._after)
             kept = {key: mark for key, mark in best.items() if mark.term and key not in ended}
             return kept | dict.fromkeys(self.newly_changed(name), Mark(0.0, None))
@@ -131,10 +131,10 @@ def _energy(verdict: Verdict) -> float | None:
 def _marks(name: str, verdicts: list[Verdict]) -> dict[str, Mark]:
     marks = {}
     for verdict in verdicts:
-        key, relaxation = verdict.outcome.conformer.id, verdict.outcome.relaxation
-        if name in CHANGES:
-            if relaxation is not None and relaxation.positions is not None:
-                marks[key] = Mark(float(getattr(relaxation, name.removeprefix("n_"))), None)
+        key = verdict.outcome.conformer.id
+        if name in FLAGS:
+            if (flagged := FLAGS[name].test(verdict)) is not None:
+                marks[key] = Mark(float(flagged), None)
         elif (term := METRICS[name].term(verdict)) is not None:
             unit = 100.0 if METRICS[name].statistic == "share" else 1.0
             needs_energy = name not in COSTS and name not in MINIMA_METRICS

@@ -42,7 +42,8 @@ def rerun(
         score = _kept_score(stored[conformer.id], relaxation)
         return score, stored[conformer.id].strain if score else None
 
-    data = ConformerSet(baseline.data, tuple(outcome.conformer for outcome in baseline.outcomes))
+    conformers = tuple(outcome.conformer for outcome in baseline.outcomes)
+    data = ConformerSet(baseline.data, conformers, warnings=baseline.set_warnings)
     had = baseline.oracle
     engine = choose_oracle(replace(baseline.data, engine=had.engine), oracle) if had else None
     plan = Plan(data, protocol, engine, known=known, strain=baseline.strain)

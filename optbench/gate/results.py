@@ -5,9 +5,10 @@ from __future__ import annotations
 from xml.etree import ElementTree
 
 from optbench.escaping import markdown, plain
-from optbench.gate.best import CHANGES, COSTS, best_of
+from optbench.gate.best import COSTS, best_of
+from optbench.gate.flags import FLAGS
 from optbench.gate.rerun import unmoved
-from optbench.gate.rules import Comparison, Finding
+from optbench.gate.rules import FORCE_CHECK, Comparison, Finding
 from optbench.metrics.scores import Verdict
 from optbench.report.columns import COLUMNS, Cell, Sheet, number
 from optbench.report.markdown import sheet_to_markdown
@@ -27,8 +28,13 @@ def headline(comparison: Comparison) -> str:
             "the check again."
         )
     if failed := _names([finding for finding in findings if finding.failed]):
-        changes = [_changed(f) for f in findings if f.failed and f.metric in CHANGES]
-        return " ".join([f"FAILED: {failed}.", *changes])
+        reasons = [_reason(comparison, finding) for finding in findings if finding.failed]
+        return " ".join([f"FAILED: {failed}.", *filter(None, reasons)])
+    count = len(comparison.warnings)
+    return _passed(findings) + (f" Read its {counted(count, 'warning')}." if count else "")
+
+
+def _passed(findings: list[Finding]) -> str:
     if accepted := _names([finding for finding in findings if finding.accepted]):
         return f"PASSED, as --accept takes the loss in {accepted}."
     if improved := _names([finding for finding in findings if finding.improved]):
@@ -45,11 +51,15 @@ def _unfinished(comparison: Comparison) -> list[str]:
     return [outcome.conformer.id for outcome in run.outcomes if getattr(outcome, last) is None]
 
 
-def _changed(finding: Finding) -> str:
-    return (
-        f"The {CHANGES[finding.metric]} of {counted(len(finding.blamed), 'conformer')} newly "
-        f"changed, which gives another molecule; --tolerance {finding.metric}=inf allows that."
-    )
+def _reason(comparison: Comparison, finding: Finding) -> str | None:
+    """Return why a rule failed, where its figures do not show that."""
+    allowed = f"--tolerance {finding.metric}=inf allows that."
+    if finding.metric == FORCE_CHECK:
+        return f"The calculator fails the test of its forces; {allowed}"
+    if finding.metric in FLAGS:
+        which = f"{counted(len(finding.blamed), 'conformer')}"
+        return f"{FLAGS[finding.metric].sentence.format(which)}; {allowed}"
+    return finding.reason
 
 
 def print_result(comparison: Comparison) -> None:
@@ -87,13 +97,13 @@ def to_junit(comparison: Comparison) -> str:
             was, now = (number(n, _places(finding.metric)) for n in (finding.before, finding.after))
             figures = f"{was} in the baseline, {now} now"
             message = f"{finding.metric} is not {finding.rule}: {figures}"
-            if finding.metric in CHANGES:
-                message = _changed(finding)
+            message = plain(_reason(comparison, finding) or message)
             ElementTree.SubElement(case, "failure", message=message).text = "\n".join(
                 plain("{}: {} -> {}".format(key, *_states(comparison, key)))
                 for key in finding.blamed
             )
-    ElementTree.SubElement(suite, "system-out").text = "\n".join(map(plain, _notes(comparison)))
+    lines = [*(f"Warning: {text}" for text in comparison.warnings), *_notes(comparison)]
+    ElementTree.SubElement(suite, "system-out").text = "\n".join(map(plain, lines))
     return _xml(suite)
 
 
@@ -151,13 +161,13 @@ def _sheets(comparison: Comparison, most: int) -> list[Sheet]:
     rows = [[Cell(key), *map(Cell, _states(comparison, key))] for key in blamed[:most]]
     more = [f"And {len(blamed) - most:,} more; --junit lists all."] if len(blamed) > most else []
     return [
-        Sheet(_title(comparison), header, rules, 3, notes=_notes(comparison)),
+        Sheet(_title(comparison), header, rules, 3, "", comparison.warnings, _notes(comparison)),
         Sheet(title, _header("conformer", "baseline", "now"), rows, 3, notes=more),
     ]
 
 
 def _places(metric: str) -> int:
-    return 0 if metric in CHANGES else max(2, COLUMNS.get(metric, ("", "", 2))[2])
+    return 0 if metric in (*FLAGS, FORCE_CHECK) else max(2, COLUMNS.get(metric, ("", "", 2))[2])
 
 
 def _result(finding: Finding) -> str:
@@ -206,18 +216,16 @@ def _notes(comparison: Comparison) -> list[str]:
 def _states(comparison: Comparison, key: str) -> list[str]:
     """Describe a conformer before and after, with its cost if that is what failed."""
     costly = any(finding.failed and finding.metric in COSTS for finding in comparison.findings)
-    was, now = (_state(verdict, costly) + _isomer(verdict) for verdict in comparison.verdicts[key])
+    was, now = (_state(verdict, costly) + _flags(verdict) for verdict in comparison.verdicts[key])
     earlier = best_of(comparison.baseline).marks
     for name in dict.fromkeys(f.metric for f in comparison.findings if key in f.blamed):
-        if name not in CHANGES and key in earlier.get(name, {}):
+        if name not in FLAGS and key in earlier.get(name, {}):
             was += f"; best {name} {number(earlier[name][key].term, 2)}"
     return [was, now]
 
 
-def _isomer(verdict: Verdict) -> str:
-    relaxation = verdict.outcome.relaxation
-    changed = (w for n, w in CHANGES.items() if getattr(relaxation, n.removeprefix("n_"), False))
-    return "".join(f", {what} changed" for what in changed)
+def _flags(verdict: Verdict) -> str:
+    return "".join(f", {f.label}" for f in FLAGS.values() if f.label and f.test(verdict))
 
 
 def _state(verdict: Verdict, with_cost: bool) -> str:

@@ -92,8 +92,27 @@ def _compare(members: list[tuple[Outcome, Drift]]) -> None:
     for (_, drift), merged in zip(kept, _mergers(ranked), strict=True):
         drift.merged = merged
     if kept and all(drift.covered is not None for _, drift in others):
-        best = min(_own(outcome) for outcome in ranked if _dft(outcome) <= _dft(zero) + TIE)
-        first.lowest_kept = best <= min(map(_own, ranked)) + TIE
+        first.lowest_kept = _keeps_lowest(ranked)
+
+
+def _keeps_lowest(ranked: list[Outcome]) -> bool | None:
+    """Return whether the calculator puts DFT's lowest conformer below the others.
+
+    A tie is no ranking, unless the two ended as one conformer or DFT can hardly tell them apart.
+    """
+    zero = _dft(ranked[0])
+    best = min((outcome for outcome in ranked if _dft(outcome) <= zero + TIE), key=_own)
+    higher = [outcome for outcome in ranked if _dft(outcome) > zero + TIE]
+    if not higher:
+        return None
+    return all(
+        _own(other) > _own(best) + TIE
+        or (
+            _own(other) >= _own(best) - TIE
+            and (_dft(other) < zero + SAME_ENERGY or _Shelf(True, best).holds(other))
+        )
+        for other in higher
+    )
 
 
 def _mergers(ranked: list[Outcome]) -> Iterator[bool | None]:

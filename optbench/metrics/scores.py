@@ -22,11 +22,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
-from optbench.metrics.drift import Drift, compare_conformers, drift_of, is_strained
+from optbench.metrics.drift import SAME_RMSD, Drift, compare_conformers, drift_of, is_strained
 from optbench.records import Outcome, Run
 from optbench.units import HARTREE, KCAL_PER_MOL
 
 SUCCESS_KCAL = 1.0  # chemical accuracy
+CLEARLY_LOWER_KCAL = 0.3  # what two programs may differ by at one geometry
 LEAST_GAP = 1e-5 * HARTREE  # where E0 - E_opt is less, pct is undefined
 
 
@@ -68,15 +69,48 @@ def judge(outcome: Outcome, oracle_error: float | None) -> Verdict:
         if outcome.strain.energy is not None:
             verdict.strain_kcal = outcome.strain.energy / KCAL_PER_MOL
         small = verdict.strain_kcal is not None and verdict.strain_kcal < SUCCESS_KCAL
-        verdict.settled = small and not verdict.diverged
-        if verdict.residual_kcal is not None and verdict.strain_kcal is not None:
-            verdict.gap_kcal = verdict.residual_kcal - verdict.strain_kcal
+        unproven = outcome.strain.lower_bound or outcome.strain.bonds_changed
+        verdict.settled = small and not unproven and not verdict.diverged
+        if verdict.residual_kcal is not None and (own := own_strain(verdict)) is not None:
+            verdict.gap_kcal = verdict.residual_kcal - own
     if outcome.conformer.is_minimum and relaxation is not None:
         verdict.drift, verdict.rmsd_counts = drift_of(relaxation), relaxation.failure is None
         if not verdict.drift.covered and verdict.reason is None:
             what = "bonds" if relaxation.bonds_changed else "stereochemistry"
             verdict.reason = f"it ended with other {what}"
     return verdict
+
+
+def own_strain(verdict: Verdict) -> float | None:
+    """Return the strain in kcal/mol, unless the oracle's descent ended as another molecule."""
+    strain = verdict.outcome.strain
+    return None if strain is None or strain.bonds_changed else verdict.strain_kcal
+
+
+def has_failed(verdict: Verdict) -> bool:
+    """Return whether the calculator gave no terminal geometry, or the oracle no energy for it."""
+    stages = verdict.outcome.relaxation, verdict.outcome.score
+    return any(stage is not None and stage.failure is not None for stage in stages)
+
+
+def has_not_moved(verdict: Verdict) -> bool:
+    """Return whether the optimizer took no step from the start of a molecule."""
+    relaxation = verdict.outcome.relaxation
+    ended = relaxation is not None and relaxation.failure is None and relaxation.steps == 0
+    return ended and len(verdict.outcome.conformer.start) > 1
+
+
+def below_reference(verdicts: Sequence[Verdict]) -> list[Verdict]:
+    """Return the conformers whose energy shows that their reference is no minimum.
+
+    A relaxation may well find a lower conformer. So one counts if it ends clearly lower at nearly
+    the reference's geometry, or if, in a set of minima, at least half of all end clearly lower.
+    """
+    scored = [v for v in verdicts if v.residual_kcal is not None]
+    lower = [v for v in scored if (v.residual_kcal or 0) < -CLEARLY_LOWER_KCAL]
+    if lower and lower[0].outcome.conformer.is_minimum and 2 * len(lower) >= len(scored):
+        return lower
+    return [v for v in lower if v.rmsd is not None and v.rmsd < SAME_RMSD]
 
 
 def _by_energy(outcome: Outcome, oracle_error: float | None) -> Verdict:
@@ -180,7 +214,7 @@ PAPER_METRICS = {
     "seconds_mean": Metric("mean", _cost("seconds"), False, 0.0),
 }
 STRAIN_METRICS = {
-    "strain_kcal": Metric("mean", lambda v: None if v.diverged else v.strain_kcal, False, 0.0),
+    "strain_kcal": Metric("mean", lambda v: None if v.diverged else own_strain(v), False, 0.0),
     "pct_settled": Metric("share", lambda v: v.settled, True),
     "gap_kcal": Metric("mean", lambda v: None if v.diverged else v.gap_kcal, False),
 }
@@ -238,6 +272,10 @@ def counts(verdicts: Sequence[Verdict]) -> dict[str, int]:
         "n_dde_no_energy": sum(v.drift.no_dde == "no energy" for v in verdicts),
         "n_dde_no_zero": sum(v.drift.no_dde == "no zero" for v in verdicts),
         "n_not_minima": sum(is_strained(v.outcome.conformer) for v in verdicts),
+        "n_below_reference": len(below_reference(verdicts)),
+        "n_failed": sum(map(has_failed, verdicts)),
+        "n_not_moved": sum(map(has_not_moved, verdicts)),
+        "n_strain_bonds_changed": sum(strain.bonds_changed for strain in strains),
     }
 
 
@@ -267,6 +305,7 @@ def conformer_figures(verdict: Verdict) -> dict[str, Any]:
         "raised": verdict.raised,
         "strain_kcal": verdict.strain_kcal,
         "strain_lower_bound": strain and strain.lower_bound,
+        "strain_bonds_changed": strain and strain.bonds_changed,
         "strain_gradients": strain and strain.gradients,
         "gap_kcal": verdict.gap_kcal,
         "tfd": verdict.drift.tfd,

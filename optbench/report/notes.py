@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import shlex
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
+from optbench.engines.registry import traits
 from optbench.metrics.drift import LARGEST_FORCE
+from optbench.metrics.scores import Verdict, below_reference, has_failed, has_not_moved
 from optbench.report.summary import Entry, Group, Report, counted
-from optbench.runs.leakage import flattery
+from optbench.runs.leakage import first_few, flattery
 from optbench.units import BOHR, HARTREE, KCAL_PER_MOL
 
+NOT_MINIMA = "This set does not hold minima"
 _HARMLESS = ("optbench", "python", "device")  # among a run's versions
 
 
@@ -38,18 +41,75 @@ def incompleteness(entry: Entry) -> str | None:
     return f"{entry.label} is incomplete: {state}. Run the same command again to resume."
 
 
-def warnings_of(group: Group) -> list[str]:
-    """Return a sentence for each incomplete run, and for each doubt about one."""
-    doubts = [f"{entry.label}: {doubt}" for entry in group.entries for doubt in entry.run.doubts]
-    doubts += [flattery(e.label, e.run.tuned_on) for e in group.entries if e.run.tuned_on]
-    if number := group.entries[0].counts["n_not_minima"]:
-        doubts.append(
-            f"This set does not hold minima: the stored forces on {number:,} of its "
-            f"{counted(group.entries[0].counts['n'], 'conformer')} exceed "
-            f"{LARGEST_FORCE * BOHR / HARTREE:g} Hartree/Bohr. Drift from those is no error of a "
-            "calculator. Drop --minima."
+def set_warnings(entry: Entry) -> list[str]:
+    """Return what is wrong or assumed of a run's set, as far as the run shows."""
+    run, counts, found = entry.run, entry.counts, list(entry.run.set_warnings)
+    if number := counts["n_not_minima"]:
+        found.append(
+            f"{NOT_MINIMA}: the stored forces on {number:,} of its "
+            f"{counted(counts['n'], 'conformer')} exceed {LARGEST_FORCE * BOHR / HARTREE:g} "
+            "Hartree/Bohr. Drift from those is no error of a calculator. Drop --minima."
         )
-    return [text for text in map(incompleteness, group.entries) if text] + doubts
+    if lower := below_reference(entry.in_set_order):
+        lead = f"{NOT_MINIMA} of" if run.minima else "Some references are not minima of"
+        depth = -min(verdict.residual_kcal or 0 for verdict in lower)
+        found.append(
+            f"{lead} {run.data.level}: {entry.label} ends up to {depth:.2f} kcal/mol below those "
+            f"of {_named(lower)}. Check --level, or relax them with `optbench dataset build`."
+        )
+    return found
+
+
+def run_warnings(entry: Entry) -> list[str]:
+    """Return all that a reader must know before using one run's figures. Every output shows it."""
+    run, label = entry.run, entry.label
+    found = [incompleteness(entry), *(f"{label}: {doubt}" for doubt in run.doubts)]
+    found.append(run.force_problem and f"{label}: {run.force_problem}")
+    found += [flattery(label, run.tuned_on)] if run.tuned_on else []
+    found += [f"{label}: {text}" for text in _flattering(entry)]
+    return [*filter(None, found), *set_warnings(entry)]
+
+
+def _flattering(entry: Entry) -> Iterator[str]:
+    """Yield each way in which a run's figures look better than its calculator is."""
+    run, verdicts = entry.run, entry.in_set_order
+    if still := list(filter(has_not_moved, verdicts)):
+        cause = "its forces there are below --fmax" if run.protocol.steps else "--steps is 0"
+        yield (
+            f"{counted(len(still), 'relaxation')} did not move from the start ({_named(still)}), "
+            f"as {cause}. Such a geometry says nothing of the calculator."
+        )
+    ended = [r for v in verdicts if (r := v.outcome.relaxation) and r.failure is None and r.steps]
+    if run.minima and 2 * (early := sum(not r.converged for r in ended)) > len(ended):
+        yield (
+            f"{early:,} of {counted(len(ended), 'relaxation')} did not converge, so their drift "
+            "may be understated. Raise --steps, or --fmax if the forces are noisy."
+        )
+    if (run.minima or run.oracle is None) and (failed := list(filter(has_failed, verdicts))):
+        yield (
+            f"It failed on {counted(len(failed), 'conformer')} ({_named(failed)}), which its means "
+            "leave out."
+        )
+    if any(o.strain and o.strain.gradients and not o.strain.saddle_checked for o in run.outcomes):
+        yield (
+            "Its strain is from optbench 0.4 or earlier, which could stop on a saddle point, so it "
+            "may be too low. Run it again with --strain, which reuses the stored gradients."
+        )
+
+
+def _named(verdicts: Sequence[Verdict]) -> str:
+    return first_few([verdict.outcome.conformer.id for verdict in verdicts])
+
+
+def warnings_of(group: Group) -> list[str]:
+    """Return the warnings of a group's runs, each once, and any on comparing them."""
+    found = [text for entry in group.entries for text in run_warnings(entry)]
+    if len({entry.run.strain for entry in group.entries} - {None}) > 1:
+        found.append(
+            "Some of these runs estimated their strain, and others relaxed for it. An estimate "
+            "can be lower, so give them all one --strain before comparing them."
+        )
+    return list(dict.fromkeys(found))
 
 
 def all_warnings(report: Report) -> list[str]:
@@ -119,16 +179,23 @@ def _level_notes(group: Group) -> Iterator[str]:
     """Name the models that are scored at another level than they were trained at."""
     data, trained = group.entries[0].run.data, defaultdict(list)
     for entry in group.entries:
-        if (level := entry.run.calculator.level) not in (None, data.level):
-            trained[str(level)].append(entry.label)
+        calculator = entry.run.calculator
+        if calculator.level in (None, data.level):
+            continue
+        if traits(calculator.engine).dear_forces:
+            yield f"{entry.label} relaxed at {calculator.level}, and not at the set's {data.level}."
+        else:
+            trained[str(calculator.level)].append(entry.label)
     for level, labels in trained.items():
-        flags = f"--level {shlex.quote(level)}" + " --energy-unit ignore --strain estimate" * (
-            not data.level_assumed
-        )
+        flags = f"--level {shlex.quote(level)}"
+        flags += "" if data.level_assumed else " --energy-unit ignore --strain estimate"
+        advice = f"`{flags}` scores at its own."
+        if group.minima:
+            advice = f"`optbench dataset build --level {shlex.quote(level)}` finds its own minima."
         yield (
             f"{', '.join(labels)}: trained at {level} and scored at {data.level}, so the "
             "difference between the levels counts as error. "
-            + (f"`{flags}` scores at its own." if "/" in level else "optbench lacks that level.")
+            + (advice if "/" in level else "optbench lacks that level.")
         )
 
 
@@ -168,8 +235,14 @@ def _remarks(entry: Entry) -> Iterator[str]:
         yield f"the strain of {counted(number, 'conformer')} is a lower bound{advice}"
     if number := counts["n_strain_failed"]:
         yield f"the oracle gave no gradient for the strain of {counted(number, 'conformer')}"
-    if run.minima and run.complete and counts["n_covered"] < counts["n"]:
-        yield f"covers {counts['n_covered']:,} of {counted(counts['n'], 'conformer')}"
+    if number := counts["n_strain_bonds_changed"]:
+        yield (
+            f"the oracle relaxes {counted(number, 'conformer')} to another molecule, left out of "
+            "the mean strain"
+        )
+    relaxed = sum(verdict.drift.covered is not None for verdict in entry.verdicts)
+    if counts["n_covered"] < relaxed:
+        yield f"covers {counts['n_covered']:,} of {counted(relaxed, 'conformer')}"
     if number := counts["n_dde_no_zero"]:
         yield f"no ΔΔE for {counted(number, 'conformer')} whose molecule's lowest is not covered"
     if not run.minima and (number := counts["n_pct_undefined"]):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from statistics import fmean
 
 from optbench.metrics.by_kind import STRAINED, StrainGroup, shown_size
+from optbench.metrics.scores import own_strain
 from optbench.records import StrainTerm
 from optbench.report.columns import Cell, Sheet, cells, headings, number
 from optbench.report.summary import Entry, Group
@@ -34,7 +35,7 @@ def diagnosis(group: Group) -> Sheet:
     """Return the kinds of term that hold most of each run's strain."""
     rows, aromatic = [], False
     for entry in group.entries:
-        total = sum(verdict.strain_kcal or 0 for verdict in entry.verdicts)
+        total = sum(own_strain(verdict) or 0 for verdict in entry.verdicts)
         for found in entry.strain_groups[:MOST_GROUPS]:
             share = number(100 * found.kcal / total, 0)
             rows.append([Cell(entry.label), Cell(finding(found)), Cell(share)])

@@ -8,6 +8,8 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from optbench.conformer import Conformer, Floats, Ints
 from optbench.errors import InputError
 from optbench.metrics import by_kind, scores
@@ -176,6 +178,10 @@ def counted(number: int, noun: str) -> str:
 def _group(title: str, runs: Sequence[Run]) -> Group:
     """Name each run by its calculator and by whatever sets it apart, and rank them."""
     settings = [_settings(run.protocol) for run in runs]
+    modes = {run.strain for run in runs if run.strain}
+    if len(modes) > 1:
+        for run, own in zip(runs, settings, strict=True):
+            own += [f"strain by {run.strain}"] if run.strain else []
     usual = _settings(Protocol())
     shared = [word for word in settings[0] if all(word in other for other in settings)]
     names = [
@@ -192,8 +198,10 @@ def _group(title: str, runs: Sequence[Run]) -> Group:
         ],
     )
     entries = [Entry(run, label) for run, label in zip(runs, labels, strict=True)]
-    setup = ", ".join(shared + (oracles[:1] if len(set(oracles)) == 1 else []))
-    return Group(title, setup, sorted(entries, key=_rank))
+    shared += oracles[:1] if len(set(oracles)) == 1 else []
+    shared += [f"strain by {mode}" for mode in modes if len(modes) == 1]
+    rmsds = dict(zip(labels, _rmsd_on_equal_terms(entries), strict=True))
+    return Group(title, ", ".join(shared), sorted(entries, key=lambda e: _rank(e, rmsds[e.label])))
 
 
 def _settings(protocol: Protocol) -> list[str]:
@@ -217,17 +225,34 @@ def _told_apart(names: Sequence[str], facets: Sequence[Sequence[str]]) -> list[s
     return names
 
 
-def _rank(entry: Entry) -> list[float]:
-    """Order by each metric where the earlier ones tie or are null; on minima, by RMSD."""
-    key = []
+def _rank(entry: Entry, rmsd: float) -> list[float]:
+    """Order by each metric where the earlier ones tie or are null; on minima, by RMSD.
+
+    A run whose forces are wrong comes after all others, whatever its figures.
+    """
+    key = [float(entry.run.force_problem is not None)]
     usual = ["pct_success", "pct_div", "pct_T", "energy_drop_kcal"]
     if entry.value("pct_success") is None:
         usual = ["pct_settled", "pct_div", "strain_kcal", "energy_drop_kcal"]
-    for name in (*(() if entry.run.minima else usual), "rmsd_mean"):
+    for name in () if entry.run.minima else usual:
         value = entry.value(name)
         sign = -1 if METRICS[name].higher_is_better else 1
         key.append(math.inf if value is None else sign * value)
-    return key
+    return [*key, rmsd, entry.counts["n_failed"]]
+
+
+def _rmsd_on_equal_terms(entries: Sequence[Entry]) -> list[float]:
+    """Return each run's mean RMSD, with the largest of any run for each conformer that it lacks.
+
+    No run can then gain a rank by failing on the hard conformers.
+    """
+    terms = np.array([entry.terms("rmsd_mean") for entry in entries])
+    worst = np.fmax.reduce(terms)
+    filled = np.where(np.isnan(terms), worst, terms)[:, ~np.isnan(worst)]
+    return [
+        math.inf if entry.value("rmsd_mean") is None else float(row.mean())
+        for entry, row in zip(entries, filled, strict=True)
+    ]
 
 
 def _keys(conformer: Conformer) -> dict[str, object]:

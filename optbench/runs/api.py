@@ -88,7 +88,7 @@ def run(
         batch_atoms: Atoms in a network's batch.
         timeout: The longest wait for one energy or force call, in seconds.
         no_cache: Neither read nor write cached DFT.
-        level: The level of theory of a file that states none.
+        level: The level of theory of a file that states none. "pyscf" and "psi4" relax at it.
         energy_unit: Of the file: "hartree", "ev", "kcal/mol", "kj/mol", or "ignore".
         length_unit: Of the file: "angstrom" or "bohr".
         charge: Of molecules that state none.
@@ -114,6 +114,8 @@ def run(
     )
     for note in conformers.notes:
         say(note)
+    for warning in conformers.warnings:
+        say(f"Warning: {warning}")
     engine = choose_oracle(conformers.info, oracle, here=scheduler is None)
     plan = Plan(conformers, protocol, engine, part, precision, keep_trajectories, strain=strain)
     return execute(calculators, plan, folder, resources)
@@ -161,7 +163,8 @@ def score(
                 continue
             had = ledger.oracle.engine if ledger.oracle else None
             engine = choose_oracle(ledger.data, oracle or had, here=resources.scheduler is None)
-            data = ConformerSet(ledger.data, tuple(ledger.conformers.values()), (), ledger.skipped)
+            conformers = tuple(ledger.conformers.values())
+            data = ConformerSet(ledger.data, conformers, (), ledger.skipped, ledger.set_warnings)
             precision = None if part else ledger.entry["precision"]
             mode = strain or ledger.entry.get("strain")
             plan = Plan(data, ledger.protocol, engine, own or part, precision, strain=mode)

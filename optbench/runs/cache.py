@@ -22,6 +22,7 @@ from optbench.errors import InputError
 from optbench.files import cache_folder, digest, replacing
 from optbench.progress import say
 from optbench.store.codec import call_body, call_from
+from optbench.store.corrected_levels import revision_marks
 from optbench.version import VERSION
 
 CACHE_VERSION = 1
@@ -104,6 +105,7 @@ class OracleCache:
                 int(geometry.charge),
                 int(geometry.multiplicity),
                 *(self._oracle.parts.values() if by_release else ()),
+                *revision_marks(str(self._oracle.settings.get("level")), geometry.numbers.tolist()),
             ]
         )
 

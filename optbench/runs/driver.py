@@ -120,6 +120,8 @@ def drive(desk: Desk, workshop: Workshop, calculator: Calculator, plan: Plan) ->
     if len(taken) < len(keys) and precision.success_share(ledger, taken) is not None:
         ledger.update_entry(precision=plan.precision, sample=len(taken))
     if scoring and ledger.oracle and (mode := ledger.entry["strain"]):
+        if "strain_by_mode" not in ledger.entry and not ledger.strains.keys() >= set(taken):
+            ledger.ask_for_strain(mode)  # an earlier release's strains are not added to
         Straining(desk, scoring.pool, ledger.oracle, mode).run(taken, len(taken))
 
 

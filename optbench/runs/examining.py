@@ -18,6 +18,7 @@ import numpy as np
 from optbench.chem.connectivity import bonded_by_distance, gaps_of
 from optbench.conformer import Conformer, Floats, Geometry
 from optbench.engines.base import EngineSpec, Failure, Raised, Renewal
+from optbench.engines.force_check import NoAnswerError, force_problem
 from optbench.engines.isolation import SAME_FORCES, Isolation, agree, isolate
 from optbench.engines.registry import traits
 from optbench.errors import MachineError
@@ -33,6 +34,7 @@ from optbench.workers.stage import call
 from optbench.workers.worker import engine_for, loading
 
 _TRIES = 3  # starts that may fail before a feature is left without a witness
+_MOST_FORCE_TESTS = 20  # molecules that are tried in search of some that the calculator covers
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Examined:
     spec: EngineSpec
     probe: Probe
     evidence: Evidence
+    force_problem: str | None = None
 
 
 def examine(
@@ -65,7 +68,30 @@ def examine(
         spec = _witness(pool, spec, conformers, evidence, log)
         if spec.renewal != "reset":
             probe = replace(probe, batch_atoms=0)
-    return Examined(replace(spec, parts=evidence.parts), probe, evidence)
+    problem = None if declared.dear_forces else _check_forces(pool, spec, conformers, log)
+    return Examined(replace(spec, parts=evidence.parts), probe, evidence, problem)
+
+
+def _check_forces(
+    pool: Pool, spec: EngineSpec, conformers: Sequence[Conformer], log: Log
+) -> str | None:
+    """Test the forces on the smallest molecules, until one passes or enough have failed."""
+    starts = {c.molecule: c.start for c in conformers if len(c.start) > 1}.values()
+    problems = []
+    for start in sorted(starts, key=len)[:_MOST_FORCE_TESTS]:
+        try:
+            ((answered, problem),) = call(
+                pool, Job(_test_forces, (spec, start), traits(spec.engine).timeout), 1
+            )
+        except MachineError as error:  # relaxing it will meet the same, and report it
+            log.write(f"Testing the forces of {spec.name}: {error}", error.log)
+            break
+        if answered and problem is None:
+            return None
+        problems += [problem] if answered else []
+        if len(problems) == _TRIES:
+            break
+    return problems[0] if problems else None
 
 
 def isolated(pool: Pool, spec: EngineSpec, geometry: Geometry) -> Isolation | None:
@@ -141,6 +167,15 @@ def _optimizer(spec: EngineSpec, protocol: Protocol) -> Iterator[tuple[Floats, f
                 parts.add(sys.modules[name].__file__ or "")
         found = parts.files() | parts.packages(modules) if named else {}
     yield ends[0], float(np.ptp(ends, axis=0).max()), found
+
+
+def _test_forces(spec: EngineSpec, start: Geometry) -> Iterator[tuple[bool, str | None]]:
+    """Yield whether the calculator answers on this start, and what is wrong with its forces."""
+    engine = engine_for(spec)
+    try:
+        yield True, force_problem(engine, start)
+    except NoAnswerError:
+        yield False, None
 
 
 def _isolate(spec: EngineSpec, geometry: Geometry) -> Iterator[list[Isolation | None]]:

@@ -19,10 +19,15 @@ def tuned_on(spec: EngineSpec) -> Callable[[Geometry], bool]:
     return lambda geometry: bool(graphs) and graph_of(geometry) in graphs
 
 
+def first_few(ids: Sequence[str]) -> str:
+    """Return the first three of some ids, and how many more there are."""
+    more = f" and {len(ids) - _NAMED:,} more" if len(ids) > _NAMED else ""
+    return ", ".join(ids[:_NAMED]) + more
+
+
 def flattery(name: str, ids: Sequence[str]) -> str:
     """Return the warning for these conformers."""
-    more = f" and {len(ids) - _NAMED:,} more" if len(ids) > _NAMED else ""
     return (
-        f"{name} was fine-tuned on the molecules of {', '.join(ids[:_NAMED])}{more}, so these "
-        "figures flatter it. Test it on other molecules."
+        f"{name} was fine-tuned on the molecules of {first_few(ids)}, so these figures flatter "
+        "it. Test it on other molecules."
     )

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from optbench.engines.base import EngineSpec
-from optbench.engines.registry import traits
+from optbench.engines.registry import at_level, traits
 from optbench.errors import InputError
 from optbench.log import Log
 from optbench.progress import Progress, say
@@ -96,11 +96,14 @@ def _identify(
         return given
     if isinstance(given, Absent):
         return _stand_in(given, plan, out, store)
-    protocol = optimizers.checked(plan.protocol)
+    given, protocol = at_level(given, plan.data.info.level), optimizers.checked(plan.protocol)
     outside = traits(given.engine).outside_code or optimizers.is_outside(protocol)
     pool = workshop.unused() if outside else workshop.local
     found = examine(pool, given, protocol, plan.data.conformers, Log(store.path.parent))
     job = catalog.describe_job(given, found.evidence, plan.data.info, protocol)
+    job["force_problem"] = found.force_problem
+    if found.force_problem:
+        say(f"Warning: {given.name}: {found.force_problem}")
     label = {"name": given.name, "spec": given.text, "level": given.level}
     seen = tuned_on(given)
     ids = tuple(conformer.id for conformer in plan.data.conformers if seen(conformer.start))
@@ -159,5 +162,5 @@ def _as_asked(ledger: Ledger, plan: Plan) -> Run:
         run = ledger.run(scored=False)
     if run.minima and plan.shard:
         doubt = "A shard has only some of a molecule's conformers. Take ΔΔE from `optbench report`."
-        run = replace(run, doubts=(doubt,))
+        run = replace(run, doubts=(*run.doubts, doubt))
     return replace(run, outcomes=tuple(o for o in run.outcomes if o.conformer.id in keys))

@@ -16,6 +16,13 @@ from optbench.records import CalculatorInfo, OracleInfo, Protocol
 from optbench.relax import optimizers
 from optbench.store import codec, version_1
 from optbench.store.codec import Body
+from optbench.store.corrected_levels import (
+    LEVEL_REVISION,
+    elements_of,
+    wrong_references,
+    wrong_relaxations,
+    wrong_scores,
+)
 from optbench.store.identity import Evidence, job_difference, set_difference
 from optbench.store.ledger import Ledger, conformers_of, merged_versions, scope_of
 from optbench.store.shards import Shard
@@ -57,6 +64,7 @@ def describe_job(spec: EngineSpec, evidence: Evidence, data: SetInfo, protocol: 
         "protocol": asdict(protocol),
         "optimizer_settings": optimizers.settings(protocol),
         "setting": _setting(data, protocol),
+        "level_revision": LEVEL_REVISION,
     }
 
 
@@ -72,6 +80,10 @@ def _fitting(store: Store, wanted: Body, data: ConformerSet) -> Iterator[tuple[s
         why = differences[scope] or job_difference(job, wanted)
         if why is None and "evidence" not in job:
             why = _version_1_difference(job_id, wanted, jobs, runs)
+        if why is None and "level_revision" in wanted and "level_revision" not in job:
+            elements = elements_of(data.conformers)
+            if wrong_relaxations(job, elements) or wrong_references(job, elements):
+                why = "how its level of theory is computed"
         yield job_id, why
 
 
@@ -94,7 +106,8 @@ def enter_job(store: Store, wanted: Body, data: ConformerSet) -> str:
         if why is None:
             for kind, known in job.get("evidence", {}).items():  # another --limit adds to it
                 job["evidence"][kind] = wanted.get("evidence", {}).get(kind, {}) | known
-            store.put("job", "", job_id, job | {"data": asdict(data.info)})
+            latest = {key: wanted[key] for key in ["force_problem"] if key in wanted}
+            store.put("job", "", job_id, job | latest | {"data": asdict(data.info)})
             return job_id
         if job["calculator"]["spec"] == wanted["calculator"]["spec"]:
             reason = why
@@ -159,9 +172,11 @@ def enter_run(
     kin = {run_id: entry for run_id, entry in runs.items() if entry["job"] == job_id}
     siblings = {run_id: entry for run_id, entry in kin.items() if entry["conformers"] == keys}
     wanted = oracle and asdict(oracle)
-    run_id = (
-        _continued(store, siblings, oracle) or digest([job_id, keys, wanted, len(siblings)])[:12]
-    )
+    elements = elements_of(data.conformers)
+    sound = {id: entry for id, entry in siblings.items() if not wrong_scores(entry, elements)}
+    run_id = _continued(store, sound, oracle) or digest([job_id, keys, wanted, len(siblings)])[:12]
+    if run_id not in siblings and len(sound) < len(siblings):
+        say(f"{data.info.level} was corrected since the stored run: starting a new run.")
     alike = [entry["versions"] for entry in kin.values() if entry["oracle"] in (None, wanted)]
     entry = siblings.get(run_id) or {
         "version": STORE_VERSION,
@@ -173,7 +188,12 @@ def enter_run(
         "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
         "precision": None,
     }
-    entry |= {"label": label, "skipped": list(map(asdict, data.skipped))}
+    entry |= {
+        "label": label,
+        "skipped": list(map(asdict, data.skipped)),
+        "set_warnings": list(data.warnings),
+        "level_revision": LEVEL_REVISION,
+    }
     store.put("run", "", run_id, entry | {"oracle": entry["oracle"] or wanted})
     store.commit()
     return Ledger(store, run_id, data.conformers)

@@ -80,6 +80,8 @@ def _joined(parts: list[Part], everything: list[Part]) -> Run:
         versions=merged_versions(*(run.versions for run in runs)),
         missing_shards=tuple(f"{number}/{total}" for number in absent),
         doubts=tuple(dict.fromkeys(doubts)),
+        set_warnings=tuple(dict.fromkeys(text for run in runs for text in run.set_warnings)),
+        force_problem=next((run.force_problem for run in runs if run.force_problem), None),
         tuned_on=max((run.tuned_on for run in runs), key=len),
     )
 

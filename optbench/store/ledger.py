@@ -15,6 +15,7 @@ from optbench.descent.calls import Call
 from optbench.records import CalculatorInfo, OracleInfo, Outcome, Relaxation, Run, Score, Strain
 from optbench.store import codec, version_1
 from optbench.store.codec import Body
+from optbench.store.corrected_levels import dft_level, elements_of, level_doubts, revision_marks
 from optbench.store.paths import Paths
 from optbench.store.shards import Shard, work_order
 from optbench.store.sqlite import Store
@@ -56,14 +57,21 @@ class Ledger:
         if not self.job:
             raise store.damaged("a run has lost its calculator and protocol")
         self.calculator = CalculatorInfo(**self.job["calculator"] | self.entry["label"])
+        if level := dft_level(self.job):
+            self.calculator = replace(self.calculator, level=level)
         self.data = SetInfo(**self.job["data"])
         self.protocol = codec.protocol_from(self.job["protocol"])
         self.oracle = self.entry["oracle"] and OracleInfo(**self.entry["oracle"])
         self.shard: Shard | None = self.entry["shard"] and Shard(*self.entry["shard"])
         self.skipped = tuple(Skipped(**body) for body in self.entry.get("skipped", ()))
+        self.set_warnings = tuple(self.entry.get("set_warnings", ()))
         if conformers is None:
             conformers = self._stored_conformers()
         self.conformers = {conformer.id: conformer for conformer in conformers}
+        elements = elements_of(self.conformers.values())
+        self.doubts = level_doubts(self.job, self.entry, elements)
+        corrected = "level_revision" in self.entry
+        self._revision = revision_marks(self.data.level, elements) if corrected else []
         #: The conformers that this store is to work on, in their random order.
         self.order = work_order(self.conformers, self.shard)
         self.relaxations = {
@@ -76,16 +84,26 @@ class Ledger:
             for step in (START, TERMINAL, *self.protocol.score_at)
         }
         self._strain_scope = self.place(TERMINAL)[1]
-        self.strains = {
-            key: codec.strain_from(body)
-            for key, body in store.read("strain", self._strain_scope).items()
-        }
+        self.strains = self._read_strains(self.entry.get("strain"), "strain_by_mode" in self.entry)
         self.faults: dict[str, str] = store.read("fault", run_id)
 
     @property
     def tuned_on(self) -> tuple[str, ...]:
         """The conformers of molecules that the calculator was fine-tuned on."""
         return tuple(self.entry.get("tuned_on", ()))
+
+    def _read_strains(self, mode: str | None, by_mode: bool) -> dict[str, Strain]:
+        """Return the strains of one mode. Before version 4, both modes shared one scope."""
+        scope = f"{self._strain_scope} {mode}" if by_mode else self._strain_scope
+        bodies = self.store.read("strain", scope) if mode else {}
+        strains = {key: codec.strain_from(body) for key, body in bodies.items()}
+        if by_mode:
+            return strains
+        return {
+            key: replace(strain, saddle_checked=False)
+            for key, strain in strains.items()
+            if strain.converged or strain.failure is not None or mode == "estimate"
+        }
 
     def _stored_conformers(self) -> list[Conformer]:
         stored = conformers_of(self.store, scope_of(self.job))
@@ -106,6 +124,7 @@ class Ledger:
             self.oracle.engine,
             self.oracle.level,
             release or self.oracle.release,
+            *self._revision,
         )
         oracle = " ".join(filter(None, named or ["none"]))
         if step == START:  # the same for every calculator
@@ -151,20 +170,18 @@ class Ledger:
     def add_strain(self, key: str, strain: Strain) -> None:
         """Store the strain of one terminal geometry."""
         self.strains[key] = strain
-        self.store.put("strain", self._strain_scope, key, codec.strain_body(strain))
+        scope = f"{self._strain_scope} {self.entry['strain']}"
+        self.store.put("strain", scope, key, codec.strain_body(strain))
 
     def strain_of(self, key: str, mode: str | None) -> Strain | None:
-        """Return a conformer's strain, unless it falls short of what the mode asks for."""
-        strain = self.strains.get(key) if mode else None
-        final = strain is not None and (strain.converged or strain.failure is not None)
-        return strain if final or mode == "estimate" else None
+        """Return a conformer's strain, if it was measured in this mode."""
+        return self.strains.get(key) if mode == self.entry.get("strain") else None
 
     def ask_for_strain(self, mode: str | None) -> None:
-        """Note how strain is measured. What an earlier command finished stays in the run."""
-        had = self.entry.get("strain")
-        if mode != "relax" and had and all(self.strain_of(key, had) for key in self._taken()):
-            mode = had
-        self.update_entry(strain=mode)
+        """Note how strain is measured. Without a mode, a finished strain stays in the run."""
+        if mode is not None or not all(key in self.strains for key in self._taken()):
+            self.update_entry(strain=mode, strain_by_mode=True)
+            self.strains = self._read_strains(mode, by_mode=True)
 
     def descent(self, key: str) -> list[Call]:
         """Return the oracle's calls on the way down from a terminal geometry."""
@@ -247,4 +264,7 @@ class Ledger:
             skipped=self.skipped,
             strain=self.entry.get("strain") if scored else None,
             tuned_on=self.tuned_on,
+            doubts=self.doubts,
+            set_warnings=self.set_warnings,
+            force_problem=self.job.get("force_problem"),
         )

@@ -20,7 +20,7 @@ from optbench.store.lock import locked
 
 STORE_NAME = "optbench.sqlite"
 PATHS_NAME = "paths.sqlite"  # apart, since it can be a hundred times as large
-STORE_VERSION = 3  # the earlier ones have the same table, and are marked anew at the first write
+STORE_VERSION = 4  # the earlier ones have the same table, and are marked anew at the first write
 _APPLICATION_ID = int.from_bytes(b"optb")
 _SCHEMA = f"""
 PRAGMA application_id = {_APPLICATION_ID};

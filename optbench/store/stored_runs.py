@@ -72,7 +72,7 @@ def _read(folder: Path) -> list[Part]:
             sets[key], run = ledger, ledger.run()
             doubts = version_1.job_doubt(ledger.job_id, jobs, runs), version_1.run_doubt(entry)
             oracle = run.oracle and replace(run.oracle, release=version_1.release_of(entry))
-            run = replace(run, oracle=oracle, doubts=tuple(filter(None, doubts)))
+            run = replace(run, oracle=oracle, doubts=(*run.doubts, *filter(None, doubts)))
             parts.append(Part(run, folder.resolve(), ledger))
     return parts
 

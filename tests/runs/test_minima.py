@@ -15,7 +15,7 @@ from optbench.chem.molecule import to_atoms, to_mol
 from optbench.engines import registry
 from optbench.records import Protocol
 from optbench.relax.batch import relax
-from tests.runs.support import report
+from tests.runs.support import report, write_set
 from tests.support import embed, optbench
 
 UNSCORED = {"minima": True, "oracle": "none", "workers": 1}
@@ -131,6 +131,14 @@ def test_stored_forces_show_that_a_set_holds_no_minima(tmp_path):
     (tmp_path / "in.smi").write_text("O\n")
     with pytest.raises(api.InputError, match="holds no minima"):
         api.run("mmff", tmp_path / "in.smi", out=tmp_path, **UNSCORED)
+
+
+def test_a_sample_is_not_called_uncovered(tmp_path):
+    data = write_set(tmp_path / "set.db", ("CO", "CCF", "CS", "CCl"), seeds=3)
+    (run,) = api.run("mmff", data, out=tmp_path, minima=True, precision=45, fmax=0.05, workers=1)
+    figures = api.run_metrics(run)
+    assert figures["n_covered"] < figures["n"] and figures["pct_covered"] == 100
+    assert "covers" not in api.report(tmp_path)
 
 
 def test_mmff_on_openff_agrees_with_plain_rdkit(shared, tmp_path):

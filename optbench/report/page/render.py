@@ -15,7 +15,7 @@ from markupsafe import Markup
 from optbench.conformer import Conformer
 from optbench.escaping import plain
 from optbench.metrics.by_kind import STRAINED
-from optbench.metrics.scores import Verdict, conformer_figures
+from optbench.metrics.scores import Verdict, conformer_figures, has_not_moved
 from optbench.records import StrainTerm
 from optbench.report import minima_sheets, sheets
 from optbench.report.columns import COLUMNS
@@ -210,6 +210,8 @@ def _remarks(verdict: Verdict) -> str:
         "within the oracle's error of 1 kcal/mol": verdict.near_threshold,
         "started at the minimum": verdict.starts_at_minimum and not verdict.drift.covered,
         "its strain is a lower bound": strain and strain.lower_bound,
+        "DFT relaxes it to another molecule": strain and strain.bonds_changed,
+        "it did not move": has_not_moved(verdict),
         "fell into another conformer": verdict.drift.merged,
         "not converged": relaxation and relaxation.failure is None and not relaxation.converged,
     }

@@ -1,0 +1,31 @@
+"""Options that take one value, but were given more than once. The last wins, with a warning."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+
+import click
+
+
+def repeated_options(command: click.Command, arguments: list[str]) -> Iterator[str]:
+    """Yield a sentence for each value on a command line that a later one replaces."""
+    context = click.Context(command)
+    if isinstance(command, click.Group):
+        if arguments and (inner := command.get_command(context, arguments[0])):
+            yield from repeated_options(inner, arguments[1:])
+        return
+    try:
+        values, _, order = command.make_parser(context).parse_args(list(arguments))
+    except click.UsageError:  # parsing them in earnest reports it
+        return
+    for option, times in Counter(order).items():
+        if times < 2 or not isinstance(option, click.Option) or option.is_flag:
+            continue
+        flag, given = option.opts[0], values[option.name or ""]
+        if not option.multiple:
+            yield f"{flag} takes one value, but was given {times}. The last is used: {given!r}."
+        elif "=" in (option.metavar or ""):
+            keys = Counter(text.partition("=")[0].strip() for text in given)
+            for key in (key for key, count in keys.items() if count > 1):
+                yield f"{flag} gives {key!r} {keys[key]} times. The last is used."

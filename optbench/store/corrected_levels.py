@@ -1,0 +1,65 @@
+"""Stored results of a level of theory that optbench 0.4 and earlier computed wrongly.
+
+Jobs and runs record `LEVEL_REVISION`. Where a level was corrected for a molecule's elements, its
+results are filed under new keys, so the old ones are never found. The old run gets a warning.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from optbench.conformer import Conformer
+from optbench.engines.registry import traits
+from optbench.levels.corrections import correction
+from optbench.store.codec import Body
+
+LEVEL_REVISION = 2
+
+
+def revision_marks(level: str, numbers: Iterable[int]) -> list[str]:
+    """Return what to add to a key: nothing, unless the level was corrected for these elements."""
+    return [f"revision {LEVEL_REVISION}"] if correction(level, numbers) else []
+
+
+def elements_of(conformers: Iterable[Conformer]) -> set[int]:
+    """Return the atomic numbers that occur in some conformers."""
+    return {z for conformer in conformers for z in conformer.start.numbers.tolist()}
+
+
+def dft_level(job: Body) -> str | None:
+    """Return the level that a job's calculator computes, if that calculator is DFT."""
+    declared = traits(job["calculator"]["engine"])
+    return job["settings"].get("level", declared.level) if declared.dear_forces else None
+
+
+def wrong_relaxations(job: Body, elements: set[int]) -> str | None:
+    """Say what was wrong with the DFT that relaxed a job's starts, if anything."""
+    level = dft_level(job)
+    return correction(level, elements) if level and "level_revision" not in job else None
+
+
+def wrong_references(job: Body, elements: set[int]) -> str | None:
+    """Say what was wrong with the DFT that built a job's set, if anything."""
+    suspect = job["data"]["engine"] and "level_revision" not in job
+    return correction(job["data"]["level"], elements) if suspect else None
+
+
+def wrong_scores(entry: Body, elements: set[int]) -> str | None:
+    """Say what was wrong with the DFT that scored a run, if anything."""
+    suspect = entry["oracle"] and "level_revision" not in entry
+    return correction(entry["oracle"]["level"], elements) if suspect else None
+
+
+def level_doubts(job: Body, entry: Body, elements: set[int]) -> tuple[str, ...]:
+    """Return a sentence for each part of a stored run that is wrong, with the remedy."""
+    again = "Run its command again, which starts a new run."
+    parts = (
+        ("references", wrong_references(job, elements), "Build the set again."),
+        ("relaxations", wrong_relaxations(job, elements), again),
+        ("scores", wrong_scores(entry, elements), again),
+    )
+    return tuple(
+        f"Its {part} are wrong: optbench 0.4 and earlier {fault}. {remedy}"
+        for part, fault, remedy in parts
+        if fault
+    )
