@@ -8,6 +8,7 @@ length.
 from __future__ import annotations
 
 import pickletools
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import IO, Any
@@ -55,27 +56,19 @@ def items_of(value: Any) -> dict[str, Any]:
 def describe(data: bytes) -> Any:
     """Return what a pickle holds. Sets become lists, and mappings keep only their string keys."""
     reader = _Reader()
-    try:
-        for opcode, argument, _ in pickletools.genops(data):
-            reader.step(opcode.name, argument)
-        return reader.stack.pop()
-    except LookupError as error:
-        raise ValueError("its pickle refers to data that it does not hold") from error
+    deque(reader.run(data), maxlen=0)
+    return reader.result
 
 
 def first_list(file: IO[bytes]) -> Iterator[Any]:
     """Yield the items of a pickle's first list as they are read, such as an array's objects."""
     reader, items = _Reader(), None
-    try:
-        for opcode, argument, _ in pickletools.genops(file):
-            reader.step(opcode.name, argument)
-            if items is None and opcode.name == "EMPTY_LIST":
-                items = reader.stack[-1]
-            elif items:
-                yield from items
-                items.clear()
-    except LookupError as error:
-        raise ValueError("its pickle refers to data that it does not hold") from error
+    for opcode in reader.run(file):
+        if items is None and opcode == "EMPTY_LIST":
+            items = reader.stack[-1]
+        elif items:
+            yield from items
+            items.clear()
 
 
 class _Reader:
@@ -85,6 +78,16 @@ class _Reader:
         self.stack: list[Any] = []
         self.marks: list[int] = []
         self.memo: dict[int, Any] = {}
+        self.result: Any = None
+
+    def run(self, source: bytes | IO[bytes]) -> Iterator[str]:
+        """Apply each opcode of a pickle, and then yield its name."""
+        try:
+            for opcode, argument, _ in pickletools.genops(source):
+                self.step(opcode.name, argument)
+                yield opcode.name
+        except LookupError as error:
+            raise ValueError("its pickle refers to data that it does not hold") from error
 
     def step(self, opcode: str, argument: Any) -> None:
         stack = self.stack
@@ -137,7 +140,9 @@ class _Reader:
                 stack.pop()
             case "POP_MARK":
                 self._since_mark()
-            case "PROTO" | "FRAME" | "STOP":
+            case "STOP":
+                self.result = stack.pop()
+            case "PROTO" | "FRAME":
                 pass
             case _:
                 raise ValueError(

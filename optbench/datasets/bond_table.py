@@ -149,6 +149,8 @@ class BondTable:
         shape, missing, atoms = self._shape, _missing(short), _open_atoms(short)
         unpaired = self._spin.value - 1 if self._spin else 0
         anions = short.charge - charge.value if charge else 0
+        if charge and charge.who == "--charge" and self._open_cations(short):
+            anions = 0  # the flag does not undo a charge that the file marks
         return (
             missing == unpaired + anions
             or short.unpaired > 0
@@ -157,11 +159,23 @@ class BondTable:
             or (charge is None and all(map(shape.is_acid_anion, atoms)))
         )
 
+    def _open_cations(self, short: Structure) -> list[int]:
+        """Return the atoms that the file marks as positive, and that lack a hydrogen for it."""
+        atoms = [] if self._entry.charges_unmarked else _open_atoms(short)
+        return [i for i in atoms if short.mol.GetAtomWithIdx(i).GetFormalCharge() > 0]
+
     def _no_hydrogens(self, short: Structure) -> RecordError:
         atoms, missing = _open_atoms(short), _missing(short)
         advice = "add them, with their coordinates"
+        if cations := self._open_cations(short):
+            return RecordError(
+                f"hydrogens are missing: its bonds and charges leave room for {missing} more, and "
+                f"{self._shape.label(cations[0])} is marked as a cation but lacks its hydrogen; "
+                f"{advice}"
+            )
         if not (short.numbers[atoms] == 6).any() and (short.numbers == 1).any():
-            advice += f", or if it is an anion, give --charge {short.charge - missing}"
+            what = "that atom" if short.charge > 0 else "it"
+            advice += f", or if {what} is an anion, give --charge {short.charge - missing}"
         return RecordError(
             f"hydrogens are missing: its bonds and charges leave room for {missing} more, at "
             f"{self._shape.label(atoms[0])} for one; {advice}"

@@ -39,6 +39,8 @@ class Header:
     atom_energies: Mapping[int, float] = field(default_factory=dict)  # in its energy unit
     minima: bool | None = None  # whether its format is one of minima
     rows: int | None = None  # if it says how many there are
+    saddle_points: frozenset[str] = frozenset()  # the ids whose references are no minima
+    uncorrected: bool = False  # optbench wrote it before `levels.corrections` applied
 
 
 @dataclass(eq=False)
@@ -105,19 +107,36 @@ class Reading:
     """One pass over a set: the user's options, and a way to tell them things."""
 
     options: ReadOptions = field(default_factory=ReadOptions)
-    on_note: Callable[[str], None] | None = None
+    on_note: Callable[[str], None] | None = None  # hears notes and warnings as they arise
     skipped: list[Skipped] = field(default_factory=list)
     counted: dict[str, Counted] = field(default_factory=dict)
     used: set[str] = field(default_factory=set)  # the options that had an effect
     records: int = 0  # that the readers have yielded
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    levels: set[str] = field(default_factory=set)  # that the records' files state
+    saddle_points: set[str] = field(default_factory=set)  # the ids that the files mark
+    correction: str | None = None  # why some records' references were left out as wrong
+    geometries_only: bool = False  # the set's references belong to another level
+    relative: bool = False  # energies are taken as they stand, whatever their zero
+    met_relative: bool = False  # a record had an energy that only a relative one can be
     _said: set[str] = field(default_factory=set)
     _pending: dict[str, Counted] = field(default_factory=dict)
 
     def note(self, topic: str, message: str) -> None:
         """Say something, once for each topic."""
-        if topic not in self._said and self.on_note:
+        self._say(topic, message, self.notes)
+
+    def warn(self, topic: str, message: str) -> None:
+        """Say something that qualifies every figure computed on the set, once for each topic."""
+        self._say(topic, message, self.warnings)
+
+    def _say(self, topic: str, message: str, kept: list[str]) -> None:
+        if topic not in self._said:
             self._said.add(topic)
-            self.on_note(message)
+            kept.append(message)
+            if self.on_note:
+                self.on_note(message)
 
     def count(self, topic: str, headline: str, entry: Entry, detail: str) -> None:
         """Count the record in hand under a topic, if it is then kept."""

@@ -6,10 +6,11 @@ import re
 from typing import Any
 
 from optbench.conformer import Ints
-from optbench.datasets.entry import Entry, Reading, number, vectors
+from optbench.datasets.entry import Entry, Header, Reading, number, vectors
 from optbench.datasets.options import ENERGY_UNITS, IGNORE, LENGTH_UNITS, ReadOptions, unit_name
 from optbench.errors import RecordError, shown
 from optbench.levels import Level
+from optbench.levels.corrections import correction
 from optbench.units import HARTREE
 
 # Names that carry their unit, as in `energy_hartree`.
@@ -45,10 +46,18 @@ def labels_of(entry: Entry, numbers: Ints, level: Level, reading: Reading) -> di
     energies = {"energy": energy, "optimal_energy": entry.take("optimal_energy")}
     energies = {name: value for name, value in energies.items() if value is not None}
     forces = _first(entry, "forces", "force", "ref_forces")
-    length, _ = length_unit(entry, reading.options)
+    length, length_known = length_unit(entry, reading.options)
     labels: dict[str, Any] = {}
     optimum = entry.take("optimal_positions")
-    if optimum is not None and entry.header.level in (None, level.name):
+    if entry.header.level:
+        reading.levels.add(entry.header.level)
+    if fault := level_fault(entry.header, numbers):
+        if reading.options.energy_unit != IGNORE:
+            raise RecordError(f"{fault}, or add --energy-unit ignore to use only its starts")
+        reading.correction = reading.correction or f"{entry.place}: {fault}"
+        return labels
+    own_level = entry.header.level in (None, level.name) and not reading.geometries_only
+    if optimum is not None and own_level:
         labels["optimal_positions"] = length * vectors(optimum, len(numbers), "optimal positions")
     if reading.options.energy_unit == IGNORE:
         return labels
@@ -64,7 +73,25 @@ def labels_of(entry: Entry, numbers: Ints, level: Level, reading: Reading) -> di
     if forces is not None:
         force_unit = _force_unit(entry.header.force_unit) or unit / length
         labels["forces"] = force_unit * vectors(forces, len(numbers), "forces")
+        stated_length = length_known or entry.header.force_unit
+        if unit == HARTREE and not stated_length and entry.usual_energy_unit != "hartree":
+            reading.warn(
+                "force unit",
+                "The unit of length was assumed: the file's forces were read as Hartree/Å. If "
+                "they are, give --length-unit angstrom. If they are per Bohr, convert them.",
+            )
     return labels
+
+
+def level_fault(header: Header, numbers: Ints) -> str | None:
+    """Return why a record that an earlier optbench computed is wrong, and the fix, if it is."""
+    clause = header.uncorrected and correction(str(header.level), numbers.tolist())
+    if not clause:
+        return None
+    return (
+        f"its results at {header.level} are wrong, because optbench 0.4 and earlier {clause}; "
+        "give this file to `optbench dataset build` with --level and a new --output"
+    )
 
 
 def _first(entry: Entry, *names: str) -> Any:
@@ -101,10 +128,10 @@ def _energy_unit(entry: Entry, stated: Any, reading: Reading) -> float | None:
         )
         return None
     if name is None and entry.usual_energy_unit == "ev":
-        reading.note(
+        reading.warn(
             "usual unit",
-            "The file's energies were read as eV, which is ASE's convention. For another unit, or "
-            "to ignore them, give --energy-unit.",
+            "The unit of energy was assumed: the file's energies were read as eV, which is ASE's "
+            "convention. Give --energy-unit to confirm it, to name another, or to ignore them.",
         )
     return ENERGY_UNITS[str(name or entry.usual_energy_unit)]
 
@@ -125,6 +152,17 @@ def _reference(
     header, elements = entry.header, numbers.tolist()
     if header.formation is False:
         return 0.0
+    stated = header.formation or header.atom_energies or entry.usual_energy_unit == "hartree"
+    if reading.relative and not stated:
+        return 0.0
+    # A molecule's total and formation energies are both negative. Of relative energies, at least
+    # one is not: that of the conformer which is their zero.
+    if energy >= 0 and len(elements) > 1 and not stated:
+        reading.met_relative = True
+        raise RecordError(
+            f"its energy of {energy / HARTREE:.4f} Hartree is not negative, so it is not a total "
+            "or a formation energy; store totals, or add --energy-unit ignore"
+        )
     try:
         reference: float | None = unit * sum(header.atom_energies[z] for z in elements)
     except KeyError:
@@ -141,11 +179,11 @@ def _reference(
         return 0.0
     if not header.formation and abs(energy - reference) < abs(energy):
         return 0.0
-    if not header.atom_energies and entry.usual_energy_unit != "hartree":
-        reading.note(
+    if not stated:
+        reading.warn(
             "formation",
-            f"The energies are too small for totals at {level.name}, and were read as formation "
-            "energies with ∇²DFT's per-element references. If they are not, see --level and "
-            "--energy-unit.",
+            f"The zero of energy was assumed: the energies are too small for totals at "
+            f"{level.name}, and were read as formation energies with ∇²DFT's per-element "
+            "references. If they are not, see --level and --energy-unit.",
         )
     return reference

@@ -2,16 +2,28 @@
 
 from __future__ import annotations
 
+import contextlib
+import itertools
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
+from optbench.chem.bond_orders import formula
+from optbench.chem.connectivity import distances_of
 from optbench.chem.matching import molecule_numbers
-from optbench.conformer import Conformer
+from optbench.conformer import Conformer, Geometry
+from optbench.datasets.chemistry import geometry_of
 from optbench.datasets.entry import Reading
+from optbench.datasets.set_warnings import NOT_MINIMA, listed
+from optbench.datasets.sources import Source, entries
+from optbench.errors import InputError, RecordError
 from optbench.units import KCAL_PER_MOL
 
 _SAME_ENERGY = 0.05 * KCAL_PER_MOL
+_SAME_DISTANCE = 0.1  # Å
+_LOOK_AHEAD = 1000  # records searched after those that --limit keeps
 
 
 def as_minima(conformers: Sequence[Conformer], reading: Reading) -> list[Conformer]:
@@ -34,7 +46,7 @@ def as_minima(conformers: Sequence[Conformer], reading: Reading) -> list[Conform
             replace(
                 conformer,
                 molecule=names[number],
-                optimal_energy=conformer.energy,
+                optimal_energy=None if reading.relative else conformer.energy,
                 optimal_positions=conformer.start.positions,
                 is_minimum=True,
             )
@@ -44,10 +56,60 @@ def as_minima(conformers: Sequence[Conformer], reading: Reading) -> list[Conform
 
 def _doubt(conformer: Conformer, reading: Reading) -> None:
     energy, lowest = conformer.energy, conformer.optimal_energy
-    if energy is not None and lowest is not None and energy - lowest > _SAME_ENERGY:
-        reading.note(
+    sign = None
+    if energy is not None and lowest is not None:
+        if energy - lowest > _SAME_ENERGY:
+            sign = f"is {(energy - lowest) / KCAL_PER_MOL:.1f} kcal/mol above its minimum"
+    elif conformer.optimal_positions is not None:
+        start, end = map(distances_of, (conformer.start.positions, conformer.optimal_positions))
+        pairs = np.triu_indices(len(start), 1)
+        if (change := np.abs(start[pairs] - end[pairs]).max(initial=0)) > _SAME_DISTANCE:
+            sign = f"has a distance between atoms that is {change:.2f} Å from its minimum's"
+    if sign:
+        reading.warn(
             "not minima",
-            f"--minima passes over the set's own references, by which {conformer.id} is "
-            f"{(energy - lowest) / KCAL_PER_MOL:.1f} kcal/mol above its minimum. If the set holds "
-            "starts, drop --minima.",
+            f"{NOT_MINIMA}: by its own references, which --minima passes over, {conformer.id} "
+            f"{sign}. Drop --minima.",
         )
+
+
+def warn_of_limit(conformers: Sequence[Conformer], source: Source, reading: Reading) -> None:
+    """Warn if the records after those that were read hold more conformers of their molecules."""
+    try:
+        later, is_all = _later_isomers(conformers, source, reading)
+    except InputError:  # damage beyond the limit stops no run
+        later, is_all = [], False
+    formulas = {formula(geometry.numbers) for geometry in later}
+    kept = [each for each in conformers if formula(each.start.numbers) in formulas]
+    numbers = list(molecule_numbers([*(each.start for each in kept), *later]))
+    left = set(numbers[len(kept) :])
+    cut = list(dict.fromkeys(c.molecule for c, n in zip(kept, numbers, strict=False) if n in left))
+    effect = (
+        "A molecule's lowest conformer is the zero of its ΔΔE, so these may differ from the whole "
+        "set's. Choose a limit that ends with a molecule, or drop it."
+    )
+    if cut:
+        reading.warn("limit", f"--limit leaves out conformers of {listed(cut)}. {effect}")
+    elif not is_all:
+        reading.warn(
+            "limit",
+            "--limit may leave out conformers of the molecules that were read: the file was not "
+            f"searched for them to its end. {effect}",
+        )
+
+
+def _later_isomers(
+    conformers: Sequence[Conformer], source: Source, reading: Reading
+) -> tuple[list[Geometry], bool]:
+    """Return the next geometries with a formula that was read, and whether the set ends there."""
+    silent, done = Reading(reading.options), len(conformers) + len(reading.skipped)
+    formulas = {np.sort(each.start.numbers).tobytes() for each in conformers}
+    records = (entry for file in source.files for entry in entries(file, silent))
+    found = []
+    for entry in itertools.islice(records, done, done + _LOOK_AHEAD):
+        if entry.problem or entry.numbers is None:
+            continue
+        if np.sort(entry.numbers).tobytes() in formulas:
+            with contextlib.suppress(RecordError):
+                found.append(geometry_of(entry, silent, with_bonds=True)[0])
+    return found, next(records, None) is None

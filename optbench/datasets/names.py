@@ -29,7 +29,7 @@ class Identity:
 def identity_of(entry: Entry) -> Identity:
     """Return "MOLECULE_CONFORMATIONID" in ∇²DFT's layout, or else the record's name."""
     if entry.own_id:
-        return Identity(_CONTROL.sub("", " ".join(entry.own_id.split())), fixed=True)
+        return Identity(_cleaned(entry.own_id), fixed=True)
     values = entry.values
     for key in ("moses_id", "conformation_id"):
         if isinstance(values.get(key), float | list):
@@ -37,11 +37,16 @@ def identity_of(entry: Entry) -> Identity:
     stated = entry.take("name")
     if stated is None and not entry.title and "moses_id" not in values:
         stated = entry.take("id", "title")
-    name = _CONTROL.sub("", " ".join(str(entry.title if stated is None else stated).split()))
+    name = _cleaned(entry.title if stated is None else stated)
     molecule = name or str(values.get("moses_id", ""))
     if molecule and "conformation_id" in values and "optbench_export" not in values:
         return Identity(f"{molecule}_{values['conformation_id']}", molecule, fixed=True)
     return Identity(molecule, molecule)
+
+
+def _cleaned(name: object) -> str:
+    """Return a name with single spaces, and without control characters."""
+    return _CONTROL.sub("", " ".join(str(name).split()))
 
 
 @dataclass(slots=True)

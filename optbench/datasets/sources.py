@@ -39,6 +39,7 @@ _KINDS = (
 _CARD_KEYS = {
     "version", "name", "description", "level", "engine", "licence", "citation", "command", "file",
     "url", "checksum", "trajectories_file", "trajectories_url", "trajectories_checksum", "minima",
+    "saddle_points",
 }  # fmt: skip
 
 
@@ -60,6 +61,14 @@ class Source:
     def has_smiles_lists(self) -> bool:
         """Whether any of its molecules come without coordinates."""
         return any(_reader(file).startswith("tables.") for file in self.files)
+
+    @property
+    def saddle_points(self) -> list[str]:
+        """The ids of the conformers whose references its card marks as saddle points."""
+        ids: list[str] = self.card.get("saddle_points", list, []) if self.card else []
+        if self.card and not all(isinstance(each, str) for each in ids):
+            raise InputError(f"{self.card.path}: `saddle_points` must list ids, each in quotes.")
+        return ids
 
     def trajectories(self) -> Path | None:
         """Return the card's file of DFT paths, downloading it if need be."""

@@ -16,7 +16,7 @@ from optbench.datasets.names import Identity, Register, identity_of
 from optbench.datasets.options import IGNORE
 from optbench.datasets.sources import Source, entries, stem
 from optbench.errors import InputError, RecordError, shown
-from optbench.levels import DEFAULT_LEVEL, Level, find_level
+from optbench.levels import DEFAULT_LEVEL, Level, find_level, stored_level
 
 MAX_SKIPPED = 100_000
 _SEED = 2024
@@ -39,27 +39,34 @@ def first_entry(source: Source, reading: Reading) -> Entry:
 def stated_level(source: Source, header: Header) -> str | None:
     """Return the level that a set's card or its own metadata names."""
     name = source.card and source.card.get("level", str)
-    return find_level(name).name if name else header.level
+    return stored_level(name).name if name else header.level
 
 
-def provenance(source: Source, reading: Reading) -> tuple[Level, str | None]:
-    """Return the set's level, and the engine that made its references."""
-    first = first_entry(source, reading)
-    card, chosen = source.card, reading.options.level
-    published = first.usual_energy_unit == "hartree" and bool(
+def is_published(first: Entry) -> bool:
+    """Whether a record has energies in ∇²DFT's layout, which implies that set's level."""
+    return first.usual_energy_unit == "hartree" and bool(
         first.values.keys() & {"energy", "initial_energy"}
     )
+
+
+def provenance(
+    source: Source, reading: Reading, first: Entry | None = None
+) -> tuple[Level, str | None]:
+    """Return the set's level and the engine that made its references, given any first record."""
+    first = first or first_entry(source, reading)
+    card, chosen, published = source.card, reading.options.level, is_published(first)
     on_card = card.get("level", str) if card else None
     claims = {"its card": on_card, "its metadata": first.header.level, "--level": chosen}
-    levels = {who: find_level(name) for who, name in claims.items() if name}
+    levels = {who: stored_level(name) for who, name in claims.items() if name}
     engine = (card.get("engine", str) if card else None) or first.header.engine
     if chosen and reading.options.energy_unit == IGNORE:
         return find_level(chosen), None
     if len({level.name for level in levels.values()}) > 1:
         told = ", and ".join(f"{level.name} by {who}" for who, level in levels.items())
         raise InputError(
-            f"The level of {source.name} is {told}. To use its geometries at another level, add "
-            "--energy-unit ignore, or make new references with `optbench dataset build`."
+            f"The level of {source.name} is {told}. To use its geometries as starts at another "
+            "level, add --energy-unit ignore, or make new references with "
+            "`optbench dataset build`."
         )
     level = next(iter(levels.values()), find_level(DEFAULT_LEVEL))
     if engine is not None and engine not in level.engines:
@@ -68,6 +75,13 @@ def provenance(source: Source, reading: Reading) -> tuple[Level, str | None]:
             f"{' or '.join(level.engines)}."
         )
     return level, engine or ("psi4" if published and level.name == DEFAULT_LEVEL else None)
+
+
+def _marked_as_saddle(entry: Entry) -> bool:
+    """Whether a record has the key that `dataset build --frequencies` gives a saddle point."""
+    # An export repeats the key on starts and terminals, of which it says nothing.
+    role = entry.values.get("role") if "optbench_export" in entry.values else "reference"
+    return entry.values.get("saddle_point") is True and role == "reference"
 
 
 @dataclass
@@ -177,6 +191,8 @@ class Stream:
         labels = labels_of(entry, start.numbers, self.level, self.reading)
         if self.distinct:
             who = self._register.distinct(who, entry, start, smiles)
+        if who.id in entry.header.saddle_points or _marked_as_saddle(entry):
+            self.reading.saddle_points.add(who.id)
         if start.bond_problem:
             self.reading.note(
                 "bonds", f"MMFF alone needs bond orders. For {entry.place}, {start.bond_problem}."

@@ -10,7 +10,7 @@ import numpy as np
 
 from optbench.conformer import Conformer
 from optbench.datasets.entry import Entry, Reading, number, vectors
-from optbench.datasets.labels import labels_of, length_unit
+from optbench.datasets.labels import labels_of, length_unit, level_fault
 from optbench.datasets.names import identity_of
 from optbench.datasets.sources import entries
 from optbench.errors import InputError, RecordError
@@ -86,12 +86,12 @@ def _completed(conformer: Conformer, frame: Entry, level: Level, reading: Readin
         raise RecordError("its atoms, or their order, are not those of its start")
     if frame.header.level not in (None, level.name):
         raise RecordError(f"its level is {frame.header.level}, and the set's {level.name}")
+    final = labels_of(frame, numbers, level, reading).get("energy")
+    if level_fault(frame.header, numbers):  # which `labels_of` has refused, or recorded
+        return conformer
     scale, _ = length_unit(frame, reading.options)
     positions = scale * vectors(frame.positions, len(numbers), "coordinates")
-    stored, final = (
-        conformer.optimal_energy,
-        labels_of(frame, numbers, level, reading).get("energy"),
-    )
+    stored = conformer.optimal_energy
     if stored is not None and final is not None and abs(stored - final) > _SAME_ENERGY:
         reading.note(
             "other optimum",

@@ -82,7 +82,7 @@ def test_a_unit_may_be_stated_by_the_record(tmp_path):
 def test_ases_extended_xyz_is_in_ev_and_says_so(tmp_path):
     forces = np.arange(9.0).reshape(3, 3)
     loaded = load(tmp_path / "a.xyz", extxyz(atoms("O"), energy=-2076.0, forces=forces))
-    assert loaded.conformers[0].energy == -2076.0 and "read as eV" in loaded.notes[0]
+    assert loaded.conformers[0].energy == -2076.0 and "read as eV" in loaded.warnings[0]
     assert np.array_equal(loaded.conformers[0].forces, forces)
     assert load(tmp_path / "a.xyz", energy_unit="ignore").conformers[0].forces is None
 

@@ -16,10 +16,11 @@ from optbench.chem.molecule import check_size
 from optbench.datasets.entry import Entry, Header, Reading
 from optbench.datasets.options import unit_name
 from optbench.errors import InputError, RecordError, check_version, unreadable
-from optbench.levels import find_level
+from optbench.levels import stored_level
 
 MAGIC = b"SQLite format 3\0"
 LAYOUT_VERSION = 1
+_CORRECTED = 2  # the first `level_revision` without the faults of `levels.corrections`
 
 _COLUMNS = (
     "id, numbers, positions, pbc, initial_charges, initial_magmoms, energy, forces, "
@@ -79,13 +80,15 @@ def _header(db: sqlite3.Connection, path: Path) -> Header:
         if not np.isfinite(atoms).all():
             raise ValueError("atomrefs must be finite")
         return Header(
-            level=find_level(ours["level"]).name if "level" in ours else None,
+            level=stored_level(ours["level"]).name if "level" in ours else None,
             engine=str(ours["engine"]) if "engine" in ours else None,
             energy_unit=_unit(units.get("energy")),
             length_unit=_unit(metadata.get("_distance_unit")),
             force_unit=_unit(units.get("forces")),
             formation={"formation": True, "total": False, None: None}[ours.get("energies")],
             atom_energies={z: value for z, value in enumerate(atoms.ravel().tolist()) if value},
+            saddle_points=frozenset(map(str, ours.get("saddle_points", ()))),
+            uncorrected="level" in ours and ours.get("level_revision", 1) < _CORRECTED,
         )
     except _DAMAGE as error:
         raise InputError(

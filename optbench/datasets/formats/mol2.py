@@ -14,7 +14,14 @@ from rdkit import Chem, rdBase
 
 from optbench.chem.molecule import check_size
 from optbench.datasets.entry import Entry, Reading, number, to_float, vectors
-from optbench.datasets.formats.text import Line, lines, symbol_of, symbols_of_labels, typed
+from optbench.datasets.formats.text import (
+    Line,
+    compare_names,
+    lines,
+    symbol_of,
+    symbols_of_labels,
+    typed,
+)
 from optbench.errors import InputError, RecordError, shown
 
 Sections = dict[str, list[list[str]]]  # the words of each line, under the section's name
@@ -35,7 +42,7 @@ def read(path: Path, reading: Reading) -> Iterator[Entry]:
         entry = Entry(f"record {count} at line {start}", values=scores, charges_unmarked=True)
         entry.named_by_file = count == 1 and following is None
         try:
-            _read_record(text, entry)
+            _read_record(text, entry, reading)
         except RecordError as error:
             entry.problem = str(error)
         yield entry
@@ -67,14 +74,27 @@ def _blocks(
         raise InputError(f"{path} has no @<TRIPOS>MOLECULE line; it begins {shown(stray)}.")
 
 
-def _read_record(text: list[str], entry: Entry) -> None:
+def _joined(text: list[str]) -> Iterator[list[str]]:
+    """Yield the words of each line. One that ends in a backslash goes on in the next."""
+    words: list[str] = []
+    for index, (line, following) in enumerate(itertools.pairwise([*text, ""])):
+        # A name may end in a backslash of its own, and then the counts follow it.
+        is_name = index == 0 and not line[0].isdigit() and _COUNTS.match(following)
+        continued = line.endswith("\\") and not is_name
+        words += (line[:-1] if continued else line).split()
+        if words and not (continued and following and not _HEADING.fullmatch(following)):
+            yield words
+            words = []
+
+
+def _read_record(text: list[str], entry: Entry, reading: Reading) -> None:
     sections: Sections = {}
     rows = head = sections["MOLECULE"] = []
-    for line in text:
-        if heading := _HEADING.fullmatch(line):
+    for words in _joined(text):
+        if len(words) == 1 and (heading := _HEADING.fullmatch(words[0])):
             rows = sections.setdefault(heading[1].upper(), [])
         else:
-            rows.append(line.split())
+            rows.append(words)
     if len(head) > 1 and _COUNTS.fullmatch(head[1][0]):  # else its name is blank
         entry.title = " ".join(head.pop(0)).strip("*")
     counts = [int(word) for word in itertools.takewhile(_COUNTS.fullmatch, head[0] if head else [])]
@@ -101,7 +121,10 @@ def _read_record(text: list[str], entry: Entry) -> None:
         "coordinates",
     )
     bonds = [row for row in bonds if lone_pairs.isdisjoint(row[1:3]) and row[3].lower() != "nc"]
-    mol = _parsed(atoms, _types(atoms, entry.positions), bonds)
+    types = _types(atoms, entry.positions)
+    symbols = [kind.partition(".")[0] for kind in types]
+    compare_names([row[1] for row in atoms], symbols, entry, reading)
+    mol = _parsed(atoms, types, bonds)
     entry.numbers = np.array([atom.GetAtomicNum() for atom in mol.GetAtoms()])
     entry.mol = mol if bonds else None
 

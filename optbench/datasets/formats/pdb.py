@@ -13,7 +13,7 @@ from rdkit import Chem, rdBase
 
 from optbench.chem.molecule import MAX_ATOMS, check_size
 from optbench.datasets.entry import Entry, Reading, to_float, vectors
-from optbench.datasets.formats.text import Line, lines, symbol_of, symbols_of_labels
+from optbench.datasets.formats.text import Line, compare_names, lines, symbol_of, symbols_of_labels
 from optbench.errors import InputError, RecordError, shown
 
 _KIND = re.compile(r"\s*(HETATM|ATOM|CONECT|MODEL|ENDMDL|END|COMPND|TITLE|REMARK)(?![a-z])", re.I)
@@ -22,7 +22,14 @@ _IN_COLUMNS = re.compile(r"[^\t]{30}(?:[ 0-9-]{4}\.[0-9]{3}){3}(?![0-9])[^\t]*")
 _DECIMAL = r"\s*([-+−]?[0-9]*[.,][0-9]+(?:[eE][-+]?[0-9]+)?)"
 _LOOSE = re.compile(rf"\s*[a-z]+\s*([0-9]+)\s+(\S+).*?(?<![0-9.,−-]){3 * _DECIMAL}(.*)", re.I)
 _ELEMENT = re.compile(r"([a-z]{1,2})?\s*(?:([0-9]?)([-+])([0-9]?)|0)?", re.I)
-_TITLE = re.compile(r"\s*(?:COMPND|TITLE|REMARK\s+Name\s*=)\s+(?!MOL_ID|[0-9]+\s)(.*)", re.I)
+_TITLE = re.compile(r"\s*(?:COMPND|TITLE|REMARK\s+Name\s*=)\s+(.*)", re.I)
+# A record's second and later lines have their number in columns 8 to 10.
+_CONTINUED = re.compile(r"\s*(?:COMPND|TITLE\s?)(?:\s{1,3}[0-9]|\s{1,2}[0-9]{2})\s+\S", re.I)
+# The archive's COMPND is a list of these tokens, which describe its macromolecules.
+_TOKEN = re.compile(
+    r"(?:[0-9]+\s+)?(?:MOL_ID|MOLECULE|CHAIN|FRAGMENT|SYNONYM|EC|ENGINEERED|MUTATION|OTHER_DETAILS)"
+    r"\s*:"
+)
 _VINA = re.compile(r"VINA RESULT:\s+(-?[0-9]{1,9}\.[0-9]+)")
 
 
@@ -87,14 +94,25 @@ def _models(source: Iterator[Line], path: Path) -> Iterator[_Model]:
             shared_title = "" if kind == "END" else shared_title
         elif kind == "MODEL" and not found:  # a title above the first model is that of them all
             shared_title, model.title = model.title or shared_title, ""
-        elif kind and (title := _TITLE.match(line)):
-            model.title = model.title or title[1].strip().removeprefix("UNNAMED")
+        elif kind and (title := _title(line)):
+            model.title = model.title or title
         elif kind and (score := _VINA.search(line)):
             model.values["vina_score"] = float(score[1])
     if model.atoms:
         yield model
     elif stray and not found:
         raise InputError(f"{path} has no ATOM or HETATM line; it begins {shown(stray)}.")
+
+
+def _title(line: str) -> str:
+    """Return the name that a line gives its molecule, or "" if it gives none."""
+    if not (match := _TITLE.match(line)) or _CONTINUED.match(line):
+        return ""
+    text = match[1].strip()
+    if text.upper().startswith("MOLECULE:"):  # with no MOL_ID before it, as Marvin writes a name
+        return text.partition(":")[2].strip(" \t;")
+    is_token = _TOKEN.match(text) or text.upper().startswith("MOL_ID:")
+    return "" if is_token else text.removeprefix("UNNAMED")
 
 
 def _read_model(model: _Model, entry: Entry, reading: Reading) -> None:
@@ -113,6 +131,7 @@ def _read_model(model: _Model, entry: Entry, reading: Reading) -> None:
         symbols = [symbol_of(atom.element) for atom in atoms]
     else:
         symbols = symbols_of_labels([atom.element or atom.name for atom in atoms], entry.positions)
+    compare_names([atom.name for atom in atoms], symbols, entry, reading)
     mol = _parsed(atoms, symbols, model.bonds)
     entry.numbers = np.array([atom.GetAtomicNum() for atom in mol.GetAtoms()])
     if any(atom.charge for atom in atoms):

@@ -8,11 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from optbench.chem.molecule import check_size
 from optbench.datasets.entry import Entry, Header, Reading
-from optbench.datasets.formats.text import element
+from optbench.datasets.formats.text import atomic_numbers
 from optbench.errors import InputError, RecordError, shown, unreadable
 
 MAGIC = b"PAR1"
@@ -77,10 +74,7 @@ def _filled(entry: Entry, row: dict[str, Any]) -> Entry:
     try:
         if empty := [name for name in _COLUMNS if row[name] is None]:
             raise RecordError(f"its `{empty[0]}` is empty")
-        if not isinstance(row["z"], list):
-            raise RecordError("its `z` is not a list")
-        check_size(len(row["z"]))
-        entry.numbers, entry.positions = np.array([element(str(z)) for z in row["z"]]), row["pos"]
+        entry.numbers, entry.positions = atomic_numbers(row["z"], "z"), row["pos"]
         entry.values = {"smiles": row["smile"], "energy": row["energy"]}
     except RecordError as error:
         entry.problem = str(error)

@@ -12,11 +12,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
 from rdkit import Chem
 
 from optbench.chem.connectivity import distances_of
-from optbench.conformer import Floats
-from optbench.datasets.entry import Reading, vectors
+from optbench.chem.molecule import check_size
+from optbench.conformer import Floats, Ints
+from optbench.datasets.entry import Entry, Reading, vectors
 from optbench.errors import InputError, RecordError, shown, unreadable
 
 Line = tuple[int, str]  # its number, and its text without the line break
@@ -139,6 +141,20 @@ def element(symbol: str) -> int:
     return found
 
 
+def atomic_numbers(atoms: object, column: str) -> Ints:
+    """Return the atomic numbers of a table's cell, which must be a list of symbols or numbers."""
+    if not isinstance(atoms, list):
+        raise RecordError(f"its `{column}` is not a list")
+    check_size(len(atoms))
+    return np.array([element(cell_text(atom)) for atom in atoms])
+
+
+def cell_text(value: object) -> str:
+    """Return the text of a binary table's cell, which may hold bytes or nothing."""
+    text = value.decode(errors="replace") if isinstance(value, bytes) else value
+    return "" if text is None else str(text).strip()
+
+
 def symbol_of(text: str) -> str:
     """Return the symbol of whatever `element` takes."""
     return str(Chem.GetPeriodicTable().GetElementSymbol(element(text)))
@@ -150,13 +166,40 @@ def symbols_of_labels(labels: list[str], positions: Floats) -> list[str]:
     Whether CA is carbon or calcium is told by the distance to its nearest neighbour.
     """
     nearest = distances_of(vectors(positions, len(labels), "coordinates")).min(axis=1)
-    symbols = []
-    for label, distance in zip(labels, nearest.tolist(), strict=True):
-        letters = re.match(r"[0-9]*([a-z]{0,2})", label.lower())[1]  # type: ignore[index]
-        is_light = distance < _LONGEST_SHORTEST.get(letters[:1], 0) and letters not in _NO_TYPES
-        guess = letters if letters in _ELEMENTS and not is_light else letters[:1]
-        symbols.append(symbol_of(guess if guess in _ELEMENTS else label))
-    return symbols
+    return [
+        _symbol_of_label(label, distance) or symbol_of(label)
+        for label, distance in zip(labels, nearest.tolist(), strict=True)
+    ]
+
+
+def _letters(label: str) -> str:
+    return re.match(r"[0-9]*([a-z]{0,2})", label.lower())[1]  # type: ignore[index]
+
+
+def _symbol_of_label(label: str, nearest: float) -> str | None:
+    letters = _letters(label)
+    is_light = nearest < _LONGEST_SHORTEST.get(letters[:1], 0) and letters not in _NO_TYPES
+    guess = letters if letters in _ELEMENTS and not is_light else letters[:1]
+    return symbol_of(guess) if guess in _ELEMENTS else None
+
+
+def compare_names(names: list[str], symbols: list[str], entry: Entry, reading: Reading) -> None:
+    """Note a record in which an atom's name is that of another element than it was read as."""
+    for atom, (name, symbol) in enumerate(zip(names, symbols, strict=True)):
+        if _letters(name) == symbol.lower():
+            continue
+        assert entry.positions is not None
+        distances = np.linalg.norm(entry.positions - entry.positions[atom], axis=1)
+        named = _symbol_of_label(name, np.delete(distances, atom).min(initial=np.inf))
+        if named not in (None, symbol):
+            reading.count(
+                "atom names",
+                "An atom's name and its element disagree, and the element was used",
+                entry,
+                f"atom {atom + 1} is named {shown(name)}, as if it were {named}, and its element "
+                f"is {symbol}",
+            )
+            return
 
 
 def typed(text: str, decimal_comma: bool = False) -> str | int | float:

@@ -11,14 +11,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from optbench.chem import bond_orders
-from optbench.chem.molecule import check_size
 from optbench.chem.shape import Shape
 from optbench.datasets.entry import Entry, Header, Reading, vectors
 from optbench.datasets.formats import npy
-from optbench.datasets.formats.text import element
+from optbench.datasets.formats.text import atomic_numbers, cell_text
 from optbench.errors import InputError, RecordError, shown, unreadable
 
 HEADER = Header(
@@ -87,19 +84,16 @@ def _errors(path: Path, where: str) -> Iterator[None]:
 
 def _entry(row: dict[str, Any], number: int, seen: set[str], reading: Reading) -> Entry:
     entry = Entry(f"row {number}", header=HEADER, values={"energy": row["Etot"]})
-    name = _text(row.get("compounds"))
+    name = cell_text(row.get("compounds"))
     entry.own_id = name if name and name not in seen else f"{name or 'row'}_{number}"
     seen.add(entry.own_id)
     try:
-        if not isinstance(row["atoms"], list):
-            raise RecordError("its `atoms` are not a list")
-        check_size(len(row["atoms"]))
-        entry.numbers = np.array([element(_text(atom)) for atom in row["atoms"]])
+        entry.numbers = atomic_numbers(row["atoms"], "atoms")
         entry.positions = vectors(row["coordinates"], len(entry.numbers), "coordinates")
     except RecordError as error:
         entry.problem = str(error)
         return entry
-    if smiles := _text(row.get("graphs")):
+    if smiles := cell_text(row.get("graphs")):
         try:  # the graph is where the relaxation began
             bond_orders.match(smiles, Shape(entry.numbers, entry.positions))
             entry.values["smiles"] = smiles
@@ -107,8 +101,3 @@ def _entry(row: dict[str, Any], number: int, seen: set[str], reading: Reading) -
             headline = "`graphs` does not fit the minimum, so its bonds were perceived"
             reading.count("graphs", headline, entry, str(error))
     return entry
-
-
-def _text(value: Any) -> str:
-    text = value.decode(errors="replace") if isinstance(value, bytes) else value
-    return "" if text is None else str(text).strip()

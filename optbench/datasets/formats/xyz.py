@@ -33,6 +33,19 @@ _STATE_WORD = re.compile(
     re.I,
 )
 _STATE_KEY = re.compile("charge|chrg|mult|spin|uhf|smiles", re.I)
+_DECIMAL = r"[-+−]?[0-9]++\.[0-9]++(?:[eEdD][-+]?[0-9]++)?"
+_UNIT = r"(?:\s*+[(\[]?(hartrees?|eh|ha|ev|k(?:cal|j)/mol)\b)?"
+# An energy that is no key=value pair: after a word for it, as geomeTRIC and Molden write it, or
+# first in the comment, as ORCA's GOAT, CREST and TeraChem do. A first number without a sign may be
+# a time or a length, so only a unit, a pair or CREST's mark may follow it.
+_ENERGIES = (
+    re.compile(
+        rf"(?:(?<![\w-])energy|\bscf done|^e)\s*+[:=]?\s*+({_DECIMAL}){_UNIT}(?![\w.])", re.I
+    ),
+    re.compile(rf"^(?=[-−])({_DECIMAL}){_UNIT}(?![\w.])", re.I),
+    re.compile(rf"^({_DECIMAL}){_UNIT}(?=[\s)\]]*+(?:$|!))", re.I),
+)
+_QM9_COMMENT = re.compile(r"([^\W\d]\w*)\s+([0-9]+)\s")
 _PLAIN_LAYOUT = "species:S:1:pos:R:3"
 _PER_ATOM = ("forces", "force", "ref_forces", "initial_charges", "initial_magmoms")
 _TEXT_KEYS = ("name", "id", "title", "smiles", "mapped_smiles", "properties", "pbc")
@@ -136,20 +149,29 @@ def _read_frame(text: _Lines, entry: Entry, reading: Reading) -> None:
 
 
 def _read_qm9(comment: str, text: _Lines, entry: Entry, reading: Reading) -> None:
-    """Read the frequencies, SMILES and InChI that follow the atoms in QM9's files."""
-    name = re.match(r"(gdb\w*)\s+([0-9]+)\s", comment, re.I)
-    last = text.peek(2) if name else None
-    if not (name and last and last[1].lstrip().lower().startswith("inchi=")):
+    """Read the frequencies, SMILES and InChI that follow the atoms in QM9's layout."""
+    last = None if text.is_count() or text.is_count(1) else text.peek(2)
+    if not (last and last[1].lstrip().lower().startswith("inchi=")):
         return
     _, smiles, _ = (text.pop()[1].split() for _ in range(3))
-    entry.title = f"{name[1]}_{name[2]}"
-    entry.values.pop("comment", None)
-    # Its SMILES are not always those of its geometry, so they are only kept.
-    entry.values |= {"gdb_smiles": "".join(smiles[:1]), "charge": 0}
-    reading.note(
-        "qm9",
-        "QM9's energies U0, U, H and G were passed over: they include the zero-point energy.",
-    )
+    if name := _QM9_COMMENT.match(comment):
+        entry.title = f"{name[1]}_{name[2]}"
+        entry.values.pop("comment", None)
+    # The SMILES are not always those of the geometry, so they are only kept.
+    if name and name[1].lower().startswith("gdb"):
+        entry.values |= {"gdb_smiles": "".join(smiles[:1]), "charge": 0}
+        reading.note(
+            "qm9",
+            "QM9's energies U0, U, H and G were passed over: they include the zero-point energy.",
+        )
+        return
+    entry.values["listed_smiles"] = "".join(smiles[:1])
+    if name:
+        reading.note(
+            "qm9 layout",
+            f"The file is in QM9's layout, under the tag {shown(name[1])}. The numbers in its "
+            "comments were passed over, since their meaning differs from set to set.",
+        )
 
 
 def _has_nuclear_charges(rows: list[tuple[int, list[str]]], numbers: list[int]) -> bool:
@@ -222,6 +244,7 @@ def _read_comment(comment: str, entry: Entry, reading: Reading) -> None:
             values.setdefault("energy", orca[1] if orca else values.pop("E"))
         if comment and not values:
             values["comment"] = comment
+        _read_loose_energy(comment, rest.strip(), values, reading)
         for key, text in _STATE.findall(rest):
             if key.lower() not in values:
                 values[key.lower()] = text[::-1] if text[-1] in "+-" else text
@@ -233,6 +256,16 @@ def _read_comment(comment: str, entry: Entry, reading: Reading) -> None:
     values["pbc"] = bool(
         re.search("[1-9]", str(lattice or "")) if periodic is None else re.search("[tT1]", periodic)
     )
+
+
+def _read_loose_energy(comment: str, rest: str, values: dict[str, Any], reading: Reading) -> None:
+    """Take an energy from the `rest` that pairs leave. A unit beside it checks --energy-unit."""
+    if any(re.search("energy(?!_unit)", key, re.I) for key in values):
+        found = _ENERGIES[0].search(comment)
+    elif found := next(filter(None, (each.search(rest) for each in _ENERGIES)), None):
+        values["energy"] = found[1]
+    if found and found[2] and reading.options.energy_unit:
+        values.setdefault("energy_unit", found[2])
 
 
 def _doubt_comment(comment: str, entry: Entry, reading: Reading) -> None:
