@@ -25,6 +25,9 @@ class Aimnet2(SerialEngine):
             self._model = torch.jit.load(str(path), map_location=device)
         for weights in self._model.parameters():
             weights.requires_grad_(False)
+        # The file adds each element's energy to the network's output in float32, which resolves
+        # bromine's -70,046 eV only to 0.008 eV. With these in float64, the sum is in float64 too.
+        self._model.outputs.atomic_shift.double()
         self._device = device
 
     def compute_one(self, geometry: Geometry, forces: bool) -> Result:
@@ -50,8 +53,12 @@ class Aimnet2(SerialEngine):
         return GIB
 
 
-def so3lr(device: str = "cpu", dtype: str = "float64", cutoff: float = 12.0) -> Any:
-    """Return SO3LR, which reads `atoms.info["charge"]`. `cutoff` ends its long range, in Å."""
+def so3lr(device: str = "cpu", dtype: str = "float64", cutoff: float = 1000.0) -> Any:
+    """Return SO3LR, which reads `atoms.info["charge"]`.
+
+    `cutoff` is the range of its electrostatics and dispersion, in Å. Its authors advise 1,000 Å
+    in the gas phase; the package's default of 12 Å is meant for periodic systems.
+    """
     from so3krates_torch.calculator.so3 import SO3LRCalculator
 
     return SO3LRCalculator(r_max_lr=cutoff, device=device, default_dtype=dtype)

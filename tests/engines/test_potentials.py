@@ -33,7 +33,7 @@ def so3lr(atoms):
     from so3krates_torch.calculator.so3 import SO3LRCalculator
 
     atoms.info["charge"] = -1
-    return SO3LRCalculator(default_dtype="float64").get_potential_energy(atoms)
+    return SO3LRCalculator(r_max_lr=1000, default_dtype="float64").get_potential_energy(atoms)
 
 
 def aimnet2(atoms):
@@ -43,7 +43,10 @@ def aimnet2(atoms):
     model = torch.jit.load(f"{folder}/models/aimnet2_wb97m-d3_0.jpt")
     positions, numbers = torch.tensor(atoms.positions).float(), torch.tensor(atoms.numbers)
     given = {"coord": positions[None], "numbers": numbers[None], "charge": -torch.ones(1)}
-    return model(given)["energy"].item()
+    atomic_energies = model.outputs.atomic_shift.shifts.weight.detach()
+    total = atomic_energies[numbers].double().sum().item()
+    atomic_energies.zero_()
+    return total + model(given)["energy"].item()
 
 
 @pytest.fixture
@@ -65,6 +68,15 @@ def test_an_ion_gets_its_packages_own_energy(own, float32):
     assert here.energy == pytest.approx(own(Atoms(ACETATE.numbers, ACETATE.positions)), abs=1e-4)
     assert np.vdot(here.forces, step) == pytest.approx((down.energy - up.energy) / 2, abs=1e-4)
     assert isinstance(radical, Failure) and "closed shells only" in radical.reason
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_aimnet2_has_a_smooth_energy_with_bromine():
+    start, steps = embed("BrCCBr"), np.linspace(-0.01, 0.01, 11)
+    line = [start.moved_to(start.positions + s * np.sin(7 * start.positions)) for s in steps]
+    energies = [answer.energy for answer in create(resolve(installed("aimnet2"))).compute(line)]
+    noise = energies - np.polynomial.Polynomial.fit(steps, energies, 4)(steps)
+    assert np.ptp(noise) < 5e-5  # eV; float32 resolves bromine's atomic energy to 8e-3
 
 
 def test_gfnff_keeps_isomers_apart(tmp_path):
