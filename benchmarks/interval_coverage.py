@@ -16,8 +16,8 @@ import numpy as np
 from numpy.random import Generator
 
 from optbench.conformer import Floats, Ints
-from optbench.metrics import clustered, stopping
-from optbench.metrics.intervals import bootstrap
+from optbench.metrics import clustered, comparison, stopping
+from optbench.metrics.influence import ruling_molecules
 
 MOLECULES = (10, 20, 50, 200)
 SHARES = (0.5, 0.7, 0.8, 0.9, 0.95, 0.99)  # the intervals treat 1 - share alike
@@ -78,7 +78,16 @@ def differences(random: Generator, sizes: Ints) -> Iterator[float]:
     """Yield the coverage of a paired difference of shares, where whole molecules gain or lose."""
     for gain, loss in ((0.02, 0), (0.1, 0), (0.3, 0), (0.1, 0.1), (0.3, 0.1), (0.6, 0.2)):
         change = random.choice([1.0, -1.0, 0.0], sizes.shape, p=[gain, loss, 1 - gain - loss])
-        yield covered(clustered.difference_ends(change * sizes, 1.0 * sizes), gain - loss)
+        yield covered(comparison.score_test(change * sizes, 1.0 * sizes)[1:], gain - loss)
+
+
+def unlike_differences(random: Generator, sizes: Ints) -> Iterator[float]:
+    """Yield the same where the two runs' molecules have chances of success of their own."""
+    for (first, second), likeness in itertools.product(((0.5, 0.5), (0.9, 0.7)), LIKENESS[:2]):
+        wins = [random.binomial(sizes, rates(random, share, likeness, sizes.shape))
+                for share in (first, second)]  # fmt: skip
+        ends = comparison.score_test(1.0 * (wins[0] - wins[1]), 1.0 * sizes)[1:]
+        yield covered(ends, first - second)
 
 
 def stops(random: Generator, sizes: Ints) -> Iterator[float]:
@@ -118,6 +127,18 @@ def means(tail: str) -> Callable[[Generator, Ints], Iterator[float]]:
     return cases
 
 
+def paired_means(tail: str) -> Callable[[Generator, Ints], Iterator[float]]:
+    """Return the case of a paired mean whose differences have this tail, alike in a molecule."""
+
+    def cases(random: Generator, sizes: Ints) -> Iterator[float]:
+        sizes = sizes[: len(sizes) // 2]  # each set takes thousands of splits
+        sums = sizes * TAILS[tail](random, sizes.shape)
+        _, low, high = np.array(list(map(comparison.sign_flip_test, sums, 1.0 * sizes))).T
+        yield covered((low, high), 0)
+
+    return cases
+
+
 def spreads(random: Generator, sizes: Ints) -> Iterator[float]:
     """Yield the coverage of the standard deviation of normal terms, equal within a molecule."""
     terms = random.normal(size=sizes.shape)
@@ -133,6 +154,8 @@ ROWS: dict[str, tuple[Cases, Sequence[str]]] = {
     "shares where --precision stops": (stops, SEVERAL),
     "the same, one conformer each": (stops, ONE),
     "paired differences of shares": (differences, ONE + SEVERAL + LOPSIDED),
+    "the same, unlike conformers": (unlike_differences, SEVERAL + LOPSIDED),
+    **{f"paired means, {tail}": (paired_means(tail), ("1 to 20",)) for tail in list(TAILS)[:3]},
     **{f"means, {tail}": (means(tail), ONE + SEVERAL) for tail in TAILS},
     **{f"means, {tail}, lopsided": (means(tail), LOPSIDED) for tail in ("normal", "exponential")},
     "rmsd_std, normal": (spreads, ONE + SEVERAL),
@@ -147,16 +170,20 @@ def coverages(row: str, molecules: int, sets: int) -> list[float]:
 
 
 def main(sets: int = 6000) -> None:
-    """Print the table, and the coverage of the bootstrap that serves the smallest samples."""
+    """Print the table, the coverage on the smallest sets, and how often molecules rule a mean."""
     print(f"| interval | {' | '.join(map(str, MOLECULES))} | mean of all cases |")
     for row, (cases, _) in ROWS.items():
         found = [coverages(row, k, sets // 2 if cases is stops else sets) for k in MOLECULES]
         least = " | ".join(f"{min(each):.1f}" for each in found)
         print(f"| {row} | {least} | {np.mean(found):.1f} |", flush=True)
-    for tail in ("normal", "exponential"):
-        samples = TAILS[tail](np.random.default_rng(0), (sets // 5, 6))
-        low, high = np.array([bootstrap(terms) for terms in samples]).T
-        print(f"The mean of 6 {tail} terms: {covered((low, high), 0):.1f}")
+    for tail, molecules in itertools.product(("normal", "exponential"), (2, 3, 4, 6)):
+        terms = TAILS[tail](np.random.default_rng(0), (sets, molecules))
+        ends = clustered.mean_ends(terms, np.ones_like(terms))
+        print(f"The mean of {molecules} {tail} terms: {covered(ends, 0):.1f}")
+    for tail, molecules in itertools.product(TAILS, MOLECULES[:3]):
+        terms = TAILS[tail](np.random.default_rng(0), (sets // 4, molecules))
+        ruled = np.mean([bool(ruling_molecules(each, np.arange(molecules))) for each in terms])
+        print(f"One or two of {molecules} {tail} terms rule the mean: {100 * ruled:.1f}")
 
 
 if __name__ == "__main__":

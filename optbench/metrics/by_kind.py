@@ -40,11 +40,15 @@ class StrainGroup:
 
 
 def strain_groups(verdicts: Sequence[Verdict]) -> list[StrainGroup]:
-    """Return the groups, the one with the most energy first. Diverged conformers count too."""
+    """Return the groups, the one with the most energy first.
+
+    Diverged conformers count too. A strain to a minimum with other bonds does not.
+    """
     present: Counter[tuple[str, str]] = Counter()
     strained: dict[tuple[str, str, bool], list[tuple[StrainTerm, str]]] = defaultdict(list)
     for verdict in verdicts:
-        for term in verdict.outcome.strain.terms if verdict.outcome.strain else ():
+        strain = verdict.outcome.strain
+        for term in strain.terms if strain and not strain.bonds_changed else ():
             present[term.kind, term.group] += 1
             if term.energy >= STRAINED:
                 way = term.kind != "torsion" and term.error < 0
@@ -87,15 +91,15 @@ def error_groups(verdicts: Sequence[Verdict]) -> list[ErrorGroup]:
         kind, _, group = name.partition(" ")
         sizes, signed, plain, squares = np.array(list(molecules.values())).T
         unit, n = shown_size(kind, 1.0), int(sizes.sum())
-        bias = _mean(unit * signed, sizes, -math.inf) if kind != "torsion" else (None, None)
-        size, rms = _mean(unit * plain, sizes, 0.0), unit * math.sqrt(squares.sum() / n)
+        bias = _mean(unit * signed, sizes) if kind != "torsion" else (None, None)
+        size, rms = _mean(unit * plain, sizes), unit * math.sqrt(squares.sum() / n)
         groups.append(ErrorGroup(kind, group, n, len(sizes), bias[0], bias[1], *size, rms))
     return sorted(groups, key=lambda g: (("bond", "angle", "torsion").index(g.kind), -g.mae))
 
 
-def _mean(sums: Floats, sizes: Floats, least: float) -> tuple[float, Interval | None]:
+def _mean(sums: Floats, sizes: Floats) -> tuple[float, Interval | None]:
     mean = float(sums.sum() / sizes.sum())
     if len(sizes) < 2:
         return mean, None
     low, high = mean_ends(sums, sizes)
-    return mean, (max(least, float(low)), float(high))
+    return mean, (float(low), float(high))

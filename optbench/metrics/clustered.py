@@ -15,23 +15,22 @@ from optbench.conformer import Floats
 
 Z = NormalDist().inv_cdf(0.975)
 _TINY = 1e-300
-# A small sample understates a long tail, so its skew counts twice up to this many molecules, and
-# then ever nearer to once. That was chosen by benchmarks/interval_coverage.py.
-_FEW = 20
 
 
 def share_ends(sums: Floats, sizes: Floats, *, stepped: bool = True) -> tuple[Floats, Floats]:
-    """Return the interval of a mean of terms from 0 to 1: Wilson's, made general.
+    """Return the score interval (Wilson 1927) of a mean of terms from 0 to 1.
 
-    Each end asks how many molecules that wholly fail, or wholly succeed, the sample may have
-    missed. So it stays wide where all the conformers of a few molecules agree. Unless
-    `stepped`, one conformer for each molecule gives Wilson's interval exactly.
+    The lower end is the m that solves n (share - m)² = z² m (top - m), where n is Kish's effective
+    number of molecules, and top = share + variance / share gives the jackknife's variance of one
+    molecule at m = share. The upper end is that of the failures. So the interval stays wide where
+    all the conformers of a few molecules agree. `stepped` adds a continuity correction of up to
+    half a molecule. Without it, one conformer for each molecule gives Wilson's interval exactly.
     """
-    share, errors, molecules = _jackknife(sums, sizes)
-    drawn = np.count_nonzero(sizes, axis=-1)
-    variance = molecules * (errors**2).sum(axis=-1) * (drawn - 1) / drawn  # of one molecule
+    total = sizes.sum(axis=-1, keepdims=True)
+    share, molecules = sums.sum(axis=-1) / total[..., 0], effective_molecules(sizes)
+    shifts = (sums - sizes * share[..., None]) / np.maximum(total - sizes, 1)  # if one is left out
+    variance = molecules * (shifts**2).sum(axis=-1) * (1 - 1 / np.count_nonzero(sizes, -1)) ** 2
     pull = Z**2 / molecules
-    # Wilson's interval covers too little near 0 and 1, which half a molecule's step mends.
     step = stepped * 0.5 / molecules
 
     def low(share: Floats) -> Floats:
@@ -44,40 +43,37 @@ def share_ends(sums: Floats, sizes: Floats, *, stepped: bool = True) -> tuple[Fl
     return low(share), 1 - low(1 - share)
 
 
-def difference_ends(sums: Floats, sizes: Floats) -> tuple[Floats, Floats]:
-    """Return the interval of a paired difference of shares, whose terms are -1, 0 or 1."""
-    low, high = share_ends((sums + sizes) / 2, sizes, stepped=False)
-    return 2 * low - 1, 2 * high - 1
-
-
 def mean_ends(sums: Floats, sizes: Floats) -> tuple[Floats, Floats]:
-    """Return Student's interval of a mean, lengthened on the side of a long tail.
+    """Return the ABC interval of a mean (DiCiccio and Efron 1992), within the molecules' means.
 
-    On that side the variance is taken to grow with the mean, as fast as the skew implies.
+    ABC is the closed form of the BCa bootstrap interval. With u = (sum - size mean) / Σ size for
+    each molecule, σ² = Σ u² and the acceleration a = Σ u³ / 6σ³, an end is the mean under the
+    weights 1 + λ u / σ, where λ = w / (1 - a w)² and w = a ± z. For a small sample z is expanded
+    to t(n - 1) √(n / (n - 1)) (Hesterberg 2015), where n is the effective number of molecules.
     """
-    mean, errors, molecules = _jackknife(sums, sizes)
-    t = stdtrit(np.maximum(molecules - 1, 1), 0.975)
-    # A few large molecules hide the tail that the small ones show, so it is measured both ways.
-    each = np.where(sizes > 0, sums / np.maximum(sizes, 1) - mean[..., None], 0)
-    drawn = np.count_nonzero(sizes, axis=-1)
-    each -= (sizes > 0) * (each.sum(axis=-1) / drawn)[..., None]
-    skews = np.array([_skew(errors), _skew(each) * np.sqrt(drawn) * _skew(sizes), 0 * mean])
-    weight = 1 + np.minimum(_FEW / molecules, 1)
-    leans = weight * t / 2 * np.array([-skews.min(axis=0), skews.max(axis=0)])
-    below, above = t * np.sqrt((errors**2).sum(axis=-1)) * (leans + np.hypot(leans, 1))
-    return mean - below, mean + above
+    total = sizes.sum(axis=-1)
+    mean = sums.sum(axis=-1) / total
+    influence = (sums - sizes * mean[..., None]) / total[..., None]
+    error = np.sqrt((influence**2).sum(axis=-1))
+    direction = influence / np.maximum(error, _TINY)[..., None]
+    acceleration = (direction * direction * direction).sum(axis=-1) / 6
+    size_slope = (direction * sizes).sum(axis=-1) / total  # of the weighted Σ size, with λ
+    n = np.maximum(effective_molecules(sizes), 2)
+    z = stdtrit(n - 1, 0.975) * np.sqrt(n / (n - 1))
+    means = np.where(sizes > 0, sums / np.maximum(sizes, 1), mean[..., None])
+
+    def end(sign: int, furthest: Floats) -> Floats:
+        w = acceleration + sign * z
+        skewing = np.maximum(acceleration * w, -1)  # beyond -1, λ would turn back
+        # λ σ / (1 + λ slope), which has no bound once its denominator or 1 - a w reaches 0.
+        divisor = np.maximum(1 - skewing, 0) ** 2 + w * size_slope
+        bounded = (skewing < 1) & (divisor > 0)
+        reach = mean + w * error / np.where(bounded, divisor, 1)
+        return np.where(bounded & (sign * reach < sign * furthest), reach, furthest)
+
+    return end(-1, means.min(axis=-1)), end(1, means.max(axis=-1))
 
 
-def _jackknife(sums: Floats, sizes: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return the mean, each molecule's part in its error, and the worth in equal molecules."""
-    total = sizes.sum(axis=-1, keepdims=True)
-    drawn = np.count_nonzero(sizes, axis=-1, keepdims=True)
-    mean = sums.sum(axis=-1, keepdims=True) / total
-    errors = (sums - sizes * mean) / np.maximum(total - sizes, 1) * np.sqrt(1 - 1 / drawn)
-    return mean[..., 0], errors, 1 / ((sizes / total) ** 2).sum(axis=-1)
-
-
-def _skew(parts: Floats) -> Floats:
-    squares = parts * parts
-    cubes = (squares * parts).sum(axis=-1)
-    return np.asarray(cubes / np.maximum(squares.sum(axis=-1) ** 1.5, _TINY))
+def effective_molecules(sizes: Floats) -> Floats:
+    """Return how many equal molecules these are worth: (Σ size)² / Σ size² (Kish 1965)."""
+    return np.asarray(sizes.sum(axis=-1) ** 2 / (sizes**2).sum(axis=-1))

@@ -4,19 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from statistics import NormalDist
 
 import numpy as np
-from scipy.special import stdtrit
 
 from optbench.conformer import Floats, Ints
 from optbench.metrics.clustered import Z, mean_ends, share_ends
 from optbench.metrics.scores import METRICS, Verdict
 
 Interval = tuple[float, float]
-RESAMPLES = 2000
-SEED = 0
-FEWEST_FOR_SKEW = 10  # terms. The mean of fewer, one to a molecule, has a bootstrap
 
 
 def wilson(successes: int, n: int) -> Interval:
@@ -52,8 +47,7 @@ def interval(name: str, terms: Floats, molecules: Ints) -> Interval | None:
     """Return a metric's interval, or None if there is too little to tell."""
     metric = METRICS[name]
     if metric.statistic != "share":
-        ends = mean_interval(terms, molecules, spread=metric.statistic == "std")
-        return ends and (max(ends[0], metric.least), ends[1])
+        return mean_interval(terms, molecules, spread=metric.statistic == "std")
     sums, sizes = by_molecule(terms, molecules)
     if not len(sizes):
         return None
@@ -65,25 +59,15 @@ def interval(name: str, terms: Floats, molecules: Ints) -> Interval | None:
 
 def mean_interval(terms: Floats, molecules: Ints, *, spread: bool = False) -> Interval | None:
     """Return the interval of the terms' mean, or standard deviation, over two or more molecules."""
-    known = terms[~np.isnan(terms)]
-    drawn = len(by_molecule(terms, molecules)[1])
-    if drawn < 2:
+    if len(by_molecule(terms, molecules)[1]) < 2:
         return None
-    if drawn == len(known) < FEWEST_FOR_SKEW:
-        return bootstrap(known, spread=spread)
+    known = terms[~np.isnan(terms)]
     centre = known.mean()
-    scale = np.abs(known - centre).max() or 1.0  # so that no cube overflows
+    scale = np.abs(known - centre).max() or 1.0  # so that no square overflows
     scaled = ((terms - centre) / scale) ** (2 if spread else 1)
     ends = np.array(mean_ends(*by_molecule(scaled, molecules)))
-    low, high = scale * np.sqrt(ends.clip(0)) if spread else centre + scale * ends
+    if spread:
+        low, high = scale * np.sqrt(ends)
+    else:
+        low, high = (centre + scale * ends).clip(known.min(), known.max())  # against rounding
     return float(low), float(high)
-
-
-def bootstrap(terms: Floats, *, spread: bool = False) -> Interval:
-    """Return the percentile interval of a few independent terms, widened to match Student's t."""
-    n = len(terms)
-    drawn = terms[np.random.default_rng(SEED).integers(n, size=(RESAMPLES, n))]
-    values = np.sort(drawn.std(axis=1) if spread else drawn.mean(axis=1))
-    tail = NormalDist().cdf(-math.sqrt(n / (n - 1)) * stdtrit(n - 1, 0.975))
-    rank = round(tail * RESAMPLES)
-    return float(values[rank]), float(values[-1 - rank])

@@ -11,9 +11,11 @@ from typing import Any
 
 from optbench.escaping import spreadsheet
 from optbench.metrics.by_kind import shown_size
+from optbench.metrics.comparison import Difference
 from optbench.metrics.scores import METRICS, PAPER_METRICS, Verdict, conformer_figures
 from optbench.report import published
-from optbench.report.notes import all_warnings, notes_of
+from optbench.report.notes import all_warnings, run_warnings
+from optbench.report.sheets import leaderboard_notes, neighbour_differences
 from optbench.report.strain_sheets import finding
 from optbench.report.summary import Entry, Group, Report, Sample
 from optbench.units import KCAL_PER_MOL
@@ -23,7 +25,12 @@ COMPARED = (
     "pct_success", "pct_div", "pct_T", "residual_kcal", "energy_drop_kcal", "rmsd_mean",
     "force_calls_mean", *(name for name in METRICS if name not in PAPER_METRICS),
 )  # fmt: skip
-# These come last, so that no other column moves.
+# The CSV's counts that stand before the metrics.
+_FIRST_COUNTS = (
+    "n", "n_scored", "n_unscored", "n_diverged", "n_without_reference", "n_pct_undefined",
+    "n_near_threshold", "n_bonds_changed", "n_rmsd_cut_short",
+)  # fmt: skip
+# These follow the others, and any count in neither list follows these, so that no column moves.
 _LATER_COLUMNS = [
     "n_stereo_changed", "n_raised", "n_skipped", "doubts", "n_strain_lower_bound",
     "n_strain_failed", "n_covered", "n_without_tfd", "n_dde", "n_dde_alone", "n_dde_no_energy",
@@ -38,7 +45,7 @@ def to_json(report: Report) -> str:
     document = {
         "format_version": FORMAT_VERSION,
         "warnings": all_warnings(report),
-        "notes": [note for group in report.groups for note in notes_of(group)],
+        "notes": [note for group in report.groups for note in leaderboard_notes(group)],
         "runs": [
             _run(entry, group, report.by) for group in report.groups for entry in group.entries
         ],
@@ -67,6 +74,7 @@ def to_csv(report: Report) -> str:
                 "complete": run.complete,
                 "doubts": " ".join(run.doubts),
                 "n_tuned_on": len(run.tuned_on),
+                "warnings": " ".join(run_warnings(entry)),
             }
             failures = (
                 f"{v.outcome.conformer.id}: {v.failure if v.raised else v.reason}"
@@ -83,7 +91,9 @@ def to_csv(report: Report) -> str:
         rows.append({"calculator": name, "label": name, "source": source, **figures})
 
     file = io.StringIO()
-    columns = [name for name in rows[0] if name not in _LATER_COLUMNS] + _LATER_COLUMNS
+    listed = (*_FIRST_COUNTS, *_LATER_COLUMNS)
+    last = [*_LATER_COLUMNS, *(n for n in report.entries[0].counts if n not in listed), "warnings"]
+    columns = [name for name in rows[0] if name not in last] + last
     writer = csv.DictWriter(file, columns, lineterminator="\n")
     writer.writeheader()
     for row in rows:
@@ -120,6 +130,7 @@ def _run(entry: Entry, group: Group, by: str | None) -> dict[str, Any]:
         "strain": run.strain,
         "minima": run.minima,
         "tuned_on": run.tuned_on,
+        "warnings": run_warnings(entry),
         **_figures(entry),
         "provenance": {
             "calculator": asdict(run.calculator),
@@ -165,21 +176,26 @@ def _conformer(verdict: Verdict) -> dict[str, Any]:
 
 
 def _comparisons(group: Group) -> list[dict[str, Any]]:
-    pairs = []
+    """Return every pair. What the table of paired differences shows is as it stands there."""
+    pairs, shown = [], neighbour_differences(group)
     for first, second in itertools.combinations(group.entries, 2):
         differences = {name: first.less(second, name) for name in COMPARED}
+        differences |= shown.get((first, second), {})
         pairs.append(
             {
                 "group": group.title,
                 "first": first.label,
                 "second": second.label,
                 "differences": {
-                    name: found and {**asdict(found), "significant": found.significant}
-                    for name, found in differences.items()
+                    name: found and _difference(found) for name, found in differences.items()
                 },
             }
         )
     return pairs
+
+
+def _difference(found: Difference) -> dict[str, Any]:
+    return {**asdict(found), "p_adjusted": found.p_adjusted, "significant": found.significant}
 
 
 def _plain(value: Any) -> Any:

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import itertools
 
-from optbench.metrics.comparison import FEWEST_TO_TELL, Difference
+import numpy as np
+
+from optbench.metrics.comparison import Difference, paired_difference
+from optbench.metrics.scores import METRICS
 from optbench.report import minima_sheets, published, strain_sheets
 from optbench.report.columns import ABSENT, COLUMNS, Cell, Sheet, cell, cells, headings, number
+from optbench.report.influence import influence_notes
 from optbench.report.notes import notes_of, warnings_of
-from optbench.report.summary import Group, Report
+from optbench.report.summary import Entry, Group, Report
 
 # The metrics that are known at the steps of --score-at.
 BY_STEP = ("pct_T", "pct_success", "pct_div", "residual_kcal", "energy_drop_kcal")
@@ -31,8 +35,14 @@ def leaderboard(group: Group) -> Sheet:
         [[Cell(entry.label), *cells(entry, names)] for entry in group.entries],
         subtitle=group.setup,
         warnings=warnings_of(group),
-        notes=notes_of(group),
+        notes=leaderboard_notes(group),
     )
+
+
+def leaderboard_notes(group: Group) -> list[str]:
+    """Return all that qualifies a group's figures."""
+    names = dict.fromkeys(headline_metrics(group) + ["strain_kcal"] * group.has_strain)
+    return [*notes_of(group), *influence_notes(group, list(names))]
 
 
 def headline_metrics(group: Group) -> list[str]:
@@ -107,40 +117,77 @@ def _cost(group: Group) -> Sheet:
     return Sheet("Cost of a relaxation", [("calculator", ""), *headings(names)], rows)
 
 
+def neighbour_differences(group: Group) -> dict[tuple[Entry, Entry], dict[str, Difference | None]]:
+    """Compare each run with the next in rank, allowing for the number of these comparisons."""
+    pairs, names = list(itertools.pairwise(group.entries)), _compared_metrics(group)
+    count = sum(
+        not np.isnan(first.terms(name) - second.terms(name)).all()
+        for (first, second), name in itertools.product(pairs, names)
+    )
+    return {
+        (first, second): {
+            name: paired_difference(
+                first.terms(name),
+                second.terms(name),
+                first.molecules,
+                share=METRICS[name].statistic == "share",
+                comparisons=count,
+            )
+            for name in names
+        }
+        for first, second in pairs
+    }
+
+
+def _compared_metrics(group: Group) -> list[str]:
+    return headline_metrics(group)[: 3 if group.minima else 2]
+
+
 def _comparisons(group: Group) -> Sheet:
     """Return each run against the next in rank."""
-    names = headline_metrics(group)[: 3 if group.minima else 2]
-    rows = []
-    for first, second in itertools.pairwise(group.entries):
-        differences = {name: first.less(second, name) for name in names}
-        if any(differences.values()):
-            real = [
-                COLUMNS[n][0] for n, found in differences.items() if found and found.significant
+    rows, count = [], 0
+    for (first, second), differences in neighbour_differences(group).items():
+        known = {name: found for name, found in differences.items() if found}
+        if not known:
+            continue
+        count += len(known)
+        real = [COLUMNS[name][0] for name, found in known.items() if found.significant]
+        otherwise = "too few to tell" if all(d.too_few for d in known.values()) else "no"
+        rows.append(
+            [
+                Cell(f"{first.label} vs {second.label}"),
+                Cell(f"yes: {', '.join(real)}" if real else otherwise),
+                *(_difference(found, COLUMNS[n][2]) for n, found in differences.items()),
             ]
-            enough = any(
-                found and found.n_molecules >= FEWEST_TO_TELL for found in differences.values()
-            )
-            otherwise = "no" if enough else "too few to tell"
-            rows.append(
-                [
-                    Cell(f"{first.label} vs {second.label}"),
-                    Cell(f"yes: {', '.join(real)}" if real else otherwise),
-                    *(_difference(found, COLUMNS[n][2]) for n, found in differences.items()),
-                ]
-            )
-            if group.minima:
-                rows[-1].insert(2, Cell(f"{max(d.n for d in differences.values() if d):,}"))
+        )
+        if group.minima:
+            rows[-1].insert(2, Cell(f"{max(found.n for found in known.values()):,}"))
     header = [
         ("runs", ""),
-        ("more than noise?", "p < 0.05"),
+        ("more than noise?", f"p < 0.05 / {count}" if count > 1 else "p < 0.05"),
         *[("shared", "")] * group.minima,
-        *headings(names),
+        *headings(_compared_metrics(group)),
     ]
-    return Sheet("Paired differences", header, rows, text_columns=2)
+    note = "A difference is more than noise where its interval excludes 0."
+    if count > 1:
+        note += (
+            f" The intervals are widened for the {count} comparisons, to hold together at 95 % "
+            "(Bonferroni)."
+        )
+    return Sheet("Paired differences", header, rows, text_columns=2, notes=[note])
 
 
 def _difference(found: Difference | None, places: int) -> Cell:
-    return Cell(ABSENT) if found is None else cell(found.mean, found.interval, places, "+")
+    """Return a difference's cell. Where its interval excludes 0, no end is rounded to 0."""
+    if found is None:
+        return Cell(ABSENT)
+    if found.interval is None or not found.significant:
+        return cell(found.mean, found.interval, places, "+")
+
+    def nonzero(value: float, sign: str = "") -> str:
+        return number(value, places, sign) if round(value, places) else f"{value:{sign}.1g}"
+
+    return Cell(nonzero(found.mean, "+"), (nonzero(found.interval[0]), nonzero(found.interval[1])))
 
 
 def _steps(group: Group) -> Sheet:

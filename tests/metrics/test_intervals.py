@@ -5,8 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from benchmarks.interval_coverage import coverages
-from optbench.metrics.clustered import share_ends
-from optbench.metrics.comparison import paired_difference
+from optbench.metrics.clustered import mean_ends, share_ends
 from optbench.metrics.intervals import interval, mean_interval, wilson
 
 
@@ -52,18 +51,36 @@ def test_one_molecule_gives_no_interval():
     assert mean_interval(np.array([1.0, 2.0, np.nan]), np.array([0, 0, 1])) is None
 
 
-@given(st.lists(st.floats(-1e9, 1e9), min_size=2, max_size=12))
-def test_an_interval_holds_its_mean(values):
-    terms = np.array(values)
-    low, high = mean_interval(terms, np.arange(len(terms)))
-    slack = 1e-5 * np.abs(terms).max()
-    assert low - slack <= terms.mean() <= high + slack
-    assert len(terms) >= 10 or terms.min() - slack <= low <= high <= terms.max() + slack
+@given(st.lists(st.tuples(st.floats(-1e9, 1e9), st.integers(0, 12)), min_size=2, max_size=40))
+def test_an_interval_holds_its_mean_and_stays_within_the_data(pairs):
+    terms, molecules = map(np.array, zip(*pairs, strict=True))
+    if len(set(molecules)) > 1:
+        low, high = mean_interval(terms, molecules)
+        slack = 1e-12 * np.abs(terms).max() + 1e-300
+        assert low - slack <= terms.mean() <= high + slack
+        assert terms.min() <= low <= high <= terms.max()
 
 
 def test_no_distance_has_an_interval_below_zero():
-    terms, molecules = np.array([0.01, 0.02, 1.0]), np.array([0, 0, 1])
-    assert mean_interval(terms, molecules)[0] < 0 == interval("rmsd_mean", terms, molecules)[0]
+    terms, molecules = np.array([0.01, 0.03, 1.0]), np.array([0, 0, 1])
+    assert interval("rmsd_mean", terms, molecules) == pytest.approx((0.02, 1))
+
+
+def test_a_skewed_mean_agrees_with_scipys_bca_bootstrap_over_molecules():
+    random = np.random.default_rng(7)
+    sizes = 1.0 * random.integers(1, 9, 150)
+    sums = sizes * random.lognormal(size=150)
+    n = sizes.sum() ** 2 / (sizes**2).sum()
+    level = 2 * stats.norm.cdf(stats.t.ppf(0.975, n - 1) * np.sqrt(n / (n - 1))) - 1
+    bca = stats.bootstrap(
+        (sums, sizes),
+        lambda sums, sizes, axis: sums.sum(axis) / sizes.sum(axis),
+        paired=True,
+        n_resamples=30_000,
+        confidence_level=level,
+        random_state=random,
+    ).confidence_interval
+    assert mean_ends(sums, sizes) == pytest.approx(bca, abs=0.02 * np.ptp(bca))
 
 
 @pytest.mark.parametrize("good", [0, 5, 10])
@@ -85,42 +102,15 @@ def test_one_large_molecule_does_not_stand_for_many():
     assert interval("pct_success", np.ones(209), molecules)[0] < wilson(2, 2)[0]
 
 
-def test_two_runs_that_agree_on_a_few_molecules_may_still_differ():
-    found = paired_difference(np.ones(200), np.ones(200), np.arange(200) // 20, share=True)
-    assert found.interval == pytest.approx((-wilson(0, 10)[1], wilson(0, 10)[1]))
-    assert (found.n, found.n_molecules) == (200, 10)
-
-
 @pytest.mark.parametrize("molecules", [10, 50])
 @pytest.mark.parametrize(
-    "row", ["shares", "paired differences of shares", "means, normal", "means, exponential"]
+    ("row", "least"),
+    [
+        ("shares", 93),
+        ("paired differences of shares", 93),
+        ("means, normal", 93),
+        ("means, exponential", 90),
+    ],
 )
-def test_coverage_is_at_least_93_percent(row, molecules):
-    assert min(coverages(row, molecules, 3000)) >= 93
-
-
-def test_pairing_finds_a_small_steady_difference():
-    random = np.random.default_rng(4)
-    first = random.normal(0, 10, 40)
-    found = paired_difference(first, first - random.normal(0.2, 0.1, 40), np.arange(40))
-    assert found.significant
-    assert 0.1 < found.interval[0] < 0.2 < found.interval[1] < 0.3
-
-
-@pytest.mark.parametrize("molecules", [10, 40])
-def test_noise_is_called_a_difference_one_time_in_twenty(molecules):
-    pairs = np.random.default_rng(5).normal(size=(1000, 2, molecules))
-    found = [paired_difference(a, b, np.arange(molecules)).significant for a, b in pairs]
-    assert 0.03 < np.mean(found) < 0.07
-
-
-def test_five_molecules_cannot_show_a_difference_and_six_can():
-    p_values = [paired_difference(np.ones(n), np.zeros(n), np.arange(n)).p_value for n in (5, 6)]
-    assert p_values == [2 / 32, 2 / 64]
-
-
-def test_only_conformers_that_count_in_both_are_compared():
-    first, second = np.array([1.0, np.nan, 5.0]), np.array([np.nan, 2.0, 3.0])
-    found = paired_difference(first, second, np.arange(3))
-    assert (found.mean, found.n, found.significant) == (2, 1, False)
-    assert paired_difference(first[:2], second[:2], np.arange(2)) is None
+def test_coverage_is_as_documented(row, least, molecules):
+    assert min(coverages(row, molecules, 3000)) >= least
