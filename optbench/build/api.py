@@ -53,7 +53,7 @@ def dataset_build(
         conformers: The most starts for each SMILES.
         seed: For ETKDG.
         steps: The step limit of the first two passes; the third has half.
-        frequencies: Compute frequencies and mark saddle points.
+        frequencies: Compute each reference's frequencies, the strictest test for a saddle point.
         workers, scheduler, timeout, length_unit, charge, smiles_column, encoding: As for `run`.
         multiplicity, skip_invalid, limit: As for `run`.
     """

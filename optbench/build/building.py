@@ -8,6 +8,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import ase.db
+
 from optbench.build import sets, tasks
 from optbench.build.journal import Journal, open_journal
 from optbench.build.layout import Energies, our_metadata
@@ -20,6 +22,7 @@ from optbench.engines.registry import traits
 from optbench.errors import InputError, MachineError
 from optbench.files import digest
 from optbench.levels import find_level
+from optbench.levels.corrections import correction
 from optbench.progress import Progress, say
 from optbench.runs.oracle import oracle_info, pinned_spec
 from optbench.store.codec import pack
@@ -44,8 +47,15 @@ def build(
     build_id = _build_id(inputs, recipe)
     _check_output(output, build_id)
     record = our_metadata(output)
+    if record and "level_revision" not in record:
+        _check_level(output, record["level"])
     if record and not record["unfinished"] and sets.trajectories_of(output).exists():
-        return record
+        if "without_saddle_test" not in record:
+            say(
+                f"optbench 0.4 or earlier built {output}, and could stop on a saddle point. It was "
+                "not changed. For references that are tested, choose another --output."
+            )
+        return {"without_saddle_test": {}} | record
     with open_journal(output, recipe) as journal:
         with Pool(resources, needs=(recipe.oracle.engine,)) as pool, Progress() as progress:
             oracle = oracle_info(recipe.oracle.engine, recipe.oracle.settings["level"], pool)
@@ -89,6 +99,16 @@ def _check_output(output: Path, build_id: str) -> None:
                 f"{path} exists and {what}. It was not changed. Choose another --output, or "
                 "remove the file."
             )
+
+
+def _check_level(output: Path, level: str) -> None:
+    """Refuse a set of optbench 0.4 or earlier whose level has since been corrected."""
+    rows = ase.db.connect(output.absolute(), type="db", use_lock_file=False).select()
+    if wrong := correction(level, {z for row in rows for z in row.numbers.tolist()}):
+        raise InputError(
+            f"The references in {output} are wrong: optbench 0.4 and earlier {wrong}. It was not "
+            f"changed. Choose another --output, or remove it and {sets.trajectories_of(output)}."
+        )
 
 
 class _Journalled(Stage[str]):
@@ -234,6 +254,11 @@ def _write(output: Path, starts: Sequence[Start], work: _Work, **provenance: Any
         unfinished=work.unfinished,
         bonds_changed=[each.start.id for each in references() if each.bonds_changed],
         saddle_points=[start.id for start, v in verdicts.items() if sets.is_saddle_point(v)],
+        without_saddle_test={
+            start.id: v.saddle_test_failure
+            for start, v in verdicts.items()
+            if v.saddle_test_failure
+        },
         without_frequencies={
             start.id: v.frequency_failure for start, v in verdicts.items() if v.frequency_failure
         },

@@ -14,8 +14,13 @@ from optbench.log import Log
 from optbench.progress import say
 from optbench.records import OracleInfo
 from optbench.store.codec import call_body, call_from, geometry_body, geometry_from, pack
+from optbench.store.corrected_levels import revision_marks
 from optbench.store.lock import LOCK_NAME
 from optbench.store.sqlite import STORE_NAME, Store, writing
+
+# Without and with frequencies. optbench 0.4 and earlier, which could stop on a saddle point, used
+# other names: their calls are replayed, and their verdicts never read.
+_VERDICTS = ("tested", "tested, with frequencies")
 
 
 class Journal:
@@ -25,7 +30,7 @@ class Journal:
         self._store = store
         self._recipe = recipe
         self._embedding = digest([recipe.conformers, recipe.seed])
-        self._verdict = "with frequencies" if recipe.frequencies else "plain"
+        self._verdict = _VERDICTS[recipe.frequencies]
         self.log = Log(store.path.parent)
         self.commit = store.commit
         self.finished = False  # once set, the work folder goes
@@ -49,7 +54,9 @@ class Journal:
         oracle = self._recipe.oracle
         method = [oracle.engine, dict(oracle.settings), self._recipe.steps]
         state = [int(start.charge), int(start.multiplicity)]
-        return digest([method, start.numbers.tolist(), pack(start.positions), state])
+        numbers = start.numbers.tolist()
+        marks = revision_marks(oracle.settings["level"], numbers)
+        return digest([method, numbers, pack(start.positions), state, *marks])
 
     def starts(self, smiles: str) -> list[Geometry] | None:
         """Return the starts that were embedded for a SMILES, or None."""
@@ -69,6 +76,9 @@ class Journal:
 
     def put_call(self, key: str, call: Call) -> None:
         """Store a call. It displaces any from its index on, as when a cluster reruns a job."""
+        if call.index < self._store.read("call count", "", key).get(key, 0):
+            for name in _VERDICTS:  # they rest on the displaced calls
+                self._store.remove("verdict", key, name)
         self._store.put("call", key, str(call.index), call_body(call))
         self._store.put("call count", "", key, call.index + 1)
 

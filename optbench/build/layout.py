@@ -21,6 +21,7 @@ from optbench.datasets.formats.ase_db import LAYOUT_VERSION
 from optbench.errors import MachineError
 from optbench.files import replacing
 from optbench.levels import Level
+from optbench.store.corrected_levels import LEVEL_REVISION
 from optbench.units import HARTREE
 
 EXPORT_MARK = "optbench_export"  # a key of every exported record; its value is the version
@@ -59,6 +60,7 @@ class Energies:
         ours = {
             "version": LAYOUT_VERSION,
             "level": self.level.name,
+            "level_revision": LEVEL_REVISION,
             "engine": engine,
             "energies": "formation" if self.formation else "total",
         }

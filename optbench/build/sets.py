@@ -45,7 +45,9 @@ class Reference:
 
 
 def is_saddle_point(verdict: Verdict) -> bool | None:
-    """Return whether a reference has an imaginary frequency, or None if that is unknown."""
+    """Return whether a reference is a saddle point, or None if no frequencies rule that out."""
+    if verdict.still_saddle:
+        return True
     if verdict.wavenumbers is None:
         return None
     return any(wavenumber < SADDLE_WAVENUMBER for wavenumber in verdict.wavenumbers)
@@ -119,5 +121,6 @@ def write_set(
                 keys["bonds_changed"] = True
             if (saddle := is_saddle_point(reference.verdict)) is not None:
                 keys["saddle_point"] = saddle
+            if reference.verdict.wavenumbers is not None:
                 data["frequencies"] = np.array(reference.verdict.wavenumbers)
             starts.add(Atoms(geometry.numbers, geometry.positions), keys, data)

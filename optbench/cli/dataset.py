@@ -17,6 +17,7 @@ _FINDINGS = {
     "unfinished": "Unfinished after faults of the machine; run the same command again to resume",
     "bonds_changed": "Bonds changed on the way to the reference",
     "saddle_points": "Saddle points",
+    "without_saddle_test": "Not tested for a saddle point",
     "without_frequencies": "No frequencies",
 }
 
@@ -42,7 +43,11 @@ def command() -> None:
 @flags.count("--conformers", "Most starts for each SMILES.", 10)
 @click.option("--seed", default=0, show_default=True, metavar="N", help="For ETKDG.")
 @flags.count("--steps", "Step limit of the first two passes; the third has half.", 100)
-@click.option("--frequencies", is_flag=True, help="Compute frequencies and mark saddle points.")
+@click.option(
+    "--frequencies",
+    is_flag=True,
+    help="Compute each reference's frequencies, which are the strictest test for a saddle point.",
+)
 @flags.count("--limit", "Take only the first N records.")
 @flags.workers
 @flags.scheduler

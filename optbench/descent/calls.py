@@ -11,6 +11,7 @@ from optbench.engines.base import EngineSpec, Failure
 
 START, END, HESSIAN = "start", "end", "hessian"
 ROUGH = "rough"  # of `Engine.rough`: it steers the first pass, and is never a frame
+PROBE = "probe"  # of the test for a saddle point; never a frame
 PASSES = ("pass 1", "pass 2", "pass 3")
 
 
@@ -30,7 +31,7 @@ class Call:
     """One call of the engine. If it has a `failure`, its energy and forces mean nothing."""
 
     index: int  # among the calls for one start
-    purpose: str  # START, ROUGH, one of PASSES, END or HESSIAN
+    purpose: str  # START, ROUGH, one of PASSES, END, PROBE or HESSIAN
     positions: Floats
     energy: float
     forces: Floats
@@ -63,3 +64,5 @@ class Verdict:
     passes: int = 0
     wavenumbers: list[float] | None = None  # cm⁻¹, negative where imaginary
     frequency_failure: str | None = None
+    still_saddle: bool = False  # it gave up leaving one saddle point after another
+    saddle_test_failure: str | None = None  # why s_opt could not be tested

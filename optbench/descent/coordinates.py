@@ -81,12 +81,16 @@ class Point:
         step: Floats = linalg.cho_solve(linalg.cho_factor(self.matrix.T @ half), downhill)
         return step
 
+    def cartesian_step(self, change: Floats) -> Floats:
+        """Return the step (atoms, 3) that comes nearest to this change, to first order."""
+        step: Floats = linalg.cho_solve(self._factor, change @ self._weighted)
+        return step.reshape(-1, 3)
+
     def moved_by(self, change: Floats) -> Point:
         """Return the geometry whose coordinates come nearest to these plus `change`."""
         point = self
         for _ in range(6):
-            missing = change - point.change_from(self)
-            step = linalg.cho_solve(point._factor, missing @ point._weighted).reshape(-1, 3)
+            step = point.cartesian_step(change - point.change_from(self))
             point = Point(self._coordinates, point.positions + step)
             if abs(step).max() < 0.01:  # what is left is of the order of its square
                 break

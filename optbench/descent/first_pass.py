@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from optbench.descent.calls import HESSIAN, PASSES, ROUGH, Call
 from optbench.descent.convergence import converged, is_flat
-from optbench.descent.guided import GuidedStepper, GuideError, create_guide
+from optbench.descent.guided import GuidedStepper, GuideError, Proposal, create_guide
 from optbench.descent.replay import Caller, GaveUp, Work
 
 EXACT = PASSES[0]
@@ -14,40 +14,54 @@ PATIENCE = 8  # steps in a row that may fail to lower the energy
 _WORTH_ROUGH = 5e-3  # eV: gradients are rough until a step should gain less
 
 
-def follow_guide(caller: Caller, path: list[Call], limit: int) -> Work[None]:
-    """Extend a path of the start alone to a converged frame, or raise `GuideError` on the way.
+# Given the energies of a path and the gain foreseen after each: whether it may stop there.
+Enough = Callable[[Sequence[float], Sequence[float]], bool]
 
-    Stored calls are all taken as they are, whichever optimizer chose them.
+
+def follow_guide(
+    caller: Caller, path: list[Call], limit: int, enough: Enough | None = None
+) -> Work[Proposal | None]:
+    """Extend a path of one call to a converged frame, or raise `GuideError` on the way.
+
+    If `enough` stops it sooner, return the minimum that is foreseen. Stored calls are taken as they
+    are, whichever optimizer chose them, and `enough` sees them one by one, as it would new ones.
     """
-    while (purpose := caller.stored_purpose()) in (EXACT, ROUGH):
-        yield from _extend(path, caller.compute(purpose, path[-1].positions, {}))
-    last = path[-1]
-    if purpose == HESSIAN or (last.is_frame and is_flat(last.positions, last.forces)):
-        return
-    if purpose == PASSES[1]:
-        raise GaveUp.after(len(path) - 1)
+    try:
+        return (yield from _follow(caller, path, limit, enough))
+    except GuideError:
+        while caller.rough_is_stored():  # geomeTRIC can replay only exact ones
+            purpose = caller.stored_purpose() or ROUGH
+            yield from _extend(path, caller.compute(purpose, path[-1].positions, {}))
+        raise
 
-    stepper, told = GuidedStepper(caller.start, create_guide()), 0
+
+def _follow(
+    caller: Caller, path: list[Call], limit: int, enough: Enough | None
+) -> Work[Proposal | None]:
+    stepper, gains = None, list[float]()
     while True:
-        for last in path[told:]:
+        last, purpose = path[-1], caller.stored_purpose()
+        stored = purpose in (EXACT, ROUGH)
+        may_end = last.is_frame and not stored
+        if may_end and (purpose == HESSIAN or is_flat(last.positions, last.forces)):
+            return None
+        if len(gains) < len(path):  # a rough call that failed adds nothing
+            stepper = stepper or GuidedStepper(caller.start, create_guide())
             stepper.tell(last.positions, last.energy, last.forces, last.is_rough)
             proposal = stepper.propose()  # after stored calls too: each proposal teaches it
-            caller.proposals.append(proposal)
-            yield None
-        told = len(path)
-        if last.is_frame and converged(last.positions, last.forces, proposal.positions):
-            return
-        if len(path) > limit:
-            raise GaveUp.after(limit)
+            gains.append(proposal.gain)
+        if may_end and converged(last.positions, last.forces, proposal.positions):
+            return None
+        if enough and enough([call.energy for call in path], gains):
+            return proposal
+        if purpose == PASSES[1] or (len(path) > limit and not stored):
+            raise GaveUp.after(len(path) - 1)
         if _stalled(path):
             raise GuideError("its steps no longer lower the energy")
-        rough = last.purpose != EXACT and proposal.gain > _WORTH_ROUGH and len(path) < limit
-        purpose = ROUGH if rough and caller.has_rough() else EXACT
-        caller.guided = True
-        try:
-            yield from _extend(path, caller.compute(purpose, proposal.positions, {}))
-        finally:
-            caller.guided = False
+        if purpose is None or not stored:
+            rough = last.purpose != EXACT and proposal.gain > _WORTH_ROUGH and len(path) < limit
+            purpose = ROUGH if rough and caller.has_rough() else EXACT
+        yield from _extend(path, caller.compute(purpose, proposal.positions, {}))
 
 
 def _extend(path: list[Call], work: Work[Call]) -> Work[None]:

@@ -67,14 +67,14 @@ class GuidedStepper:
             elif energy < self._energy - self._expected / 2:
                 self._trust = min(_MOST_TRUST, self._trust * 1.5)
         self._energy, self._expected = energy, 0.0
-        with _guide_errors():
+        with guide_errors():
             self._guide_at_latest = guide_energy, guide_gradient = self._guide_at(positions)
             gradient = without_rigid_motion(positions, -forces - guide_gradient)
             self._add(Sample(positions, energy - guide_energy, gradient, rough))
 
     def propose(self) -> Proposal:
         """Return the corrected surface's minimum, within a trust region about the latest result."""
-        with _guide_errors():
+        with guide_errors():
             self._correction.fit()
             centre = self._differences[-1].positions
             positions, self._expected = self._minimizer.minimum(
@@ -104,15 +104,20 @@ class GuidedStepper:
         return energy + correction, gradient + slope
 
     def _guide_at(self, positions: Floats) -> tuple[float, Floats]:
-        (answer,) = self._guide.compute([self._start.moved_to(positions)])
-        if isinstance(answer, Failure):
-            raise GuideError(answer.reason)
-        assert answer.forces is not None
-        return answer.energy, -answer.forces
+        return guide_at(self._guide, self._start.moved_to(positions))
+
+
+def guide_at(guide: Engine, geometry: Geometry) -> tuple[float, Floats]:
+    """Return the guide's energy and gradient, or raise `GuideError`."""
+    (answer,) = guide.compute([geometry])
+    if isinstance(answer, Failure):
+        raise GuideError(answer.reason)
+    assert answer.forces is not None
+    return answer.energy, -answer.forces
 
 
 @contextlib.contextmanager
-def _guide_errors() -> Iterator[None]:
+def guide_errors() -> Iterator[None]:
     """An odd geometry shows as a matrix that is singular or not finite."""
     try:
         with np.errstate(divide="raise", invalid="raise", over="raise"):

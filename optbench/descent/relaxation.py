@@ -7,22 +7,27 @@ rebuild the optimizer's state, and computes only what follows.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 from optbench.conformer import Floats, Geometry
-from optbench.descent import vibrations
-from optbench.descent.calls import END, HESSIAN, PASSES, START, Call, Recipe, Verdict
-from optbench.descent.first_pass import follow_guide
-from optbench.descent.guided import GUIDE, GuideError
+from optbench.descent import saddles, vibrations
+from optbench.descent.calls import END, HESSIAN, PASSES, PROBE, START, Call, Recipe, Verdict
+from optbench.descent.first_pass import Enough, follow_guide
+from optbench.descent.guided import GUIDE, GuideError, Proposal
 from optbench.descent.replay import Caller, GaveUp, Settings, Work
 from optbench.descent.stepper import StepError, Stepper
 from optbench.engines.base import Engine, EngineSpec
 from optbench.engines.registry import traits
 
 HESSIAN_EVERY = 20
+MOST_SADDLES = 6  # that one relaxation leaves
 
 
 class ReferenceRelaxation:
-    """Iterating yields each new `Call`, and last a `Verdict`."""
+    """Iterating yields each new `Call`, and last a `Verdict`.
+
+    `enough` may end the first descent before it converges. `foreseen` is then the minimum ahead.
+    """
 
     def __init__(
         self,
@@ -31,7 +36,13 @@ class ReferenceRelaxation:
         engine_for: Callable[[EngineSpec], Engine],
         earlier: Sequence[Call] = (),
         rough: bool = True,
+        enough: Enough | None = None,
     ) -> None:
+        self.foreseen: Proposal | None = None
+        self.saddles_left = 0
+        self._enough = enough
+        self._first: Call  # of the latest descent
+        self._guided = recipe.oracle.settings["level"] != GUIDE.settings["level"]
         self._start = start
         self._recipe = recipe
         self._retries = traits(recipe.oracle.engine).hard_cases
@@ -40,31 +51,69 @@ class ReferenceRelaxation:
 
     def __iter__(self) -> Iterator[Call | Verdict | None]:
         try:
-            first = yield from self._on_own_grid(START, self._start.positions)
-            passes, last = yield from self._passes(first)
-            if passes > 1:
-                last = yield from self._on_own_grid(END, last.positions)
+            verdict = yield from self._relax()
         except GaveUp as error:
-            yield Verdict(len(self._calls), failure=str(error))
-            return
-        found = problem = None
-        if self._recipe.frequencies:
-            settings = self._retries.get("frequencies" if passes == 1 else "careful", {})
+            verdict = Verdict(0, failure=str(error))
+        yield replace(verdict, calls=len(self._calls))
+
+    def _relax(self) -> Work[Verdict]:
+        """Descend, and descend again from beside each saddle point that this ends on."""
+        first, most_passes = (yield from self._on_own_grid(START, self._start.positions)), 1
+        while True:
+            self._first = first
+            passes, last = yield from self._passes(first)
+            if passes > 1 or not last.is_frame:
+                last = yield from self._on_own_grid(END, last.positions)
+            most_passes = max(passes, most_passes)
+            lower, verdict = yield from self._examine(last, passes)
+            if lower is None or self.saddles_left == MOST_SADDLES:
+                return replace(verdict, passes=most_passes, still_saddle=lower is not None)
+            first, self._enough, self.foreseen = lower, None, None
+            self.saddles_left += 1
+
+    def _examine(self, frame: Call, passes: int) -> Work[tuple[Call | None, Verdict]]:
+        """Return a lower point if the frame is a saddle point, and the verdict if it ends here."""
+        start, frequencies = self._start, self._recipe.frequencies
+        # A single bond has no saddle point, and a stored Hessian is a better test than the guide's.
+        tested, problem = len(start) < 3, None
+        if not (tested or (frequencies and self.caller.stored_purpose() == HESSIAN)):
             try:
-                hessian = yield from self._hessian(last.positions, settings)
-                found = vibrations.wavenumbers(self._start.numbers, last.positions, hessian)
-            except GaveUp as error:
+                lower = yield from saddles.lower_by_guide(
+                    start, frame, self._probe, guide_is_oracle=not self._guided
+                )
+                if lower is not None:
+                    return lower, Verdict(0)
+                tested = True
+            except (GuideError, GaveUp) as error:
                 problem = str(error)
-        yield Verdict(len(self._calls), None, passes, found, problem)
+        if not frequencies and (tested or self._enough):  # an estimate cannot afford a Hessian
+            return None, Verdict(0, saddle_test_failure=problem)
+        found = None
+        try:
+            settings = self._retries.get("frequencies" if passes == 1 else "careful", {})
+            hessian = yield from self._hessian(frame.positions, settings)
+            if frequencies:
+                found = vibrations.wavenumbers(start.numbers, frame.positions, hessian)
+            lower = yield from saddles.lower_by_hessian(start, frame, hessian, self._probe)
+        except GaveUp as error:
+            return None, Verdict(
+                0,
+                wavenumbers=found,
+                frequency_failure=str(error) if frequencies and found is None else None,
+                saddle_test_failure=None if tested else str(error),
+            )
+        return lower, Verdict(0, wavenumbers=found)
+
+    def _probe(self, positions: Floats) -> Work[Call]:
+        return self._on_own_grid(PROBE, positions)
 
     def _passes(self, first: Call) -> Work[tuple[int, Call]]:
         """Return how many passes it took, and the converged frame."""
         problems = []
-        guided = self._recipe.oracle.settings["level"] != GUIDE.settings["level"]
         for number, name in enumerate(PASSES, 1):
             settings = {} if number == 1 else self._retries["careful"]
             try:
-                if number == 1 and guided:
+                if number == 1 and self._guided:
                     return number, (yield from self._guided_pass(first))
                 if number > 1:
                     first = yield from self._compute(name, self._lowest().positions, settings)
@@ -77,7 +126,8 @@ class ReferenceRelaxation:
         """Follow the guide, and leave the rest to geomeTRIC if that fails."""
         path = [first]
         try:
-            yield from follow_guide(self.caller, path, self._recipe.steps)
+            limit = self._recipe.steps
+            self.foreseen = yield from follow_guide(self.caller, path, limit, self._enough)
             return path[-1]
         except GuideError:
             frame = path[-1]
@@ -103,7 +153,8 @@ class ReferenceRelaxation:
 
     def _lowest(self) -> Call:
         """Return the best step of the latest kind: energies differ between grids."""
-        steps = [call for call in self._calls if call.failure is None and call.purpose != HESSIAN]
+        descent = self._calls[self._first.index :]
+        steps = [call for call in descent if call.failure is None and call.purpose != HESSIAN]
         latest = [call for call in steps if call.purpose == steps[-1].purpose]
         return min(latest, key=lambda call: call.energy)
 

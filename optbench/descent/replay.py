@@ -7,8 +7,7 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from optbench.conformer import Floats, Geometry
-from optbench.descent.calls import ROUGH, Call
-from optbench.descent.guided import Proposal
+from optbench.descent.calls import PASSES, ROUGH, Call
 from optbench.engines.base import Engine, EngineSpec, Failure
 
 T = TypeVar("T")
@@ -38,9 +37,7 @@ class Caller:
     ) -> None:
         self.start = start
         self.calls: list[Call] = []
-        self.proposals: list[Proposal] = []  # the guide's, after each of its steps
-        self.guided = False  # the call to come is the last proposal
-        self.pausing = False  # a new call is about to be made
+        self.next_purpose: str | None = None  # set while it pauses before a call, stored or new
         self._rough = rough
         self._oracle = oracle
         self._engine_for = engine_for
@@ -52,6 +49,11 @@ class Caller:
         index = len(self.calls)
         return self._earlier[index].purpose if index < len(self._earlier) else None
 
+    def rough_is_stored(self) -> bool:
+        """Return whether a rough call is among the stored ones to come, in the same pass."""
+        ahead = (call.purpose for call in self._earlier[len(self.calls) :])
+        return next((purpose for purpose in ahead if purpose != PASSES[0]), None) == ROUGH
+
     def has_rough(self) -> bool:
         """Return whether the engine has rough gradients, and none of them has failed."""
         failed = any(call.is_rough and call.failure is not None for call in self.calls)
@@ -62,14 +64,13 @@ class Caller:
 
         A failure raises `GaveUp`, except that of a rough call, which is returned.
         """
-        index = len(self.calls)
+        index, self.next_purpose = len(self.calls), purpose
+        yield None
+        self.next_purpose = None
         if self.stored_purpose() == purpose:
             call = self._earlier[index]
-            yield None
         else:
-            self._earlier, self.pausing = (), True
-            yield None
-            self.pausing = False
+            self._earlier = ()
             engine, geometry = self._engine_with(settings), self.start.moved_to(positions)
             answer = engine.rough(geometry) if purpose == ROUGH else engine.compute([geometry])[0]
             if isinstance(answer, Failure):

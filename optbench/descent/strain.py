@@ -2,6 +2,7 @@
 
 An estimate is the beginning of the relaxation that `dataset build` would make: the energy gained so
 far, plus what the corrected guide says is left. A full relaxation goes on from the same calls.
+Both end with a test for a saddle point. If they are on one, both go on to convergence.
 """
 
 from __future__ import annotations
@@ -10,8 +11,9 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from optbench.chem.connectivity import bonds_changed
 from optbench.conformer import Geometry
-from optbench.descent.calls import END, PASSES, START, Call, Recipe, Verdict
+from optbench.descent.calls import END, PASSES, PROBE, START, Call, Recipe, Verdict
 from optbench.descent.diagnosis import strain_terms
 from optbench.descent.guided import Proposal
 from optbench.descent.relaxation import ReferenceRelaxation
@@ -20,7 +22,8 @@ from optbench.engines.registry import traits
 from optbench.records import Strain
 from optbench.units import KCAL_PER_MOL
 
-FEWEST_GRADIENTS, MOST_GRADIENTS = 3, 10  # of an estimate
+FEWEST_GRADIENTS, MOST_GRADIENTS = 3, 10  # of an estimate, before its test for a saddle point
+MOST_PAST_SADDLE = 40  # of an estimate that has left one
 _TRUSTED = 0.05  # of the strain: the most that is left to gain, or that the last step surprised by
 _NEGLIGIBLE = 0.01 * KCAL_PER_MOL
 
@@ -33,23 +36,30 @@ def measure(
     estimate: bool,
 ) -> Iterator[Call | Strain | None]:
     """Yield each call that follows the `earlier` ones, and last the strain."""
-    relaxation = ReferenceRelaxation(start, Recipe(oracle), engine_for, earlier, rough=False)
-    caller = relaxation.caller
     estimate = estimate and traits(oracle.engine).dear_forces  # else the whole way is cheap
+    enough = is_trusted if estimate else None
+    relaxation = ReferenceRelaxation(start, Recipe(oracle), engine_for, earlier, False, enough)
+    caller = relaxation.caller
     for item in relaxation:
-        calls, gains = caller.calls, [proposal.gain for proposal in caller.proposals]
         if isinstance(item, Verdict):
-            yield _strain(start, calls, item.failure, converged=item.failure is None)
+            failure = item.failure or _doubt(item)
+            ahead = None if failure else relaxation.foreseen
+            converged = failure is None and ahead is None
+            yield _strain(start, caller.calls, failure, converged=converged, ahead=ahead)
             return
         yield item
-        if not (estimate and caller.pausing):
-            continue
-        if caller.guided and is_trusted([call.energy for call in calls if call.is_frame], gains):
-            yield _strain(start, calls, None, ahead=caller.proposals[-1])
-            return
-        if len(calls) >= MOST_GRADIENTS:
-            yield _strain(start, calls, None)
-            return
+        if estimate and caller.next_purpose not in (None, PROBE):
+            most = MOST_PAST_SADDLE if relaxation.saddles_left else MOST_GRADIENTS
+            if len(caller.calls) >= most:
+                yield _strain(start, caller.calls, None)
+                return
+
+
+def _doubt(verdict: Verdict) -> str | None:
+    """Return why the end of a descent may be no minimum."""
+    if verdict.saddle_test_failure:
+        return f"the test for a saddle point failed: {verdict.saddle_test_failure}"
+    return "it ended on one saddle point after another" if verdict.still_saddle else None
 
 
 def is_trusted(energies: Sequence[float], gains: Sequence[float]) -> bool:
@@ -80,4 +90,6 @@ def _strain(
         path = path[: 1 + int(np.argmin([call.energy for call in path]))]
     energy = max(0.0, path[0].energy - path[-1].energy)
     bound = not (converged or ahead)
-    return Strain(energy, len(calls), converged, bound, strain_terms(start, path, energy), failure)
+    changed = bonds_changed(start, path[-1].positions)
+    terms = () if changed else strain_terms(start, path, energy)
+    return Strain(energy, len(calls), converged, bound, terms, failure, bonds_changed=changed)

@@ -31,9 +31,14 @@ def hessian_from(forces: Sequence[Floats]) -> Floats:
 
 def wavenumbers(numbers: Ints, positions: Floats, hessian: Floats) -> list[float]:
     """Return the vibrations in cm⁻¹, lowest first. Imaginary ones are negative."""
+    return [wavenumber for wavenumber, _ in normal_modes(numbers, positions, hessian)]
+
+
+def normal_modes(numbers: Ints, positions: Floats, hessian: Floats) -> list[tuple[float, Floats]]:
+    """Return each vibration's wavenumber and Cartesian displacement (atoms, 3), lowest first."""
     if len(numbers) == 1:
         return []
-    found, _, _ = frequency_analysis(
+    found, modes, _ = frequency_analysis(
         positions.ravel() / BOHR, hessian * BOHR**2 / HARTREE, mass=atomic_masses[numbers]
     )
-    return sorted(map(float, found))
+    return [(float(found[index]), modes[index].reshape(-1, 3)) for index in np.argsort(found)]

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from optbench.conformer import Geometry
 from optbench.descent.calls import Call
+from optbench.descent.stored import StoredDescents
 from optbench.engines.registry import traits
 from optbench.records import OracleInfo, Strain
 from optbench.runs import tasks
@@ -25,7 +26,7 @@ class Straining(RunStage[str]):
         super().__init__(desk, pool, "Measuring the strain of")
         self._spec, self._mode = pinned_spec(oracle), mode
         self._cache = OracleCache(self._spec, enabled=pool.resources.use_cache)
-        self._calls: dict[str, list[Call]] = {}
+        self._descents: dict[str, StoredDescents] = {}
         self.proven = any(strain.energy is not None for strain in self.ledger.strains.values())
 
     def run(self, keys: list[str], total: int) -> None:
@@ -50,23 +51,24 @@ class Straining(RunStage[str]):
     def job(self, keys: Sequence[str]) -> Job:
         key, geometry = keys[0], self._geometry(keys[0])
         calls = max(self.ledger.descent(key), self._cache.get_descent(geometry), key=len)
-        self._calls[key] = calls
-        arguments = self._spec, geometry, tuple(calls), self._mode == "estimate"
+        estimate = self._mode == "estimate"
+        descents = self._descents[key] = StoredDescents(calls, estimate)
+        arguments = self._spec, geometry, tuple(descents.own), estimate
         return Job(tasks.strain, arguments, traits(self._spec.engine).timeout)
 
     def take(self, keys: Sequence[str], item: Call | Strain) -> None:
-        key, calls = keys[0], self._calls[keys[0]]
+        key, descents = keys[0], self._descents[keys[0]]
         if isinstance(item, Call):
-            calls[item.index :] = [item]
-            self._cache.put_descent(self._geometry(key), calls)
+            descents.add(item)
+            self._cache.put_descent(self._geometry(key), descents.all())
         else:
             self.ledger.add_strain(key, item)
-        self.ledger.put_descent(key, calls)
+        self.ledger.put_descent(key, descents.all())
         if item.failure is not None:
             self.desk.log.write(f"{self.title}, {key}: {item.failure}", getattr(item, "log", ""))
 
     def settled(self, key: str) -> None:
-        self._calls.pop(key, None)
+        self._descents.pop(key, None)
         super().settled(key)
 
     def _geometry(self, key: str) -> Geometry:

@@ -1,5 +1,6 @@
 import contextlib
 import os
+import shutil
 import signal
 import sqlite3
 
@@ -22,6 +23,7 @@ from optbench.records import OracleInfo
 from optbench.store.sqlite import STORE_NAME
 from optbench.units import HARTREE
 from optbench.workers.resources import Resources
+from tests.descent.test_saddles import planar_ammonia, until_the_saddle
 from tests.runs.support import launch, wait_for
 from tests.support import embed, optbench
 from tests.workers.test_cluster import cluster  # noqa: F401
@@ -124,7 +126,7 @@ def test_a_second_build_of_one_file_is_refused(source, tmp_path):
         build(source, tmp_path / "set.db")
 
 
-def test_3d_inputs_are_the_starts_and_saddle_points_are_marked(tmp_path):
+def test_3d_inputs_are_the_starts_and_saddle_points_are_left(tmp_path):
     planar = Atoms("NH3", [[0, 0, 0], [1, 0, 0], [-0.5, 0.866, 0], [-0.5, -0.866, 0]])
     planar.rotate(40, (1, 2, 3))
     inputs = [planar, to_atoms(embed("N"))]
@@ -132,10 +134,72 @@ def test_3d_inputs_are_the_starts_and_saddle_points_are_marked(tmp_path):
     ase.io.write(tmp_path / "in.xyz", inputs)
     flags = ["--output", "set.db", "--frequencies", "--workers", 1, *FLAGS]
     done = optbench("dataset", "build", "in.xyz", *flags, cwd=tmp_path)
-    assert done.stdout.endswith("Saddle points:\n  planar_0\n")
+    assert "Saddle points" not in done.stdout
     rows = list(ase.db.connect(tmp_path / "set.db").select())
-    assert [(row.saddle_point, len(row.data["frequencies"])) for row in rows] == [(1, 6), (0, 6)]
+    assert [(row.saddle_point, len(row.data["frequencies"])) for row in rows] == [(0, 6), (0, 6)]
+    assert rows[0].data["optimal_energy"] == pytest.approx(rows[1].data["optimal_energy"], abs=1e-6)
     assert np.allclose(rows[1].positions, inputs[1].positions, atol=1e-7)
+
+
+@pytest.mark.parametrize("engine", ["xtb", "pyscf", "psi4"])
+def test_every_engine_leaves_planar_ammonia_without_frequencies(engine, tmp_path, request):
+    if engine == "psi4":
+        request.getfixturevalue("psi4")
+    level = "gfn2-xtb" if engine == "xtb" else "b3lyp/sto-3g"
+    ase.io.write(tmp_path / "in.xyz", to_atoms(planar_ammonia()))
+    record = api.dataset_build(
+        tmp_path / "in.xyz", tmp_path / "set.db", level=level, engine=engine, workers=1
+    )
+    assert (record["saddle_points"], record["without_saddle_test"]) == ([], {})
+    assert record["level_revision"] == 2
+    (conformer,) = load_set(str(tmp_path / "set.db")).conformers
+    assert 100 < Atoms("NH3", conformer.optimal_positions).get_angle(1, 0, 2) < 110
+
+
+def as_release_0_4_wrote_it(path, **changes):
+    database = ase.db.connect(path)
+    database.count()  # ASE reads the metadata on first use
+    ours = database.metadata["optbench"] | changes
+    del ours["level_revision"], ours["without_saddle_test"]
+    database.metadata = database.metadata | {"optbench": ours}
+
+
+def test_an_old_finished_build_is_kept_with_a_note_unless_its_level_was_wrong(
+    source, built, tmp_path, capsys
+):
+    output = shutil.copytree(built.parent, tmp_path / "old") / built.name
+    as_release_0_4_wrote_it(output)
+    assert build(source, output)["n"] == 4
+    assert "could stop on a saddle point" in capsys.readouterr().err
+    shutil.copy(built, output)
+    as_release_0_4_wrote_it(output, level="b3lyp/6-31g(2df,p)")
+    before = output.read_bytes()
+    with pytest.raises(InputError, match=r"are wrong: optbench 0\.4 and earlier gave"):
+        build(source, output)
+    assert output.read_bytes() == before
+
+
+def test_only_the_starts_of_a_corrected_level_have_new_keys_in_the_journal(tmp_path, monkeypatch):
+    recipe = Recipe(registry.oracle_spec("pyscf", "b3lyp-d3bj/dzvp"))
+    with open_journal(tmp_path / "set.db", recipe) as journal:
+        now = [journal.key(embed(smiles)) for smiles in ("Br", "I")]
+        monkeypatch.setattr("optbench.build.journal.revision_marks", lambda *_: [])
+        assert journal.key(embed("Br")) == now[0] and journal.key(embed("I")) != now[1]
+
+
+def test_an_old_journals_verdict_on_a_saddle_point_is_not_taken(tmp_path):
+    ase.io.write(tmp_path / "in.xyz", to_atoms(planar_ammonia()))
+    (conformer,) = read_inputs(tmp_path / "in.xyz")
+    calls = until_the_saddle(conformer.start, XTB, registry.create)
+    with open_journal(tmp_path / "set.db", XTB) as journal:
+        key = journal.key(conformer.start)
+        for call in calls:
+            journal.put_call(key, call)
+        journal._store.put("verdict", key, "plain", {"calls": len(calls), "passes": 1})
+        journal.commit()
+    build(tmp_path / "in.xyz", tmp_path / "set.db")
+    (lowest,) = minima(tmp_path / "set.db").values()
+    assert lowest < calls[-1].energy - 0.2  # eV: xTB's barrier to inversion is about 0.26
 
 
 def test_the_ids_of_a_set_outlast_building_it_anew(built, tmp_path):

@@ -12,7 +12,7 @@ from optbench.build.layout import our_metadata
 from optbench.chem.molecule import to_atoms
 from optbench.conformer import Geometry
 from optbench.descent import first_pass, guided, relaxation
-from optbench.descent.calls import ROUGH, Call, Recipe
+from optbench.descent.calls import HESSIAN, PROBE, ROUGH, Call, Recipe
 from optbench.descent.convergence import MAX_FORCE
 from optbench.descent.guided import GuidedStepper, create_guide
 from optbench.descent.relaxation import ReferenceRelaxation
@@ -60,8 +60,14 @@ def relax(start, engine=None, recipe=DFT, earlier=()):
     return [call for call in calls if isinstance(call, Call)], verdict
 
 
+def steps_of(calls):
+    """Leave out the test for a saddle point, which without the guide is a whole Hessian."""
+    return [call for call in calls if call.purpose not in (PROBE, HESSIAN)]
+
+
 def assert_at_the_minimum(start, calls, verdict):
-    """ASE, with no code of ours, finds nothing lower from the last call, which is exact."""
+    """ASE, with no code of ours, finds nothing lower from the last step, which is exact."""
+    calls = steps_of(calls)
     assert (verdict.failure, verdict.passes, calls[-1].is_frame) == (None, 1, True)
     atoms = gfn1(start.moved_to(calls[-1].positions))
     assert np.linalg.norm(atoms.get_forces(), axis=1).max() < MAX_FORCE * HARTREE / BOHR
@@ -109,6 +115,7 @@ def test_it_reaches_the_minimum_of_geometric_in_far_fewer_steps(monkeypatch):
     ours, _ = relax(start, mmff)
     without_guide(monkeypatch)
     theirs, _ = relax(start, mmff)
+    ours, theirs = steps_of(ours), steps_of(theirs)
     assert ours[-1].energy == pytest.approx(theirs[-1].energy, abs=CLOSE)
     assert len(ours) < 0.7 * len(theirs)
 
@@ -142,8 +149,9 @@ def test_the_last_step_of_a_pass_is_exact_and_the_next_goes_on_from_it():
 def test_a_resumed_relaxation_computes_only_what_is_missing(cut):
     start = embed("OCCF")
     whole, _ = relax(start, WithRough())
-    rest, verdict = relax(start, WithRough(), earlier=whole[:cut])
-    assert rest[0].index == len(whole[:cut])
+    stored = steps_of(whole)[:cut]
+    rest, verdict = relax(start, WithRough(), earlier=stored)
+    assert rest[0].index == len(stored)
     assert verdict.calls <= len(whole) + 1
     assert_at_the_minimum(start, rest, verdict)
 
@@ -192,7 +200,7 @@ def test_geometric_takes_over_from_a_guide_that_fails_or_misleads(spoil, monkeyp
 
 def test_the_predicted_gain_is_what_is_left():
     start = embed("OCCF")
-    calls, _ = relax(start)
+    calls = steps_of(relax(start)[0])
     stepper = GuidedStepper(start, create_guide())
     for call in calls[:3]:
         stepper.tell(call.positions, call.energy, call.forces)

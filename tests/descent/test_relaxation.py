@@ -155,15 +155,6 @@ def test_frequencies_agree_with_ase(tmp_path):
     assert is_saddle_point(verdict) is False
 
 
-def test_planar_ammonia_stays_on_its_saddle_point_and_is_marked():
-    angles = np.radians([0, 120, 240])
-    hydrogens = np.stack([np.cos(angles), np.sin(angles), 0 * angles], axis=1)
-    planar = Geometry(np.array([7, 1, 1, 1]), np.vstack([[0, 0, 0], 1.05 * hydrogens]))
-    _, verdict = relax(planar, replace(XTB, frequencies=True))
-    assert is_saddle_point(verdict) is True
-    assert verdict.wavenumbers[0] < -500 < 1000 < verdict.wavenumbers[1]
-
-
 def test_a_failed_hessian_costs_the_frequencies_alone():
     steps = len(relax(embed("O"))[0])
     create = stubborn(lambda count: count > steps)

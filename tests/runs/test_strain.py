@@ -5,8 +5,11 @@ import shutil
 from pathlib import Path
 
 import pytest
+from ase.optimize import BFGS
+from tblite.ase import TBLite
 
 import optbench as api
+from optbench.chem.molecule import to_atoms
 from optbench.report.page.pictures import marked_drawing
 from optbench.runs.cache import OracleCache
 from optbench.units import KCAL_PER_MOL
@@ -18,6 +21,16 @@ XTB = {"level": "gfn2-xtb", "workers": 1}
 
 def strains(run):
     return {o.conformer.id: (o.strain.energy, o.strain.gradients) for o in run.outcomes}
+
+
+def gain_by_ase(geometry):
+    """Return how far ASE and tblite lower the energy, once a rattle has broken any symmetry."""
+    atoms = to_atoms(geometry)
+    atoms.calc = TBLite(verbosity=0, accuracy=0.01)
+    before = atoms.get_potential_energy()
+    atoms.rattle(0.02, seed=0)
+    BFGS(atoms, logfile=None).run(fmax=1e-3)
+    return before - atoms.get_potential_energy()
 
 
 def smiles_file(folder, text):
@@ -35,11 +48,31 @@ def strained(tmp_path_factory):
     return folder, run
 
 
-def test_the_residual_is_the_strain_and_the_gap(strained):
+def test_the_strain_is_what_ase_gains_with_xtb(strained):
+    for outcome in strained[1].outcomes:
+        end = outcome.conformer.start.moved_to(outcome.relaxation.positions)
+        assert outcome.strain.energy == pytest.approx(gain_by_ase(end), abs=0.005 * KCAL_PER_MOL)
+
+
+def test_a_descent_leaves_the_saddle_point_of_formylphosphine(tmp_path):
+    data = smiles_file(tmp_path, "PC=O formylphosphine\n")
+    for mode in ("estimate", "relax"):
+        (run,) = api.run("mmff", data, out=tmp_path / mode, strain=mode, **XTB)
+        assert run.outcomes[0].strain.energy / KCAL_PER_MOL == pytest.approx(7.00, abs=0.01)
+
+
+def test_a_proton_that_the_oracle_moves_is_marked(tmp_path):
+    data = smiles_file(tmp_path, "[NH3+]CC(=O)[O-] glycine\nO water\n")
+    (run,) = api.run("mmff", data, out=tmp_path, strain="relax", **XTB)
+    glycine, water = (outcome.strain for outcome in run.outcomes)
+    assert glycine.bonds_changed and not glycine.terms
+    assert water.terms and not water.bonds_changed
+
+
+def test_the_report_has_each_strain_with_its_terms(strained):
     folder, run = strained
     (found,) = report(folder / "runs")
     assert found["complete"] and found["strain"] == "relax" and found["n_strain_lower_bound"] == 0
-    assert found["residual_kcal"] == pytest.approx(found["strain_kcal"] + found["gap_kcal"])
     assert found["intervals"]["strain_kcal"] and found["intervals"]["pct_settled"]
     for each in found["conformers"]:  # none of these has another conformer
         assert each["strain_kcal"] == pytest.approx(each["residual_kcal"], abs=0.01)
@@ -120,7 +153,7 @@ def test_an_estimate_is_the_beginning_of_a_relaxation_and_is_cached(tmp_path, mo
         return run.outcomes[0].strain
 
     estimate, stored = measure("estimate"), []
-    assert 3 <= estimate.gradients <= 5 and not (estimate.converged or estimate.lower_bound)
+    assert 4 <= estimate.gradients <= 6 and not (estimate.converged or estimate.lower_bound)
     monkeypatch.setattr(
         "optbench.runs.cache.OracleCache.put_descent",
         lambda *given, put=OracleCache.put_descent: stored.append(put(*given)),
@@ -128,7 +161,12 @@ def test_an_estimate_is_the_beginning_of_a_relaxation_and_is_cached(tmp_path, mo
     assert measure("estimate", "other").energy == pytest.approx(estimate.energy, abs=1e-5)
     assert not stored
     full = measure("relax")
-    assert full.converged and len(stored) == full.gradients - estimate.gradients
+    shared = estimate.gradients - 1  # each mode has its own test for a saddle point
+    assert full.converged and len(stored) == full.gradients - shared
+    stored.clear()
+    again = measure("estimate", "later")
+    assert again.energy == pytest.approx(estimate.energy, abs=1e-6)
+    assert (again.gradients, again.converged, stored) == (estimate.gradients, False, [])
     assert estimate.energy == pytest.approx(full.energy, rel=0.08)
 
 

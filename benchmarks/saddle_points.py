@@ -1,0 +1,117 @@
+"""Which references of the bundled sets are saddle points, and how far below each the minimum lies.
+
+    python benchmarks/saddle_points.py FOLDER [--sets NAME ...] [--only ID ...] [--hessian]
+
+Each reference gets the test that ends every relaxation, and one that fails it is relaxed on. With
+--hessian, the lowest mode of its full DFT Hessian is shown too, at six gradients for each atom.
+Every gradient is kept in FOLDER, where a second run resumes.
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import ase.db
+
+from optbench.chem.rmsd import best_rmsd
+from optbench.conformer import Conformer
+from optbench.datasets.load import load_set
+from optbench.descent import vibrations
+from optbench.descent.calls import PROBE, START, Call, Recipe, Verdict
+from optbench.descent.relaxation import ReferenceRelaxation
+from optbench.engines import registry
+from optbench.levels import DEFAULT_LEVEL
+from optbench.store.codec import call_body, call_from
+from optbench.units import HARTREE, KCAL_PER_MOL
+
+BUNDLED = Path(__file__).resolve().parents[1] / "trajectories"
+ORACLE = registry.oracle_spec("pyscf", DEFAULT_LEVEL)
+
+
+class FromReference(ReferenceRelaxation):
+    """A relaxation that takes its start as converged, as the build that stored it did."""
+
+    def _passes(self, first):
+        if first.purpose == START:
+            return 1, first
+        return (yield from super()._passes(first))
+
+
+def stored_frame(name: str, conformer: Conformer) -> Call:
+    """Return the reference with the energy and forces that its build found."""
+    frames = ase.db.connect(BUNDLED / f"{name}_trajectories.db")
+    *_, last = frames.select(name=conformer.molecule, sort="iteration")
+    return Call(0, START, last.positions, conformer.optimal_energy, last.data["forces"] * HARTREE)
+
+
+def examine(conformer: Conformer, frame: Call, journal: Path) -> dict:
+    """Test one reference, going on from the calls in the journal."""
+    calls = list(map(call_from, json.loads(journal.read_text()))) if journal.exists() else [frame]
+    geometry, began = conformer.start.moved_to(frame.positions), time.process_time()
+    relaxation = FromReference(geometry, Recipe(ORACLE), registry.create, tuple(calls))
+    for item in relaxation:
+        if isinstance(item, Call):
+            calls[item.index :] = [item]
+            journal.write_text(json.dumps([call_body(call) for call in calls]))
+    assert isinstance(item, Verdict)
+    calls = calls[: item.calls]
+    end = [call for call in calls if call.is_frame][-1]
+    return {
+        "saddles": relaxation.saddles_left,
+        "problem": item.failure or item.saddle_test_failure or item.still_saddle,
+        "kcal": (frame.energy - end.energy) / KCAL_PER_MOL,
+        "rmsd": float(best_rmsd(geometry, end.positions, frame.positions)[0]),
+        "probes": sum(call.purpose == PROBE for call in calls),
+        "gradients": len(calls) - 1,
+        "seconds": time.process_time() - began,
+    }
+
+
+def lowest_wavenumber(conformer: Conformer) -> float:
+    """Return the lowest mode of the reference's full Hessian."""
+    more = registry.traits(ORACLE.engine).hard_cases.get("frequencies", {})
+    engine = registry.create(replace(ORACLE, settings={**ORACLE.settings, **more}))
+    start, positions = conformer.start, conformer.optimal_positions
+    answers = engine.compute([start.moved_to(each) for each in vibrations.displaced(positions)])
+    hessian = vibrations.hessian_from([answer.forces for answer in answers])
+    return vibrations.wavenumbers(start.numbers, positions, hessian)[0]
+
+
+def main() -> None:
+    """Test the references, and print a row for each."""
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--sets", nargs="+", default=["demo", "drugs", "drugs-large"])
+    parser.add_argument("--only", nargs="+", metavar="ID")
+    parser.add_argument("--hessian", action="store_true")
+    options = parser.parse_args()
+    options.folder.mkdir(parents=True, exist_ok=True)
+    print("| set | reference | saddle points left | kcal/mol lower | RMSD, Å | probes |", end=" ")
+    print("all gradients | CPU s | lowest mode, cm⁻¹ |\n|---|---|" + "--:|" * 7)
+    for name in options.sets:
+        for conformer in load_set(name).conformers:
+            if options.only and conformer.id not in options.only:
+                continue
+            kept = options.folder / f"{conformer.id}.json"
+            if kept.exists():
+                found = json.loads(kept.read_text())
+            else:
+                frame = stored_frame(name, conformer)
+                found = examine(conformer, frame, kept.with_suffix(".calls.json"))
+            if options.hessian and "lowest" not in found:
+                found["lowest"] = round(lowest_wavenumber(conformer))
+            kept.write_text(json.dumps(found))
+            print(
+                f"| {name} | {conformer.id} | {found['problem'] or found['saddles']} | "
+                f"{found['kcal']:.3f} | {found['rmsd']:.2f} | {found['probes']} | "
+                f"{found['gradients']} | {found['seconds']:.0f} | {found.get('lowest', '')} |",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()
