@@ -12,8 +12,9 @@ from optbench.accuracy.tally import Tally
 from optbench.conformer import Conformer, Geometry
 from optbench.datasets.entry import Reading
 from optbench.datasets.options import ReadOptions
-from optbench.datasets.sources import find_source
-from optbench.datasets.stream import Stream, provenance
+from optbench.datasets.set_warnings import LEVEL_ASSUMED
+from optbench.datasets.sources import Source, find_source
+from optbench.datasets.stream import Stream, first_entry, is_published, provenance, stated_level
 from optbench.engines.base import EnergyZero, EngineSpec
 from optbench.engines.registry import traits
 from optbench.engines.specs import resolve
@@ -68,6 +69,7 @@ def accuracy(
     with_bonds = traits(spec.engine).needs_bonds or traits(spec.engine).outside_code
     stream = Stream(source, this_pass, theory, with_bonds, embed=False, distinct=False)
     census = Census.of(stream.read(limit), source.name)
+    _warn_of_assumed_level(source, this_pass, theory)
     stream.reading = Reading(this_pass.options)  # the second pass has nothing new to say
     with Pool(resources) as pool, Progress() as progress:
         zero = fit_pool(pool, spec, census.largest, resources.device).energy_zero
@@ -82,7 +84,7 @@ def accuracy(
         seen: list[str] = []
         rows = _noting(filter(is_labelled, stream.read(limit)), tuned_on(spec), seen)
         Measuring(pool, progress, spec, tally, census).run(rows)
-    notes = [why_not] if why_not else []
+    notes = this_pass.warnings + ([why_not] if why_not else [])
     if seen:
         notes.append(flattery(spec.name, seen))
     if unlabelled := census.n - census.labelled:
@@ -105,6 +107,17 @@ def accuracy(
         "n_skipped": len(this_pass.skipped),
         "skipped": [asdict(each) for each in this_pass.skipped],
     }
+
+
+def _warn_of_assumed_level(source: Source, reading: Reading, level: Level) -> None:
+    first = first_entry(source, reading)
+    stated = reading.options.level or reading.levels or stated_level(source, first.header)
+    if not (stated or is_published(first)):
+        reading.warn(
+            "level",
+            f"{LEVEL_ASSUMED}: {source.name} states none, and its labels were taken to be at "
+            f"{level.name}. Give --level to confirm that, or to name another.",
+        )
 
 
 def _noting(rows: Iterator[Any], test: Callable[[Geometry], bool], ids: list[str]) -> Iterator[Any]:

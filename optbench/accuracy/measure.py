@@ -80,13 +80,13 @@ class Measuring(Stage[Conformer]):
 
     def job(self, keys: Sequence[Conformer]) -> Job:
         starts, forces = [conformer.start for conformer in keys], bool(self._census.forces)
-        arguments = self._spec, starts, self.pool.resources.batch_atoms, forces
-        return Job(_compute, arguments, self._traits.timeout)
+        arguments = starts, self._spec, self.pool.resources.batch_atoms, forces
+        return Job(predict, arguments, self._traits.timeout)
 
-    def take(self, keys: Sequence[Conformer], item: list[tuple[int, Result | Failure]]) -> None:
-        for index, answer in item:
-            if self.settle(keys[index]):
-                self._tally.add(keys[index], answer)
+    def take(self, keys: Sequence[Conformer], item: tuple[int, Result | Failure]) -> None:
+        index, answer = item
+        if self.settle(keys[index]):
+            self._tally.add(keys[index], answer)
         if self._traits.outside_code and self._tally.failures.count >= _HOPELESS:
             self._stop_if_unanswered()
 
@@ -99,14 +99,14 @@ class Measuring(Stage[Conformer]):
             raise InputError(f"{self.title} failed on every conformer: {reason}")
 
 
-def _compute(
-    spec: EngineSpec, geometries: Sequence[Geometry], batch_atoms: int | None, forces: bool
-) -> Iterator[list[tuple[int, Result | Failure]]]:
-    """Yield the answers with their places, a batch at a time."""
+def predict(
+    geometries: Sequence[Geometry], spec: EngineSpec, batch_atoms: int | None, forces: bool = True
+) -> Iterator[tuple[int, Result | Failure]]:
+    """Yield a calculator's answers with their places. It computes in batches where it can."""
     first = 0
     while first < len(geometries):
         engine = engine_for(spec)  # so that it remembers no earlier molecule
         room = engine.batch_atoms if spec.renewal in (None, "reset") else 0
         count = first_batch(geometries[first:], room and (batch_atoms or room))
-        yield [*enumerate(engine.compute(geometries[first:][:count], forces=forces), first)]
+        yield from enumerate(engine.compute(geometries[first:][:count], forces=forces), first)
         first += count

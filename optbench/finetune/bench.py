@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from optbench import machine
+from optbench.accuracy.measure import predict
 from optbench.conformer import Conformer, Geometry
 from optbench.engines.base import EngineSpec, Failure, Result
 from optbench.engines.registry import traits
@@ -45,10 +46,11 @@ class Bench:
         self._pool, self._progress, self._log = pool, progress, log
         self._timeout = traits(spec.engine).timeout
         self.probe = fit_pool(pool, spec, sample, pool.resources.device)
+        self._batch_atoms = pool.resources.batch_atoms or self.probe.batch_atoms
 
     def predict(self, spec: EngineSpec, geometries: Sequence[Geometry]) -> list[Result | Failure]:
         """Return a network's answers."""
-        return self._each(None, tasks.predict, geometries, spec)
+        return self._each(None, predict, geometries, spec, self._batch_atoms)
 
     def refusals(self, spec: EngineSpec, conformers: Sequence[Conformer]) -> dict[Conformer, str]:
         """Return why a network cannot treat some conformers. One of each kind is tried."""
@@ -67,8 +69,9 @@ class Bench:
 
     def explore(self, spec: EngineSpec, visits: list[Visit], schedule: Schedule) -> list[Finding]:
         """Relax with a network, and return what each path offers."""
-        batch_atoms = self._pool.resources.batch_atoms or self.probe.batch_atoms
-        return self._each("Relaxing", tasks.explore, visits, spec, schedule.picker, batch_atoms)
+        return self._each(
+            "Relaxing", tasks.explore, visits, spec, schedule.picker, self._batch_atoms
+        )
 
     def train(
         self, spec: EngineSpec, schedule: Schedule, number: int, diet: Diet

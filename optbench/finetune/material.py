@@ -22,6 +22,7 @@ from optbench.datasets.sources import Source, content_hash, find_source
 from optbench.datasets.stream import Stream, first_entry, stated_level
 from optbench.errors import InputError
 from optbench.files import Name, digest
+from optbench.finetune.outliers import without_absurd
 from optbench.levels import Level
 from optbench.progress import say
 
@@ -39,6 +40,7 @@ class Rows:
     sha256: str
     conformers: tuple[Conformer, ...]
     level_stated: bool  # if not, the oracle is asked to confirm it
+    warnings: tuple[str, ...] = ()  # from reading them
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class Material:
     replayed: set[str]  # its molecules
     held_out: list[Conformer]  # one start of each molecule
     held_rows: Rows  # of the replayed set
-    notes: list[str]  # on what was left out
+    notes: list[str]  # the sets' warnings, and what was left out
 
     def graphs(self) -> set[str]:
         """Return the molecules that are trained on whatever the rounds choose."""
@@ -75,16 +77,17 @@ def read_data(
     usable = options.energy_unit != IGNORE
     paths = (Path(trajectories) if trajectories else _paths_of(source)) if usable else None
     found = load_set(text, trajectories=paths, limit=limit, options=options, with_paths=usable)
-    for note in found.notes:
+    for note in (*found.notes, *found.warnings):
         say(note)
     starts = {conformer.id: conformer for conformer in found.conformers}
     rows = [each for each in found.conformers if each.forces is not None]
     if paths:
-        for frame in _labelled(find_source(str(paths), Reading(options)), options, level):
+        for frame in _labelled(find_source(str(paths), Reading(options)), Reading(options), level):
             own = starts.get(frame.id)
             if own and (own.forces is None or not _coincide(own.start, frame.start)):
                 rows.append(frame)
-    return found, Rows(source.name, found.info.sha256, tuple(rows), stated is not None)
+    free = Rows(source.name, found.info.sha256, tuple(rows), stated is not None, found.warnings)
+    return found, free
 
 
 def read_replay(replay: Name | None, skip_invalid: bool, level: Level, seed: int) -> Rows:
@@ -92,7 +95,8 @@ def read_replay(replay: Name | None, skip_invalid: bool, level: Level, seed: int
     if replay is None:
         return Rows("", "", (), True)
     options = ReadOptions(skip_invalid=skip_invalid)
-    source = find_source(os.fspath(replay), Reading(options, say))
+    reading = Reading(options, say)
+    source = find_source(os.fspath(replay), reading)
     stated = stated_level(source, first_entry(source, Reading(options)).header)
     if stated not in (None, level.name):
         raise InputError(
@@ -100,7 +104,7 @@ def read_replay(replay: Name | None, skip_invalid: bool, level: Level, seed: int
             "model's level, or drop --replay."
         )
     random, kept = np.random.default_rng([seed, 3]), list[Conformer]()
-    for count, row in enumerate(_labelled(source, options, level, say), 1):
+    for count, row in enumerate(_labelled(source, reading, level), 1):
         if count <= _MOST_REPLAYED:
             kept.append(row)
         elif (place := random.integers(count)) < _MOST_REPLAYED:
@@ -111,7 +115,8 @@ def read_replay(replay: Name | None, skip_invalid: bool, level: Level, seed: int
             "network's training data, or drop it."
         )
     sha256 = digest([content_hash(file) for file in source.files])
-    return Rows(source.name, sha256, tuple(kept), stated is not None)
+    warnings = tuple(f"{source.name}: {warning}" for warning in reading.warnings)
+    return Rows(source.name, sha256, tuple(kept), stated is not None, warnings)
 
 
 def _paths_of(source: Source) -> Path | None:
@@ -123,10 +128,7 @@ def _paths_of(source: Source) -> Path | None:
     return beside if beside and our_metadata(beside).get("build") == build else None
 
 
-def _labelled(
-    source: Source, options: ReadOptions, level: Level, on_note: Callable[[str], None] | None = None
-) -> Iterator[Conformer]:
-    reading = Reading(options, on_note)
+def _labelled(source: Source, reading: Reading, level: Level) -> Iterator[Conformer]:
     for row in Stream(source, reading, level, with_bonds=False, embed=False, distinct=False).read():
         if isinstance(row, Conformer) and row.forces is not None:
             yield row
@@ -150,6 +152,11 @@ def split(
     """Hold molecules out of the data and the replayed set, first those not `seen` before."""
     starts, left_out = _covered(data.info.name, data.conformers, refused)
     rows, not_replayed = _covered(replay.name, replay.conformers, refused)
+    plausible, absurd_replayed = without_absurd(replay.name, rows)
+    if rows and not plausible:
+        raise InputError(
+            f"Every label of {replay.name} has absurd forces. Mend the file, or drop --replay."
+        )
 
     def shuffled(groups: dict[str, list[Conformer]]) -> list[str]:
         return sorted(groups, key=lambda key: (seen(groups[key][0].start), digest([seed, key])))
@@ -166,15 +173,16 @@ def split(
     held = {key: molecules.pop(key)[0] for key in shuffled(molecules)[:holdout]}
     ids = {conformer.id for group in molecules.values() for conformer in group}
 
-    replayed = {key: group for key, group in _by_molecule(rows).items() if key not in held}
+    replayed = {key: group for key, group in _by_molecule(plausible).items() if key not in held}
     apart = [key for key in shuffled(replayed) if key not in molecules]
     count = min(math.ceil(len(replayed) / _ONE_IN), len(replayed) - 1, _MOST_HELD_ROWS)
     held_rows = [row for key in apart[: max(0, count)] for row in replayed.pop(key)]
-    free = replace(free, conformers=tuple(row for row in free.conformers if row.id in ids))
+    own, absurd = without_absurd(free.name, [row for row in free.conformers if row.id in ids])
+    free = replace(free, conformers=own)
     if not labels and not free.conformers:
         raise InputError(
-            f"{data.info.name} has no forces at {data.info.level} to train on. Give --labels above "
-            "0, or a set from `optbench dataset build`."
+            f"{data.info.name} has no {'plausible ' * len(absurd)}forces at {data.info.level} to "
+            "train on. Give --labels above 0, or a set from `optbench dataset build`."
         )
     return Material(
         molecules,
@@ -183,7 +191,7 @@ def split(
         set(replayed),
         list(held.values()),
         replace(replay, conformers=tuple(held_rows[:: len(held_rows) // _MOST_HELD_ROWS + 1])),
-        [*left_out, *not_replayed],
+        [*free.warnings, *replay.warnings, *left_out, *not_replayed, *absurd, *absurd_replayed],
     )
 
 

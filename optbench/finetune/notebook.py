@@ -16,11 +16,14 @@ from optbench.engines.neural.lineage import write_checkpoint
 from optbench.errors import InputError
 from optbench.files import digest, sha256_of
 from optbench.finetune.choosing import Pick
+from optbench.levels.corrections import correction
 from optbench.log import Log
 from optbench.store.codec import pack, unpack
 from optbench.store.sqlite import Store, writing
 
 _HELD_OUT = "held-out"
+#: Part of the key of whatever optbench 0.4 computed wrongly, so that its results are not found.
+CORRECTED = "corrected level"
 
 
 class Notebook:
@@ -100,7 +103,10 @@ class Notebook:
 def _place(oracle: EngineSpec, geometry: Geometry) -> tuple[str, str]:
     state = int(geometry.charge), int(geometry.multiplicity)
     key = digest([geometry.numbers.tolist(), pack(geometry.positions), state])
-    return digest([oracle.engine, dict(oracle.settings), dict(oracle.parts)]), key
+    scope = [oracle.engine, dict(oracle.settings), dict(oracle.parts)]
+    if correction(oracle.settings.get("level", ""), geometry.numbers.tolist()):
+        scope.append(CORRECTED)
+    return digest(scope), key
 
 
 @contextlib.contextmanager

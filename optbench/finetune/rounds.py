@@ -16,6 +16,7 @@ from optbench.finetune.examples import Zero, force_error
 from optbench.finetune.labeller import Labeller
 from optbench.finetune.material import Material
 from optbench.finetune.notebook import Notebook
+from optbench.finetune.outliers import absurdity
 from optbench.finetune.schedule import Diet, Example, Schedule
 from optbench.progress import say
 from optbench.units import HARTREE
@@ -34,6 +35,7 @@ class Rounds:
     zero: Zero
     labels: list[Conformer] = field(default_factory=list)
     failures: list[dict[str, str]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # on labels that were left out as absurd
     figures: list[dict[str, Any]] = field(default_factory=list)  # of each round
     spent: Counter[str] = field(default_factory=Counter)  # by molecule
 
@@ -85,6 +87,11 @@ class Rounds:
         for pick, conformer, answer in zip(picks, chosen, answers, strict=True):
             if isinstance(answer, Failure):
                 self.failures.append({"id": pick.conformer, "reason": answer.reason})
+                continue
+            if reason := absurdity(answer.forces):
+                self.failures.append({"id": pick.conformer, "reason": reason})
+                self.notes.append(f"A new label of {pick.conformer} was left out: {reason}.")
+                say(self.notes[-1])
                 continue
             keys = {key: value for key, value in conformer.keys.items() if key == "moses_id"}
             keys |= {"start": pick.conformer, "round": number + 1, "role": pick.role}

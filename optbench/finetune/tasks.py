@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optbench.conformer import Geometry
 from optbench.engines import registry
-from optbench.engines.base import EngineSpec, Failure, Result
+from optbench.engines.base import EngineSpec, Result
+from optbench.errors import InputError
+from optbench.files import sha256_of
 from optbench.finetune.anchors import anchor
 from optbench.finetune.choosing import Finding, Picker, Visit, start_of, suspicion_of
 from optbench.finetune.schedule import Diet, Example, Schedule
@@ -24,15 +25,6 @@ class Trained:
     """The archive's members after a round, or None if it went astray."""
 
     storages: dict[str, bytearray] | None
-
-
-def predict(
-    geometries: Sequence[Geometry], spec: EngineSpec
-) -> Iterator[tuple[int, Result | Failure]]:
-    """Yield the network's answers."""
-    engine = engine_for(spec)
-    for place, geometry in enumerate(geometries):
-        yield place, engine.compute([geometry])[0]
 
 
 def anchors(
@@ -85,8 +77,12 @@ def train(
         from optbench.engines.neural.learner import Learner
         from optbench.finetune.trainer import Trainer
 
-        engine_for(spec)  # which checks that the file is still the same
         learner = Learner(spec, hardware().device)
+        if spec.file and spec.sha256 and sha256_of(spec.file) != spec.sha256:
+            raise InputError(
+                f"{spec.file} has changed since this command began. The labels are safe. Keep the "
+                "file the same, and run the command again."
+            )
     with torch_threads(1):
         trainer = Trainer(learner, schedule, cores, memory)
         fit = yield from trainer.run(number, diet)

@@ -20,10 +20,12 @@ from optbench.finetune.bench import Bench
 from optbench.finetune.examples import Zero
 from optbench.finetune.labeller import ONLY_GEOMETRIES, Labeller, labels_file, write_labels
 from optbench.finetune.material import Rows, split
-from optbench.finetune.notebook import Notebook, open_notebook
+from optbench.finetune.notebook import CORRECTED, Notebook, open_notebook
+from optbench.finetune.outliers import without_absurd
 from optbench.finetune.rounds import Rounds
 from optbench.finetune.schedule import Example, Schedule
 from optbench.levels import find_level
+from optbench.levels.corrections import correction
 from optbench.progress import Progress, say
 from optbench.records import Protocol
 from optbench.runs.driver import Plan, Workshop
@@ -60,6 +62,12 @@ class Request:
         chosen = {key: getattr(value, "__name__", value) for key, value in self.chosen.items()}
         return digest([network, sets, self.oracle, self.labels, self.seed, self.holdout, chosen])
 
+    @property
+    def correction(self) -> str | None:
+        """What optbench 0.4 did wrong in labelling these molecules, if anything."""
+        elements = {int(z) for each in self.data.conformers for z in each.start.numbers}
+        return correction(self.data.info.level, elements)
+
 
 def tune(request: Request, output: Path, resources: Resources) -> dict[str, Any]:
     """Write the tuned checkpoint and its labels, or finish doing so, and return the result."""
@@ -69,18 +77,28 @@ def tune(request: Request, output: Path, resources: Resources) -> dict[str, Any]
             with Progress() as progress:
                 rounds = _prepared(request, notebook, workshop, progress)
                 starts = rounds.labeller.with_forces(rounds.material.held_out, request.data.info)
+                plausible, notes = without_absurd("the held-out starts", starts)
+                rounds.notes += notes
                 anchors, watched = _anchors(request.spec, rounds)
                 tuned = rounds.run(request.spec, anchors)
                 tuned = replace(tuned, name=output.stem, text=str(output))
             plan = Plan(replace(request.data, conformers=starts), Protocol(), request.oracle)
             before, after = (
                 verdict.of_relaxing(spec, plan, notebook.held_out, workshop)
-                | verdict.of_forces(spec, starts, watched, rounds)
+                | verdict.of_forces(spec, plausible, watched, rounds)
                 for spec in (request.spec, tuned)
             )
             _check_output(request, output)  # hours may have passed
             _write(request, rounds, tuned, output, _result(request, rounds, before, after))
-    result: dict[str, Any] = lineage.read_record(output)["result"]
+    record = lineage.read_record(output)
+    result: dict[str, Any] = record["result"]
+    if record["optbench"].startswith("0.4."):  # the first release with this command
+        result["worse"] = list(verdict.setbacks(result["before"], result["after"]))
+        if request.correction:
+            result["notes"].append(
+                f"Its labels are wrong, because optbench 0.4 {request.correction}. Tune again, "
+                "with another --output."
+            )
     kept = labels_file(output)
     return result | {"output": str(output), "labels_file": str(kept) if kept.exists() else None}
 
@@ -137,7 +155,7 @@ def _prepared(
     labeller.confirm(material.free, ONLY_GEOMETRIES)
     labeller.confirm(material.replay, "Mend the file, or drop --replay.")
     zero = Zero(level, bench.probe.energy_zero)
-    tuning = digest([request.id, schedule.rounds])
+    tuning = digest([request.id, schedule.rounds, *([CORRECTED] if request.correction else [])])
     return Rounds(tuning, schedule, material, bench, labeller, notebook, zero)
 
 
@@ -157,7 +175,7 @@ def _result(
     request: Request, rounds: Rounds, before: Mapping[str, Any], after: Mapping[str, Any]
 ) -> dict[str, Any]:
     material, schedule = rounds.material, rounds.schedule
-    notes = [*material.notes, *rounds.zero.notes.values()]
+    notes = [*material.notes, *rounds.notes, *rounds.zero.notes.values()]
     if not material.held_out:
         notes.append("No molecule was held out, so nothing shows whether it relaxes any better.")
     if undone := [str(n) for n, each in enumerate(rounds.figures, 1) if not each["kept"]]:

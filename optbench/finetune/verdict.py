@@ -20,7 +20,9 @@ from optbench.units import HARTREE
 
 Figures = dict[str, Any]
 METRICS = ("pct_div", "energy_drop_kcal", "pct_T", "pct_success", "residual_kcal")
-_EACH = ("id", "energy_drop_kcal", "residual_kcal", "diverged", "reason")
+#: The ways of ending as another molecule, by a conformer's key. Release 0.4 stored neither.
+CHANGES = {"bonds_changed": "other bonds", "stereo_changed": "other stereochemistry"}
+_EACH = ("id", "energy_drop_kcal", "residual_kcal", "diverged", "reason", *CHANGES)
 MOST_GROWTH = 1.15  # of a force error
 MOST_DRIFT = 0.0008  # Hartree/Å. By about this much, GOLF-10k's error has grown as far as that
 _LEAST_LOSS = 0.25  # kcal/mol; less is within what the optimizer's path decides
@@ -59,10 +61,10 @@ def setbacks(before: Mapping[str, Any], after: Mapping[str, Any]) -> Iterator[st
     pairs = list(zip(before["conformers"], after["conformers"], strict=True))
     if newly := [new["id"] for old, new in pairs if new["diverged"] and not old["diverged"]]:
         yield f"It now diverges on {', '.join(newly)}."
-    drops = [(old["energy_drop_kcal"], new["energy_drop_kcal"]) for old, new in pairs]
-    losses = [old - new for old, new in drops if old is not None and new is not None]
-    if losses and (loss := statistics.mean(losses)) > _LEAST_LOSS:
-        yield f"The held-out molecules end {loss:.2f} kcal/mol higher on average."
+    for key, what in CHANGES.items():
+        if newly := [new["id"] for old, new in pairs if new.get(key) and not old.get(key)]:
+            yield f"It now ends with {what} on {', '.join(newly)}."
+    yield from _energy_setbacks(pairs)
     for key, what in (("forces_mae", "starts"), ("replay_forces_mae", "rows of the replayed set")):
         if before[key] and after[key] > MOST_GROWTH * before[key]:
             growth = after[key] / before[key]
@@ -73,3 +75,25 @@ def setbacks(before: Mapping[str, Any], after: Mapping[str, Any]) -> Iterator[st
             f"Its forces on ordinary molecules have moved by {after['drift']:.2e} Hartree/Å, so it "
             "has probably forgotten some of what it knew. --replay would measure that."
         )
+
+
+def _energy_setbacks(pairs: Sequence[tuple[Figures, Figures]]) -> Iterator[str]:
+    """Yield the losses in energy. What is gained by mending a molecule offsets none of them."""
+    sound, diverging = [], []
+    for old, new in pairs:
+        if old["energy_drop_kcal"] is None or new["energy_drop_kcal"] is None:
+            continue
+        loss = old["energy_drop_kcal"] - new["energy_drop_kcal"]
+        if old["diverged"] and new["diverged"]:
+            diverging.append(loss)
+        elif not any(each.get(key) for each in (old, new) for key in ("diverged", *CHANGES)):
+            sound.append(loss)
+    which = "held-out molecules" + " that relax properly before and after" * (
+        len(sound) < len(pairs)
+    )
+    if sound and (loss := statistics.mean(sound)) > _LEAST_LOSS:
+        yield f"The {which} end {loss:.2f} kcal/mol higher on average."
+    elif 2 * (higher := sum(loss > _LEAST_LOSS for loss in sound)) > len(sound):
+        yield f"Of the {len(sound)} {which}, {higher} end over {_LEAST_LOSS} kcal/mol higher."
+    if diverging and (loss := statistics.mean(diverging)) > _LEAST_LOSS:
+        yield f"The molecules that still diverge end {loss:.2f} kcal/mol higher on average."

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from optbench.finetune.verdict import METRICS
+from optbench.finetune.verdict import CHANGES, METRICS
 from optbench.report.columns import ABSENT, COLUMNS, Cell, Sheet
 from optbench.report.summary import counted
 from optbench.report.table import Terminal
@@ -51,8 +51,9 @@ def warning_of(result: Mapping[str, Any]) -> str | None:
 def _molecules(result: Mapping[str, Any]) -> Sheet:
     def drop(figures: Mapping[str, Any]) -> Cell:
         gained = figures["energy_drop_kcal"]
-        words = ["diverged"] * figures["diverged"] + ([] if gained is None else [f"{gained:.2f}"])
-        return Cell(", ".join(words))
+        words = ["diverged"] * figures["diverged"]
+        words += [what for key, what in CHANGES.items() if figures.get(key)]
+        return Cell(", ".join(words + ([] if gained is None else [f"{gained:.2f}"])))
 
     pairs = zip(result["before"]["conformers"], result["after"]["conformers"], strict=True)
     rows = [[Cell(old["id"]), drop(old), drop(new)] for old, new in pairs]

@@ -106,3 +106,14 @@ def test_xtb_energies_count_on_a_set_at_its_level(tmp_path):
 def test_labels_without_a_unit_are_bad_input(tmp_path):
     (tmp_path / "a.xyz").write_text(frame("O", "-76.3"))
     assert "--energy-unit" in measure("mmff", tmp_path / "a.xyz", expect=2).stderr
+
+
+def test_what_was_assumed_of_a_set_is_among_the_notes(tmp_path):
+    (path := tmp_path / "water.extxyz").write_text(
+        "3\nProperties=species:S:1:pos:R:3:forces:R:3 energy=-2077.0\n"
+        "O 0 0 0 0 0 0\nH 0.96 0 0 0 0 0\nH -0.24 0.93 0 0 0 0\n"
+    )
+    unit, level, _ = accuracy("mmff", path, workers=1)["notes"]
+    assert "unit of energy was assumed" in unit and "level of theory was assumed" in level
+    stated = accuracy("mmff", path, workers=1, energy_unit="ev", level="wb97x-d/def2-svp")
+    assert not any("assumed" in note for note in stated["notes"])

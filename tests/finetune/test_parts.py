@@ -14,19 +14,22 @@ from optbench.chem.stereo import stereo_changed
 from optbench.conformer import Conformer
 from optbench.datasets.options import ReadOptions
 from optbench.engines import registry
-from optbench.engines.base import GIB, EngineSpec
+from optbench.engines.base import GIB, EngineSpec, Result
 from optbench.engines.neural.learner import Learner
 from optbench.errors import InputError
-from optbench.finetune import choosing
+from optbench.files import digest
+from optbench.finetune import choosing, tasks
 from optbench.finetune.anchors import anchor
 from optbench.finetune.examples import Zero
 from optbench.finetune.loss import loss_of
 from optbench.finetune.material import read_data, read_replay, split
+from optbench.finetune.notebook import open_notebook
 from optbench.finetune.schedule import Diet, Example, Schedule
 from optbench.finetune.trainer import Trainer
 from optbench.finetune.verdict import setbacks
 from optbench.finetune.walls import walls
 from optbench.levels import DEFAULT_LEVEL, find_level
+from optbench.store.codec import pack
 from optbench.units import HARTREE
 from tests.engines.neural.invented import BY_NAME, tame
 from tests.support import embed
@@ -216,3 +219,51 @@ def test_each_way_of_getting_worse_is_named(drop, changes, wanted):
 
     found = list(setbacks(figures(10.0), figures(drop) | changes))
     assert [wanted in sentence for sentence in found] == [True] * bool(wanted)
+
+
+def held_out(*ends):
+    """Return a network's figures. An end is an energy drop, perhaps with a key that is true."""
+    conformers = []
+    for name, end in zip("abcd", ends, strict=False):
+        drop, *keys = end if isinstance(end, tuple) else (end,)
+        flags = dict.fromkeys(keys, True)
+        conformers.append({"id": name, "energy_drop_kcal": drop, "diverged": drop < 0} | flags)
+    return {"conformers": conformers, "forces_mae": None, "replay_forces_mae": None, "drift": 0}
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "wanted"),
+    [
+        ((-40, 10, 10, 10), (9, 8, 8, 8), "end 2.00 kcal/mol higher"),
+        ((-40, 10), (9, 9.9), None),
+        ((-40, 10), (-5, 9), "end 1.00 kcal/mol higher"),
+        ((-5, 10), (-9, 30), "still diverge end 4.00"),
+        ((1, 10, 10, 10), (26, 9, 9, 9), "Of the 4 held-out molecules, 3 end over"),
+        ((10, 10), ((30, "bonds_changed"), 10), "other bonds on a"),
+        ((10, 10), (10, (10, "stereo_changed")), "other stereochemistry on b"),
+        (((30, "bonds_changed"), 10), (10, 10), None),
+        (((30, "bonds_changed"), 10), ((30, "bonds_changed"), 10), None),
+    ],
+)
+def test_no_gain_hides_a_loss_and_another_molecule_is_no_gain(before, after, wanted):
+    found = list(setbacks(held_out(*before), held_out(*after)))
+    assert [wanted in sentence for sentence in found] == [True] * bool(wanted)
+
+
+@pytest.mark.parametrize(("smiles", "reused"), [("CBr", True), ("CI", False)])
+def test_only_labels_that_release_0_4_got_right_are_reused(smiles, reused, tmp_path):
+    oracle, geometry = registry.oracle_spec("pyscf", "b3lyp-d3bj/dzvp"), embed(smiles)
+    scope = digest([oracle.engine, dict(oracle.settings), {}])  # as 0.4.0 filed them
+    key = digest([geometry.numbers.tolist(), pack(geometry.positions), (0, 1)])
+    with open_notebook(tmp_path / "tuned.pt") as notebook:
+        notebook._put("label", scope, key, {"energy": -1.0, "forces": pack(np.zeros((5, 3)))})
+        assert (notebook.label(oracle, geometry) is not None) == reused
+        notebook.put_label(oracle, geometry, Result(-2.0, np.zeros((5, 3))))
+        assert notebook.label(oracle, geometry).energy == -2
+
+
+def test_training_refuses_a_checkpoint_that_has_changed(tmp_path):
+    torch.save(tame("SchNet"), tmp_path / "a.pt")
+    spec = EngineSpec("test", "neural", file=tmp_path / "a.pt", sha256="0" * 64)
+    with pytest.raises(InputError, match="has changed since this command began"):
+        next(tasks.train(spec, Schedule.of(0, 1, 0, {}), 0, Diet([], [], [], []), 1, GIB))

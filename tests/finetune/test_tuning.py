@@ -10,14 +10,14 @@ import pytest
 import torch
 
 import optbench as api
-from optbench.engines.base import Failure
+from optbench.engines.base import Failure, Result
 from optbench.engines.neural.lineage import read_record
 from optbench.files import sha256_of
 from optbench.finetune.bench import Bench
 from optbench.runs.labelling import Labelling
 from optbench.units import HARTREE
 from tests.engines.neural.invented import tame
-from tests.support import ROOT, optbench
+from tests.support import ROOT, embed, optbench
 from tests.workers.test_cluster import cluster  # noqa: F401
 
 SMILES = "CO methanol\nOC wood-spirit\nCF fluoromethane\nC=O formaldehyde\n[OH-] hydroxide\n"
@@ -169,6 +169,55 @@ def test_gradients_for_forces_and_molecules_beyond_the_network_are_found_early(s
         (small / "ions.smi").write_text("[OH-] hydroxide")
         api.finetune("small.toml", "ions.smi", "other.pt", 2, workers=1)
     assert not list(small.glob("other*"))
+
+
+def write_labelled(path, *rows):
+    """Write molecules with xTB's labels. Each row has a name, a SMILES and an added force."""
+    frames = []
+    for place, (name, smiles, added) in enumerate(rows):
+        start = embed(smiles)
+        atoms = ase.Atoms(start.numbers, start.positions * (1 + place / 100), info={"name": name})
+        atoms.calc = api.calculator("xtb")
+        labels = {"energy": atoms.get_potential_energy(), "forces": atoms.get_forces()}
+        labels["forces"][0, 0] += added
+        atoms.calc = ase.calculators.singlepoint.SinglePointCalculator(atoms, **labels)
+        frames.append(atoms)
+    ase.io.write(path, frames)
+
+
+def test_labels_with_absurd_forces_are_named_and_change_no_weight(small):
+    data, replayed = [("a", "CO", 0), ("b", "CF", 0)], [("c", "C=O", 0)]
+    write_labelled("data.extxyz", *data)
+    write_labelled("replay.extxyz", *replayed)
+    write_labelled("bad-data.extxyz", *data, ("x", "CO", 26_000))
+    write_labelled("bad-replay.extxyz", *replayed, ("y", "O", 26_000))
+    flags = {"holdout": 0, "updates": 4, "workers": 1, "anchor_weight": 0}
+    results = [
+        api.finetune(
+            "small.toml", f"{k}data.extxyz", f"{k}t.pt", 0, replay=f"{k}replay.extxyz", **flags
+        )
+        for k in ("", "bad-")
+    ]
+    clean, spoilt = (torch.load(result["output"])["state_dict"] for result in results)
+    assert all(torch.equal(clean[name], spoilt[name]) for name in clean)
+    notes = " ".join(results[1]["notes"])
+    assert "1 of 3 labels of bad-data" in notes and "1 of 2 labels of bad-replay" in notes
+    assert "The unit of energy was assumed" in results[1]["notes"][0]
+
+
+def test_a_new_label_with_absurd_forces_is_left_out(small):
+    take, spoilt = Labelling.take, []
+
+    def absurd_once(stage, keys, item):
+        if not spoilt:
+            spoilt.append(item := (Result(item[0].energy, item[0].forces + 15_000), item[1]))
+        take(stage, keys, item)
+
+    flags = {"holdout": 0, "updates": 4, "workers": 1, "limit": 1, "no_cache": True}
+    with mock.patch.object(Labelling, "take", absurd_once):
+        result = api.finetune("small.toml", "few.smi", "tuned.pt", 3, **flags)
+    assert result["n_labels"] == ase.db.connect("tuned_labels.db").count() == 2
+    assert "methanol was left out: it has an absurd force of 26,0" in " ".join(result["notes"])
 
 
 @pytest.mark.parametrize(

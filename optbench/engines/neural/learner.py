@@ -12,6 +12,7 @@ from optbench.engines.base import EngineSpec
 from optbench.engines.neural.architectures import ENERGY_UNITS, complete, recognise
 from optbench.engines.neural.checkpoint import read_checkpoint
 from optbench.engines.neural.graph import Batch
+from optbench.engines.neural.network import Network
 from optbench.engines.neural.weights import Weights
 
 _KEPT = 12  # numbers that autograd keeps, for each that a prediction holds at once
@@ -33,7 +34,8 @@ class Learner:
         self._settings = complete(self._architecture, spec)
         self._device, self._dtype = device, dtype
         weights = Weights(self._stored, self._prefix, "cpu", dtype)
-        self._network = self._architecture(weights, self._settings)
+        self._architecture(weights, self._settings)  # which takes the tensors that it learns
+        self._floats: dict[int, int] = {}  # that a prediction holds, by the number of atoms
         self._aliases = weights.learned
         leaves: dict[object, Tensor] = {}  # layers that share their weights go on doing so
         #: The tensors that training may change, by name.
@@ -48,8 +50,7 @@ class Learner:
 
     def predict(self, geometries: Sequence[Geometry]) -> tuple[Tensor, Tensor]:
         """Return energies (M,) in eV and forces (N, 3) in eV/Å, as functions of the parameters."""
-        weights = Weights(self._stored | self.weights, self._prefix, self._device, self._dtype)
-        network = self._architecture(weights, self._settings)
+        network = self._network()
         batch = Batch(geometries, self._device, self._dtype, learning=True)
         output, forces = network.predict(batch, True)
         assert forces is not None
@@ -58,8 +59,11 @@ class Learner:
 
     def pass_bytes(self, atoms: int) -> int:
         """Return roughly the memory that learning from one molecule takes."""
+        if atoms not in self._floats:
+            with torch.no_grad():
+                self._floats[atoms] = self._network().floats(atoms)
         copies = 3 * sum(parameter.numel() for parameter in self.parameters)
-        return (_KEPT * self._network.floats(atoms) + copies) * self._dtype.itemsize
+        return (_KEPT * self._floats[atoms] + copies) * self._dtype.itemsize
 
     def storages(self) -> dict[str, bytearray] | None:
         """Return the archive's members with today's weights. None: some are not finite there."""
@@ -68,3 +72,7 @@ class Learner:
                 if not self._stored[stored].copy_(weight.detach()).isfinite().all():
                     return None
         return self._storages
+
+    def _network(self) -> Network:
+        weights = Weights(self._stored | self.weights, self._prefix, self._device, self._dtype)
+        return self._architecture(weights, self._settings)
