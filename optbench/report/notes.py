@@ -6,6 +6,7 @@ import shlex
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
+from optbench.datasets.set_warnings import NOT_MINIMA
 from optbench.engines.registry import traits
 from optbench.metrics.drift import LARGEST_FORCE
 from optbench.metrics.scores import Verdict, below_reference, has_failed, has_not_moved
@@ -13,7 +14,6 @@ from optbench.report.summary import Entry, Group, Report, counted
 from optbench.runs.leakage import first_few, flattery
 from optbench.units import BOHR, HARTREE, KCAL_PER_MOL
 
-NOT_MINIMA = "This set does not hold minima"
 _HARMLESS = ("optbench", "python", "device")  # among a run's versions
 
 

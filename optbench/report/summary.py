@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from optbench.conformer import Conformer, Floats, Ints
+from optbench.datasets.set_warnings import LEVEL_ASSUMED, has_warning
 from optbench.errors import InputError
 from optbench.metrics import by_kind, scores
 from optbench.metrics.comparison import Difference, paired_difference
@@ -157,11 +158,17 @@ def summarize(runs: Sequence[Run], *, by: str | None = None, published: bool = F
         alike[run.data.sha256, run.data.level, ids].append(run)
     firsts = [members[0] for members in alike.values()]
     titles = _told_apart(
-        [f"{r.data.name}, {counted(len(r.outcomes), 'conformer')}, {r.data.level}" for r in firsts],
+        list(map(_title, alike.values())),
         [[f"set {run.data.sha256[:8]}" for run in firsts]],
     )
     groups = [_group(title, members) for title, members in zip(titles, alike.values(), strict=True)]
     return Report(groups, by, published)
+
+
+def _title(runs: Sequence[Run]) -> str:
+    data, size = runs[0].data, counted(len(runs[0].outcomes), "conformer")
+    assumed = any(has_warning(run.set_warnings, LEVEL_ASSUMED) for run in runs)
+    return f"{data.name}, {size}, {data.level}{' (assumed)' if assumed else ''}"
 
 
 def _as_read(conformer: Conformer) -> tuple[object, ...]:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from optbench.datasets.set_warnings import check_totals
 from optbench.engines.base import EngineSpec
 from optbench.engines.registry import at_level, traits
 from optbench.errors import InputError
@@ -45,6 +46,8 @@ def execute(
     """Run calculators one after another, once all of them are known to load."""
     _check_precision(plan)
     _check_strain(plan)
+    if plan.oracle is not None:
+        check_totals(plan.data.warnings)
     folder = out / plan.shard.folder if plan.shard else out
     with writing(folder) as store, contextlib.ExitStack() as stack:
         workshop = borrowed or stack.enter_context(Workshop(resources, plan.oracle))

@@ -72,7 +72,7 @@ def test_times_and_dates_make_no_diff():
         (TEXT[:500], "not valid JSON"),
         ("[" * 100_000, "not valid JSON"),
         ('{"runs": []}', "not a baseline"),
-        (edited(["format_version"], 4), "Upgrade optbench"),
+        (edited(["format_version"], 5), "Upgrade optbench"),
         (edited(["format_version"], "1"), "not a number"),
         (edited(["conformers"], []), "no conformers"),
         (edited(["conformers", 1, "id"], "c"), "two with one id"),

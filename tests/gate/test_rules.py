@@ -32,6 +32,7 @@ def test_a_regression_names_the_metrics_and_the_conformers_worst_first():
         "pct_div": ("c3",),
         "pct_T": ("c2", "c1"),
         "residual_kcal": ("c2", "c1"),
+        "n_failed": ("c3",),
     }
 
 
@@ -115,6 +116,6 @@ def test_junit_counts_the_rules_and_keeps_names_as_text():
         run([outcome(0.5, id=name), 0.5], name), run([outcome(name, id=name), 0.5], name), Rules()
     )
     root = ElementTree.fromstring(results.to_junit(comparison))
-    assert root.attrib == {"tests": "8", "failures": "2", "errors": "0"}
+    assert root.attrib == {"tests": "10", "failures": "3", "errors": "0"}
     assert root.find(".//failure").text.startswith(']]><a b="&"> : +0.50 kcal/mol')
     assert "<a" not in results.to_summary(comparison)

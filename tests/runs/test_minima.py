@@ -126,7 +126,8 @@ def test_the_gate_needs_no_oracle(minima, tmp_path):
 
 def test_stored_forces_show_that_a_set_holds_no_minima(tmp_path):
     api.run("mmff", "demo", out=tmp_path, limit=2, **UNSCORED)
-    (warning,) = json.loads(api.report(tmp_path, format="json"))["warnings"]
+    by_references, warning = json.loads(api.report(tmp_path, format="json"))["warnings"]
+    assert "halothane_0 is 10.0 kcal/mol above its minimum" in by_references
     assert "does not hold minima: the stored forces on 2 of its 2" in warning
     (tmp_path / "in.smi").write_text("O\n")
     with pytest.raises(api.InputError, match="holds no minima"):
