@@ -1,10 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+LOWEST ?= $(VENV)/lowest
 # The release that the tests and the published figures use. The package itself takes any from 2.4.
 TORCH = torch==2.13.0
+PYTEST_OPTIONS ?= --numprocesses auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo install dev test lint
+.PHONY: demo install dev test test-lowest lint
 
 demo: install
 	$(BIN)/optbench run --calc mmff --calc xtb
@@ -16,7 +18,13 @@ dev: $(VENV)/.dev
 # The tests start hundreds of processes. Where Python may not write byte code, each would compile anew.
 test: dev
 	$(BIN)/python -m compileall -q optbench
-	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
+	$(BIN)/pytest $(PYTEST_OPTIONS)
+
+# The tests with each direct dependency at its lower bound. This needs Python 3.11, and about 7 GB
+# for that release of PyTorch. SO3LR needs a newer one, so it is left out and its test skips.
+test-lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/python -m compileall -q optbench
+	$(LOWEST)/bin/pytest $(PYTEST_OPTIONS)
 
 lint: dev
 	$(BIN)/ruff check .
@@ -31,4 +39,10 @@ $(VENV)/.installed: pyproject.toml setup.cfg
 
 $(VENV)/.dev: $(VENV)/.installed
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+$(LOWEST)/.installed: pyproject.toml setup.cfg .ci/lowest_versions.py
+	$(PYTHON) -m venv $(LOWEST)
+	$(PYTHON) .ci/lowest_versions.py so3lr > $(LOWEST)/requirements.txt
+	$(LOWEST)/bin/pip install --quiet --requirement $(LOWEST)/requirements.txt --editable .
 	touch $@
