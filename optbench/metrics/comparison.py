@@ -81,7 +81,7 @@ def sign_flip_test(sums: Floats, sizes: Floats, comparisons: int = 1) -> tuple[f
     statistics of those means (Hartigan 1969). They are infinite if there are too few molecules.
     """
     blocks = np.arange(len(sizes)) % _MOST_BLOCKS
-    sums, sizes = np.bincount(blocks, sums), np.bincount(blocks, sizes)
+    sums, sizes = (np.bincount(blocks, each).astype(np.float64) for each in (sums, sizes))
     columns = np.array([sums, sizes, sums != 0]).T
     chosen = _splits(len(sizes)) @ columns
     total, size, moved = np.array([chosen, columns.sum(axis=0) - chosen]).transpose(2, 0, 1)
