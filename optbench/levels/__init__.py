@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from optbench.errors import InputError, shown
-from optbench.levels.spelling import key_of
+from optbench.levels.spelling import WithdrawnLevel, key_of
 from optbench.units import HARTREE
 
 
@@ -79,7 +79,5 @@ def stored_level(name: str) -> Level:
     """Return the level that a stored file names, even one that can no longer be computed."""
     try:
         return find_level(name)
-    except InputError:
-        if "/" not in name:
-            raise
+    except WithdrawnLevel:
         return Level(name, _DFT)

@@ -9,16 +9,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import basis_set_exchange
-from pyscf import gto
+from pyscf import df, gto
 
 from optbench.errors import shown
-from optbench.levels.spelling import UnknownPart, key_of, nearest
+from optbench.levels import coverage, qm9_basis
+from optbench.levels.spelling import UnknownPart, WithdrawnPart, key_of, nearest
 
 UNIVERSAL_FITTING = "def2-svp-jkfit"  # Weigend's set for all of def2, under a name that is old
 _OTHER_NAMES = {"dgaussdzvp": "dzvp", "dgaussdzvp2": "dzvp2"}
 _ONLY_IN_PYSCF = tuple(f"ma-def2-{size}" for size in ("svp", "tzvp", "tzvpp", "qzvp", "qzvpp"))
 _POPLE = re.compile(r"6(311?\+{0,2}g)\[([23]?df?(?:,[23]?pd?)?)\]")  # PySCF puts these together
-_RELATIVISTIC = re.compile(r"dk|x2c|zora|dyall|dhf|ano-r|sarc|-sf")
+_RELATIVISTIC = re.compile(r"dk|x2c|zora|dyall|dhf|ano-r|sarc|[-/]sf")
 _KRYPTON = 36
 
 
@@ -31,13 +32,33 @@ class Basis:
     @property
     def cartesian(self) -> bool:
         """Whether it has six d functions, as the 3-21G and 6-31G families were defined with."""
-        return bool(re.match(r"(3-21|6-31)\+*g", self.name))
+        return bool(re.match(r"(3-21|6-31)\+*g", self.name)) and self.name != qm9_basis.NAME
 
     @property
     def fitting(self) -> str:
         """The basis that fits its Coulomb and exchange integrals."""
         own = re.fullmatch(r"(aug-)?cc-pv[dtq5]z", self.name)
         return f"{self.name}-jkfit" if own else UNIVERSAL_FITTING
+
+
+@dataclass(frozen=True)
+class FittingSet:
+    """A named fitting set. For the atomic numbers in `generated`, shells are made in its place."""
+
+    name: str
+    orbital_basis: str = ""
+    generated: frozenset[int] = frozenset()
+
+    def shells(self, symbol: str) -> list[Any]:
+        """Return an element's fitting shells in PySCF's form."""
+        return _fitting_shells(self, symbol)
+
+
+@functools.cache
+def _fitting_shells(fitting: FittingSet, symbol: str) -> list[Any]:
+    if gto.charge(symbol) in fitting.generated:
+        return generated_fitting(symbol, shells_of(fitting.orbital_basis, symbol))
+    return shells_of(fitting.name, symbol)
 
 
 def find_basis(text: str) -> Basis:
@@ -51,9 +72,18 @@ def find_basis(text: str) -> Basis:
             + nearest(text, _names().values())
         )
     if _RELATIVISTIC.search(name):
-        raise UnknownPart(
+        refusal = WithdrawnPart if "/sf/" in name else UnknownPart
+        raise refusal(
             f"{name} is made for a relativistic Hamiltonian, which neither engine uses. For heavy "
             "elements take a set with core potentials, such as def2-tzvp."
+        )
+    if not coverage.elements(name, *coverage.ACCEPTED):
+        found = (text for kind, text in coverage.FAULTS.items() if coverage.elements(name, kind))
+        checked = (n for n in coverage.VERDICTS if coverage.elements(n, *coverage.ACCEPTED))
+        raise WithdrawnPart(
+            f"{name} is not offered, because it has "
+            f"{next(found, 'no shells up to xenon that a second library confirms')}."
+            + nearest(name, checked)
         )
     return Basis(name)
 
@@ -61,10 +91,26 @@ def find_basis(text: str) -> Basis:
 @functools.cache
 def shells_of(basis: str, symbol: str) -> list[Any]:
     """Return an element's shells in PySCF's form, or none if the basis lacks it."""
+    if basis == qm9_basis.NAME:
+        return qm9_basis.shells(symbol, shells_of("6-31g", symbol))
+    if (basis, symbol) == ("ma-def2-svp", "H"):  # PySCF's file leaves out the p shell
+        return shells_of("def2-svp", symbol)
     try:
         with warnings.catch_warnings(action="ignore"):  # advice on where else to look
             return list(gto.basis.load(basis, symbol))
-    except (gto.basis.BasisNotFoundError, KeyError):
+    except (gto.basis.BasisNotFoundError, KeyError, FileNotFoundError):
+        return []
+
+
+def generated_fitting(symbol: str, shells: list[Any]) -> list[Any]:
+    """Return fitting shells made for an element's orbital shells by AutoAux.
+
+    Stoychev, Auer and Neese, J. Chem. Theory Comput. 13, 554 (2017).
+    """
+    atom = gto.M(atom=[(symbol, (0, 0, 0))], basis={symbol: shells}, spin=None, verbose=0)
+    try:
+        return list(df.autoaux(atom)[symbol])
+    except ValueError:  # the method has no parameters for the highest angular momenta
         return []
 
 

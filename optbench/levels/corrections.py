@@ -2,24 +2,63 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable
 
-_KRYPTON = 36
+from ase.data import chemical_symbols
+
+from optbench.levels import coverage, qm9_basis
+from optbench.levels.incomplete import missing_term
 
 
 def correction(level: str, numbers: Iterable[int]) -> str | None:
     """Return what optbench 0.4 and earlier did wrong at a level for these elements, if anything.
 
-    The answer is a clause to follow "optbench 0.4 and earlier ".
+    `level` is a canonical name of that time. The answer is a clause to follow "optbench 0.4 and
+    earlier ".
     """
-    functional, _, basis = level.partition("/")
-    if functional in ("cf22d", "coach", "beefvdw"):
-        return f"left out the dispersion term that is part of {functional}"
-    if basis == "6-31g(2df,p)":
+    if whole := _of_level(level):
+        return whole
+    by_element = _of_elements(level)
+    concerned = by_element.keys() & map(int, numbers) if by_element else None
+    return by_element[max(concerned)] if concerned else None
+
+
+@functools.cache
+def _of_level(level: str) -> str | None:
+    """Return what was wrong for every molecule."""
+    functional, slash, basis = level.partition("/")
+    if not slash:
+        return None
+    if term := "its D3 dispersion" if functional == "cf22d" else missing_term(functional):
+        return f"computed {functional} without {term}"
+    if functional.startswith("tau-hcth,"):
+        return "took the hybrid's exchange for that of tau-hcth"
+    if basis == qm9_basis.NAME:
         return f"gave {basis} the wrong exponents and Cartesian f functions"
-    heavy = any(z > _KRYPTON for z in numbers)
-    if heavy and basis == "pob-tzvp-rev2":
-        return "used valence shells without their core potential"
-    if heavy and basis == "dzvp":
-        return "fitted an all-electron basis beyond krypton with a set made for a core potential"
+    if "/sf/" in basis:
+        return f"used {basis} without the relativistic Hamiltonian that it is made for"
+    if not coverage.elements(basis, *coverage.ACCEPTED, *coverage.FAULTS):
+        return f"gave {basis} {coverage.FAULTS['unconfirmed']}"
     return None
+
+
+@functools.cache
+def _of_elements(level: str) -> dict[int, str]:
+    """Return what was wrong for molecules with an element, by its atomic number."""
+    basis = level.partition("/")[2]
+    clauses = [
+        (coverage.elements(basis, coverage.PSI4_DIFFERS), "gave {} other shells in Psi4"),
+        (coverage.refitted(level), "fitted the density of {} with a set that cannot describe it"),
+        *(
+            (coverage.elements(basis, k), f"gave {{}} {text}")
+            for k, text in coverage.FAULTS.items()
+        ),
+    ]
+    if basis == "ma-def2-svp":
+        clauses.append((frozenset([1]), "left out the p shell of {}"))
+    return {
+        number: clause.format(f"{chemical_symbols[number]} in {basis}")
+        for numbers, clause in clauses
+        for number in numbers
+    }

@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 from pyscf.dft import libxc
 
 from optbench.errors import shown
-from optbench.levels.spelling import UnknownPart, key_of, nearest
+from optbench.levels.incomplete import missing_term
+from optbench.levels.spelling import UnknownPart, WithdrawnPart, key_of, nearest
 
 B3LYP_VWN5, B3LYP_RPA = "HYB_GGA_XC_B3LYP5", "HYB_GGA_XC_B3LYP"
 # Usual names that libxc does not have. A functional goes by the first name that it has here.
@@ -38,6 +39,8 @@ _FITTED = {
     **{f"b97m-{d}": ("MGGA_XC_B97M_V", d, "b97m") for d in ("d3bj", "d4")},
     **{f"b97-{d}": ("GGA_XC_B97_D", d, "b97d") for d in ("d3", "d3bj", "d4")},
 }
+# Functionals whose own name includes a correction that libxc leaves to the caller.
+_INCLUDED = {"cf22d": "d3"}
 _CORRECTIONS = {
     "d3": "d3", "d30": "d3", "d3zero": "d3", "d3bj": "d3bj", "d4": "d4", "vv10": "vv10",
     "nl": "vv10",
@@ -77,7 +80,8 @@ def find_functional(text: str) -> Functional:
             if key_of(name) == spelled:
                 return Functional(name, *parts)
     if plain := _plain(key):
-        return plain
+        included = _INCLUDED.get(plain.name)
+        return replace(_corrected(plain, included), name=plain.name) if included else plain
     for stem, correction in splits:
         if plain := _plain(stem):
             return _corrected(plain, correction)
@@ -100,7 +104,9 @@ def _plain(key: str) -> Functional | None:
         names = _spellings().get(key)
     if names is None:
         return None
-    name = _names().get(names) or ",".join(map(_short, names.split(",")))
+    name = _names().get(names) or ",".join(map(_half_name, names.split(","), "XC"))
+    if term := missing_term(",".join(map(_short, names.split(",")))):
+        raise WithdrawnPart(f"{name} is not offered, because neither engine has {term}.")
     if libxc.needs_laplacian(names):
         raise UnknownPart(f"{name} needs the Laplacian of the density, which neither engine gives.")
     vv10 = tuple(libxc.nlc_coeff(names)[0][0]) if libxc.is_nlc(names) else None
@@ -148,6 +154,12 @@ def _short(name: str) -> str:
     return (match[3] or "slater").lower().replace("_", "-")
 
 
+def _half_name(name: str, role: str) -> str:
+    """Return a half's short name, or libxc's if the short one means another functional."""
+    short = _short(name)
+    return short if _halves()[role, key_of(short)] == name else name.lower()
+
+
 @functools.cache
 def _library() -> list[tuple[str, str, str]]:
     """Return the name, the rung and the role of each of libxc's functionals that will do."""
@@ -157,9 +169,14 @@ def _library() -> list[tuple[str, str, str]]:
 
 @functools.cache
 def _halves() -> dict[tuple[str, str], str]:
-    """Return exchange and correlation functionals by role and key. The lowest rung has a name."""
+    """Return exchange and correlation functionals by role and key.
+
+    A short name that several share goes to the lowest rung, and there to the one that is no hybrid.
+    """
     halves: dict[tuple[str, str], str] = {}
-    for name, _, role in sorted(_library(), key=lambda row: ("LDA", "GGA", "MGGA").index(row[1])):
+    rungs = ("LDA", "GGA", "MGGA")
+    ranked = sorted(_library(), key=lambda row: (rungs.index(row[1]), row[0].startswith("HYB")))
+    for name, _, role in ranked:
         for spelling in (_short(name), name):
             halves.setdefault((role, key_of(spelling)), name)
     return halves

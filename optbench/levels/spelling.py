@@ -6,9 +6,19 @@ import difflib
 import re
 from collections.abc import Iterable
 
+from optbench.errors import InputError
+
 
 class UnknownPart(Exception):
     """A part of a level cannot be computed. The message names it, and what would do."""
+
+
+class WithdrawnPart(UnknownPart):
+    """A part of a level that optbench 0.4 accepted cannot be vouched for."""
+
+
+class WithdrawnLevel(InputError):
+    """A level cannot be computed, though stored files may name it."""
 
 
 def key_of(text: str) -> str:

@@ -22,6 +22,9 @@ SPELLINGS = {
     "pbe0-d4/def2-sv(p)": ["pbe1pbe-d4/def2-SV(P)", "pbeh-D4/def2sv(p)"],
     "blyp-vv10/ma-def2-svp": ["b88,lyp-NL/madef2svp"],
     "b88,pbe/6-311++g(2df,2pd)": ["GGA_X_B88,GGA_C_PBE/6-311++G(2df,2pd)"],
+    "cf22d/def2-svp": ["CF22D/def2-SVP", "cf22d,cf22d/def2-svp"],
+    "sb98-2c/def2-svp": ["SB98-2c/def2-SVP"],
+    "pbe,gga_c_chachiyo/def2-svp": ["GGA_X_PBE,GGA_C_CHACHIYO/def2-SVP"],
     "gfn2-xtb": ["GFN2xTB"],
 }
 
@@ -44,6 +47,7 @@ def test_the_listed_levels_are_spelled_as_the_parser_spells_them():
         ("wb97x-d3bj/cc-pvdz", "HYB_GGA_XC_WB97X_V", "d3bj", None),
         ("wb97m-d3bj/def2-tzvpp", "HYB_MGGA_XC_WB97M_V", "d3bj", None),
         ("wb97m-v/def2-tzvpd", "HYB_MGGA_XC_WB97M_V", None, (6.0, 0.01)),
+        ("tau-hcth,tau-hcth/def2-svp", "MGGA_X_TAU_HCTH,GGA_C_TAU_HCTH", None, None),
         ("r2scan-d4/def2-svp", "MGGA_X_R2SCAN,MGGA_C_R2SCAN", "d4", None),
     ],
 )
@@ -65,6 +69,15 @@ def test_a_name_means_what_its_authors_meant(level, libxc, dispersion, vv10):
         ("b2plyp/def2-svp", "no functional"),
         ("scanl/def2-svp", "Laplacian"),
         ("pbe/cc-pvdz-dk", "relativistic"),
+        ("pbe/cc-pvdz(fi/sf/fw)", "relativistic"),
+        ("coach/def2-svp", "three-body D4"),
+        ("BEEF-vdW/def2-svp", "vdW-DF"),
+        ("optb88-vdw,pbe/def2-svp", "vdW-DF"),
+        ("pbe-erf-gws/def2-svp", "long-range"),
+        ("r2SCAN-3c", "composite method"),
+        ("b97-3c/def2-mtzvp", "composite method"),
+        ("b3lyp/6-31+g(2d,p)", "second library"),
+        ("pbe/pb4-d", "cannot hold all the electrons"),
         ("pbe/def2-svp-jkfit", "no orbital basis"),
         ("pbe/../../etc/basis", "no orbital basis"),
     ],

@@ -15,6 +15,7 @@ from optbench.engines.dft.pairs import Pairs
 from optbench.engines.dft.products import Products
 from optbench.engines.dft.shells import Mask, Shells
 from optbench.engines.dft.workspace import Workspace
+from optbench.levels.basis_sets import FittingSet
 
 
 class Fitting:
@@ -24,7 +25,9 @@ class Fitting:
     has zeros in their place, and the rest in float32. The first `few` serve the model's exchange.
     """
 
-    def __init__(self, mol: gto.Mole, basis: str, pairs: Pairs, workspace: Workspace) -> None:
+    def __init__(
+        self, mol: gto.Mole, basis: FittingSet, pairs: Pairs, workspace: Workspace
+    ) -> None:
         self.pairs, self.workspace = pairs, workspace
         charges, self.alone, self.few = _fitting_functions(tuple(mol.elements), basis)
         self.charges = charges.at(mol.atom_coords())
@@ -75,10 +78,13 @@ class Fitting:
 
 
 @functools.lru_cache(maxsize=4)
-def _fitting_functions(elements: tuple[str, ...], name: str) -> tuple[Charges, list[Products], int]:
+def _fitting_functions(
+    elements: tuple[str, ...], fitting: FittingSet
+) -> tuple[Charges, list[Products], int]:
     """Return the fitting functions as columns and as rows, and how many the model takes."""
     atoms = [(symbol, (number, 0, 0)) for number, symbol in enumerate(elements)]
-    mol = gto.M(atom=atoms, basis=name, spin=None, verbose=0, parse_arg=False, dump_input=False)
+    own = {symbol: fitting.shells(symbol) for symbol in elements}
+    mol = gto.M(atom=atoms, basis=own, spin=None, verbose=0, parse_arg=False, dump_input=False)
     basis = shells.shells_of(mol)
     few = _few(basis, mol)
     return *shell_charges(basis, np.where(few, 0, 1)), int(np.diff(basis.functions)[few].sum())

@@ -6,6 +6,7 @@ A value of `Lanes` is 8 numbers in float64 or 16 in float32. It mixes with plain
 
 from __future__ import annotations
 
+import contextlib
 import operator
 import zlib
 from collections.abc import Callable
@@ -17,6 +18,8 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import lower_builtin, models, register_model, type_callable
+
+from optbench.engines.dft.kernel_cache import KernelCache
 
 BYTES = 64
 DOUBLES, SINGLES = BYTES // 8, BYTES // 4
@@ -34,10 +37,10 @@ def kernel(function: Callable[..., Any]) -> Any:
     function.__qualname__ += f"_{_SOURCES:08x}"
     options: Any = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
     options["fastmath"] = {"contract", "reassoc"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # neither the package's folder nor the user's cache can be written
-        return numba.njit(**options)(function)
+    compiled = numba.njit(**options)(function)
+    with contextlib.suppress(RuntimeError):  # no folder can be written
+        compiled._cache = KernelCache(function)
+    return compiled
 
 
 def zeros(shape: tuple[int, ...], dtype: type) -> Any:

@@ -8,7 +8,7 @@ from pyscf import gto
 
 from optbench.conformer import Geometry
 from optbench.engines.dft.shells import size_of
-from optbench.levels.basis_sets import Basis, shells_of
+from optbench.levels.basis_sets import Basis, FittingSet, shells_of
 from optbench.levels.methods import Method
 
 MIB = 2**20
@@ -19,8 +19,7 @@ _CROWDING = 1.4  # a larger basis has more partners for each function, and wider
 
 def tuned_bytes(geometry: Geometry, method: Method, pairs: int | None = None) -> int:
     """Return the tuned path's peak, given the count of overlapping pairs or guessing it."""
-    assert method.fitting_basis
-    functions, fitting = _count(geometry, method.basis), _count(geometry, method.fitting_basis)
+    functions, fitting = _count(geometry, method.basis), _count(geometry, method.fitting)
     occupied = (int(geometry.numbers.sum()) - geometry.charge) // 2
     if pairs is None:
         crowding = max(1.0, functions / max(1, _count(geometry, "def2-svp"))) ** _CROWDING
@@ -37,28 +36,34 @@ def stock_bytes(geometry: Geometry, method: Method) -> int:
     pairs = _count(geometry, method.basis) ** 2 // 2
     if method.fitting_basis is None:
         return 2 * LIBRARIES + min(4 * pairs**2, 2048 * MIB)
-    return 2 * LIBRARIES + 20 * pairs * _count(geometry, method.fitting_basis)
+    return 2 * LIBRARIES + 20 * pairs * _count(geometry, method.fitting)
 
 
 def psi4_bytes(geometry: Geometry, method: Method) -> int:
     """Return what Psi4 needs to keep its integrals in memory. Beyond 8 GiB it uses the disk."""
     if method.fitting_basis is None:
         return 1024 * MIB + stock_bytes(geometry, method)
-    tensors = 24 * _count(geometry, method.basis) ** 2 * _count(geometry, method.fitting_basis)
+    tensors = 24 * _count(geometry, method.basis) ** 2 * _count(geometry, method.fitting)
     return min(1536 * MIB + tensors, 8192 * MIB)
 
 
-def _count(geometry: Geometry, basis: str) -> int:
+def _count(geometry: Geometry, basis: str | FittingSet) -> int:
     return sum(_functions(basis, int(number)) for number in geometry.numbers)
 
 
 @functools.cache
-def _functions(basis: str, number: int) -> int:
+def _functions(basis: str | FittingSet, number: int) -> int:
     """Return how many functions an element has, or 0 if the basis lacks it."""
-    shells, cartesian = shells_of(basis, gto.elements.ELEMENTS[number]), Basis(basis).cartesian
+    symbol = gto.elements.ELEMENTS[number]
+    if isinstance(basis, FittingSet):
+        shells, cartesian = basis.shells(symbol), False
+    else:
+        shells, cartesian = shells_of(basis, symbol), Basis(basis).cartesian
     return sum(size_of(shell[0], cartesian) * (len(shell[-1]) - 1) for shell in shells)
 
 
 def has_basis(method: Method, symbol: str) -> bool:
     """Return whether a method's basis sets cover an element."""
-    return all(shells_of(name, symbol) for name in (method.basis, method.fitting_basis) if name)
+    if not shells_of(method.basis, symbol):
+        return False
+    return not method.fitting_basis or bool(method.fitting.shells(symbol))

@@ -8,7 +8,7 @@ from typing import Any
 from optbench.conformer import Geometry
 from optbench.engines.base import EngineSpec, Failure, settings_of, wreckage
 from optbench.errors import InputError
-from optbench.levels import DEFAULT_LEVEL, find_level
+from optbench.levels import DEFAULT_LEVEL, coverage, find_level
 from optbench.levels.methods import Method, method_of
 
 GRID_RADII = ("psi4-1.3", "psi4-1.4")  # Psi4 changed its radii between these releases
@@ -72,6 +72,12 @@ def refusal(geometry: Geometry, method: Method, heaviest: int) -> Failure | None
     if beyond:
         names = ", ".join(chemical_symbols[z] for z in beyond)
         return Failure(f"no basis set or dispersion parameters for {names} at {method.level}")
+    checked = coverage.elements(method.basis, *coverage.ACCEPTED)
+    if others := sorted(set(geometry.numbers.tolist()) - checked):
+        names = ", ".join(chemical_symbols[z] for z in others)
+        fault = coverage.fault(method.basis, others[0])
+        reason = f": it has {fault}. Use another, such as def2-tzvp" if fault else ""
+        return Failure(f"no basis set for {names} at {method.level}{reason}")
     electrons = int(geometry.numbers.sum()) - geometry.charge
     paired = electrons - (geometry.multiplicity - 1)
     if electrons < 1 or geometry.multiplicity < 1 or paired < 0 or paired % 2:

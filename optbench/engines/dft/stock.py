@@ -48,7 +48,7 @@ def solve(
     solver.conv_tol_grad = 1e-4 if forces else 1e-3
     solver.max_cycle = MAX_CYCLES
     if method.fitting_basis:
-        solver = solver.density_fit(method.fitting_basis)
+        solver = solver.density_fit({s: method.fitting.shells(s) for s in mol.elements})
     if second_order:
         solver = solver.newton()
 

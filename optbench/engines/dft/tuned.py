@@ -52,7 +52,6 @@ class Tuned:
         workspace: Workspace,
     ) -> None:
         method = settings.method
-        assert method.fitting_basis
         self.mol, self.settings, self.log = mol, settings, log
         self.overlap, self.frames, self.pairs = Overlap(mol), BondFrames(mol), Pairs(mol)
         self._warm = previous is not None and previous.orbitals is not None
@@ -62,7 +61,7 @@ class Tuned:
         else:
             turned = self._turning(previous.positions) @ previous.orbitals
             self._start = self.overlap.orthonormalized(turned)
-        self.fitting = Fitting(mol, method.fitting_basis, self.pairs, workspace)
+        self.fitting = Fitting(mol, method.fitting, self.pairs, workspace)
         self.model = Model(mol, method.functional.libxc, self.fitting, self.overlap, self.frames)
 
     def rough(self) -> Solution:

@@ -24,6 +24,8 @@ from optbench.engines.dft.dispersion import dispersion, library_version
 from optbench.engines.dft.settings import KRYPTON, MAX_CYCLES, read_settings, refusal
 from optbench.engines.psi4 import find_psi4, wanted_program
 from optbench.errors import InputError, MachineError
+from optbench.levels import coverage
+from optbench.levels.methods import Method
 from optbench.units import BOHR, HARTREE
 
 _LOG_CHARACTERS = 20_000
@@ -53,16 +55,15 @@ class Psi4Engine(SerialEngine):
 
     def compute_one(self, geometry: Geometry, forces: bool) -> Result | Failure:
         method = self.settings.method
-        refused = refusal(geometry, method, KRYPTON)
+        if not coverage.elements(method.basis, coverage.PSI4_AGREES):
+            raise self._lacking("such basis set")
+        refused = refusal(geometry, method, KRYPTON) or _library_refusal(geometry, method)
         if refused:
             return refused
         with _scratch() as folder:
             answer, log = self._run(self._job(geometry, forces), folder)
         if "lacking" in answer:
-            raise InputError(
-                f"Psi4 {self._version} cannot compute {method.level}: it has no "
-                f"{answer['lacking']}. Use pyscf."
-            )
+            raise self._lacking(answer["lacking"])
         if "failure" in answer:
             return Failure(answer["failure"], log)
         # Psi4 adds ωB97X-D's own dispersion, but would need yet another program for D3 or D4.
@@ -72,6 +73,12 @@ class Psi4Engine(SerialEngine):
         if not forces:
             return Result(total)
         return Result(total, -HARTREE / BOHR * (np.array(answer["gradient"]) + gradient))
+
+    def _lacking(self, part: str) -> InputError:
+        level = self.settings.method.level
+        return InputError(
+            f"Psi4 {self._version} cannot compute {level}: it has no {part}. Use pyscf."
+        )
 
     def _job(self, geometry: Geometry, forces: bool) -> dict[str, Any]:
         method = self.settings.method
@@ -168,6 +175,16 @@ class Psi4Engine(SerialEngine):
             if error.errno in _NOT_A_PROGRAM:
                 raise InputError(f"Cannot start {self.program}: {error}. Reinstall it.") from error
             raise
+
+
+def _library_refusal(geometry: Geometry, method: Method) -> Failure | None:
+    """Return a failure if Psi4's own library has other shells or no adequate fitting set."""
+    served = coverage.elements(method.basis, coverage.PSI4_AGREES) - coverage.refitted(method.level)
+    names = ", ".join(chemical_symbols[z] for z in sorted(set(geometry.numbers.tolist()) - served))
+    reason = (
+        f"Psi4 has no basis set for {names} at {method.level} that passed our checks. Use pyscf"
+    )
+    return Failure(reason) if names else None
 
 
 def _by_parts(names: str) -> dict[str, Any]:

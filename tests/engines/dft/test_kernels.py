@@ -18,6 +18,7 @@ from optbench.engines.dft.pairs import Pairs
 from optbench.engines.dft.quadrature import Quadrature
 from optbench.engines.dft.settings import Grid
 from optbench.engines.dft.workspace import Workspace
+from optbench.levels.basis_sets import FittingSet
 
 FITTING = "def2-universal-jkfit"
 NUCLEI = np.array([[0.0, 0.1, 0.0], [1.7, 0.6, 0.3], [-1.3, 2.2, 0.5]])  # HOF, in Bohr
@@ -45,7 +46,7 @@ def test_fitted_energies_and_their_gradient_are_those_of_pyscf(basis):
     mol = molecule(basis)
     filled = guess.from_atoms(mol)
     density = 2 * filled @ filled.T
-    fitting = Fitting(mol, FITTING, Pairs(mol), Workspace())
+    fitting = Fitting(mol, FittingSet(FITTING), Pairs(mol), Workspace())
     exchange = Exchange(fitting, "PBE0", len(fitting.charges))
     (coulomb, amounts), found = fitting.fit(density), exchange.evaluate(filled)
     energies = [np.vdot(density, fitting.attraction()) + coulomb, found.energy]
