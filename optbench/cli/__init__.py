@@ -41,7 +41,7 @@ class Commands(click.Group):
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
         name, command, rest = super().resolve_command(ctx, args)
-        for note in repeated_options(command, rest) if command else ():
+        for note in repeated_options(command, rest, ctx) if command else ():
             click.echo(f"Warning: {note}", err=True)
         return name, command, rest
 

@@ -8,12 +8,14 @@ from collections.abc import Iterator
 import click
 
 
-def repeated_options(command: click.Command, arguments: list[str]) -> Iterator[str]:
+def repeated_options(
+    command: click.Command, arguments: list[str], parent: click.Context | None = None
+) -> Iterator[str]:
     """Yield a sentence for each value on a command line that a later one replaces."""
-    context = click.Context(command)
+    context = click.Context(command, parent, **command.context_settings)
     if isinstance(command, click.Group):
         if arguments and (inner := command.get_command(context, arguments[0])):
-            yield from repeated_options(inner, arguments[1:])
+            yield from repeated_options(inner, arguments[1:], context)
         return
     try:
         values, _, order = command.make_parser(context).parse_args(list(arguments))

@@ -25,3 +25,7 @@ def test_the_last_value_wins_with_a_warning(tmp_path):
 )
 def test_only_a_value_that_is_replaced_is_named(line, repeated):
     assert [note.split()[0] for note in repeated_options(main, line.split())] == repeated
+
+
+def test_looking_for_them_leaves_the_short_help_flag():
+    assert "--conformers" in optbench("dataset", "build", "-h").stdout

@@ -257,6 +257,6 @@ def test_latex_compiles(tmp_path):
     assert done.returncode == 0, done.stdout
 
 
-@pytest.mark.parametrize(("size", "verdict"), [(5, "too few to tell"), (6, "yes: pct_T")])
+@pytest.mark.parametrize(("size", "verdict"), [(6, "too few to tell"), (7, "yes: pct_T")])
 def test_a_comparison_says_when_it_has_too_few_conformers(size, verdict):
     assert verdict in shown([run([0.1] * size, "good"), run([3.0] * size, "poor")])
