@@ -99,7 +99,8 @@ def measure(name: str) -> dict[int, dict]:
             "missed": missed,
         }
         if orbitals and (fit := standard_fit(Basis(name).fitting, symbol)):
-            row["standard"] = max(fit.errors(orbitals)) * HARTREE / KCAL_PER_MOL
+            coulomb, exchange_error = (e * HARTREE / KCAL_PER_MOL for e in fit.errors(orbitals))
+            row |= {"standard": max(coulomb, exchange_error), "coulomb": coulomb}
         if orbitals and row.get("standard", math.inf) >= WORST_FIT_KCAL:
             fit = Fit(generated_fitting(symbol, shells))
             row["generated"] = max(fit.errors(orbitals)) * HARTREE / KCAL_PER_MOL
@@ -138,6 +139,8 @@ def verdict(name: str, row: dict) -> str:
         return coverage.STANDARD
     if row["generated"] >= WORST_FIT_KCAL:
         return "unfitted"
+    if row.get("coulomb", math.inf) < WORST_FIT_KCAL:
+        return coverage.REFITTED_FOR_HYBRIDS
     return coverage.REFITTED if "standard" in row else coverage.EXTENDED
 
 

@@ -93,7 +93,8 @@ class Atom:
         for (channel, terms), momentum in itertools.product(channels, self.occupations):
             for power, gaussians in enumerate(terms if channel in (-1, momentum) else []):
                 for exponent, factor, *_ in gaussians:
-                    self._external[momentum] += factor * R ** (power - 2) * np.exp(-exponent * R**2)
+                    term = factor * R ** (power - 2) * np.exp(-exponent * R**2)
+                    self._external[momentum] = self._external[momentum] + term
         self._screening = np.zeros_like(R)
         complete = {momentum: on_grid(COMPLETE, momentum) for momentum in self.occupations}
         for _ in range(25):

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from ase.data import chemical_symbols
 
 from optbench.levels import coverage, qm9_basis
+from optbench.levels.disputed import DISPUTED, wrong_in_psi4
 from optbench.levels.incomplete import missing_term
 
 
@@ -32,6 +33,10 @@ def _of_level(level: str) -> str | None:
         return None
     if term := "its D3 dispersion" if functional == "cf22d" else missing_term(functional):
         return f"computed {functional} without {term}"
+    if doubt := DISPUTED.get(functional):
+        return f"computed {functional} although programs disagree on {doubt}"
+    if wrong_in_psi4(functional):
+        return f"computed {functional} differently in its two engines"
     if functional.startswith("tau-hcth,"):
         return "took the hybrid's exchange for that of tau-hcth"
     if basis == qm9_basis.NAME:

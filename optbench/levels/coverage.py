@@ -10,9 +10,11 @@ from optbench.levels.basis_table import VERDICTS
 STANDARD = "standard"
 #: The usual fitting set is inadequate, and one is generated.
 REFITTED = "refitted"
+#: The same, but only for exact exchange.
+REFITTED_FOR_HYBRIDS = "refitted-for-hybrids"
 #: The usual fitting set lacks the element, and one is generated.
 EXTENDED = "extended"
-ACCEPTED = (STANDARD, REFITTED, EXTENDED)
+ACCEPTED = (STANDARD, REFITTED, REFITTED_FOR_HYBRIDS, EXTENDED)
 #: Why an element is refused, by verdict.
 FAULTS = {
     "unconfirmed": "shells that no second library confirms",
@@ -41,7 +43,15 @@ def elements(basis: str, *verdicts: str) -> frozenset[int]:
 
 def refitted(level: str) -> frozenset[int]:
     """Return the elements whose usual fitting set a level replaces, given its canonical name."""
-    return frozenset() if level in _AS_PUBLISHED else elements(level.partition("/")[2], REFITTED)
+    if level in _AS_PUBLISHED:
+        return frozenset()
+    functional, _, basis = level.partition("/")
+    if elements(basis, REFITTED_FOR_HYBRIDS):
+        from optbench.levels.functionals import has_exact_exchange  # this loads PySCF
+
+        if has_exact_exchange(functional):
+            return elements(basis, REFITTED, REFITTED_FOR_HYBRIDS)
+    return elements(basis, REFITTED)
 
 
 def fault(basis: str, number: int) -> str | None:

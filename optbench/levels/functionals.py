@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from pyscf.dft import libxc
 
 from optbench.errors import shown
+from optbench.levels.disputed import DISPUTED
 from optbench.levels.incomplete import missing_term
 from optbench.levels.spelling import UnknownPart, WithdrawnPart, key_of, nearest
 
@@ -73,6 +74,13 @@ class Functional:
 
 def find_functional(text: str) -> Functional:
     """Return the functional that a text spells, or raise `UnknownPart`."""
+    found = _spelled(text)
+    if doubt := DISPUTED.get(found.name):
+        raise WithdrawnPart(f"{found.name} is not offered, because programs disagree on {doubt}.")
+    return found
+
+
+def _spelled(text: str) -> Functional:
     key = key_of(text)
     splits = [(key.removesuffix(end), d) for end, d in _CORRECTIONS.items() if key.endswith(end)]
     for spelled in (key, *(stem + correction for stem, correction in splits)):
@@ -93,6 +101,15 @@ def find_functional(text: str) -> Functional:
     known = [*_FITTED, *_names().values()]
     hint = nearest(text, known + [f"{name}-{end}" for name in known if end in _CORRECTIONS])
     raise UnknownPart(f"{shown(text)} is no functional that libxc has whole.{hint}")
+
+
+@functools.cache
+def has_exact_exchange(name: str) -> bool:
+    """Return whether a name is that of a hybrid functional, at any range."""
+    try:
+        return "HYB_" in find_functional(name).libxc
+    except UnknownPart:
+        return False
 
 
 def _plain(key: str) -> Functional | None:

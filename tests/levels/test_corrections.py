@@ -25,6 +25,8 @@ ORGANIC = [1, 5, 6, 7, 8, 9, 14, 15, 16, 17, 35]
         ("cf22d/def2-svp", [1], "D3 dispersion"),
         ("coach/def2-svp", [1], "D4 dispersion"),
         ("beefvdw/def2-svp", [1], "vdW-DF"),
+        ("lda0/def2-svp", [1], "two engines"),
+        ("mn15-d3bj/def2-svp", [1], "damping parameters"),
         ("ityh,lyp/def2-svp", [1], "long-range"),
         ("pbe/cc-pvdz(pt/sf/fw)", [1], "relativistic"),
     ],
@@ -34,7 +36,9 @@ def test_a_wrong_result_is_named_and_its_file_opens(level, numbers, clause):
     assert stored_level(level).name == level
 
 
-@pytest.mark.parametrize("level", [*LEVELS, "cf22d-d3/def2-svp", "hjs-pbe/6-311+g(2df,2p)"])
+@pytest.mark.parametrize(
+    "level", [*LEVELS, "cf22d-d3/def2-svp", "pbe/cc-pvdz", "hjs-pbe/6-311+g(2df,2p)"]
+)
 def test_right_results_stand(level):
     assert correction(level, ORGANIC[:-1] if "6-311" in level else ORGANIC) is None
 
@@ -49,9 +53,10 @@ def test_a_level_that_is_refused_now_cannot_be_computed():
         find_level(stored_level("coach/def2-svp").name)
 
 
-def test_a_misspelled_functional_is_no_stored_level():
+@pytest.mark.parametrize("name", ["b3lpy/dzvp", "b3lyp/def2-spv"])
+def test_a_misspelled_name_is_no_stored_level(name):
     with pytest.raises(InputError, match="nearest names"):
-        stored_level("b3lpy/dzvp")
+        stored_level(name)
 
 
 def test_corrections_load_no_chemistry_library():

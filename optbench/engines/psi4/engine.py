@@ -25,6 +25,7 @@ from optbench.engines.dft.settings import KRYPTON, MAX_CYCLES, read_settings, re
 from optbench.engines.psi4 import find_psi4, wanted_program
 from optbench.errors import InputError, MachineError
 from optbench.levels import coverage
+from optbench.levels.disputed import wrong_in_psi4
 from optbench.levels.methods import Method
 from optbench.units import BOHR, HARTREE
 
@@ -57,6 +58,8 @@ class Psi4Engine(SerialEngine):
         method = self.settings.method
         if not coverage.elements(method.basis, coverage.PSI4_AGREES):
             raise self._lacking("such basis set")
+        if wrong_in_psi4(method.functional.name):
+            raise self._lacking("form of this functional that passed our checks")
         refused = refusal(geometry, method, KRYPTON) or _library_refusal(geometry, method)
         if refused:
             return refused

@@ -100,5 +100,6 @@ def test_cf22d_has_its_dispersion():
 def test_psi4_refuses_where_its_library_does_not_serve(psi4):
     (found,) = create(oracle_spec("psi4", "b3lyp/cc-pvdz")).compute([diatomic(35, 1, 1.4)])
     assert isinstance(found, Failure) and "no basis set for" in found.reason
-    with pytest.raises(InputError, match="Use pyscf"):
-        create(oracle_spec("psi4", "b3lyp/6-31g(2df,p)")).compute([diatomic(1, 1, 0.74)])
+    for level in ("b3lyp/6-31g(2df,p)", "lda0/def2-svp", "x1b95/def2-svp"):
+        with pytest.raises(InputError, match="Use pyscf"):
+            create(oracle_spec("psi4", level)).compute([diatomic(1, 1, 0.74)])
