@@ -31,7 +31,7 @@ WORST = 5
 
 
 def measured(options: argparse.Namespace, data: str, limit: int | None, mode: str) -> dict:
-    """Return each conformer's figures. They are kept, as a relaxation replaces its estimate."""
+    """Return each conformer's figures. They are kept, as a report shows only the latest mode."""
     out = options.folder / Path(data).stem
     kept = out.with_suffix(f".{mode}.json")
     if not kept.exists():

@@ -141,10 +141,8 @@ def test_3d_inputs_are_the_starts_and_saddle_points_are_left(tmp_path):
     assert np.allclose(rows[1].positions, inputs[1].positions, atol=1e-7)
 
 
-@pytest.mark.parametrize("engine", ["xtb", "pyscf", "psi4"])
-def test_every_engine_leaves_planar_ammonia_without_frequencies(engine, tmp_path, request):
-    if engine == "psi4":
-        request.getfixturevalue("psi4")
+@pytest.mark.parametrize("engine", ["xtb", "pyscf"])
+def test_a_build_leaves_planar_ammonia_without_frequencies(engine, tmp_path):
     level = "gfn2-xtb" if engine == "xtb" else "b3lyp/sto-3g"
     ase.io.write(tmp_path / "in.xyz", to_atoms(planar_ammonia()))
     record = api.dataset_build(

@@ -52,3 +52,8 @@ def test_the_drugs_are_neutral_flexible_and_of_their_size(name, count, least, mo
     for mol in mols:
         assert least <= mol.GetNumHeavyAtoms() <= most and Chem.GetFormalCharge(mol) == 0
         assert rdMolDescriptors.CalcNumRotatableBonds(mol) > 0
+
+
+def test_the_card_of_drugs_warns_of_its_saddle_points():
+    (warning,) = load_set("drugs").warnings
+    assert "saddle point" in warning and "benzocaine_0" in warning

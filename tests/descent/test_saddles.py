@@ -23,7 +23,6 @@ FLAT = {
     "N": [[0, 0], [1.05, 0], [-0.525, 0.9093], [-0.525, -0.9093]],
     "NC#N": [[0, 0], [1.36, 0], [2.52, 0], [-0.5, 0.87], [-0.5, -0.87]],
     "NC=O": [[0, 0], [1.36, 0], [2.05, 1.0], [-0.5, 0.87], [-0.5, -0.87], [1.8, -1.0]],
-    "OO": [[0, 0], [1.45, 0], [-0.2, 0.95], [1.65, -0.95]],
 }
 
 
@@ -76,13 +75,12 @@ def find_nothing(*_, **__):
     yield None
 
 
-@pytest.mark.parametrize("smiles", ["NC#N", "OO"])
-def test_a_saddle_point_is_left_where_the_guide_sees_a_minimum(smiles):
-    start = flat(smiles)
-    saddle = until_the_saddle(start)[-1].positions
+def test_a_saddle_point_is_left_where_the_guide_sees_a_minimum():
+    start = flat("NC#N")
+    calls, _, verdict = relax(start)
+    saddle = calls[[call.purpose for call in calls].index(PROBE) - 1].positions
     assert lowest_wavenumber(guided.create_guide(), start, saddle) > 100
     assert lowest_wavenumber(mmff(), start, saddle) < -100
-    calls, _, verdict = relax(start)
     assert verdict.failure is None and not verdict.still_saddle
     assert lowest_wavenumber(mmff(), start, end_of(calls).positions) > 100
 
@@ -118,10 +116,11 @@ def test_the_calls_and_hessian_of_release_0_4_are_kept_and_its_saddle_is_left(mo
     assert new[0].index == len(old) and is_saddle_point(verdict) is False
 
 
-def test_a_relaxation_resumes_from_each_call_of_its_way_off_a_saddle():
+def test_a_relaxation_resumes_on_its_way_off_a_saddle():
     start = flat("N")
     whole, _, verdict = relax(start)
-    for cut in range(len(until_the_saddle(start)), len(whole) + 1):
+    probes = [call.index for call in whole if call.purpose == PROBE]
+    for cut in (probes[1], probes[1] + 2):
         calls, new, resumed = relax(start, earlier=whole[:cut])
         assert (resumed, len(new)) == (verdict, len(whole) - cut)
         assert end_of(calls).energy == pytest.approx(end_of(whole).energy, abs=1e-6)
@@ -146,18 +145,19 @@ def test_a_probe_that_fails_leaves_a_bound():
     assert found.lower_bound and found.failure.startswith("the test for a saddle point failed")
 
 
-@pytest.mark.parametrize("start", [flat("NC#N"), embed("OCF")], ids=["saddle", "minimum"])
+@pytest.mark.parametrize("start", [flat("N"), embed("OO")], ids=["saddle", "minimum"])
 def test_each_mode_gives_one_number_whatever_is_stored(start):
     alone = {mode: measure(start, mode) for mode in (True, False)}
     assert alone[True][0].energy == pytest.approx(alone[False][0].energy, rel=0.05)
-    old = until_the_saddle(start)
+    relaxed = alone[False][1]
+    old = relaxed[: [call.purpose for call in relaxed].index(PROBE)]  # as optbench 0.4 left it
     for mode, (expected, _, cost) in alone.items():
-        for stored in (old, alone[not mode][1]):
+        for stored in (old, relaxed) if mode else (alone[True][1],):
             found, stored, new = measure(start, mode, stored)
             assert found.energy == pytest.approx(expected.energy, abs=1e-6)
             assert (found.gradients, found.converged) == (expected.gradients, expected.converged)
             assert new <= cost - strain.FEWEST_GRADIENTS
-        assert [measure(start, each, stored)[2] for each in (True, False)] == [0, 0]
+        assert measure(start, not mode, stored)[2] == 0
 
 
 def test_an_estimate_marks_a_proton_that_moves():

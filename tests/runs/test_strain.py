@@ -146,7 +146,7 @@ def test_a_spring_comes_first(tmp_path, kind, atoms, rest, stiffness, words):
 
 
 def test_an_estimate_is_the_beginning_of_a_relaxation_and_is_cached(tmp_path, monkeypatch):
-    data = smiles_file(tmp_path, "OO peroxide\n")
+    data = smiles_file(tmp_path, "NF fluoramine\n")
 
     def measure(mode, out="runs"):
         (run,) = api.run("mmff", data, out=tmp_path / out, strain=mode, steps=3, workers=1)
