@@ -5,11 +5,15 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterable
 
-from ase.data import chemical_symbols
-
 from optbench.levels import coverage, qm9_basis
 from optbench.levels.disputed import DISPUTED, wrong_in_psi4
 from optbench.levels.incomplete import missing_term
+
+# The cache never recorded these libraries' releases, so no earlier result of these can be trusted.
+_WRONG_DISPERSION = {
+    "wb97x-d4": "dftd4 3.7",
+    **dict.fromkeys(("b97-2-d3bj", "b3p86-d3bj", "revtpss-d3bj"), "dftd3 1.1 and 1.2"),
+}
 
 
 def correction(level: str, numbers: Iterable[int]) -> str | None:
@@ -35,6 +39,8 @@ def _of_level(level: str) -> str | None:
         return f"computed {functional} without {term}"
     if doubt := DISPUTED.get(functional):
         return f"computed {functional} although programs disagree on {doubt}"
+    if library := _WRONG_DISPERSION.get(functional):
+        return f"allowed {library}, whose parameters for {functional} are wrong"
     if wrong_in_psi4(functional):
         return f"computed {functional} differently in its two engines"
     if functional.startswith("tau-hcth,"):
@@ -62,6 +68,10 @@ def _of_elements(level: str) -> dict[int, str]:
     ]
     if basis == "ma-def2-svp":
         clauses.append((frozenset([1]), "left out the p shell of {}"))
+    if not any(numbers for numbers, _ in clauses):
+        return {}
+    from ase.data import chemical_symbols  # slow to import, and most levels need no correction
+
     return {
         number: clause.format(f"{chemical_symbols[number]} in {basis}")
         for numbers, clause in clauses

@@ -27,6 +27,8 @@ ORGANIC = [1, 5, 6, 7, 8, 9, 14, 15, 16, 17, 35]
         ("beefvdw/def2-svp", [1], "vdW-DF"),
         ("lda0/def2-svp", [1], "two engines"),
         ("mn15-d3bj/def2-svp", [1], "damping parameters"),
+        ("wb97x-d4/def2-svp", [1], "dftd4 3.7"),
+        ("revtpss-d3bj/def2-svp", [1], "dftd3 1.1"),
         ("ityh,lyp/def2-svp", [1], "long-range"),
         ("pbe/cc-pvdz(pt/sf/fw)", [1], "relativistic"),
     ],
