@@ -18,7 +18,9 @@ from optbench.conformer import Conformer, ConformerSet, SetInfo
 from optbench.engines import registry
 from optbench.files import digest
 from optbench.records import Protocol
-from optbench.runs.pipeline import Plan, execute
+from optbench.runs.pipeline import execute
+from optbench.runs.plan import Plan
+from optbench.tasks.relaxation.task import RELAXATION
 from optbench.workers.resources import Resources
 from tests.support import OPTBENCH, embed, optbench
 
@@ -42,7 +44,7 @@ def xtb_set(molecules):
 def make_baseline(calculator, data, folder):
     """Run a calculator into a folder, and return the baseline that is written there."""
     spec, alone = registry.resolve(str(calculator)), Resources(workers=1, use_cache=False)
-    execute([spec], Plan(data, Protocol(), "xtb"), folder, alone)
+    execute([spec], Plan(data, Protocol(), "xtb", [RELAXATION]), folder, alone)
     optbench("baseline", folder, "--output", folder / "baseline.json")
     return folder / "baseline.json"
 

@@ -16,8 +16,8 @@ import numpy as np
 from numpy.random import Generator
 
 from optbench.conformer import Floats, Ints
-from optbench.metrics import clustered, comparison, stopping
-from optbench.metrics.influence import ruling_molecules
+from optbench.stats import clustered, comparison, stopping
+from optbench.stats.influence import ruling_molecules
 
 MOLECULES = (10, 20, 50, 200)
 SHARES = (0.5, 0.7, 0.8, 0.9, 0.95, 0.99)  # the intervals treat 1 - share alike

@@ -24,8 +24,9 @@ from readers import peak_megabytes
 
 import optbench
 from optbench.datasets.load import load_set
-from optbench.store.ledger import Ledger, scope_of
+from optbench.store.run_store import RunStore, scope_of
 from optbench.store.sqlite import writing
+from optbench.tasks.registry import possible_tasks
 from optbench.units import BOHR, HARTREE, KCAL_PER_MOL
 
 SAMPLE = 140
@@ -65,15 +66,15 @@ def write_run(folder: Path, size: int) -> None:
     options = {"minima": True, "oracle": "none", "fmax": 0.05, "workers": 1}
     (run,) = optbench.run("mmff", folder / "set.json", limit=SAMPLE, out=folder, **options)
     with writing(folder) as store:
-        ledger = Ledger(store, run.id)
-        scope, job = scope_of(ledger.job), ledger.job_id
+        stored = RunStore(store, run.id, possible_tasks)
+        scope, job = scope_of(stored.job), stored.job_id
         conformers, ends = store.read("conformer", scope), store.read("relaxation", job)
         for row in range(SAMPLE, size):
             like = conformers[str(row % SAMPLE)]
             names = {"id": str(row), "molecule": f"{like['molecule']} {row // SAMPLE}"}
             store.put("conformer", scope, str(row), like | names)
             store.put("relaxation", job, str(row), ends[like["id"]])
-        ledger.update_entry(conformers=list(map(str, range(size))))
+        stored.update_entry(conformers=list(map(str, range(size))))
 
 
 def measure(task: str, folder: Path) -> None:

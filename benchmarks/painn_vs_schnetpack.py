@@ -58,8 +58,8 @@ def timed(*command, given=None):
 
 def compare(python, workers, limit):
     from optbench.datasets.load import load_set
+    from optbench.geomopt.optimizers import settings
     from optbench.records import Protocol
-    from optbench.relax.optimizers import settings
 
     optbench = sys.executable, "-m", "optbench"
     with tempfile.TemporaryDirectory() as out:

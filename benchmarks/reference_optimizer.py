@@ -22,8 +22,8 @@ from optbench.conformer import Conformer, Floats
 from optbench.datasets.load import load_set
 from optbench.engines import registry
 from optbench.engines.base import EngineSpec
+from optbench.geomopt.batch import relax
 from optbench.records import Protocol
-from optbench.relax.batch import relax
 from optbench.units import KCAL_PER_MOL
 
 BUNDLED = Path(__file__).resolve().parents[1] / "trajectories"

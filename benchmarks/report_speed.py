@@ -23,8 +23,10 @@ from optbench.levels import DEFAULT_LEVEL
 from optbench.records import OracleInfo, Protocol, Relaxation, Score
 from optbench.store import catalog
 from optbench.store.identity import Evidence
-from optbench.store.ledger import TERMINAL
+from optbench.store.run_store import RunStore
 from optbench.store.sqlite import Store
+from optbench.tasks.registry import possible_tasks
+from optbench.tasks.relaxation.results import TERMINAL, Relaxations, Scores
 from optbench.units import KCAL_PER_MOL
 
 CONFORMERS = 2000
@@ -62,7 +64,8 @@ def store_run(folder, data, rank, random):
             {"name": spec.name, "spec": spec.text},
             OracleInfo("pyscf", DEFAULT_LEVEL, 0.1 * KCAL_PER_MOL),
         )
-        ledger = catalog.enter_run(store, job, label, data, oracle, None)
+        run_id = catalog.enter_run(store, job, label, "relaxation", data, oracle, None)
+        run = RunStore(store, run_id, possible_tasks, data.conformers)
         for conformer in data.conformers:
             if random.random() < 0.002 * rank**2:
                 relaxation = Relaxation(None, 0, 1, False, 0.0, "non-finite forces")
@@ -74,8 +77,8 @@ def store_run(folder, data, rank, random):
                 relaxation = Relaxation(moved, steps, steps + 1, True, 200 / 3**rank, rmsd=rmsd)
                 residual = random.lognormal(0.55 * rank - 1.9, 0.7) + random.normal(0, 0.2)
                 score = Score(residual * KCAL_PER_MOL)
-            ledger.add_relaxation(conformer.id, relaxation)
-            ledger.add_score(conformer.id, TERMINAL, score)
+            run.results(Relaxations).records[conformer.id] = relaxation
+            run.results(Scores).at[TERMINAL][conformer.id] = score
         store.commit()
 
 

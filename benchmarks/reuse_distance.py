@@ -12,10 +12,10 @@ import numpy as np
 
 from optbench.conformer import Conformer
 from optbench.engines import registry
-from optbench.gate import reuse
+from optbench.geomopt import batch
 from optbench.levels import DEFAULT_LEVEL
 from optbench.records import Outcome, Protocol, Score
-from optbench.relax import batch
+from optbench.tasks.relaxation import reuse
 from optbench.units import KCAL_PER_MOL
 from tests.support import embed
 

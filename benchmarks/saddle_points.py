@@ -20,12 +20,12 @@ import ase.db
 from optbench.chem.rmsd import best_rmsd
 from optbench.conformer import Conformer
 from optbench.datasets.load import load_set
-from optbench.descent import vibrations
-from optbench.descent.calls import PROBE, START, Call, Recipe, Verdict
-from optbench.descent.relaxation import ReferenceRelaxation
 from optbench.engines import registry
+from optbench.geomopt import vibrations
+from optbench.geomopt.evaluations import PROBE, START, Evaluation, Recipe, Termination
+from optbench.geomopt.relaxation import ReferenceRelaxation
 from optbench.levels import DEFAULT_LEVEL
-from optbench.store.codec import call_body, call_from
+from optbench.store.schema import decode, encode
 from optbench.units import HARTREE, KCAL_PER_MOL
 
 BUNDLED = Path(__file__).resolve().parents[1] / "trajectories"
@@ -41,23 +41,27 @@ class FromReference(ReferenceRelaxation):
         return (yield from super()._passes(first))
 
 
-def stored_frame(name: str, conformer: Conformer) -> Call:
+def stored_frame(name: str, conformer: Conformer) -> Evaluation:
     """Return the reference with the energy and forces that its build found."""
     frames = ase.db.connect(BUNDLED / f"{name}_trajectories.db")
     *_, last = frames.select(name=conformer.molecule, sort="iteration")
-    return Call(0, START, last.positions, conformer.optimal_energy, last.data["forces"] * HARTREE)
+    return Evaluation(
+        0, START, last.positions, conformer.optimal_energy, last.data["forces"] * HARTREE
+    )
 
 
-def examine(conformer: Conformer, frame: Call, journal: Path) -> dict:
+def examine(conformer: Conformer, frame: Evaluation, journal: Path) -> dict:
     """Test one reference, going on from the calls in the journal."""
-    calls = list(map(call_from, json.loads(journal.read_text()))) if journal.exists() else [frame]
+    calls = (
+        decode(list[Evaluation], json.loads(journal.read_text())) if journal.exists() else [frame]
+    )
     geometry, began = conformer.start.moved_to(frame.positions), time.process_time()
     relaxation = FromReference(geometry, Recipe(ORACLE), registry.create, tuple(calls))
     for item in relaxation:
-        if isinstance(item, Call):
+        if isinstance(item, Evaluation):
             calls[item.index :] = [item]
-            journal.write_text(json.dumps([call_body(call) for call in calls]))
-    assert isinstance(item, Verdict)
+            journal.write_text(json.dumps(encode(calls)))
+    assert isinstance(item, Termination)
     calls = calls[: item.calls]
     end = [call for call in calls if call.is_frame][-1]
     return {

@@ -25,10 +25,9 @@ if TYPE_CHECKING:  # at run time each is imported on first use
     from optbench.gate.api import baseline, check
     from optbench.inventory import fetch
     from optbench.inventory import list as list
-    from optbench.metrics.scores import run_metrics
     from optbench.report.api import report
-    from optbench.runs.api import run, score
-    from optbench.store.stored_runs import load_runs
+    from optbench.tasks.api import run, score
+    from optbench.tasks.stored import load_runs, run_metrics
 
 # `list` is left out, so that `from optbench import *` does not hide Python's own.
 __all__ = [
@@ -41,8 +40,8 @@ _EXPORTS = {
     "conformer": "Geometry", "datasets.options": "ReadOptions", "doctor": "doctor",
     "engines.base": "Engine Failure Result", "errors": "InputError MachineError",
     "export.api": "export", "finetune.api": "finetune", "gate.api": "baseline check",
-    "inventory": "fetch list", "metrics.scores": "run_metrics", "report.api": "report",
-    "runs.api": "run score", "store.stored_runs": "load_runs",
+    "inventory": "fetch list", "report.api": "report",
+    "tasks.api": "run score", "tasks.stored": "load_runs run_metrics",
 }  # fmt: skip
 _HOMES = {name: home for home, names in _EXPORTS.items() for name in names.split()}
 

@@ -112,5 +112,5 @@ def calculator(
     return EngineCalculator(
         registry.create(found, hardware),
         None if mol is None else Chem.AddHs(mol),
-        lazy_forces=registry.traits(found.engine).dear_forces,
+        lazy_forces=registry.traits(found.engine).expensive_forces,
     )

@@ -20,7 +20,7 @@ from optbench.engines.importing import package_versions
 from optbench.engines.specs import missing_packages
 from optbench.errors import InputError, MachineError, OptbenchError
 from optbench.files import Name
-from optbench.runs.examining import isolated
+from optbench.runs.preflight import isolated
 from optbench.workers.pool import Pool
 from optbench.workers.resources import Resources
 from optbench.workers.sandbox import Job

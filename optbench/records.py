@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 from optbench.conformer import Conformer, Floats, SetInfo, Skipped
 from optbench.units import HARTREE
@@ -46,7 +46,7 @@ class Relaxation:
 
 @dataclass(frozen=True, eq=False)
 class Score:
-    """The oracle's verdict on one geometry. Exactly one of `energy` and `failure` is set."""
+    """The oracle's energy of one geometry. Exactly one of `energy` and `failure` is set."""
 
     energy: float | None  # total
     failure: str | None = None
@@ -62,13 +62,13 @@ class StrainTerm:
     atoms: tuple[int, ...]  # from 0. Of the dihedrals about one bond, that which holds the most
     elements: tuple[str, ...]
     group: str  # its chemical kind, such as "S–H"
-    error: float  # at s_T less at the minimum, in Å or radians
+    error: float  # its value at s_T minus that at the minimum, in Å or radians
     energy: float
 
 
 @dataclass(frozen=True, eq=False)
 class Strain:
-    """E_T less the energy of the minimum that the oracle reaches from s_T."""
+    """E_T minus the energy of the minimum that the oracle reaches from s_T."""
 
     energy: float | None  # None: the oracle gave no gradient at s_T
     gradients: int
@@ -77,7 +77,9 @@ class Strain:
     terms: tuple[StrainTerm, ...] = ()  # the largest first
     failure: str | None = None  # why the relaxation could not go on
     bonds_changed: bool = False  # the oracle's descent ended as another molecule
-    saddle_checked: bool = True  # False: optbench 0.4 or earlier, which could stop on a saddle point
+    saddle_checked: bool = (
+        True  # False: optbench 0.4 or earlier, which could stop on a saddle point
+    )
 
 
 STRAIN_MODES = ("estimate", "relax")
@@ -98,6 +100,24 @@ class Outcome:
     step_scores: Mapping[int, Score] = field(default_factory=dict)
     fault: str | None = None  # the machine's fault that keeps it unfinished
     strain: Strain | None = None
+    results: Mapping[str, Any] = field(default_factory=dict)  # of the tasks with no field, by name
+
+    def result(self, task: str) -> Any:
+        """Return a task's result for this conformer, or None if it has none yet."""
+        return self.strain if task == "strain" else self.results.get(task)
+
+    def with_result(self, task: str, result: Any) -> Outcome:
+        """Return this outcome with a task's result."""
+        if task == "strain":
+            return replace(self, strain=result)
+        return replace(self, results={**self.results, task: result})
+
+    @property
+    def progress(self) -> tuple[int, ...]:
+        """A key that is larger for the further advanced of two outcomes of one conformer."""
+        lasting = self.relaxation is not None and not self.relaxation.raised
+        known = self.strain, self.score, lasting or None, self.relaxation, self.fault
+        return len(self.results), *(fact is not None for fact in known)
 
 
 @dataclass(frozen=True)
@@ -147,22 +167,42 @@ class Run:
     tuned_on: tuple[str, ...] = ()  # ids of conformers whose molecule `finetune` trained it on
     set_warnings: tuple[str, ...] = ()  # the `warnings` of its set, as it was read
     force_problem: str | None = None  # why its calculator failed the preflight test of its forces
+    task: str = ""  # its main task. If none is given, "minima" or "relaxation", by its conformers
+    options: Mapping[str, Any] = field(default_factory=dict)  # of the added tasks with no field
+
+    def __post_init__(self) -> None:
+        if not self.task:
+            minima = bool(self.outcomes) and self.outcomes[0].conformer.is_minimum
+            object.__setattr__(self, "task", "minima" if minima else "relaxation")
 
     @property
     def minima(self) -> bool:
         """Whether its starts are the set's minima."""
-        return bool(self.outcomes) and self.outcomes[0].conformer.is_minimum
+        return self.task == "minima"
+
+    @property
+    def added(self) -> dict[str, Any]:
+        """The option of each task that was added to the main one, by the task's name."""
+        return {name: v for name, v in {"strain": self.strain, **self.options}.items() if v}
+
+    def with_added(self, added: Mapping[str, Any]) -> Self:
+        """Return this run with these added tasks in place of its own."""
+        others = {name: option for name, option in added.items() if name != "strain"}
+        return replace(self, strain=added.get("strain"), options=others)
+
+    def is_finished(self, outcome: Outcome) -> bool:
+        """Return whether one of its conformers has the results of all its tasks."""
+        if self.task not in ("relaxation", "minima"):
+            done = self.task in outcome.results
+        elif self.oracle is None:
+            done = outcome.relaxation is not None
+        else:
+            steps = len(self.protocol.score_at)
+            done = outcome.score is not None and len(outcome.step_scores) == steps
+        return done and all(outcome.result(task) is not None for task in self.added)
 
     @property
     def complete(self) -> bool:
         """Whether everything that was asked for is done."""
-        if self.missing_shards:
-            return False
-        if self.oracle is None:
-            return all(outcome.relaxation is not None for outcome in self.outcomes)
-        if self.strain and any(o.score is not None and o.strain is None for o in self.outcomes):
-            return False
-        return self.precision is not None or all(
-            outcome.score is not None and len(outcome.step_scores) == len(self.protocol.score_at)
-            for outcome in self.outcomes
-        )
+        asked = (o for o in self.outcomes if self.precision is None or o.score is not None)
+        return not self.missing_shards and all(map(self.is_finished, asked))

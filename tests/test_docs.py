@@ -6,6 +6,7 @@ import shutil
 
 import pytest
 
+from optbench.tasks.registry import all_counts, all_figures, all_metrics
 from tests.support import ROOT, optbench
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -43,3 +44,9 @@ def test_links_lead_somewhere(page):
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             slugs = [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
             assert anchor in slugs, f"{name}#{anchor}"
+
+
+def test_every_metric_count_and_figure_is_documented():
+    text = " ".join(page.read_text("utf-8") for page in PAGES)
+    names = [*all_metrics(), *all_counts(), *(figure.name for figure in all_figures())]
+    assert [name for name in names if f"`{name}`" not in text] == []

@@ -53,7 +53,7 @@ def test_the_examples_run(tmp_path, monkeypatch):
 
 def test_a_folder_never_hides_the_function_of_its_name():
     script = (
-        "import optbench.report.table, optbench.doctor, optbench.export.api, optbench.accuracy\n"
+        "import optbench.report.terminal, optbench.doctor, optbench.export.api, optbench.accuracy\n"
         "from optbench import *\n"
         "print(*map(callable, (report, doctor, optbench.export, optbench.accuracy)), list('a'))"
     )

@@ -1,17 +1,20 @@
-"""The shape of the source: imports point down, and a file's name says what it holds."""
+"""The shape of the source: imports point down, and only a task's own folder knows the task."""
 
 import ast
 import configparser
-from collections import defaultdict
+import re
 
+import pytest
+
+from optbench.tasks.registry import TASKS
 from tests.support import ROOT
 
 PACKAGE = ROOT / "optbench"
 # From the top. The modules beside `conformer.py` are below all of these.
 LAYERS = [
     "__init__ __main__", "cli", "gate", "report", "finetune", "export", "build",
-    "accuracy doctor inventory ase_calculator", "runs", "store", "workers", "metrics", "datasets",
-    "descent", "relax", "engines", "chem", "levels",
+    "accuracy doctor inventory ase_calculator", "tasks", "runs", "store", "workers", "stats",
+    "datasets", "geomopt", "engines", "chem", "levels",
 ]  # fmt: skip
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names.split()}
 
@@ -44,10 +47,24 @@ def test_every_folder_is_a_layer_and_is_packaged_and_described():
         assert ".".join(parts) in config["options"]["packages"].split()
 
 
-def test_only_files_with_the_same_job_share_a_name():
-    places = defaultdict(list)
-    for path in PACKAGE.rglob("*.py"):
-        if path.parent.name != "cli":  # each is named after its command
-            places[path.stem].append(path)
-    shared = {name for name, paths in places.items() if len(paths) > 1}
-    assert shared <= {"__init__", "api", "engine", "tasks"}
+def words_of_code(path):
+    """Yield the words of a file's names and strings, but not of its docstrings or comments."""
+    tree = ast.parse(path.read_text("utf-8"))
+    prose = {id(node.value) for node in ast.walk(tree) if isinstance(node, ast.Expr)}
+    for node in ast.walk(tree):
+        if id(node) not in prose:
+            for _, value in ast.iter_fields(node):
+                if isinstance(value, str):
+                    yield from re.findall("[A-Z]?[a-z]+|[A-Z]+", value)
+
+
+@pytest.mark.parametrize("folder", ["runs", "store", "report", "gate"])
+def test_the_pipeline_store_report_and_gate_name_no_task(folder):
+    """Only their migrations may, since earlier formats had a place for each task."""
+    names = {task.name + end for task in TASKS for end in ("", "s", "ed")} | {"tfd", "dde"}
+    files = [path for path in (PACKAGE / folder).rglob("*.py") if path.stem != "migrations"]
+    named = {(p.name, word) for p in files for word in words_of_code(p) if word.lower() in names}
+    for path in (path for kind in ("html", "js") for path in (PACKAGE / folder).rglob(f"*.{kind}")):
+        words = re.findall("[a-z]+", path.read_text("utf-8").lower())
+        named |= {(path.name, word) for word in words if word in names}
+    assert files and not named

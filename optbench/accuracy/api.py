@@ -5,25 +5,26 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, Unpack
 
 from optbench.accuracy.measure import Census, Measuring, is_labelled
 from optbench.accuracy.tally import Tally
 from optbench.conformer import Conformer, Geometry
 from optbench.datasets.entry import Reading
-from optbench.datasets.options import ReadOptions
+from optbench.datasets.keywords import spell_out
+from optbench.datasets.options import ReadKeywords, ReadOptions
 from optbench.datasets.set_warnings import LEVEL_ASSUMED
 from optbench.datasets.sources import Source, find_source
 from optbench.datasets.stream import Stream, first_entry, is_published, provenance, stated_level
 from optbench.engines.base import EnergyZero, EngineSpec
-from optbench.engines.registry import traits
+from optbench.engines.registry import at_level, traits
 from optbench.engines.specs import resolve
 from optbench.errors import InputError, check_positive
 from optbench.files import Name
 from optbench.levels import Level, find_level
 from optbench.progress import Progress, say
-from optbench.runs.examining import renewal_of
-from optbench.runs.leakage import flattery, tuned_on
+from optbench.runs.leakage import leakage_warning, tuned_on
+from optbench.runs.preflight import renewal_of
 from optbench.workers.pool import Pool
 from optbench.workers.probe import fit_pool
 from optbench.workers.resources import Resources
@@ -32,24 +33,18 @@ FORMAT_VERSION = 1
 _TRIALS = 5  # starts on which a plug-in is tried for a memory of earlier ones
 
 
+@spell_out(ReadKeywords)
 def accuracy(
     calc: Name,
     data: Name,
     *,
     limit: int | None = None,
-    format: str = "json",
+    format: str = "json",  # noqa: ARG001
     device: str = "auto",
     workers: int | None = None,
     batch_atoms: int | None = None,
     timeout: float | None = None,
-    level: str | None = None,
-    energy_unit: str | None = None,
-    length_unit: str | None = None,
-    charge: int | None = None,
-    smiles_column: str | None = None,
-    encoding: str | None = None,
-    multiplicity: int | None = None,
-    skip_invalid: bool = False,
+    **keywords: Unpack[ReadKeywords],
 ) -> dict[str, Any]:
     """Return a calculator's errors against a set's labels, with the keys of docs/accuracy.md.
 
@@ -57,15 +52,15 @@ def accuracy(
 
     Args:
         calc, data, limit, device, workers, batch_atoms, timeout: As for `run`, with one calculator.
-        level, energy_unit, length_unit, charge, smiles_column, encoding: As for `run`.
-        multiplicity, skip_invalid: As for `run`.
         format: How the command prints the result. It changes nothing here.
     """
-    this_pass = Reading(ReadOptions().with_flags(locals()), say)
-    spec, resources = resolve(os.fspath(calc)), Resources.among(locals())
+    this_pass = Reading(ReadOptions().with_keywords(keywords), say)
+    spec = resolve(os.fspath(calc))
+    resources = Resources(device=device, workers=workers, batch_atoms=batch_atoms, timeout=timeout)
     check_positive(limit=limit)
     source = find_source(os.fspath(data), this_pass)
     theory, _ = provenance(source, this_pass)
+    spec = at_level(spec, theory.name)
     with_bonds = traits(spec.engine).needs_bonds or traits(spec.engine).outside_code
     stream = Stream(source, this_pass, theory, with_bonds, embed=False, distinct=False)
     census = Census.of(stream.read(limit), source.name)
@@ -86,7 +81,7 @@ def accuracy(
         Measuring(pool, progress, spec, tally, census).run(rows)
     notes = this_pass.warnings + ([why_not] if why_not else [])
     if seen:
-        notes.append(flattery(spec.name, seen))
+        notes.append(leakage_warning(spec.name, seen))
     if unlabelled := census.n - census.labelled:
         notes.append(f"{unlabelled} of {census.n} conformers have neither an energy nor forces.")
     return {

@@ -68,7 +68,7 @@ class Measuring(Stage[Conformer]):
     def run(self, conformers: Iterator[Any]) -> None:
         """Tally them all, or stop with the calculator's error if it never answers."""
         share = self._census.labelled // (2 * self.pool.backend.capacity())
-        alone = self._traits.dear_forces or self._spec.renewal == "process"
+        alone = self._traits.expensive_forces or self._spec.renewal == "process"
         size = 1 if alone else max(1, min(_CHUNK, share))
         self.source = iter(lambda: [*itertools.islice(conformers, size)], [])
         self.finish()

@@ -4,21 +4,23 @@ from __future__ import annotations
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 from optbench.build.building import build
 from optbench.conformer import Skipped
+from optbench.datasets.keywords import spell_out
 from optbench.datasets.load import read_inputs
-from optbench.datasets.options import ReadOptions
-from optbench.descent.calls import Recipe
+from optbench.datasets.options import ReadOptions, StructureKeywords
 from optbench.engines.registry import oracle_spec
 from optbench.errors import check_positive
 from optbench.files import Name
+from optbench.geomopt.evaluations import Recipe
 from optbench.levels import DEFAULT_LEVEL, find_level
 from optbench.progress import say
 from optbench.workers.resources import Resources
 
 
+@spell_out(StructureKeywords)
 def dataset_build(
     source: Name,
     output: Name,
@@ -32,13 +34,8 @@ def dataset_build(
     workers: int | None = None,
     scheduler: str | None = None,
     timeout: float | None = None,
-    length_unit: str | None = None,
-    charge: int | None = None,
-    smiles_column: str | None = None,
-    encoding: str | None = None,
-    multiplicity: int | None = None,
-    skip_invalid: bool = False,
     limit: int | None = None,
+    **keywords: Unpack[StructureKeywords],
 ) -> dict[str, Any]:
     """Relax molecules into a reference set, and return its metadata (docs/building.md). It resumes.
 
@@ -54,14 +51,14 @@ def dataset_build(
         seed: For ETKDG.
         steps: The step limit of the first two passes; the third has half.
         frequencies: Compute each reference's frequencies, the strictest test for a saddle point.
-        workers, scheduler, timeout, length_unit, charge, smiles_column, encoding: As for `run`.
-        multiplicity, skip_invalid, limit: As for `run`.
+        workers, scheduler, timeout, limit: As for `run`.
     """
-    reading = ReadOptions().with_flags(locals() | {"level": None})
+    reading = ReadOptions().with_keywords(keywords)
+    resources = Resources(device="cpu", workers=workers, scheduler=scheduler, timeout=timeout)
     check_positive(conformers=conformers, steps=steps, limit=limit)
     oracle = oracle_spec(engine or find_level(level).engines[0], level)
     recipe = Recipe(oracle, conformers, seed, steps, frequencies)
     skipped: list[Skipped] = []
     inputs = list(read_inputs(Path(source), reading, say, skipped, limit))
-    record = build(inputs, Path(output), recipe, Resources.among(locals()), skipped)
+    record = build(inputs, Path(output), recipe, resources, skipped)
     return record | {"skipped": [asdict(each) for each in skipped]}

@@ -10,22 +10,22 @@ from typing import Any
 
 import ase.db
 
-from optbench.build import sets, tasks
+from optbench.build import jobs, sets
 from optbench.build.journal import Journal, open_journal
 from optbench.build.layout import Energies, our_metadata
 from optbench.build.sets import Reference, Start
 from optbench.chem.connectivity import bonds_changed
 from optbench.conformer import Conformer, Geometry, Skipped
 from optbench.datasets.load import SmilesEntry
-from optbench.descent.calls import Call, Recipe, Verdict
 from optbench.engines.registry import traits
 from optbench.errors import InputError, MachineError
 from optbench.files import digest
+from optbench.geomopt.evaluations import Evaluation, Recipe, Termination
 from optbench.levels import find_level
 from optbench.levels.corrections import correction
 from optbench.progress import Progress, say
 from optbench.runs.oracle import oracle_info, pinned_spec
-from optbench.store.codec import pack
+from optbench.store.schema import pack
 from optbench.workers.pool import Pool
 from optbench.workers.probe import fit_pool
 from optbench.workers.resources import Resources
@@ -133,7 +133,7 @@ class _Journalled(Stage[str]):
 
 class _Embedding(_Journalled):
     def job(self, keys: Sequence[str]) -> Job:
-        return Job(tasks.embed, (keys[0], self.work.recipe), _EMBEDDING_TIMEOUT)
+        return Job(jobs.embed, (keys[0], self.work.recipe), _EMBEDDING_TIMEOUT)
 
     def take(self, keys: Sequence[str], item: list[Geometry]) -> None:
         self.journal.put_starts(keys[0], item)
@@ -145,10 +145,10 @@ class _Descending(_Journalled):
     def job(self, keys: Sequence[str]) -> Job:
         recipe = self.work.recipe
         arguments = self.starts[keys[0]].geometry, recipe, self.journal.calls(keys[0])
-        return Job(tasks.relax, arguments, traits(recipe.oracle.engine).timeout)
+        return Job(jobs.relax, arguments, traits(recipe.oracle.engine).timeout)
 
-    def take(self, keys: Sequence[str], item: Call | Verdict) -> None:
-        if isinstance(item, Verdict):
+    def take(self, keys: Sequence[str], item: Evaluation | Termination) -> None:
+        if isinstance(item, Termination):
             self.journal.put_verdict(keys[0], item)
             return
         self.journal.put_call(keys[0], item)
@@ -231,7 +231,7 @@ def _write(output: Path, starts: Sequence[Start], work: _Work, **provenance: Any
         kind = MachineError if work.unfinished else InputError
         raise kind(f"No conformer reached a reference, so {output} was not written.{reasons}")
 
-    def calls(start: Start) -> list[Call]:
+    def calls(start: Start) -> list[Evaluation]:
         return journal.calls(journal.key(start.geometry), verdicts[start].calls)
 
     def references() -> Iterator[Reference]:

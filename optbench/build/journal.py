@@ -7,15 +7,15 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from optbench.conformer import Geometry
-from optbench.descent.calls import Call, Recipe, Verdict
 from optbench.errors import InputError
 from optbench.files import digest
+from optbench.geomopt.evaluations import Evaluation, Recipe, Termination
 from optbench.log import Log
 from optbench.progress import say
 from optbench.records import OracleInfo
-from optbench.store.codec import call_body, call_from, geometry_body, geometry_from, pack
 from optbench.store.corrected_levels import revision_marks
 from optbench.store.lock import LOCK_NAME
+from optbench.store.schema import decode, encode, pack
 from optbench.store.sqlite import STORE_NAME, Store, writing
 
 # Without and with frequencies. optbench 0.4 and earlier, which could stop on a saddle point, used
@@ -61,33 +61,33 @@ class Journal:
     def starts(self, smiles: str) -> list[Geometry] | None:
         """Return the starts that were embedded for a SMILES, or None."""
         bodies = self._store.read("starts", self._embedding, smiles).get(smiles)
-        return None if bodies is None else list(map(geometry_from, bodies))
+        return None if bodies is None else decode(list[Geometry], bodies)
 
     def put_starts(self, smiles: str, starts: list[Geometry]) -> None:
         """Store the starts of a SMILES."""
-        self._store.put("starts", self._embedding, smiles, list(map(geometry_body, starts)))
+        self._store.put("starts", self._embedding, smiles, encode(starts))
 
-    def calls(self, key: str, count: int | None = None) -> list[Call]:
+    def calls(self, key: str, count: int | None = None) -> list[Evaluation]:
         """Return the first `count` calls of a relaxation, or all."""
         if count is None:
             count = self._store.read("call count", "", key).get(key, 0)
         bodies = self._store.read("call", key)
-        return [call_from(bodies[str(index)]) for index in range(count)]
+        return [decode(Evaluation, bodies[str(index)]) for index in range(count)]
 
-    def put_call(self, key: str, call: Call) -> None:
+    def put_call(self, key: str, call: Evaluation) -> None:
         """Store a call. It displaces any from its index on, as when a cluster reruns a job."""
         if call.index < self._store.read("call count", "", key).get(key, 0):
             for name in _VERDICTS:  # they rest on the displaced calls
                 self._store.remove("verdict", key, name)
-        self._store.put("call", key, str(call.index), call_body(call))
+        self._store.put("call", key, str(call.index), encode(call) | {"log": ""})
         self._store.put("call count", "", key, call.index + 1)
 
-    def verdict(self, key: str) -> Verdict | None:
+    def verdict(self, key: str) -> Termination | None:
         """Return how a relaxation ended, or None if it has not."""
         body = self._store.read("verdict", key, self._verdict).get(self._verdict)
-        return None if body is None else Verdict(**body)
+        return None if body is None else Termination(**body)
 
-    def put_verdict(self, key: str, verdict: Verdict) -> None:
+    def put_verdict(self, key: str, verdict: Termination) -> None:
         """Store the end of a relaxation."""
         self._store.put("verdict", key, self._verdict, vars(verdict))
 

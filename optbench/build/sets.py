@@ -14,8 +14,8 @@ from ase import Atoms
 
 from optbench.build.layout import Energies, new_database, own_keys
 from optbench.conformer import Conformer, Geometry, KeyValue
-from optbench.descent.calls import PASSES, Call, Verdict
-from optbench.descent.vibrations import SADDLE_WAVENUMBER
+from optbench.geomopt.evaluations import PASSES, Evaluation, Termination
+from optbench.geomopt.vibrations import SADDLE_WAVENUMBER
 
 # An input that is itself a set has these, and they would describe the old references.
 _OUR_KEYS = {
@@ -39,12 +39,12 @@ class Reference:
     """A start and the path to its minimum."""
 
     start: Start
-    frames: Sequence[Call]
-    verdict: Verdict
+    frames: Sequence[Evaluation]
+    verdict: Termination
     bonds_changed: bool
 
 
-def is_saddle_point(verdict: Verdict) -> bool | None:
+def is_saddle_point(verdict: Termination) -> bool | None:
     """Return whether a reference is a saddle point, or None if no frequencies rule that out."""
     if verdict.still_saddle:
         return True

@@ -37,6 +37,12 @@ class Commands(click.Group):
         command: click.Command = importlib.import_module(f"optbench.cli.{cmd_name}").command
         return command
 
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """List each command with its whole first sentence, where click would cut a long one."""
+        commands = ((name, self.get_command(ctx, name)) for name in COMMANDS)
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, c.get_short_help_str(200)) for name, c in commands if c])
+
     def resolve_command(
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
@@ -67,10 +73,15 @@ class Commands(click.Group):
             ctx.exit(EXIT_INCOMPLETE)
 
 
-@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=Commands,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog="Example: optbench run --calc mmff --calc xtb",
+)
 @click.version_option(VERSION, prog_name="optbench")
 def main() -> None:
     """Relax molecules with any calculator, and score the result with DFT.
 
-    Exit codes: 0 done, 1 the gate failed, 2 bad input or set-up, 3 incomplete.
+    The exit code is 0 when all is done, 1 if a check failed, 2 for bad input or set-up, and 3 if
+    the work is incomplete.
     """

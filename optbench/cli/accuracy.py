@@ -8,28 +8,36 @@ from typing import Any
 import click
 
 import optbench
-from optbench.cli import EXIT_INCOMPLETE, flags
-from optbench.cli.read_flags import read_flags
+from optbench.cli import EXIT_INCOMPLETE, flags, help_pages
 from optbench.units import HARTREE, KCAL_PER_MOL
 
 
-@click.command()
-@click.option(
-    "--calc",
-    required=True,
-    metavar="SPEC",
-    help="A name from `optbench list`, a checkpoint, a card, or module:factory.",
+@help_pages.command("accuracy", "accuracy --calc model.ckpt --data labelled.db --format json")
+@help_pages.subject(
+    "What to measure",
+    click.option(
+        "--calc",
+        required=True,
+        metavar="SPEC",
+        help="Test this calculator: a name from `optbench list`, a checkpoint, a TOML card, or "
+        "module:factory.",
+    ),
+    click.option(
+        "--data",
+        required=True,
+        metavar="SET",
+        help="Compare with the energies and forces in this set, given by its name or its file.",
+    ),
+    flags.limit,
+    flags.table_or_json,
 )
-@click.option("--data", required=True, metavar="SET", help="A name or a file, with its labels.")
-@flags.limit
-@click.option("--format", type=click.Choice(["table", "json"], False), default="table")
-@flags.device
-@flags.workers
-@flags.batch_atoms
-@flags.timeout
-@read_flags()
+@help_pages.subject("How to read the set", *flags.reading())
+@help_pages.subject("Where to work", flags.device, flags.workers, flags.batch_atoms, flags.timeout)
 def command(**given: Any) -> None:
-    """Measure a calculator's energy and force errors against a set's labels, with no DFT."""
+    """Measure a calculator's errors in energies and forces.
+
+    It compares them with the labels that a set stores, and so needs no DFT.
+    """
     result = optbench.accuracy(**given)
     if given["format"] == "json":
         click.echo(json.dumps(result, indent=2))
@@ -40,8 +48,8 @@ def command(**given: Any) -> None:
 
 
 def _print_table(result: dict[str, Any]) -> None:
-    from optbench.report.columns import Cell, Sheet
-    from optbench.report.table import Terminal
+    from optbench.report.terminal import Terminal
+    from optbench.tables import Cell, Table
 
     units = {
         "Hartree": (1, ".2e"),
@@ -57,7 +65,7 @@ def _print_table(result: dict[str, Any]) -> None:
         rows.append([*map(Cell, [label, *figures, f"{result[f'n_{name}']:,}"])])
     title = "{calculator} on {data} ({level}), {n:,} conformers".format(**result)
     terminal = Terminal()
-    terminal.sheet(Sheet(title, [(name, "") for name in ("MAE", *units, "conformers")], rows))
+    terminal.table(Table(title, [(name, "") for name in ("MAE", *units, "conformers")], rows))
     for note in result["notes"]:
         terminal.line(note)
     if skipped := result["skipped"]:

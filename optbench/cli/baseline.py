@@ -7,20 +7,24 @@ from pathlib import Path
 import click
 
 import optbench
-from optbench.cli import flags
+from optbench.cli import flags, help_pages
 
 
-@click.command("baseline")
+@help_pages.command("baseline", "baseline runs --calc model --output baseline.json")
 @flags.folders
-@flags.output("The baseline to write, as JSON.")
-@click.option("--calc", metavar="NAME", help="Which run, if there are several: a name or an id.")
+@flags.output("Write the baseline to this JSON file.")
+@click.option(
+    "--calc",
+    metavar="NAME",
+    help="If there are several runs, take the one with this calculator's name or this id.",
+)
 def command(folders: tuple[str, ...], output: Path, calc: str | None) -> None:
-    """Write a scored run, or one on minima, to one file, for `optbench check`.
+    """Save a finished run as a baseline for `optbench check`.
 
     DIR is the --out folder of a run, by default `runs`.
     """
     from optbench.escaping import plain
-    from optbench.report.summary import counted
+    from optbench.wording import counted
 
     run = optbench.baseline(*folders, output=output, calc=calc)
     noun = "scored conformer" if run.oracle else "conformer"

@@ -8,8 +8,7 @@ from typing import Any
 import click
 
 import optbench
-from optbench.cli import EXIT_INCOMPLETE, flags
-from optbench.cli.read_flags import read_flags
+from optbench.cli import EXIT_INCOMPLETE, flags, help_pages
 from optbench.levels import DEFAULT_LEVEL, ORACLES
 
 _FINDINGS = {
@@ -22,45 +21,58 @@ _FINDINGS = {
 }
 
 
-@click.group("dataset")
+@click.group("dataset", epilog="Example: optbench dataset build molecules.smi --output mine.db")
 def command() -> None:
     """Build reference sets from your own molecules."""
 
 
-@command.command()
+@help_pages.command("build", "dataset build molecules.smi --output mine.db --conformers 3")
 @click.argument("source", metavar="INPUT")
-@flags.output("The set, an ASE database ending in .db.")
-@click.option(
-    "--level",
-    default=DEFAULT_LEVEL,
-    show_default=True,
-    metavar="LEVEL",
-    help="FUNCTIONAL[-DISPERSION]/BASIS, or gfn2-xtb.",
+@help_pages.subject(
+    "What to build",
+    flags.output("Write the set to this ASE database, whose name ends in .db."),
+    click.option(
+        "--level",
+        default=DEFAULT_LEVEL,
+        show_default=True,
+        metavar="LEVEL",
+        help="Compute this level of theory, written as FUNCTIONAL[-DISPERSION]/BASIS or gfn2-xtb.",
+    ),
+    click.option(
+        "--engine",
+        type=click.Choice(ORACLES, False),
+        help="Compute it with this program. The default is pyscf, or xtb for gfn2-xtb.",
+    ),
+    flags.count("--conformers", "Embed at most this many starts for each SMILES.", 10),
+    click.option(
+        "--seed",
+        default=0,
+        show_default=True,
+        metavar="N",
+        help="Seed RDKit's ETKDG embedding with this number.",
+    ),
+    flags.count(
+        "--steps",
+        "Allow this many steps in each of the first two passes, and half in the third.",
+        100,
+    ),
+    click.option(
+        "--frequencies",
+        is_flag=True,
+        help="Compute each reference's frequencies, the strictest test for a saddle point.",
+    ),
+    flags.count("--limit", "Take only the first N records of the input."),
 )
-@click.option(
-    "--engine", type=click.Choice(ORACLES, False), help="[default: pyscf, or xtb for gfn2-xtb]"
-)
-@flags.count("--conformers", "Most starts for each SMILES.", 10)
-@click.option("--seed", default=0, show_default=True, metavar="N", help="For ETKDG.")
-@flags.count("--steps", "Step limit of the first two passes; the third has half.", 100)
-@click.option(
-    "--frequencies",
-    is_flag=True,
-    help="Compute each reference's frequencies, which are the strictest test for a saddle point.",
-)
-@flags.count("--limit", "Take only the first N records.")
-@flags.workers
-@flags.scheduler
-@flags.timeout
-@read_flags("level", "energy_unit")
+@help_pages.subject("How to read the input", *flags.reading("level", "energy_unit"))
+@help_pages.subject("Where to work", flags.workers, flags.scheduler, flags.timeout)
 def build(output: Path, **given: Any) -> None:
-    """Relax molecules at a level of theory, and write them as a set for `run --data`.
+    """Relax molecules with DFT, and write them as a reference set.
 
     INPUT is a file of SMILES or of 3D structures, or a folder of such files. The same command
     resumes an unfinished build.
     """
     from optbench.escaping import plain
-    from optbench.report.summary import counted
+    from optbench.wording import counted
 
     record = optbench.dataset_build(output=output, **given)
     count = counted(record["n"], "conformer")
@@ -76,3 +88,6 @@ def build(output: Path, **given: Any) -> None:
             click.echo(plain("  {place}: {reason}".format(**each)))
     if record["unfinished"]:
         raise click.exceptions.Exit(EXIT_INCOMPLETE)
+
+
+command.add_command(build)

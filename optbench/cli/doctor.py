@@ -5,10 +5,11 @@ from __future__ import annotations
 import click
 
 import optbench
+from optbench.cli import help_pages
 
 
-@click.command()
-@click.option("--calc", metavar="SPEC", help="Check this calculator's forces instead.")
+@help_pages.command("doctor", "doctor", "doctor --calc mine.py:make")
+@click.option("--calc", metavar="SPEC", help="Test this calculator's forces instead.")
 def command(calc: str | None) -> None:
     """Try each engine, and say how to get those that are missing."""
     from optbench import machine

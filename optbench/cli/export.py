@@ -8,36 +8,57 @@ from typing import Any
 import click
 
 import optbench
-from optbench.cli import flags
+from optbench.cli import flags, help_pages
 
 
-@click.command("export")
+@help_pages.command(
+    "export",
+    "export runs --output ends.sdf --only terminal",
+    "export runs --output train.db --dft-forces",
+)
 @flags.folder
-@flags.output("Ends in .sdf, .xyz, .extxyz, .db or .traj.")
-@click.option(
-    "--run",
-    multiple=True,
-    metavar="NAME",
-    help="A calculator's name or a run's id. May be repeated.  [default: all]",
+@help_pages.subject(
+    "What to export",
+    flags.output("Write to this file, whose name ends in .sdf, .xyz, .extxyz, .db or .traj."),
+    click.option(
+        "--run",
+        multiple=True,
+        metavar="NAME",
+        help="Export only the run with this calculator's name or this id. It may be repeated.",
+    ),
+    click.option(
+        "--conformer",
+        multiple=True,
+        metavar="ID",
+        help="Export only the conformer with this id. It may be repeated.",
+    ),
+    click.option(
+        "--only",
+        multiple=True,
+        type=click.Choice(["start", "terminal", "reference"], case_sensitive=False),
+        help="Export only this geometry of each conformer. It may be repeated.",
+    ),
+    click.option(
+        "--paths",
+        is_flag=True,
+        help="Write every step instead. The run must have had --keep-trajectories.",
+    ),
+    click.option(
+        "--dft-forces",
+        is_flag=True,
+        help="Write the terminal geometries with DFT forces instead, as ∇²DFT's training data.",
+    ),
 )
-@click.option("--conformer", multiple=True, metavar="ID", help="May be repeated.")
-@click.option(
-    "--only",
-    multiple=True,
-    type=click.Choice(["start", "terminal", "reference"], case_sensitive=False),
-    help="May be repeated.  [default: all three]",
+@help_pages.subject(
+    "For --dft-forces",
+    flags.oracle(
+        "Compute the forces with this program. The default is the one that scored the run."
+    ),
+    flags.workers,
+    flags.scheduler,
+    flags.timeout,
+    flags.no_cache,
 )
-@click.option("--paths", is_flag=True, help="Write every step; needs `run --keep-trajectories`.")
-@click.option(
-    "--dft-forces",
-    is_flag=True,
-    help="Write the terminals with the oracle's forces, in ∇²DFT's training layout.",
-)
-@flags.oracle("For --dft-forces.  [default: what scored the run]")
-@flags.workers
-@flags.scheduler
-@flags.timeout
-@flags.no_cache
 def command(output: Path, **given: Any) -> None:
     """Write the geometries of stored runs, with their scores.
 

@@ -5,9 +5,10 @@ from __future__ import annotations
 import click
 
 import optbench
+from optbench.cli import help_pages
 
 
-@click.command()
+@help_pages.command("list", "list")
 def command() -> None:
     """Show the calculators and sets, and which are ready to use."""
     from optbench.report.listing import print_listing
@@ -15,6 +16,6 @@ def command() -> None:
     found = optbench.list()
     for flag, rows in found.items():
         print_listing((f"--{flag}", "state", ""), rows)
-    click.echo("download: fetched on first use, or now with `optbench fetch NAME`.")
+    click.echo("A download is fetched on first use, or now with `optbench fetch NAME`.")
     if any(state == "missing" for _, state, _ in found["calc"]):
-        click.echo("missing: `optbench doctor` says how to install it.")
+        click.echo("For one that is missing, `optbench doctor` says how to install it.")

@@ -9,42 +9,43 @@ from typing import Any
 import click
 
 import optbench
-from optbench.cli import EXIT_INCOMPLETE, flags
+from optbench.cli import EXIT_INCOMPLETE, flags, help_pages
 from optbench.report.formats import FORMATS
 
 
-@click.command("report")
+@help_pages.command("report", "report runs --output report.html")
 @flags.folders
 @click.option(
     "--format",
     type=click.Choice(list(FORMATS), case_sensitive=False),
-    help="[default: as the suffix of --output suggests, else table]",
+    help="Write this format. The default follows the suffix of --output, or is table.",
 )
-@flags.output("Write here, not to standard output.", required=False)
-@click.option("--published", is_flag=True, help="Add the rows of the paper.")
-@click.option("--by", metavar="KEY", help="Break results down by a key of the set.")
+@flags.output("Write to this file, and not to standard output.", required=False)
+@click.option("--published", is_flag=True, help="Add the rows that the ∇²DFT paper published.")
+@click.option("--by", metavar="KEY", help="Break the results down by this key of the set.")
 @click.option(
     "--plots",
     type=click.Path(file_okay=False, path_type=Path),
     metavar="DIR",
-    help="Also write each plot to a file here.",
+    help="Also write each plot to a file in this folder.",
 )
 @click.option(
     "--plot-format",
     type=click.Choice(["svg", "pdf"], case_sensitive=False),
     default="svg",
     show_default=True,
+    help="Write those files in this format.",
 )
 def command(folders: tuple[str, ...], format: str | None, output: Path | None, **more: Any) -> None:
     """Show the metrics of stored runs.
 
-    DIR is the --out folder of a run, by default `runs`. Exits 3, after printing, if a run is
-    incomplete.
+    DIR is the --out folder of a run, by default `runs`. If a run is incomplete, it prints the
+    report and exits with 3.
     """
     from optbench.report.api import draw, publish
+    from optbench.report.grouping import summarize
     from optbench.report.output import write_text
-    from optbench.report.summary import summarize
-    from optbench.report.table import print_report
+    from optbench.report.terminal import print_report
 
     report = summarize(optbench.load_runs(*folders), by=more["by"], published=more["published"])
     if output is not None:
@@ -54,5 +55,5 @@ def command(folders: tuple[str, ...], format: str | None, output: Path | None, *
     else:
         write_text(publish(report, format, None), None)
     draw(report, more["plots"], more["plot_format"])
-    if not all(entry.run.complete for entry in report.entries):
+    if not all(summary.run.complete for summary in report.runs):
         sys.exit(EXIT_INCOMPLETE)

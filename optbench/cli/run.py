@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import optbench
-from optbench.cli import EXIT_INCOMPLETE, flags
-from optbench.cli.read_flags import read_flags
+from optbench.cli import EXIT_INCOMPLETE, flags, help_pages
 
 if TYPE_CHECKING:
     from optbench.records import Run
@@ -21,64 +20,114 @@ def _step_list(ctx: click.Context, param: click.Parameter, text: str | None) -> 
         raise click.BadParameter("give step numbers such as 10,30,100.") from None
 
 
-@click.command()
-@click.option(
-    "--calc",
-    multiple=True,
-    required=True,
-    metavar="SPEC",
-    help="A name from `optbench list`, a checkpoint, a card, or module:factory. May be repeated.",
+@help_pages.command(
+    "run",
+    "run --calc model.ckpt --calc xtb --data drugs",
+    "run --calc aimnet2 --data molecules.smi --strain estimate",
+    "run --calc xtb --data minima.json --task minima --oracle none",
 )
-@click.option("--data", default="demo", show_default=True, metavar="SET", help="A name or a file.")
-@click.option("--trajectories", metavar="FILE", help="The set's DFT paths, which give s_opt.")
-@flags.oracle(
-    "What scores the geometries; none only relaxes.  [default: what made the set]", or_none=True
+@help_pages.subject(
+    "What to run",
+    click.option(
+        "--calc",
+        multiple=True,
+        required=True,
+        metavar="SPEC",
+        help="Benchmark this calculator: a name from `optbench list`, a checkpoint, a TOML card, "
+        "or module:factory. It may be repeated.",
+    ),
+    click.option(
+        "--data",
+        default="demo",
+        show_default=True,
+        metavar="SET",
+        help="Use this set of molecules: a name from `optbench list`, a file or a folder.",
+    ),
+    click.option(
+        "--trajectories",
+        metavar="FILE",
+        help="Take the reference geometries from the last frames of these DFT trajectories.",
+    ),
+    flags.limit,
+    click.option(
+        "--out",
+        default="runs",
+        show_default=True,
+        metavar="DIR",
+        help="Store the results in this folder.",
+    ),
 )
-@flags.strain
-@click.option(
-    "--minima", is_flag=True, help="The set holds DFT minima: measure the drift from them."
+@help_pages.subject(
+    "What to measure",
+    click.option(
+        "--task",
+        metavar="NAME",
+        help="Choose relaxation, which relaxes strained starts, or minima, which measures the "
+        "drift from DFT minima. The default is the task on the set's card, or else relaxation.",
+    ),
+    click.option("--minima", is_flag=True, help="This is short for --task minima."),
+    flags.strain,
+    flags.oracle(
+        "Score the geometries with this program, or only relax them with none. The default is the "
+        "program that made the set.",
+        or_none=True,
+    ),
+    click.option(
+        "--score-at",
+        metavar="N,N,...",
+        callback=_step_list,
+        help="Score the geometries at these steps too.",
+    ),
+    click.option(
+        "--precision",
+        type=flags.Positive(),
+        metavar="POINTS",
+        help="Stop once pct_success is known to within this many points.",
+    ),
+    click.option(
+        "--keep-trajectories", is_flag=True, help="Store every step, for `optbench export --paths`."
+    ),
 )
-@click.option("--out", default="runs", show_default=True, metavar="DIR", help="Where results go.")
-@flags.limit
-@click.option(
-    "--optimizer",
-    default="LBFGS",
-    show_default=True,
-    metavar="NAME",
-    help="LBFGS, LBFGSLineSearch, BFGS, FIRE, Sella, or module:Class.",
+@help_pages.subject(
+    "The optimizer",
+    click.option(
+        "--optimizer",
+        default="LBFGS",
+        show_default=True,
+        metavar="NAME",
+        help="Relax with LBFGS, LBFGSLineSearch, BFGS, FIRE, Sella, or your own module:Class.",
+    ),
+    flags.optimizer_options,
+    flags.count("--steps", "Stop a relaxation after this many steps.", 500, least=0),
+    click.option(
+        "--fmax",
+        type=float,
+        metavar="EV_PER_A",
+        help="Stop a relaxation once every force is below this, in eV/Å. The default is 2.72e-4.",
+    ),
 )
-@flags.optimizer_options
-@flags.count("--steps", "Step limit.", 500, least=0)
-@click.option(
-    "--fmax", type=float, metavar="EV_PER_A", help="Converged below this force.  [default: 2.72e-4]"
+@help_pages.subject("How to read the set", *flags.reading())
+@help_pages.subject(
+    "Where to work",
+    flags.device,
+    flags.workers,
+    flags.batch_atoms,
+    flags.scheduler,
+    flags.shard,
+    flags.timeout,
+    flags.no_cache,
 )
-@click.option("--score-at", metavar="N,N,...", callback=_step_list, help="Score these steps too.")
-@click.option("--keep-trajectories", is_flag=True, help="Store every step, for `optbench export`.")
-@click.option(
-    "--precision",
-    type=flags.Positive(),
-    metavar="POINTS",
-    help="Stop once pct_success is known to ± this.",
-)
-@flags.shard
-@flags.device
-@flags.workers
-@flags.scheduler
-@flags.batch_atoms
-@flags.timeout
-@flags.no_cache
-@read_flags()
 def command(**arguments: Any) -> None:
-    """Relax a set with each calculator, score the results, and print the table.
+    """Relax a set with each calculator, and score the results with DFT.
 
-    The same command resumes an unfinished run.
+    It prints the report. The same command resumes an unfinished run.
     """
     finish(optbench.run(**{name: value for name, value in arguments.items() if value is not None}))
 
 
 def finish(runs: list[Run]) -> None:
     """Print the table, and exit with 3 if any run is incomplete."""
-    from optbench.report.table import print_table
+    from optbench.report.terminal import print_table
 
     print_table(runs)
     if not all(run.complete for run in runs):

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from typing import Any
 
-import click
-
 import optbench
-from optbench.cli import flags
+from optbench.cli import flags, help_pages
 from optbench.cli.run import finish
 
 
-@click.command()
+@help_pages.command("score", "score runs --strain estimate")
 @flags.folder
-@flags.oracle("[default: the run's own, or what made the set]")
+@flags.oracle(
+    "Score with this program. The default is the run's own, or else the one that made the set."
+)
 @flags.strain
 @flags.shard
 @flags.workers
@@ -21,5 +21,8 @@ from optbench.cli.run import finish
 @flags.timeout
 @flags.no_cache
 def command(**given: Any) -> None:
-    """Score the relaxations in a folder, without their calculators."""
+    """Score stored relaxations, without their calculators or sets.
+
+    DIR is the --out folder of a run, by default `runs`.
+    """
     finish(optbench.score(**given))

@@ -14,7 +14,7 @@ from optbench.datasets.entry import Header, Reading, SmilesEntry
 from optbench.datasets.minima import as_minima, warn_of_limit
 from optbench.datasets.options import IGNORE, ReadOptions
 from optbench.datasets.set_warnings import LEVEL_ASSUMED, RELATIVE_ENERGIES, listed
-from optbench.datasets.sources import Source, content_hash, find_source
+from optbench.datasets.sources import Source, content_hash, find_source, task_on_card
 from optbench.datasets.stream import Stream, first_entry, is_published, provenance, stated_level
 from optbench.datasets.trajectories import with_references
 from optbench.errors import InputError
@@ -33,16 +33,20 @@ def load_set(
     trajectories: Path | None = None,
     limit: int | None = None,
     options: ReadOptions = _AS_THE_FILE_SAYS,
-    minima: bool = False,
+    minima: bool | None = None,
     with_paths: bool = True,
 ) -> ConformerSet:
-    """Read and check the first conformers of a bundled set, a card, a file or a folder."""
+    """Read and check the first conformers of a bundled set, a card, a file or a folder.
+
+    With `minima`, each geometry is its own reference. None leaves that to the set's card.
+    """
+    minima = task_on_card(text) == "minima" if minima is None else minima
     reading = Reading(options)
     source = find_source(text, reading)
     first = first_entry(source, reading)
     level, engine = provenance(source, reading, first)
     _check_length(source, first.header, limit)
-    minima = _holds_minima(source, first.header, reading, minima, trajectories)
+    _check_minima(source, first.header, reading, minima, trajectories)
     stated = stated_level(source, first.header)
     own = stated or (DEFAULT_LEVEL if is_published(first) else None)
     reading.geometries_only = options.energy_unit == IGNORE and own not in (None, level.name)
@@ -153,12 +157,10 @@ def _check_only_starts(
     """Refuse to take the minima or references of a set's own level for those of another."""
     fix = f"or make references at {level.name} with `optbench dataset build`."
     if minima:
-        on_card = source.card and source.card.get("minima", bool)
-        how = f"give its file, {source.path}, as --data without" if on_card else "drop"
         raise InputError(
             f"{source.name} is at {own}, and a minimum there is none at {level.name}, even with "
-            f"--energy-unit ignore. Drop --level, or {how} --minima to score its geometries as "
-            f"starts with --strain estimate, {fix}"
+            f"--energy-unit ignore. Drop --level, or score its geometries as starts with --task "
+            f"relaxation --strain estimate, {fix}"
         )
     if trajectories:
         raise InputError(
@@ -203,18 +205,18 @@ def _check_length(source: Source, header: Header, limit: int | None) -> None:
         )
 
 
-def _holds_minima(
-    source: Source, header: Header, reading: Reading, asked: bool, trajectories: Path | None
-) -> bool:
-    """Return whether the set is to be read as minima, having checked that it can be."""
-    if not (asked or (source.card and source.card.get("minima", bool))):
+def _check_minima(
+    source: Source, header: Header, reading: Reading, minima: bool, trajectories: Path | None
+) -> None:
+    """Refuse to read as minima a set that cannot hold any, and note one that is not read so."""
+    if not minima:
         if header.minima:
             reading.note(
                 "minima",
                 f"Files like {source.name} hold minima, from which no energy can be gained. Add "
                 "--minima, to measure how far a calculator drifts from them.",
             )
-        return False
+        return
     if trajectories:
         raise InputError("A set of minima is its own reference. Drop --trajectories or --minima.")
     if source.has_smiles_lists or header.minima is False:
@@ -222,7 +224,6 @@ def _holds_minima(
             f"{source.name} holds no minima, but SMILES or conformers that were never relaxed. "
             "Drop --minima, or make minima with `optbench dataset build`."
         )
-    return True
 
 
 def _sha256(source: Source, trajectories: Path | None, options: ReadOptions) -> str:

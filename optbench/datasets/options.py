@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 import io
 import numbers
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypedDict
 
 from optbench.errors import InputError, check_positive
 from optbench.levels import find_level
@@ -28,22 +28,71 @@ def unit_name(text: object) -> str:
     return _SPELLINGS.get(name, name)
 
 
+def _option(text: str, metavar: str | None, default: Any = None) -> Any:
+    """Return a field whose help serves the command's flag and the function's keyword alike."""
+    return dataclasses.field(default=default, metadata={"help": text, "metavar": metavar})
+
+
+class StructureKeywords(TypedDict, total=False):
+    """The fields of `ReadOptions` that say how to read a file's molecules, as keywords."""
+
+    length_unit: str | None
+    charge: int | None
+    smiles_column: str | None
+    encoding: str | None
+    multiplicity: int | None
+    skip_invalid: bool
+
+
+class LabelKeywords(StructureKeywords, total=False):
+    """Those keywords, and the unit of the file's energies."""
+
+    energy_unit: str | None
+
+
+class ReadKeywords(LabelKeywords, total=False):
+    """Every field of `ReadOptions`, as keywords."""
+
+    level: str | None
+
+
 @dataclass(frozen=True)
 class ReadOptions:
-    """The keywords of `run` that have the same names. None leaves the matter to the file."""
+    """The keywords of `run` that say how to read a set. None leaves the matter to the file.
 
-    energy_unit: str | None = None
-    length_unit: str | None = None
-    level: str | None = None
-    charge: int | None = None  # of records that state none
-    smiles_column: str | None = None
-    encoding: str | None = None
-    multiplicity: int | None = None  # of records that state none
-    skip_invalid: bool = False
+    A new field, with its line in one of the classes above, becomes a flag and a keyword of every
+    command that reads molecules.
+    """
 
-    def with_flags(self, flags: Mapping[str, Any]) -> ReadOptions:
-        """Return these options, with any among a command's flags over them."""
-        given = {k: v for k in vars(self) if (v := flags.get(k)) is not None and v is not False}
+    energy_unit: str | None = _option(
+        "Read the file's energies as hartree, ev, kcal/mol or kj/mol, or skip them with ignore.",
+        "UNIT",
+    )
+    length_unit: str | None = _option("Read the file's coordinates as angstrom or bohr.", "UNIT")
+    level: str | None = _option(
+        "Name the level of theory, for a file that states none. The default is wb97x-d/def2-svp.",
+        "LEVEL",
+    )
+    charge: int | None = _option(
+        "Give the total charge, for molecules whose file gives none. The default is 0.", "N"
+    )
+    smiles_column: str | None = _option("Read a table's SMILES from this column.", "NAME")
+    encoding: str | None = _option(
+        "Read a text file that is not Unicode in this encoding, such as cp1251.", "NAME"
+    )
+    multiplicity: int | None = _option(
+        "Give the spin multiplicity 2S + 1, for molecules whose file gives none. The default is 1.",
+        "N",
+    )
+    skip_invalid: bool = _option(
+        "Leave out the records that cannot be read, and list them.", None, default=False
+    )
+
+    def with_keywords(self, keywords: StructureKeywords) -> ReadOptions:
+        """Return these options, with those keywords over them that were given."""
+        given: dict[str, Any] = {
+            k: v for k, v in keywords.items() if v is not None and v is not False
+        }
         return replace(self, **given)
 
     def __post_init__(self) -> None:

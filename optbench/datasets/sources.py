@@ -39,7 +39,7 @@ _KINDS = (
 _CARD_KEYS = {
     "version", "name", "description", "level", "engine", "licence", "citation", "command", "file",
     "url", "checksum", "trajectories_file", "trajectories_url", "trajectories_checksum", "minima",
-    "saddle_points",
+    "saddle_points", "task",
 }  # fmt: skip
 
 
@@ -77,15 +77,13 @@ class Source:
 
 def find_source(text: str, reading: Reading) -> Source:
     """Return the set that `--data` names, downloading it if need be."""
-    card, path = named_card("trajectories", text), Path(os.path.expanduser(text))  # noqa: PTH111
+    card, path = _card_of(text), Path(os.path.expanduser(text))  # noqa: PTH111
     if card is None and not (text and os.path.exists(path)):  # noqa: PTH110 (it never raises)
         close = difflib.get_close_matches(text.lower(), bundled_cards("trajectories"), 1)
         raise InputError(
             f"There is no file, folder or set called {text!r}. "
             + (f"Did you mean {close[0]}?" if close else "`optbench list` shows the sets.")
         )
-    if card is None and path.suffix.lower() == ".toml":
-        card = read_card(path)
     if card is None:
         return Source(stem(path.absolute()), path, _files(path, reading))
     if unknown := sorted(card.table.keys() - _CARD_KEYS):
@@ -96,6 +94,27 @@ def find_source(text: str, reading: Reading) -> Source:
     if (file := _part(card, "")) is None:
         raise InputError(f"{card.path} names no data. Give it `file`, or `url` and `checksum`.")
     return Source(card.name, file, _files(file, reading), card)
+
+
+def task_on_card(text: str) -> str | None:
+    """Return the task that the card of `--data` names, if any. `minima = true` is a short form."""
+    if (card := _card_of(text)) is None:
+        return None
+    task: str | None = card.get("task", str)
+    if not card.get("minima", bool):
+        return task
+    if task not in (None, "minima"):
+        raise InputError(f"{card.path}: `minima = true` and `task = {task!r}` disagree. Drop one.")
+    return "minima"
+
+
+def _card_of(text: str) -> Card | None:
+    """Return the bundled card of this name, or the card at this path, if it is either."""
+    path = Path(os.path.expanduser(text))  # noqa: PTH111
+    if card := named_card("trajectories", text):
+        return card
+    is_card = path.suffix.lower() == ".toml" and os.path.exists(path)  # noqa: PTH110
+    return read_card(path) if is_card else None
 
 
 def _part(card: Card, part: str) -> Path | None:

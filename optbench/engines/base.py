@@ -89,7 +89,7 @@ class Traits:
     slow_to_load: bool = False  # it holds weights, and takes no heed of its share of memory
     needs_bonds: bool = False
     outside_code: bool = False  # it may read bonds, raise anything, and change unseen
-    dear_forces: bool = False  # they cost much more than an energy
+    expensive_forces: bool = False  # they cost much more than an energy
     worth_caching: bool = False
     trainable: bool = False  # by `finetune`
     # Of an engine that computes a level of theory:
@@ -152,7 +152,7 @@ class SerialEngine(Engine):
         return [self.compute_one(geometry, forces) for geometry in geometries]
 
 
-def wreckage(geometry: Geometry, closest: float) -> str | None:
+def geometry_problem(geometry: Geometry, closest: float) -> str | None:
     """Say what is wrong with positions that are not finite, or have atoms within `closest` Å."""
     positions = geometry.positions
     if not np.isfinite(positions).all():

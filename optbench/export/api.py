@@ -6,11 +6,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from optbench.errors import InputError
+from optbench.escaping import plain
 from optbench.export.geometries import ROLES, choose, export_geometries, export_paths
 from optbench.export.training import export_training
 from optbench.export.writers import check_target
 from optbench.files import Name, several
-from optbench.store.stored_runs import load_runs
+from optbench.progress import say
+from optbench.tasks.stored import load_runs, summary_of
 from optbench.workers.resources import Resources
 
 
@@ -46,9 +48,21 @@ def export(
     if bool(only) + paths + dft_forces > 1 or not set(several(only)) <= set(ROLES):
         raise InputError(f"Give only one of --only ({', '.join(ROLES)}), --paths and --dft-forces.")
     check_target(output := Path(output))
-    runs = choose(load_runs(folder), several(run), several(conformer))
+    stored = load_runs(folder)
+    runs = choose(stored, several(run), several(conformer))
+    chosen = {each.id for each in runs}
+    warnings = (text for each in stored if each.id in chosen for text in summary_of(each).warnings)
+    for warning in dict.fromkeys(warnings):
+        say(f"Warning: {plain(warning)}")
     if dft_forces:
-        return export_training(runs, output, oracle, Resources.among(locals()))
+        resources = Resources(
+            device="cpu",
+            workers=workers,
+            scheduler=scheduler,
+            timeout=timeout,
+            use_cache=not no_cache,
+        )
+        return export_training(runs, output, oracle, resources)
     if paths:
         return export_paths(Path(folder), runs, output)
     return export_geometries(runs, several(only) or ROLES, output)

@@ -13,10 +13,12 @@ from optbench.conformer import Conformer, Floats, KeyValue
 from optbench.errors import InputError
 from optbench.export.isomers import as_found
 from optbench.export.writers import Record, write_records
-from optbench.metrics.scores import Verdict, conformer_figures, judge_run
 from optbench.progress import say
 from optbench.records import Run
-from optbench.store.stored_runs import load_paths, runs_named
+from optbench.store.stored_runs import runs_named
+from optbench.tasks.assessment import Assessment
+from optbench.tasks.registry import all_figures, conformer_figures
+from optbench.tasks.stored import load_paths, summary_of
 from optbench.units import HARTREE
 
 ROLES = ("start", "terminal", "reference")
@@ -39,21 +41,21 @@ def choose(runs: Sequence[Run], wanted: Sequence[str], conformers: Collection[st
     ]
 
 
-def scores(run: Run, verdict: Verdict, found: Conformer) -> dict[str, KeyValue]:
+def scores(run: Run, assessment: Assessment, found: Conformer) -> dict[str, KeyValue]:
     """Return what a run says of one conformer, as `found`, leaving out what is unknown."""
-    keys = conformer_figures(verdict)
+    keys = conformer_figures(assessment, [figure for figure in all_figures() if figure.is_exported])
     if keys["smiles"] != found.smiles:
         keys |= {"smiles": found.smiles, "start_smiles": keys["smiles"]}
-    for name in ("near_threshold", "force_calls", "seconds", "rmsd_cut_short", "dde_kcal"):
-        del keys[name]  # ΔΔE needs conformers that an export may leave out
     which = {"calc": run.calculator.name, "run": run.id, "level": run.data.level}
     keys = {"conformer": keys.pop("id"), **which, **keys}
     return {name: value for name, value in keys.items() if isinstance(value, KeyValue)}
 
 
-def _record(title: str, run: Run, verdict: Verdict, positions: Floats, **more: KeyValue) -> Record:
-    found = as_found(verdict.outcome.conformer, positions)
-    return Record(title, found.start, own_keys(found) | scores(run, verdict, found) | more)
+def _record(
+    title: str, run: Run, assessment: Assessment, positions: Floats, **more: KeyValue
+) -> Record:
+    found = as_found(assessment.outcome.conformer, positions)
+    return Record(title, found.start, own_keys(found) | scores(run, assessment, found) | more)
 
 
 def _titles(runs: Sequence[Run]) -> dict[Run, str]:
@@ -65,8 +67,8 @@ def export_geometries(runs: Sequence[Run], roles: Collection[str], output: Path)
     """Write each conformer's start, terminal and reference, and return how many were written."""
     records, absent = [], Counter[str]()
     for run, label in _titles(runs).items():
-        for verdict in judge_run(run):
-            outcome, conformer = verdict.outcome, verdict.outcome.conformer
+        for assessment in summary_of(run).in_set_order:
+            outcome, conformer = assessment.outcome, assessment.outcome.conformer
             geometries = {
                 "start": (conformer.start.positions, conformer.energy),
                 "terminal": (
@@ -84,7 +86,7 @@ def export_geometries(runs: Sequence[Run], roles: Collection[str], output: Path)
                 if energy is not None:
                     keys["oracle_energy_hartree"] = energy / HARTREE
                 title = f"{conformer.id} {label} {role}"
-                records.append(_record(title, run, verdict, positions, **keys))
+                records.append(_record(title, run, assessment, positions, **keys))
     causes = {
         "terminal": "the relaxation failed or is unfinished",
         "reference": "the set has no s_opt; see `optbench run --trajectories`",
@@ -106,17 +108,20 @@ def export_paths(folder: Path, runs: Sequence[Run], output: Path) -> int:
         nonlocal count
         gaps = []
         for run, label in _titles(runs).items():
-            verdicts = {verdict.outcome.conformer.id: verdict for verdict in judge_run(run)}
+            assessments = {
+                assessment.outcome.conformer.id: assessment
+                for assessment in summary_of(run).in_set_order
+            }
             for id, path, energies in load_paths(folder, run):
-                if (verdict := verdicts.pop(id, None)) is None:
+                if (assessment := assessments.pop(id, None)) is None:
                     continue
                 for step, (positions, energy) in enumerate(zip(path, energies, strict=True)):
                     title = f"{id} {label} step {step}"
-                    record = _record(title, run, verdict, positions, role="path", step=step)
+                    record = _record(title, run, assessment, positions, role="path", step=step)
                     yield replace(record, energy=float(energy))
                     count += 1
-            if verdicts:
-                gaps.append(f"{label} has no path for {len(verdicts)} of its conformers.")
+            if assessments:
+                gaps.append(f"{label} has no path for {len(assessments)} of its conformers.")
         if not count:
             raise InputError("No paths are stored. Repeat `optbench run` with --keep-trajectories.")
         for gap in gaps:

@@ -16,11 +16,11 @@ from optbench.export.geometries import scores
 from optbench.export.isomers import as_found, with_own_ids
 from optbench.export.writers import EXPORT_VERSION
 from optbench.levels import find_level
-from optbench.metrics.scores import judge_run
 from optbench.progress import say
 from optbench.records import Run
 from optbench.runs import labelling
 from optbench.runs.oracle import choose_oracle
+from optbench.tasks.stored import summary_of
 from optbench.workers.resources import Resources
 
 
@@ -42,13 +42,13 @@ def export_training(
 
     terminals, keys = [], []
     for run in runs:
-        for verdict in judge_run(run):
-            conformer, relaxation = verdict.outcome.conformer, verdict.outcome.relaxation
+        for assessment in summary_of(run).in_set_order:
+            conformer, relaxation = assessment.outcome.conformer, assessment.outcome.relaxation
             if relaxation is None or relaxation.positions is None:
                 say(f"Left out {conformer.id} of {run.calculator.name}: no terminal geometry.")
                 continue
             terminals.append(as_found(conformer, relaxation.positions))
-            keys.append(scores(run, verdict, terminals[-1]))
+            keys.append(scores(run, assessment, terminals[-1]))
     if not terminals:
         raise InputError("There is nothing to export: no relaxation reached a terminal geometry.")
 

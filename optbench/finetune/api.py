@@ -7,10 +7,11 @@ import shlex
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 from optbench.conformer import SetInfo
-from optbench.datasets.options import ReadOptions
+from optbench.datasets.keywords import spell_out
+from optbench.datasets.options import LabelKeywords, ReadOptions
 from optbench.engines.base import EngineSpec
 from optbench.engines.registry import traits
 from optbench.engines.specs import resolve
@@ -25,6 +26,7 @@ from optbench.workers.resources import Resources
 _HIGHEST = {"learning_rate": 1, "anchor_weight": 1000}
 
 
+@spell_out(LabelKeywords)
 def finetune(
     calc: Name,
     data: Name,
@@ -38,7 +40,7 @@ def finetune(
     updates: int | None = None,
     learning_rate: float | None = None,
     anchor_weight: float | None = None,
-    format: str = "json",
+    format: str = "json",  # noqa: ARG001
     trajectories: Name | None = None,
     oracle: str | None = None,
     limit: int | None = None,
@@ -49,13 +51,7 @@ def finetune(
     timeout: float | None = None,
     no_cache: bool = False,
     level: str | None = None,
-    energy_unit: str | None = None,
-    length_unit: str | None = None,
-    charge: int | None = None,
-    smiles_column: str | None = None,
-    encoding: str | None = None,
-    multiplicity: int | None = None,
-    skip_invalid: bool = False,
+    **keywords: Unpack[LabelKeywords],
 ) -> dict[str, Any]:
     """Train a network where it goes wrong, and return the keys of docs/finetuning.md. It resumes.
 
@@ -77,10 +73,17 @@ def finetune(
         level: That the network was trained at, if no card says. By default, ∇²DFT's.
         oracle: "pyscf", "psi4" or "xtb". By default, the first that computes the level.
         trajectories, limit, device, workers, scheduler, batch_atoms, timeout: As for `run`.
-        no_cache, energy_unit, length_unit, charge, smiles_column, encoding: As for `run`.
-        multiplicity, skip_invalid: As for `run`.
+        no_cache: As for `run`.
     """
-    options, resources = ReadOptions().with_flags(locals()), Resources.among(locals())
+    options = ReadOptions(level=level).with_keywords(keywords)
+    resources = Resources(
+        device=device,
+        workers=workers,
+        scheduler=scheduler,
+        batch_atoms=batch_atoms,
+        timeout=timeout,
+        use_cache=not no_cache,
+    )
     counts = {"rounds": rounds, "updates": updates}
     check_positive(limit=limit, learning_rate=learning_rate, **counts)
     rates = {"learning_rate": learning_rate, "anchor_weight": anchor_weight}
@@ -92,7 +95,7 @@ def finetune(
     if engine is None:
         raise InputError("Fine-tuning needs an oracle. Drop --oracle none.")
     found, free = read_data(data, trajectories, limit, options, theory)
-    replayed = read_replay(replay, skip_invalid, theory, seed)
+    replayed = read_replay(replay, options.skip_invalid, theory, seed)
     spec = replace(spec, level=theory.name)
     request = Request(spec, found, free, replayed, engine, labels, seed, holdout, chosen)
     return tune(request, Path(output), resources)

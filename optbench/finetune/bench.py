@@ -12,7 +12,7 @@ from optbench.conformer import Conformer, Geometry
 from optbench.engines.base import EngineSpec, Failure, Result
 from optbench.engines.registry import traits
 from optbench.errors import MachineError
-from optbench.finetune import tasks
+from optbench.finetune import jobs
 from optbench.finetune.choosing import Finding, Visit
 from optbench.finetune.schedule import Diet, Example, Schedule
 from optbench.log import Log
@@ -64,23 +64,23 @@ class Bench:
 
     def anchors(self, spec: EngineSpec, seed: int, count: int) -> list[Example]:
         """Return those of so many anchors that the network covers, with its answers."""
-        found = self._each("Making anchors", tasks.anchors, range(count), spec, seed)
+        found = self._each("Making anchors", jobs.anchors, range(count), spec, seed)
         return [example for example in found if example is not None]
 
     def explore(self, spec: EngineSpec, visits: list[Visit], schedule: Schedule) -> list[Finding]:
         """Relax with a network, and return what each path offers."""
         return self._each(
-            "Relaxing", tasks.explore, visits, spec, schedule.picker, self._batch_atoms
+            "Relaxing", jobs.explore, visits, spec, schedule.picker, self._batch_atoms
         )
 
     def train(
         self, spec: EngineSpec, schedule: Schedule, number: int, diet: Diet
-    ) -> tuple[tasks.Trained, int]:
+    ) -> tuple[jobs.Trained, int]:
         """Return a round's weights, and how many of its updates had a loss that was not finite."""
         on_cpu = self.probe.devices == ("cpu",)
         cores = (self._pool.resources.workers or machine.usable_cores()) if on_cpu else 1
         arguments = spec, schedule, number, diet, cores, machine.usable_memory()
-        job, progress = Job(tasks.train, arguments, self._timeout), self._progress
+        job, progress = Job(jobs.train, arguments, self._timeout), self._progress
         items: list[Any] = []
 
         class Training(_Needed):
@@ -89,7 +89,7 @@ class Bench:
                 progress.start(TRAINING, schedule.updates, schedule.updates_before(number))
                 return job
 
-            def take(self, keys: Sequence[int], item: bool | tasks.Trained) -> None:
+            def take(self, keys: Sequence[int], item: bool | jobs.Trained) -> None:
                 items.append(item)
                 if isinstance(item, bool):
                     progress.advance(TRAINING)

@@ -18,8 +18,10 @@ from optbench.export.isomers import with_own_ids
 from optbench.finetune.material import Rows
 from optbench.finetune.notebook import Notebook
 from optbench.progress import Progress, say
+from optbench.runs.bromine import largest_grid_shift
 from optbench.runs.labelling import Labelling
-from optbench.runs.oracle import check_start, grid_doubt, oracle_info, pinned_spec
+from optbench.runs.oracle import oracle_info, pinned_spec
+from optbench.runs.start_check import check_start
 from optbench.workers.pool import Pool
 
 ONLY_GEOMETRIES = "With --energy-unit ignore, only its geometries are used."
@@ -80,7 +82,7 @@ class Labeller:
     def _check_energy(self, row: Conformer, answer: Result, data: SetInfo, advice: str) -> None:
         try:
             if row.energy is not None:
-                check_start(row, answer.energy, self.info, grid_doubt(row, data, self.info))
+                check_start(row, answer.energy, self.info, largest_grid_shift(row, data, self.info))
         except InputError as error:
             raise InputError(f"{data.name}: {error} {advice}") from None
 

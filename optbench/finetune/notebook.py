@@ -18,7 +18,7 @@ from optbench.files import digest, sha256_of
 from optbench.finetune.choosing import Pick
 from optbench.levels.corrections import correction
 from optbench.log import Log
-from optbench.store.codec import pack, unpack
+from optbench.store.schema import pack, unpack
 from optbench.store.sqlite import Store, writing
 
 _HELD_OUT = "held-out"

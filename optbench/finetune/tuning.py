@@ -28,8 +28,10 @@ from optbench.levels import find_level
 from optbench.levels.corrections import correction
 from optbench.progress import Progress, say
 from optbench.records import Protocol
-from optbench.runs.driver import Plan, Workshop
 from optbench.runs.leakage import tuned_on
+from optbench.runs.plan import Plan
+from optbench.runs.pools import WorkerPools
+from optbench.tasks.relaxation.task import RELAXATION
 from optbench.version import VERSION
 from optbench.workers.probe import typical
 from optbench.workers.resources import Resources
@@ -73,18 +75,20 @@ def tune(request: Request, output: Path, resources: Resources) -> dict[str, Any]
     """Write the tuned checkpoint and its labels, or finish doing so, and return the result."""
     _check_output(request, output)
     if not output.exists():
-        with open_notebook(output) as notebook, Workshop(resources, request.oracle) as workshop:
+        with open_notebook(output) as notebook, WorkerPools(resources, request.oracle) as pools:
             with Progress() as progress:
-                rounds = _prepared(request, notebook, workshop, progress)
+                rounds = _prepared(request, notebook, pools, progress)
                 starts = rounds.labeller.with_forces(rounds.material.held_out, request.data.info)
                 plausible, notes = without_absurd("the held-out starts", starts)
                 rounds.notes += notes
                 anchors, watched = _anchors(request.spec, rounds)
                 tuned = rounds.run(request.spec, anchors)
                 tuned = replace(tuned, name=output.stem, text=str(output))
-            plan = Plan(replace(request.data, conformers=starts), Protocol(), request.oracle)
+            plan = Plan(
+                replace(request.data, conformers=starts), Protocol(), request.oracle, [RELAXATION]
+            )
             before, after = (
-                verdict.of_relaxing(spec, plan, notebook.held_out, workshop)
+                verdict.of_relaxing(spec, plan, notebook.held_out, pools)
                 | verdict.of_forces(spec, plausible, watched, rounds)
                 for spec in (request.spec, tuned)
             )
@@ -125,13 +129,13 @@ def _check_output(request: Request, output: Path) -> None:
 
 
 def _prepared(
-    request: Request, notebook: Notebook, workshop: Workshop, progress: Progress
+    request: Request, notebook: Notebook, pools: WorkerPools, progress: Progress
 ) -> Rounds:
     """Load the network and the oracle, and check and split the data."""
     spec, level = request.spec, find_level(request.data.info.level)
     starts = request.data.conformers
     sample = typical([conformer.start for conformer in starts])
-    bench = Bench(workshop.local, spec, sample, progress, notebook.log)
+    bench = Bench(pools.local, spec, sample, progress, notebook.log)
     refused = bench.refusals(spec, [*starts, *request.free.conformers, *request.replay.conformers])
     material = split(
         request.data,
@@ -145,7 +149,7 @@ def _prepared(
     )
     free = len(material.free.conformers)
     schedule = Schedule.of(request.labels, free, request.seed, request.chosen)
-    pool = workshop.cluster or workshop.local
+    pool = pools.cluster or pools.local
     labeller = Labeller(pool, request.oracle, level.name, notebook, progress)
     say(
         f"Tuning {spec.name} at {level.name}. Molecules: {len(material.molecules):,} to train on, "

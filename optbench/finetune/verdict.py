@@ -13,13 +13,23 @@ from optbench.errors import MachineError
 from optbench.finetune.examples import force_error
 from optbench.finetune.rounds import Rounds
 from optbench.finetune.schedule import Example
-from optbench.metrics.scores import conformer_figures, judge_run, value
-from optbench.runs.driver import Plan, Workshop
 from optbench.runs.pipeline import execute
+from optbench.runs.plan import Plan
+from optbench.runs.pools import WorkerPools
+from optbench.tasks.registry import conformer_figures
+from optbench.tasks.relaxation import metrics
+from optbench.tasks.stored import summary_of
+from optbench.tasks.summary import Sample
 from optbench.units import HARTREE
 
 Figures = dict[str, Any]
-METRICS = ("pct_div", "energy_drop_kcal", "pct_T", "pct_success", "residual_kcal")
+METRICS = (
+    metrics.PCT_DIV,
+    metrics.ENERGY_DROP,
+    metrics.PCT_T,
+    metrics.PCT_SUCCESS,
+    metrics.RESIDUAL,
+)
 #: The ways of ending as another molecule, by a conformer's key. Release 0.4 stored neither.
 CHANGES = {"bonds_changed": "other bonds", "stereo_changed": "other stereochemistry"}
 _EACH = ("id", "energy_drop_kcal", "residual_kcal", "diverged", "reason", *CHANGES)
@@ -28,19 +38,20 @@ MOST_DRIFT = 0.0008  # Hartree/Å. By about this much, GOLF-10k's error has grow
 _LEAST_LOSS = 0.25  # kcal/mol; less is within what the optimizer's path decides
 
 
-def of_relaxing(spec: EngineSpec, plan: Plan, folder: Path, workshop: Workshop) -> Figures:
+def of_relaxing(spec: EngineSpec, plan: Plan, folder: Path, pools: WorkerPools) -> Figures:
     """Run a network on the held-out starts as `optbench run` would, and return its figures."""
-    verdicts = []
+    sample = Sample([])
     if plan.data.conformers:
-        (run,) = execute([spec], plan, folder, workshop.resources, workshop)
+        (run,) = execute([spec], plan, folder, pools.resources, pools)
         if not run.complete:
             raise MachineError(
                 "The machine failed on some held-out molecules. The labels and the training are "
                 "safe: run the same command again to finish."
             )
-        verdicts = judge_run(run)
-    conformers = [{key: each[key] for key in _EACH} for each in map(conformer_figures, verdicts)]
-    return {name: value(name, verdicts) for name in METRICS} | {"conformers": conformers}
+        sample = summary_of(run)
+    figures = map(conformer_figures, sample.in_set_order)
+    conformers = [{key: each[key] for key in _EACH} for each in figures]
+    return {metric.name: sample.value(metric) for metric in METRICS} | {"conformers": conformers}
 
 
 def of_forces(

@@ -11,22 +11,20 @@ from optbench.errors import InputError, OptbenchError
 from optbench.escaping import plain
 from optbench.files import Name
 from optbench.gate import results
-from optbench.gate.baseline_file import choose_run, read_baseline, refuse_invalid, to_baseline
+from optbench.gate.baseline_file import read_baseline, to_baseline
+from optbench.gate.eligibility import choose_run, refuse_invalid
 from optbench.gate.rerun import as_next_baseline, rerun
 from optbench.gate.rules import Comparison, Rules, compare
 from optbench.gate.trust import calculator_for, protocol_for
-from optbench.metrics.scores import run_metrics
 from optbench.progress import say
 from optbench.records import Run
-from optbench.report.notes import run_warnings
 from optbench.report.output import write_text
-from optbench.report.summary import Entry, counted
-from optbench.store.stored_runs import load_runs
+from optbench.tasks.stored import load_runs, summary_of
 from optbench.workers.resources import Resources
 
 
 def baseline(*folders: Name, output: Name, calc: str | None = None) -> Run:
-    """Write a scored run, or one on minima, to one file, for `check`, and return that run.
+    """Write a finished run to one file, for `check`, and return that run.
 
     >>> run = optbench.baseline("runs", output="baseline.json", calc="mmff")
 
@@ -37,13 +35,10 @@ def baseline(*folders: Name, output: Name, calc: str | None = None) -> Run:
     """
     run = choose_run(load_runs(*folders), calc)
     write_text(to_baseline(run), Path(output))
-    for warning in run_warnings(Entry(run, run.calculator.name)):
+    summary = summary_of(run)
+    more = (text for task in summary.tasks for text in task.baseline_warnings(summary))
+    for warning in (*summary.warnings, *more):
         say(f"Warning: {plain(warning)}")
-    if raised := run_metrics(run)["n_raised"]:
-        say(
-            f"Warning: the baseline holds {counted(int(raised), 'conformer')} on which outside "
-            "code raised an error, as diverged. Mend the cause, run again, and write it again."
-        )
     return run
 
 
@@ -69,7 +64,7 @@ def check(
     no_cache: bool = False,
     accept: bool = False,
 ) -> Comparison:
-    """Relax a baseline's conformers again, and compare. The result is true only if it passed.
+    """Run a baseline's conformers again, and compare. The result is true only if it passed.
 
     It has a `status` ("passed", "failed" or "incomplete"), the new `run`, `warnings`, and
     `findings`: for each rule its `metric`, `rule`, `before`, `after`, whether it `failed`, and the
@@ -113,7 +108,14 @@ def check(
             old.protocol, optimizer=optimizer, options=optimizer_options, steps=steps, fmax=fmax
         )
         calculator = calculator_for(old.calculator.spec, os.fspath(calc) if calc else None)
-        new = rerun(old, calculator, protocol, Resources.among(locals()), oracle)
+        resources = Resources(
+            device=device,
+            workers=workers,
+            batch_atoms=batch_atoms,
+            timeout=timeout,
+            use_cache=not no_cache,
+        )
+        new = rerun(old, calculator, protocol, resources, oracle)
     except OptbenchError as error:
         write_unfinished(f"The check did not finish: {error}")
         raise

@@ -6,29 +6,28 @@ move only when the metric gains, and a conformer that leaves a mean keeps its ma
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
-from optbench.gate.flags import FLAGS
-from optbench.gate.reuse import SAME_ENERGY
-from optbench.metrics.scores import (
-    METRICS,
-    MINIMA_METRICS,
-    STRAIN_METRICS,
-    Verdict,
-    judge,
-    judge_run,
-)
 from optbench.records import Run, Score
+from optbench.tasks.assessment import Assessment
+from optbench.tasks.declarations import Count, Metric
+from optbench.tasks.registry import all_counts, all_metrics
+from optbench.tasks.summary import RunSummary, assess
+from optbench.units import KCAL_PER_MOL
 
-UNSTORED = ("seconds_mean",)  # metrics that a baseline cannot give
-PAIRED = [name for name, m in METRICS.items() if m.statistic != "std" and name not in UNSTORED]
-COSTS = ("pct_converged", "steps_mean", "force_calls_mean", "seconds_mean")
+SAME_ENERGY = 0.02 * KCAL_PER_MOL  # two of the oracle's energies this near are the same
 _SAME_TERM = 1e-7  # above a baseline's rounding
 
 
-class Mark(NamedTuple):
+def gated() -> dict[str, Metric | Count]:
+    """Return what a tolerance can be set on: the metrics that pair up, and counts with rules."""
+    metrics = {n: m for n, m in all_metrics().items() if m.statistic != "std" and m.is_repeatable}
+    return {**metrics, **{name: count for name, count in all_counts().items() if count.rule}}
+
+
+@dataclass(frozen=True)
+class Mark:
     """A conformer's term of a metric (of a share: 0 or 100), and the E_T that gave it."""
 
     term: float
@@ -40,7 +39,7 @@ Marks = Mapping[str, Mark]  # by conformer
 
 @dataclass(frozen=True)
 class Best:
-    """Marks by the name of a metric, or of one of `FLAGS`, where 1 means accepted as flagged."""
+    """Marks by the name of a metric, or of a count, where 1 means accepted as counted."""
 
     marks: Mapping[str, Marks] = field(default_factory=dict)
     oracle_error: float = 0.0  # eV; allowed once the scores are of more than one oracle
@@ -51,7 +50,7 @@ class Baseline(Run):
     """A run, with the marks that differ from its own terms."""
 
     best: Best = field(default_factory=Best)
-    format_version: int = 4  # of the file that it was read from
+    forces_tested: bool = True  # False: it is from a release that had no test of the forces
 
 
 def best_of(run: Run) -> Best:
@@ -62,83 +61,78 @@ def best_of(run: Run) -> Best:
 class Standing:
     """A new run beside the best figures of its baseline."""
 
-    def __init__(self, baseline: Run, run: Run) -> None:
-        earlier = best_of(baseline)
+    def __init__(self, baseline: RunSummary, new: RunSummary) -> None:
+        earlier, had, has = best_of(baseline.run), baseline.run.oracle, new.run.oracle
+        self._baseline, self._after = baseline, new.in_set_order
         self._allowed = earlier.oracle_error
-        self._error = baseline.oracle.error if baseline.oracle else None
-        if baseline.oracle and run.oracle:
-            was = baseline.oracle.engine, baseline.oracle.release or run.oracle.release
-            if was != (run.oracle.engine, run.oracle.release):
-                self._allowed = max(self._allowed, run.oracle.error)
-        before, self._after = judge_run(baseline), judge_run(run)
+        if had and has and (had.engine, had.release or has.release) != (has.engine, has.release):
+            self._allowed = max(self._allowed, has.error)
         self.best = {
-            name: {**_marks(name, before), **earlier.marks.get(name, {})}
-            for name in [*PAIRED, *FLAGS]
+            measure: {**_marks(measure, baseline.in_set_order), **earlier.marks.get(name, {})}
+            for name, measure in gated().items()
         }
 
-    def gains(self, name: str) -> dict[str, float]:
+    def gains(self, metric: Metric) -> dict[str, float]:
         """Return how much better each conformer is than its mark, if it counts in both."""
-        sign, best = 1 if METRICS[name].higher_is_better else -1, self.best[name]
-        now = self._steadied(name)
-        return {key: sign * (now[key].term - best[key].term) for key in now if key in best}
+        best, now = self.best[metric], self._without_noise(metric)
+        return {key: metric.sign * (now[key].term - best[key].term) for key in now if key in best}
 
-    def newly_changed(self, name: str) -> list[str]:
-        """Return the conformers that one of `FLAGS` counts, and that were not accepted so."""
-        accepted = {key for key, mark in self.best[name].items() if mark.term}
-        return [
-            k for k, mark in _marks(name, self._after).items() if mark.term and k not in accepted
-        ]
+    def newly_counted(self, count: Count) -> list[str]:
+        """Return the conformers that a count counts, and that were not accepted so."""
+        accepted = {key for key, mark in self.best[count].items() if mark.term}
+        now = _marks(count, self._after)
+        return [key for key, mark in now.items() if mark.term and key not in accepted]
 
     def next_best(self) -> Best:
         """Return what the run must carry with it as the next baseline."""
         marks = {}
-        for name in self.best:
-            own = _marks(name, self._after)
-            moved = self._moved(name).items()
+        for measure in self.best:
+            own, moved = _marks(measure, self._after), self._moved(measure).items()
             if differing := {k: m for k, m in moved if k not in own or not _same(m, own[k])}:
-                marks[name] = dict(sorted(differing.items()))
+                marks[measure.name] = dict(sorted(differing.items()))
         return Best(marks, self._allowed)
 
-    def _moved(self, name: str) -> Marks:
-        best = self.best[name]
-        if name in FLAGS:
-            ended = _marks(name, self._after)
-            kept = {key: mark for key, mark in best.items() if mark.term and key not in ended}
-            return kept | dict.fromkeys(self.newly_changed(name), Mark(0.0, None))
-        gains, now = self.gains(name), self._steadied(name)
+    def _moved(self, measure: Metric | Count) -> Marks:
+        best = self.best[measure]
+        if isinstance(measure, Count):
+            tested = _marks(measure, self._after)
+            kept = {key: mark for key, mark in best.items() if mark.term and key not in tested}
+            return kept | dict.fromkeys(self.newly_counted(measure), Mark(0.0, None))
+        gains, now = self.gains(measure), self._without_noise(measure)
         gained = sum(gains.values()) >= 0
         return {**best, **{k: mark for k, mark in now.items() if gained or not gains.get(k)}}
 
-    def _steadied(self, name: str) -> Marks:
-        """Keep a mark's energy where the new one is within noise, so that no verdict flickers."""
-        verdicts, kept = [], {}
-        for verdict in self._after:
-            outcome = verdict.outcome
-            mark, now = self.best[name].get(outcome.conformer.id), _energy(verdict)
-            was, noise = mark.energy if mark else None, SAME_ENERGY + self._allowed
+    def _without_noise(self, metric: Metric) -> Marks:
+        """Keep a mark's energy where the new one is within noise, so that no result flickers."""
+        best, noise, steady, others = self.best[metric], SAME_ENERGY + self._allowed, {}, []
+        for each in self._after:
+            key, now = each.outcome.conformer.id, _energy(each)
+            was = best[key].energy if key in best else None
             if was is not None and now is not None and abs(now - was) <= noise:
-                verdict = judge(replace(outcome, score=Score(was)), self._error)
-                if mark and name in STRAIN_METRICS:
-                    kept[outcome.conformer.id] = mark
-            verdicts.append(verdict)
-        return _marks(name, verdicts) | kept
+                steady[key] = replace(each.outcome, score=Score(was))
+            else:
+                others.append(each)
+        if steady and metric.within_noise == "derive":
+            run, tasks = self._baseline.run, self._baseline.tasks
+            owner = next(n for n, task in enumerate(tasks) if metric in task.declared.metrics)
+            derived = _marks(metric, assess(run, tasks[: owner + 1], steady.values()))
+            return _marks(metric, others) | derived
+        return _marks(metric, others) | {key: best[key] for key in steady}
 
 
-def _energy(verdict: Verdict) -> float | None:
-    return verdict.outcome.score.energy if verdict.outcome.score else None
+def _energy(assessment: Assessment) -> float | None:
+    return assessment.outcome.score.energy if assessment.outcome.score else None
 
 
-def _marks(name: str, verdicts: list[Verdict]) -> dict[str, Mark]:
+def _marks(measure: Metric | Count, assessments: Iterable[Assessment]) -> dict[str, Mark]:
     marks = {}
-    for verdict in verdicts:
-        key = verdict.outcome.conformer.id
-        if name in FLAGS:
-            if (flagged := FLAGS[name].test(verdict)) is not None:
-                marks[key] = Mark(float(flagged), None)
-        elif (term := METRICS[name].term(verdict)) is not None:
-            unit = 100.0 if METRICS[name].statistic == "share" else 1.0
-            needs_energy = name not in COSTS and name not in MINIMA_METRICS
-            marks[key] = Mark(unit * term, _energy(verdict) if needs_energy else None)
+    for each in assessments:
+        key = each.outcome.conformer.id
+        if isinstance(measure, Count):
+            if (counted := measure.test(each)) is not None:
+                marks[key] = Mark(float(counted), None)
+        elif (term := measure.term(each)) is not None:
+            marks[key] = Mark(measure.scale * term, _energy(each) if measure.within_noise else None)
     return marks
 
 

@@ -1,4 +1,4 @@
-"""Relax a baseline's starts again, and score only the conformers that end somewhere else."""
+"""Running a baseline's tasks again on its conformers, and making that run the next baseline."""
 
 from __future__ import annotations
 
@@ -6,18 +6,19 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
-from optbench.conformer import Conformer, ConformerSet
+from optbench.conformer import ConformerSet
 from optbench.engines.base import EngineSpec
 from optbench.errors import InputError, OptbenchError
 from optbench.escaping import plain
 from optbench.gate.best import Baseline, Best, Standing
-from optbench.gate.reuse import is_unmoved
 from optbench.log import Log
 from optbench.progress import say
-from optbench.records import Outcome, Protocol, Relaxation, Run, Score, Strain
-from optbench.runs.driver import Plan
+from optbench.records import Protocol, Run
 from optbench.runs.oracle import choose_oracle
 from optbench.runs.pipeline import execute
+from optbench.runs.plan import Plan
+from optbench.tasks.registry import possible_tasks, tasks_of
+from optbench.tasks.stored import summary_of
 from optbench.workers.resources import Resources
 
 _LOG_LINES = 40
@@ -36,17 +37,13 @@ def rerun(
     """
     if baseline.oracle is None and oracle:
         raise InputError("The baseline has no scores to compare an oracle's with. Drop --oracle.")
-    stored = {outcome.conformer.id: outcome for outcome in baseline.outcomes}
-
-    def known(conformer: Conformer, relaxation: Relaxation) -> tuple[Score | None, Strain | None]:
-        score = _kept_score(stored[conformer.id], relaxation)
-        return score, stored[conformer.id].strain if score else None
-
     conformers = tuple(outcome.conformer for outcome in baseline.outcomes)
     data = ConformerSet(baseline.data, conformers, warnings=baseline.set_warnings)
     had = baseline.oracle
     engine = choose_oracle(replace(baseline.data, engine=had.engine), oracle) if had else None
-    plan = Plan(data, protocol, engine, known=known, strain=baseline.strain)
+    plan = Plan(
+        data, protocol, engine, possible_tasks(baseline.task), baseline.added, baseline=baseline
+    )
     with tempfile.TemporaryDirectory(prefix="optbench-check-") as name:
         out = Path(name)
         try:
@@ -60,37 +57,15 @@ def rerun(
     return replace(run, skipped=baseline.skipped)
 
 
-def unmoved(baseline: Run, run: Run) -> list[bool]:
-    """Return, for each conformer, whether its score is the baseline's."""
-    return [
-        _kept_score(old, new.relaxation) is not None
-        for old, new in zip(baseline.outcomes, run.outcomes, strict=True)
-    ]
-
-
 def as_next_baseline(baseline: Run, run: Run, *, accept: bool = False) -> Baseline:
-    """Return the run with the best figures so far, or with only its own if it is `accept`ed.
-
-    Each reused score stays with the geometry that it belongs to, so that no drift adds up.
-    """
-    outcomes = []
-    for old, new, same in zip(baseline.outcomes, run.outcomes, unmoved(baseline, run), strict=True):
-        if same and old.relaxation and new.relaxation:
-            kept = replace(
-                new.relaxation, positions=old.relaxation.positions, rmsd=old.relaxation.rmsd
-            )
-            new = replace(new, relaxation=kept)
-        outcomes.append(new)
+    """Return the run with the best figures so far, or with only its own if it is `accept`ed."""
+    outcomes = run.outcomes
+    for task in tasks_of(run):
+        outcomes = tuple(map(task.for_next_baseline, baseline.outcomes, outcomes))
     versions = {**baseline.versions, **run.versions}  # the oracle may not have been started
-    run = replace(run, outcomes=tuple(outcomes), versions=versions)
-    best = Best() if accept else Standing(baseline, run).next_best()
+    run = replace(run, outcomes=outcomes, versions=versions)
+    best = Best() if accept else Standing(summary_of(baseline), summary_of(run)).next_best()
     return Baseline(**{**vars(run), "best": best})
-
-
-def _kept_score(stored: Outcome, relaxation: Relaxation | None) -> Score | None:
-    if stored.score is None or relaxation is None or relaxation.positions is None:
-        return None
-    return replace(stored.score, reused=True) if is_unmoved(stored, relaxation.positions) else None
 
 
 def _show_log(folder: Path) -> None:

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from xml.etree import ElementTree
 
 from optbench.escaping import markdown, plain
-from optbench.gate.best import COSTS, best_of
-from optbench.gate.flags import FLAGS
-from optbench.gate.rerun import unmoved
-from optbench.gate.rules import FORCE_CHECK, Comparison, Finding
-from optbench.metrics.scores import Verdict
-from optbench.report.columns import COLUMNS, Cell, Sheet, number
-from optbench.report.markdown import sheet_to_markdown
-from optbench.report.summary import counted
-from optbench.report.table import Terminal
+from optbench.gate.best import best_of
+from optbench.gate.rules import Comparison, Finding
+from optbench.report.markdown import table_to_markdown
+from optbench.report.terminal import Terminal
+from optbench.tables import Cell, Table, number
+from optbench.tasks.assessment import Assessment
+from optbench.tasks.base import Task
+from optbench.tasks.registry import all_metrics
+from optbench.wording import counted
 
 _MOST_BLAMED = {"terminal": 10, "summary": 100}
 
@@ -28,7 +29,7 @@ def headline(comparison: Comparison) -> str:
             "the check again."
         )
     if failed := _names([finding for finding in findings if finding.failed]):
-        reasons = [_reason(comparison, finding) for finding in findings if finding.failed]
+        reasons = [finding.reason for finding in findings if finding.failed]
         return " ".join([f"FAILED: {failed}.", *filter(None, reasons)])
     count = len(comparison.warnings)
     return _passed(findings) + (f" Read its {counted(count, 'warning')}." if count else "")
@@ -47,26 +48,14 @@ def _passed(findings: list[Finding]) -> str:
 
 def _unfinished(comparison: Comparison) -> list[str]:
     run = comparison.run
-    last = "strain" if run.strain else "score" if run.oracle else "relaxation"
-    return [outcome.conformer.id for outcome in run.outcomes if getattr(outcome, last) is None]
-
-
-def _reason(comparison: Comparison, finding: Finding) -> str | None:
-    """Return why a rule failed, where its figures do not show that."""
-    allowed = f"--tolerance {finding.metric}=inf allows that."
-    if finding.metric == FORCE_CHECK:
-        return f"The calculator fails the test of its forces; {allowed}"
-    if finding.metric in FLAGS:
-        which = f"{counted(len(finding.blamed), 'conformer')}"
-        return f"{FLAGS[finding.metric].sentence.format(which)}; {allowed}"
-    return finding.reason
+    return [outcome.conformer.id for outcome in run.outcomes if not run.is_finished(outcome)]
 
 
 def print_result(comparison: Comparison) -> None:
     """Print the answer to standard output."""
     terminal = Terminal()
-    for sheet in _sheets(comparison, _MOST_BLAMED["terminal"]):
-        terminal.sheet(sheet)
+    for table in _tables(comparison, _MOST_BLAMED["terminal"]):
+        terminal.table(table)
     terminal.line(
         headline(comparison), "bold green" if comparison.status == "passed" else "bold red"
     )
@@ -74,8 +63,8 @@ def print_result(comparison: Comparison) -> None:
 
 def to_summary(comparison: Comparison) -> str:
     """Return the answer as Markdown."""
-    sheets = [sheet for sheet in _sheets(comparison, _MOST_BLAMED["summary"]) if sheet.rows]
-    blocks = [sheet_to_markdown(sheet) for sheet in sheets]
+    tables = [table for table in _tables(comparison, _MOST_BLAMED["summary"]) if table.rows]
+    blocks = [table_to_markdown(table) for table in tables]
     return "\n\n".join([summary_heading(headline(comparison)), *blocks]) + "\n"
 
 
@@ -97,10 +86,9 @@ def to_junit(comparison: Comparison) -> str:
             was, now = (number(n, _places(finding.metric)) for n in (finding.before, finding.after))
             figures = f"{was} in the baseline, {now} now"
             message = f"{finding.metric} is not {finding.rule}: {figures}"
-            message = plain(_reason(comparison, finding) or message)
+            message = plain(finding.reason or message)
             ElementTree.SubElement(case, "failure", message=message).text = "\n".join(
-                plain("{}: {} -> {}".format(key, *_states(comparison, key)))
-                for key in finding.blamed
+                plain("{}: {} -> {}".format(*row)) for row in _states(comparison, finding.blamed)
             )
     lines = [*(f"Warning: {text}" for text in comparison.warnings), *_notes(comparison)]
     ElementTree.SubElement(suite, "system-out").text = "\n".join(map(plain, lines))
@@ -139,7 +127,7 @@ def _title(comparison: Comparison) -> str:
     return f"{now} against the baseline of {was} on {comparison.run.data.name}"
 
 
-def _sheets(comparison: Comparison, most: int) -> list[Sheet]:
+def _tables(comparison: Comparison, most: int) -> list[Table]:
     rules = [
         [
             Cell(finding.metric),
@@ -158,16 +146,18 @@ def _sheets(comparison: Comparison, most: int) -> list[Sheet]:
     if comparison.status == "incomplete":
         title = "Unscored conformers"
         blamed = _unfinished(comparison)
-    rows = [[Cell(key), *map(Cell, _states(comparison, key))] for key in blamed[:most]]
+    rows = [list(map(Cell, row)) for row in _states(comparison, blamed[:most])]
     more = [f"And {len(blamed) - most:,} more; --junit lists all."] if len(blamed) > most else []
     return [
-        Sheet(_title(comparison), header, rules, 3, "", comparison.warnings, _notes(comparison)),
-        Sheet(title, _header("conformer", "baseline", "now"), rows, 3, notes=more),
+        Table(_title(comparison), header, rules, 3, "", comparison.warnings, _notes(comparison)),
+        Table(title, _header("conformer", "baseline", "now"), rows, 3, notes=more),
     ]
 
 
 def _places(metric: str) -> int:
-    return 0 if metric in (*FLAGS, FORCE_CHECK) else max(2, COLUMNS.get(metric, ("", "", 2))[2])
+    """Return the decimal places of a metric, or 0 for a count."""
+    found = all_metrics().get(metric)
+    return 0 if found is None else max(2, found.column.places)
 
 
 def _result(finding: Finding) -> str:
@@ -178,11 +168,8 @@ def _result(finding: Finding) -> str:
 
 def _notes(comparison: Comparison) -> list[str]:
     baseline, run = comparison.baseline, comparison.run
-    kept, total = sum(unmoved(baseline, run)), len(run.outcomes)
-    moved = sum(bool(o.relaxation and o.relaxation.failure is None) for o in run.outcomes) - kept
-    reuse = f"Reused the baseline's score for {kept:,} of {counted(total, 'conformer')}."
-    paid = f"{moved:,} moved, for {run.oracle.engine} to score." if moved and run.oracle else ""
-    notes = [f"{reuse} {paid or 'No DFT was needed.'}" if run.oracle else "No DFT was needed."]
+    before, after = comparison.before, comparison.after
+    notes = [note for task in after.tasks for note in task.check_notes(before, after)]
     was, now = (
         {
             **vars(side.protocol),
@@ -201,10 +188,6 @@ def _notes(comparison: Comparison) -> list[str]:
             "from before the baseline's own run. To count from this run instead, give "
             "--new-baseline FILE --accept."
         )
-    if raised := sum(new.raised for _, new in comparison.verdicts.values()):
-        notes.append(
-            f"Outside code raised an error on {counted(raised, 'conformer')}, counted as diverged."
-        )
     if baseline.skipped:
         notes.append(
             f"The baseline lacks {counted(len(baseline.skipped), 'record')} of the set, which "
@@ -213,41 +196,35 @@ def _notes(comparison: Comparison) -> list[str]:
     return notes
 
 
-def _states(comparison: Comparison, key: str) -> list[str]:
-    """Describe a conformer before and after, with its cost if that is what failed."""
-    costly = any(finding.failed and finding.metric in COSTS for finding in comparison.findings)
-    was, now = (_state(verdict, costly) + _flags(verdict) for verdict in comparison.verdicts[key])
-    earlier = best_of(comparison.baseline).marks
-    for name in dict.fromkeys(f.metric for f in comparison.findings if key in f.blamed):
-        if name not in FLAGS and key in earlier.get(name, {}):
-            was += f"; best {name} {number(earlier[name][key].term, 2)}"
-    return [was, now]
-
-
-def _flags(verdict: Verdict) -> str:
-    return "".join(f", {f.label}" for f in FLAGS.values() if f.label and f.test(verdict))
-
-
-def _state(verdict: Verdict, with_cost: bool) -> str:
-    if verdict.diverged is not False and not verdict.drift.covered:
-        return verdict.failure
-    relaxation = verdict.outcome.relaxation
-    assert relaxation is not None
-    drop = verdict.energy_drop_kcal if verdict.residual_kcal is None else None
-    figures = [
-        ("drop {} kcal/mol", drop, 2, ""),
-        ("{} kcal/mol", verdict.residual_kcal, 2, "+"),
-        ("strain {}", verdict.strain_kcal, 2, ""),
-        ("{} Å", verdict.rmsd, 2, ""),
-        ("TFD {}", verdict.drift.tfd, 3, ""),
-        ("ΔΔE {}", verdict.drift.dde_kcal, 2, "+"),
+def _states(comparison: Comparison, keys: Sequence[str]) -> list[tuple[str, str, str]]:
+    """Describe some conformers before and after, with their cost if that is what failed."""
+    metrics, earlier = all_metrics(), best_of(comparison.baseline).marks
+    on_metrics = [finding for finding in comparison.findings if finding.metric in metrics]
+    costly = any(finding.failed and metrics[finding.metric].is_cost for finding in on_metrics)
+    sides = [
+        ({each.outcome.conformer.id: each for each in side.assessments}, side.tasks)
+        for side in (comparison.before, comparison.after)
     ]
-    parts = [
-        text.format(number(n, places, sign)) for text, n, places, sign in figures if n is not None
-    ]
-    if with_cost:
-        parts += [counted(relaxation.steps, "step"), counted(relaxation.force_calls, "call")]
-    return ", ".join(parts)
+    rows = []
+    for key in keys:
+        was, now = (_state(by_id[key], tasks, costly) for by_id, tasks in sides)
+        for name in dict.fromkeys(
+            finding.metric for finding in on_metrics if key in finding.blamed
+        ):
+            if key in earlier.get(name, {}):
+                was += f"; best {name} {number(earlier[name][key].term, 2)}"
+        rows.append((key, was, now))
+    return rows
+
+
+def _state(assessment: Assessment, tasks: Sequence[Task], with_cost: bool) -> str:
+    if assessment.has_figures:
+        parts = [part for task in tasks for part in task.brief(assessment, with_cost=with_cost)]
+    else:
+        parts = [assessment.failure]
+    counts = (count for task in tasks for count in task.declared.counts)
+    labels = (c.rule.label for c in counts if c.rule and c.rule.label and c.test(assessment))
+    return ", ".join([*parts, *labels])
 
 
 def _names(findings: list[Finding]) -> str:

@@ -9,56 +9,32 @@ from dataclasses import dataclass, field, replace
 from statistics import fmean
 
 from optbench.errors import InputError
-from optbench.gate.best import PAIRED, UNSTORED, Baseline, Standing
-from optbench.gate.flags import FLAGS
-from optbench.metrics.scores import METRICS, MINIMA_METRICS, STRAIN_METRICS, Verdict, judge_run
+from optbench.gate.best import Baseline, Standing, gated
 from optbench.records import Run
-from optbench.report.notes import incompleteness, run_warnings
-from optbench.report.summary import Entry, Sample
-from optbench.runs.leakage import first_few
+from optbench.tasks import registry
+from optbench.tasks.declarations import Count, Metric
+from optbench.tasks.stored import counts_of, summary_of
+from optbench.tasks.summary import RunSummary
+from optbench.wording import counted, first_few
 
-# By how much each metric may get worse, in its own unit.
-TOLERANCES = {
-    "pct_success": 1.0,
-    "pct_div": 0.5,
-    "pct_T": 0.5,
-    "residual_kcal": 0.1,
-    "energy_drop_kcal": 0.1,
-    "rmsd_mean": 0.05,
-    "pct_settled": 1.0,
-    "strain_kcal": 0.1,
-    "pct_covered": 0.5,
-    "tfd_mean": 0.005,
-    "dde_mae_kcal": 0.05,
-    "bond_rms_mean": 0.001,
-    "angle_rms_mean": 0.1,
-    "torsion_rms_mean": 1.0,
-    **dict.fromkeys(FLAGS, 0.0),
-}
 FORCE_CHECK = "force_check"  # the rule that the calculator passes the preflight test of its forces
-_CONVERGED_FROM_MINIMA = 25.0  # points; a relaxation that stops early seems to drift less
-_SCORED = (
-    "pct_T", "pct_T_all", "pct_success", "pct_success_nondiv", "pct_div", "residual_kcal",
-    "energy_drop_kcal",
-)  # fmt: skip
-_ALWAYS_LISTED = ("n_bonds_changed", "n_stereo_changed")
 _ROUNDING = 1e-6  # of a baseline's figures, so that a tolerance of 0 passes an unchanged run
 
 
 @dataclass(frozen=True)
 class Rules:
-    """The user's tolerances and absolute limits, by metric."""
+    """The user's tolerances and absolute limits, by the name of a metric."""
 
     tolerances: Mapping[str, float] = field(default_factory=dict)
-    minima: Mapping[str, float] = field(default_factory=dict)
-    maxima: Mapping[str, float] = field(default_factory=dict)
+    lower_limits: Mapping[str, float] = field(default_factory=dict)
+    upper_limits: Mapping[str, float] = field(default_factory=dict)
     accept: bool = False  # whatever was lost, if it keeps the absolute limits
 
     def __post_init__(self) -> None:
         for flag, given, known in (
-            ("--tolerance", self.tolerances, [*PAIRED, *FLAGS, FORCE_CHECK]),
-            ("--min", self.minima, list(METRICS)),
-            ("--max", self.maxima, list(METRICS)),
+            ("--tolerance", self.tolerances, [*gated(), FORCE_CHECK]),
+            ("--min", self.lower_limits, list(registry.all_metrics())),
+            ("--max", self.upper_limits, list(registry.all_metrics())),
         ):
             for name, number in given.items():
                 if name not in known:
@@ -67,16 +43,22 @@ class Rules:
                     raise InputError(f"{flag} {name} cannot be {number:g}. Give another number.")
 
     def check_against(self, baseline: Run) -> None:
-        """Refuse a rule on a figure that the baseline's kind of run does not give."""
-        needs = {
-            "--strain": () if baseline.strain else STRAIN_METRICS,
-            "--minima": () if baseline.minima else MINIMA_METRICS,
-            "an oracle": () if baseline.oracle else _SCORED,
-        }
-        for name in (*self.tolerances, *self.minima, *self.maxima):
-            for what, lacking in needs.items():
-                if name in lacking:
-                    raise InputError(f"A rule on {name} needs the baseline of a run with {what}.")
+        """Refuse a rule on a metric that the baseline's kind of run does not give."""
+        named, own = (
+            {*self.tolerances, *self.lower_limits, *self.upper_limits},
+            registry.tasks_of(baseline),
+        )
+        for task in registry.TASKS:
+            for metric in (metric for metric in task.declared.metrics if metric.name in named):
+                if task not in own:
+                    lacking = f"--{task.name}" if task.is_added else f"--task {task.name}"
+                elif metric.needs_oracle and baseline.oracle is None:
+                    lacking = "an oracle"
+                else:
+                    continue
+                raise InputError(
+                    f"A rule on {metric.name} needs the baseline of a run with {lacking}."
+                )
 
 
 @dataclass(frozen=True)
@@ -97,24 +79,24 @@ class Finding:
 
 @dataclass(frozen=True)
 class Comparison:
-    """A run against its baseline."""
+    """A run against its baseline. It is true only if the run passed."""
 
-    baseline: Run
-    run: Run
+    before: RunSummary
+    after: RunSummary
     findings: list[Finding]
-    verdicts: dict[str, tuple[Verdict, Verdict]]  # before and after, by id
 
     def __bool__(self) -> bool:
         return self.status == "passed"
 
-    @functools.cached_property
-    def warnings(self) -> list[str]:
-        """The warnings of the new run, and those that only the baseline has."""
-        now, was = (Entry(run, self.run.calculator.name) for run in (self.run, self.baseline))
-        own = [text for text in run_warnings(now) if text != incompleteness(now)]
-        renamed = run_warnings(Entry(self.baseline, "The baseline"))
-        pairs = zip(run_warnings(was), renamed, strict=True)
-        return [*own, *(text for as_now, text in pairs if as_now not in own)]
+    @property
+    def baseline(self) -> Run:
+        """The run that the baseline holds."""
+        return self.before.run
+
+    @property
+    def run(self) -> Run:
+        """The new run."""
+        return self.after.run
 
     @property
     def status(self) -> str:
@@ -123,119 +105,149 @@ class Comparison:
             return "incomplete"
         return "failed" if any(finding.failed for finding in self.findings) else "passed"
 
+    @functools.cached_property
+    def warnings(self) -> list[str]:
+        """The warnings of the new run, and those that only the baseline has."""
+        own = [text for text in self.after.warnings if text != self.after.incompleteness]
+        as_new = summary_of(self.baseline, self.after.label).warnings
+        pairs = zip(as_new, self.before.warnings, strict=True)
+        return [*own, *(text for same, text in pairs if same not in own)]
+
 
 def compare(baseline: Run, run: Run, rules: Rules) -> Comparison:
     """Apply the rules to a run on the baseline's conformers."""
-    before, after = Sample(judge_run(baseline)), Sample(judge_run(run))
-    standing = Standing(baseline, run)
-    tolerances = dict(TOLERANCES)
-    if baseline.minima or not before.counts["n_without_reference"]:
-        del tolerances["energy_drop_kcal"]  # it would repeat the residual
-    if baseline.minima:
-        tolerances["pct_converged"] = _CONVERGED_FROM_MINIMA
-    if rules.tolerances.keys() & {"pct_div", "pct_covered"}:
-        del tolerances["n_failed"]  # the user has said how many may fail
+    before, after = summary_of(baseline, "The baseline"), summary_of(run)
+    if not run.complete:
+        return Comparison(before, after, [])
+    standing, tolerances = Standing(before, after), _tolerances(before, rules)
     findings = [
-        (_unchanged if name in FLAGS else _within)(name, tolerance, standing, after)
-        for name, tolerance in {**tolerances, **rules.tolerances}.items()
-        if name != FORCE_CHECK
-        and (standing.best[name] or name in rules.tolerances or name in _ALWAYS_LISTED)
+        _within(measure, tolerance, standing, after)
+        if isinstance(measure, Metric)
+        else _none_new(measure, tolerance, standing, after)
+        for measure, tolerance in tolerances.items()
+        if standing.best[measure] or measure.name in rules.tolerances or _always_listed(measure)
     ]
     if run.force_problem:
-        allowed = rules.tolerances.get(FORCE_CHECK, 0) >= 1
-        findings.append(_force_check(baseline, run, after, allowed))
+        findings.append(_force_check(baseline, after, rules.tolerances.get(FORCE_CHECK, 0) >= 1))
     if rules.accept:
         findings = [replace(f, failed=False, accepted=f.failed) for f in findings]
-    for limits, sign in ((rules.minima, 1), (rules.maxima, -1)):
-        findings += [_limited(n, to, sign, standing, before, after) for n, to in limits.items()]
-    pairs = zip(before.verdicts, after.verdicts, strict=True)
-    verdicts = {old.outcome.conformer.id: (old, new) for old, new in pairs}
-    return Comparison(baseline, run, findings if run.complete else [], verdicts)
+    for limits, sign in ((rules.lower_limits, 1), (rules.upper_limits, -1)):
+        for name, limit in limits.items():
+            metric = registry.all_metrics()[name]
+            findings.append(_limited(metric, limit, sign, standing, before, after))
+    return Comparison(before, after, findings)
 
 
-def _within(name: str, tolerance: float, standing: Standing, after: Sample) -> Finding:
-    sign, best = 1 if METRICS[name].higher_is_better else -1, standing.best[name]
-    gains = standing.gains(name)
+def _tolerances(baseline: RunSummary, rules: Rules) -> dict[Metric | Count, float]:
+    """Return the tasks' default rules with the user's over them, those on counts last."""
+    tolerances: dict[Metric | Count, float] = {}
+    for task in baseline.tasks:
+        tolerances = task.tolerances(baseline, tolerances, rules.tolerances)
+    tolerances |= {
+        gated()[name]: to for name, to in rules.tolerances.items() if name != FORCE_CHECK
+    }
+    return dict(sorted(tolerances.items(), key=lambda pair: isinstance(pair[0], Count)))
+
+
+def _always_listed(measure: Metric | Count) -> bool:
+    return isinstance(measure, Count) and measure.rule is not None and measure.rule.always_listed
+
+
+def _within(metric: Metric, tolerance: float, standing: Standing, after: RunSummary) -> Finding:
+    best, gains = standing.best[metric], standing.gains(metric)
     gain = fmean(gains.values()) if gains else None
-    if gain is None:  # every conformer that counted has diverged
+    if gain is None:  # every conformer that counted has dropped out
         failed, gains = bool(best) and math.isfinite(tolerance), dict.fromkeys(best, -1.0)
     else:
         failed = gain < -tolerance - _ROUNDING
     return Finding(
-        name,
+        metric.name,
         f"within {tolerance:g}",
         fmean(mark.term for mark in best.values()) if best else None,
-        after.value(name),
-        None if gain is None else sign * gain,
+        after.value(metric),
+        None if gain is None else metric.sign * gain,
         failed,
         improved=gain is not None and gain > tolerance + _ROUNDING,
         blamed=_worst(gains) if failed else (),
     )
 
 
-def _unchanged(name: str, tolerance: float, standing: Standing, after: Sample) -> Finding:
-    """Count each newly changed conformer: one that is mended makes up for no other."""
-    new = standing.newly_changed(name)
+def _none_new(count: Count, tolerance: float, standing: Standing, after: RunSummary) -> Finding:
+    """Count each conformer that is newly counted. One that is mended makes up for no other."""
+    assert count.rule is not None
+    new = standing.newly_counted(count)
     failed = len(new) > tolerance
+    what = count.rule.sentence.format(counted(len(new), "conformer"))
     return Finding(
-        name,
+        count.name,
         f"up to {tolerance:g} new" if tolerance else "none new",
-        sum(mark.term for mark in standing.best[name].values()),
-        after.counts[name],
+        sum(mark.term for mark in standing.best[count].values()),
+        after.count(count),
         len(new),
         failed,
         blamed=tuple(new) if failed else (),
+        reason=_unless_allowed(what, count.name) if failed else None,
     )
 
 
-def _force_check(baseline: Run, run: Run, after: Sample, allowed: bool) -> Finding:
-    """Fail wrong forces, unless the baseline was written with them and the relaxations move."""
+def _force_check(baseline: Run, after: RunSummary, allowed: bool) -> Finding:
+    """Fail wrong forces, unless the baseline was written with them and every conformer moves."""
     # A baseline of optbench 0.4 or earlier says nothing of its forces, but names its calculator.
-    unchanged = baseline.calculator.fingerprint == run.calculator.fingerprint
-    untested = isinstance(baseline, Baseline) and baseline.format_version < 4
+    unchanged = baseline.calculator.fingerprint == after.run.calculator.fingerprint
+    untested = isinstance(baseline, Baseline) and not baseline.forces_tested
     known = baseline.force_problem is not None or (untested and unchanged)
-    failed = not allowed and (not known or after.counts["n_not_moved"] > 0)
-    return Finding(FORCE_CHECK, "passed", float(known), 1.0, float(not known), failed)
+    failed = not allowed and (not known or counts_of(after)["n_not_moved"] > 0)
+    reason = _unless_allowed("The calculator fails the test of its forces", FORCE_CHECK)
+    return Finding(
+        FORCE_CHECK,
+        "passed",
+        int(known),
+        1,
+        int(not known),
+        failed,
+        reason=reason if failed else None,
+    )
+
+
+def _unless_allowed(what: str, name: str) -> str:
+    return f"{what}; --tolerance {name}=inf allows that."
 
 
 def _limited(
-    name: str, limit: float, sign: int, standing: Standing, before: Sample, after: Sample
+    metric: Metric,
+    limit: float,
+    sign: int,
+    standing: Standing,
+    before: RunSummary,
+    after: RunSummary,
 ) -> Finding:
-    """Apply an absolute limit, which no run can meet by leaving conformers out."""
-    value, metric = after.value(name), METRICS[name]
-    ids = [verdict.outcome.conformer.id for verdict in after.verdicts]
-    terms = after.terms(name) * (100 if metric.statistic == "share" else 1)
-    own = {key: term for key, term in zip(ids, terms.tolist(), strict=True) if not math.isnan(term)}
-    failed = value is None or sign * (value - limit) < 0
+    """Apply a lower limit (`sign` 1) or an upper one. Leaving conformers out meets neither."""
+    ids, value = [each.outcome.conformer.id for each in after.assessments], after.value(metric)
+    terms = zip(ids, (metric.scale * after.terms(metric)).tolist(), strict=True)
+    own = {key: term for key, term in terms if not math.isnan(term)}
+    failed, reason = value is None or sign * (value - limit) < 0, None
     blamed = _worst({key: sign * (term - limit) for key, term in own.items()}) if failed else ()
-    reason = None
-    if not failed and (sign > 0) == metric.higher_is_better:
-        lost = {
-            key: mark.term for key, mark in standing.best.get(name, {}).items() if key not in own
-        }
+    if not failed and sign == metric.sign:
+        marks = standing.best.get(metric, {})
+        lost = {key: mark.term for key, mark in marks.items() if key not in own}
+        unproven = (a.outcome.conformer.id for a in after.assessments if metric.is_unproven(a))
         if lost and sign * (fmean([*own.values(), *lost.values()]) - limit) < 0:
             blamed = tuple(sorted(lost, key=lambda key: sign * lost[key]))
-            reason = f"{name} meets its limit only because it now leaves out {first_few(blamed)}."
-        elif name == "strain_kcal" and (blamed := _unknown_strains(after)):
-            reason = f"The strain of {first_few(blamed)} failed or is only a lower bound."
+            reason = (
+                f"{metric.name} meets its limit only because it leaves out {first_few(blamed)}."
+            )
+        elif blamed := tuple(unproven):
+            what = metric.column.heading
+            reason = f"The {what} of {first_few(blamed)} failed or is only a lower bound."
     return Finding(
-        name,
+        metric.name,
         f"at {'least' if sign > 0 else 'most'} {limit:g}",
-        None if name in UNSTORED else before.value(name),
+        before.value(metric) if metric.is_repeatable else None,
         value,
         None,
         failed or reason is not None,
         blamed=blamed,
         reason=reason,
-    )
-
-
-def _unknown_strains(sample: Sample) -> tuple[str, ...]:
-    return tuple(
-        verdict.outcome.conformer.id
-        for verdict in sample.verdicts
-        if not verdict.diverged
-        and any(FLAGS[name].test(verdict) for name in ("n_strain_failed", "n_strain_lower_bound"))
     )
 
 

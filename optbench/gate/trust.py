@@ -15,8 +15,8 @@ from optbench.engines.base import EngineSpec
 from optbench.engines.registry import traits
 from optbench.engines.specs import MissingCalculatorError, resolve
 from optbench.errors import InputError
+from optbench.geomopt.optimizers import OPTIMIZERS, checked
 from optbench.records import Protocol
-from optbench.relax.optimizers import OPTIMIZERS, checked
 
 
 def calculator_for(stored: str, given: str | None) -> EngineSpec:

@@ -8,10 +8,9 @@ from optbench.escaping import plain
 from optbench.files import Name
 from optbench.progress import say
 from optbench.report.formats import format_of, render
-from optbench.report.notes import all_warnings
+from optbench.report.grouping import Report, summarize
 from optbench.report.output import write_text
-from optbench.report.summary import Report, summarize
-from optbench.store.stored_runs import load_runs
+from optbench.tasks.stored import load_runs
 
 
 def report(
@@ -46,7 +45,7 @@ def publish(found: Report, format: str | None, output: Path | None) -> str:
     text = render(found, format or format_of(output))
     if output:
         write_text(text, output)
-    for warning in all_warnings(found):
+    for warning in found.all_warnings:
         say(f"Warning: {plain(warning)}")
     return text
 

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING
 from optbench.errors import InputError
 
 if TYPE_CHECKING:
-    from optbench.report.summary import Report
+    from optbench.report.grouping import Report
 
 # Each format's module, function and file suffixes.
 FORMATS = {
-    "table": ("table", "to_text", [".txt"]),
-    "json": ("machine_readable", "to_json", [".json"]),
-    "csv": ("machine_readable", "to_csv", [".csv"]),
+    "table": ("terminal", "to_text", [".txt"]),
+    "json": ("json_report", "to_json", [".json"]),
+    "csv": ("csv_report", "to_csv", [".csv"]),
     "md": ("markdown", "to_markdown", [".md"]),
     "latex": ("latex", "to_latex", [".tex"]),
     "html": ("page.render", "to_html", [".html", ".htm"]),

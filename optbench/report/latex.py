@@ -5,41 +5,41 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from optbench.escaping import latex
-from optbench.report.columns import ABSENT, Sheet
-from optbench.report.sheets import sheets_of
-from optbench.report.summary import Report
+from optbench.report.grouping import Report
+from optbench.report.tables import tables_of
+from optbench.tables import ABSENT, Table
 
 _MOST_LINES = 40  # lines of figures in one table, which cannot break across pages
 
 
 def to_latex(report: Report) -> str:
     """Return each table as a float, with its notes and warnings in the caption."""
-    tables = [table for sheet in sheets_of(report) for table in _tables(sheet, report.warnings)]
-    return "\n\n".join([r"% Needs \usepackage{booktabs}.", *tables]) + "\n"
+    floats = [text for table in tables_of(report) for text in _floats(table, report.warnings)]
+    return "\n\n".join([r"% Needs \usepackage{booktabs}.", *floats]) + "\n"
 
 
-def _tables(sheet: Sheet, warnings: list[str]) -> list[str]:
-    words = sheet.text_columns
+def _floats(table: Table, warnings: list[str]) -> list[str]:
+    words = table.text_columns
     rows = []
-    for row in sheet.rows:
+    for row in table.rows:
         lines = [_line([latex(c.text) for c in row[:words]] + [_math(c.text) for c in row[words:]])]
         if any(cell.ends for cell in row):
             ends = (cell.ends and ", ".join(map(_math, cell.ends)) for cell in row)
             lines.append(_line(rf"{{\scriptsize[{pair}]}}" if pair else "" for pair in ends))
         rows.append(lines)
 
-    sentences = [f"{sheet.title}; {sheet.subtitle}." if sheet.subtitle else f"{sheet.title}."]
+    sentences = [f"{table.title}; {table.subtitle}." if table.subtitle else f"{table.title}."]
     if any(len(lines) > 1 for lines in rows):
         sentences.append("Brackets hold 95 % intervals.")
-    caption = latex(" ".join([*sentences, *sheet.warnings, *sheet.notes, *warnings]))
+    caption = latex(" ".join([*sentences, *table.warnings, *table.notes, *warnings]))
     head = [
         r"\begin{table}[htbp]",
         r"\centering\footnotesize\setlength{\tabcolsep}{3pt}",
         rf"\caption{{{caption}}}",
-        rf"\begin{{tabular}}{{{'l' * words}{'r' * (len(sheet.header) - words)}}}",
+        rf"\begin{{tabular}}{{{'l' * words}{'r' * (len(table.header) - words)}}}",
         r"\toprule",
-        _line(latex(name) for name, _ in sheet.header),
-        _line(latex(unit) for _, unit in sheet.header),
+        _line(latex(name) for name, _ in table.header),
+        _line(latex(unit) for _, unit in table.header),
         r"\midrule",
     ]
     foot = [r"\bottomrule", r"\end{tabular}", r"\end{table}"]

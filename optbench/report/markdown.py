@@ -5,39 +5,39 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from optbench.escaping import markdown
-from optbench.report import sheets
-from optbench.report.columns import Cell, Sheet
-from optbench.report.summary import Report
+from optbench.report import tables
+from optbench.report.grouping import Report
+from optbench.tables import Cell, Table
 
 
 def to_markdown(report: Report) -> str:
     """Return every table, with the reason for each failed conformer."""
     blocks = [f"> **Warning:** {markdown(warning)}" for warning in report.warnings]
     for group in report.groups:
-        blocks.append(sheet_to_markdown(sheets.leaderboard(group), level=2))
-        details = [*sheets.details(group, report.by), sheets.failures(group), sheets.skipped(group)]
-        blocks += [sheet_to_markdown(sheet) for sheet in details if sheet.rows]
+        blocks.append(table_to_markdown(tables.leaderboard(group), level=2))
+        details = [*tables.details(group, report.by), tables.failures(group), tables.skipped(group)]
+        blocks += [table_to_markdown(table) for table in details if table.rows]
     if report.published:
-        blocks.append(sheet_to_markdown(sheets.beside_the_paper(report), level=2))
+        blocks.append(table_to_markdown(tables.beside_the_paper(report), level=2))
     return "\n\n".join([*blocks, "Brackets hold 95 % intervals."]) + "\n"
 
 
-def sheet_to_markdown(sheet: Sheet, level: int = 3) -> str:
+def table_to_markdown(table: Table, level: int = 3) -> str:
     """Return one table under a heading, with its notes."""
-    numbers = len(sheet.header) - sheet.text_columns
-    table = [
-        _line(markdown(f"{name} ({unit})" if unit else name) for name, unit in sheet.header),
-        _line([":--"] * sheet.text_columns + ["--:"] * numbers),
+    numbers = len(table.header) - table.text_columns
+    lines = [
+        _line(markdown(f"{name} ({unit})" if unit else name) for name, unit in table.header),
+        _line([":--"] * table.text_columns + ["--:"] * numbers),
     ]
-    for row in sheet.rows:
-        words = [markdown(cell.text) for cell in row[: sheet.text_columns]]
-        table.append(_line(words + [_figure(cell) for cell in row[sheet.text_columns :]]))
+    for row in table.rows:
+        words = [markdown(cell.text) for cell in row[: table.text_columns]]
+        lines.append(_line(words + [_figure(cell) for cell in row[table.text_columns :]]))
     blocks = [
-        f"{'#' * level} {markdown(sheet.title)}",
-        markdown(sheet.subtitle),
-        "\n".join(table),
-        *(f"> **Warning:** {markdown(warning)}" for warning in sheet.warnings),
-        "\n".join(f"- {markdown(note)}" for note in sheet.notes),
+        f"{'#' * level} {markdown(table.title)}",
+        markdown(table.subtitle),
+        "\n".join(lines),
+        *(f"> **Warning:** {markdown(warning)}" for warning in table.warnings),
+        "\n".join(f"- {markdown(note)}" for note in table.notes),
     ]
     return "\n\n".join(filter(None, blocks))
 

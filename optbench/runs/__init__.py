@@ -1,1 +1,1 @@
-"""The pipeline, its store, the oracle cache and the executors."""
+"""One run: its plan, its stages in order, sampling, and the oracle with its cache."""

@@ -15,14 +15,14 @@ from typing import Any
 import numpy as np
 
 from optbench.conformer import Geometry
-from optbench.descent.calls import Call
 from optbench.engines.base import EngineSpec, Failure, Result
 from optbench.engines.registry import traits
 from optbench.errors import InputError
 from optbench.files import cache_folder, digest, replacing
+from optbench.geomopt.evaluations import Evaluation
 from optbench.progress import say
-from optbench.store.codec import call_body, call_from
 from optbench.store.corrected_levels import revision_marks
+from optbench.store.schema import decode, encode
 from optbench.version import VERSION
 
 CACHE_VERSION = 1
@@ -64,17 +64,17 @@ class OracleCache:
             entry = {"energy": float(answer.energy), "forces": forces}
         self._write(self._key(geometry), entry)
 
-    def get_descent(self, geometry: Geometry) -> list[Call]:
-        """Return the calls of the relaxation from a geometry, as far as they are known."""
+    def get_descent(self, geometry: Geometry) -> list[Evaluation]:
+        """Return the evaluations on the way down from a geometry, as far as they are known."""
         entry = self._read(digest(["descent", self._key(geometry)])) if self._readable else None
-        calls = list(map(call_from, entry["calls"])) if entry else []
+        calls = decode(list[Evaluation], entry["calls"]) if entry else []
         if entry and entry["optbench"] != VERSION:
             return list(itertools.takewhile(lambda call: call.failure is None, calls))
         return calls
 
-    def put_descent(self, geometry: Geometry, calls: Sequence[Call]) -> None:
-        """Store the calls of the relaxation from a geometry."""
-        self._write(digest(["descent", self._key(geometry)]), {"calls": [*map(call_body, calls)]})
+    def put_descent(self, geometry: Geometry, calls: Sequence[Evaluation]) -> None:
+        """Store the evaluations on the way down from a geometry."""
+        self._write(digest(["descent", self._key(geometry)]), {"calls": encode(list(calls))})
 
     def _read(self, key: str) -> dict[str, Any] | None:
         try:

@@ -1,4 +1,4 @@
-"""Molecules that a tuned checkpoint has learned from, whose scores flatter it."""
+"""Data leakage: test molecules on which a checkpoint was fine-tuned."""
 
 from __future__ import annotations
 
@@ -7,8 +7,7 @@ from collections.abc import Callable, Sequence
 from optbench.conformer import Geometry
 from optbench.engines.base import EngineSpec
 from optbench.engines.neural.lineage import read_record
-
-_NAMED = 3
+from optbench.wording import first_few
 
 
 def tuned_on(spec: EngineSpec) -> Callable[[Geometry], bool]:
@@ -19,14 +18,8 @@ def tuned_on(spec: EngineSpec) -> Callable[[Geometry], bool]:
     return lambda geometry: bool(graphs) and graph_of(geometry) in graphs
 
 
-def first_few(ids: Sequence[str]) -> str:
-    """Return the first three of some ids, and how many more there are."""
-    more = f" and {len(ids) - _NAMED:,} more" if len(ids) > _NAMED else ""
-    return ", ".join(ids[:_NAMED]) + more
-
-
-def flattery(name: str, ids: Sequence[str]) -> str:
-    """Return the warning for these conformers."""
+def leakage_warning(name: str, ids: Sequence[str]) -> str:
+    """Return the warning for conformers of molecules that a calculator was fine-tuned on."""
     return (
         f"{name} was fine-tuned on the molecules of {first_few(ids)}, so these figures flatter "
         "it. Test it on other molecules."

@@ -1,108 +1,80 @@
-"""A run from end to end: relax, then score, storing each result as it arrives."""
+"""A run from end to end: each task's stages in order, with each result stored as it arrives."""
 
 from __future__ import annotations
 
 import contextlib
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
-from optbench.datasets.set_warnings import check_totals
 from optbench.engines.base import EngineSpec
 from optbench.engines.registry import at_level, traits
 from optbench.errors import InputError
+from optbench.geomopt import optimizers
 from optbench.log import Log
 from optbench.progress import Progress, say
-from optbench.records import STRAIN_MODES, Run
-from optbench.relax import optimizers
-from optbench.runs.desk import Desk
-from optbench.runs.driver import Calculator, Plan, Workshop, drive
-from optbench.runs.examining import examine
-from optbench.runs.leakage import flattery, tuned_on
+from optbench.records import Run
+from optbench.runs import sampling
+from optbench.runs.context import RunContext
+from optbench.runs.leakage import leakage_warning, tuned_on
 from optbench.runs.oracle import oracle_info
+from optbench.runs.plan import AbsentCalculator, Calculator, Plan
+from optbench.runs.pools import WorkerPools
+from optbench.runs.preflight import preflight
 from optbench.store import catalog
-from optbench.store.ledger import TERMINAL, Ledger
 from optbench.store.paths import Paths
+from optbench.store.run_store import RunStore
 from optbench.store.shards import work_order
 from optbench.store.sqlite import STORE_NAME, Store, writing
 from optbench.workers.resources import Resources
 
-
-@dataclass(frozen=True)
-class Absent:
-    """A calculator that is not on this machine, but whose relaxations may be in the store."""
-
-    text: str
-    error: InputError
+GivenCalculator = EngineSpec | AbsentCalculator | Calculator
 
 
 def execute(
-    calculators: Sequence[EngineSpec | Absent | Calculator],
+    calculators: Sequence[GivenCalculator],
     plan: Plan,
     out: Path,
     resources: Resources,
-    borrowed: Workshop | None = None,
+    borrowed: WorkerPools | None = None,
 ) -> list[Run]:
     """Run calculators one after another, once all of them are known to load."""
-    _check_precision(plan)
-    _check_strain(plan)
-    if plan.oracle is not None:
-        check_totals(plan.data.warnings)
+    plan.check()
     folder = out / plan.shard.folder if plan.shard else out
     with writing(folder) as store, contextlib.ExitStack() as stack:
-        workshop = borrowed or stack.enter_context(Workshop(resources, plan.oracle))
+        pools = borrowed or stack.enter_context(WorkerPools(resources, plan.oracle))
         oracle = None
         if plan.oracle:
-            pool = workshop.cluster or workshop.local
-            oracle = oracle_info(plan.oracle, plan.data.info.level, pool)
-        found = [_identify(given, plan, out, store, workshop) for given in calculators]
+            oracle = oracle_info(plan.oracle, plan.data.info.level, pools.cluster or pools.local)
+        found = [_identify(given, plan, out, store, pools) for given in calculators]
         jobs = {_job_id(calculator, plan, store): calculator for calculator in found}
         runs = []
         for job_id, calculator in jobs.items():
-            label = calculator.label
-            ledger = catalog.enter_run(store, job_id, label, plan.data, oracle, plan.shard)
+            run_id = catalog.enter_run(
+                store, job_id, calculator.label, plan.task.name, plan.data, oracle, plan.shard
+            )
+            run = RunStore(store, run_id, lambda _: plan.tasks, plan.data.conformers)
             if calculator.tuned_on:
-                ledger.update_entry(tuned_on=list(calculator.tuned_on))
+                run.update_entry(tuned_on=list(calculator.tuned_on))
             if plan.shard and (out / STORE_NAME).exists():
                 with Store(out) as parent:
-                    catalog.adopt(ledger, parent, plan.data)
-            runs.append(_run(calculator, plan, ledger, workshop))
+                    catalog.adopt(run, parent, plan.data)
+            runs.append(_run(calculator, plan, run, pools))
         return runs
 
 
-def _check_precision(plan: Plan) -> None:
-    if plan.precision is None:
-        return
-    if plan.oracle is None or plan.shard:
-        raise InputError("--precision stops the scoring early: drop --oracle none and --shard.")
-    if any(conformer.optimal_energy is None for conformer in plan.data.conformers):
-        raise InputError(
-            "--precision needs pct_success, and so E_opt for every conformer. Drop it, or compute "
-            "references with `optbench dataset build`."
-        )
-
-
-def _check_strain(plan: Plan) -> None:
-    if plan.strain not in (None, *STRAIN_MODES):
-        raise InputError(f"`strain` is {' or '.join(STRAIN_MODES)}, not {plan.strain!r}.")
-    if plan.strain and plan.oracle is None:
-        raise InputError(
-            "--strain needs an oracle's gradients: drop --oracle none, or add the strain later "
-            "with `optbench score --strain`."
-        )
-
-
 def _identify(
-    given: EngineSpec | Absent | Calculator, plan: Plan, out: Path, store: Store, workshop: Workshop
+    given: GivenCalculator, plan: Plan, out: Path, store: Store, pools: WorkerPools
 ) -> Calculator:
+    """Load a calculator, test it, and describe its job."""
     if isinstance(given, Calculator):
         return given
-    if isinstance(given, Absent):
-        return _stand_in(given, plan, out, store)
+    if isinstance(given, AbsentCalculator):
+        return _stored_job(given, plan, out, store)
     given, protocol = at_level(given, plan.data.info.level), optimizers.checked(plan.protocol)
     outside = traits(given.engine).outside_code or optimizers.is_outside(protocol)
-    pool = workshop.unused() if outside else workshop.local
-    found = examine(pool, given, protocol, plan.data.conformers, Log(store.path.parent))
+    pool = pools.restart_local() if outside else pools.local
+    found = preflight(pool, given, protocol, plan.data.conformers, Log(store.path.parent))
     job = catalog.describe_job(given, found.evidence, plan.data.info, protocol)
     job["force_problem"] = found.force_problem
     if found.force_problem:
@@ -111,19 +83,23 @@ def _identify(
     seen = tuned_on(given)
     ids = tuple(conformer.id for conformer in plan.data.conformers if seen(conformer.start))
     if ids:
-        say(f"Warning: {flattery(given.name, ids)}")
+        say(f"Warning: {leakage_warning(given.name, ids)}")
     return Calculator(job, label, found.spec, found.probe, ids)
 
 
-def _stand_in(absent: Absent, plan: Plan, out: Path, store: Store) -> Calculator:
+def _stored_job(absent: AbsentCalculator, plan: Plan, out: Path, store: Store) -> Calculator:
     """Return the newest stored job that needs nothing more from an absent calculator."""
-    protocol = optimizers.checked(plan.protocol)
-    keys = work_order((conformer.id for conformer in plan.data.conformers), plan.shard)
-    for folder in dict.fromkeys([store.path.parent, out]) if plan.oracle else ():
-        if (folder / STORE_NAME).exists():
-            with Store(folder) as stored:
-                for job in catalog.relaxed_jobs(stored, absent.text, plan.data, protocol, keys):
-                    say(f"{absent.text} is not on this machine: scoring its relaxations in {out}.")
+    protocol, kind = optimizers.checked(plan.protocol), plan.tasks[0].calculator_results
+    if plan.oracle is None or kind is None:
+        raise absent.error
+    keys = set(work_order((conformer.id for conformer in plan.data.conformers), plan.shard))
+    for folder in dict.fromkeys([store.path.parent, out]):
+        if not (folder / STORE_NAME).exists():
+            continue
+        with Store(folder) as stored:
+            for job_id, job in catalog.jobs_of(stored, absent.text, plan.data, protocol):
+                if stored.keys(kind, job_id) >= keys:
+                    say(f"{absent.text} is not on this machine: scoring its {kind}s in {out}.")
                     return Calculator(job, {"name": job["calculator"]["name"], "spec": absent.text})
     raise absent.error
 
@@ -133,37 +109,59 @@ def _job_id(calculator: Calculator, plan: Plan, store: Store) -> str:
     return job if isinstance(job, str) else catalog.enter_job(store, job, plan.data)
 
 
-def _run(calculator: Calculator, plan: Plan, ledger: Ledger, workshop: Workshop) -> Run:
-    store = ledger.store
-    log = Log(store.path.parent)
-    log.write(f"Run {ledger.run_id}: {ledger.calculator.spec} on {plan.data.info.name}")
+def _run(calculator: Calculator, plan: Plan, run: RunStore, pools: WorkerPools) -> Run:
+    folder = run.store.path.parent
+    log = Log(folder)
+    log.write(f"Run {run.run_id}: {run.calculator.spec} on {plan.data.info.name}")
     try:
-        with Paths(store.path.parent) as paths, Progress() as progress:
-            desk = Desk(ledger, paths, log, progress)
-            drive(desk, workshop, calculator, plan)
+        with Paths(folder) as paths, Progress() as progress:
+            _run_stages(RunContext(plan, calculator, run, paths, pools, log, progress))
     except InputError as error:
-        log.write(f"Run {ledger.run_id} stopped: {error}")
-        _withdraw(ledger)
+        log.write(f"Run {run.run_id} stopped: {error}")
+        _withdraw(run)
         raise
-    return _as_asked(ledger, plan)
+    return _as_asked(run, plan)
 
 
-def _withdraw(ledger: Ledger) -> None:
+def _run_stages(context: RunContext) -> None:
+    """Run the main task until the sample is large enough, and then the added tasks on that."""
+    run, plan = context.run, context.plan
+    begun = [(task, work) for task in plan.tasks if (work := task.begin(context))]
+    if plan.oracle is not None:
+        run.update_entry(precision=None, sample=None)
+    taken: list[str] = []
+    for batch in sampling.batches(run, plan):
+        taken += batch
+        for task, work in begun:
+            if not task.is_added:
+                work(batch, len(taken))
+    if len(taken) < len(run.order) and sampling.successes_of(run, plan, taken) is not None:
+        run.update_entry(precision=plan.precision, sample=len(taken))
+    for task, work in begun:
+        if task.is_added:
+            work(taken, len(taken))
+
+
+def _withdraw(run: RunStore) -> None:
     """Take back what a refused command entered, so that reports show no run that never began."""
-    if not ledger.relaxations:
-        ledger.store.remove("run", "", ledger.run_id)
-        ledger.store.commit()
-    elif not ledger.scores[TERMINAL]:
-        ledger.update_entry(oracle=None)
+    first, *_ = stages = run.stages()
+    if not first.is_begun:
+        run.store.remove("run", "", run.run_id)
+        run.store.commit()
+    elif not any(results.needs_oracle and results.is_begun for results in stages):
+        run.update_entry(oracle=None)
 
 
-def _as_asked(ledger: Ledger, plan: Plan) -> Run:
+def _as_asked(stored: RunStore, plan: Plan) -> Run:
     """Return the part of a run that the command was about, so that `complete` speaks of that."""
-    run, keys = ledger.run(), set(ledger.order)
-    own = [outcome for outcome in run.outcomes if outcome.conformer.id in keys]
-    if plan.oracle is None and not replace(run, outcomes=tuple(own), precision=None).complete:
-        run = ledger.run(scored=False)
-    if run.minima and plan.shard:
-        doubt = "A shard has only some of a molecule's conformers. Take ΔΔE from `optbench report`."
-        run = replace(run, doubts=(*run.doubts, doubt))
-    return replace(run, outcomes=tuple(o for o in run.outcomes if o.conformer.id in keys))
+    keys = set(stored.order)
+
+    def own_part(run: Run) -> Run:
+        return replace(run, outcomes=tuple(o for o in run.outcomes if o.conformer.id in keys))
+
+    run = own_part(stored.run())
+    if plan.oracle is None and not replace(run, precision=None).complete:
+        run = own_part(stored.run(with_oracle=False))
+    if plan.shard and plan.task.shard_warning:
+        run = replace(run, doubts=(*run.doubts, plan.task.shard_warning))
+    return run

@@ -1,1 +1,1 @@
-"""What runs keep on disk: SQLite, the codec, what identifies a run, and reading runs back."""
+"""What runs keep on disk: SQLite, the records' schema, a run's identity, and reading runs back."""

@@ -11,20 +11,20 @@ from optbench.engines.base import EngineSpec
 from optbench.engines.registry import traits
 from optbench.engines.specs import fingerprint
 from optbench.files import digest, sha256_of
+from optbench.geomopt import optimizers
 from optbench.progress import say
 from optbench.records import CalculatorInfo, OracleInfo, Protocol
-from optbench.relax import optimizers
-from optbench.store import codec, version_1
-from optbench.store.codec import Body
+from optbench.store import migrations
 from optbench.store.corrected_levels import (
     LEVEL_REVISION,
     elements_of,
+    wrong_calculator,
     wrong_references,
-    wrong_relaxations,
     wrong_scores,
 )
 from optbench.store.identity import Evidence, job_difference, set_difference
-from optbench.store.ledger import Ledger, conformers_of, merged_versions, scope_of
+from optbench.store.run_store import RunStore, conformers_of, merged_versions, scope_of
+from optbench.store.schema import Body, encode
 from optbench.store.shards import Shard
 from optbench.store.sqlite import STORE_VERSION, Store
 from optbench.version import VERSION
@@ -58,7 +58,7 @@ def describe_job(spec: EngineSpec, evidence: Evidence, data: SetInfo, protocol: 
         "calculator": asdict(info),
         "hash": hashed,
         "outside_code": outside,
-        "evidence": asdict(evidence),
+        "evidence": evidence.as_stored(),
         "settings": dict(spec.settings),
         "data": asdict(data),
         "protocol": asdict(protocol),
@@ -82,13 +82,13 @@ def _fitting(store: Store, wanted: Body, data: ConformerSet) -> Iterator[tuple[s
             why = _version_1_difference(job_id, wanted, jobs, runs)
         if why is None and "level_revision" in wanted and "level_revision" not in job:
             elements = elements_of(data.conformers)
-            if wrong_relaxations(job, elements) or wrong_references(job, elements):
+            if wrong_calculator(job, elements) or wrong_references(job, elements):
                 why = "how its level of theory is computed"
         yield job_id, why
 
 
 def _version_1_difference(job_id: str, wanted: Body, jobs: Body, runs: Body) -> str | None:
-    if version_1.job_doubt(job_id, jobs, runs) and "evidence" in wanted:
+    if migrations.job_doubt(job_id, jobs, runs) and "evidence" in wanted:
         return "how optbench 0.1 stored its conformers"
     parts = wanted.get("evidence", {}).get("parts", {})
     noted = (entry["versions"] for entry in runs.values() if entry["job"] == job_id)
@@ -132,49 +132,47 @@ def _scope_for(store: Store, jobs: Body, data: ConformerSet) -> str:
     return f"{stem}{len(scopes) + 1}"
 
 
-def relaxed_jobs(
-    store: Store, text: str, data: ConformerSet, protocol: Protocol, keys: list[str]
-) -> Iterator[Body]:
-    """Yield the jobs of `--calc text` that have relaxed these conformers, the newest first."""
+def jobs_of(
+    store: Store, text: str, data: ConformerSet, protocol: Protocol
+) -> Iterator[tuple[str, Body]]:
+    """Yield the id and the body of each job of `--calc text` on these conformers, newest first."""
     setting = _setting(data.info, protocol)
     for job_id, job in reversed(store.read("job", "").items()):
-        if (
-            (job["calculator"]["spec"], job["setting"]) == (text, setting)
-            and store.keys("relaxation", job_id) >= set(keys)
-            and not set_difference(conformers_of(store, scope_of(job)), data.conformers)
-        ):
-            yield job
+        if (job["calculator"]["spec"], job["setting"]) != (text, setting):
+            continue
+        if not set_difference(conformers_of(store, scope_of(job)), data.conformers):
+            yield job_id, job
 
 
-def adopt(ledger: Ledger, parent: Store, data: ConformerSet) -> None:
-    """Give a shard what the unsharded folder above it has relaxed of its conformers."""
-    for job_id, why in _fitting(parent, ledger.job, data):
-        relaxed = {} if why else parent.read("relaxation", job_id)
-        for key in relaxed.keys() & ledger.order:
-            ledger.forget_if_raised(key)
-            if key not in ledger.relaxations:
-                ledger.add_relaxation(key, ledger.decoded(key, relaxed[key]))
-    ledger.store.commit()
+def adopt(run: RunStore, parent: Store, data: ConformerSet) -> None:
+    """Give a shard the results that the unsharded folder above it has for its conformers."""
+    for job_id, why in _fitting(parent, run.job, data):
+        for results in () if why else run.stages():
+            results.adopt(parent, job_id)
+    run.store.commit()
 
 
 def enter_run(
     store: Store,
     job_id: str,
     label: Body,
+    task: str,
     data: ConformerSet,
     oracle: OracleInfo | None,
     shard: Shard | None,
-) -> Ledger:
-    """Return the ledger of the run. One that was only relaxed is taken over by its first oracle."""
+) -> str:
+    """Enter a run or find it, and return its id. One without an oracle goes to its first one."""
     keys = [conformer.id for conformer in data.conformers]
-    _put_conformers(store, scope_of(store.read("job", "", job_id)[job_id]), data)
+    scope = scope_of(store.read("job", "", job_id)[job_id])
+    _put_conformers(store, scope, data)
     runs = store.read("run", "")
     kin = {run_id: entry for run_id, entry in runs.items() if entry["job"] == job_id}
     siblings = {run_id: entry for run_id, entry in kin.items() if entry["conformers"] == keys}
     wanted = oracle and asdict(oracle)
     elements = elements_of(data.conformers)
     sound = {id: entry for id, entry in siblings.items() if not wrong_scores(entry, elements)}
-    run_id = _continued(store, sound, oracle) or digest([job_id, keys, wanted, len(siblings)])[:12]
+    run_id = _continued(store, sound, scope, oracle)
+    run_id = run_id or digest([job_id, keys, wanted, len(siblings)])[:12]
     if run_id not in siblings and len(sound) < len(siblings):
         say(f"{data.info.level} was corrected since the stored run: starting a new run.")
     alike = [entry["versions"] for entry in kin.values() if entry["oracle"] in (None, wanted)]
@@ -190,35 +188,40 @@ def enter_run(
     }
     entry |= {
         "label": label,
+        "task": task,
         "skipped": list(map(asdict, data.skipped)),
         "set_warnings": list(data.warnings),
         "level_revision": LEVEL_REVISION,
     }
     store.put("run", "", run_id, entry | {"oracle": entry["oracle"] or wanted})
     store.commit()
-    return Ledger(store, run_id, data.conformers)
+    return run_id
 
 
 def _put_conformers(store: Store, scope: str, data: ConformerSet) -> None:
     """Store new conformers, and today's names and keys for the others."""
     known = store.read("conformer", scope)
     for conformer in data.conformers:
-        if (body := codec.conformer_body(conformer)) != known.get(conformer.id):
+        if (body := encode(conformer)) != known.get(conformer.id):
             store.put("conformer", scope, conformer.id, body)
 
 
-def _continued(store: Store, siblings: Body, oracle: OracleInfo | None) -> str | None:
+def _continued(store: Store, siblings: Body, scope: str, oracle: OracleInfo | None) -> str | None:
     """Return the run that a command with this oracle goes on with, if there is one."""
     reason = None
     for run_id, entry in siblings.items():
-        had, release = entry["oracle"], version_1.release_of(entry)
+        had, release = entry["oracle"], migrations.release_of(entry)
         if had is None or oracle is None:
             return str(run_id)
         if had["engine"] != oracle.engine:
             continue
         if release != oracle.release:
             reason = f"was scored by {oracle.engine} {release}, and this is {oracle.release}"
-        elif release is None or "release" in had or _upgrade(store, run_id, oracle):
+        elif (
+            release is None
+            or "release" in had
+            or migrations.file_under_release(store, run_id, scope, oracle)
+        ):
             entry["oracle"] = asdict(oracle)
             return str(run_id)
         else:
@@ -226,17 +229,3 @@ def _continued(store: Store, siblings: Body, oracle: OracleInfo | None) -> str |
     if reason:
         say(f"The stored run {reason}: scoring it anew, as another run.")
     return None
-
-
-def _upgrade(store: Store, run_id: str, oracle: OracleInfo) -> bool:
-    """File a version 1 run's scores under its oracle's release, if all are known to have it."""
-    old = Ledger(store, run_id)
-    unfiled = (e for e in store.read("run", "").values() if "release" not in (e["oracle"] or {}))
-    if {version_1.release_of(entry) for entry in unfiled} - {None, oracle.release} or any(
-        score.reused for scores in old.scores.values() for score in scores.values()
-    ):
-        return False
-    for step, scores in old.scores.items():
-        for key, score in scores.items():
-            store.put(*old.place(step, oracle.release), key, vars(score))
-    return True

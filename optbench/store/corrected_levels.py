@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from optbench.conformer import Conformer
 from optbench.engines.registry import traits
 from optbench.levels.corrections import correction
-from optbench.store.codec import Body
+from optbench.store.schema import Body
 
 LEVEL_REVISION = 2
 
@@ -29,11 +29,11 @@ def elements_of(conformers: Iterable[Conformer]) -> set[int]:
 def dft_level(job: Body) -> str | None:
     """Return the level that a job's calculator computes, if that calculator is DFT."""
     declared = traits(job["calculator"]["engine"])
-    return job["settings"].get("level", declared.level) if declared.dear_forces else None
+    return job["settings"].get("level", declared.level) if declared.expensive_forces else None
 
 
-def wrong_relaxations(job: Body, elements: set[int]) -> str | None:
-    """Say what was wrong with the DFT that relaxed a job's starts, if anything."""
+def wrong_calculator(job: Body, elements: set[int]) -> str | None:
+    """Say what was wrong with the DFT that was a job's calculator, if anything."""
     level = dft_level(job)
     return correction(level, elements) if level and "level_revision" not in job else None
 
@@ -55,7 +55,7 @@ def level_doubts(job: Body, entry: Body, elements: set[int]) -> tuple[str, ...]:
     again = "Run its command again, which starts a new run."
     parts = (
         ("references", wrong_references(job, elements), "Build the set again."),
-        ("relaxations", wrong_relaxations(job, elements), again),
+        ("geometries", wrong_calculator(job, elements), again),
         ("scores", wrong_scores(entry, elements), again),
     )
     return tuple(

@@ -13,24 +13,29 @@ from typing import Any
 import numpy as np
 
 from optbench.conformer import Conformer, Floats
-from optbench.store.codec import Body, pack, unpack
+from optbench.store.schema import Body, pack, unpack
 from optbench.workers.parts import changed
 
 _SAME = 1e-6  # Å or eV; embedding rounds differently on another processor
+_FINGERPRINTS = "witnesses"  # their key in a stored job
 _SAME_ON_WATER = 1e-4  # eV/Å
 
 
 @dataclass
 class Evidence:
-    """What a calculator is made of, and what it gave for some conformers."""
+    """The files and packages that a calculator is made of, and its force fingerprints."""
 
     parts: dict[str, list[str]] = field(default_factory=dict)
     # By conformer, its packed forces (None: it failed) and their tolerance. "" is the optimizer's.
-    witnesses: dict[str, tuple[str | None, float]] = field(default_factory=dict)
+    fingerprints: dict[str, tuple[str | None, float]] = field(default_factory=dict)
 
-    def add_witness(self, id: str, values: Floats | None, tolerance: float) -> None:
-        """Note one answer."""
-        self.witnesses[id] = pack(values), tolerance
+    def add_fingerprint(self, id: str, values: Floats | None, tolerance: float) -> None:
+        """Note the forces on one conformer, and how far they may differ in the same calculator."""
+        self.fingerprints[id] = pack(values), tolerance
+
+    def as_stored(self) -> Body:
+        """Return it as a job stores it."""
+        return {"parts": dict(self.parts), _FINGERPRINTS: dict(self.fingerprints)}
 
 
 def job_difference(one: Body, other: Body) -> str | None:
@@ -50,8 +55,9 @@ def job_difference(one: Body, other: Body) -> str | None:
         return "what is known of the code (optbench 0.1 stored too little)" if outside else None
     if part := changed(first["parts"], second["parts"]):
         return part
-    for id in first["witnesses"].keys() & second["witnesses"].keys():
-        (old, tolerance), (new, other_tolerance) = first["witnesses"][id], second["witnesses"][id]
+    ours, theirs = first[_FINGERPRINTS], second[_FINGERPRINTS]
+    for id in ours.keys() & theirs.keys():
+        (old, tolerance), (new, other_tolerance) = ours[id], theirs[id]
         values = [None if text is None else unpack(text, -1) for text in (old, new)]
         if not _close(values[0], values[1], max(tolerance, other_tolerance)):
             return f"the calculator's forces on {id}" if id else "the optimizer's steps"

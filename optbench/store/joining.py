@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from optbench.records import Outcome, Run
+from optbench.records import Run
 from optbench.store.identity import job_difference, set_difference
-from optbench.store.ledger import Ledger, merged_versions
+from optbench.store.run_store import RunStore, merged_versions
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,7 +16,7 @@ class Part:
 
     run: Run
     folder: Path
-    ledger: Ledger
+    stored: RunStore
 
 
 def join(parts: list[Part]) -> list[tuple[Run, list[Part]]]:
@@ -33,22 +33,22 @@ def join(parts: list[Part]) -> list[tuple[Run, list[Part]]]:
 
 
 def _belongs(part: Part, group: list[Part]) -> bool:
-    shard = part.ledger.shard
+    shard = part.stored.shard
     if shard is None:
         return False
     for other in group:
-        if other.ledger.shard is None:  # relaxed whole, then scored in shards
+        if other.stored.shard is None:  # relaxed whole, then scored in shards
             if other.run.oracle is not None or other.folder != part.folder.parent:
                 return False
-        elif other.ledger.shard.total != shard.total:
+        elif other.stored.shard.total != shard.total:
             return False
-        if other.folder == part.folder and other.ledger.job_id != part.ledger.job_id:
+        if other.folder == part.folder and other.stored.job_id != part.stored.job_id:
             return False
-    first = group[0].ledger
+    first = group[0].stored
     return (
-        part.ledger.entry["conformers"] == first.entry["conformers"]
-        and not any(job_difference(other.ledger.job, part.ledger.job) for other in group)
-        and not set_difference(first.conformers, part.ledger.conformers.values())
+        part.stored.entry["conformers"] == first.entry["conformers"]
+        and not any(job_difference(other.stored.job, part.stored.job) for other in group)
+        and not set_difference(first.conformers, part.stored.conformers.values())
     )
 
 
@@ -58,25 +58,27 @@ def _by_oracle(group: list[Part]) -> list[list[Part]]:
 
 
 def _joined(parts: list[Part], everything: list[Part]) -> Run:
-    shards = [part.ledger.shard for part in parts if part.ledger.shard]
+    shards = [part.stored.shard for part in parts if part.stored.shard]
     if not shards:
         return parts[0].run
     runs, total = [part.run for part in parts], shards[0].total
     absent = sorted(set(range(1, total + 1)) - {shard.number for shard in shards})
     doubts = [doubt for run in runs for doubt in run.doubts]
     for other in everything:
-        shard = other.ledger.shard
+        shard = other.stored.shard
         if shard and shard.total == total and shard.number in absent:
             doubts += _why_apart(parts[-1], other)
     columns = zip(*(run.outcomes for run in runs), strict=True)
-    outcomes = [max(column, key=_progress) for column in columns]
-    if len({run.strain for run in runs if run.strain}) > 1:
-        doubts.append("Some of its shards estimated strain, and others relaxed for it.")
+    outcomes = [max(column, key=lambda outcome: outcome.progress) for column in columns]
+    added = {}
+    for name in dict.fromkeys(name for run in runs for name in run.added):
+        added[name], *others = options = sorted({r.added[name] for r in runs if name in r.added})
+        if others:
+            doubts.append(f"Its shards differ in --{name}: {' and '.join(map(str, options))}.")
     return replace(
-        runs[0],
+        runs[0].with_added(added),
         oracle=next((run.oracle for run in runs if run.oracle), None),
         outcomes=tuple(outcomes),
-        strain=min((run.strain for run in runs if run.strain), default=None),
         versions=merged_versions(*(run.versions for run in runs)),
         missing_shards=tuple(f"{number}/{total}" for number in absent),
         doubts=tuple(dict.fromkeys(doubts)),
@@ -93,30 +95,23 @@ def _why_apart(part: Part, other: Part) -> list[str]:
         return []
     oracles = [run.oracle.title if run.oracle else "none" for run in (ours, theirs)]
     what = (
-        job_difference(part.ledger.job, other.ledger.job)
-        or set_difference(part.ledger.conformers, other.ledger.conformers.values())
+        job_difference(part.stored.job, other.stored.job)
+        or set_difference(part.stored.conformers, other.stored.conformers.values())
         or (
-            part.ledger.entry["conformers"] != other.ledger.entry["conformers"] and "its conformers"
+            part.stored.entry["conformers"] != other.stored.entry["conformers"] and "its conformers"
         )
         or f"its oracle ({' and '.join(oracles)})"
     )
-    assert other.ledger.shard is not None
+    assert other.stored.shard is not None
     return [
-        "Shard {}/{} is not joined to it, as it differs in {}.".format(*other.ledger.shard, what)
+        "Shard {}/{} is not joined to it, as it differs in {}.".format(*other.stored.shard, what)
     ]
-
-
-def _progress(outcome: Outcome) -> tuple[bool, ...]:
-    relaxation = outcome.relaxation
-    lasting = relaxation is not None and not relaxation.raised
-    known = outcome.strain, outcome.score, lasting or None, relaxation, outcome.fault
-    return tuple(fact is not None for fact in known)
 
 
 def _with_distinct_ids(runs: list[tuple[Run, list[Part]]]) -> list[tuple[Run, list[Part]]]:
     seen: dict[str, int] = {}
     for place, (run, parts) in enumerate(runs):
         seen[run.id] = seen.get(run.id, 0) + 1
-        if seen[run.id] > 1 and parts[-1].ledger.shard:
+        if seen[run.id] > 1 and parts[-1].stored.shard:
             runs[place] = replace(run, id=f"{run.id}-{seen[run.id]}"), parts
     return runs

@@ -1,4 +1,4 @@
-"""Every step of each relaxation, as `--keep-trajectories` stores it beside the run's store."""
+"""Every step of each optimization, as `--keep-trajectories` stores it beside the run's store."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from optbench.conformer import Floats
-from optbench.store import codec
+from optbench.store.schema import pack, unpack
 from optbench.store.sqlite import PATHS_NAME, Store
 
 
@@ -26,7 +26,7 @@ class Paths(contextlib.ExitStack):
 
     def add(self, job_id: str, key: str, frames: Floats, energies: Floats) -> None:
         """Store the positions (frames, atoms, 3) and the calculator's energies of one path."""
-        body = {"positions": codec.pack(frames), "energies": energies.tolist()}
+        body = {"positions": pack(frames), "energies": energies.tolist()}
         self._store.put("path", job_id, key, body)
         self._store.commit()
 
@@ -45,4 +45,4 @@ class Paths(contextlib.ExitStack):
         """Return what `add` stored."""
         body = self._store.read("path", job_id, key)[key]
         energies = np.array(body["energies"])
-        return codec.unpack(body["positions"], len(energies), -1, 3), energies
+        return unpack(body["positions"], len(energies), -1, 3), energies

@@ -116,6 +116,14 @@ class Store:
                 "DELETE FROM facts WHERE kind = ? AND scope = ? AND key = ?", (kind, scope, key)
             )
 
+    def remove_within(self, owner: str, key: str) -> None:
+        """Delete a key's facts of every kind, in each scope whose first word is `owner`."""
+        with self._errors():
+            places = self._db.execute("SELECT DISTINCT kind, scope FROM facts").fetchall()
+        for kind, scope in places:
+            if scope.partition(" ")[0] == owner:
+                self.remove(kind, scope, key)
+
     def commit(self) -> None:
         """Make all that was put durable."""
         with self._errors():

@@ -10,10 +10,11 @@ from optbench.conformer import Floats
 from optbench.errors import InputError
 from optbench.files import Name
 from optbench.records import Run
-from optbench.store import version_1
+from optbench.store import migrations
 from optbench.store.joining import Part, join
-from optbench.store.ledger import Ledger, scope_of
 from optbench.store.paths import Paths
+from optbench.store.results import TaskLookup
+from optbench.store.run_store import RunStore, scope_of
 from optbench.store.sqlite import STORE_NAME, Store
 
 
@@ -28,12 +29,9 @@ def store_folders(folder: Path) -> list[Path]:
     return found
 
 
-def load_runs(*folders: Name) -> list[Run]:
-    """Return the runs in `folders` (by default "runs"), oldest first, with shards joined.
-
-    >>> names = [run.calculator.name for run in optbench.load_runs("runs")]
-    """
-    return [run for run, _ in _load(folders or ["runs"])]
+def read_runs(folders: Iterable[Name], tasks_of: TaskLookup) -> list[Run]:
+    """Return the runs in some folders, oldest first, with shards joined."""
+    return [run for run, _ in _load(folders, tasks_of)]
 
 
 def runs_named(runs: Sequence[Run], text: str, flag: str) -> list[Run]:
@@ -54,33 +52,38 @@ def choices(runs: Sequence[Run], flag: str) -> str:
     )
 
 
-def _load(folders: Iterable[Name]) -> list[tuple[Run, list[Part]]]:
+def _load(folders: Iterable[Name], tasks_of: TaskLookup) -> list[tuple[Run, list[Part]]]:
     places = {f.resolve(): f for folder in folders for f in store_folders(Path(folder))}
-    if parts := [part for place in places.values() for part in _read(place)]:
+    if parts := [part for place in places.values() for part in _read(place, tasks_of)]:
         return join(parts)
     raise InputError(f"{next(iter(places.values()))} holds no runs yet. Use `optbench run`.")
 
 
-def _read(folder: Path) -> list[Part]:
+def _read(folder: Path, tasks_of: TaskLookup) -> list[Part]:
     parts = []
-    sets: dict[object, Ledger] = {}  # runs on the same conformers decode them once
+    sets: dict[object, RunStore] = {}  # runs on the same conformers decode them once
     with Store(folder) as store, store.snapshot():
         jobs, runs = store.read("job", ""), store.read("run", "")
         for run_id, entry in runs.items():
             key = (entry["job"] in jobs and scope_of(jobs[entry["job"]]), *entry["conformers"])
-            ledger = Ledger(store, run_id, sets[key].conformers.values() if key in sets else None)
-            sets[key], run = ledger, ledger.run()
-            doubts = version_1.job_doubt(ledger.job_id, jobs, runs), version_1.run_doubt(entry)
-            oracle = run.oracle and replace(run.oracle, release=version_1.release_of(entry))
+            conformers = sets[key].conformers.values() if key in sets else None
+            stored = RunStore(store, run_id, tasks_of, conformers)
+            sets[key], run = stored, stored.run()
+            doubts = migrations.job_doubt(stored.job_id, jobs, runs), migrations.run_doubt(entry)
+            oracle = run.oracle and replace(run.oracle, release=migrations.release_of(entry))
             run = replace(run, oracle=oracle, doubts=(*run.doubts, *filter(None, doubts)))
-            parts.append(Part(run, folder.resolve(), ledger))
+            parts.append(Part(run, folder.resolve(), stored))
     return parts
 
 
-def load_paths(folder: Path, run: Run) -> Iterator[tuple[str, Floats, Floats]]:
+def read_paths(
+    folder: Path, run: Run, tasks_of: TaskLookup
+) -> Iterator[tuple[str, Floats, Floats]]:
     """Yield the id, the frames (frames, atoms, 3) and the calculator's energies of stored paths."""
-    for part in next((parts for found, parts in _load([folder]) if found.id == run.id), []):
+    for part in next(
+        (parts for found, parts in _load([folder], tasks_of) if found.id == run.id), []
+    ):
         with Paths(part.folder) as paths:
-            job_id = part.ledger.job_id
-            for key in filter(paths.keys(job_id).__contains__, part.ledger.conformers):
+            job_id = part.stored.job_id
+            for key in filter(paths.keys(job_id).__contains__, part.stored.conformers):
                 yield key, *paths.get(job_id, key)

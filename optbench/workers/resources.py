@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 from optbench import machine
 from optbench.engines.base import GIB, Hardware
@@ -25,13 +23,8 @@ class Resources:
     timeout: float | None = None  # seconds for one call of an engine
     use_cache: bool = True
 
-    @classmethod
-    def among(cls, flags: Mapping[str, Any]) -> Resources:
-        """Pick these out of a command's flags."""
-        sizes = {name: flags.get(name) for name in ("workers", "batch_atoms", "timeout")}
-        check_positive(**sizes)
-        device, cache = flags.get("device", "cpu"), not flags.get("no_cache")
-        return cls(device, scheduler=flags.get("scheduler"), use_cache=cache, **sizes)
+    def __post_init__(self) -> None:
+        check_positive(workers=self.workers, batch_atoms=self.batch_atoms, timeout=self.timeout)
 
 
 def share_out(

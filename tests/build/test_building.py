@@ -15,15 +15,15 @@ from optbench.build import building, tasks
 from optbench.build.journal import Journal, open_journal, work_folder
 from optbench.chem.molecule import to_atoms
 from optbench.datasets.load import load_set, read_inputs
-from optbench.descent.calls import Recipe
 from optbench.engines import registry
 from optbench.errors import InputError
+from optbench.geomopt.evaluations import Recipe
 from optbench.levels import DEFAULT_LEVEL, LEVELS
 from optbench.records import OracleInfo
 from optbench.store.sqlite import STORE_NAME
 from optbench.units import HARTREE
 from optbench.workers.resources import Resources
-from tests.descent.test_saddles import planar_ammonia, until_the_saddle
+from tests.geomopt.test_saddles import planar_ammonia, until_the_saddle
 from tests.runs.support import launch, wait_for
 from tests.support import embed, optbench
 from tests.workers.test_cluster import cluster  # noqa: F401

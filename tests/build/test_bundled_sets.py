@@ -8,7 +8,7 @@ from optbench.cards import bundled_cards
 from optbench.chem.connectivity import bonds_changed
 from optbench.chem.molecule import to_mol
 from optbench.datasets.load import load_set
-from optbench.descent.convergence import MAX_FORCE
+from optbench.geomopt.convergence import MAX_FORCE
 from optbench.units import BOHR
 
 SETS = ["demo", "drugs", "drugs-large"]

@@ -8,14 +8,16 @@ import pytest
 from benchmarks.gate_stability import MOLECULES, xtb_set
 from optbench.engines import registry
 from optbench.records import Protocol
-from optbench.runs.pipeline import Plan, execute
+from optbench.runs.pipeline import execute
+from optbench.runs.plan import Plan
 from optbench.store.shards import Shard
+from optbench.tasks.relaxation.task import RELAXATION
 from optbench.workers.resources import Resources
 from tests.support import optbench
 
 
 def run_mmff(out, shard=None):
-    plan = Plan(xtb_set(MOLECULES[:2]), Protocol(score_at=(3,)), "xtb", shard)
+    plan = Plan(xtb_set(MOLECULES[:2]), Protocol(score_at=(3,)), "xtb", [RELAXATION], shard=shard)
     execute([registry.resolve("mmff")], plan, out, Resources(workers=1, use_cache=False))
     return out
 

@@ -9,7 +9,7 @@ from optbench.datasets.load import load_set
 from optbench.engines import registry
 from optbench.errors import InputError
 from optbench.export import geometries, training
-from optbench.metrics.scores import judge_run
+from optbench.tasks.relaxation.metrics import judge
 from optbench.units import HARTREE
 from optbench.workers.resources import Resources
 from tests.runs.support import write_set
@@ -38,7 +38,7 @@ def test_starts_terminals_and_references_carry_the_scores(folder, runs, tmp_path
     assert "Wrote 5 geometries to" in done.stdout and "No terminal for 1" in done.stderr
     mols = list(Chem.SDMolSupplier(tmp_path / "out.sdf", removeHs=False))
     assert [mol.GetProp("role") for mol in mols] == [*geometries.ROLES, "start", "reference"]
-    good, failed = judge_run(runs[0])
+    good, failed = (judge(outcome, runs[0].oracle.error) for outcome in runs[0].outcomes)
     assert mols[1].GetDoubleProp("pct") == good.pct
     assert mols[1].GetDoubleProp("oracle_energy_hartree") == good.outcome.score.energy / HARTREE
     assert (mols[3].GetProp("diverged"), mols[3].GetProp("reason")) == ("True", failed.reason)

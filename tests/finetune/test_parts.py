@@ -18,7 +18,7 @@ from optbench.engines.base import GIB, EngineSpec, Result
 from optbench.engines.neural.learner import Learner
 from optbench.errors import InputError
 from optbench.files import digest
-from optbench.finetune import choosing, tasks
+from optbench.finetune import choosing, jobs
 from optbench.finetune.anchors import anchor
 from optbench.finetune.examples import Zero
 from optbench.finetune.loss import loss_of
@@ -29,7 +29,7 @@ from optbench.finetune.trainer import Trainer
 from optbench.finetune.verdict import setbacks
 from optbench.finetune.walls import walls
 from optbench.levels import DEFAULT_LEVEL, find_level
-from optbench.store.codec import pack
+from optbench.store.schema import pack
 from optbench.units import HARTREE
 from tests.engines.neural.invented import BY_NAME, tame
 from tests.support import embed
@@ -266,4 +266,4 @@ def test_training_refuses_a_checkpoint_that_has_changed(tmp_path):
     torch.save(tame("SchNet"), tmp_path / "a.pt")
     spec = EngineSpec("test", "neural", file=tmp_path / "a.pt", sha256="0" * 64)
     with pytest.raises(InputError, match="has changed since this command began"):
-        next(tasks.train(spec, Schedule.of(0, 1, 0, {}), 0, Diet([], [], [], []), 1, GIB))
+        next(jobs.train(spec, Schedule.of(0, 1, 0, {}), 0, Diet([], [], [], []), 1, GIB))

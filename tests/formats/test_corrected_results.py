@@ -59,7 +59,7 @@ def test_its_paths_export():
 
 
 def test_dft_as_the_calculator_follows_the_level_and_the_old_run_says_that_it_did_not():
-    assert "pyscf relaxed at wb97x-d/def2-svp, and not at" in optbench.report("pyscf", format="md")
+    assert "pyscf ran at wb97x-d/def2-svp, and not at" in optbench.report("pyscf", format="md")
     options = {"level": "b3lyp/sto-3g", "steps": 1, "out": "pyscf", "workers": 1}
     (run,) = optbench.run("pyscf", "hydrogen.smi", **options)
     (outcome,) = run.outcomes

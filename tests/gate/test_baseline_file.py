@@ -9,12 +9,13 @@ from hypothesis import strategies as st
 from optbench.conformer import Skipped
 from optbench.errors import InputError, MachineError
 from optbench.gate import results
-from optbench.gate.baseline_file import choose_run, read_baseline, to_baseline
+from optbench.gate.baseline_file import read_baseline, to_baseline
+from optbench.gate.eligibility import choose_run
 from optbench.gate.rerun import as_next_baseline
 from optbench.gate.rules import Rules, compare
-from optbench.metrics.scores import run_metrics
 from optbench.records import Protocol, Score
-from tests.metrics.made_up import outcome, run
+from optbench.tasks.stored import run_metrics
+from tests.made_up import outcome, run
 from tests.support import embed
 
 NO_SCF = replace(outcome(0, id="no scf"), score=Score(None, "the SCF did not converge"))
@@ -78,9 +79,9 @@ def test_times_and_dates_make_no_diff():
         (edited(["conformers", 1, "id"], "c"), "two with one id"),
         (edited(["conformers", 1, "start", "atoms", 0], "O 0 nan 0"), "conformer 2.*out of range"),
         (edited(["conformers", 1, "mapped_smiles"], "[S:1]([H:2])[H:3]"), "other atoms"),
-        (edited(["conformers", 1, "charge"], "0\nimport os"), "`charge` has the wrong type"),
+        (edited(["conformers", 1, "charge"], "0\nimport os"), "Expected `int`, got `str`.*charge"),
         (edited(["oracle", "engine"], "ase"), "oracle cannot compute"),
-        (edited(["best", "marks", "pct_T", "gone"], {}), "`best` names"),
+        (edited(["best", "marks", "pct_T", "gone"], {"term": 1, "energy": None}), "`best` names"),
     ],
     ids=lambda value: value[:20],
 )

@@ -8,13 +8,14 @@ import pytest
 
 from optbench.gate import results
 from optbench.gate.baseline_file import read_baseline, to_baseline
-from optbench.gate.best import PAIRED
+from optbench.gate.best import gated
 from optbench.gate.rerun import as_next_baseline
 from optbench.gate.rules import Rules, compare
 from optbench.records import Run
-from tests.metrics.made_up import ORACLE, WATER, outcome, run
+from optbench.tasks.registry import all_metrics
+from tests.made_up import ORACLE, WATER, outcome, run
 
-OFF = dict.fromkeys(PAIRED, math.inf)
+OFF = dict.fromkeys(gated().keys() & all_metrics().keys(), math.inf)
 
 
 class Repository:
@@ -107,7 +108,7 @@ def test_a_wider_tolerance_accepts_nothing_for_good_and_accept_does(begin):
 
 
 def test_accept_breaks_no_absolute_limit():
-    assert not compare(run([2]), run([3]), Rules(minima={"pct_T": 75}, accept=True))
+    assert not compare(run([2]), run([3]), Rules(lower_limits={"pct_T": 75}, accept=True))
 
 
 def test_changing_oracles_allows_their_error_once(begin):

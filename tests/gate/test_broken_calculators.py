@@ -9,8 +9,8 @@ import pytest
 
 import optbench as api
 from tests.runs.support import write_set
-from tests.runs.test_minima import minimum
 from tests.support import ROOT, optbench
+from tests.tasks.test_minima import minimum
 
 FILE = ROOT / "tests/broken_calculators.py"
 WRONG_FORCES = {

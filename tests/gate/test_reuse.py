@@ -4,9 +4,9 @@ from scipy.spatial.transform import Rotation
 from benchmarks.reuse_distance import measure, relaxed
 from optbench.engines import registry
 from optbench.gate.rerun import as_next_baseline
-from optbench.gate.reuse import is_unmoved
 from optbench.records import Protocol
-from tests.metrics.made_up import outcome, run
+from optbench.tasks.relaxation.reuse import is_unmoved
+from tests.made_up import outcome, run
 from tests.support import embed
 
 START = embed("CC[C@H](F)O")

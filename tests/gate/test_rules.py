@@ -7,7 +7,7 @@ import pytest
 from optbench.errors import InputError
 from optbench.gate import results
 from optbench.gate.rules import Rules, compare
-from tests.metrics.made_up import ORACLE, outcome, run
+from tests.made_up import ORACLE, outcome, run
 
 
 def check(before, after, **rules):
@@ -61,7 +61,9 @@ def test_tolerances_can_be_widened_and_added():
     assert check([2], [2.3], tolerances={"pct_T": 5, "residual_kcal": 0.5}).status == "passed"
     slower = [outcome(2, id="c0", force_calls=40)]
     assert check([2], slower).status == "passed"
-    assert "40 calls" in results.to_summary(check([2], slower, maxima={"force_calls_mean": 30}))
+    assert "40 calls" in results.to_summary(
+        check([2], slower, upper_limits={"force_calls_mean": 30})
+    )
     assert blame(check([2], slower, tolerances={"force_calls_mean": 10})) == {
         "force_calls_mean": ("c0",)
     }
@@ -73,25 +75,25 @@ def test_without_references_the_energy_drop_is_gated():
         return [replace(item, conformer=replace(item.conformer, optimal_energy=None))]
 
     assert blame(check(bare(1), bare(2))) == {"energy_drop_kcal": ("c",)}
-    assert check(bare(1), bare(1), minima={"pct_success": 0}).status == "failed"
+    assert check(bare(1), bare(1), lower_limits={"pct_success": 0}).status == "failed"
 
 
 def test_absolute_limits_hold_even_where_nothing_changed():
     residuals = [0.5, 0.5, 3, "no"]
-    limits = {"minima": {"pct_success": 90}, "maxima": {"pct_div": 1}}
+    limits = {"lower_limits": {"pct_success": 90}, "upper_limits": {"pct_div": 1}}
     assert blame(check(residuals, residuals, **limits)) == {
         "pct_success": ("c2", "c3"),
         "pct_div": ("c3",),
     }
-    limits = {"minima": {"pct_success": 50}, "maxima": {"pct_div": 25}}
+    limits = {"lower_limits": {"pct_success": 50}, "upper_limits": {"pct_div": 25}}
     assert check(residuals, residuals, **limits).status == "passed"
 
 
 @pytest.mark.parametrize(
     "rules",
     [
-        {"minima": {"success": 1}},
-        {"maxima": {"pct_div": math.nan}},
+        {"lower_limits": {"success": 1}},
+        {"upper_limits": {"pct_div": math.nan}},
         {"tolerances": {"pct_T": -1}},
         {"tolerances": {"pct_T": math.nan}},
         {"tolerances": {"seconds_mean": 1}},

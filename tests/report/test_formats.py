@@ -13,9 +13,9 @@ from optbench import escaping
 from optbench.errors import InputError
 from optbench.records import CalculatorInfo, OracleInfo, Protocol
 from optbench.report.formats import FORMATS, render
-from optbench.report.summary import summarize
-from optbench.report.table import print_report
-from tests.metrics.made_up import ORACLE, SET, outcome, run
+from optbench.report.grouping import summarize
+from optbench.report.terminal import print_report
+from tests.made_up import ORACLE, SET, outcome, run
 from tests.support import lacking
 
 AWKWARD = [
@@ -74,7 +74,7 @@ def test_runs_that_differ_in_one_thing_are_told_apart():
         replace(plain, calculator=CalculatorInfo("model", "m", "neural", "e" * 16, "d" * 64)),
         replace(plain, oracle=OracleInfo("psi4", ORACLE.level, ORACLE.error)),
     ]
-    assert [entry.label for entry in summarize(runs).entries] == [
+    assert [entry.label for entry in summarize(runs).runs] == [
         "model, ffffffff, scored by pyscf",
         "model, FIRE",
         "model, 5 steps",
@@ -83,7 +83,7 @@ def test_runs_that_differ_in_one_thing_are_told_apart():
         "model, dddddddd",
         "model, ffffffff, scored by psi4",
     ]
-    assert len({entry.label for entry in summarize([plain, plain]).entries}) == 2
+    assert len({entry.label for entry in summarize([plain, plain]).runs}) == 2
 
 
 @pytest.mark.parametrize(

@@ -11,11 +11,11 @@ from optbench.conformer import Skipped
 from optbench.gate import api, results
 from optbench.gate.baseline_file import read_baseline
 from optbench.gate.rules import Rules, compare
-from optbench.metrics.scores import run_metrics
 from optbench.records import Protocol
 from optbench.report.formats import render
-from optbench.report.summary import summarize
-from tests.metrics.made_up import outcome, run
+from optbench.report.grouping import summarize
+from optbench.tasks.stored import counts_of, run_metrics, summary_of
+from tests.made_up import outcome, run
 
 FAILED = outcome("no such file", id="plug")
 RAISED = replace(FAILED, relaxation=replace(FAILED.relaxation, raised=True))
@@ -52,7 +52,7 @@ def test_an_error_is_told_apart_at_each_scored_step():
     stepped = run(
         [replace(RAISED, step_scores={5: RAISED.score})], protocol=Protocol(score_at=(5,))
     )
-    assert summarize([stepped]).entries[0].at_steps[5].counts["n_raised"] == 1
+    assert counts_of(summary_of(stepped).at_steps[5])["n_raised"] == 1
 
 
 def test_a_baseline_keeps_them_and_says_so(tmp_path, monkeypatch, capsys):

@@ -13,11 +13,11 @@ import numpy as np
 import pytest
 
 from optbench.records import Outcome, Protocol
+from optbench.report.grouping import summarize
 from optbench.report.page.pictures import drawing, overlay
 from optbench.report.page.render import to_html
 from optbench.report.plots import plots_of, write_plots
-from optbench.report.summary import summarize
-from tests.metrics.made_up import outcome, run
+from tests.made_up import outcome, run
 from tests.support import embed, lacking
 
 AWKWARD = "</script><b id=made>$\\frac$ {{ 1 }}</b><!--"
@@ -121,7 +121,7 @@ def test_a_molecule_is_drawn_from_whatever_is_known(smiles, bond_orders):
 
 def test_the_overlay_aligns_the_terminal_geometry_and_keeps_its_hand():
     start = embed("C[C@H](F)Cl")
-    picture = overlay(outcome(0, start=start, positions=start.positions[:, [1, 2, 0]] + 5))
+    picture = overlay(outcome(0, start=start).conformer, start.positions[:, [1, 2, 0]] + 5)
     over, under = np.array(picture["over"]), np.array(picture["under"])
     assert np.abs(over - under).max() <= 1
 

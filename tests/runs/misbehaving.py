@@ -20,7 +20,7 @@ def misbehave(numbers, fault=None, element=16, once="", diary="", pause=0.0, at_
     They behave while they are examined, unless `at_first_sight`.
     """
     callers = {Path(frame.f_code.co_filename).name for frame, _ in traceback.walk_stack(None)}
-    if "examining.py" in callers and not at_first_sight:
+    if "preflight.py" in callers and not at_first_sight:
         return None
     if diary:
         with Path(diary, "calls").open("a") as file:

@@ -16,9 +16,9 @@ import psutil
 
 from optbench.chem.molecule import to_atoms
 from optbench.engines import registry
+from optbench.geomopt.batch import relax
 from optbench.records import Protocol
-from optbench.relax.batch import relax
-from optbench.store.ledger import Ledger
+from optbench.store.facts import Facts
 from optbench.units import HARTREE
 from tests.support import OPTBENCH, embed, optbench
 
@@ -98,16 +98,16 @@ def results(run):
 
 
 @contextlib.contextmanager
-def interrupted(method, after):
-    """Press Ctrl-C once a method of the ledger has stored so many facts, if it ever has."""
-    stores, count = getattr(Ledger, method), itertools.count(1)
+def interrupted(kind, after):
+    """Press Ctrl-C once so many facts of a kind are stored, if they ever are."""
+    stores, count = Facts.__setitem__, itertools.count(1)
 
-    def counted(*arguments):
-        stores(*arguments)
-        if next(count) == after:
+    def counted(facts, key, record):
+        stores(facts, key, record)
+        if facts.kind.endswith(kind) and next(count) == after:
             raise KeyboardInterrupt
 
-    with mock.patch.object(Ledger, method, counted), contextlib.suppress(KeyboardInterrupt):
+    with mock.patch.object(Facts, "__setitem__", counted), contextlib.suppress(KeyboardInterrupt):
         yield
 
 

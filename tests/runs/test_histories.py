@@ -88,9 +88,7 @@ class User:
 
     def interrupt(self):
         self.truth()
-        with interrupted(
-            self.dice.choice(["add_score", "add_relaxation"]), self.dice.randint(1, 4)
-        ):
+        with interrupted(self.dice.choice(["score", "relaxation"]), self.dice.randint(1, 4)):
             self.command()
 
     def command(self, **flags):

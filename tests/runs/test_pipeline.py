@@ -9,11 +9,11 @@ import optbench as api
 from optbench.chem.molecule import to_atoms
 from optbench.engines import registry
 from optbench.engines.base import EngineSpec
-from optbench.metrics.intervals import wilson
+from optbench.geomopt.batch import relax
 from optbench.records import Protocol
-from optbench.relax.batch import relax
+from optbench.stats.intervals import wilson
 from optbench.store.shards import work_order
-from optbench.store.stored_runs import load_paths
+from optbench.tasks.stored import load_paths
 from optbench.units import HARTREE
 from tests.runs.support import MOLECULES, PLUGIN, card, report, results, write_set
 from tests.support import embed, optbench

@@ -3,9 +3,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from optbench.report.summary import summarize
-from optbench.runs.precision import waves
-from tests.metrics.made_up import ORACLE, outcome, run
+from optbench.runs.sampling import batches
+from optbench.tasks.relaxation.metrics import PCT_SUCCESS
+from optbench.tasks.relaxation.task import RELAXATION
+from optbench.tasks.stored import summary_of
+from tests.made_up import ORACLE, outcome, run
 
 
 def sample(molecules, conformers, points):
@@ -16,10 +18,11 @@ def sample(molecules, conformers, points):
         for c in range(conformers)
     }
     order = np.random.default_rng(0).permutation(list(outcomes)).tolist()
-    ledger = SimpleNamespace(oracle=ORACLE, outcome=outcomes.get)
-    taken = [key for wave in waves(ledger, order, points) for key in wave]
-    (entry,) = summarize([run([outcomes[key] for key in taken])]).entries
-    return order, taken, entry.interval("pct_success")
+    by_id = {key: each.conformer for key, each in outcomes.items()}
+    stored = SimpleNamespace(oracle=ORACLE, outcome=outcomes.get, order=order, conformers=by_id)
+    plan = SimpleNamespace(precision=points, tasks=[RELAXATION])
+    taken = [key for batch in batches(stored, plan) for key in batch]
+    return order, taken, summary_of(run([outcomes[key] for key in taken])).interval(PCT_SUCCESS)
 
 
 @pytest.mark.parametrize("conformers", [1, 20])

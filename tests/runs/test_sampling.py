@@ -19,7 +19,7 @@ def scored(run):
 
 
 def test_an_interrupted_run_shows_the_start_of_the_random_order(failures_first, tmp_path):
-    with interrupted("add_score", after=12):
+    with interrupted("score", after=12):
         api.run("mmff", failures_first, out=tmp_path, workers=1, steps=20)
     (run,) = api.load_runs(tmp_path)
     order = work_order(outcome.conformer.id for outcome in run.outcomes)

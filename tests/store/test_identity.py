@@ -8,9 +8,10 @@ import pytest
 
 import optbench as api
 from optbench.store import catalog
-from optbench.store.ledger import Ledger
+from optbench.store.run_store import RunStore
 from optbench.store.sqlite import writing
-from optbench.store.stored_runs import load_paths
+from optbench.tasks.registry import possible_tasks
+from optbench.tasks.stored import load_paths
 from tests.runs.editable import EDITS, write_model
 from tests.runs.support import card, results, write_folder, write_set
 from tests.support import optbench
@@ -127,7 +128,7 @@ def test_an_exception_is_tried_again_and_told_from_divergence(two, tmp_path, mon
     assert mended.outcomes[0].relaxation.seconds == first.outcomes[0].relaxation.seconds
 
 
-def test_a_plugin_that_crashes_on_a_witness_still_runs_the_rest(two, tmp_path):
+def test_a_plugin_that_crashes_on_a_fingerprint_still_runs_the_rest(two, tmp_path):
     spec = card(tmp_path, fault="SIGSEGV", at_first_sight=True)
     (run,) = api.run(spec, two, out=tmp_path, **QUICK)
     assert [o.score is not None for o in run.outcomes] == [True, False]
@@ -156,7 +157,7 @@ def test_a_run_that_goes_on_after_an_upgrade_names_both_releases(two, tmp_path):
     api.run("mmff", two, out=tmp_path, oracle="none", limit=1, **QUICK)
     with writing(tmp_path) as store:
         (run_id,) = store.read("run", "")
-        Ledger(store, run_id).update_entry(versions={"rdkit": "2024.9.1"})
+        RunStore(store, run_id, possible_tasks).update_entry(versions={"rdkit": "2024.9.1"})
     api.run("mmff", two, out=tmp_path, oracle="none", **QUICK)
     assert "several releases of rdkit (2024.9.1, " in " ".join(api.report(tmp_path).split())
 

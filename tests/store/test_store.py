@@ -10,7 +10,7 @@ import optbench
 from optbench.engines.base import EngineSpec, Result
 from optbench.records import Relaxation
 from optbench.runs.cache import OracleCache
-from optbench.store import codec
+from optbench.store.facts import Facts
 from optbench.store.sqlite import STORE_NAME, Store
 from tests.runs.support import results
 from tests.support import ROOT, embed
@@ -56,10 +56,10 @@ def test_any_text_and_number_comes_back_exactly(tmp_path_factory, text, position
     folder = tmp_path_factory.mktemp("store")
     relaxation = Relaxation(positions, 1, 2, True, 0.1, text, {1: positions})
     with Store(folder, write=True) as store:
-        store.put("relaxation", text, text, codec.relaxation_body(relaxation))
+        Facts(store, "relaxation", text, Relaxation)[text] = relaxation
         store.commit()
     with Store(folder) as store:
-        found = codec.relaxation_from(store.read("relaxation", text)[text])
+        found = Facts(store, "relaxation", text, Relaxation)[text]
     assert found.failure == text
     assert found.positions.tobytes() == found.snapshots[1].tobytes() == positions.tobytes()
 

@@ -8,7 +8,7 @@ from optbench.levels import DEFAULT_LEVEL
 TRAITS = Traits(
     from_pip("pyscf"),
     timeout=6 * 3600.0,
-    dear_forces=True,
+    expensive_forces=True,
     worth_caching=True,
     level=DEFAULT_LEVEL,
     error_kcal=0.1,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from optbench.conformer import Geometry
-from optbench.engines.base import EngineSpec, Failure, settings_of, wreckage
+from optbench.engines.base import EngineSpec, Failure, geometry_problem, settings_of
 from optbench.errors import InputError
 from optbench.levels import DEFAULT_LEVEL, coverage, find_level
 from optbench.levels.methods import Method, method_of
@@ -82,4 +82,4 @@ def refusal(geometry: Geometry, method: Method, heaviest: int) -> Failure | None
     paired = electrons - (geometry.multiplicity - 1)
     if electrons < 1 or geometry.multiplicity < 1 or paired < 0 or paired % 2:
         return Failure(f"{electrons} electrons cannot have multiplicity {geometry.multiplicity}")
-    return Failure(damage) if (damage := wreckage(geometry, _CLOSEST_NUCLEI)) else None
+    return Failure(damage) if (damage := geometry_problem(geometry, _CLOSEST_NUCLEI)) else None

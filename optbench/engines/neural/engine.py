@@ -18,7 +18,7 @@ from optbench.engines.base import (
     Hardware,
     Result,
     first_batch,
-    wreckage,
+    geometry_problem,
 )
 from optbench.engines.neural.architectures import ENERGY_UNITS, complete, recognise
 from optbench.engines.neural.checkpoint import read_tensors
@@ -127,7 +127,9 @@ class NeuralEngine(Engine):
         if not len(geometry):
             return "there are no atoms"
         flown = np.ptp(geometry.positions, axis=0).max() > _FARTHEST
-        return wreckage(geometry, _OVERLAP) or ("the molecule has flown apart" if flown else None)
+        return geometry_problem(geometry, _OVERLAP) or (
+            "the molecule has flown apart" if flown else None
+        )
 
     def _in_batches(self, geometries: list[Geometry], forces: bool) -> list[Result | Failure]:
         """Evaluate as many at a time as `batch_atoms` allows, and halve it when memory runs out."""

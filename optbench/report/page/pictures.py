@@ -14,7 +14,7 @@ from optbench.chem.connectivity import bonded_pairs
 from optbench.chem.molecule import skeleton, to_mol
 from optbench.chem.rmsd import best_fit
 from optbench.conformer import Conformer, Floats, Geometry
-from optbench.records import Outcome, StrainTerm
+from optbench.tasks.base import Highlight
 
 _SIZE = (300, 160)
 _FARTHEST = 1000.0  # Å; atoms that flew further are drawn here
@@ -31,14 +31,13 @@ def drawing(conformer: Conformer) -> str:
         return _drawn(mol)
 
 
-def marked_drawing(start: Geometry, terms: Sequence[StrainTerm]) -> str:
-    """Return the molecule with some terms marked, the first the most strongly."""
+def marked_drawing(start: Geometry, highlights: Sequence[Highlight]) -> str:
+    """Return the molecule with some chains of atoms marked, the strongest in the deepest colour."""
     mol = Chem.RWMol(to_mol(start) or skeleton(start.numbers.tolist(), bonded_pairs(start)))
     colours = {}
-    for term in reversed(terms):
-        pale = 1 - term.energy / terms[0].energy
-        chain = term.atoms[1:3] if term.kind == "torsion" else term.atoms
-        for pair in itertools.pairwise(chain):
+    for highlight in reversed(highlights):
+        pale = 1 - highlight.strength
+        for pair in itertools.pairwise(highlight.atoms):
             colours[pair] = (1.0, 0.42 + 0.45 * pale, 0.3 + 0.35 * pale)
     marked = {atom for pair in colours for atom in pair}
     for atom in mol.GetAtoms():
@@ -77,16 +76,13 @@ def _drawn(mol: Chem.Mol, marks: Mapping[int, tuple[float, ...]] | None = None) 
     return str(canvas.GetDrawingText())
 
 
-def overlay(outcome: Outcome) -> dict[str, Any] | None:
+def overlay(conformer: Conformer, end: Floats | None) -> dict[str, Any] | None:
     """Return s_T over s_opt, or else over s0, in hundredths of an Å and flat face forward."""
-    conformer, relaxation = outcome.conformer, outcome.relaxation
-    if relaxation is None or relaxation.positions is None:
-        return None
-    if not np.isfinite(relaxation.positions).all():
+    if end is None or not np.isfinite(end).all():
         return None
     start, optimal = conformer.start, conformer.optimal_positions
     under = start.positions if optimal is None else optimal
-    over = best_fit(start, relaxation.positions, under).positions
+    over = best_fit(start, end, under).positions
     centre = under.mean(axis=0)
     axes = np.linalg.eigh((under - centre).T @ (under - centre))[1][:, ::-1]
     axes[:, 2] *= np.sign(np.linalg.det(axes))  # never the mirror image

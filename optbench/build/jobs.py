@@ -1,0 +1,25 @@
+"""The jobs of a build, as workers see them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+from optbench.conformer import Geometry
+from optbench.geomopt.evaluations import Evaluation, Recipe, Termination
+from optbench.workers.worker import engine_for
+
+
+def embed(smiles: str, recipe: Recipe) -> Iterator[list[Geometry]]:
+    """Yield the starts of one molecule."""
+    from optbench.build.starts import embed_starts
+
+    yield embed_starts(smiles, recipe.conformers, recipe.seed)
+
+
+def relax(
+    start: Geometry, recipe: Recipe, earlier: Sequence[Evaluation]
+) -> Iterator[Evaluation | Termination | None]:
+    """Yield each engine call that follows the `earlier` ones, and last the verdict."""
+    from optbench.geomopt.relaxation import ReferenceRelaxation
+
+    yield from ReferenceRelaxation(start, recipe, engine_for, earlier)

@@ -1,1 +1,0 @@
-"""Relaxations with DFT, in as few gradients as will do: for references, and for strain."""

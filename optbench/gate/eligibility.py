@@ -1,0 +1,35 @@
+"""Which runs can be a baseline."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from optbench.errors import InputError, MachineError
+from optbench.records import Run
+from optbench.report.grouping import summarize
+from optbench.store.stored_runs import choices, runs_named
+from optbench.tasks.stored import summary_of
+
+
+def choose_run(runs: Sequence[Run], wanted: str | None) -> Run:
+    """Return the one run that a baseline is to hold, having checked that it is finished."""
+    labelled = [each.run for each in summarize(runs).runs if wanted in (None, each.label)]
+    run, *others = labelled or runs_named(runs, str(wanted), "--calc")
+    if others:
+        raise InputError(f"There are several runs. {choices([run, *others], '--calc')}")
+    summary = summary_of(run)
+    if run.oracle is None and not summary.task.gates_without_oracle:
+        raise InputError(f"{summary.label} has no scores. Score it first, with `optbench score`.")
+    if summary.incompleteness:
+        raise MachineError(summary.incompleteness)
+    refuse_invalid(run, summary.label)
+    return replace(run, outcomes=tuple(filter(run.is_finished, run.outcomes)))
+
+
+def refuse_invalid(run: Run, name: str) -> None:
+    """Refuse as a baseline a run whose figures are wrong, or whose set is not what it claims."""
+    summary = summary_of(run, name)
+    objections = (text for task in summary.tasks for text in task.objections(summary))
+    if reasons := [*run.doubts, *objections]:
+        raise InputError(f"{name} cannot be a baseline. {' '.join(reasons)}")

@@ -1,0 +1,1 @@
+"""Geometry optimizers: ASE's over a batch, and the surrogate-guided one for DFT."""

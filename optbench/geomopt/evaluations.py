@@ -1,0 +1,68 @@
+"""What a DFT relaxation is given, and what comes back. Units are eV and Å."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from optbench.conformer import Floats
+from optbench.engines.base import EngineSpec, Failure
+
+START, END, HESSIAN = "start", "end", "hessian"
+ROUGH = "rough"  # of `Engine.rough`: it steers the first pass, and is never a frame
+PROBE = "probe"  # of the test for a saddle point; never a frame
+PASSES = ("pass 1", "pass 2", "pass 3")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that decides a set, apart from its molecules."""
+
+    oracle: EngineSpec
+    conformers: int = 10  # at most, for each SMILES
+    seed: int = 0
+    steps: int = 100  # of the first two passes; the third has half as many
+    frequencies: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """One call of the engine. If it has a `failure`, its energy and forces mean nothing."""
+
+    index: int  # among the calls for one start
+    purpose: str  # START, ROUGH, one of PASSES, END, PROBE or HESSIAN
+    positions: Floats
+    energy: float
+    forces: Floats
+    failure: str | None = None
+    log: str = ""
+
+    @classmethod
+    def failed(cls, index: int, purpose: str, positions: Floats, failure: Failure) -> Evaluation:
+        """Return the record of a call that gave no answer."""
+        nothing = np.zeros_like(positions)
+        return cls(index, purpose, positions, 0.0, nothing, failure.reason, failure.log)
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether it may be off by more than the oracle's stated error."""
+        return self.purpose == ROUGH
+
+    @property
+    def is_frame(self) -> bool:
+        """Whether it belongs to the path from s0 to s_opt."""
+        return self.failure is None and self.purpose in (START, *PASSES, END)
+
+
+@dataclass(frozen=True)
+class Termination:
+    """How a relaxation ended. Unless it failed, its last frame is s_opt."""
+
+    calls: int
+    failure: str | None = None
+    passes: int = 0
+    wavenumbers: list[float] | None = None  # cm⁻¹, negative where imaginary
+    frequency_failure: str | None = None
+    still_saddle: bool = False  # it gave up leaving one saddle point after another
+    saddle_test_failure: str | None = None  # why s_opt could not be tested

@@ -1,0 +1,130 @@
+"""geomeTRIC's optimizer, turned inside out: it is given each gradient, and names the next point."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from ase.data import chemical_symbols, covalent_radii
+from geometric import engine, internal, molecule, nifty, optimize, params
+
+from optbench.conformer import Floats, Geometry
+from optbench.geomopt.convergence import converged, is_flat
+from optbench.units import BOHR, HARTREE
+
+_SOFTEST_MODE = 1e-3  # Hartree/Bohr², for a computed Hessian
+
+nifty.logger.setLevel(logging.ERROR)
+
+
+class StepError(Exception):
+    """The optimizer cannot go on from here."""
+
+
+class _Given(engine.Engine):
+    """Hands geomeTRIC a result that is already computed."""
+
+    result: dict[str, Any]
+
+    def calc(self, *_: Any, **__: Any) -> dict[str, Any]:
+        return self.result
+
+
+class _SoftTorsions(internal.DelocalizedInternalCoordinates):
+    """TRIC coordinates whose guess Hessian lets single bonds turn freely.
+
+    geomeTRIC gives every torsion the stiffness of a double bond. Scaling it by the bond's length
+    (Schlegel's rule) saves about a quarter of the gradients on small drugs.
+    """
+
+    def guess_hessian(self, coords: Floats) -> Floats:
+        stiffness = self.Prims.guess_hessian(coords).diagonal().copy()
+        bohr = coords.reshape(-1, 3)
+        radii = covalent_radii[[chemical_symbols.index(name) for name in self.Prims.elem]] / BOHR
+        for index, primitive in enumerate(self.Prims.Internals):
+            if isinstance(primitive, internal.Dihedral):
+                b, c = primitive.b, primitive.c
+                shortening = max(0.0, radii[b] + radii[c] - np.linalg.norm(bohr[b] - bohr[c]))
+                stiffness[index] = min(stiffness[index], 0.0023 + 0.07 * shortening)
+        hessian: Floats = (self.Vecs.T * stiffness) @ self.Vecs
+        return hessian
+
+
+class Stepper:
+    """One descent: in internal coordinates or, given a Hessian in eV/Å², in Cartesian ones."""
+
+    def __init__(self, start: Geometry, hessian: Floats | None = None) -> None:
+        self._start = start
+        self._hessian = hessian
+        self._optimizer: Any = None
+
+    def next_positions(self, positions: Floats, energy: float, forces: Floats) -> Floats | None:
+        """Take the latest frame, and return where to go, or None if that frame is converged.
+
+        The frame need not be quite where the last call pointed, so stored frames can be replayed
+        on a machine that rounds differently.
+        """
+        if is_flat(positions, forces):
+            return None
+        with _step_errors():
+            self._take(positions.ravel() / BOHR, energy / HARTREE, -forces.ravel() * BOHR / HARTREE)
+            optimizer = self._optimizer
+            for _ in range(5):  # a step is skipped when the coordinates have to be rebuilt
+                optimizer.step()
+                if optimizer.state == optimize.OPT_STATE.NEEDS_EVALUATION:
+                    break
+            else:
+                raise StepError("no step can be taken")
+        following: Floats = optimizer.X.reshape(-1, 3) * BOHR
+        return None if converged(positions, forces, following) else following
+
+    def _take(self, bohr: Floats, energy: float, gradient: Floats) -> None:
+        first = self._optimizer is None
+        if first:
+            self._optimizer = self._create(bohr)
+        optimizer = self._optimizer
+        if not first:
+            optimizer.Y += optimizer.IC.calcDiff(bohr, optimizer.X)
+            optimizer.X = bohr
+        optimizer.engine.result = {"energy": energy, "gradient": gradient}
+        optimizer.calcEnergyForce()
+        if first:
+            optimizer.prepareFirstStep()
+        else:
+            optimizer.evaluateStep()
+
+    def _create(self, bohr: Floats) -> Any:
+        system = molecule.Molecule()
+        system.elem = [chemical_symbols[number] for number in self._start.numbers]
+        system.xyzs = [bohr.reshape(-1, 3) * BOHR]
+        system.build_topology()
+        settings = params.OptParams(
+            trust=0.2,
+            subfrctor=2,  # a DFT grid leaves a net torque, which no step can remove
+            frequency=False,
+            maxiter=10**9,  # the caller counts the steps,
+            convergence_energy=0.0,  # and `next_positions` decides on convergence
+        )
+        if self._hessian is None:
+            coordinates = _SoftTorsions(system, build=True)
+        else:
+            coordinates = internal.CartesianCoordinates(system)
+            curvatures, modes = np.linalg.eigh(self._hessian * BOHR**2 / HARTREE)
+            settings.hess_data = (modes * np.maximum(abs(curvatures), _SOFTEST_MODE)) @ modes.T
+        return optimize.Optimizer(
+            bohr, system, coordinates, _Given(system), "", settings, print_info=False
+        )
+
+
+@contextlib.contextmanager
+def _step_errors() -> Iterator[None]:
+    """geomeTRIC fails on odd geometries with errors of many types."""
+    try:
+        yield
+    except (MemoryError, StepError):
+        raise
+    except Exception as error:
+        raise StepError(" ".join(f"{type(error).__name__}: {error}".split())) from error

@@ -1,1 +1,0 @@
-"""Pure functions: scores, intervals and comparisons."""

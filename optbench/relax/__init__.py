@@ -1,1 +1,0 @@
-"""The protocol, and ASE optimizers stepped over a batch."""

@@ -1,0 +1,120 @@
+"""Runs arranged for reading: grouped by what they can be compared on, named apart, and ranked."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from optbench.conformer import Conformer
+from optbench.datasets.set_warnings import LEVEL_ASSUMED, has_warning
+from optbench.errors import InputError
+from optbench.records import Protocol, Run
+from optbench.tasks.stored import summary_of
+from optbench.tasks.summary import Group, RunSummary, keys_of
+from optbench.wording import counted
+
+
+@dataclass(frozen=True)
+class Report:
+    """All that any format shows."""
+
+    groups: list[Group]
+    by: str | None = None
+    published: bool = False
+
+    @property
+    def runs(self) -> list[RunSummary]:
+        """Every run, group by group."""
+        return [summary for group in self.groups for summary in group.runs]
+
+    @property
+    def warnings(self) -> list[str]:
+        """What a reader must know before comparing the rows of different groups."""
+        if len(self.groups) < 2:
+            return []
+        return [
+            "These runs are on different sets, levels or subsets. Each group is ranked apart: "
+            "do not compare figures across groups."
+        ]
+
+    @property
+    def all_warnings(self) -> list[str]:
+        """All that a reader must know before using the report's figures."""
+        return self.warnings + [text for group in self.groups for text in group.warnings]
+
+
+def summarize(runs: Sequence[Run], *, by: str | None = None, published: bool = False) -> Report:
+    """Arrange runs for a report."""
+    if by is not None:
+        known = {key for run in runs for o in run.outcomes for key in keys_of(o.conformer)}
+        if by not in known:
+            raise InputError(
+                f"No conformer has the key {by!r}. Give --by one of: {', '.join(sorted(known))}."
+            )
+    alike = defaultdict(list)
+    for run in runs:
+        ids = frozenset(_as_read(outcome.conformer) for outcome in run.outcomes)
+        alike[run.task, run.data.sha256, run.data.level, ids].append(run)
+    hashes = [f"set {members[0].data.sha256[:8]}" for members in alike.values()]
+    titles = _told_apart(list(map(_title, alike.values())), [hashes])
+    groups = [_group(title, members) for title, members in zip(titles, alike.values(), strict=True)]
+    return Report(groups, by, published)
+
+
+def _title(runs: Sequence[Run]) -> str:
+    data, size = runs[0].data, counted(len(runs[0].outcomes), "conformer")
+    assumed = any(has_warning(run.set_warnings, LEVEL_ASSUMED) for run in runs)
+    return f"{data.name}, {size}, {data.level}{' (assumed)' if assumed else ''}"
+
+
+def _as_read(conformer: Conformer) -> tuple[object, ...]:
+    """Return what tells two readings of one file apart, such as before and after a correction."""
+    lowest = None if conformer.is_minimum else conformer.optimal_energy  # else perhaps the oracle's
+    return conformer.id, *conformer.start.species[:3], round(lowest or 0, 4)
+
+
+def _group(title: str, runs: Sequence[Run]) -> Group:
+    """Name each run by its calculator and by whatever sets it apart, and rank them."""
+    settings, usual = [_settings(run.protocol) for run in runs], _settings(Protocol())
+    shared = [word for word in settings[0] if all(word in other for other in settings)]
+    oracles = [f"scored by {run.oracle.title}" if run.oracle else "unscored" for run in runs]
+    shared += oracles[:1] if len(set(oracles)) == 1 else []
+    for task in dict.fromkeys(task for run in runs for task in run.added):
+        words = [_added(task, run.added[task]) if task in run.added else None for run in runs]
+        if len(distinct := set(filter(None, words))) == 1:
+            shared += distinct
+        for own, word in zip(settings, words, strict=True):
+            own += [word] if word else []
+    names = [
+        ", ".join([run.calculator.name, *(word for word in own if word not in shared + usual)])
+        for run, own in zip(runs, settings, strict=True)
+    ]
+    hashes = [(run.calculator.sha256 or run.calculator.fingerprint)[:8] for run in runs]
+    labels = _told_apart(names, [hashes, oracles, [f"run {run.id[-8:]}" for run in runs]])
+    return Group(title, ", ".join(shared), list(map(summary_of, runs, labels))).ranked()
+
+
+def _added(task: str, option: object) -> str:
+    return f"with {task}" if option is True else f"{task} by {option}"
+
+
+def _settings(protocol: Protocol) -> list[str]:
+    return [
+        protocol.optimizer,
+        counted(protocol.steps, "step"),
+        f"fmax {protocol.fmax:.3g} eV/Å",
+        *(f"{key}={value}" for key, value in sorted(protocol.options.items())),
+    ]
+
+
+def _told_apart(names: Sequence[str], facets: Sequence[Sequence[str]]) -> list[str]:
+    """Add to names that are alike each facet in which they differ, and at last a number."""
+    names = list(names)
+    for facet in [*facets, [f"no. {place + 1}" for place in range(len(names))]]:
+        kinds = Counter(name for name, _ in set(zip(names, facet, strict=True)))
+        names = [
+            f"{name}, {word}" if kinds[name] > 1 else name
+            for name, word in zip(names, facet, strict=True)
+        ]
+    return names

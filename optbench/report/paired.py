@@ -1,0 +1,74 @@
+"""The table of paired differences, which sets each run against the next in rank."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from optbench.stats.comparison import Difference
+from optbench.tables import ABSENT, Cell, Table, cell, number
+from optbench.tasks.declarations import Metric
+from optbench.tasks.summary import Group, RunSummary, headings
+
+Differences = dict[Metric, Difference | None]
+
+
+def neighbour_differences(group: Group) -> dict[tuple[RunSummary, RunSummary], Differences]:
+    """Compare each run with the next in rank, allowing for the number of these comparisons."""
+    pairs = list(itertools.pairwise(group.runs))
+    count = sum(
+        not np.isnan(first.terms(metric) - second.terms(metric)).all()
+        for (first, second), metric in itertools.product(pairs, group.compared)
+    )
+    return {
+        (first, second): {metric: first.minus(second, metric, count) for metric in group.compared}
+        for first, second in pairs
+    }
+
+
+def paired_differences(group: Group) -> Table:
+    """Return the table. Where no column is a share of all conformers, it says how many pair up."""
+    rows, count = [], 0
+    with_size = all(metric.statistic != "share" for metric in group.compared)
+    for (first, second), differences in neighbour_differences(group).items():
+        known = {metric: found for metric, found in differences.items() if found}
+        if not known:
+            continue
+        count += len(known)
+        real = [metric.column.heading for metric, found in known.items() if found.significant]
+        otherwise = "too few to tell" if all(d.too_few for d in known.values()) else "no"
+        rows.append(
+            [
+                Cell(f"{first.label} vs {second.label}"),
+                Cell(f"yes: {', '.join(real)}" if real else otherwise),
+                *([Cell(f"{max(found.n for found in known.values()):,}")] if with_size else []),
+                *(_difference(found, m.column.places) for m, found in differences.items()),
+            ]
+        )
+    header = [
+        ("runs", ""),
+        ("more than noise?", f"p < 0.05 / {count}" if count > 1 else "p < 0.05"),
+        *([("shared", "")] if with_size else []),
+        *headings(group.compared),
+    ]
+    note = "A difference is more than noise where its interval excludes 0."
+    if count > 1:
+        note += (
+            f" The intervals are widened for the {count} comparisons, to hold together at 95 % "
+            "(Bonferroni)."
+        )
+    return Table("Paired differences", header, rows, text_columns=2, notes=[note])
+
+
+def _difference(found: Difference | None, places: int) -> Cell:
+    """Return a difference's cell. Where its interval excludes 0, no end is rounded to 0."""
+    if found is None:
+        return Cell(ABSENT)
+    if found.interval is None or not found.significant:
+        return cell(found.mean, found.interval, places, "+")
+
+    def nonzero(value: float, sign: str = "") -> str:
+        return number(value, places, sign) if round(value, places) else f"{value:{sign}.1g}"
+
+    return Cell(nonzero(found.mean, "+"), (nonzero(found.interval[0]), nonzero(found.interval[1])))

@@ -1,0 +1,98 @@
+"""What a command asks the pipeline to do, and what the pipeline needs of a task."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from optbench.conformer import ConformerSet, Floats
+from optbench.engines.base import EngineSpec
+from optbench.errors import InputError
+from optbench.records import OracleInfo, Outcome, Protocol, Run
+from optbench.store.results import StoredTask
+from optbench.store.schema import Body
+from optbench.store.shards import Shard
+
+if TYPE_CHECKING:
+    from optbench.runs.context import RunContext
+    from optbench.workers.probe import Probe
+
+#: Does what some conformers lack. Its second argument is the total that the progress bar shows.
+Work = Callable[[list[str], int], None]
+
+
+class RunTask(StoredTask):
+    """What the pipeline needs of a task."""
+
+    #: The kind under which the calculator's own results are stored, if `score` can finish them
+    #: where the calculator is not installed.
+    calculator_results: str | None = None
+    #: What a reader of one shard's table must know, if its figures need the whole set.
+    shard_warning: str | None = None
+
+    def check(self, plan: Plan) -> None:
+        """Raise an `InputError` if the task cannot do what a plan asks."""
+
+    def begin(self, context: RunContext) -> Work | None:
+        """Return the function that runs the task's stages, or None if it has nothing to do."""
+        return None
+
+    def successes(self, outcomes: Sequence[Outcome], oracle: OracleInfo) -> Floats | None:
+        """Return 1 or 0 for each outcome, if the task has a success rate for --precision."""
+        return None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to do with each calculator."""
+
+    data: ConformerSet
+    protocol: Protocol
+    oracle: str | None
+    #: The main task, after any that it builds on, and then every task that can be added to it.
+    tasks: Sequence[RunTask]
+    added: Mapping[str, Any] = field(default_factory=dict)  # the options of added tasks, by name
+    shard: Shard | None = None
+    precision: float | None = None  # in points of the success rate
+    keep_paths: bool = False
+    baseline: Run | None = None  # its results are reused where they still hold
+
+    @property
+    def task(self) -> RunTask:
+        """The main task."""
+        return [task for task in self.tasks if not task.is_added][-1]
+
+    def check(self) -> None:
+        """Raise an `InputError` if the options do not go together."""
+        for name in self.added.keys() - {task.name for task in self.tasks}:
+            if self.added[name]:
+                raise InputError(f"--{name} cannot be added to --task {self.task.name}. Drop it.")
+        if self.precision is not None and (self.oracle is None or self.shard):
+            raise InputError("--precision stops the scoring early: drop --oracle none and --shard.")
+        for task in self.tasks:
+            task.check(self)
+
+
+@dataclass(frozen=True)
+class Calculator:
+    """A calculator and its job. Without a `spec`, only its stored results can be scored."""
+
+    job: str | Body  # its id in the store, or a job to find or enter there
+    label: Body  # its name and level, and what followed --calc
+    spec: EngineSpec | None = None
+    probe: Probe | None = None
+    tuned_on: tuple[str, ...] = ()  # the conformers of molecules that it was fine-tuned on
+
+    @property
+    def on_cpu(self) -> bool:
+        """Whether it leaves the GPUs alone."""
+        return self.probe is None or self.probe.devices == ("cpu",)
+
+
+@dataclass(frozen=True)
+class AbsentCalculator:
+    """A calculator that is not on this machine, but whose results may be in the store."""
+
+    text: str
+    error: InputError

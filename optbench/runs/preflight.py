@@ -1,0 +1,195 @@
+"""The preflight of a calculator: that it loads, that its forces are sound, and what it is.
+
+Outside code can change under the same name. It is known by its files and packages, and by its force
+fingerprints: its forces on starts that cover the set's elements, bonds and charges.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from optbench.chem.connectivity import bonded_by_distance, gaps_of
+from optbench.conformer import Conformer, Floats, Geometry
+from optbench.engines.base import EngineSpec, Failure, Raised, Renewal
+from optbench.engines.force_check import NoAnswerError, force_problem
+from optbench.engines.isolation import SAME_FORCES, Isolation, agree, isolate
+from optbench.engines.registry import traits
+from optbench.errors import MachineError
+from optbench.geomopt import optimizers
+from optbench.log import Log
+from optbench.records import Protocol
+from optbench.store.identity import Evidence
+from optbench.workers import parts
+from optbench.workers.pool import Pool
+from optbench.workers.probe import Probe, fit_pool, typical
+from optbench.workers.sandbox import Job
+from optbench.workers.stage import call
+from optbench.workers.worker import engine_for, loading
+
+_TRIES = 3  # starts that may fail before a feature is left without a fingerprint
+_MOST_FORCE_TESTS = 20  # molecules that are tried in search of some that the calculator covers
+
+
+@dataclass(frozen=True)
+class Preflight:
+    """What the preflight found, with the spec that every worker is to use."""
+
+    spec: EngineSpec
+    probe: Probe
+    evidence: Evidence
+    force_problem: str | None = None
+
+
+def preflight(
+    pool: Pool, spec: EngineSpec, protocol: Protocol, conformers: Sequence[Conformer], log: Log
+) -> Preflight:
+    """Load a calculator and its optimizer. For outside code the pool must not have been used."""
+    declared, evidence = traits(spec.engine), Evidence()
+    try:
+        sample = typical([conformer.start for conformer in conformers])
+        probe = fit_pool(pool, spec, sample, pool.resources.device)
+        ((steps, noise, found),) = call(pool, Job(_optimizer, (spec, protocol), declared.timeout))
+    except MachineError as error:
+        tail = "\n".join(error.log.splitlines()[-15:])
+        raise MachineError(f"Cannot load {spec.name}: {error}\n{tail}".strip()) from error
+    if optimizers.is_outside(protocol):
+        evidence.add_fingerprint("", steps, max(SAME_FORCES, 10 * noise))
+    evidence.parts |= found
+    if declared.program:
+        evidence.parts[declared.program] = [probe.versions[declared.program]]
+    if declared.outside_code:
+        spec = _add_fingerprints(pool, spec, conformers, evidence, log)
+        if spec.renewal != "reset":
+            probe = replace(probe, batch_atoms=0)
+    problem = None if declared.expensive_forces else _check_forces(pool, spec, conformers, log)
+    return Preflight(replace(spec, parts=evidence.parts), probe, evidence, problem)
+
+
+def _check_forces(
+    pool: Pool, spec: EngineSpec, conformers: Sequence[Conformer], log: Log
+) -> str | None:
+    """Test the forces on the smallest molecules, until one passes or enough have failed."""
+    starts = {c.molecule: c.start for c in conformers if len(c.start) > 1}.values()
+    problems = []
+    for start in sorted(starts, key=len)[:_MOST_FORCE_TESTS]:
+        try:
+            ((answered, problem),) = call(
+                pool, Job(_test_forces, (spec, start), traits(spec.engine).timeout), 1
+            )
+        except MachineError as error:  # the run will meet the same, and report it
+            log.write(f"Testing the forces of {spec.name}: {error}", error.log)
+            break
+        if answered and problem is None:
+            return None
+        problems += [problem] if answered else []
+        if len(problems) == _TRIES:
+            break
+    return problems[0] if problems else None
+
+
+def isolated(pool: Pool, spec: EngineSpec, geometry: Geometry) -> Isolation | None:
+    """Find how to renew a calculator that has yet to answer. None: it fails on the geometry."""
+    timeout = traits(spec.engine).timeout
+    found: Isolation | None = call(pool, Job(_isolate, (spec, geometry), timeout), 1)[0][0]
+    if found is not None and found.renewal == "process":
+        # It may only depend on the order of atoms, as a network with a cap on neighbours does.
+        job = Job(_answer, (replace(spec, renewal="process"), found.twin), timeout)
+        ((afresh, _),) = [call(pool, job) for _ in range(2)][1]  # the first ends the old process
+        if agree(getattr(afresh, "forces", None), found.twin_forces, found.tolerance):
+            return replace(found, renewal="reset", forgets=True)
+    return found
+
+
+def renewal_of(pool: Pool, spec: EngineSpec, starts: Iterable[Geometry]) -> Renewal:
+    """Return how to renew a calculator, going by the first of these starts that it can do."""
+    for start in starts:
+        with contextlib.suppress(MachineError):
+            if found := isolated(pool, spec, start):
+                return found.renewal
+    return "factory"
+
+
+def _add_fingerprints(
+    pool: Pool, spec: EngineSpec, conformers: Iterable[Conformer], evidence: Evidence, log: Log
+) -> EngineSpec:
+    """Add the force fingerprints to the evidence, and return the spec with its renewal.
+
+    They are chosen in the set's order, so that --limit keeps those that it leaves.
+    """
+    tries: Counter[object] = Counter()
+    found = None
+    for conformer in conformers:
+        features = _features(conformer.start)
+        if all(tries[feature] >= _TRIES for feature in features):
+            continue
+        tries.update(features)
+        try:
+            if found is None and (found := isolated(pool, spec, conformer.start)):
+                spec = replace(spec, renewal=found.renewal)
+            job = Job(_answer, (spec, conformer.start), traits(spec.engine).timeout)
+            ((answer, made_of),) = call(pool, job, 2)
+        except MachineError as error:  # the run will meet the same, and report it
+            log.write(f"Trying out {spec.name}, {conformer.id}: {error}", error.log)
+            continue
+        evidence.parts |= made_of
+        if not isinstance(answer, Raised):
+            forces = None if isinstance(answer, Failure) else answer.forces
+            evidence.add_fingerprint(
+                conformer.id, forces, found.tolerance if found else SAME_FORCES
+            )
+        if not isinstance(answer, Failure):
+            tries.update(dict.fromkeys(features, _TRIES))
+    return spec if found else replace(spec, renewal="factory")
+
+
+def _features(start: Geometry) -> set[object]:
+    """Return its charge and spin, its elements, and the pairs of them that are bonded."""
+    numbers = start.numbers
+    pairs = numbers[np.argwhere(bonded_by_distance(numbers, gaps_of(numbers, start.positions)))]
+    state = "state", start.charge, start.multiplicity
+    return {state, *numbers.tolist(), *map(tuple, pairs.tolist())}
+
+
+def _optimizer(spec: EngineSpec, protocol: Protocol) -> Iterator[tuple[Floats, float, Any]]:
+    """Yield where the optimizer takes a toy molecule, how well that repeats, and the parts."""
+    outside = optimizers.is_outside(protocol)
+    with loading():
+        ends = [optimizers.try_out(protocol) for _ in range(1 + outside)]
+        named = [text for text in (spec.factory, outside and protocol.optimizer) if text]
+        modules = [text.rpartition(":")[0] for text in named]
+        for name in modules:  # even where it is installed
+            with contextlib.suppress(KeyError, AttributeError, TypeError):
+                parts.add(sys.modules[name].__file__ or "")
+        found = parts.files() | parts.packages(modules) if named else {}
+    yield ends[0], float(np.ptp(ends, axis=0).max()), found
+
+
+def _test_forces(spec: EngineSpec, start: Geometry) -> Iterator[tuple[bool, str | None]]:
+    """Yield whether the calculator answers on this start, and what is wrong with its forces."""
+    engine = engine_for(spec)
+    try:
+        yield True, force_problem(engine, start)
+    except NoAnswerError:
+        yield False, None
+
+
+def _isolate(spec: EngineSpec, geometry: Geometry) -> Iterator[list[Isolation | None]]:
+    engine = engine_for(spec)
+    yield [isolate(engine, geometry)]
+
+
+def _answer(spec: EngineSpec, geometry: Geometry) -> Iterator[tuple[Any, parts.Parts]]:
+    engine = engine_for(spec)
+    (answer,) = engine.compute([geometry])
+    with loading():
+        versions = {name: [version] for name, version in engine.versions().items()}
+        found = parts.files() | parts.packages(()) | versions
+    found.pop("optbench", None)
+    yield answer, found

@@ -1,0 +1,1 @@
+"""Intervals and paired comparisons, with the molecule as the independent draw."""

@@ -1,0 +1,1 @@
+"""One folder for each kind of measurement, and what they share. `registry` lists them."""

@@ -1,0 +1,211 @@
+"""`run` and `score`, from the user's words to a plan."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Unpack
+
+from optbench.conformer import ConformerSet
+from optbench.datasets.keywords import spell_out
+from optbench.datasets.options import ReadKeywords, ReadOptions
+from optbench.datasets.sources import task_on_card
+from optbench.engines.base import EngineSpec
+from optbench.engines.specs import MissingCalculatorError, resolve
+from optbench.errors import InputError, check_positive
+from optbench.files import Name, several
+from optbench.geomopt import optimizers
+from optbench.progress import say
+from optbench.records import Protocol, Run
+from optbench.runs.oracle import choose_oracle
+from optbench.runs.pipeline import execute
+from optbench.runs.plan import AbsentCalculator, Calculator, Plan
+from optbench.store.run_store import RunStore
+from optbench.store.shards import Shard, parse_shard
+from optbench.store.sqlite import STORE_NAME, Store
+from optbench.store.stored_runs import store_folders
+from optbench.tasks import registry
+from optbench.tasks.base import SetRequest, Task
+from optbench.workers.resources import Resources
+
+
+@spell_out(ReadKeywords)
+def run(
+    calc: Name | Sequence[Name],
+    data: Name = "demo",
+    *,
+    trajectories: Name | None = None,
+    oracle: str | None = None,
+    out: Name = "runs",
+    limit: int | None = None,
+    optimizer: str = Protocol.optimizer,
+    optimizer_options: Mapping[str, Any] | None = None,
+    steps: int = Protocol.steps,
+    fmax: float = Protocol.fmax,
+    score_at: Sequence[int] = (),
+    keep_trajectories: bool = False,
+    precision: float | None = None,
+    shard: str | None = None,
+    device: str = "auto",
+    workers: int | None = None,
+    scheduler: str | None = None,
+    batch_atoms: int | None = None,
+    timeout: float | None = None,
+    no_cache: bool = False,
+    reading: ReadOptions | None = None,
+    strain: str | None = None,
+    minima: bool = False,
+    task: str | None = None,
+    **keywords: Unpack[ReadKeywords],
+) -> list[Run]:
+    """Relax a set with each calculator, score it, and return one run for each. It resumes.
+
+    >>> (mmff,) = optbench.run("mmff", data="demo", limit=2)
+    >>> optbench.run_metrics(mmff)["pct_div"]
+    0.0
+
+    Args:
+        calc: One calculator or several: a name from `list`, a checkpoint, a TOML card, or
+            "module:factory".
+        data: The set of molecules: a name from `list`, a file or a folder.
+        trajectories: A file of DFT trajectories, whose last frames are the reference geometries.
+        oracle: The program that scores: "pyscf", "psi4" or "xtb", or "none" to relax only. By
+            default, it is the one that made the set.
+        out: The folder where results are stored.
+        limit: Take only this many conformers from the start of the set.
+        optimizer: "LBFGS", "LBFGSLineSearch", "BFGS", "FIRE", "Sella" or "module:Class".
+        optimizer_options: Further arguments for the optimizer.
+        steps: Stop a relaxation after this many steps.
+        fmax: Stop a relaxation once every force is below this, in eV/Å.
+        score_at: Score the geometries at these steps too.
+        keep_trajectories: Store every step, for `export`.
+        precision: Stop once pct_success is known to within this many points.
+        shard: "K/N" does only part K of N, as one job of a job array.
+        device: Where networks run: "auto", "cpu", "mps", "cuda:N", or several as "cuda:0,cuda:1".
+        workers: The number of single-threaded workers. By default, cores and memory decide.
+        scheduler: A Dask cluster's address or scheduler file, or a queue config.
+        batch_atoms: The number of atoms in a network's batch.
+        timeout: The longest wait for one energy or force call, in seconds.
+        no_cache: Neither read nor write the cache of DFT results.
+        strain: "estimate" or "relax" also finds how far each terminal geometry lies above its own
+            DFT minimum.
+        minima: This is short for `task="minima"`.
+        task: "relaxation" relaxes strained starts, and "minima" measures the drift from DFT minima.
+            By default, it is the task on the set's card, or else "relaxation".
+        reading: The keywords that follow, as one object.
+    """
+    reading = (reading or ReadOptions()).with_keywords(keywords)
+    resources = Resources(
+        device=device,
+        workers=workers,
+        scheduler=scheduler,
+        batch_atoms=batch_atoms,
+        timeout=timeout,
+        use_cache=not no_cache,
+    )
+    check_positive(limit=limit, precision=precision)
+    if not (texts := several(calc)):
+        raise InputError("Give at least one calculator; `optbench list` shows them.")
+    options = dict(optimizer_options or {})
+    protocol = optimizers.checked(Protocol(optimizer, steps, fmax, options, tuple(score_at)))
+    part, folder = parse_shard(shard) if shard else None, Path(out)
+    calculators = [_resolve(text, folder, part) for text in texts]
+    main = _main_task(os.fspath(data), task, minima)
+    paths = Path(trajectories) if trajectories else None
+    conformers = main.read_set(SetRequest(os.fspath(data), paths, limit, reading))
+    for note in conformers.notes:
+        say(note)
+    for warning in conformers.warnings:
+        say(f"Warning: {warning}")
+    engine = choose_oracle(conformers.info, oracle, here=scheduler is None)
+    plan = Plan(
+        conformers,
+        protocol,
+        engine,
+        registry.possible_tasks(main.name),
+        added={"strain": strain},
+        shard=part,
+        precision=precision,
+        keep_paths=keep_trajectories,
+    )
+    return execute(calculators, plan, folder, resources)
+
+
+def _main_task(data: str, task: str | None, minima: bool) -> Task:
+    """Return the task that the flags name, or else the set's card, or else the first."""
+    name = task or ("minima" if minima else task_on_card(data) or registry.TASKS[0].name)
+    main = registry.main_task(name)
+    if minima and main.name != "minima":
+        raise InputError(f"--minima is short for --task minima. Drop it, or drop --task {task}.")
+    return main
+
+
+def _resolve(text: str, out: Path, shard: Shard | None) -> EngineSpec | AbsentCalculator:
+    try:
+        return resolve(text)
+    except MissingCalculatorError as error:
+        folders = [out, out / shard.folder] if shard else [out]
+        if any((folder / STORE_NAME).exists() for folder in folders):
+            return AbsentCalculator(text, error)
+        raise
+
+
+def score(
+    folder: Name = "runs",
+    *,
+    oracle: str | None = None,
+    shard: str | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    timeout: float | None = None,
+    no_cache: bool = False,
+    strain: str | None = None,
+) -> list[Run]:
+    """Score the relaxations in a folder, without their calculators or sets, and return the runs.
+
+    >>> runs = optbench.score("runs", workers=2)
+
+    Args:
+        folder: The `out` of a run.
+        oracle, shard, workers, scheduler, timeout, no_cache: As for `run`.
+        strain: As for `run`. By default, what each run was begun with.
+    """
+    resources = Resources(
+        device="cpu", workers=workers, scheduler=scheduler, timeout=timeout, use_cache=not no_cache
+    )
+    part = parse_shard(shard) if shard else None
+    runs: dict[tuple[str, Shard | None], Run] = {}
+    for place in store_folders(Path(folder)):
+        with Store(place) as store:
+            found = [RunStore(store, id, registry.possible_tasks) for id in store.read("run", "")]
+        for stored in found:
+            if part and stored.shard and part != stored.shard:
+                continue
+            had = stored.oracle.engine if stored.oracle else None
+            engine = choose_oracle(stored.data, oracle or had, here=resources.scheduler is None)
+            plan = _plan_to_finish(stored, engine, part, {"strain": strain})
+            job = stored.job if part and not stored.shard else stored.job_id  # a shard's is new
+            calculator = Calculator(job, stored.entry["label"], tuned_on=stored.tuned_on)
+            out = place.resolve().parent if stored.shard else place
+            for done in execute([calculator], plan, out, resources):
+                runs[done.id, plan.shard] = done
+    if not runs:
+        raise InputError(f"{folder} holds nothing to score. Relax first, with `optbench run`.")
+    return list(runs.values())
+
+
+def _plan_to_finish(
+    stored: RunStore, oracle: str | None, shard: Shard | None, added: Mapping[str, Any]
+) -> Plan:
+    """Return the plan of a stored run. An added task keeps its option if none is given."""
+    conformers, tasks = tuple(stored.conformers.values()), registry.possible_tasks(stored.task)
+    return Plan(
+        ConformerSet(stored.data, conformers, (), stored.skipped, stored.set_warnings),
+        stored.protocol,
+        oracle,
+        tasks,
+        added={t.name: added.get(t.name) or stored.entry.get(t.name) for t in tasks if t.is_added},
+        shard=stored.shard or shard,
+        precision=None if shard else stored.entry["precision"],
+    )

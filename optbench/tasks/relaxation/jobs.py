@@ -1,0 +1,58 @@
+"""The job that relaxes conformers in a worker: plain data in, plain data out."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from optbench.conformer import Conformer
+from optbench.engines.base import EngineSpec
+from optbench.geomopt import optimizers
+from optbench.records import Protocol, Relaxation
+from optbench.workers.worker import engine_for, loading
+
+if TYPE_CHECKING:
+    from optbench.geomopt.batch import Relaxed
+
+#: Returns a relaxation that reached a terminal geometry, with more measured of it.
+MeasureEnd = Callable[[Conformer, Relaxation], Relaxation]
+
+
+def relax(
+    spec: EngineSpec,
+    protocol: Protocol,
+    conformers: Sequence[Conformer],
+    batch_atoms: int | None,
+    keep_paths: bool,
+    measure_more: MeasureEnd | None,
+) -> Iterator[Relaxed | None]:
+    """Relax conformers, and measure where each one ended. None is yielded as a sign of life."""
+    with loading():
+        from optbench.chem.connectivity import bonds_changed
+        from optbench.chem.rmsd import best_rmsd
+        from optbench.chem.stereo import stereo_changed
+        from optbench.geomopt import batch
+
+        optimizers.constructor(protocol)
+    starts = [conformer.start for conformer in conformers]
+    engine = engine_for(spec)
+    for done in batch.relax(
+        engine, starts, protocol, batch_atoms=batch_atoms, keep_paths=keep_paths
+    ):
+        if done is None or (end := done.relaxation.positions) is None:
+            yield done
+            continue
+        conformer = conformers[done.index]
+        start, optimum = conformer.start, conformer.optimal_positions
+        rmsd, cut_short = (None, False) if optimum is None else best_rmsd(start, end, optimum)
+        measured = replace(
+            done.relaxation,
+            rmsd=None if rmsd is None else float(rmsd),
+            rmsd_cut_short=bool(cut_short),
+            bonds_changed=bool(bonds_changed(start, end)),
+            stereo_changed=stereo_changed(start, end),
+        )
+        if measure_more:
+            measured = measure_more(conformer, measured)
+        yield replace(done, relaxation=measured)

@@ -1,0 +1,121 @@
+"""The stage that takes each start to its terminal geometry with the calculator."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from optbench.conformer import Floats
+from optbench.engines.base import first_batch
+from optbench.engines.registry import traits
+from optbench.errors import InputError
+from optbench.progress import say
+from optbench.runs.context import RunContext, RunStage
+from optbench.tasks.relaxation import jobs
+from optbench.tasks.relaxation.results import Relaxations
+from optbench.workers.sandbox import Job
+
+if TYPE_CHECKING:
+    from optbench.geomopt.batch import Relaxed
+
+_LONGEST_JOB = 1000  # conformers
+_MOST_FIRST_FAILURES = (
+    20  # conformers that a plug-in may fail at their starts before it has done one
+)
+
+
+class Relaxing(RunStage[str]):
+    """Relaxes conformers. A batched engine gets long jobs, and any other one conformer a job."""
+
+    def __init__(self, context: RunContext, measure_more: jobs.MeasureEnd | None) -> None:
+        spec, probe = context.calculator.spec, context.calculator.probe
+        assert spec is not None and probe is not None
+        pool = context.pools.for_calculator(context.calculator, context.run.protocol)
+        super().__init__(context, pool, "Relaxing")
+        self._results = self.run.results(Relaxations)
+        self._measure_more = measure_more
+        self.on_relaxed: Callable[[str], None] = lambda key: None
+        self.proven = self._results.is_begun
+        self._spec = spec
+        self._probe = probe
+        self._batch_atoms = probe.batch_atoms and (pool.resources.batch_atoms or probe.batch_atoms)
+        self._keep_paths = context.plan.keep_paths
+        # A plug-in's first failures are held back until it shows that it can work at all.
+        self._held: list[tuple[str, Relaxed]] | None = None
+        if traits(spec.engine).outside_code and not self.proven:
+            self._held = []
+
+    def wanted(self, keys: list[str]) -> list[str]:
+        """Return the conformers that have yet to be relaxed, or to have their path kept.
+
+        Where outside code raised an error, its cause may have passed, so that is forgotten.
+        """
+        for key in keys:
+            self._results.forget_if_raised(key)
+        done = self._results.records
+        kept = self.context.paths.keys(self.run.job_id) if self._keep_paths else done.keys()
+        return [key for key in keys if key not in done or not (key in kept or done[key].failure)]
+
+    def begin(self, keys: list[str], total: int) -> None:
+        """Queue conformers, in this order: what is left of `total`."""
+        self.run.add_versions(self._probe.versions | {"device": self._probe.devices[0]})
+        self.pool.resize(self._probe.memory_bytes, self._probe.devices)
+        self.context.progress.start(self.title, total, total - len(keys))
+        workers = max(1, self.pool.backend.capacity())
+        while keys and self._batch_atoms:  # ever shorter jobs, so that the workers end together
+            fair = math.ceil(len(keys) / workers)
+            size = max(min(fair // 2, _LONGEST_JOB), min(fair, 2 * self.suspects(keys)))
+            self.submit(*keys[:size])
+            keys = keys[size:]
+        for key in keys:
+            self.submit(key)
+
+    def suspects(self, keys: Sequence[str]) -> int:
+        return first_batch((self.run.conformers[key].start for key in keys), self._batch_atoms)
+
+    def job(self, keys: Sequence[str]) -> Job:
+        conformers = [self.run.conformers[key] for key in keys]
+        args = (self._spec, self.run.protocol, conformers, self._batch_atoms, self._keep_paths)
+        return Job(jobs.relax, (*args, self._measure_more), traits(self._spec.engine).timeout)
+
+    def take(self, keys: Sequence[str], done: Relaxed) -> None:
+        key = keys[done.index]
+        if not self.settle(key):
+            return
+        if done.relaxation.failure:
+            self.context.log.write(f"{self.title}, {key}: {done.relaxation.failure}", done.log)
+        if self._held is None:
+            self._store(key, done)
+            return
+        self._held.append((key, done))
+        if done.relaxation.failure is None or done.relaxation.force_calls > 1:
+            self.release_held()
+        elif len(self._held) >= min(_MOST_FIRST_FAILURES, len(self.run.conformers)):
+            raise InputError(
+                f"{self._spec.name} failed on each of the first {len(self._held)} conformers, so "
+                f"the run was stopped: {done.relaxation.failure}. See {self.context.log.path}."
+            )
+
+    def release_held(self) -> None:
+        """Store the failures that were held back."""
+        held, self._held = self._held or [], None
+        for key, done in held:
+            self._store(key, done)
+
+    def _store(self, key: str, done: Relaxed) -> None:
+        earlier = self._results.records.get(key)
+        if earlier is None:
+            self._results.records[key] = done.relaxation
+            self.on_relaxed(key)
+        elif not _same_end(earlier.positions, done.relaxation.positions):
+            say(f"{key} now ends elsewhere than it did: for its path, run into another folder.")
+            return
+        if done.path is not None:
+            self.context.paths.add(self.run.job_id, key, *done.path)
+
+
+def _same_end(one: Floats | None, other: Floats | None) -> bool:
+    return one is not None and other is not None and np.allclose(one, other, rtol=0, atol=1e-3)

@@ -1,0 +1,48 @@
+"""Stored runs with their tasks: reading them back, and their metrics."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from optbench.conformer import Floats
+from optbench.files import Name
+from optbench.records import Run
+from optbench.store import stored_runs
+from optbench.tasks.registry import all_counts, all_metrics, possible_tasks, tasks_of
+from optbench.tasks.summary import RunSummary, Sample
+
+
+def load_runs(*folders: Name) -> list[Run]:
+    """Return the runs in `folders` (by default "runs"), oldest first, with shards joined.
+
+    >>> names = [run.calculator.name for run in optbench.load_runs("runs")]
+    """
+    return stored_runs.read_runs(folders or ["runs"], possible_tasks)
+
+
+def load_paths(folder: Path, run: Run) -> Iterator[tuple[str, Floats, Floats]]:
+    """Yield the id, the frames (frames, atoms, 3) and the calculator's energies of stored paths."""
+    return stored_runs.read_paths(folder, run, possible_tasks)
+
+
+def summary_of(run: Run, label: str | None = None) -> RunSummary:
+    """Return a run as its tasks assess it. The label defaults to the calculator's name."""
+    return RunSummary(run, tasks_of(run), label)
+
+
+def counts_of(sample: Sample) -> dict[str, int]:
+    """Return every task's counts, by name. A whole run also counts its skipped records."""
+    counts = {"n": len(sample), **{n: sample.count(count) for n, count in all_counts().items()}}
+    if isinstance(sample, RunSummary):
+        counts["n_skipped"] = len(sample.run.skipped)
+    return counts
+
+
+def run_metrics(run: Run) -> dict[str, float | None]:
+    """Return the counts and metrics of `run`, under the names that the JSON report uses.
+
+    >>> success = optbench.run_metrics(optbench.load_runs("runs")[0])["pct_success"]
+    """
+    summary = summary_of(run)
+    return {**counts_of(summary), **{n: summary.value(m) for n, m in all_metrics().items()}}

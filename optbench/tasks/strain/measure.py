@@ -1,0 +1,97 @@
+"""How far a geometry lies above the minimum that DFT reaches from it.
+
+An estimate is the beginning of the relaxation that `dataset build` would make: the energy gained so
+far, plus what the corrected guide says is left. A full relaxation goes on from the same calls.
+Both end with a test for a saddle point. If they are on one, both go on to convergence.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from optbench.chem.connectivity import bonds_changed
+from optbench.conformer import Geometry
+from optbench.engines.base import Engine, EngineSpec
+from optbench.engines.registry import traits
+from optbench.geomopt.evaluations import END, PASSES, PROBE, START, Evaluation, Recipe, Termination
+from optbench.geomopt.guided import Proposal
+from optbench.geomopt.relaxation import ReferenceRelaxation
+from optbench.records import Strain
+from optbench.tasks.strain.diagnosis import strain_terms
+from optbench.units import KCAL_PER_MOL
+
+FEWEST_GRADIENTS, MOST_GRADIENTS = 3, 10  # of an estimate, before its test for a saddle point
+MOST_PAST_SADDLE = 40  # of an estimate that has left one
+_TRUSTED = 0.05  # of the strain: the most that is left to gain, or that the last step surprised by
+_NEGLIGIBLE = 0.01 * KCAL_PER_MOL
+
+
+def measure(
+    start: Geometry,
+    oracle: EngineSpec,
+    engine_for: Callable[[EngineSpec], Engine],
+    earlier: Sequence[Evaluation],
+    estimate: bool,
+) -> Iterator[Evaluation | Strain | None]:
+    """Yield each call that follows the `earlier` ones, and last the strain."""
+    estimate = estimate and traits(oracle.engine).expensive_forces  # else the whole way is cheap
+    enough = is_trusted if estimate else None
+    relaxation = ReferenceRelaxation(start, Recipe(oracle), engine_for, earlier, False, enough)
+    caller = relaxation.caller
+    for item in relaxation:
+        if isinstance(item, Termination):
+            failure = item.failure or _doubt(item)
+            ahead = None if failure else relaxation.foreseen
+            converged = failure is None and ahead is None
+            yield _strain(start, caller.calls, failure, converged=converged, ahead=ahead)
+            return
+        yield item
+        if estimate and caller.next_purpose not in (None, PROBE):
+            most = MOST_PAST_SADDLE if relaxation.saddles_left else MOST_GRADIENTS
+            if len(caller.calls) >= most:
+                yield _strain(start, caller.calls, None)
+                return
+
+
+def _doubt(verdict: Termination) -> str | None:
+    """Return why the end of a descent may be no minimum."""
+    if verdict.saddle_test_failure:
+        return f"the test for a saddle point failed: {verdict.saddle_test_failure}"
+    return "it ended on one saddle point after another" if verdict.still_saddle else None
+
+
+def is_trusted(energies: Sequence[float], gains: Sequence[float]) -> bool:
+    """Whether the last two steps foresee the same minimum, and little of the way is left."""
+    if len(energies) < FEWEST_GRADIENTS:
+        return False
+    before, now = (energies[step] - gains[step] for step in (-2, -1))
+    allowed = _TRUSTED * (energies[0] - now) + _NEGLIGIBLE
+    return gains[-1] <= allowed and abs(now - before) <= allowed
+
+
+def _strain(
+    start: Geometry,
+    calls: Sequence[Evaluation],
+    failure: str | None,
+    *,
+    converged: bool = False,
+    ahead: Proposal | None = None,
+) -> Strain:
+    # The later passes have a grid of their own, and so other energies.
+    path = [call for call in calls if call.is_frame and call.purpose in (START, PASSES[0], END)]
+    if not path:
+        return Strain(None, len(calls), failure=failure)
+    if ahead:
+        lowest = path[-1].energy - ahead.gain
+        path.append(
+            Evaluation(len(calls), END, ahead.positions, lowest, np.zeros_like(start.positions))
+        )
+    elif not converged:
+        path = path[: 1 + int(np.argmin([call.energy for call in path]))]
+    energy = max(0.0, path[0].energy - path[-1].energy)
+    bound = not (converged or ahead)
+    changed = bonds_changed(start, path[-1].positions)
+    terms = () if changed else strain_terms(start, path, energy)
+    return Strain(energy, len(calls), converged, bound, terms, failure, bonds_changed=changed)

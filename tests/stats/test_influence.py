@@ -1,0 +1,47 @@
+import json
+
+import numpy as np
+import pytest
+from optbench.report.machine_readable import to_json
+from optbench.report.sheets import leaderboard
+
+from optbench.report.grouping import summarize
+from optbench.stats.influence import ruling_molecules
+from tests.made_up import run
+
+EVEN = list(np.linspace(0.1, 0.3, 18))
+
+
+@pytest.mark.parametrize(
+    ("terms", "ruling"),
+    [
+        (EVEN, []),
+        ([0.1] * 20, []),
+        ([*EVEN, 9], [18]),
+        ([*EVEN, np.nan, -9], [19]),
+        ([8, *EVEN, 9], [19, 0]),
+        ([*EVEN, 9, 9, 9, 9], []),
+        ([0.1, 0.2, 9], []),
+        ([np.nan] * 9, []),
+    ],
+)
+def test_the_molecules_that_rule_a_mean_are_found(terms, ruling):
+    for conformers in (1, 3):
+        molecules = np.arange(len(terms)).repeat(conformers)
+        assert ruling_molecules(np.repeat(terms, conformers), molecules) == ruling
+
+
+def test_the_table_and_the_json_name_them():
+    report = summarize([run([*EVEN, 9.0])])
+    note = (
+        "model: c18 rules some means. Without it, pct_T is 98.0, not 93.4; "
+        "residual is 0.20, not 0.66."
+    )
+    notes = leaderboard(report.groups[0]).notes
+    assert note in notes and notes == json.loads(to_json(report))["notes"]
+
+
+@pytest.mark.parametrize(("molecules", "said"), [(5, True), (6, False)])
+def test_intervals_of_a_few_molecules_are_said_to_be_too_narrow(molecules, said):
+    (group,) = summarize([run(EVEN[:molecules])]).groups
+    assert any("fewer than 6 molecules" in note for note in leaderboard(group).notes) == said
