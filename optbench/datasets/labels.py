@@ -9,14 +9,13 @@ from optbench.conformer import Ints
 from optbench.datasets.entry import Entry, Header, Reading, number, vectors
 from optbench.datasets.options import ENERGY_UNITS, IGNORE, LENGTH_UNITS, ReadOptions, unit_name
 from optbench.errors import RecordError, shown
-from optbench.levels import Level
+from optbench.levels import KRYPTON, Level
 from optbench.levels.corrections import correction
 from optbench.units import HARTREE
 
 # Names that carry their unit, as in `energy_hartree`.
 _NAMED_UNITS = {f"energy_{name.replace('/', '_')}": name for name in ENERGY_UNITS}
 _NAMED_UNITS |= {f"energy ({name})": name for name in ENERGY_UNITS}
-_KRYPTON = 36
 _LABEL_LIKE = re.compile(r"energ|force(?![ _-]?field)|gradient|^e_?(tot|dft|scf|opt|0)|^e$", re.I)
 
 
@@ -169,7 +168,7 @@ def _reference(
         reference = level.reference_energy(elements)
     if reference is None:
         # An atom's total energy is close to -0.5 Z^2.4 Hartree, unless it has a core potential.
-        rough = -0.5 * HARTREE * sum(z**2.4 for z in elements if z <= _KRYPTON)
+        rough = -0.5 * HARTREE * sum(z**2.4 for z in elements if z <= KRYPTON)
         if header.formation or (energy > rough / 4 and not level.valence_only):
             raise RecordError(
                 f"its energy of {energy / HARTREE:.4f} Hartree is not a total at {level.name}, and "

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import cast
 
 from optbench.conformer import Conformer, ConformerSet, SetInfo, Skipped
-from optbench.datasets.entry import Header, Reading, SmilesEntry
+from optbench.datasets.entry import Entry, Header, Reading, SmilesEntry
 from optbench.datasets.minima import as_minima, warn_of_limit
 from optbench.datasets.options import IGNORE, ReadOptions
 from optbench.datasets.set_warnings import LEVEL_ASSUMED, RELATIVE_ENERGIES, listed
@@ -75,12 +75,8 @@ def load_set(
     _warn_of_saddle_points(conformers, source, reading)
     labelled = any(c.energy is not None or c.optimal_positions is not None for c in conformers)
     has_labels = labelled or any(c.forces is not None for c in conformers)
-    if has_labels and not (options.level or own or reading.levels):
-        reading.warn(
-            "level",
-            f"{LEVEL_ASSUMED}: {source.name} states none, and what it holds was taken to be at "
-            f"{level.name}. Give --level to confirm that, or to name another.",
-        )
+    if has_labels:
+        warn_of_assumed_level(source, reading, level, first)
     sha256 = _sha256(source, paths, options)
     sha256 = digest([sha256, "minima"]) if minima else sha256
     assumed = not (options.level or stated or labelled)
@@ -105,6 +101,23 @@ def read_inputs(
     source = find_source(str(path), reading)
     _check_length(source, first_entry(source, reading).header, limit)
     return Stream(source, reading, find_level(DEFAULT_LEVEL), embed=False).read(limit)
+
+
+def warn_of_assumed_level(
+    source: Source, reading: Reading, level: Level, first: Entry | None = None
+) -> None:
+    """Warn if neither the user, the set's card nor its files state the level of its labels.
+
+    Call it after the set has been read. `first` is the set's first record, if it is at hand.
+    """
+    first = first or first_entry(source, reading)
+    stated = reading.options.level or reading.levels or stated_level(source, first.header)
+    if not (stated or is_published(first)):
+        reading.warn(
+            "level",
+            f"{LEVEL_ASSUMED}: {source.name} states none, and its labels were taken to be at "
+            f"{level.name}. Give --level to confirm that, or to name another.",
+        )
 
 
 def _read(

@@ -9,6 +9,8 @@ from optbench.errors import InputError, shown
 from optbench.levels.spelling import WithdrawnLevel, key_of
 from optbench.units import HARTREE
 
+KRYPTON = 36  # the last atomic number for which the def2 basis sets have no core potential
+
 
 @dataclass(frozen=True)
 class Level:

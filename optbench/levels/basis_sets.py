@@ -12,7 +12,7 @@ import basis_set_exchange
 from pyscf import df, gto
 
 from optbench.errors import shown
-from optbench.levels import coverage, qm9_basis
+from optbench.levels import KRYPTON, coverage, qm9_basis
 from optbench.levels.spelling import UnknownPart, WithdrawnPart, key_of, nearest
 
 UNIVERSAL_FITTING = "def2-svp-jkfit"  # Weigend's set for all of def2, under a name that is old
@@ -20,7 +20,6 @@ _OTHER_NAMES = {"dgaussdzvp": "dzvp", "dgaussdzvp2": "dzvp2"}
 _ONLY_IN_PYSCF = tuple(f"ma-def2-{size}" for size in ("svp", "tzvp", "tzvpp", "qzvp", "qzvpp"))
 _POPLE = re.compile(r"6(311?\+{0,2}g)\[([23]?df?(?:,[23]?pd?)?)\]")  # PySCF puts these together
 _RELATIVISTIC = re.compile(r"dk|x2c|zora|dyall|dhf|ano-r|sarc|[-/]sf")
-_KRYPTON = 36
 
 
 @dataclass(frozen=True)
@@ -118,7 +117,7 @@ def generated_fitting(symbol: str, shells: list[Any]) -> list[Any]:
 def core_potential(basis: str, symbol: str) -> list[Any]:
     """Return the core potential that goes with an element's shells, or an empty list."""
     if "def2" in basis:
-        heavy = gto.charge(symbol) > _KRYPTON
+        heavy = gto.charge(symbol) > KRYPTON
         return list(gto.basis.load_ecp("def2-svp", symbol)) if heavy else []
     if "scalar_ecp" not in _listed().get(basis, {}).get("function_types", ()):
         return []
