@@ -50,8 +50,8 @@ def compare(old: Conformer, new: Conformer) -> tuple[float, float, str]:
     cells = [old.id, f"{higher:+.3f}", f"{(after - before) / KCAL_PER_MOL:+.3f}", f"{rmsd:.2f}"]
     for calculator in CALCULATORS:
         own = own_minimum(calculator, old)
-        apart = (best_rmsd(old.start, own, each.optimal_positions)[0] for each in (old, new))
-        cells.append(", ".join(f"{distance:.2f}" for distance in apart))
+        deltas = (best_rmsd(old.start, own, each.optimal_positions)[0] for each in (old, new))
+        cells.append(", ".join(f"{distance:.2f}" for distance in deltas))
     return higher, rmsd, f"| {' | '.join(cells)} |"
 
 

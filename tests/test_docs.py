@@ -46,6 +46,7 @@ def test_links_lead_somewhere(page):
             assert anchor in slugs, f"{name}#{anchor}"
 
 
+@pytest.mark.quick
 def test_every_metric_count_and_figure_is_documented():
     text = " ".join(page.read_text("utf-8") for page in PAGES)
     names = [*all_metrics(), *all_counts(), *(figure.name for figure in all_figures())]

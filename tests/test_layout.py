@@ -9,6 +9,8 @@ import pytest
 from optbench.tasks.registry import TASKS
 from tests.support import ROOT
 
+pytestmark = pytest.mark.quick
+
 PACKAGE = ROOT / "optbench"
 # From the top. The modules beside `conformer.py` are below all of these.
 LAYERS = [

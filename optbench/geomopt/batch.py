@@ -59,8 +59,8 @@ class _PausingCalculator(Calculator):
         self.results = {"energy": energy, "free_energy": energy, "forces": result.forces}
 
 
-class _Walker:
-    """One conformer on its way down. `request` is what it waits for, or None once it has ended."""
+class _PausedRelaxation:
+    """One relaxation. `request` is the geometry whose forces it awaits, or None at its end."""
 
     def __init__(
         self,
@@ -124,7 +124,7 @@ class _Walker:
         self._seconds += time.perf_counter() - before
 
     def result(self, keep_path: bool) -> Relaxed:
-        """Return what came of the walk."""
+        """Return the finished relaxation."""
         failure, steps = self._failure, max(0, len(self._frames) - 1)
         relaxation = Relaxation(
             positions=None if failure else self._frames[-1],
@@ -161,22 +161,22 @@ def relax(
     make_optimizer = optimizers.constructor(protocol)
     room = engine.batch_atoms and (batch_atoms or engine.batch_atoms)
     waiting = deque(enumerate(starts))
-    walkers: list[_Walker] = []
-    while waiting or walkers:
-        if not walkers:
+    active: list[_PausedRelaxation] = []
+    while waiting or active:
+        if not active:
             engine.reset()
-        atoms = sum(len(walker.start) for walker in walkers)
-        while waiting and (not walkers or atoms + len(waiting[0][1]) <= room):
-            walkers.append(_Walker(*waiting.popleft(), protocol, make_optimizer))
-            atoms += len(walkers[-1].start)
+        atoms = sum(len(each.start) for each in active)
+        while waiting and (not active or atoms + len(waiting[0][1]) <= room):
+            active.append(_PausedRelaxation(*waiting.popleft(), protocol, make_optimizer))
+            atoms += len(active[-1].start)
 
-        asking = {walker: walker.request for walker in walkers if walker.request is not None}
+        asking = {each: each.request for each in active if each.request is not None}
         before = time.perf_counter()
         answers = engine.compute(list(asking.values()))
         seconds_per_atom = (time.perf_counter() - before) / atoms
-        for walker, answer in zip(asking, answers, strict=True):
-            walker.answer(answer, seconds_per_atom * len(walker.start))
+        for each, answer in zip(asking, answers, strict=True):
+            each.answer(answer, seconds_per_atom * len(each.start))
 
-        yield from (walker.result(keep_paths) for walker in walkers if walker.request is None)
-        walkers = [walker for walker in walkers if walker.request is not None]
+        yield from (each.result(keep_paths) for each in active if each.request is None)
+        active = [each for each in active if each.request is not None]
         yield None

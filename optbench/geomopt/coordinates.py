@@ -11,7 +11,11 @@ from optbench.conformer import Floats, Ints
 
 
 class Coordinates:
-    """The internal coordinates, then each atom's own, which hold together what no bond does."""
+    """A molecule's internal coordinates, followed by each atom's Cartesian ones.
+
+    The Cartesian ones are weak tethers, which hold together what no bond does. `stiffness` is a
+    guess at each coordinate's force constant, and `reach` is the size of a large step in it.
+    """
 
     def __init__(
         self,
@@ -41,6 +45,7 @@ class Coordinates:
         self.reach = np.concatenate([np.full(count, reach) for count, _, reach in kinds])
 
     def measure(self, positions: Floats) -> tuple[Floats, sparse.csr_array]:
+        """Return the coordinates' values, and Wilson's B matrix (coordinates, 3 atoms)."""
         terms, count = self.terms, len(positions)
         atoms = np.arange(count).repeat(3)[:, None]
         parts = [
@@ -72,6 +77,7 @@ class Point:
         return change
 
     def internal_gradient(self, gradient: Floats) -> Floats:
+        """Return K B (Bᵀ K B)⁻¹ g, which shares a Cartesian gradient g out by the stiffness K."""
         found: Floats = self._weighted @ linalg.cho_solve(self._factor, gradient.ravel())
         return found
 

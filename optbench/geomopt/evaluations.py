@@ -1,4 +1,4 @@
-"""What a DFT relaxation is given, and what comes back. Units are eV and Å."""
+"""The settings of a DFT optimization, and the records that it yields. Units are eV and Å."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ PASSES = ("pass 1", "pass 2", "pass 3")
 
 @dataclass(frozen=True)
 class Recipe:
-    """All that decides a set, apart from its molecules."""
+    """The settings that decide a reference set, apart from its molecules."""
 
     oracle: EngineSpec
     conformers: int = 10  # at most, for each SMILES
@@ -28,7 +28,7 @@ class Recipe:
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """One call of the engine. If it has a `failure`, its energy and forces mean nothing."""
+    """One energy and gradient. If it has a `failure`, its energy and forces mean nothing."""
 
     index: int  # among the calls for one start
     purpose: str  # START, ROUGH, one of PASSES, END, PROBE or HESSIAN
@@ -57,7 +57,7 @@ class Evaluation:
 
 @dataclass(frozen=True)
 class Termination:
-    """How a relaxation ended. Unless it failed, its last frame is s_opt."""
+    """How an optimization ended. Unless it failed, its last frame is s_opt."""
 
     calls: int
     failure: str | None = None

@@ -1,4 +1,8 @@
-"""Steps to the minimum of a cheap surface that is corrected to match every DFT result so far."""
+"""Surrogate-guided steps: each goes to the minimum of a cheap model of the DFT surface.
+
+The model is the *guide*, GFN2-xTB, plus a Gaussian process (`kriging`) that is fitted to the
+difference between DFT and the guide at every geometry so far.
+"""
 
 from __future__ import annotations
 
@@ -13,18 +17,18 @@ from optbench.conformer import Floats, Geometry
 from optbench.engines import registry
 from optbench.engines.base import Engine, EngineSpec, Failure
 from optbench.errors import InputError
-from optbench.geomopt.kriging import Kriging, Sample
+from optbench.geomopt.kriging import Kriging, Observation
 from optbench.geomopt.minimizer import Minimizer
 from optbench.geomopt.prior import difference_prior
 from optbench.geomopt.ripples import has_clear_axes
 
 GUIDE = EngineSpec("xtb", "xtb", {"level": "gfn2-xtb", "accuracy": 0.3})
 
-# Standard deviations of the correction that a step must pay for. With none, steps run to wherever
-# the correction errs on the low side.
-_CAUTION = 1.0
+# Steps minimize the mean plus this many standard deviations (an upper confidence bound). With the
+# mean alone, they run to wherever the correction errs on the low side.
+_CONFIDENCE = 1.0
 _FIRST_TRUST, _LEAST_TRUST, _MOST_TRUST = 0.6, 0.2, 1.5
-_TELLING_GAIN = 1e-3  # eV: a smaller one says little of how far the surface can be trusted
+_SIGNIFICANT_GAIN = 1e-3  # eV: a smaller one says little of how far the surface can be trusted
 
 
 class GuideError(Exception):
@@ -33,14 +37,14 @@ class GuideError(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """Where to go next."""
+    """The next geometry to evaluate, and the energy that the model expects to gain there."""
 
     positions: Floats
     gain: float  # eV: how far the energy should fall from the latest result, at a cautious guess
 
 
 def create_guide() -> Engine:
-    """Return the engine of the cheap surface."""
+    """Return the guide's engine, or raise `GuideError` if it is not installed."""
     try:
         return registry.create(GUIDE)
     except (InputError, ImportError, OSError) as error:
@@ -48,12 +52,12 @@ def create_guide() -> Engine:
 
 
 class GuidedStepper:
-    """One descent. `tell` it each result, wherever that was computed, and ask it to `propose`."""
+    """Optimizes one start. `tell` it each DFT result, and ask it to `propose` a step."""
 
     def __init__(self, start: Geometry, guide: Engine) -> None:
         self._start = start
         self._guide = guide
-        self._differences: list[Sample] = []  # DFT less the guide
+        self._differences: list[Observation] = []  # DFT minus the guide
         self._layout: object = None  # what decides the terms of the correction and the minimizer
         self._correction: Kriging
         self._trust = _FIRST_TRUST
@@ -61,7 +65,7 @@ class GuidedStepper:
 
     def tell(self, positions: Floats, energy: float, forces: Floats, rough: bool = False) -> None:
         """Take a result in eV and Å. A rough one may have a small, smooth error."""
-        if self._expected > _TELLING_GAIN and self._differences[-1].rough == rough:
+        if self._expected > _SIGNIFICANT_GAIN and self._differences[-1].rough == rough:
             if energy > self._energy:
                 self._trust = max(_LEAST_TRUST, self._trust / 2)
             elif energy < self._energy - self._expected / 2:
@@ -70,7 +74,7 @@ class GuidedStepper:
         with guide_errors():
             self._guide_at_latest = guide_energy, guide_gradient = self._guide_at(positions)
             gradient = without_rigid_motion(positions, -forces - guide_gradient)
-            self._add(Sample(positions, energy - guide_energy, gradient, rough))
+            self._add(Observation(positions, energy - guide_energy, gradient, rough))
 
     def propose(self) -> Proposal:
         """Return the corrected surface's minimum, within a trust region about the latest result."""
@@ -82,7 +86,7 @@ class GuidedStepper:
             )
         return Proposal(positions, self._expected)
 
-    def _add(self, difference: Sample) -> None:
+    def _add(self, difference: Observation) -> None:
         self._differences.append(difference)
         numbers, positions = self._start.numbers, difference.positions
         terms = InternalCoordinates(self._start.moved_to(positions))
@@ -100,7 +104,7 @@ class GuidedStepper:
     def _corrected(self, positions: Floats) -> tuple[float, Floats]:
         known = positions is self._differences[-1].positions
         energy, gradient = self._guide_at_latest if known else self._guide_at(positions)
-        correction, slope = self._correction(positions, _CAUTION)
+        correction, slope = self._correction(positions, _CONFIDENCE)
         return energy + correction, gradient + slope
 
     def _guide_at(self, positions: Floats) -> tuple[float, Floats]:
@@ -118,7 +122,7 @@ def guide_at(guide: Engine, geometry: Geometry) -> tuple[float, Floats]:
 
 @contextlib.contextmanager
 def guide_errors() -> Iterator[None]:
-    """An odd geometry shows as a matrix that is singular or not finite."""
+    """Turn the singular or non-finite matrix of an odd geometry into a `GuideError`."""
     try:
         with np.errstate(divide="raise", invalid="raise", over="raise"):
             yield

@@ -1,8 +1,8 @@
-"""What is assumed of the difference between DFT and the guide: that it is smooth, and mostly local.
+"""The prior on the difference between DFT and the guide, which is smooth and mostly local.
 
 It is a sum of functions of one bond, angle or distance, of all that surround an atom or a bond,
-and of the whole molecule, with ripples on top. The sizes and lengths here are rounded from those
-that make ωB97X-D less GFN2-xTB likeliest along the paths of `demo` and `drugs`. They decide how
+and of the whole molecule, with grid noise on top. The sizes and lengths here are rounded from those
+that make ωB97X-D minus GFN2-xTB likeliest along the paths of `demo` and `drugs`. They decide how
 many gradients a relaxation takes, and not where the forces vanish.
 """
 
@@ -14,7 +14,7 @@ from scipy import sparse
 from optbench.chem import internal
 from optbench.chem.connectivity import RADII
 from optbench.conformer import Floats, Ints
-from optbench.geomopt import ripples
+from optbench.geomopt import grid_noise
 from optbench.geomopt.kriging import Prior
 
 _DECAY = 0.64  # Å: two atoms that are not bonded have the feature exp(-distance / this)
@@ -34,8 +34,8 @@ _KINDS = np.array(
     ]
 )
 _ATOM, _BOND, _MOLECULE = 0.028, 0.012, 0.007  # eV
-# The size in eV and the length in Å of a bond's ripples: if both atoms are light, and if not.
-_RIPPLES = np.array([[1e-4, 0.07], [6e-4, 0.04]])
+# The size in eV and the length in Å of a bond's grid noise, if both atoms are light and if not.
+_GRID_NOISE = np.array([[1e-4, 0.07], [6e-4, 0.04]])
 _NEON = 10
 
 
@@ -44,16 +44,16 @@ def difference_prior(
 ) -> Prior:
     """Return the prior for geometries near `positions` that have these bonds."""
     smooth = _smooth_prior(numbers, terms)
-    if not (len(terms.bonds) and ripples.has_clear_axes(numbers, positions)):
+    if not (len(terms.bonds) and grid_noise.has_clear_axes(numbers, positions)):
         return smooth
-    *_, axes = ripples.principal_axes(numbers, positions)
+    *_, axes = grid_noise.principal_axes(numbers, positions)
 
     def features(positions: Floats) -> tuple[Floats, sparse.csr_array]:
         values, jacobian = smooth.features(positions)
-        vectors, more = ripples.bond_vectors(numbers, positions, terms.bonds, axes)
+        vectors, more = grid_noise.bond_vectors(numbers, positions, terms.bonds, axes)
         return np.append(values, vectors), sparse.vstack([jacobian, sparse.csr_array(more)], "csr")
 
-    sizes, lengths = _RIPPLES[(numbers[terms.bonds] > _NEON).any(axis=1).astype(int)].T
+    sizes, lengths = _GRID_NOISE[(numbers[terms.bonds] > _NEON).any(axis=1).astype(int)].T
     weights = sparse.csr_array(np.diag(lengths**-2.0).repeat(3, axis=1))
     return Prior(
         features,

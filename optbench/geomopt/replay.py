@@ -1,4 +1,8 @@
-"""The engine calls of one relaxation: replayed while stored ones last, and computed after that."""
+"""The oracle's evaluations in one optimization, which is how an optimization resumes.
+
+Stored evaluations are replayed while they last, which rebuilds the optimizer's state. Only those
+that follow are computed.
+"""
 
 from __future__ import annotations
 
@@ -9,23 +13,24 @@ from typing import Any, TypeVar
 from optbench.conformer import Floats, Geometry
 from optbench.engines.base import Engine, EngineSpec, Failure
 from optbench.geomopt.evaluations import PASSES, ROUGH, Evaluation
+from optbench.wording import counted
 
 T = TypeVar("T")
-Work = Generator[Evaluation | None, None, T]  # None: it is alive, and has nothing new
+Work = Generator[Evaluation | None, None, T]  # it yields each new evaluation, or None to idle
 Settings = Mapping[str, Any]
 
 
-class GaveUp(Exception):
+class OptimizationError(Exception):
     """A pass, or the whole relaxation, cannot go on."""
 
     @classmethod
-    def after(cls, steps: int) -> GaveUp:
+    def after(cls, steps: int) -> OptimizationError:
         """Return the error of a pass that has reached its step limit."""
-        return cls(f"not converged in {steps} step{'s' * (steps > 1)}")
+        return cls(f"not converged in {counted(steps, 'step')}")
 
 
-class Caller:
-    """Makes the calls for one start, and keeps them in `calls`."""
+class ReplayingOracle:
+    """Evaluates the oracle for one start, or replays it, and keeps each result in `calls`."""
 
     def __init__(
         self,
@@ -62,7 +67,7 @@ class Caller:
     def compute(self, purpose: str, positions: Floats, settings: Settings) -> Work[Evaluation]:
         """Return the next stored call if it has this purpose, wherever it is, or else a new one.
 
-        A failure raises `GaveUp`, except that of a rough call, which is returned.
+        A failure raises `OptimizationError`, except that of a rough call, which is returned.
         """
         index, self.next_purpose = len(self.calls), purpose
         yield None
@@ -81,7 +86,7 @@ class Caller:
             yield call
         self.calls.append(call)
         if call.failure is not None and not call.is_rough:
-            raise GaveUp(call.failure)
+            raise OptimizationError(call.failure)
         return call
 
     def _engine_with(self, settings: Settings) -> Engine:

@@ -1,4 +1,4 @@
-"""Finding a way down from a saddle point, which a descent by gradients alone never leaves.
+"""Finding a way down from a saddle point, which an optimizer with gradients alone never leaves.
 
 A full DFT Hessian costs six gradients for each atom. In its place, one DFT gradient is taken where
 every torsion, pyramid and linear angle is displaced at once. The difference between DFT and the
@@ -30,7 +30,7 @@ _MOST_TRIALS = 3  # DFT gradients along suspect modes
 _LENGTHS = (0.15, 0.3, 0.6, 1.0)  # of a step along a mode, as parts of the coordinates' reach
 # What a probe changes: a single bond's torsion, a pyramid's volume and a linear angle.
 _TURN, _PYRAMID, _BEND = 0.1, 0.15, 0.03
-_PROBE_PULL = 0.1  # eV: the penalty for missing one of those changes altogether
+_PROBE_PENALTY = 0.1  # eV: the penalty for missing one of those changes altogether
 _PROBE_DRAWS = 64
 _SINGLE_BOND = 0.06  # eV: the stiffness of a torsion about it, in `Coordinates`
 _CARBON = 6
@@ -147,7 +147,7 @@ class _Neighbourhood:
             return None
         matrix = self.point.matrix.toarray()
         stiffness = (matrix.T * self.coordinates.stiffness) @ matrix
-        steps = np.linalg.solve(stiffness + _PROBE_PULL * rows.T @ rows, _PROBE_PULL * rows.T)
+        steps = np.linalg.solve(stiffness + _PROBE_PENALTY * rows.T @ rows, _PROBE_PENALTY * rows.T)
         random = np.random.RandomState(0)  # its stream is the same in every NumPy release
         draws = random.choice([-1.0, 1.0], (_PROBE_DRAWS, len(rows))) @ steps.T
         step = draws[np.argmax(np.log(abs(draws @ rows.T) + 1e-6).sum(axis=1))]
@@ -218,7 +218,7 @@ class _CorrectedGuide:
         return hessian
 
     def rise(self, positions: Floats) -> float:
-        """Return the energy at these positions less the frame's."""
+        """Return the energy at these positions minus the frame's."""
         change, _ = self._measure(positions)
         correction = (self._slopes + self._constants * change / 2) @ change
         return self.guide_at(positions)[0] - self._guide_energy + float(correction)

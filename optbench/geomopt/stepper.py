@@ -1,4 +1,4 @@
-"""geomeTRIC's optimizer, turned inside out: it is given each gradient, and names the next point."""
+"""geomeTRIC's optimizer, step by step: it is given each gradient, and returns the next geometry."""
 
 from __future__ import annotations
 
@@ -53,8 +53,8 @@ class _SoftTorsions(internal.DelocalizedInternalCoordinates):
         return hessian
 
 
-class Stepper:
-    """One descent: in internal coordinates or, given a Hessian in eV/Å², in Cartesian ones."""
+class GeometricStepper:
+    """Optimizes one start in internal coordinates or, given a Hessian in eV/Å², Cartesian ones."""
 
     def __init__(self, start: Geometry, hessian: Floats | None = None) -> None:
         self._start = start
@@ -121,7 +121,7 @@ class Stepper:
 
 @contextlib.contextmanager
 def _step_errors() -> Iterator[None]:
-    """geomeTRIC fails on odd geometries with errors of many types."""
+    """Turn the many errors that geomeTRIC raises on odd geometries into a `StepError`."""
     try:
         yield
     except (MemoryError, StepError):

@@ -34,6 +34,6 @@ def test_runs_resume_with_no_new_work_until_a_file_that_they_read_changes():
 
 
 def test_a_build_goes_on_from_its_rough_gradients(monkeypatch):
-    monkeypatch.setattr("optbench.geomopt.replay.Caller.has_rough", lambda self: False)
+    monkeypatch.setattr("optbench.geomopt.replay.ReplayingOracle.has_rough", lambda self: False)
     dataset_build("peroxide.smi", output="unfinished.db", conformers=1, workers=1)
     assert our_metadata(Path("unfinished.db"))["rough_gradients"] == 2

@@ -15,6 +15,7 @@ def stored(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(Path(__file__).with_name("v3"), tmp_path / "v3"))
 
 
+@pytest.mark.quick
 def test_the_stores_open_whole():
     (strained,), (minima,) = load_runs("strain"), load_runs("minima")
     strain = strained.outcomes[0].strain

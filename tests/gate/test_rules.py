@@ -9,6 +9,8 @@ from optbench.gate import results
 from optbench.gate.rules import Rules, compare
 from tests.made_up import ORACLE, outcome, run
 
+pytestmark = pytest.mark.quick
+
 
 def check(before, after, **rules):
     return compare(run(before), run(after), Rules(**rules))

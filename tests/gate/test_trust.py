@@ -4,6 +4,8 @@ from optbench.errors import InputError
 from optbench.gate.trust import calculator_for, protocol_for
 from optbench.records import Protocol
 
+pytestmark = pytest.mark.quick
+
 CARDS = {
     "factory.toml": 'factory = "plugin.py:make"',
     "program.toml": 'engine = "psi4"\n[settings]\nprogram = "./mine"',

@@ -13,7 +13,7 @@ from optbench.chem.molecule import to_atoms
 from optbench.conformer import Geometry
 from optbench.engines import registry
 from optbench.engines.base import Failure, Result, SerialEngine
-from optbench.geomopt import first_pass, guided, relaxation
+from optbench.geomopt import guided, guided_pass, relaxation
 from optbench.geomopt.convergence import MAX_FORCE
 from optbench.geomopt.evaluations import HESSIAN, PROBE, ROUGH, Evaluation, Recipe
 from optbench.geomopt.guided import GuidedStepper, create_guide
@@ -56,8 +56,8 @@ class WithRough(Gfn1):
 
 def relax(start, engine=None, recipe=DFT, earlier=()):
     engine = engine or Gfn1()
-    *calls, verdict = ReferenceRelaxation(start, recipe, lambda spec: engine, earlier)
-    return [call for call in calls if isinstance(call, Evaluation)], verdict
+    *calls, termination = ReferenceRelaxation(start, recipe, lambda spec: engine, earlier)
+    return [call for call in calls if isinstance(call, Evaluation)], termination
 
 
 def steps_of(calls):
@@ -65,10 +65,10 @@ def steps_of(calls):
     return [call for call in calls if call.purpose not in (PROBE, HESSIAN)]
 
 
-def assert_at_the_minimum(start, calls, verdict):
+def assert_at_the_minimum(start, calls, termination):
     """ASE, with no code of ours, finds nothing lower from the last step, which is exact."""
     calls = steps_of(calls)
-    assert (verdict.failure, verdict.passes, calls[-1].is_frame) == (None, 1, True)
+    assert (termination.failure, termination.passes, calls[-1].is_frame) == (None, 1, True)
     atoms = gfn1(start.moved_to(calls[-1].positions))
     assert np.linalg.norm(atoms.get_forces(), axis=1).max() < MAX_FORCE * HARTREE / BOHR
     BFGS(atoms, logfile=None).run(fmax=1e-3)
@@ -105,7 +105,7 @@ SMILES = [
 
 @pytest.mark.parametrize("case", [*SMILES, water_dimer, bent_carbon_dioxide])
 def test_the_guide_alone_leads_to_the_minimum(case, monkeypatch):
-    monkeypatch.delattr(relaxation, "Stepper")
+    monkeypatch.delattr(relaxation, "GeometricStepper")
     start = embed(case) if isinstance(case, str) else case()
     assert_at_the_minimum(start, *relax(start))
 
@@ -122,8 +122,8 @@ def test_it_reaches_the_minimum_of_geometric_in_far_fewer_steps(monkeypatch):
 
 def test_rough_calls_steer_but_are_no_frames():
     start = embed("OCCF")
-    calls, verdict = relax(start, WithRough())
-    assert_at_the_minimum(start, calls, verdict)
+    calls, termination = relax(start, WithRough())
+    assert_at_the_minimum(start, calls, termination)
     frames = [call for call in calls if call.is_frame]
     assert len(frames) < len(relax(start)[0])
     for frame in frames:
@@ -133,10 +133,10 @@ def test_rough_calls_steer_but_are_no_frames():
 
 def test_exact_calls_take_over_from_a_failed_rough_one():
     start = embed("OCCF")
-    calls, verdict = relax(start, WithRough(works=1))
-    assert_at_the_minimum(start, calls, verdict)
+    calls, termination = relax(start, WithRough(works=1))
+    assert_at_the_minimum(start, calls, termination)
     assert [call.failure is None for call in calls if call.purpose == ROUGH] == [True, False]
-    assert relax(start, WithRough(), earlier=calls) == ([], verdict)
+    assert relax(start, WithRough(), earlier=calls) == ([], termination)
 
 
 def test_the_last_step_of_a_pass_is_exact_and_the_next_goes_on_from_it():
@@ -150,18 +150,18 @@ def test_a_resumed_relaxation_computes_only_what_is_missing(cut):
     start = embed("OCCF")
     whole, _ = relax(start, WithRough())
     stored = steps_of(whole)[:cut]
-    rest, verdict = relax(start, WithRough(), earlier=stored)
+    rest, termination = relax(start, WithRough(), earlier=stored)
     assert rest[0].index == len(stored)
-    assert verdict.calls <= len(whole) + 1
-    assert_at_the_minimum(start, rest, verdict)
+    assert termination.calls <= len(whole) + 1
+    assert_at_the_minimum(start, rest, termination)
 
 
 def test_the_calls_of_geometric_are_all_kept(monkeypatch):
     start, recipe = embed("OO"), replace(DFT, frequencies=True)
     with monkeypatch.context() as patch:
         without_guide(patch)
-        whole, verdict = relax(start, recipe=recipe)
-    assert relax(start, recipe=recipe, earlier=whole) == ([], verdict)
+        whole, termination = relax(start, recipe=recipe)
+    assert relax(start, recipe=recipe, earlier=whole) == ([], termination)
     rest, resumed = relax(start, earlier=whole[:3])
     assert rest[0].index == 3
     assert_at_the_minimum(start, rest, resumed)
@@ -171,9 +171,9 @@ def test_a_machine_without_the_guide_finishes_what_another_began(monkeypatch):
     start = embed("OCCF")
     begun = relax(start, WithRough())[0][:3]
     without_guide(monkeypatch)
-    rest, verdict = relax(start, WithRough(), earlier=begun)
+    rest, termination = relax(start, WithRough(), earlier=begun)
     assert rest[0].index == 3
-    assert_at_the_minimum(start, rest, verdict)
+    assert_at_the_minimum(start, rest, termination)
 
 
 class BadGuide(SerialEngine):
@@ -193,7 +193,7 @@ class BadGuide(SerialEngine):
     ],
 )
 def test_geometric_takes_over_from_a_guide_that_fails_or_misleads(spoil, monkeypatch):
-    monkeypatch.setattr(first_pass, "create_guide", lambda: BadGuide(spoil))
+    monkeypatch.setattr(guided_pass, "create_guide", lambda: BadGuide(spoil))
     start = embed("OCCF")
     assert_at_the_minimum(start, *relax(start, WithRough()))
 

@@ -4,10 +4,12 @@ import pytest
 from optbench.chem.internal import InternalCoordinates
 from optbench.engines import registry
 from optbench.geomopt.convergence import MAX_FORCE
-from optbench.geomopt.kriging import Kriging, Sample
+from optbench.geomopt.kriging import Kriging, Observation
 from optbench.geomopt.prior import difference_prior
 from optbench.units import BOHR, HARTREE, KCAL_PER_MOL
 from tests.support import embed
+
+pytestmark = pytest.mark.quick
 
 START = embed("OCC=O")
 MMFF = registry.create(registry.resolve("mmff"))
@@ -18,7 +20,7 @@ def sample(seed, spread=0.01, rough=False):
     shift = np.random.default_rng(seed).normal(scale=spread, size=START.positions.shape)
     (answer,) = MMFF.compute([START.moved_to(START.positions + shift)])
     scale, offset = (0.102, 50.0) if rough else (0.1, 0.0)
-    return Sample(
+    return Observation(
         START.positions + shift, scale * answer.energy + offset, -scale * answer.forces, rough
     )
 
@@ -43,13 +45,15 @@ def test_it_matches_the_latest_sample_and_predicts_another(count):
     assert abs(gradient - other.gradient).max() < 0.1 * abs(latest.gradient - other.gradient).max()
 
 
-@pytest.mark.parametrize("caution", [0.0, 1.0])
-def test_the_gradient_is_the_slope_of_the_rise(caution):
+@pytest.mark.parametrize("confidence", [0.0, 1.0])
+def test_the_gradient_is_the_slope_of_the_rise(confidence):
     kriging = fitted([sample(seed, rough=seed == 1) for seed in range(3)])
     positions = sample(99, spread=0.05).positions
     shift = 1e-5 * np.random.default_rng(0).normal(size=positions.shape)
-    change = (kriging(positions + shift, caution)[0] - kriging(positions - shift, caution)[0]) / 2
-    assert (kriging(positions, caution)[1] * shift).sum() == pytest.approx(change, rel=1e-3)
+    change = (
+        kriging(positions + shift, confidence)[0] - kriging(positions - shift, confidence)[0]
+    ) / 2
+    assert (kriging(positions, confidence)[1] * shift).sum() == pytest.approx(change, rel=1e-3)
 
 
 def test_caution_costs_more_further_from_the_samples():
@@ -69,7 +73,7 @@ def test_one_exact_sample_undoes_the_error_of_rough_ones():
 def test_caution_does_not_hide_a_gentle_slope_beside_sulfur():
     start = embed("SCC=O")
     kriging = Kriging(difference_prior(start.numbers, start.positions, InternalCoordinates(start)))
-    kriging.add(Sample(start.positions, 0.0, np.zeros_like(start.positions)))
+    kriging.add(Observation(start.positions, 0.0, np.zeros_like(start.positions)))
     kriging.fit()
     shift = np.zeros_like(start.positions)
     shift[0] = 0.001

@@ -9,9 +9,10 @@ from optbench.build.sets import is_saddle_point
 from optbench.conformer import Geometry
 from optbench.engines import registry
 from optbench.engines.base import Failure, SerialEngine
-from optbench.geomopt import guided, relaxation, saddles, strain, vibrations
+from optbench.geomopt import guided, relaxation, saddles, vibrations
 from optbench.geomopt.evaluations import HESSIAN, PROBE, Evaluation, Recipe
 from optbench.geomopt.relaxation import ReferenceRelaxation
+from optbench.tasks.strain import measure as strain
 from optbench.tasks.strain.stored import StoredDescents
 from optbench.units import KCAL_PER_MOL
 from tests.support import embed
@@ -39,10 +40,14 @@ def mmff(spec=None):
 
 
 def relax(start, recipe=DFT, create=mmff, earlier=()):
-    """Return all the calls, the new ones among them, and the verdict."""
+    """Return all the calls, the new ones among them, and the termination."""
     descent = ReferenceRelaxation(start, recipe, create, earlier)
-    *items, verdict = descent
-    return descent.caller.calls, [item for item in items if isinstance(item, Evaluation)], verdict
+    *items, termination = descent
+    return (
+        descent.evaluator.calls,
+        [item for item in items if isinstance(item, Evaluation)],
+        termination,
+    )
 
 
 def until_the_saddle(start, recipe=DFT, create=mmff):
@@ -77,11 +82,11 @@ def find_nothing(*_, **__):
 
 def test_a_saddle_point_is_left_where_the_guide_sees_a_minimum():
     start = flat("NC#N")
-    calls, _, verdict = relax(start)
+    calls, _, termination = relax(start)
     saddle = calls[[call.purpose for call in calls].index(PROBE) - 1].positions
     assert lowest_wavenumber(guided.create_guide(), start, saddle) > 100
     assert lowest_wavenumber(mmff(), start, saddle) < -100
-    assert verdict.failure is None and not verdict.still_saddle
+    assert termination.failure is None and not termination.still_saddle
     assert lowest_wavenumber(mmff(), start, end_of(calls).positions) > 100
 
 
@@ -101,8 +106,8 @@ def test_without_the_guide_the_oracles_own_hessian_shows_the_way(monkeypatch):
 
 def test_frequencies_catch_what_the_guide_misses(monkeypatch):
     monkeypatch.setattr(saddles, "lower_by_guide", find_nothing)
-    _, _, verdict = relax(flat("N"), replace(DFT, frequencies=True))
-    assert is_saddle_point(verdict) is False and verdict.wavenumbers[0] > 500
+    _, _, termination = relax(flat("N"), replace(DFT, frequencies=True))
+    assert is_saddle_point(termination) is False and termination.wavenumbers[0] > 500
 
 
 def test_the_calls_and_hessian_of_release_0_4_are_kept_and_its_saddle_is_left(monkeypatch):
@@ -110,19 +115,19 @@ def test_the_calls_and_hessian_of_release_0_4_are_kept_and_its_saddle_is_left(mo
     with monkeypatch.context() as patch:
         patch.setattr(saddles, "lower_by_guide", find_nothing)
         patch.setattr(saddles, "lower_by_hessian", find_nothing)
-        old, _, verdict = relax(start, recipe)
-    assert is_saddle_point(verdict) and old[-1].purpose == HESSIAN
-    _, new, verdict = relax(start, recipe, earlier=old)
-    assert new[0].index == len(old) and is_saddle_point(verdict) is False
+        old, _, termination = relax(start, recipe)
+    assert is_saddle_point(termination) and old[-1].purpose == HESSIAN
+    _, new, termination = relax(start, recipe, earlier=old)
+    assert new[0].index == len(old) and is_saddle_point(termination) is False
 
 
 def test_a_relaxation_resumes_on_its_way_off_a_saddle():
     start = flat("N")
-    whole, _, verdict = relax(start)
+    whole, _, termination = relax(start)
     probes = [call.index for call in whole if call.purpose == PROBE]
     for cut in (probes[1], probes[1] + 2):
         calls, new, resumed = relax(start, earlier=whole[:cut])
-        assert (resumed, len(new)) == (verdict, len(whole) - cut)
+        assert (resumed, len(new)) == (termination, len(whole) - cut)
         assert end_of(calls).energy == pytest.approx(end_of(whole).energy, abs=1e-6)
 
 

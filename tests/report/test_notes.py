@@ -17,6 +17,8 @@ from optbench.report.grouping import summarize
 from optbench.tasks.stored import counts_of, run_metrics, summary_of
 from tests.made_up import outcome, run
 
+pytestmark = pytest.mark.quick
+
 FAILED = outcome("no such file", id="plug")
 RAISED = replace(FAILED, relaxation=replace(FAILED.relaxation, raised=True))
 SKIPPED = Skipped("record 3 (<b id=made>|)", "it has no atoms")

@@ -8,6 +8,8 @@ from benchmarks.interval_coverage import coverages
 from optbench.stats.clustered import mean_ends, share_ends
 from optbench.stats.intervals import interval, mean_interval, wilson
 
+pytestmark = pytest.mark.quick
+
 
 @given(st.integers(1, 5000), st.floats(0, 1))
 def test_wilson_equals_scipy(n, share):

@@ -18,6 +18,7 @@ from tests.support import ROOT, embed
 VERSION_1 = ROOT / "tests" / "store" / "store-v1"
 
 
+@pytest.mark.quick
 def test_a_version_1_store_opens_whole_and_resumes(tmp_path):
     """The folder was written by 0.1.0. Never make it anew: it stands for users' stores."""
     folder = shutil.copytree(VERSION_1, tmp_path / "runs")

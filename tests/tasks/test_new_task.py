@@ -61,6 +61,7 @@ def largest_force(conformer):
     return np.linalg.norm(atoms.get_forces(), axis=1).max()
 
 
+@pytest.mark.quick
 def test_an_added_task_joins_a_finished_run_and_its_gate(small_set, tmp_path):
     options = {"limit": 2, "fmax": 0.05, "out": tmp_path, "workers": 1}
     (plain,) = optbench.run("mmff", small_set, **options)

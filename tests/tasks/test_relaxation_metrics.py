@@ -11,6 +11,8 @@ from optbench.tasks.relaxation.metrics import PCT_DIV, PCT_T, judge
 from optbench.tasks.stored import run_metrics, summary_of
 from tests.made_up import ORACLE, outcome, run
 
+pytestmark = pytest.mark.quick
+
 METRICS = all_metrics()
 ENERGY_METRICS = [name for name in METRICS if name.endswith("kcal") or name.startswith("pct_")]
 ENERGY_METRICS.remove("pct_converged")

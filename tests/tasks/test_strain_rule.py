@@ -4,8 +4,8 @@ import pytest
 
 from optbench.engines import registry
 from optbench.engines.base import EngineSpec, Failure, SerialEngine
-from optbench.geomopt import strain
 from optbench.records import Strain
+from optbench.tasks.strain import measure as strain
 from tests.support import embed
 
 ORACLE = registry.oracle_spec("pyscf", "wb97x-d/def2-svp")

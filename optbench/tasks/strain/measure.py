@@ -24,7 +24,7 @@ from optbench.units import KCAL_PER_MOL
 
 FEWEST_GRADIENTS, MOST_GRADIENTS = 3, 10  # of an estimate, before its test for a saddle point
 MOST_PAST_SADDLE = 40  # of an estimate that has left one
-_TRUSTED = 0.05  # of the strain: the most that is left to gain, or that the last step surprised by
+_TRUSTED = 0.05  # of the strain: the most that is left to gain, or that the prediction last moved
 _NEGLIGIBLE = 0.01 * KCAL_PER_MOL
 
 
@@ -37,33 +37,35 @@ def measure(
 ) -> Iterator[Evaluation | Strain | None]:
     """Yield each call that follows the `earlier` ones, and last the strain."""
     estimate = estimate and traits(oracle.engine).expensive_forces  # else the whole way is cheap
-    enough = is_trusted if estimate else None
-    relaxation = ReferenceRelaxation(start, Recipe(oracle), engine_for, earlier, False, enough)
-    caller = relaxation.caller
+    stopping_rule = is_trusted if estimate else None
+    relaxation = ReferenceRelaxation(
+        start, Recipe(oracle), engine_for, earlier, False, stopping_rule
+    )
+    evaluator = relaxation.evaluator
     for item in relaxation:
         if isinstance(item, Termination):
-            failure = item.failure or _doubt(item)
-            ahead = None if failure else relaxation.foreseen
-            converged = failure is None and ahead is None
-            yield _strain(start, caller.calls, failure, converged=converged, ahead=ahead)
+            failure = item.failure or _why_no_minimum(item)
+            predicted = None if failure else relaxation.predicted
+            converged = failure is None and predicted is None
+            yield _strain(start, evaluator.calls, failure, converged=converged, predicted=predicted)
             return
         yield item
-        if estimate and caller.next_purpose not in (None, PROBE):
+        if estimate and evaluator.next_purpose not in (None, PROBE):
             most = MOST_PAST_SADDLE if relaxation.saddles_left else MOST_GRADIENTS
-            if len(caller.calls) >= most:
-                yield _strain(start, caller.calls, None)
+            if len(evaluator.calls) >= most:
+                yield _strain(start, evaluator.calls, None)
                 return
 
 
-def _doubt(verdict: Termination) -> str | None:
-    """Return why the end of a descent may be no minimum."""
-    if verdict.saddle_test_failure:
-        return f"the test for a saddle point failed: {verdict.saddle_test_failure}"
-    return "it ended on one saddle point after another" if verdict.still_saddle else None
+def _why_no_minimum(termination: Termination) -> str | None:
+    """Return why the end of an optimization may be no minimum."""
+    if termination.saddle_test_failure:
+        return f"the test for a saddle point failed: {termination.saddle_test_failure}"
+    return "it ended on one saddle point after another" if termination.still_saddle else None
 
 
 def is_trusted(energies: Sequence[float], gains: Sequence[float]) -> bool:
-    """Whether the last two steps foresee the same minimum, and little of the way is left."""
+    """Return whether the last two steps predict the same minimum, and little is left to gain."""
     if len(energies) < FEWEST_GRADIENTS:
         return False
     before, now = (energies[step] - gains[step] for step in (-2, -1))
@@ -77,21 +79,21 @@ def _strain(
     failure: str | None,
     *,
     converged: bool = False,
-    ahead: Proposal | None = None,
+    predicted: Proposal | None = None,
 ) -> Strain:
     # The later passes have a grid of their own, and so other energies.
     path = [call for call in calls if call.is_frame and call.purpose in (START, PASSES[0], END)]
     if not path:
         return Strain(None, len(calls), failure=failure)
-    if ahead:
-        lowest = path[-1].energy - ahead.gain
+    if predicted:
+        lowest = path[-1].energy - predicted.gain
         path.append(
-            Evaluation(len(calls), END, ahead.positions, lowest, np.zeros_like(start.positions))
+            Evaluation(len(calls), END, predicted.positions, lowest, np.zeros_like(start.positions))
         )
     elif not converged:
         path = path[: 1 + int(np.argmin([call.energy for call in path]))]
     energy = max(0.0, path[0].energy - path[-1].energy)
-    bound = not (converged or ahead)
+    bound = not (converged or predicted)
     changed = bonds_changed(start, path[-1].positions)
     terms = () if changed else strain_terms(start, path, energy)
     return Strain(energy, len(calls), converged, bound, terms, failure, bonds_changed=changed)

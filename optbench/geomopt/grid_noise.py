@@ -1,8 +1,8 @@
-"""What the ripples of a DFT surface depend on.
+"""The features on which the grid noise of a DFT energy depends.
 
-The oracles' grids turn with the principal axes of the nuclear charge. As a bond moves among those
-axes, each atom's grid points sweep through the other's core, and the energy ripples. Near sulfur
-the ripples' forces exceed the convergence threshold, so a minimum cannot be found without them.
+The oracles' integration grids turn with the principal axes of the nuclear charge. As a bond moves
+among those axes, each atom's grid points sweep through the other's core, and the energy oscillates.
+Near sulfur, the forces of this noise exceed the convergence threshold, so the optimizer models it.
 """
 
 from __future__ import annotations

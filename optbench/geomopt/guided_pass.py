@@ -7,61 +7,67 @@ from collections.abc import Callable, Sequence
 from optbench.geomopt.convergence import converged, is_flat
 from optbench.geomopt.evaluations import HESSIAN, PASSES, ROUGH, Evaluation
 from optbench.geomopt.guided import GuidedStepper, GuideError, Proposal, create_guide
-from optbench.geomopt.replay import Caller, GaveUp, Work
+from optbench.geomopt.replay import OptimizationError, ReplayingOracle, Work
 
 EXACT = PASSES[0]
 PATIENCE = 8  # steps in a row that may fail to lower the energy
 _WORTH_ROUGH = 5e-3  # eV: gradients are rough until a step should gain less
 
 
-# Given the energies of a path and the gain foreseen after each: whether it may stop there.
-Enough = Callable[[Sequence[float], Sequence[float]], bool]
+# Given the energies of a path and the gain predicted after each, it says whether to stop.
+StoppingRule = Callable[[Sequence[float], Sequence[float]], bool]
 
 
 def follow_guide(
-    caller: Caller, path: list[Evaluation], limit: int, enough: Enough | None = None
+    evaluator: ReplayingOracle,
+    path: list[Evaluation],
+    limit: int,
+    stopping_rule: StoppingRule | None = None,
 ) -> Work[Proposal | None]:
     """Extend a path of one call to a converged frame, or raise `GuideError` on the way.
 
-    If `enough` stops it sooner, return the minimum that is foreseen. Stored calls are taken as they
-    are, whichever optimizer chose them, and `enough` sees them one by one, as it would new ones.
+    If `stopping_rule` stops it sooner, return the predicted minimum. Stored calls are taken as they
+    are, whichever optimizer chose them, and the rule sees them one by one, as it would new ones.
     """
     try:
-        return (yield from _follow(caller, path, limit, enough))
+        return (yield from _follow(evaluator, path, limit, stopping_rule))
     except GuideError:
-        while caller.rough_is_stored():  # geomeTRIC can replay only exact ones
-            purpose = caller.stored_purpose() or ROUGH
-            yield from _extend(path, caller.compute(purpose, path[-1].positions, {}))
+        while evaluator.rough_is_stored():  # geomeTRIC can replay only exact ones
+            purpose = evaluator.stored_purpose() or ROUGH
+            yield from _extend(path, evaluator.compute(purpose, path[-1].positions, {}))
         raise
 
 
 def _follow(
-    caller: Caller, path: list[Evaluation], limit: int, enough: Enough | None
+    evaluator: ReplayingOracle,
+    path: list[Evaluation],
+    limit: int,
+    stopping_rule: StoppingRule | None,
 ) -> Work[Proposal | None]:
     stepper, gains = None, list[float]()
     while True:
-        last, purpose = path[-1], caller.stored_purpose()
+        last, purpose = path[-1], evaluator.stored_purpose()
         stored = purpose in (EXACT, ROUGH)
         may_end = last.is_frame and not stored
         if may_end and (purpose == HESSIAN or is_flat(last.positions, last.forces)):
             return None
         if len(gains) < len(path):  # a rough call that failed adds nothing
-            stepper = stepper or GuidedStepper(caller.start, create_guide())
+            stepper = stepper or GuidedStepper(evaluator.start, create_guide())
             stepper.tell(last.positions, last.energy, last.forces, last.is_rough)
             proposal = stepper.propose()  # after stored calls too: each proposal teaches it
             gains.append(proposal.gain)
         if may_end and converged(last.positions, last.forces, proposal.positions):
             return None
-        if enough and enough([call.energy for call in path], gains):
+        if stopping_rule and stopping_rule([call.energy for call in path], gains):
             return proposal
         if purpose == PASSES[1] or (len(path) > limit and not stored):
-            raise GaveUp.after(len(path) - 1)
+            raise OptimizationError.after(len(path) - 1)
         if _stalled(path):
             raise GuideError("its steps no longer lower the energy")
         if purpose is None or not stored:
             rough = last.purpose != EXACT and proposal.gain > _WORTH_ROUGH and len(path) < limit
-            purpose = ROUGH if rough and caller.has_rough() else EXACT
-        yield from _extend(path, caller.compute(purpose, proposal.positions, {}))
+            purpose = ROUGH if rough and evaluator.has_rough() else EXACT
+        yield from _extend(path, evaluator.compute(purpose, proposal.positions, {}))
 
 
 def _extend(path: list[Evaluation], work: Work[Evaluation]) -> Work[None]:
