@@ -162,13 +162,16 @@ def measure(label: str, cases: list[Case], method: Callable[[Case], Chem.Mol | N
             mol = None
         seconds += time.process_time() - start
         error = np.nan if mol is None else mmff(mol) - case.energy
-        doubt = ours and mol is not None and lewis.doubt(case.shape, case.charge) is not None
+        in_doubt = ours and mol is not None and lewis.ambiguity(case.shape, case.charge) is not None
         right += abs(error) < TOLERANCE
         refused += np.isnan(error)
-        doubted += doubt
+        doubted += in_doubt
         if ours and not abs(error) < TOLERANCE:
             found = "refused" if mol is None else f"{smiles(mol)}, {error:+.1f} kcal/mol"
-            print(f"    {case.name} {smiles(case.mol)}: {found}" + ", with a doubt" * doubt)
+            print(
+                f"    {case.name} {smiles(case.mol)}: {found}"
+                + (", with a doubt" if in_doubt else "")
+            )
     print(
         f"  {label}: {right} right, {len(cases) - right - refused} wrong, {refused} refused or "
         f"without parameters; {1e3 * seconds / len(cases):.1f} ms each"

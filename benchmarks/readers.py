@@ -26,7 +26,7 @@ from rdkit import Chem
 
 from optbench.chem.molecule import to_atoms, to_mol
 from optbench.conformer import Conformer
-from optbench.datasets.entry import Reading
+from optbench.datasets.entry import ReadingState
 from optbench.datasets.load import load_set, read_inputs
 from optbench.datasets.sources import find_source
 from optbench.datasets.stream import Stream
@@ -68,7 +68,7 @@ def mol2_block(mol: Chem.Mol) -> str:
     lines.append("@<TRIPOS>ATOM")
     for atom, (x, y, z) in zip(mol.GetAtoms(), mol.GetConformer().GetPositions(), strict=True):
         symbol = atom.GetSymbol()
-        kind = symbol + (".ar" if atom.GetIsAromatic() else ".3" * (symbol in "CNOS"))
+        kind = symbol + (".ar" if atom.GetIsAromatic() else ".3" if symbol in "CNOS" else "")
         lines.append(f"{atom.GetIdx() + 1} {symbol} {x:.4f} {y:.4f} {z:.4f} {kind} 1 LIG 0.0")
     lines.append("@<TRIPOS>BOND")
     for place, bond in enumerate(mol.GetBonds(), 1):
@@ -104,7 +104,8 @@ def write(path: Path, samples: list[Conformer], size: int) -> None:
         return write_database(path, samples, size)
     records = itertools.cycle([template(kind, sample) for sample in samples])
     with path.open("w") as file:
-        file.write("name,smiles\n" * (kind == "csv"))
+        if kind == "csv":
+            file.write("name,smiles\n")
         file.writelines(next(records).replace("NAME", f"m{i}") for i in range(size))
 
 
@@ -122,8 +123,8 @@ def measure(path: str, streamed: bool) -> None:
         import scipy.optimize  # noqa: F401
     start = time.process_time()
     if streamed:
-        source, level = find_source(path, Reading()), find_level(DEFAULT_LEVEL)
-        count = sum(1 for _ in Stream(source, Reading(), level, False, distinct=False).read())
+        source, level = find_source(path, ReadingState()), find_level(DEFAULT_LEVEL)
+        count = sum(1 for _ in Stream(source, ReadingState(), level, False, distinct=False).read())
     else:
         count = len([*read_inputs(path)] if path.endswith(".csv") else load_set(path).conformers)
     print(count, time.process_time() - start, peak_megabytes())

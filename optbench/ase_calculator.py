@@ -15,7 +15,7 @@ from optbench.chem.bond_orders import NoBondOrders, Structure, match
 from optbench.chem.molecule import mapped_smiles
 from optbench.chem.shape import Shape
 from optbench.conformer import Geometry
-from optbench.datasets.entry import Entry, Reading
+from optbench.datasets.entry import FileRecord, ReadingState
 from optbench.datasets.state import state_of
 from optbench.engines import registry
 from optbench.engines.base import Engine, Failure, Hardware
@@ -25,7 +25,11 @@ from optbench.files import Name
 
 
 class EngineCalculator(Calculator):
-    """Reads charge and multiplicity from `atoms.info`, or else sums the atoms' initial ones."""
+    """An ASE calculator around an engine.
+
+    It reads the charge and multiplicity from `atoms.info`, or else sums the atoms' initial charges
+    and magnetic moments.
+    """
 
     implemented_properties = ("energy", "free_energy", "forces")
 
@@ -74,11 +78,11 @@ class EngineCalculator(Calculator):
 def _state(atoms: Any, mol: Chem.Mol | None) -> tuple[int, int]:
     """Return the charge and the multiplicity, as they would be read from a file."""
     per_atom = {k: v for k, v in atoms.arrays.items() if k.startswith("initial_")}
-    entry = Entry("the atoms", values={str(k): v for k, v in atoms.info.items()} | per_atom)
+    record = FileRecord("the atoms", values={str(k): v for k, v in atoms.info.items()} | per_atom)
     structure = None if mol is None else Structure(mol)
     numbers = structure.numbers if structure else atoms.numbers
     try:
-        return state_of(entry, Reading(), numbers, structure, lowest=True)
+        return state_of(record, ReadingState(), numbers, structure, lowest=True)
     except RecordError as error:
         raise InputError(f"The molecule cannot be computed: {error}.") from error
 

@@ -1,8 +1,8 @@
-"""Read a pickle as a description of objects, without making any of them.
+"""Parsing a pickle into a description of its objects, without making any of them.
 
-Python's unpickler imports and calls what a file names. Here a name stays a `Name` and a call stays
-a `Call`: nothing is imported, called or hashed on the file's behalf, and the work is linear in its
-length.
+Python's unpickler imports and calls what a file names. Here a name stays a `PickledName` and a call
+stays a `PickledCall`: nothing is imported, called or hashed on the file's behalf, and the work is
+linear in its length.
 """
 
 from __future__ import annotations
@@ -23,14 +23,14 @@ _CONSTANTS = {"NONE": None, "NEWTRUE": True, "NEWFALSE": False, "EMPTY_TUPLE": (
 
 
 @dataclass(frozen=True)
-class Name:
+class PickledName:
     """A class or function that the file names, such as `collections.OrderedDict`."""
 
     path: str
 
 
 @dataclass(eq=False, repr=False)
-class Call:
+class PickledCall:
     """The object that calling `function` would give, and what the file then puts in it."""
 
     function: Any
@@ -40,29 +40,29 @@ class Call:
 
 
 @dataclass(eq=False, repr=False)
-class External:
-    """A reference to data kept outside the pickle."""
+class PersistentId:
+    """A reference to data kept outside the pickle, such as the storage of a PyTorch tensor."""
 
     key: Any
 
 
 def items_of(value: Any) -> dict[str, Any]:
     """Return the string-keyed items of a dict, an OrderedDict or any other mapping."""
-    if isinstance(value, Call):
+    if isinstance(value, PickledCall):
         return value.items
     return value if isinstance(value, dict) else {}
 
 
-def describe(data: bytes) -> Any:
+def parse_pickle(data: bytes) -> Any:
     """Return what a pickle holds. Sets become lists, and mappings keep only their string keys."""
-    reader = _Reader()
+    reader = _StackMachine()
     deque(reader.run(data), maxlen=0)
     return reader.result
 
 
 def first_list(file: IO[bytes]) -> Iterator[Any]:
     """Yield the items of a pickle's first list as they are read, such as an array's objects."""
-    reader, items = _Reader(), None
+    reader, items = _StackMachine(), None
     for opcode in reader.run(file):
         if items is None and opcode == "EMPTY_LIST":
             items = reader.stack[-1]
@@ -71,7 +71,7 @@ def first_list(file: IO[bytes]) -> Iterator[Any]:
             items.clear()
 
 
-class _Reader:
+class _StackMachine:
     """The pickle stack machine."""
 
     def __init__(self) -> None:
@@ -123,19 +123,19 @@ class _Reader:
                 pairs = zip(values[::2], values[1::2], strict=False)
                 items_of(stack[-1]).update((k, v) for k, v in pairs if isinstance(k, str))
             case "GLOBAL":
-                stack.append(Name(argument.replace(" ", ".")))
+                stack.append(PickledName(argument.replace(" ", ".")))
             case "STACK_GLOBAL":
                 parts = self._last(2)
-                stack.append(Name(".".join(p[:200] for p in parts if isinstance(p, str))))
+                stack.append(PickledName(".".join(p[:200] for p in parts if isinstance(p, str))))
             case "REDUCE" | "NEWOBJ" | "NEWOBJ_EX":
                 function, arguments, *_ = self._last(3 if opcode == "NEWOBJ_EX" else 2)
-                stack.append(Call(function, arguments))
+                stack.append(PickledCall(function, arguments))
             case "BUILD":
                 state = stack.pop()
-                if isinstance(stack[-1], Call):
+                if isinstance(stack[-1], PickledCall):
                     stack[-1].state = state
             case "BINPERSID":
-                stack.append(External(stack.pop()))
+                stack.append(PersistentId(stack.pop()))
             case "POP":
                 stack.pop()
             case "POP_MARK":

@@ -1,1 +1,1 @@
-"""Molecules: what is bonded, bond orders, embedding and RMSD."""
+"""The chemistry of one molecule: its bonds, bond orders, stereochemistry, embedding and RMSD."""

@@ -1,4 +1,4 @@
-"""Bond orders that a record states, matched to its atoms whatever their order."""
+"""Lewis structures from SMILES, and their matching to a geometry's atoms in any order."""
 
 from __future__ import annotations
 
@@ -25,12 +25,12 @@ MAX_SMILES = 20_000  # characters
 
 
 class NoBondOrders(Exception):
-    """The bond orders are unknown, which costs MMFF alone. The message says why."""
+    """A molecule's bond orders are unknown, which affects only MMFF. The message says why."""
 
 
 @dataclass(eq=False)
 class Structure:
-    """A sanitized molecule that has all its hydrogens as atoms."""
+    """A Lewis structure: a sanitized RDKit molecule with explicit hydrogens."""
 
     mol: Chem.Mol
 
@@ -42,7 +42,7 @@ class Structure:
 
     @functools.cached_property
     def bonded(self) -> np.ndarray:
-        """The (atoms, atoms) bonds, but for those to metals, which distances cannot confirm."""
+        """The adjacency matrix (atoms, atoms), without bonds to metals, whose lengths vary."""
         return Chem.GetAdjacencyMatrix(self.mol).astype(bool) & covalent(self.numbers)
 
     @functools.cached_property
@@ -58,7 +58,7 @@ class Structure:
 
     @functools.cached_property
     def mapped_smiles(self) -> str:
-        """The bond orders. The coordinates, not these, hold the stereochemistry."""
+        """The SMILES with each atom numbered. It has no stereochemistry: coordinates hold that."""
         mol = Chem.Mol(self.mol)
         Chem.RemoveStereochemistry(mol)
         return mapped_smiles(mol)
@@ -168,14 +168,16 @@ def match(smiles: str, shape: Shape, bonded: np.ndarray | None = None) -> Struct
 
 
 def _fits(structure: Structure, shape: Shape) -> bool:
+    """Return whether the distances agree with the structure's bonds, with the atoms as ordered."""
     close = (shape.gaps < _CLOSEST_CONTACT) & covalent(shape.numbers)
     return not np.where(structure.bonded, shape.gaps > _LONGEST_BOND, close).any()
 
 
 def canonical_graph(numbers: Ints, bonded: np.ndarray) -> tuple[str, list[int]]:
-    """Return a text that two graphs share if they are the same, and the atoms in its order.
+    """Return a canonical SMILES of the bond graph, and the atoms in its order.
 
-    Unlike a substructure search, this takes no longer on symmetric molecules that differ.
+    Unlike a substructure search, comparing these takes no longer on symmetric molecules that
+    differ. If an atom has over eight neighbours, both results are empty.
     """
     if bonded.sum(axis=1).max() > 8:
         return "", []

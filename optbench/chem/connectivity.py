@@ -1,4 +1,8 @@
-"""The one rule for which atoms are bonded, and whether a relaxation changed that."""
+"""The one rule for which atoms are bonded, and whether a relaxation changed that.
+
+The gap of two atoms is their distance minus the sum of their covalent radii, in Å. It is about 0
+for a single bond, and negative for a multiple one.
+"""
 
 from __future__ import annotations
 
@@ -9,10 +13,10 @@ from rdkit import Chem
 from optbench.chem.molecule import to_mol
 from optbench.conformer import Floats, Geometry, Ints
 
-Pairs = NDArray[np.bool_]  # (atoms, atoms)
+PairMask = NDArray[np.bool_]  # (atoms, atoms)
 
-# Gaps, in Å. The room between forming and breaking keeps a stretched bond or a short contact from
-# counting as a reaction.
+# Thresholds on the gap, in Å. The margin between forming and breaking keeps a stretched bond or a
+# short contact from counting as a reaction.
 FORMED, BONDED, BROKEN = 0.2, 0.4, 0.6
 RADII = np.array([0.0, *map(Chem.GetPeriodicTable().GetRcovalent, range(1, 119))])
 _NONMETALS = [1, 2, *range(5, 11), *range(14, 19), *range(32, 37), *range(51, 55), 85, 86]
@@ -20,7 +24,7 @@ IS_METAL = ~np.isin(np.arange(119), _NONMETALS)
 
 
 def distances_of(positions: Floats) -> Floats:
-    """Return each pair's distance; infinite from an atom to itself."""
+    """Return the distance matrix (atoms, atoms), with infinity on its diagonal."""
     centred = positions - positions[0]
     products = centred @ centred.T
     squares = products.diagonal()
@@ -30,23 +34,23 @@ def distances_of(positions: Floats) -> Floats:
 
 
 def gaps_of(numbers: Ints, positions: Floats) -> Floats:
-    """Return each pair's distance less its two covalent radii."""
+    """Return each pair's distance minus its two covalent radii, as (atoms, atoms) in Å."""
     return distances_of(positions) - np.add.outer(RADII[numbers], RADII[numbers])
 
 
-def covalent(numbers: Ints) -> Pairs:
+def covalent(numbers: Ints) -> PairMask:
     """Return the pairs with no metal in them, which are all that a Lewis structure joins."""
     return np.outer(~IS_METAL[numbers], ~IS_METAL[numbers])
 
 
-def bonded_by_distance(numbers: Ints, gaps: Floats) -> Pairs:
+def bonded_by_distance(numbers: Ints, gaps: Floats) -> PairMask:
     """Return the pairs whose gap is small. Of non-metals, a hydrogen keeps only the nearest."""
     nearest = np.where(covalent(numbers), gaps, np.inf).min(axis=1, keepdims=True)
     allowed = (numbers != 1)[:, None] | IS_METAL[numbers] | (gaps == nearest)
     return np.asarray((gaps < BONDED) & allowed & allowed.T)
 
 
-def connectivity(geometry: Geometry) -> Pairs:
+def connectivity(geometry: Geometry) -> PairMask:
     """Return the bonds that the molecule states, or else those that its distances show."""
     mol = to_mol(geometry)
     if mol is not None:

@@ -1,4 +1,4 @@
-"""Which double bonds hold their shape, as against those that only look double in one form."""
+"""Which double bonds cannot rotate, as against those that are double in one resonance form only."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ def rigid_double_bonds(start: Geometry) -> set[Pair]:
         if mol is None:
             return _short_bonds(shape)
     double = {_pair(b) for b in mol.GetBonds() if b.GetBondType() == Chem.BondType.DOUBLE}
-    return double - {pair for atom in mol.GetAtoms() for pair in _loosened_by(atom)}
+    return double - {pair for atom in mol.GetAtoms() for pair in _delocalised_by(atom)}
 
 
 def _short_bonds(shape: Shape) -> set[Pair]:
@@ -59,7 +59,7 @@ def _is_amine(atom: Chem.Atom) -> bool:
     return (atom.GetAtomicNum(), atom.GetDegree(), atom.GetFormalCharge()) == (7, 3, 0)
 
 
-def _loosened_by(source: Chem.Atom) -> Iterator[Pair]:
+def _delocalised_by(source: Chem.Atom) -> Iterator[Pair]:
     """Yield the double bonds that an atom's lone pair, charge or odd electron makes single."""
     charge, carbon = _charge(source), source.GetAtomicNum() == 6
     anywhere = source.GetNumRadicalElectrons() > 0 or (carbon and charge != 0)

@@ -1,4 +1,4 @@
-"""Coordinates for a molecule that has none, by RDKit's ETKDG."""
+"""3D coordinates for a molecule that has none, by RDKit's ETKDG (Riniker and Landrum 2015)."""
 
 from __future__ import annotations
 
@@ -98,5 +98,6 @@ def _ask_child(smiles: str, seed: int) -> list[list[list[float]]]:
 
 
 def _serve() -> None:
+    """Embed the SMILES on standard input. This is what the child process runs."""
     smiles, seed = json.load(sys.stdin)
     print(json.dumps([each.positions.tolist() for each in embed(from_smiles(smiles), seed)]))

@@ -14,12 +14,17 @@ from optbench.conformer import Floats, Geometry, Ints
 _STRAIGHT = np.radians(160)  # a wider angle is taken for a linear one
 _SINGULAR = np.radians(172)  # nearer to a line, an angle's plane and its torsions are ill defined
 
-# The values (terms,) of one kind of coordinate, and their slopes (terms, atoms of a term, 3).
+# The values (terms,) of one kind of coordinate, and their derivatives (terms, atoms per term, 3).
 Measured = tuple[Floats, Floats]
 
 
 class InternalCoordinates:
-    """The terms of one bonding pattern. Each attribute has a row of atom indices for each term."""
+    """The internal coordinates of a molecule, each kind as an array with a row of atoms per term.
+
+    `bonds` has two atoms per row. `angles` and the nearly linear `lines` have three, with the apex
+    in the middle. `torsions` has four. `pyramids` has an atom with three neighbours, and then
+    those.
+    """
 
     def __init__(self, geometry: Geometry) -> None:
         self.bonded = connectivity(geometry)
@@ -48,20 +53,20 @@ class InternalCoordinates:
         self.pyramids = _rows([(b, *ends) for b, ends in enumerate(around) if len(ends) == 3], 4)
 
     def defined_at(self, positions: Floats) -> bool:
-        """Return whether no angle has come so near to a line that its slope is unreliable."""
+        """Return whether no angle has come so near to 180° that its derivative is unreliable."""
         return bool((angles(positions, self.angles)[0] < _SINGULAR).all())
 
 
 def distances(positions: Floats, atoms: Ints) -> Measured:
     """Return the distance between each pair of atoms."""
-    unit, length = _arms(positions, atoms[:, 1], atoms[:, 0])
+    unit, length = _unit_vectors(positions, atoms[:, 1], atoms[:, 0])
     return length[:, 0], np.stack([unit, -unit], axis=1)
 
 
 def angles(positions: Floats, atoms: Ints) -> Measured:
     """Return the angle at the second of each three atoms."""
-    u, first = _arms(positions, atoms[:, 1], atoms[:, 0])
-    v, second = _arms(positions, atoms[:, 1], atoms[:, 2])
+    u, first = _unit_vectors(positions, atoms[:, 1], atoms[:, 0])
+    v, second = _unit_vectors(positions, atoms[:, 1], atoms[:, 2])
     cosine = _dot(u, v).clip(-1, 1)
     sine = np.sqrt(1 - cosine**2).clip(1e-8)
     a, c = (cosine * u - v) / (first * sine), (cosine * v - u) / (second * sine)
@@ -69,9 +74,9 @@ def angles(positions: Floats, atoms: Ints) -> Measured:
 
 
 def bends(positions: Floats, atoms: Ints, axis: int) -> Measured:
-    """Return how far each three atoms are from a line: a component of their unit arms' sum."""
-    u, first = _arms(positions, atoms[:, 1], atoms[:, 0])
-    v, second = _arms(positions, atoms[:, 1], atoms[:, 2])
+    """Return linear bends: one Cartesian component of the sum of the two unit bond vectors."""
+    u, first = _unit_vectors(positions, atoms[:, 1], atoms[:, 0])
+    v, second = _unit_vectors(positions, atoms[:, 1], atoms[:, 2])
     along = np.eye(3)[axis]
     a, c = (along - u[:, [axis]] * u) / first, (along - v[:, [axis]] * v) / second
     return (u + v)[:, axis], np.stack([a, -a - c, c], axis=1)
@@ -90,9 +95,9 @@ def torsions(positions: Floats, atoms: Ints) -> Measured:
 
 
 def pyramids(positions: Floats, atoms: Ints) -> Measured:
-    """Return the volume that the unit arms from an atom to three others span: 0 if flat."""
+    """Return the triple product of an atom's three unit bond vectors: 0 if it is planar."""
     units, lengths = zip(
-        *(_arms(positions, atoms[:, 0], atoms[:, n]) for n in (1, 2, 3)), strict=True
+        *(_unit_vectors(positions, atoms[:, 0], atoms[:, n]) for n in (1, 2, 3)), strict=True
     )
     faces = [np.cross(units[n - 2], units[n - 1]) for n in range(3)]
     volume = _dot(units[0], faces[0])
@@ -103,26 +108,33 @@ def pyramids(positions: Floats, atoms: Ints) -> Measured:
 def changes(before: Floats, after: Floats, atoms: Ints) -> Floats:
     """Return how some bonds, angles or torsions have changed. Torsions go the short way round."""
     measure = {2: distances, 3: angles, 4: torsions}[atoms.shape[1]]
-    with np.errstate(all="ignore"):  # only the slopes are singular on a line
+    with np.errstate(all="ignore"):  # only the derivatives are singular on a line
         change = measure(after, atoms)[0] - measure(before, atoms)[0]
-    return (change + np.pi) % (2 * np.pi) - np.pi if measure is torsions else change
+    return wrapped(change) if measure is torsions else change
+
+
+def wrapped(change: Floats) -> Floats:
+    """Return differences of torsions the short way round, from -π to π."""
+    return (change + np.pi) % (2 * np.pi) - np.pi
 
 
 def stacked(count: int, parts: Sequence[tuple[Ints, Measured]]) -> tuple[Floats, sparse.csr_array]:
     """Join terms into one vector, with its Jacobian (terms, 3 × `count` atoms)."""
     values = np.concatenate([measured[0] for _, measured in parts])
-    slopes = np.concatenate([measured[1].ravel() for _, measured in parts])
+    derivatives = np.concatenate([measured[1].ravel() for _, measured in parts])
     columns = np.concatenate([(3 * atoms[..., None] + np.arange(3)).ravel() for atoms, _ in parts])
     widths = np.concatenate([[0], *(np.full(len(atoms), 3 * atoms.shape[1]) for atoms, _ in parts)])
-    return values, sparse.csr_array((slopes, columns, widths.cumsum()), (len(values), 3 * count))
+    return values, sparse.csr_array(
+        (derivatives, columns, widths.cumsum()), (len(values), 3 * count)
+    )
 
 
 def without_rigid_motion(positions: Floats, vectors: Floats) -> Floats:
-    """Return forces or displacements (atoms, 3) less their net translation and rotation."""
-    arms = positions - positions.mean(axis=0)
-    turns = np.stack([np.cross(axis, arms).ravel() for axis in np.eye(3)], axis=1)
+    """Return forces or displacements (atoms, 3) minus their net translation and rotation."""
+    offsets = positions - positions.mean(axis=0)
+    rotations = np.stack([np.cross(axis, offsets).ravel() for axis in np.eye(3)], axis=1)
     flat = (vectors - vectors.mean(axis=0)).ravel()
-    rest: Floats = flat - turns @ np.linalg.lstsq(turns, flat, rcond=1e-4)[0]
+    rest: Floats = flat - rotations @ np.linalg.lstsq(rotations, flat, rcond=1e-4)[0]
     return rest.reshape(-1, 3)
 
 
@@ -130,10 +142,11 @@ def _rows(terms: Sequence[Sequence[int]], width: int) -> Ints:
     return np.array(terms, dtype=np.int64).reshape(-1, width)
 
 
-def _arms(positions: Floats, origins: Ints, ends: Ints) -> tuple[Floats, Floats]:
-    arms = positions[ends] - positions[origins]
-    lengths = np.sqrt(_dot(arms, arms))
-    return arms / lengths, lengths
+def _unit_vectors(positions: Floats, origins: Ints, ends: Ints) -> tuple[Floats, Floats]:
+    """Return the unit vectors (terms, 3) from origins to ends, and the distances (terms, 1)."""
+    offsets = positions[ends] - positions[origins]
+    lengths = np.sqrt(_dot(offsets, offsets))
+    return offsets / lengths, lengths
 
 
 def _dot(one: Floats, other: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""The charge that a shape shows by itself, as a carboxylate's or an ammonium's does."""
+"""Inferring a total charge from the geometry alone, as for a carboxylate or an ammonium ion."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from optbench.chem import lewis
 from optbench.chem.bond_orders import NoBondOrders, Structure
 from optbench.chem.shape import Shape
 
-_HIGHEST = 4  # as of a triphosphate
+_HIGHEST_CHARGE = 4  # as of a triphosphate
 _CHARGED = Chem.MolFromSmarts("[!+0]")
 _REPELLING = Chem.MolFromSmarts("[$([+]~[+]),$([-]~[-])]")
 _PAIRED = Chem.MolFromSmarts("[$([+,+2]~[-]),$([-]~[+,+2])]")  # as in a nitro group
@@ -25,8 +25,11 @@ _USUAL = [
 ]
 
 
-def oddness(structure: Structure) -> int | None:
-    """Return how unlikely a structure's charges are, or None if one of them is unusual."""
+def charge_penalty(structure: Structure) -> int | None:
+    """Return how unlikely a structure's formal charges are, or None if one of them is unusual.
+
+    The penalty is 0 if it has none, or only adjacent opposite ones, as in a nitro group.
+    """
     costs = {
         atom: cost
         for pattern, cost in reversed(_USUAL)
@@ -42,7 +45,9 @@ def oddness(structure: Structure) -> int | None:
 
 def closed_shell(shape: Shape, charge: int) -> Structure | None:
     """Return the closed-shell structure of this charge, if there is one."""
-    if (int(shape.numbers.sum()) - charge) % 2 or abs(charge) > len(shape.numbers) + _HIGHEST:
+    if (int(shape.numbers.sum()) - charge) % 2 or abs(charge) > len(
+        shape.numbers
+    ) + _HIGHEST_CHARGE:
         return None
     try:
         return lewis.perceive(shape, charge)
@@ -50,12 +55,12 @@ def closed_shell(shape: Shape, charge: int) -> Structure | None:
         return None
 
 
-def evident_charge(shape: Shape) -> int | None:
+def likeliest_charge(shape: Shape) -> int | None:
     """Return the charge that gives the likeliest structure. In a tie it is 0, or unknown."""
     found = []
-    for charge in sorted(range(-_HIGHEST, _HIGHEST + 1), key=abs):
+    for charge in sorted(range(-_HIGHEST_CHARGE, _HIGHEST_CHARGE + 1), key=abs):
         structure = closed_shell(shape, charge)
-        if structure and (cost := oddness(structure)) is not None:
+        if structure and (cost := charge_penalty(structure)) is not None:
             if cost == 0:
                 return 0
             found.append((cost, charge))

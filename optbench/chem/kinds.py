@@ -1,4 +1,4 @@
-"""The chemical kind of a bond, an angle or a torsion, and how far those of each kind have moved."""
+"""Names for the kinds of bond, angle and torsion, and a geometry's errors grouped by them."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _ORDER = {"C": -1} | {
 
 
 class Kinds:
-    """Names such as "S–H", "C–C=O" and "C:N". A colon is an aromatic bond."""
+    """Names a molecule's terms, such as "S–H", "C–C=O" and "C:N". A colon is an aromatic bond."""
 
     def __init__(self, geometry: Geometry) -> None:
         self.symbols = list(
@@ -46,6 +46,8 @@ class Kinds:
 
 @functools.cache
 def _written(symbols: tuple[str, ...], bonds: tuple[str, ...]) -> str:
+    """Return a chain's name, read from the end that gives the conventional order."""
+
     def rank(way: int) -> tuple[object, ...]:
         return (
             [(_ORDER.get(s, 0), s) for s in symbols[::way]],

@@ -16,13 +16,13 @@ from rdkit.Chem import rdForceFieldHelpers
 
 from optbench.chem.bond_orders import NoBondOrders, Structure, sanitized
 from optbench.chem.molecule import atom_label
-from optbench.chem.plausibility import Costs, Outline, outline_of
+from optbench.chem.plausibility import BondGraph, LewisCosts, bond_graph_of
 from optbench.chem.shape import Shape
 from optbench.conformer import Ints
 
 TIME_LIMIT = 5.0  # seconds
 _CLOSE = 0.2  # a structure that costs at most this much more is about as plausible
-_MOST_RIVALS = 12
+_MOST_ALTERNATIVES = 12
 _ORDERS = (Chem.BondType.SINGLE, Chem.BondType.DOUBLE, Chem.BondType.TRIPLE)
 
 
@@ -31,15 +31,15 @@ def perceive(shape: Shape, charge: int) -> Structure:
 
     A carbene in it is a singlet, though RDKit counts its lone pair as two radical electrons.
     """
-    return _search(outline_of(shape), charge).best
+    return _search(bond_graph_of(shape), charge).best
 
 
-def doubt(shape: Shape, charge: int) -> str | None:
-    """Name the perceived structure and another as plausible, if MMFF tells the two apart."""
+def ambiguity(shape: Shape, charge: int) -> str | None:
+    """Return a sentence that names an equally plausible structure, if MMFF tells it apart."""
     with contextlib.suppress(NoBondOrders):
-        search = _search(outline_of(shape), charge)
-        if search.rival:
-            return f"{_smiles(search.best)} was taken, but {search.rival} fits about as well"
+        search = _search(bond_graph_of(shape), charge)
+        if search.alternative:
+            return f"{_smiles(search.best)} was taken, but {search.alternative} fits about as well"
     return None
 
 
@@ -50,23 +50,23 @@ class _Search:
     valence is filled, that each atom has one state, and that the charges add up.
     """
 
-    def __init__(self, outline: Outline, charge: int) -> None:
-        self._costs, self._charge = Costs(outline), charge
-        costs, atoms = self._costs, range(len(outline.numbers))
+    def __init__(self, graph: BondGraph, charge: int) -> None:
+        self._costs, self._charge = LewisCosts(graph), charge
+        costs, atoms = self._costs, range(len(graph.numbers))
         states = {atom: own for atom in atoms if (own := costs.states(atom)) != [(0, 0, 0)]}
         self._row = {atom: row for row, atom in enumerate(states)}
         self._choices = [(atom, *state) for atom, own in states.items() for state in own]
         self._bonds = [
             (i, j)
-            for i, j, _ in outline.bonds
+            for i, j, _ in graph.bonds
             if i in states and j in states and costs.extra_orders(i, j)
         ]
-        # Ties are broken by a trace of each atom's symmetry class, never by its place in the file.
+        # Ties are broken by a tiny term from each atom's symmetry class, never by the atom order.
         classes = Chem.CanonicalRankAtoms(costs.skeleton, breakTies=False, includeChirality=False)
-        trace = np.sin(1.0 + np.array(classes))
+        tie_break = np.sin(1.0 + np.array(classes))
         self._objective = np.array(
-            [cost + 1e-3 * formal * trace[atom] for atom, _, formal, cost in self._choices]
-            + [costs.bond(i, j) + 1e-5 * trace[i] * trace[j] for i, j in self._bonds]
+            [cost + 1e-3 * formal * tie_break[atom] for atom, _, formal, cost in self._choices]
+            + [costs.bond(i, j) + 1e-5 * tie_break[i] * tie_break[j] for i, j in self._bonds]
         )
         answer = self._solve(TIME_LIMIT)
         if answer is None:
@@ -92,11 +92,12 @@ class _Search:
         sums = [0] * size + [1] * size + [self._charge]
         highest = [1] * len(self._choices) + [self._costs.extra_orders(*b) for b in self._bonds]
         deadline = time.monotonic() + seconds
-        for whole in (0, 1):  # the relaxed program is far quicker, and usually has a whole answer
+        # The LP relaxation is far quicker, and usually has an integer answer.
+        for integral in (0, 1):
             result = milp(
                 1e3 * self._objective,  # the solver's tolerances are absolute
                 constraints=LinearConstraint(matrix, [*sums, 0], [*sums, most]),
-                integrality=whole,
+                integrality=integral,
                 bounds=Bounds(0, highest),
                 options={"time_limit": max(deadline - time.monotonic(), 0), "mip_rel_gap": 0},
             )
@@ -123,12 +124,14 @@ class _Search:
 
     def _refuse_lone_charges(self, charges: dict[int, int]) -> None:
         """Charged carbons, but for an ylide's and for one in an ion, are signs of a wrong input."""
-        numbers, arms = self._costs.numbers, self._costs.arms
+        numbers, neighbours = self._costs.numbers, self._costs.neighbours
         lone = [
             atom
             for atom, own in charges.items()
             if numbers[atom] == 6
-            and not any(numbers[other] != 6 and charges.get(other) == -own for other in arms[atom])
+            and not any(
+                numbers[other] != 6 and charges.get(other) == -own for other in neighbours[atom]
+            )
         ]
         if len(lone) > bool(self._charge):
             labels = " and ".join(atom_label(numbers, atom) for atom in lone[:2])
@@ -136,14 +139,14 @@ class _Search:
             raise NoBondOrders(f"a {kind} would need a charge on {labels}")
 
     @functools.cached_property
-    def rival(self) -> str | None:
+    def alternative(self) -> str | None:
         """The SMILES of a structure that costs little more and has other MMFF parameters."""
         charged = self._charged(self._answer)
         if not any(self._choices[n][0] in bond for n in charged for bond in self._bonds):
             return None
-        deadline, used = time.monotonic() + TIME_LIMIT, self._with_twins(charged)
+        deadline, used = time.monotonic() + TIME_LIMIT, self._with_equivalent_atoms(charged)
         with contextlib.suppress(NoBondOrders):
-            for _ in range(_MOST_RIVALS):  # each moves a charge to an atom that has had none
+            for _ in range(_MOST_ALTERNATIVES):  # each moves a charge to an atom that has had none
                 answer = self._solve(deadline - time.monotonic(), used, len(charged) - 1)
                 if answer is None or self._objective @ (answer - self._answer) > _CLOSE:
                     break
@@ -151,16 +154,20 @@ class _Search:
                 same = _smiles(other) == _smiles(self.best)
                 if not same and _mmff_atoms(other) != _mmff_atoms(self.best):
                     return _smiles(other)
-                used |= self._with_twins(self._charged(answer))
+                used |= self._with_equivalent_atoms(self._charged(answer))
         return None
 
-    def _with_twins(self, columns: list[int]) -> set[int]:
+    def _with_equivalent_atoms(self, columns: list[int]) -> set[int]:
         """Add the same states of equivalent end atoms, such as a carboxylate's other oxygen."""
         wanted = set()
         for atom, _, formal, _ in (self._choices[n] for n in columns):
-            arms = self._costs.arms[atom]
-            twins = self._costs.ends(*arms, self._costs.numbers[atom]) if len(arms) == 1 else []
-            wanted |= {(twin, formal) for twin in (atom, *twins)}
+            neighbours = self._costs.neighbours[atom]
+            equivalent = (
+                self._costs.terminal_neighbours(*neighbours, self._costs.numbers[atom])
+                if len(neighbours) == 1
+                else []
+            )
+            wanted |= {(each, formal) for each in (atom, *equivalent)}
         return {n for n, choice in enumerate(self._choices) if (choice[0], choice[2]) in wanted}
 
 

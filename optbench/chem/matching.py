@@ -45,7 +45,7 @@ def rmsd_between(one: Geometry, positions: Floats, other: Geometry, others: Floa
 
 
 def _canonical(geometry: Geometry) -> tuple[Hashable, Ints]:
-    """Return what the stereoisomers of a molecule share, and its atoms in an order that they do."""
+    """Return a key that a molecule's stereoisomers share, and its atoms in canonical order."""
     bonded = connectivity(geometry)
     graph, order = canonical_graph(geometry.numbers, bonded)
     key = graph or geometry.numbers.tobytes() + bonded.tobytes()

@@ -32,7 +32,7 @@ def check_size(atoms: int) -> None:
 
 
 def check_rings(mol: Chem.Mol) -> None:
-    """Refuse a tangle of bonds, before RDKit looks for its rings."""
+    """Refuse a molecule with so many rings that RDKit's ring search would take too long."""
     if (rings := mol.GetNumBonds() - mol.GetNumAtoms() + 1) > MAX_RINGS:
         raise RecordError(f"its bonds close at least {rings:,} rings, and the limit is {MAX_RINGS}")
 
@@ -63,7 +63,7 @@ def placed(mol: Chem.Mol, positions: Floats) -> Chem.Mol:
 
 
 def mapped_smiles(mol: Chem.Mol) -> str:
-    """Return the bond orders of a molecule that has all its hydrogens as atoms."""
+    """Return the mapped SMILES of a molecule that has explicit hydrogens."""
     mol = Chem.Mol(mol)
     for atom in mol.GetAtoms():
         atom.SetAtomMapNum(atom.GetIdx() + 1)

@@ -26,7 +26,7 @@ _DELOCALISED = 100  # a bond label that no RDKit bond type has
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A geometry laid over a reference."""
+    """A geometry superposed on a reference, with their heavy-atom RMSD in Å."""
 
     rmsd: float
     cut_short: bool  # a better match may exist, so `rmsd` is an upper bound
@@ -40,7 +40,7 @@ def best_rmsd(start: Geometry, positions: Floats, reference: Floats) -> tuple[fl
 
 
 def best_fit(start: Geometry, positions: Floats, reference: Floats) -> Fit:
-    """Lay `positions` over `reference`, with the best of the heavy atoms' symmetries."""
+    """Superpose `positions` on `reference`, with the best symmetry mapping of the heavy atoms."""
     atoms = np.flatnonzero(start.numbers > 1) if start.numbers.max() > 1 else np.arange(len(start))
     probe, target = positions[atoms], reference[atoms]
     labels, bonds = _graph(start, atoms)
@@ -86,7 +86,7 @@ def _graph(start: Geometry, atoms: Ints) -> tuple[list[Hashable], Ints]:
 
 
 def _symmetry_classes(labels: Sequence[Hashable], bonds: Ints) -> Ints:
-    """Split atoms by their surroundings. A symmetry maps each atom within its class."""
+    """Return each atom's class by colour refinement. A symmetry maps an atom within its class."""
     neighbours: list[list[tuple[int, int]]] = [[] for _ in labels]
     for i, j in np.argwhere(bonds).tolist():
         neighbours[i].append((j, int(bonds[i, j])))
@@ -104,7 +104,10 @@ def _symmetry_classes(labels: Sequence[Hashable], bonds: Ints) -> Ints:
 
 
 def _matching_order(classes: Ints, bonds: Ints) -> tuple[list[int], int]:
-    """Return the atoms, each after a neighbour if it can be, and how many lead with no choice."""
+    """Return the order in which to match the atoms, and how many at its start have no choice.
+
+    Each of the others comes after one of its neighbours, if it can.
+    """
     sizes = Counter(classes.tolist())
     size = np.array([sizes[name] for name in classes.tolist()])
     order = np.flatnonzero(size == 1).tolist()
@@ -132,16 +135,16 @@ def _search(classes: Ints, bonds: Ints, probe: Floats, target: Floats) -> tuple[
     least_dropped = np.inf
 
     for depth, atom in enumerate(order[fixed:], start=fixed):
-        images = np.flatnonzero(classes == classes[atom])
-        allowed = np.ones((len(matches), len(images)), dtype=bool)
+        candidates = np.flatnonzero(classes == classes[atom])
+        allowed = np.ones((len(matches), len(candidates)), dtype=bool)
         for place in np.flatnonzero(bonds[atom, order[:depth]]):
-            allowed &= bonds[matches[:, place, None], images] == bonds[atom, order[place]]
+            allowed &= bonds[matches[:, place, None], candidates] == bonds[atom, order[place]]
         rows, columns = np.nonzero(allowed)
         taken = np.zeros((len(matches), len(order)), dtype=bool)
         np.put_along_axis(taken, matches, True, axis=1)
-        free = ~taken[rows, images[columns]]
-        rows, chosen = rows[free], images[columns[free]]
-        if len(rows) > 6 * width:  # an atom with no neighbour placed, in a heap of like fragments
+        free = ~taken[rows, candidates[columns]]
+        rows, chosen = rows[free], candidates[columns[free]]
+        if len(rows) > 6 * width:  # an atom with no neighbour placed, among many equal fragments
             near = np.argsort(((probe[atom] - target[chosen]) ** 2).sum(axis=1), kind="stable")
             rows, chosen, least_dropped = rows[near[: 6 * width]], chosen[near[: 6 * width]], 0.0
         covariances = covariances[rows] + probe[atom, :, None] * target[chosen, None, :]

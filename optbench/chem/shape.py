@@ -1,4 +1,4 @@
-"""What distances alone say of a molecule: its bonds, and the usual faults of coordinates."""
+"""What interatomic distances alone say of a molecule: its bonds, and faults in its coordinates."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from optbench.chem.connectivity import (
     BROKEN,
     IS_METAL,
     RADII,
-    Pairs,
+    PairMask,
     bonded_by_distance,
     covalent,
     distances_of,
@@ -23,30 +23,33 @@ from optbench.units import BOHR
 
 _SYMBOLS = [Chem.GetPeriodicTable().GetElementSymbol(z) for z in range(119)]
 # Of a symbol such as Ca or Ho, the element that a force field would mean by it; else 0.
-_INITIALS = np.array(
+_FIRST_LETTER_ELEMENT = np.array(
     [_SYMBOLS.index(s[0]) if s[0] in "HCNOPS" and s[1:] and s != "Cl" else 0 for s in _SYMBOLS]
 )
 
 
 class Shape:
-    """The distances between a molecule's atoms, set against their covalent radii."""
+    """A molecule's distance matrix in Å, compared with the sums of its covalent radii.
+
+    Each `check_` method raises `RecordError` for one common fault of input files.
+    """
 
     def __init__(self, numbers: Ints, positions: Floats) -> None:
         self.numbers, self.positions = numbers, positions
         self.label = functools.partial(atom_label, numbers)
         self.distances = distances_of(positions)
-        self._usual = np.add.outer(RADII[numbers], RADII[numbers])
+        self._single_bond = np.add.outer(RADII[numbers], RADII[numbers])
         # Each atom's shortest contact over the length of a single bond: near 1 in any molecule.
-        self._nearest = (self.distances / self._usual).min(axis=1)
+        self._nearest = (self.distances / self._single_bond).min(axis=1)
 
     @functools.cached_property
     def gaps(self) -> Floats:
-        """Each pair's distance less the length of a single bond."""
-        return self.distances - self._usual
+        """Each pair's distance minus the length of a single bond, as (atoms, atoms) in Å."""
+        return self.distances - self._single_bond
 
     @functools.cached_property
-    def bonded(self) -> Pairs:
-        """The covalent bonds."""
+    def bonded(self) -> PairMask:
+        """The adjacency matrix (atoms, atoms) of the covalent bonds."""
         return bonded_by_distance(self.numbers, self.gaps) & covalent(self.numbers)
 
     def overlap(self) -> str | None:
@@ -54,7 +57,7 @@ class Shape:
         if self._nearest.min() > 0.5:
             return None
         i = int(self._nearest.argmin())
-        j = int((self.distances[i] / self._usual[i]).argmin())
+        j = int((self.distances[i] / self._single_bond[i]).argmin())
         return f"atoms {self.label(i)} and {self.label(j)} are {self.distances[i, j]:.2f} Å apart"
 
     def check_scale(self, unit_known: bool) -> None:
@@ -71,7 +74,7 @@ class Shape:
                 "--length-unit"
             )
 
-    def check_depth(self, drawn: bool, degrees: Ints | None) -> None:
+    def check_not_2d(self, drawn: bool, degrees: Ints | None) -> None:
         """Refuse a 2D drawing. A molecule that is truly planar, such as benzene, is none."""
         if len(self.numbers) < 2 or np.ptp(self.positions, axis=0).min() > 1e-3:
             return
@@ -91,11 +94,11 @@ class Shape:
 
     def check_symbols(self) -> None:
         """Refuse force-field types that were taken for elements, as GAFF's `ca` is for calcium."""
-        suspects = np.flatnonzero((self._nearest < 0.7) & (_INITIALS[self.numbers] > 0))
+        suspects = np.flatnonzero((self._nearest < 0.7) & (_FIRST_LETTER_ELEMENT[self.numbers] > 0))
         if not len(suspects):
             return
         retyped = self.numbers.copy()
-        retyped[suspects] = _INITIALS[self.numbers[suspects]]
+        retyped[suspects] = _FIRST_LETTER_ELEMENT[self.numbers[suspects]]
         nearest = Shape(retyped, self.positions)._nearest
         if nearest.min() > 0.7 and nearest[suspects].max() < 1.12:
             symbols = ", ".join(sorted({_SYMBOLS[z] for z in self.numbers[suspects]}))
@@ -106,25 +109,25 @@ class Shape:
                 "again with element symbols"
             )
 
-    def has_room(self, atom: int) -> bool:
+    def has_room_for_hydrogen(self, atom: int) -> bool:
         """Whether the shape of a carbon, nitrogen or oxygen leaves room for another hydrogen."""
         if (self.gaps[atom, IS_METAL[self.numbers]] < BROKEN).any():
             return False
-        arms = self.positions[self.bonded[atom]] - self.positions[atom]
-        lengths, shortest = np.linalg.norm(arms, axis=1), self.gaps[atom].min()
+        vectors = self.positions[self.bonded[atom]] - self.positions[atom]
+        lengths, shortest = np.linalg.norm(vectors, axis=1), self.gaps[atom].min()
         if self.numbers[atom] != 6:  # an alcohol's oxygen, an amine's nitrogen, or a bare one
             on_carbons = (self.numbers[self.bonded[atom]] == 6).all()
-            return bool(len(arms) < 10 - self.numbers[atom] and on_carbons and shortest > -0.05)
-        if len(arms) == 1:
+            return bool(len(vectors) < 10 - self.numbers[atom] and on_carbons and shortest > -0.05)
+        if len(vectors) == 1:
             return bool(lengths[0] > 1.29 and shortest > -0.25)
-        if len(arms) == 3 and shortest < -0.1:  # a double bond fills it, even in a small ring
+        if len(vectors) == 3 and shortest < -0.1:  # a double bond fills it, even in a small ring
             return False
         # The unit vectors of a linear, trigonal or tetrahedral atom cancel.
-        lopsided = np.linalg.norm((arms / lengths[:, None]).sum(axis=0))
-        return bool(len(arms) in (2, 3) and lopsided > 0.8)
+        lopsided = np.linalg.norm((vectors / lengths[:, None]).sum(axis=0))
+        return bool(len(vectors) in (2, 3) and lopsided > 0.8)
 
     def is_acid_anion(self, atom: int) -> bool:
-        """Whether an end oxygen has a twin with as short a bond, as a carboxylate's has."""
+        """Whether this is one of two terminal oxygens with equal bonds, as in a carboxylate."""
         ends = (self.numbers == 8) & (self.bonded.sum(axis=1) == 1)
         if not (ends[atom] and (self.numbers == 1).any()):
             return False
@@ -137,20 +140,22 @@ class Shape:
         )
 
     def check_hydrogens(self, spare: int = 0) -> None:
-        """Refuse a skeleton: no carbon has a hydrogen, though over `spare` have room for one."""
+        """Refuse a molecule with no C–H bond if more than `spare` carbons have room for one."""
         carbons, hydrogens = self.numbers == 6, self.numbers == 1
         if not (self.distances[carbons][:, hydrogens] < 1.5).any():
-            self._refuse_room(carbons, spare)
+            self._refuse_missing_hydrogens(carbons, spare)
 
     def check_each_atom(self) -> None:
         """Refuse any atom with room for a hydrogen, in a molecule that has no Lewis structure."""
-        self._refuse_room(np.isin(self.numbers, (6, 7, 8)), 0)
+        self._refuse_missing_hydrogens(np.isin(self.numbers, (6, 7, 8)), 0)
 
-    def _refuse_room(self, among: np.ndarray, spare: int) -> None:
-        atoms = [atom for atom in np.flatnonzero(among).tolist() if self.has_room(atom)]
+    def _refuse_missing_hydrogens(self, among: np.ndarray, spare: int) -> None:
+        atoms = [
+            atom for atom in np.flatnonzero(among).tolist() if self.has_room_for_hydrogen(atom)
+        ]
         if len(atoms) > spare:
             carbene = len(atoms) == 1 and self.numbers[atoms[0]] == 6
-            raise RecordError(
-                f"hydrogens are missing, at {self.label(atoms[0])} for one; add them, with their "
-                "coordinates" + ", or for a carbene or a radical give --multiplicity" * int(carbene)
-            )
+            advice = "add them, with their coordinates"
+            if carbene:
+                advice += ", or for a carbene or a radical give --multiplicity"
+            raise RecordError(f"hydrogens are missing, at {self.label(atoms[0])} for one; {advice}")

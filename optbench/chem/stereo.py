@@ -1,8 +1,9 @@
 """Whether a relaxation ended as another stereoisomer.
 
-Each centre and double bond has a hand, a sign that its atoms' positions give. Two geometries are
-one stereoisomer if some symmetry of the bonds carries the hands of one onto those of the other.
-That settles equal arms, meso forms and cis and trans in rings alike, with no priority rules.
+Each stereocentre and double bond has a parity, a sign that its atoms' positions give. Two
+geometries are one stereoisomer if some symmetry of the bond graph carries the parities of one onto
+those of the other. That settles equal substituents, meso forms and cis and trans in rings alike,
+without the CIP priority rules.
 """
 
 from __future__ import annotations
@@ -20,43 +21,45 @@ from optbench.chem.double_bonds import rigid_double_bonds
 from optbench.chem.molecule import skeleton
 from optbench.conformer import Floats, Geometry
 
-# A hand is about 1 or -1 in an ideal shape. Nearer to 0 than this, it is undecided.
+# A parity is about 1 or -1 in an ideal shape. Nearer to 0 than this, it is undecided.
 DECIDED_AT_START, DECIDED_AT_END = 0.4, 0.1
-_PYRAMIDAL = (15, 16, 33, 34)  # elements that keep their hand with three arms
+_PYRAMIDAL = (15, 16, 33, 34)  # elements that do not invert with three neighbours
 _SMALL_RING = 8  # atoms, up to which a bridge holds a nitrogen
 _MOST_TRIALS = 500  # in the search for a symmetry
 
-Arms = list[list[int]]  # each atom's neighbours
+Neighbours = list[list[int]]  # each atom's neighbours
 
 
 @dataclass(frozen=True)
-class _Unit:
-    """A centre, or a chain of double bonds, with the arms of the centre or of each end."""
+class _StereoUnit:
+    """A stereocentre or a chain of double bonds, with the substituents at each end."""
 
     atoms: tuple[int, ...]
-    arms: tuple[tuple[int, ...], ...]
+    neighbours: tuple[tuple[int, ...], ...]
 
-    def hand(self, positions: Floats, least: float) -> int:
-        """Return 1 or -1, which swapping two arms reverses, or 0 if the shape is undecided."""
+    def parity(self, positions: Floats, least: float) -> int:
+        """Return 1 or -1, which swapping two substituents reverses, or 0 if it is undecided."""
         ends = self.atoms[0], self.atoms[-1]
-        spokes = [
-            _unit(positions[list(arms)] - positions[atom])
-            for atom, arms in zip(ends, self.arms, strict=False)
+        directions = [
+            _normalised(positions[list(neighbours)] - positions[atom])
+            for atom, neighbours in zip(ends, self.neighbours, strict=False)
         ]
         if len(self.atoms) == 1:
-            (own,) = spokes
-            hand = np.linalg.det(own) if len(own) == 3 else np.linalg.det(own[1:] - own[0]) / 3
+            (own,) = directions
+            parity = np.linalg.det(own) if len(own) == 3 else np.linalg.det(own[1:] - own[0]) / 3
         else:
-            axis = _unit(positions[ends[1]] - positions[ends[0]])
-            first, second = (own[0] if len(own) == 1 else _unit(own[0] - own[1]) for own in spokes)
+            axis = _normalised(positions[ends[1]] - positions[ends[0]])
+            first, second = (
+                own[0] if len(own) == 1 else _normalised(own[0] - own[1]) for own in directions
+            )
             if len(self.atoms) % 2:  # an allene
-                hand = np.linalg.det(np.array([axis, first, second]))
+                parity = np.linalg.det(np.array([axis, first, second]))
             else:  # the product of the two sides' parts across the axis
-                hand = first @ second - (first @ axis) * (second @ axis)
-        return int(np.sign(hand)) if abs(hand) > least else 0
+                parity = first @ second - (first @ axis) * (second @ axis)
+        return int(np.sign(parity)) if abs(parity) > least else 0
 
 
-Hands = Mapping[_Unit, int]
+Parities = Mapping[_StereoUnit, int]
 
 
 def stereo_changed(start: Geometry, positions: Floats) -> bool:
@@ -67,80 +70,91 @@ def stereo_changed(start: Geometry, positions: Floats) -> bool:
     if bonds_changed(start, positions):
         return False
     numbers = start.numbers.tolist()
-    arms = [np.flatnonzero(row).tolist() for row in connectivity(start) & covalent(start.numbers)]
-    units = [*_centres(numbers, arms), *_chains(numbers, arms)]
-    before = {unit: unit.hand(start.positions, DECIDED_AT_START) for unit in units}
-    after = {unit: unit.hand(positions, DECIDED_AT_END) for unit in units}
+    neighbours = [
+        np.flatnonzero(row).tolist() for row in connectivity(start) & covalent(start.numbers)
+    ]
+    units = [*_centres(numbers, neighbours), *_chains(numbers, neighbours)]
+    before = {unit: unit.parity(start.positions, DECIDED_AT_START) for unit in units}
+    after = {unit: unit.parity(positions, DECIDED_AT_END) for unit in units}
     if all(before[unit] * after[unit] >= 0 for unit in units):
         return False
 
     double = rigid_double_bonds(start)
     rigid = [u for u in units if all(frozenset(p) in double for p in itertools.pairwise(u.atoms))]
-    rigid.sort(
-        key=lambda unit: before[unit] * after[unit]
-    )  # the inverted ones end a search soonest
-    trials = _symmetries(arms, {u: before[u] for u in rigid}, after, numbers, numbers)
+    # The inverted units go first, as they end a search soonest.
+    rigid.sort(key=lambda unit: before[unit] * after[unit])
+    trials = _symmetries(neighbours, {u: before[u] for u in rigid}, after, numbers, numbers)
     return not any(itertools.islice(trials, _MOST_TRIALS))
 
 
-def _unit(vectors: Floats) -> Floats:
+def _normalised(vectors: Floats) -> Floats:
     return np.asarray(vectors / np.sqrt((vectors * vectors).sum(axis=-1) + 1e-18)[..., None])
 
 
-def _centres(numbers: list[int], arms: Arms) -> Iterator[_Unit]:
-    """Yield the atoms that cannot invert freely, but for those with two plainly equal arms."""
-    for atom, own in enumerate(arms):
+def _centres(numbers: list[int], neighbours: Neighbours) -> Iterator[_StereoUnit]:
+    """Yield the atoms that cannot invert freely, unless two substituents are plainly equal."""
+    for atom, own in enumerate(neighbours):
         z = numbers[atom]
         if len(own) == 3 and z == 7:
-            holds = _is_held(atom, numbers, arms)
+            is_stable = _cannot_invert(atom, numbers, neighbours)
         else:
-            holds = len(own) == 4 or (len(own) == 3 and z in _PYRAMIDAL)
-        ends = [numbers[arm] for arm in own if len(arms[arm]) == 1]
+            is_stable = len(own) == 4 or (len(own) == 3 and z in _PYRAMIDAL)
+        ends = [numbers[other] for other in own if len(neighbours[other]) == 1]
         if z in _PYRAMIDAL:  # an acid's proton moves freely between its oxygens
-            ends += [8 for a in own if numbers[a] == 8 and 1 in (numbers[b] for b in arms[a])]
-        if holds and len(set(ends)) == len(ends):
-            yield _Unit((atom,), (tuple(own),))
+            ends += [8 for a in own if numbers[a] == 8 and 1 in (numbers[b] for b in neighbours[a])]
+        if is_stable and len(set(ends)) == len(ends):
+            yield _StereoUnit((atom,), (tuple(own),))
 
 
-def _is_held(nitrogen: int, numbers: list[int], arms: Arms) -> bool:
+def _cannot_invert(nitrogen: int, numbers: list[int], neighbours: Neighbours) -> bool:
     """Whether an amine is a bridgehead, or is in a ring of three with a heteroatom beside it."""
-    own = arms[nitrogen]
-    if any(second in arms[first] for first, second in itertools.combinations(own, 2)):
-        return any(numbers[arm] in (7, 8, 9, 17) for arm in own)
-    if any(len(arms[arm]) == 1 for arm in own):
+    own = neighbours[nitrogen]
+    if any(second in neighbours[first] for first, second in itertools.combinations(own, 2)):
+        return any(numbers[other] in (7, 8, 9, 17) for other in own)
+    if any(len(neighbours[other]) == 1 for other in own):
         return False
-    pairs = [(i, j) for i, around in enumerate(arms) for j in around if i < j]
+    pairs = [(i, j) for i, around in enumerate(neighbours) for j in around if i < j]
     rings = [set(ring) for ring in Chem.GetSymmSSSR(skeleton(numbers, pairs))]
     small = [ring for ring in rings if nitrogen in ring and len(ring) <= _SMALL_RING]
     return any(len(a & b) > 2 and a | b >= set(own) for a, b in itertools.combinations(small, 2))
 
 
-def _chains(numbers: list[int], arms: Arms) -> Iterator[_Unit]:
+def _chains(numbers: list[int], neighbours: Neighbours) -> Iterator[_StereoUnit]:
     """Yield what may be a double bond or a cumulene. An imine's hydrogen changes sides freely."""
 
     def is_end(atom: int) -> bool:
-        if numbers[atom] == 7 and len(arms[atom]) == 2:
-            return all(numbers[arm] != 1 for arm in arms[atom])
-        return numbers[atom] in (6, 7) and len(arms[atom]) == 3
+        if numbers[atom] == 7 and len(neighbours[atom]) == 2:
+            return all(numbers[other] != 1 for other in neighbours[atom])
+        return numbers[atom] in (6, 7) and len(neighbours[atom]) == 3
 
-    for first in filter(is_end, range(len(arms))):
-        for second in arms[first]:
+    for first in filter(is_end, range(len(neighbours))):
+        for second in neighbours[first]:
             chain = [first, second]
-            while numbers[chain[-1]] == 6 and len(arms[chain[-1]]) == 2:
-                chain += [arm for arm in arms[chain[-1]] if arm != chain[-2]]
+            while numbers[chain[-1]] == 6 and len(neighbours[chain[-1]]) == 2:
+                chain += [other for other in neighbours[chain[-1]] if other != chain[-2]]
             last = chain[-1]
             cumulated_imine = len(chain) > 2 and 7 in (numbers[first], numbers[last])
             if first < last and is_end(last) and not cumulated_imine:
                 ends = ((first, second), (last, chain[-2]))
-                sides = tuple(tuple(a for a in arms[end] if a != inner) for end, inner in ends)
-                yield _Unit(tuple(chain), sides)
+                sides = tuple(
+                    tuple(a for a in neighbours[end] if a != inner) for end, inner in ends
+                )
+                yield _StereoUnit(tuple(chain), sides)
 
 
 def _symmetries(
-    arms: Arms, before: Hands, after: Hands, ours: Sequence[int], theirs: Sequence[int]
+    neighbours: Neighbours,
+    before: Parities,
+    after: Parities,
+    ours: Sequence[int],
+    theirs: Sequence[int],
 ) -> Iterator[bool]:
-    """Try the symmetries that take each atom to one of its colour. True: one keeps every hand."""
-    ours, theirs = _refined(arms, ours, theirs)
+    """Yield, for each step of a search over the graph's symmetries, whether all parities are kept.
+
+    `ours` and `theirs` colour the atoms, and a symmetry maps each atom to one of its colour. The
+    search is by individualisation and refinement.
+    """
+    ours, theirs = _refined(neighbours, ours, theirs)
     sizes = Counter(ours)
     if sizes != Counter(theirs):
         yield False
@@ -149,35 +163,37 @@ def _symmetries(
     image = {atom: place[colour] for atom, colour in enumerate(ours) if sizes[colour] == 1}
     units = {frozenset(unit.atoms): unit for unit in after}
     unplaced = []
-    for unit, hand in before.items():
-        if left := [a for a in itertools.chain(unit.atoms, *unit.arms) if a not in image]:
+    for unit, parity in before.items():
+        if left := [a for a in itertools.chain(unit.atoms, *unit.neighbours) if a not in image]:
             unplaced += left
             continue
-        swaps = sum(image[a] > image[b] for s in unit.arms for a, b in itertools.combinations(s, 2))
+        swaps = sum(
+            image[a] > image[b] for s in unit.neighbours for a, b in itertools.combinations(s, 2)
+        )
         other = units.get(frozenset(image[atom] for atom in unit.atoms))
-        if other is None or hand * after[other] * (-1) ** swaps < 0:
+        if other is None or parity * after[other] * (-1) ** swaps < 0:
             yield False
             return
     yield not unplaced
     for atom in unplaced[:1]:
         for target in (other for other, colour in enumerate(theirs) if colour == ours[atom]):
             marked = _marked(ours, atom), _marked(theirs, target)
-            yield from _symmetries(arms, before, after, *marked)
+            yield from _symmetries(neighbours, before, after, *marked)
 
 
 def _marked(colours: Sequence[int], atom: int) -> list[int]:
     return [*colours[:atom], -1, *colours[atom + 1 :]]
 
 
-def _refined(arms: Arms, *colourings: Sequence[int]) -> tuple[Sequence[int], ...]:
+def _refined(neighbours: Neighbours, *colourings: Sequence[int]) -> tuple[Sequence[int], ...]:
     """Split the colours by those of each atom's neighbours, alike in all, until none splits."""
     count = 0
     while True:
         names: dict[tuple[int, ...], int] = {}
         colourings = tuple(
             [
-                names.setdefault((own, *sorted(colours[arm] for arm in around)), len(names))
-                for own, around in zip(colours, arms, strict=True)
+                names.setdefault((own, *sorted(colours[other] for other in around)), len(names))
+                for own, around in zip(colours, neighbours, strict=True)
             ]
             for colours in colourings
         )

@@ -1,4 +1,4 @@
-"""From a record to a checked geometry, with its charge, spin and bond orders."""
+"""Turning a file's record into a checked geometry, with its charge, spin and bond orders."""
 
 from __future__ import annotations
 
@@ -12,40 +12,46 @@ from optbench.chem.shape import Shape
 from optbench.conformer import Geometry
 from optbench.datasets import state
 from optbench.datasets.bond_table import BondTable
-from optbench.datasets.entry import Entry, Reading, vectors
+from optbench.datasets.entry import FileRecord, ReadingState, vectors
 from optbench.datasets.labels import length_unit
 from optbench.datasets.state import Claim
 from optbench.errors import RecordError
 
 
-def take_smiles(entry: Entry) -> str | None:
+def take_smiles(record: FileRecord) -> str | None:
     """Return the SMILES that a record states."""
-    smiles = entry.take("smiles", "isomeric_smiles", "canonical_smiles")
+    smiles = record.take("smiles", "isomeric_smiles", "canonical_smiles")
     return None if smiles is None else str(smiles).strip()
 
 
-def geometry_of(entry: Entry, reading: Reading, with_bonds: bool) -> tuple[Geometry, str | None]:
-    """Return a record's geometry and SMILES. Without bonds, a SMILES gives only charge and spin."""
-    shape = _shape(entry, reading)
-    smiles, mapped = take_smiles(entry), entry.take("mapped_smiles")
+def geometry_of(
+    record: FileRecord, reading: ReadingState, with_bonds: bool
+) -> tuple[Geometry, str | None]:
+    """Return a record's geometry and its SMILES, if it states one or one can be derived.
+
+    Bond orders come from a mapped SMILES, the bond table, a plain SMILES or the coordinates, in
+    that order. Unless `with_bonds` is set, none are returned.
+    """
+    shape = _shape(record, reading)
+    smiles, mapped = take_smiles(record), record.take("mapped_smiles")
     structure = None
-    if mapped is not None and entry.mol is None:
+    if mapped is not None and record.mol is None:
         structure = bond_orders.check_formula(str(mapped), shape.numbers)
         if not np.array_equal(structure.numbers, shape.numbers):
             raise RecordError("its mapped SMILES numbers the atoms in another order than they have")
     named = bond_orders.check_formula(smiles, shape.numbers) if smiles else None
     if overlap := shape.overlap():
         reading.note(
-            "overlap", f"In {entry.place}, {overlap}. Calculators are likely to fail on it."
+            "overlap", f"In {record.place}, {overlap}. Calculators are likely to fail on it."
         )
-    spin = _stated_spin(entry, reading)
+    spin = _stated_spin(record, reading)
     claims = [Claim("its SMILES", each.charge) for each in (named, structure) if each]
-    stated = state.agreed("charges", [state.stated_charge(entry, reading), *claims])
-    table = BondTable(entry, shape, reading, spin)
-    charge = table.settle(stated, has_smiles=bool(claims))
+    stated = state.agreed("charges", [state.stated_charge(record, reading), *claims])
+    table = BondTable(record, shape, reading, spin)
+    charge = table.resolve_charge(stated, has_smiles=bool(claims))
     structure = structure or table.structure
     multiplicity = state.multiplicity_of(
-        entry, reading, shape.numbers, charge, spin, structure or named
+        record, reading, shape.numbers, charge, spin, structure or named
     )
     problem = None
     if with_bonds and structure is None and overlap:
@@ -55,7 +61,7 @@ def geometry_of(entry: Entry, reading: Reading, with_bonds: bool) -> tuple[Geome
         structure = structure or matched
     elif with_bonds and structure is None:
         try:
-            structure = _perceived(entry, reading, shape, charge, multiplicity)
+            structure = _perceived(record, reading, shape, charge, multiplicity)
         except NoBondOrders as error:
             lack = (
                 f"the file's are not valid ({table.fault})" if table.fault else "the file has none"
@@ -64,7 +70,7 @@ def geometry_of(entry: Entry, reading: Reading, with_bonds: bool) -> tuple[Geome
     if table.fault and structure and with_bonds:
         source = "taken from the SMILES" if smiles else "perceived from the coordinates"
         headline = f"The bond table is not valid, so the bonds were {source}"
-        reading.count(source, headline, entry, table.fault)
+        reading.count(source, headline, record, table.fault)
     if structure and with_bonds:
         orders = structure.mapped_smiles
         geometry = Geometry(shape.numbers, shape.positions, charge.value, multiplicity, orders)
@@ -73,70 +79,74 @@ def geometry_of(entry: Entry, reading: Reading, with_bonds: bool) -> tuple[Geome
     return geometry, smiles
 
 
-def _shape(entry: Entry, reading: Reading) -> Shape:
-    numbers = entry.numbers
+def _shape(record: FileRecord, reading: ReadingState) -> Shape:
+    """Return the record's atoms in Å, having refused what is not a molecule in three dimensions."""
+    numbers = record.numbers
     assert numbers is not None
     if not 1 <= numbers.min() <= numbers.max() <= 118:
         raise RecordError("it has a dummy atom, or an atomic number that no element has")
-    if entry.take("pbc"):
+    if record.take("pbc"):
         raise RecordError(
             "it has a periodic cell, and optbench is for isolated molecules; if it is one, make it "
             "whole and set pbc to false"
         )
-    scale, known = length_unit(entry, reading.options)
+    scale, known = length_unit(record, reading.options)
     reading.used.add("length_unit")
-    shape = Shape(numbers, scale * vectors(entry.positions, len(numbers), "coordinates"))
+    shape = Shape(numbers, scale * vectors(record.positions, len(numbers), "coordinates"))
     shape.check_symbols()
-    degrees = None if entry.mol is None else Chem.GetAdjacencyMatrix(entry.mol).sum(axis=1)
-    shape.check_depth(entry.drawn, degrees)
+    degrees = None if record.mol is None else Chem.GetAdjacencyMatrix(record.mol).sum(axis=1)
+    shape.check_not_2d(record.marked_2d, degrees)
     shape.check_scale(known)
     return shape
 
 
-def _stated_spin(entry: Entry, reading: Reading) -> Claim | None:
+def _stated_spin(record: FileRecord, reading: ReadingState) -> Claim | None:
     """Return the multiplicity of the fields, of atoms marked as singlets, or of the flag."""
-    claims = [state.stated_multiplicity(entry, reading)]
-    if entry.singlets:
-        radicals = sum(atom.GetNumRadicalElectrons() for atom in entry.mol.GetAtoms())
-        unpaired = max(0, radicals - 2 * entry.singlets)
+    claims = [state.stated_multiplicity(record, reading)]
+    if record.singlets:
+        radicals = sum(atom.GetNumRadicalElectrons() for atom in record.mol.GetAtoms())
+        unpaired = max(0, radicals - 2 * record.singlets)
         if not (unpaired > 1 and claims[0]):  # other radicals may couple either way
             claims.append(Claim("its bond table's RAD", 1 + unpaired))
-    return state.or_flag(state.agreed("multiplicities", claims), "multiplicity", entry, reading)
+    return state.or_flag(state.agreed("multiplicities", claims), "multiplicity", record, reading)
 
 
 def _perceived(
-    entry: Entry, reading: Reading, shape: Shape, charge: Claim, multiplicity: int
+    record: FileRecord, reading: ReadingState, shape: Shape, charge: Claim, multiplicity: int
 ) -> Structure:
+    """Return the Lewis structure that the coordinates imply, and note any doubt about it."""
     if multiplicity != 1:
         raise NoBondOrders("they are not perceived for open shells")
     structure = None
     try:
         structure = lewis.perceive(shape, charge.value)
     finally:
-        if charge is state.NEUTRAL and not (structure and ions.oddness(structure) == 0):
-            _doubt_neutrality(entry, reading, shape, structure is not None)
-    if rival := lewis.doubt(shape, charge.value):
+        if charge is state.NEUTRAL and not (structure and ions.charge_penalty(structure) == 0):
+            _note_assumed_neutral(record, reading, shape, structure is not None)
+    if rival := lewis.ambiguity(shape, charge.value):
         headline = "The perceived bond orders, which only MMFF uses, are in doubt (give a SMILES)"
-        reading.count("doubt", headline, entry, rival)
+        reading.count("doubt", headline, record, rival)
     return structure
 
 
-def _doubt_neutrality(entry: Entry, reading: Reading, shape: Shape, has_structure: bool) -> None:
-    evident = ions.evident_charge(shape)
-    if evident or not has_structure:
+def _note_assumed_neutral(
+    record: FileRecord, reading: ReadingState, shape: Shape, has_structure: bool
+) -> None:
+    likeliest = ions.likeliest_charge(shape)
+    if likeliest or not has_structure:
         reading.count(
-            "doubted charge" if evident else "assumed charge",
+            "doubted charge" if likeliest else "assumed charge",
             "No charge is stated, and every calculator was given 0 (see --charge)",
-            entry,
-            f"the shape is that of an ion of charge {evident:+}"
-            if evident
+            record,
+            f"the shape is that of an ion of charge {likeliest:+}"
+            if likeliest
             else "no neutral Lewis structure was found",
         )
 
 
-def molecule_of(entry: Entry, reading: Reading, smiles: str) -> int | None:
+def molecule_of(record: FileRecord, reading: ReadingState, smiles: str) -> int | None:
     """Check a record that is only a SMILES. Return any multiplicity other than the SMILES's."""
     structure = bond_orders.from_smiles(smiles)
-    _, multiplicity = state.state_of(entry, reading, structure.numbers, structure)
+    _, multiplicity = state.state_of(record, reading, structure.numbers, structure)
     check_embeddable(structure)
     return None if multiplicity == 1 + structure.unpaired else multiplicity

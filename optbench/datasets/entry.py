@@ -1,4 +1,8 @@
-"""A record as its file has it, before units are applied and its chemistry is checked."""
+"""The types that readers share: a file's raw record, and the state of one pass over a set.
+
+A raw record has had no units applied and no chemistry checked. The functions at the end parse its
+values.
+"""
 
 from __future__ import annotations
 
@@ -13,11 +17,12 @@ import numpy as np
 from optbench.conformer import Floats, Ints, KeyValue, Skipped
 from optbench.datasets.options import ReadOptions
 from optbench.errors import RecordError, shown
+from optbench.wording import counted
 
 
 @dataclass(frozen=True)
 class SmilesEntry:
-    """A molecule without coordinates."""
+    """A molecule that a file gives only as a SMILES, without coordinates."""
 
     id: str
     molecule: str
@@ -28,28 +33,32 @@ class SmilesEntry:
 
 @dataclass(frozen=True)
 class Header:
-    """What a file says of all its records."""
+    """The metadata that apply to all the records of a file. None means that it does not say."""
 
     level: str | None = None
     engine: str | None = None
     energy_unit: str | None = None
     length_unit: str | None = None
     force_unit: str | None = None  # such as "hartree/bohr"; else energy over length
-    formation: bool | None = None
+    formation: bool | None = None  # whether its energies are formation energies, or else totals
     atom_energies: Mapping[int, float] = field(default_factory=dict)  # in its energy unit
-    minima: bool | None = None  # whether its format is one of minima
-    rows: int | None = None  # if it says how many there are
+    minima: bool | None = None  # whether files of its format hold relaxed geometries
+    rows: int | None = None  # the number of records
     saddle_points: frozenset[str] = frozenset()  # the ids whose references are no minima
-    uncorrected: bool = False  # optbench wrote it before `levels.corrections` applied
+    uncorrected: bool = False  # optbench 0.4 or earlier wrote it; see `levels.corrections`
 
 
 @dataclass(eq=False)
-class Entry:
-    """One record. `values` holds its named values, of which `take` removes those with a meaning."""
+class FileRecord:
+    """One molecule as its file has it: a row, a frame or a MOL block.
 
-    place: str  # such as "row 3"
-    numbers: Ints | None = None  # None: only a SMILES
-    positions: Floats | None = None
+    `values` holds its named values. The code that interprets one removes it with `take`, and what
+    remains becomes the conformer's extra keys.
+    """
+
+    place: str  # where it is in its file, such as "row 3"
+    numbers: Ints | None = None  # atomic numbers (atoms,), or None if it is only a SMILES
+    positions: Floats | None = None  # (atoms, 3), in the file's unit
     values: dict[str, Any] = field(default_factory=dict)
     title: str = ""
     named_by_file: bool = False  # in a folder, its file's name says more than its title
@@ -57,14 +66,14 @@ class Entry:
     length_unit: str | None = None  # as the record states it
     usual_energy_unit: str | None = None  # by the convention of the format
     mol: Any = None  # the file's own bond table, as an unsanitized RDKit molecule
-    drawn: bool = False  # the file calls its coordinates 2D
+    marked_2d: bool = False  # the file calls its coordinates 2D
     problem: str | None = None  # why it could not be read
     singlets: int = 0  # atoms of the table whose two radical electrons are paired
     from_open_babel: bool = False
     charges_unmarked: bool = False  # its format has no sure place for formal charges
-    charge_hint: tuple[str, int] | None = None  # a sum over its atoms, and what it is of
-    unread: tuple[str, ...] = ()  # names of its values that the reader left behind
-    own_id: str | None = None  # names the conformer alone; its molecule then goes by its SMILES
+    charge_hint: tuple[str, int] | None = None  # a description and the sum of its atoms' charges
+    unread: tuple[str, ...] = ()  # the names of values that the reader did not read
+    own_id: str | None = None  # the conformer's id; its molecule is then named by its SMILES
 
     def take(self, *names: str) -> Any:
         """Remove the values of these names, in any case, and return the first that is not empty."""
@@ -94,8 +103,8 @@ class Entry:
 
 
 @dataclass
-class Counted:
-    """Something that is true of several records."""
+class RepeatedNote:
+    """A note that applies to several records. It is shown once, with their count and an example."""
 
     headline: str
     example: str
@@ -103,60 +112,63 @@ class Counted:
 
 
 @dataclass
-class Reading:
-    """One pass over a set: the user's options, and a way to tell them things."""
+class ReadingState:
+    """The state of one pass over a set: its options, and the notes and warnings so far."""
 
     options: ReadOptions = field(default_factory=ReadOptions)
-    on_note: Callable[[str], None] | None = None  # hears notes and warnings as they arise
+    on_note: Callable[[str], None] | None = None  # is called with each new note or warning
     skipped: list[Skipped] = field(default_factory=list)
-    counted: dict[str, Counted] = field(default_factory=dict)
+    repeated: dict[str, RepeatedNote] = field(default_factory=dict)
     used: set[str] = field(default_factory=set)  # the options that had an effect
-    records: int = 0  # that the readers have yielded
+    records: int = 0  # how many the readers have yielded
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    levels: set[str] = field(default_factory=set)  # that the records' files state
+    levels: set[str] = field(default_factory=set)  # the levels of theory that the files state
     saddle_points: set[str] = field(default_factory=set)  # the ids that the files mark
     correction: str | None = None  # why some records' references were left out as wrong
     geometries_only: bool = False  # the set's references belong to another level
     relative: bool = False  # energies are taken as they stand, whatever their zero
-    met_relative: bool = False  # a record had an energy that only a relative one can be
-    _said: set[str] = field(default_factory=set)
-    _pending: dict[str, Counted] = field(default_factory=dict)
+    saw_relative_energy: bool = False  # a record's energy was zero or positive
+    _topics: set[str] = field(default_factory=set)
+    _pending: dict[str, RepeatedNote] = field(default_factory=dict)
 
     def note(self, topic: str, message: str) -> None:
-        """Say something, once for each topic."""
-        self._say(topic, message, self.notes)
+        """Add a note for the user, unless this topic already has one."""
+        self._add_once(topic, message, self.notes)
 
     def warn(self, topic: str, message: str) -> None:
-        """Say something that qualifies every figure computed on the set, once for each topic."""
-        self._say(topic, message, self.warnings)
+        """Add a warning, which qualifies every figure on the set, once for each topic."""
+        self._add_once(topic, message, self.warnings)
 
-    def _say(self, topic: str, message: str, kept: list[str]) -> None:
-        if topic not in self._said:
-            self._said.add(topic)
+    def _add_once(self, topic: str, message: str, kept: list[str]) -> None:
+        if topic not in self._topics:
+            self._topics.add(topic)
             kept.append(message)
             if self.on_note:
                 self.on_note(message)
 
-    def count(self, topic: str, headline: str, entry: Entry, detail: str) -> None:
-        """Count the record in hand under a topic, if it is then kept."""
-        self._pending[topic] = Counted(headline, f"{entry.place}: {detail}")
+    def count(self, topic: str, headline: str, record: FileRecord, detail: str) -> None:
+        """Count the current record under a repeated note. The count waits for `keep_record`."""
+        self._pending[topic] = RepeatedNote(headline, f"{record.place}: {detail}")
 
-    def keep(self) -> None:
-        """End a record that was sound."""
+    def keep_record(self) -> None:
+        """Finish a valid record, and add it to the counts of its repeated notes."""
         for topic, first in self._pending.items():
-            self.counted.setdefault(topic, first).records += 1
-        self.drop()
+            self.repeated.setdefault(topic, first).records += 1
+        self.drop_record()
 
-    def drop(self) -> None:
-        """End a record that was wrong."""
+    def drop_record(self) -> None:
+        """Finish an invalid record, which is counted in no note."""
         self._pending.clear()
 
-    def say_counts(self, total: int) -> None:
-        """Say of how many records each topic is true."""
-        for topic, each in self.counted.items():
-            share = f"{each.records:,} of {total:,} record{'s' * (total > 1)}"
+    def note_counts(self, total: int) -> None:
+        """Add each repeated note, with how many of the `total` records it applies to."""
+        for topic, each in self.repeated.items():
+            share = f"{each.records:,} of {counted(total, 'record')}"
             self.note(f"counted {topic}", f"{each.headline}: {share}, such as {each.example}.")
+
+
+Reading = ReadingState  # the former name, which accuracy/ and finetune/ still import
 
 
 def to_float(text: str) -> float:
@@ -183,7 +195,7 @@ def number(value: Any, what: str) -> float:
 
 
 def whole(value: Any, what: str) -> int:
-    """Return the one whole number that a value is or holds."""
+    """Return the one whole number that a value is or holds. `what` names it in the error."""
     result = number(value, what)
     if abs(result - round(result)) > 0.01:
         raise RecordError(f"its {what} is {shown(value)}, not a whole number")
@@ -191,7 +203,7 @@ def whole(value: Any, what: str) -> int:
 
 
 def vectors(value: Any, atoms: int, what: str) -> Floats:
-    """Return three finite numbers for each atom."""
+    """Return a value as a finite array (atoms, 3). `what` names it in the error."""
     try:
         array = np.asarray(value)
         if array.dtype.kind not in "fiu" or array.squeeze().shape not in ((atoms, 3), (3 * atoms,)):

@@ -1,4 +1,4 @@
-"""Gives a public function the keywords of `ReadOptions`, in its signature and its docstring."""
+"""A decorator that shows `ReadOptions`' keywords in a function's signature and docstring."""
 
 from __future__ import annotations
 

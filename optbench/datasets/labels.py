@@ -1,4 +1,4 @@
-"""A record's energies and forces, as totals in eV and eV/Å."""
+"""Conversion of a record's labels to total energies in eV and forces in eV/Å."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import re
 from typing import Any
 
 from optbench.conformer import Ints
-from optbench.datasets.entry import Entry, Header, Reading, number, vectors
+from optbench.datasets.entry import FileRecord, Header, ReadingState, number, vectors
 from optbench.datasets.options import ENERGY_UNITS, IGNORE, LENGTH_UNITS, ReadOptions, unit_name
 from optbench.errors import RecordError, shown
 from optbench.levels import KRYPTON, Level
@@ -19,7 +19,8 @@ _NAMED_UNITS |= {f"energy ({name})": name for name in ENERGY_UNITS}
 _LABEL_LIKE = re.compile(r"energ|force(?![ _-]?field)|gradient|^e_?(tot|dft|scf|opt|0)|^e$", re.I)
 
 
-def _agreed(stated: Any, chosen: str | None, known: dict[str, float], flag: str) -> str | None:
+def _agreed_unit(stated: Any, chosen: str | None, known: dict[str, float], flag: str) -> str | None:
+    """Return the unit that the flag or the file names. Refuse two that differ."""
     name = None if stated is None else unit_name(stated)
     if name in known and chosen not in (None, name):
         raise RecordError(f"the file states the unit {name}, against {flag} {chosen}")
@@ -28,52 +29,54 @@ def _agreed(stated: Any, chosen: str | None, known: dict[str, float], flag: str)
     return chosen or name
 
 
-def length_unit(entry: Entry, options: ReadOptions) -> tuple[float, bool]:
+def length_unit(record: FileRecord, options: ReadOptions) -> tuple[float, bool]:
     """Return a record's unit of length in Å, and whether anyone stated it."""
-    stated = entry.length_unit or entry.header.length_unit
-    name = _agreed(stated, options.length_unit, LENGTH_UNITS, "--length-unit")
+    stated = record.length_unit or record.header.length_unit
+    name = _agreed_unit(stated, options.length_unit, LENGTH_UNITS, "--length-unit")
     return LENGTH_UNITS[name or "angstrom"], name is not None
 
 
-def labels_of(entry: Entry, numbers: Ints, level: Level, reading: Reading) -> dict[str, Any]:
+def labels_of(
+    record: FileRecord, numbers: Ints, level: Level, reading: ReadingState
+) -> dict[str, Any]:
     """Return the fields of a `Conformer` that hold the record's references."""
-    stated = entry.take("energy_unit", "energy_units") or entry.header.energy_unit
-    energy = _first(entry, "energy", "initial_energy", "total_energy", "ref_energy")
+    stated = record.take("energy_unit", "energy_units") or record.header.energy_unit
+    energy = _first(record, "energy", "initial_energy", "total_energy", "ref_energy")
     if energy is None:
-        for key in [key for key in entry.values if key.lower() in _NAMED_UNITS][:1]:
-            energy, stated = entry.values.pop(key), _NAMED_UNITS[key.lower()]
-    energies = {"energy": energy, "optimal_energy": entry.take("optimal_energy")}
+        for key in [key for key in record.values if key.lower() in _NAMED_UNITS][:1]:
+            energy, stated = record.values.pop(key), _NAMED_UNITS[key.lower()]
+    energies = {"energy": energy, "optimal_energy": record.take("optimal_energy")}
     energies = {name: value for name, value in energies.items() if value is not None}
-    forces = _first(entry, "forces", "force", "ref_forces")
-    length, length_known = length_unit(entry, reading.options)
+    forces = _first(record, "forces", "force", "ref_forces")
+    length, length_known = length_unit(record, reading.options)
     labels: dict[str, Any] = {}
-    optimum = entry.take("optimal_positions")
-    if entry.header.level:
-        reading.levels.add(entry.header.level)
-    if fault := level_fault(entry.header, numbers):
+    optimum = record.take("optimal_positions")
+    if record.header.level:
+        reading.levels.add(record.header.level)
+    if fault := level_fault(record.header, numbers):
         if reading.options.energy_unit != IGNORE:
             raise RecordError(f"{fault}, or add --energy-unit ignore to use only its starts")
-        reading.correction = reading.correction or f"{entry.place}: {fault}"
+        reading.correction = reading.correction or f"{record.place}: {fault}"
         return labels
-    own_level = entry.header.level in (None, level.name) and not reading.geometries_only
+    own_level = record.header.level in (None, level.name) and not reading.geometries_only
     if optimum is not None and own_level:
         labels["optimal_positions"] = length * vectors(optimum, len(numbers), "optimal positions")
     if reading.options.energy_unit == IGNORE:
         return labels
-    _name_unread(entry, reading)
+    _note_unread_labels(record, reading)
     if not energies and forces is None:
         return labels
-    unit = _energy_unit(entry, stated, reading)
+    unit = _energy_unit(record, stated, reading)
     if unit is None:
         return labels
     for name, value in energies.items():
         stored = unit * number(value, name.replace("_", " "))
-        labels[name] = stored + _reference(entry, stored, unit, numbers, level, reading)
+        labels[name] = stored + _offset_to_total(record, stored, unit, numbers, level, reading)
     if forces is not None:
-        force_unit = _force_unit(entry.header.force_unit) or unit / length
+        force_unit = _force_unit(record.header.force_unit) or unit / length
         labels["forces"] = force_unit * vectors(forces, len(numbers), "forces")
-        stated_length = length_known or entry.header.force_unit
-        if unit == HARTREE and not stated_length and entry.usual_energy_unit != "hartree":
+        stated_length = length_known or record.header.force_unit
+        if unit == HARTREE and not stated_length and record.usual_energy_unit != "hartree":
             reading.warn(
                 "force unit",
                 "The unit of length was assumed: the file's forces were read as Hartree/Å. If "
@@ -93,46 +96,47 @@ def level_fault(header: Header, numbers: Ints) -> str | None:
     )
 
 
-def _first(entry: Entry, *names: str) -> Any:
+def _first(record: FileRecord, *names: str) -> Any:
     """Take the first value of these names. Another that differs from it is left unread."""
-    found = entry.take_all(*names)
+    found = record.take_all(*names)
     if not found:
         return None
     (_, first), *others = found
-    entry.unread += tuple(key for key, value in others if str(value) != str(first))
+    record.unread += tuple(key for key, value in others if str(value) != str(first))
     return first
 
 
-def _name_unread(entry: Entry, reading: Reading) -> None:
-    if "optbench_export" in entry.values:  # whose other energies are scores
+def _note_unread_labels(record: FileRecord, reading: ReadingState) -> None:
+    """Note the values whose names suggest an energy or forces, but which were not read."""
+    if "optbench_export" in record.values:  # whose other energies are scores
         return
-    numeric = (key for key, value in entry.values.items() if not isinstance(value, str | bool))
-    if names := [key for key in (*numeric, *entry.unread) if _LABEL_LIKE.search(key)][:10]:
+    numeric = (key for key, value in record.values.items() if not isinstance(value, str | bool))
+    if names := [key for key in (*numeric, *record.unread) if _LABEL_LIKE.search(key)][:10]:
         listed = ", ".join(map(shown, names))
         reading.note(
             f"unread {min(names)}",
-            f"Passed over, as in {entry.place}: {listed}. References at the set's level of theory "
+            f"Passed over, as in {record.place}: {listed}. References at the set's level of theory "
             "are read under the names `energy`, `forces` and `optimal_energy`.",
         )
 
 
-def _energy_unit(entry: Entry, stated: Any, reading: Reading) -> float | None:
-    name = _agreed(stated, reading.options.energy_unit, ENERGY_UNITS, "--energy-unit")
+def _energy_unit(record: FileRecord, stated: Any, reading: ReadingState) -> float | None:
+    name = _agreed_unit(stated, reading.options.energy_unit, ENERGY_UNITS, "--energy-unit")
     reading.used.add("energy_unit")
-    if name is None and entry.usual_energy_unit is None:
+    if name is None and record.usual_energy_unit is None:
         reading.note(
             "no unit",
-            f"The energies in the file, as in {entry.place}, have no unit and were not used. If "
+            f"The energies in the file, as in {record.place}, have no unit and were not used. If "
             "they are references at the set's level of theory, give --energy-unit.",
         )
         return None
-    if name is None and entry.usual_energy_unit == "ev":
+    if name is None and record.usual_energy_unit == "ev":
         reading.warn(
             "usual unit",
             "The unit of energy was assumed: the file's energies were read as eV, which is ASE's "
             "convention. Give --energy-unit to confirm it, to name another, or to ignore them.",
         )
-    return ENERGY_UNITS[str(name or entry.usual_energy_unit)]
+    return ENERGY_UNITS[str(name or record.usual_energy_unit)]
 
 
 def _force_unit(stated: str | None) -> float | None:
@@ -144,20 +148,29 @@ def _force_unit(stated: str | None) -> float | None:
     return ENERGY_UNITS[energy] / LENGTH_UNITS[length]
 
 
-def _reference(
-    entry: Entry, energy: float, unit: float, numbers: Ints, level: Level, reading: Reading
+def _offset_to_total(
+    record: FileRecord,
+    energy: float,
+    unit: float,
+    numbers: Ints,
+    level: Level,
+    reading: ReadingState,
 ) -> float:
-    """Return what makes a stored energy a total: nothing, or the per-element references."""
-    header, elements = entry.header, numbers.tolist()
+    """Return what to add to a stored energy (eV) to make it a total energy.
+
+    That is 0 for a total, and the sum of the per-element references for a formation energy. If the
+    file does not say which it holds, the size of the energy decides.
+    """
+    header, elements = record.header, numbers.tolist()
     if header.formation is False:
         return 0.0
-    stated = header.formation or header.atom_energies or entry.usual_energy_unit == "hartree"
+    stated = header.formation or header.atom_energies or record.usual_energy_unit == "hartree"
     if reading.relative and not stated:
         return 0.0
     # A molecule's total and formation energies are both negative. Of relative energies, at least
     # one is not: that of the conformer which is their zero.
     if energy >= 0 and len(elements) > 1 and not stated:
-        reading.met_relative = True
+        reading.saw_relative_energy = True
         raise RecordError(
             f"its energy of {energy / HARTREE:.4f} Hartree is not negative, so it is not a total "
             "or a formation energy; store totals, or add --energy-unit ignore"

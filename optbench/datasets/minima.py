@@ -1,4 +1,7 @@
-"""A set of minima: each geometry is its own reference, and molecules go by their structure."""
+"""Reading a set as minima: each geometry is its own reference.
+
+Conformers are grouped into molecules by their bonds and stereochemistry, not by their names.
+"""
 
 from __future__ import annotations
 
@@ -15,19 +18,20 @@ from optbench.chem.connectivity import distances_of
 from optbench.chem.matching import molecule_numbers
 from optbench.conformer import Conformer, Geometry
 from optbench.datasets.chemistry import geometry_of
-from optbench.datasets.entry import Reading
-from optbench.datasets.set_warnings import NOT_MINIMA, listed
-from optbench.datasets.sources import Source, entries
+from optbench.datasets.entry import ReadingState
+from optbench.datasets.set_warnings import NOT_MINIMA
+from optbench.datasets.sources import Source, records_in
 from optbench.errors import InputError, RecordError
 from optbench.units import KCAL_PER_MOL
+from optbench.wording import first_few
 
 _SAME_ENERGY = 0.05 * KCAL_PER_MOL
 _SAME_DISTANCE = 0.1  # Å
 _LOOK_AHEAD = 1000  # records searched after those that --limit keeps
 
 
-def as_minima(conformers: Sequence[Conformer], reading: Reading) -> list[Conformer]:
-    """Return the conformers as minima. A molecule is called what its first conformer calls it."""
+def as_minima(conformers: Sequence[Conformer], reading: ReadingState) -> list[Conformer]:
+    """Return the conformers as minima. Each molecule keeps the name of its first conformer."""
     names: list[str] = []
     taken: Counter[str] = Counter()
     minima = []
@@ -41,7 +45,7 @@ def as_minima(conformers: Sequence[Conformer], reading: Reading) -> list[Conform
                 name = f"{conformer.molecule} ({taken[conformer.molecule]})"
             taken[name] += 1
             names.append(name)
-        _doubt(conformer, reading)
+        _warn_if_no_minimum(conformer, reading)
         minima.append(
             replace(
                 conformer,
@@ -54,7 +58,8 @@ def as_minima(conformers: Sequence[Conformer], reading: Reading) -> list[Conform
     return minima
 
 
-def _doubt(conformer: Conformer, reading: Reading) -> None:
+def _warn_if_no_minimum(conformer: Conformer, reading: ReadingState) -> None:
+    """Warn if a conformer's own references show that it is not a minimum."""
     energy, lowest = conformer.energy, conformer.optimal_energy
     sign = None
     if energy is not None and lowest is not None:
@@ -73,7 +78,7 @@ def _doubt(conformer: Conformer, reading: Reading) -> None:
         )
 
 
-def warn_of_limit(conformers: Sequence[Conformer], source: Source, reading: Reading) -> None:
+def warn_of_limit(conformers: Sequence[Conformer], source: Source, reading: ReadingState) -> None:
     """Warn if the records after those that were read hold more conformers of their molecules."""
     try:
         later, is_all = _later_isomers(conformers, source, reading)
@@ -89,7 +94,7 @@ def warn_of_limit(conformers: Sequence[Conformer], source: Source, reading: Read
         "set's. Choose a limit that ends with a molecule, or drop it."
     )
     if cut:
-        reading.warn("limit", f"--limit leaves out conformers of {listed(cut)}. {effect}")
+        reading.warn("limit", f"--limit leaves out conformers of {first_few(cut)}. {effect}")
     elif not is_all:
         reading.warn(
             "limit",
@@ -99,17 +104,17 @@ def warn_of_limit(conformers: Sequence[Conformer], source: Source, reading: Read
 
 
 def _later_isomers(
-    conformers: Sequence[Conformer], source: Source, reading: Reading
+    conformers: Sequence[Conformer], source: Source, reading: ReadingState
 ) -> tuple[list[Geometry], bool]:
     """Return the next geometries with a formula that was read, and whether the set ends there."""
-    silent, done = Reading(reading.options), len(conformers) + len(reading.skipped)
+    silent, done = ReadingState(reading.options), len(conformers) + len(reading.skipped)
     formulas = {np.sort(each.start.numbers).tobytes() for each in conformers}
-    records = (entry for file in source.files for entry in entries(file, silent))
+    all_records = (record for file in source.files for record in records_in(file, silent))
     found = []
-    for entry in itertools.islice(records, done, done + _LOOK_AHEAD):
-        if entry.problem or entry.numbers is None:
+    for record in itertools.islice(all_records, done, done + _LOOK_AHEAD):
+        if record.problem or record.numbers is None:
             continue
-        if np.sort(entry.numbers).tobytes() in formulas:
+        if np.sort(record.numbers).tobytes() in formulas:
             with contextlib.suppress(RecordError):
-                found.append(geometry_of(entry, silent, with_bonds=True)[0])
-    return found, next(records, None) is None
+                found.append(geometry_of(record, silent, with_bonds=True)[0])
+    return found, next(all_records, None) is None

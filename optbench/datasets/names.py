@@ -1,4 +1,4 @@
-"""Who each record is, and how records of one name are told apart."""
+"""The conformer id and molecule name of each record, and the numbering of duplicate ids."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 from optbench.chem.bond_orders import canonical_graph, formula, graph_of
 from optbench.chem.connectivity import connectivity
 from optbench.conformer import Geometry
-from optbench.datasets.entry import Entry, Reading, whole
+from optbench.datasets.entry import FileRecord, ReadingState, whole
 from optbench.errors import InputError, RecordError
 
 _CONTROL = re.compile("\x1b\\[[0-9;]*m|[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
@@ -19,25 +19,25 @@ _CONTROL = re.compile("\x1b\\[[0-9;]*m|[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
 @dataclass(frozen=True)
 class Identity:
-    """Who a record says that it is. `fixed` ids are never numbered to tell them apart."""
+    """A record's conformer id and molecule name. A duplicate of a `fixed` id is an error."""
 
     id: str = ""
     molecule: str = ""
     fixed: bool = False
 
 
-def identity_of(entry: Entry) -> Identity:
+def identity_of(record: FileRecord) -> Identity:
     """Return "MOLECULE_CONFORMATIONID" in ∇²DFT's layout, or else the record's name."""
-    if entry.own_id:
-        return Identity(_cleaned(entry.own_id), fixed=True)
-    values = entry.values
+    if record.own_id:
+        return Identity(_cleaned(record.own_id), fixed=True)
+    values = record.values
     for key in ("moses_id", "conformation_id"):
         if isinstance(values.get(key), float | list):
             values[key] = whole(values[key], key)
-    stated = entry.take("name")
-    if stated is None and not entry.title and "moses_id" not in values:
-        stated = entry.take("id", "title")
-    name = _cleaned(entry.title if stated is None else stated)
+    stated = record.take("name")
+    if stated is None and not record.title and "moses_id" not in values:
+        stated = record.take("id", "title")
+    name = _cleaned(record.title if stated is None else stated)
     molecule = name or str(values.get("moses_id", ""))
     if molecule and "conformation_id" in values and "optbench_export" not in values:
         return Identity(f"{molecule}_{values['conformation_id']}", molecule, fixed=True)
@@ -50,8 +50,8 @@ def _cleaned(name: object) -> str:
 
 
 @dataclass(slots=True)
-class _Holder:
-    """The first record of an id."""
+class _FirstUse:
+    """The first record that used an id, and how many have used it since."""
 
     place: str
     start: Geometry | None
@@ -61,52 +61,58 @@ class _Holder:
 
 
 @dataclass
-class Register:
-    """The ids of a set so far."""
+class IdRegistry:
+    """The ids that a pass over a set has met so far."""
 
     path: Path
-    reading: Reading
-    _seen: dict[str, _Holder] = field(default_factory=dict)
+    reading: ReadingState
+    _seen: dict[str, _FirstUse] = field(default_factory=dict)
 
     def distinct(
-        self, who: Identity, entry: Entry, start: Geometry | None = None, smiles: str | None = None
+        self,
+        identity: Identity,
+        record: FileRecord,
+        start: Geometry | None = None,
+        smiles: str | None = None,
     ) -> Identity:
         """Return the identity, numbered if an earlier conformer or protomer has its id."""
-        start = None if who.fixed else start
+        start = None if identity.fixed else start
         kind = "" if start is None else smiles or formula(start.numbers)
-        if (first := self._seen.get(who.id)) is None:
-            self._seen[who.id] = _Holder(entry.place, start, kind)
-            return who
-        if "iteration" in entry.values and who.fixed:
+        if (first := self._seen.get(identity.id)) is None:
+            self._seen[identity.id] = _FirstUse(record.place, start, kind)
+            return identity
+        if "iteration" in record.values and identity.fixed:
             raise InputError(
-                f"{self.path} has duplicate ids ({first.place} and {entry.place}) and an "
+                f"{self.path} has duplicate ids ({first.place} and {record.place}) and an "
                 "`iteration` key: it holds trajectories. Give it as --trajectories, and the file "
                 "of starts as --data."
             )
         if (
             start is None
             or first.start is None
-            or (kind != first.kind and _parent(start) != _parent(first.start))
+            or (kind != first.kind and _protomer_key(start) != _protomer_key(first.start))
         ):
             raise RecordError(f"duplicate id, first used in {first.place}; rename or remove one")
         first.count += 1
-        numbered, molecule = f"{who.id}_{first.count}", who.molecule
+        numbered, molecule = f"{identity.id}_{first.count}", identity.molecule
         if kind != first.kind:
             first.protomers = first.protomers or {graph_of(first.start): molecule}
             molecule = first.protomers.setdefault(graph_of(start), numbered)
         what = (
-            "conformers of one molecule" if molecule == who.molecule else "protomers or tautomers"
+            "conformers of one molecule"
+            if molecule == identity.molecule
+            else "protomers or tautomers"
         )
         self.reading.note(
             f"numbered {what}",
-            f"Duplicate ids on {what} were numbered: {entry.place} repeats {first.place}, and is "
+            f"Duplicate ids on {what} were numbered: {record.place} repeats {first.place}, and is "
             f"now {numbered}.",
         )
-        return self.distinct(Identity(numbered, molecule, fixed=True), entry)
+        return self.distinct(Identity(numbered, molecule, fixed=True), record)
 
 
-def _parent(start: Geometry) -> tuple[str, int]:
-    """Return what protomers share: the heavy atoms' graph, and the hydrogens less the charge."""
+def _protomer_key(start: Geometry) -> tuple[str, int]:
+    """Return what protomers share: the heavy atoms' graph, and the hydrogens minus the charge."""
     heavy = start.numbers > 1
     bonded = connectivity(start)[np.ix_(heavy, heavy)]
     graph = canonical_graph(start.numbers[heavy], bonded)[0] if heavy.any() else ""

@@ -1,4 +1,4 @@
-"""What the user may say of a file that cannot say it itself."""
+"""The options with which the user supplies what a file does not state, such as its units."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ class StructureKeywords(TypedDict, total=False):
 
 
 class LabelKeywords(StructureKeywords, total=False):
-    """Those keywords, and the unit of the file's energies."""
+    """The keywords of `StructureKeywords`, and the unit of the file's energies."""
 
     energy_unit: str | None
 
@@ -89,7 +89,7 @@ class ReadOptions:
     )
 
     def with_keywords(self, keywords: StructureKeywords) -> ReadOptions:
-        """Return these options, with those keywords over them that were given."""
+        """Return a copy of these options, overridden by the keywords that were given."""
         given: dict[str, Any] = {
             k: v for k, v in keywords.items() if v is not None and v is not False
         }

@@ -1,15 +1,14 @@
-"""The openings by which a set's warnings are known, for code that reads stored runs."""
+"""The opening words of a set's warnings, by which other code recognises them in stored runs."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 from optbench.errors import InputError
 
 NOT_MINIMA = "This set does not hold minima"
 LEVEL_ASSUMED = "The level of theory was assumed"
 RELATIVE_ENERGIES = "This set's energies are relative"
-_MOST_LISTED = 5
 
 
 def has_warning(warnings: Iterable[str], opening: str) -> bool:
@@ -25,9 +24,3 @@ def check_totals(warnings: Iterable[str]) -> None:
             "with --oracle none for ΔΔE from the file, or with --energy-unit ignore to have the "
             "oracle compute the energies of the minima."
         )
-
-
-def listed(names: Sequence[str]) -> str:
-    """Return the first few names, and how many more there are."""
-    more = len(names) - _MOST_LISTED
-    return ", ".join(names[:_MOST_LISTED]) + (f" and {more:,} more" if more > 0 else "")

@@ -1,4 +1,4 @@
-"""Where a set lies: a bundled card, a user's card, a file or a folder."""
+"""Finding the files that `--data` names, through a card or a path, and the reader of each."""
 
 from __future__ import annotations
 
@@ -11,11 +11,12 @@ from pathlib import Path
 
 from optbench import downloads
 from optbench.cards import Card, bundled_cards, named_card, read_card
-from optbench.datasets.entry import Entry, Reading
+from optbench.datasets.entry import FileRecord, ReadingState
 from optbench.datasets.formats import qm1b
 from optbench.datasets.formats.ase_db import MAGIC
 from optbench.errors import InputError, unreadable
 from optbench.files import sha256_of
+from optbench.wording import first_few
 
 _READERS = {
     ".db": "ase_db.read",
@@ -26,12 +27,12 @@ _READERS = {
 }
 # A folder's files of these kinds are read only if it has none of the above: they are most often a
 # receptor, or the same ligands again.
-_LESSER_READERS = {
+_DOCKING_READERS = {
     **dict.fromkeys((".mol2", ".ml2"), "mol2.read"),
     **dict.fromkeys((".pdb", ".ent"), "pdb.read"),
 }
 # And these only if it has none of those, as they are most often something else.
-_SET_READERS = {".json": "yammbs.read", ".npz": "vqm24.read", ".parquet": "qm1b.read"}
+_PUBLISHED_SET_READERS = {".json": "yammbs.read", ".npz": "vqm24.read", ".parquet": "qm1b.read"}
 _KINDS = (
     "an ASE database (.db), .sdf, .mol, .mol2, .pdb, .xyz, .extxyz, .smi, .csv or .tsv, or "
     "yammbs's .json, VQM24's .npz or QM1B's .parquet"
@@ -45,7 +46,7 @@ _CARD_KEYS = {
 
 @dataclass(frozen=True)
 class Source:
-    """The files of a set."""
+    """A set's name, the path that was given for it, its data files and its card, if it has one."""
 
     name: str
     path: Path
@@ -54,7 +55,7 @@ class Source:
 
     @property
     def is_folder(self) -> bool:
-        """Whether records may be named after their files."""
+        """Whether the set is a folder, whose records may be named after their files."""
         return self.files != (self.path,)
 
     @property
@@ -72,10 +73,10 @@ class Source:
 
     def trajectories(self) -> Path | None:
         """Return the card's file of DFT paths, downloading it if need be."""
-        return _part(self.card, "trajectories") if self.card else None
+        return _card_file(self.card, "trajectories") if self.card else None
 
 
-def find_source(text: str, reading: Reading) -> Source:
+def find_source(text: str, reading: ReadingState) -> Source:
     """Return the set that `--data` names, downloading it if need be."""
     card, path = _card_of(text), Path(os.path.expanduser(text))  # noqa: PTH111
     if card is None and not (text and os.path.exists(path)):  # noqa: PTH110 (it never raises)
@@ -91,7 +92,7 @@ def find_source(text: str, reading: Reading) -> Source:
             f"{card.path}: a set's card has no key `{unknown[0]}`. Its keys: "
             f"{', '.join(sorted(_CARD_KEYS))}."
         )
-    if (file := _part(card, "")) is None:
+    if (file := _card_file(card, "")) is None:
         raise InputError(f"{card.path} names no data. Give it `file`, or `url` and `checksum`.")
     return Source(card.name, file, _files(file, reading), card)
 
@@ -117,67 +118,65 @@ def _card_of(text: str) -> Card | None:
     return read_card(path) if is_card else None
 
 
-def _part(card: Card, part: str) -> Path | None:
+def _card_file(card: Card, part: str) -> Path | None:
+    """Return a card's data file (`part` is "") or its "trajectories", downloaded if need be."""
     if part in downloads.parts_of(card):
         return downloads.fetch(card, part)
     return card.file(f"{part}_file" if part else "file")
 
 
-def _unpacked(path: Path) -> Path:
+def _without_gz(path: Path) -> Path:
     return path.with_suffix("") if path.suffix.lower() == ".gz" else path
 
 
 def stem(path: Path) -> str:
     """Return a file's name without its extensions."""
-    return _unpacked(path).stem.encode(errors="replace").decode()
+    return _without_gz(path).stem.encode(errors="replace").decode()
 
 
 def _suffix(path: Path) -> str:
-    path = _unpacked(path)
+    path = _without_gz(path)
     if path.suffix.lower() == ".txt":  # Notepad adds it
         path = path.with_suffix("")
     return path.suffix.lower()
 
 
-def _files(path: Path, reading: Reading) -> tuple[Path, ...]:
+def _files(path: Path, reading: ReadingState) -> tuple[Path, ...]:
     try:
         if not path.is_dir():
             return (path,)
         inside = sorted(each for each in path.iterdir() if not each.name.startswith("."))
         plain = [each for each in inside if not each.is_dir()]
         files = [each for each in plain if _suffix(each) in _READERS]
-        files = files or [each for each in plain if _suffix(each) in _LESSER_READERS]
-        for suffix in reversed(_SET_READERS):
+        files = files or [each for each in plain if _suffix(each) in _DOCKING_READERS]
+        for suffix in reversed(_PUBLISHED_SET_READERS):
             files = files or [each for each in plain if _suffix(each) == suffix]
     except OSError as error:
         raise unreadable(path, error) from error
     if not files:
         raise InputError(f"The folder {path} holds no molecules. A file must be {_KINDS}.")
     if others := sorted(each.name for each in {*inside} - {*files}):
-        reading.note(
-            "other files",
-            f"Not read in {path}, being folders or other kinds of file: {', '.join(others[:5])}"
-            + (f" and {len(others) - 5} more." if len(others) > 5 else ".")
-            + " MOL2 and PDB files are read from a folder that holds no other molecules."
-            * any(_suffix(Path(name)) in _LESSER_READERS for name in others),
-        )
+        message = f"Not read in {path}, being folders or other kinds of file: {first_few(others)}."
+        if any(_suffix(Path(name)) in _DOCKING_READERS for name in others):
+            message += " MOL2 and PDB files are read from a folder that holds no other molecules."
+        reading.note("other files", message)
     return tuple(files)
 
 
-def entries(path: Path, reading: Reading) -> Iterator[Entry]:
+def records_in(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
     """Yield the records of one file, which must have some."""
     module, function = _reader(path).split(".")
     read = getattr(importlib.import_module(f"optbench.datasets.formats.{module}"), function)
-    entry = None
-    for entry in read(path, reading):
+    record = None
+    for record in read(path, reading):
         reading.records += 1
-        yield entry
-    if entry is None:
+        yield record
+    if record is None:
         raise InputError(f"{path} is empty: it holds no molecules.")
 
 
 def content_hash(path: Path) -> str:
-    """Return what tells a file from others. Of Parquet, which may be huge, only the end is read."""
+    """Return the hash of a file. Of a Parquet file, which may be huge, only the footer is read."""
     return qm1b.fingerprint(path) if _reader(path) == "qm1b.read" else sha256_of(path)
 
 
@@ -186,6 +185,7 @@ def _is_parquet(head: bytes) -> bool:
 
 
 def _reader(path: Path) -> str:
+    """Return a file's reader as "module.function", by its first bytes or else its extension."""
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is not a regular file. Save the data to one.")
@@ -203,8 +203,8 @@ def _reader(path: Path) -> str:
         )
     if suffix == ".db" and head.startswith(b"\x1f\x8b"):
         raise InputError(f"{path} is a gzipped database. Unpack it first.")
-    if not suffix and _unpacked(path).suffix.lower() == ".txt":
+    if not suffix and _without_gz(path).suffix.lower() == ".txt":
         suffix = ".smi"
-    if (reader := (_READERS | _LESSER_READERS | _SET_READERS).get(suffix)) is None:
+    if (reader := (_READERS | _DOCKING_READERS | _PUBLISHED_SET_READERS).get(suffix)) is None:
         raise InputError(f"Cannot tell what {path} is from its extension. A set is {_KINDS}.")
     return reader

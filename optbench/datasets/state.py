@@ -1,4 +1,4 @@
-"""The one reading of charge and spin: what each source says, and what follows from them all."""
+"""A record's total charge and spin multiplicity, from all the places that may state them."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from optbench.chem.bond_orders import Structure
 from optbench.conformer import Ints
-from optbench.datasets.entry import Entry, Reading, number, whole
+from optbench.datasets.entry import FileRecord, ReadingState, number, whole
 from optbench.errors import RecordError, shown
 
 _CHARGE_KEYS = ("total_charge", "charge", "net_charge", "formal_charge", "chrg")
@@ -20,42 +20,44 @@ _OPEN_D_OR_F = {*range(21, 30), *range(39, 48), *range(57, 80), *range(89, 104)}
 
 @dataclass(frozen=True)
 class Claim:
-    """A charge or a multiplicity, and who gives it."""
+    """A charge or a multiplicity, with its origin as a message words it, such as "its SMILES"."""
 
-    who: str
+    origin: str
     value: int
 
     def __str__(self) -> str:
-        return f"{self.who} gives {self.value}"
+        return f"{self.origin} gives {self.value}"
 
 
 NEUTRAL = Claim("the default", 0)
 
 
 def agreed(what: str, claims: Iterable[Claim | None]) -> Claim | None:
-    """Return the first claim, if the others do not contradict it."""
+    """Return the first claim that is not None. Raise `RecordError` if the claims disagree."""
     made = [claim for claim in claims if claim]
     if len({claim.value for claim in made}) > 1:
         raise RecordError(f"its {what} disagree: {', '.join(map(str, made))}")
     return made[0] if made else None
 
 
-def stated_charge(entry: Entry, reading: Reading) -> Claim | None:
+def stated_charge(record: FileRecord, reading: ReadingState) -> Claim | None:
     """Return the charge in a record's named values."""
-    named = agreed("charges", _named(entry, _CHARGE_KEYS, "charge"))
-    return _or_per_atom(named, "initial_charges", entry, reading)
+    named = agreed("charges", _claims_under(record, _CHARGE_KEYS, "charge"))
+    return _or_per_atom(named, "initial_charges", record, reading)
 
 
-def stated_multiplicity(entry: Entry, reading: Reading) -> Claim | None:
+def stated_multiplicity(record: FileRecord, reading: ReadingState) -> Claim | None:
     """Return the multiplicity in a record's named values."""
-    claims = _named(entry, _MULTIPLICITY_KEYS, "multiplicity")
-    if (spin := entry.take("spin")) is not None:
+    claims = _claims_under(record, _MULTIPLICITY_KEYS, "multiplicity")
+    if (spin := record.take("spin")) is not None:
         # Alone it is the multiplicity, as MACE and UMA have it. Beside one it may be 2S or S.
         unpaired = claims[0].value - 1 if claims else None
         if unpaired is None or not _is_one_of(spin, unpaired, unpaired / 2):
             claims.append(Claim("`spin` (read as 2S + 1)", whole(spin, "spin") or 1))
-    claims += [Claim("`uhf` + 1", claim.value + 1) for claim in _named(entry, ("uhf",), "uhf")]
-    return _or_per_atom(agreed("multiplicities", claims), "initial_magmoms", entry, reading)
+    claims += [
+        Claim("`uhf` + 1", claim.value + 1) for claim in _claims_under(record, ("uhf",), "uhf")
+    ]
+    return _or_per_atom(agreed("multiplicities", claims), "initial_magmoms", record, reading)
 
 
 def _is_one_of(value: Any, *numbers: float) -> bool:
@@ -65,9 +67,9 @@ def _is_one_of(value: Any, *numbers: float) -> bool:
         return True  # a word, such as "triplet"
 
 
-def _named(entry: Entry, keys: tuple[str, ...], what: str) -> list[Claim]:
+def _claims_under(record: FileRecord, keys: tuple[str, ...], what: str) -> list[Claim]:
     claims: list[Claim] = []
-    for key, value in entry.take_all(*keys):
+    for key, value in record.take_all(*keys):
         try:
             claims.append(Claim(f"`{key}`", whole(value, what)))
         except RecordError:
@@ -76,9 +78,11 @@ def _named(entry: Entry, keys: tuple[str, ...], what: str) -> list[Claim]:
     return claims
 
 
-def _or_per_atom(named: Claim | None, key: str, entry: Entry, reading: Reading) -> Claim | None:
-    """Sum ASE's initial charges or moments, unless they are unset. A named value outranks them."""
-    values = entry.take(key)
+def _or_per_atom(
+    named: Claim | None, key: str, record: FileRecord, reading: ReadingState
+) -> Claim | None:
+    """Return the named value, or else the one that ASE's per-atom charges or moments add up to."""
+    values = record.take(key)
     if not isinstance(values, np.ndarray) or values.dtype.kind != "f" or not values.any():
         return named
     try:
@@ -89,24 +93,26 @@ def _or_per_atom(named: Claim | None, key: str, entry: Entry, reading: Reading) 
         raise
     summed = Claim(f"the sum of `{key}`", total if key == "initial_charges" else 1 + abs(total))
     if named and named.value != summed.value:
-        reading.count(key, f"`{key}` was passed over", entry, f"{named}, and {summed}")
+        reading.count(key, f"`{key}` was passed over", record, f"{named}, and {summed}")
     return named or summed
 
 
-def or_flag(stated: Claim | None, option: str, entry: Entry, reading: Reading) -> Claim | None:
-    """Return what the record states, or else the flag. A flag that loses is named."""
+def or_flag(
+    stated: Claim | None, option: str, record: FileRecord, reading: ReadingState
+) -> Claim | None:
+    """Return what the record states, or else the flag's value. Note a flag that is overruled."""
     chosen = getattr(reading.options, option)
     if chosen is None:
         return stated
     if stated and stated.value != chosen:
         headline = f"--{option} {chosen} conflicts with the file, and was not used"
-        reading.count(option, headline, entry, str(stated))
+        reading.count(option, headline, record, str(stated))
     return stated or Claim(f"--{option}", chosen)
 
 
 def multiplicity_of(
-    entry: Entry,
-    reading: Reading,
+    record: FileRecord,
+    reading: ReadingState,
     numbers: Ints,
     charge: Claim,
     stated: Claim | None,
@@ -120,47 +126,52 @@ def multiplicity_of(
     spin = stated or (Claim("its count of radicals", 1 + unpaired) if unpaired else None)
     value = spin.value if spin else 1
     if not 1 <= value <= electrons + 1 or (electrons + value) % 2 == 0:
-        raise RecordError(_misfit(electrons, charge, spin))
+        raise RecordError(_parity_message(electrons, charge, spin))
     if stated:
         return value
-    if unpaired > 1 or (unpaired and entry.mol is not None):
+    if unpaired > 1 or (unpaired and record.mol is not None):
         reading.count(
             "radicals",
             "Each radical was taken as an unpaired electron (see --multiplicity and --charge)",
-            entry,
+            record,
             f"the multiplicity is {value}",
         )
     elif not _OPEN_D_OR_F.isdisjoint(numbers.tolist()):
         headline = "A transition metal was given its lowest spin (see --multiplicity)"
-        reading.count("metal", headline, entry, f"the multiplicity is {value}")
+        reading.count("metal", headline, record, f"the multiplicity is {value}")
     return value
 
 
-def _misfit(electrons: int, charge: Claim, spin: Claim | None) -> str:
+def _parity_message(electrons: int, charge: Claim, spin: Claim | None) -> str:
+    """Return the message for a multiplicity that this number of electrons cannot have."""
     if charge is NEUTRAL:
         return (
             f"with charge 0 it has {electrons} electrons, which cannot have "
-            + (f"the multiplicity {spin.value} of {spin.who}" if spin else "multiplicity 1")
+            + (f"the multiplicity {spin.value} of {spin.origin}" if spin else "multiplicity 1")
             + ", so it is an ion or a radical, or hydrogens are missing; state `charge` and "
             "`multiplicity` in the record, or give --charge or --multiplicity"
         )
-    told = f"{charge.who} gives the charge {charge.value}, which leaves {electrons} electrons"
+    told = f"{charge.origin} gives the charge {charge.value}, which leaves {electrons} electrons"
     if spin:
-        return f"{told}, and {spin.who} gives the multiplicity {spin.value}: the two conflict"
+        return f"{told}, and {spin.origin} gives the multiplicity {spin.value}: the two conflict"
     return f"{told}, an odd number; state its `multiplicity` in the record, or give --multiplicity"
 
 
 def state_of(
-    entry: Entry, reading: Reading, numbers: Ints, structure: Structure | None, lowest: bool = False
+    record: FileRecord,
+    reading: ReadingState,
+    numbers: Ints,
+    structure: Structure | None,
+    lowest: bool = False,
 ) -> tuple[int, int]:
     """Return the charge and multiplicity of a record that has no bond table.
 
     With `lowest`, an odd number of electrons needs no statement to be a doublet.
     """
     own = Claim("its SMILES", structure.charge) if structure else None
-    stated = agreed("charges", [stated_charge(entry, reading), own])
-    charge = or_flag(stated, "charge", entry, reading) or NEUTRAL
-    spin = or_flag(stated_multiplicity(entry, reading), "multiplicity", entry, reading)
+    stated = agreed("charges", [stated_charge(record, reading), own])
+    charge = or_flag(stated, "charge", record, reading) or NEUTRAL
+    spin = or_flag(stated_multiplicity(record, reading), "multiplicity", record, reading)
     if lowest and not (spin or (structure and structure.unpaired)):
         spin = Claim("the count of electrons", 1 + (int(numbers.sum()) - charge.value) % 2)
-    return charge.value, multiplicity_of(entry, reading, numbers, charge, spin, structure)
+    return charge.value, multiplicity_of(record, reading, numbers, charge, spin, structure)

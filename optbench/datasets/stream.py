@@ -1,4 +1,4 @@
-"""One pass over a set's records: each is named and checked, and the wrong ones are listed."""
+"""One pass over a set: each record is checked and becomes a conformer, or is listed as wrong."""
 
 from __future__ import annotations
 
@@ -10,11 +10,11 @@ from optbench.chem import bond_orders
 from optbench.chem.embedding import embed_one
 from optbench.conformer import Conformer, Skipped
 from optbench.datasets import chemistry
-from optbench.datasets.entry import Entry, Header, Reading, SmilesEntry
+from optbench.datasets.entry import FileRecord, Header, ReadingState, SmilesEntry
 from optbench.datasets.labels import labels_of
-from optbench.datasets.names import Identity, Register, identity_of
+from optbench.datasets.names import Identity, IdRegistry, identity_of
 from optbench.datasets.options import IGNORE
-from optbench.datasets.sources import Source, entries, stem
+from optbench.datasets.sources import Source, records_in, stem
 from optbench.errors import InputError, RecordError, shown
 from optbench.levels import DEFAULT_LEVEL, Level, find_level, stored_level
 
@@ -23,7 +23,7 @@ _SEED = 2024
 _MOST_PROBLEMS = 8
 _LOOK_AHEAD = 2000  # records read after the first wrong one, for more
 _HOW_TO_SKIP = "With --skip-invalid, wrong records are listed and left out."
-_IDLE = {
+_WHY_NO_EFFECT = {
     "energy_unit": "has no energies or forces that were read",
     "length_unit": "has no coordinates",
     "smiles_column": "is not a table",
@@ -31,9 +31,9 @@ _IDLE = {
 }
 
 
-def first_entry(source: Source, reading: Reading) -> Entry:
-    """Return a set's first record, which has what its file says of them all."""
-    return next(entries(source.files[0], Reading(reading.options)))
+def first_entry(source: Source, reading: ReadingState) -> FileRecord:
+    """Return a set's first record, whose header holds the metadata of its file."""
+    return next(records_in(source.files[0], ReadingState(reading.options)))
 
 
 def stated_level(source: Source, header: Header) -> str | None:
@@ -42,7 +42,7 @@ def stated_level(source: Source, header: Header) -> str | None:
     return stored_level(name).name if name else header.level
 
 
-def is_published(first: Entry) -> bool:
+def is_published(first: FileRecord) -> bool:
     """Whether a record has energies in ∇²DFT's layout, which implies that set's level."""
     return first.usual_energy_unit == "hartree" and bool(
         first.values.keys() & {"energy", "initial_energy"}
@@ -50,19 +50,22 @@ def is_published(first: Entry) -> bool:
 
 
 def provenance(
-    source: Source, reading: Reading, first: Entry | None = None
+    source: Source, reading: ReadingState, first: FileRecord | None = None
 ) -> tuple[Level, str | None]:
-    """Return the set's level and the engine that made its references, given any first record."""
+    """Return the set's level of theory, and the engine that made its references if that is known.
+
+    `first` is the set's first record, if it is at hand.
+    """
     first = first or first_entry(source, reading)
     card, chosen, published = source.card, reading.options.level, is_published(first)
     on_card = card.get("level", str) if card else None
     claims = {"its card": on_card, "its metadata": first.header.level, "--level": chosen}
-    levels = {who: stored_level(name) for who, name in claims.items() if name}
+    levels = {origin: stored_level(name) for origin, name in claims.items() if name}
     engine = (card.get("engine", str) if card else None) or first.header.engine
     if chosen and reading.options.energy_unit == IGNORE:
         return find_level(chosen), None
     if len({level.name for level in levels.values()}) > 1:
-        told = ", and ".join(f"{level.name} by {who}" for who, level in levels.items())
+        told = ", and ".join(f"{level.name} by {origin}" for origin, level in levels.items())
         raise InputError(
             f"The level of {source.name} is {told}. To use its geometries as starts at another "
             "level, add --energy-unit ignore, or make new references with "
@@ -77,43 +80,47 @@ def provenance(
     return level, engine or ("psi4" if published and level.name == DEFAULT_LEVEL else None)
 
 
-def _marked_as_saddle(entry: Entry) -> bool:
+def _marked_as_saddle(record: FileRecord) -> bool:
     """Whether a record has the key that `dataset build --frequencies` gives a saddle point."""
     # An export repeats the key on starts and terminals, of which it says nothing.
-    role = entry.values.get("role") if "optbench_export" in entry.values else "reference"
-    return entry.values.get("saddle_point") is True and role == "reference"
+    role = record.values.get("role") if "optbench_export" in record.values else "reference"
+    return record.values.get("saddle_point") is True and role == "reference"
 
 
 @dataclass
 class Stream:
-    """The records of a set, as conformers."""
+    """Reads a set's records one at a time, and turns each into a conformer."""
 
     source: Source
-    reading: Reading
+    reading: ReadingState
     level: Level
-    with_bonds: bool = True
+    with_bonds: bool = True  # find each molecule's bond orders
     embed: bool = True  # give a SMILES coordinates
-    distinct: bool = True  # tell ids apart, which takes memory for each
+    distinct: bool = True  # number or refuse duplicate ids, which takes memory for each id
 
     def read(self, limit: int | None = None) -> Iterator[Conformer | SmilesEntry]:
-        """Yield the first records. Skip a wrong one if asked to, or raise `InputError` soon."""
-        self._register = Register(self.source.path, self.reading)
+        """Yield up to `limit` conformers.
+
+        A wrong record is skipped if the options say so. Otherwise nothing more is yielded, a few
+        more records are checked, and one `InputError` lists all the problems found.
+        """
+        self._ids = IdRegistry(self.source.path, self.reading)
         problems: list[str] = []
-        count, patience, end = 0, _LOOK_AHEAD, _HOW_TO_SKIP
+        count, remaining, end = 0, _LOOK_AHEAD, _HOW_TO_SKIP
         try:
-            for file, number, entry in self._entries() if limit != 0 else ():
+            for file, number, record in self._records() if limit != 0 else ():
                 try:
-                    item = self._item(file, number, entry)
-                    self.reading.keep()
+                    item = self._conformer_of(file, number, record)
+                    self.reading.keep_record()
                 except RecordError as error:
-                    self.reading.drop()
+                    self.reading.drop_record()
                     if self.reading.options.skip_invalid:
-                        self._skip(Skipped(entry.place, str(error)))
+                        self._skip(Skipped(record.place, str(error)))
                         continue
-                    problems.append(f"{entry.place}: {error}.")
+                    problems.append(f"{record.place}: {error}.")
                 if not problems:
                     yield item
-                elif len(problems) == _MOST_PROBLEMS or (patience := patience - 1) == 0:
+                elif len(problems) == _MOST_PROBLEMS or (remaining := remaining - 1) == 0:
                     end = f"The records after these were not checked. {_HOW_TO_SKIP}"
                     break
                 if (count := count + 1) == limit:
@@ -130,9 +137,9 @@ class Stream:
             )
         self._finish(count)
 
-    def _skip(self, record: Skipped) -> None:
+    def _skip(self, wrong: Skipped) -> None:
         skipped = self.reading.skipped
-        skipped.append(record)
+        skipped.append(wrong)
         if len(skipped) > MAX_SKIPPED:
             raise InputError(
                 f"{self.source.path} has over {MAX_SKIPPED:,} wrong records, the limit for "
@@ -140,18 +147,19 @@ class Stream:
             )
 
     def _finish(self, count: int) -> None:
+        """Add the notes that need the whole pass, given the number of records that were kept."""
         reading, path = self.reading, self.source.path
         lines = [f"\n  {each.place}: {each.reason}." for each in reading.skipped]
         if lines and not count:
             raise InputError(f"{path} has only wrong records:{''.join(lines[:_MOST_PROBLEMS])}")
-        conflict = reading.counted.get("charge against table")
+        conflict = reading.repeated.get("charge against table")
         if conflict and "charge" not in reading.used:
             raise InputError(
                 f"{path}, {conflict.example}. The two conflict: drop --charge, or add "
                 "--multiplicity if the flag is right."
             )
-        reading.say_counts(count)
-        for option, why in _IDLE.items():
+        reading.note_counts(count)
+        for option, why in _WHY_NO_EFFECT.items():
             if (
                 getattr(reading.options, option) not in (None, IGNORE)
                 and option not in reading.used
@@ -162,53 +170,61 @@ class Stream:
             total = count + len(lines)
             reading.note("skipped", f"Skipped {len(lines):,} of {total:,} records:{''.join(lines)}")
 
-    def _entries(self) -> Iterator[tuple[Path, int, Entry]]:
+    def _records(self) -> Iterator[tuple[Path, int, FileRecord]]:
         for file in self.source.files:
-            for number, entry in enumerate(entries(file, self.reading), 1):
+            for number, record in enumerate(records_in(file, self.reading), 1):
                 if self.source.is_folder:
-                    entry.place = f"{file.name}, {entry.place}"
-                yield file, number, entry
+                    record.place = f"{file.name}, {record.place}"
+                yield file, number, record
 
-    def _item(self, file: Path, number: int, entry: Entry) -> Conformer | SmilesEntry:
-        who = identity_of(entry)
-        if who.id:
-            entry.place += f" ({shown(who.id)[1:-1]})"
-        if entry.problem:
-            raise RecordError(entry.problem)
-        mixed = entry.header.level not in (None, self.level.name)
+    def _conformer_of(self, file: Path, number: int, record: FileRecord) -> Conformer | SmilesEntry:
+        identity = identity_of(record)
+        if identity.id:
+            record.place += f" ({shown(identity.id)[1:-1]})"
+        if record.problem:
+            raise RecordError(record.problem)
+        mixed = record.header.level not in (None, self.level.name)
         if mixed and self.reading.options.energy_unit != IGNORE:
-            raise RecordError(f"its level is {entry.header.level}, and the set's {self.level.name}")
-        if entry.numbers is None:
-            return self._from_smiles(entry, who)
-        start, smiles = chemistry.geometry_of(entry, self.reading, self.with_bonds)
-        if entry.own_id:
-            who = replace(who, molecule=smiles or bond_orders.formula(start.numbers))
-        elif self.source.is_folder and not who.fixed and (entry.named_by_file or not who.id):
-            who = Identity(stem(file) + (f"_{number}" if number > 1 else ""), stem(file))
-        elif not who.id:
+            raise RecordError(
+                f"its level is {record.header.level}, and the set's {self.level.name}"
+            )
+        if record.numbers is None:
+            return self._from_smiles(record, identity)
+        start, smiles = chemistry.geometry_of(record, self.reading, self.with_bonds)
+        if record.own_id:
+            identity = replace(identity, molecule=smiles or bond_orders.formula(start.numbers))
+        elif (
+            self.source.is_folder
+            and not identity.fixed
+            and (record.named_by_file or not identity.id)
+        ):
+            identity = Identity(stem(file) + (f"_{number}" if number > 1 else ""), stem(file))
+        elif not identity.id:
             formula = bond_orders.formula(start.numbers)
-            who = Identity(f"{formula}_{number}", smiles or formula)
-        labels = labels_of(entry, start.numbers, self.level, self.reading)
+            identity = Identity(f"{formula}_{number}", smiles or formula)
+        labels = labels_of(record, start.numbers, self.level, self.reading)
         if self.distinct:
-            who = self._register.distinct(who, entry, start, smiles)
-        if who.id in entry.header.saddle_points or _marked_as_saddle(entry):
-            self.reading.saddle_points.add(who.id)
+            identity = self._ids.distinct(identity, record, start, smiles)
+        if identity.id in record.header.saddle_points or _marked_as_saddle(record):
+            self.reading.saddle_points.add(identity.id)
         if start.bond_problem:
             self.reading.note(
-                "bonds", f"MMFF alone needs bond orders. For {entry.place}, {start.bond_problem}."
+                "bonds", f"MMFF alone needs bond orders. For {record.place}, {start.bond_problem}."
             )
-        return Conformer(who.id, who.molecule, start, smiles, keys=entry.keys(), **labels)
+        return Conformer(
+            identity.id, identity.molecule, start, smiles, keys=record.keys(), **labels
+        )
 
-    def _from_smiles(self, entry: Entry, who: Identity) -> Conformer | SmilesEntry:
-        smiles = chemistry.take_smiles(entry)
+    def _from_smiles(self, record: FileRecord, identity: Identity) -> Conformer | SmilesEntry:
+        smiles = chemistry.take_smiles(record)
         if smiles is None:
             raise RecordError("it has no SMILES")
-        multiplicity = chemistry.molecule_of(entry, self.reading, smiles)
-        who = Identity(who.id or smiles, who.molecule or smiles, fixed=True)
+        multiplicity = chemistry.molecule_of(record, self.reading, smiles)
+        identity = Identity(identity.id or smiles, identity.molecule or smiles, fixed=True)
         if self.distinct:
-            self._register.distinct(who, entry)
+            self._ids.distinct(identity, record)
         if not self.embed:
-            return SmilesEntry(who.id, who.molecule, smiles, entry.keys(), multiplicity)
+            return SmilesEntry(identity.id, identity.molecule, smiles, record.keys(), multiplicity)
         self.reading.note(
             "embedded",
             "Each SMILES was given one ETKDG conformer. `optbench dataset build` makes several, "
@@ -216,4 +232,4 @@ class Stream:
         )
         start = embed_one(smiles, _SEED)
         start = replace(start, multiplicity=multiplicity or start.multiplicity)
-        return Conformer(who.id, who.molecule, start, smiles, keys=entry.keys())
+        return Conformer(identity.id, identity.molecule, start, smiles, keys=record.keys())

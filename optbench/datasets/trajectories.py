@@ -1,4 +1,7 @@
-"""Reference geometries from a file of DFT paths: each conformer's last frame is its s_opt."""
+"""Reference geometries from a file of DFT trajectories.
+
+Each conformer's last frame is its relaxed geometry, s_opt.
+"""
 
 from __future__ import annotations
 
@@ -9,10 +12,10 @@ from pathlib import Path
 import numpy as np
 
 from optbench.conformer import Conformer
-from optbench.datasets.entry import Entry, Reading, number, vectors
+from optbench.datasets.entry import FileRecord, ReadingState, number, vectors
 from optbench.datasets.labels import labels_of, length_unit, level_fault
 from optbench.datasets.names import identity_of
-from optbench.datasets.sources import entries
+from optbench.datasets.sources import records_in
 from optbench.errors import InputError, RecordError
 from optbench.levels import Level
 from optbench.units import KCAL_PER_MOL
@@ -21,9 +24,12 @@ _SAME_ENERGY = 0.05 * KCAL_PER_MOL
 
 
 def with_references(
-    conformers: Sequence[Conformer], path: Path, level: Level, reading: Reading
+    conformers: Sequence[Conformer], path: Path, level: Level, reading: ReadingState
 ) -> list[Conformer]:
-    """Return the conformers with s_opt, and with the last frame's energy where they lack E_opt."""
+    """Return the conformers with their last frames as `optimal_positions`.
+
+    A conformer that has no `optimal_energy` gets that frame's energy.
+    """
     last = _last_frames(path, {conformer.id for conformer in conformers}, reading)
     if not last:
         raise InputError(
@@ -48,10 +54,10 @@ def with_references(
     return completed
 
 
-def _last_frames(path: Path, wanted: set[str], reading: Reading) -> dict[str, Entry]:
-    last: dict[str, Entry] = {}
+def _last_frames(path: Path, wanted: set[str], reading: ReadingState) -> dict[str, FileRecord]:
+    last: dict[str, FileRecord] = {}
     steps: dict[str, float] = {}
-    for index, frame in enumerate(entries(path, reading)):
+    for index, frame in enumerate(records_in(path, reading)):
         try:
             if frame.problem or frame.numbers is None:
                 raise RecordError(frame.problem or "it has no coordinates")
@@ -78,7 +84,9 @@ def _same(first: np.ndarray | None, second: np.ndarray | None) -> bool:
     return first is not None and second is not None and np.array_equal(first, second)
 
 
-def _completed(conformer: Conformer, frame: Entry, level: Level, reading: Reading) -> Conformer:
+def _completed(
+    conformer: Conformer, frame: FileRecord, level: Level, reading: ReadingState
+) -> Conformer:
     numbers = conformer.start.numbers
     if frame.problem:
         raise RecordError(frame.problem)

@@ -110,7 +110,7 @@ def test_real_conformers_as_bare_xyz_give_their_own_smiles(tmp_path, shared):
     loaded = load(tmp_path / "a.xyz", "".join(map(frame, molecules)))
     assert len(rows) == 50
     assert [structure(c.start) for c in loaded.conformers] == [canonical(r.smiles) for r in rows]
-    assert not any(lewis.doubt(shape_of(molecule), 0) for molecule in molecules)
+    assert not any(lewis.ambiguity(shape_of(molecule), 0) for molecule in molecules)
 
 
 @pytest.mark.parametrize("lost", [(2, 5), (2, 3)], ids=["one from each carbon", "two from one"])
@@ -131,7 +131,7 @@ def test_a_wrong_charge_is_not_spread_over_carbons():
 )
 def test_doubt_names_two_forms_that_mmff_tells_apart(forms):
     molecule = atoms(forms[0])
-    (clause,) = {lewis.doubt(shape_of(shuffled(molecule, seed)), -1) for seed in range(3)}
+    (clause,) = {lewis.ambiguity(shape_of(shuffled(molecule, seed)), -1) for seed in range(3)}
     taken = Chem.MolToSmiles(lewis.perceive(shape_of(molecule), -1).mol)
     assert {canonical(form) for form in forms} <= set(clause.split())
     assert clause.split()[0] == canonical(taken)
@@ -146,4 +146,4 @@ def test_doubt_names_two_forms_that_mmff_tells_apart(forms):
     ],
 )  # fmt: skip
 def test_doubt_is_quiet_on_ordinary_molecules_and_on_refused_ones(smiles):
-    assert lewis.doubt(shape_of(atoms(smiles)), geometry(smiles).charge) is None
+    assert lewis.ambiguity(shape_of(atoms(smiles)), geometry(smiles).charge) is None

@@ -1,1 +1,1 @@
-"""One reader for each kind of file. Each yields `Entry` records, and judges no chemistry."""
+"""One reader for each file format. Each yields `FileRecord`s, and checks no chemistry."""

@@ -1,4 +1,4 @@
-"""ASE's SQLite databases, streamed. They are opened with `sqlite3`, which can promise no writes."""
+"""ASE's SQLite databases, streamed. They are opened with `sqlite3`, which can be read-only."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from optbench.chem.molecule import check_size
-from optbench.datasets.entry import Entry, Header, Reading
+from optbench.datasets.entry import FileRecord, Header, ReadingState
 from optbench.datasets.options import unit_name
 from optbench.errors import InputError, RecordError, check_version, unreadable
 from optbench.levels import stored_level
@@ -33,10 +33,10 @@ _DAMAGE = (
 )  # fmt: skip
 
 
-def read(path: Path, reading: Reading) -> Iterator[Entry]:
+def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
     """Yield the rows in the order of their ids."""
     try:
-        _check_whole(path)
+        _check_not_truncated(path)
         # `immutable` takes no lock and makes no file, but would miss a write-ahead log.
         mode = "mode=ro" if Path(f"{path}-wal").exists() else "immutable=1"
         uri = f"{path.resolve().as_uri()}?{mode}"
@@ -49,15 +49,15 @@ def read(path: Path, reading: Reading) -> Iterator[Entry]:
                 )
             header = _header(db, path) if ("information",) in tables else Header()
             for row in db.execute(f"SELECT {_COLUMNS} FROM systems ORDER BY id"):
-                yield _entry(row, header)
+                yield _record(row, header)
     except (sqlite3.Error, UnicodeError, MemoryError) as error:
         raise InputError(f"{path} is a damaged database ({error}). Copy it again.") from error
     except OSError as error:
         raise unreadable(path, error) from error
 
 
-def _check_whole(path: Path) -> None:
-    """Find at once what SQLite may find only at the last row, or not at all."""
+def _check_not_truncated(path: Path) -> None:
+    """Compare the file's size with its header's, as SQLite may notice a cut late or never."""
     with path.open("rb") as file:
         head = file.read(100)
     if not head.startswith(MAGIC):
@@ -100,14 +100,14 @@ def _unit(stated: object) -> str | None:
     return None if stated is None else unit_name(stated)
 
 
-def _entry(row: tuple[Any, ...], header: Header) -> Entry:
+def _record(row: tuple[Any, ...], header: Header) -> FileRecord:
     id, numbers, positions, pbc, charges, moments, energy, forces, keys, data = row
-    entry = Entry(f"row {id}", header=header)
+    record = FileRecord(f"row {id}", header=header)
     try:
-        entry.values = values = {**_data(data), **json.loads(keys or "{}")}
-        entry.numbers = np.frombuffer(numbers or b"", "<i4").astype(np.int64)
-        check_size(len(entry.numbers))
-        entry.positions = np.frombuffer(positions, "<f8").reshape(len(entry.numbers), 3)
+        record.values = values = {**_data(data), **json.loads(keys or "{}")}
+        record.numbers = np.frombuffer(numbers or b"", "<i4").astype(np.int64)
+        check_size(len(record.numbers))
+        record.positions = np.frombuffer(positions, "<f8").reshape(len(record.numbers), 3)
         if pbc:
             values["pbc"] = True
         for name, blob in (("initial_charges", charges), ("initial_magmoms", moments)):
@@ -115,17 +115,17 @@ def _entry(row: tuple[Any, ...], header: Header) -> Entry:
                 values[name] = np.frombuffer(blob, "<f8")
         in_data = values.keys() & {"energy", "initial_energy", "forces"}
         if not in_data and (energy is not None or forces):  # a calculator's results
-            entry.usual_energy_unit = "ev"
+            record.usual_energy_unit = "ev"
             values.update(energy=energy, forces=np.frombuffer(forces, "<f8") if forces else None)
         elif "moses_id" in values:
-            entry.usual_energy_unit = "hartree"
+            record.usual_energy_unit = "hartree"
         if in_data and (energy is not None or forces):
-            entry.unread = ("its calculator's energy and forces",)
+            record.unread = ("its calculator's energy and forces",)
     except RecordError as error:
-        entry.problem = str(error)
+        record.problem = str(error)
     except _DAMAGE:
-        entry.problem = "it is damaged; copy the file again"
-    return entry
+        record.problem = "it is damaged; copy the file again"
+    return record
 
 
 def _data(stored: bytes | str | None) -> Any:

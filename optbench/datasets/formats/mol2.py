@@ -13,14 +13,14 @@ import numpy as np
 from rdkit import Chem, rdBase
 
 from optbench.chem.molecule import check_size
-from optbench.datasets.entry import Entry, Reading, number, to_float, vectors
+from optbench.datasets.entry import FileRecord, ReadingState, number, to_float, vectors
 from optbench.datasets.formats.text import (
     Line,
     compare_names,
     lines,
+    parse_value,
     symbol_of,
     symbols_of_labels,
-    typed,
 )
 from optbench.errors import InputError, RecordError, shown
 
@@ -33,24 +33,25 @@ _ORDERS = {"1": "1", "2": "2", "3": "3", "am": "1", "ar": "ar"}
 _NEARLY_WHOLE = 0.1  # partial charges are rounded
 
 
-def read(path: Path, reading: Reading) -> Iterator[Entry]:
+def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
     """Yield the molecules. One that is alone in its file may go by the file's name."""
     blocks = itertools.chain(_blocks(lines(path, reading), path), [None])
     for count, (block, following) in enumerate(itertools.pairwise(blocks), 1):
         assert block
         start, scores, text = block
-        entry = Entry(f"record {count} at line {start}", values=scores, charges_unmarked=True)
-        entry.named_by_file = count == 1 and following is None
+        record = FileRecord(f"record {count} at line {start}", values=scores, charges_unmarked=True)
+        record.named_by_file = count == 1 and following is None
         try:
-            _read_record(text, entry, reading)
+            _read_record(text, record, reading)
         except RecordError as error:
-            entry.problem = str(error)
-        yield entry
+            record.problem = str(error)
+        yield record
 
 
 def _blocks(
     source: Iterator[Line], path: Path
 ) -> Iterator[tuple[int, dict[str, object], list[str]]]:
+    """Yield each molecule's first line number, the DOCK scores above it, and its lines."""
     block: tuple[int, dict[str, object], list[str]] | None = None
     scores: dict[str, object] = {}
     stray = None
@@ -63,7 +64,7 @@ def _blocks(
         elif line.startswith("#"):
             if score := _SCORE.fullmatch(line):
                 # Under a prefix, since a score called "Total Energy" is no reference.
-                scores["dock_" + "_".join(score[1].lower().split())] = typed(score[2].strip())
+                scores["dock_" + "_".join(score[1].lower().split())] = parse_value(score[2].strip())
         elif block and line:
             block[2].append(line)
         elif line:
@@ -87,7 +88,7 @@ def _joined(text: list[str]) -> Iterator[list[str]]:
             words = []
 
 
-def _read_record(text: list[str], entry: Entry, reading: Reading) -> None:
+def _read_record(text: list[str], record: FileRecord, reading: ReadingState) -> None:
     sections: Sections = {}
     rows = head = sections["MOLECULE"] = []
     for words in _joined(text):
@@ -96,7 +97,7 @@ def _read_record(text: list[str], entry: Entry, reading: Reading) -> None:
         else:
             rows.append(words)
     if len(head) > 1 and _COUNTS.fullmatch(head[1][0]):  # else its name is blank
-        entry.title = " ".join(head.pop(0)).strip("*")
+        record.title = " ".join(head.pop(0)).strip("*")
     counts = [int(word) for word in itertools.takewhile(_COUNTS.fullmatch, head[0] if head else [])]
     if not counts:
         raise RecordError("it has no line with its counts of atoms and bonds")
@@ -112,21 +113,21 @@ def _read_record(text: list[str], entry: Entry, reading: Reading) -> None:
         if short := next((row for row in found if len(row) < least), None):
             raise RecordError(f"{shown(' '.join(short))} is not {what}'s line")
     lone_pairs = {row[0] for row in atoms if row[5].upper() == "LP"}
-    entry.charge_hint = _summed(atoms, sections.get("UNITY_ATOM_ATTR", []))
+    record.charge_hint = _total_charge(atoms, sections.get("UNITY_ATOM_ATTR", []))
     atoms = [row for row in atoms if row[0] not in lone_pairs]
     check_size(len(atoms))
-    entry.positions = vectors(
+    record.positions = vectors(
         [[number(word, "coordinate") for word in row[2:5]] for row in atoms],
         len(atoms),
         "coordinates",
     )
     bonds = [row for row in bonds if lone_pairs.isdisjoint(row[1:3]) and row[3].lower() != "nc"]
-    types = _types(atoms, entry.positions)
+    types = _types(atoms, record.positions)
     symbols = [kind.partition(".")[0] for kind in types]
-    compare_names([row[1] for row in atoms], symbols, entry, reading)
+    compare_names([row[1] for row in atoms], symbols, record, reading)
     mol = _parsed(atoms, types, bonds)
-    entry.numbers = np.array([atom.GetAtomicNum() for atom in mol.GetAtoms()])
-    entry.mol = mol if bonds else None
+    record.numbers = np.array([atom.GetAtomicNum() for atom in mol.GetAtoms()])
+    record.mol = mol if bonds else None
 
 
 def _types(atoms: list[list[str]], positions: np.ndarray) -> list[str]:
@@ -167,11 +168,13 @@ def _parsed(atoms: list[list[str]], types: list[str], bonds: list[list[str]]) ->
     raise RecordError("its table of atoms and bonds is damaged")
 
 
-def _summed(atoms: list[list[str]], attributes: list[list[str]]) -> tuple[str, int] | None:
+def _total_charge(atoms: list[list[str]], attributes: list[list[str]]) -> tuple[str, int] | None:
     """Return the sum of the formal charges, or else of the partial ones if it is a whole number."""
     formal = [row[1] for row in attributes if row[1:] and row[0].lower() in ("charge", "atomexpr")]
     partial = [row[8] for row in atoms if len(row) > 8]
-    for what, words in (("formal", formal), ("partial", partial * (len(partial) == len(atoms)))):
+    if len(partial) < len(atoms):
+        partial = []
+    for what, words in (("formal", formal), ("partial", partial)):
         with contextlib.suppress(ValueError, OverflowError):
             charges = [to_float(word) for word in words]
             total = math.fsum(charges)

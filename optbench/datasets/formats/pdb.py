@@ -12,7 +12,7 @@ import numpy as np
 from rdkit import Chem, rdBase
 
 from optbench.chem.molecule import MAX_ATOMS, check_size
-from optbench.datasets.entry import Entry, Reading, to_float, vectors
+from optbench.datasets.entry import FileRecord, ReadingState, to_float, vectors
 from optbench.datasets.formats.text import Line, compare_names, lines, symbol_of, symbols_of_labels
 from optbench.errors import InputError, RecordError, shown
 
@@ -53,21 +53,21 @@ class _Atom:
     site: str = ""  # the letter of one of several locations
 
 
-def read(path: Path, reading: Reading) -> Iterator[Entry]:
+def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
     """Yield the models, or the molecules that END separates."""
     ends = False
     for count, model in enumerate(_models(lines(path, reading), path), 1):
-        entry = Entry(f"record {count} at line {model.start}", title=model.title)
-        entry.values |= model.values
-        entry.named_by_file = entry.charges_unmarked = True
+        record = FileRecord(f"record {count} at line {model.start}", title=model.title)
+        record.values |= model.values
+        record.named_by_file = record.charges_unmarked = True
         try:
             if ends and not (model.ended or model.bonds):
                 raise RecordError("it has no END or ENDMDL as those before it do: it is truncated")
-            _read_model(model, entry, reading)
+            _read_model(model, record, reading)
         except RecordError as error:
-            entry.problem = str(error)
+            record.problem = str(error)
         ends = model.ended
-        yield entry
+        yield record
 
 
 def _models(source: Iterator[Line], path: Path) -> Iterator[_Model]:
@@ -115,7 +115,7 @@ def _title(line: str) -> str:
     return "" if is_token else text.removeprefix("UNNAMED")
 
 
-def _read_model(model: _Model, entry: Entry, reading: Reading) -> None:
+def _read_model(model: _Model, record: FileRecord, reading: ReadingState) -> None:
     if len(model.atoms) > 3 * MAX_ATOMS:
         check_size(len(model.atoms))
     atoms = [_atom(line) for line in model.atoms]
@@ -123,22 +123,22 @@ def _read_model(model: _Model, entry: Entry, reading: Reading) -> None:
         atoms = [atom for atom in atoms if atom.site in ("", sites[0])]
         reading.note(
             "sites",
-            f"Of alternate locations, as in {entry.place}, only {shown(sites[0])} was read.",
+            f"Of alternate locations, as in {record.place}, only {shown(sites[0])} was read.",
         )
     check_size(len(atoms))
-    entry.positions = vectors([atom.position for atom in atoms], len(atoms), "coordinates")
+    record.positions = vectors([atom.position for atom in atoms], len(atoms), "coordinates")
     if all(atom.element for atom in atoms):
         symbols = [symbol_of(atom.element) for atom in atoms]
     else:
-        symbols = symbols_of_labels([atom.element or atom.name for atom in atoms], entry.positions)
-    compare_names([atom.name for atom in atoms], symbols, entry, reading)
+        symbols = symbols_of_labels([atom.element or atom.name for atom in atoms], record.positions)
+    compare_names([atom.name for atom in atoms], symbols, record, reading)
     mol = _parsed(atoms, symbols, model.bonds)
-    entry.numbers = np.array([atom.GetAtomicNum() for atom in mol.GetAtoms()])
+    record.numbers = np.array([atom.GetAtomicNum() for atom in mol.GetAtoms()])
     if any(atom.charge for atom in atoms):
-        entry.charge_hint = "the sum of its formal charges", sum(atom.charge for atom in atoms)
+        record.charge_hint = "the sum of its formal charges", sum(atom.charge for atom in atoms)
     # CONECT gives orders only where it repeats a bond, and most programs never do.
     if any(bond.GetBondType() != Chem.BondType.SINGLE for bond in mol.GetBonds()):
-        entry.mol = mol
+        record.mol = mol
 
 
 def _atom(line: str) -> _Atom:

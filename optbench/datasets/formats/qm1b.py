@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from optbench.datasets.entry import Entry, Header, Reading
+from optbench.datasets.entry import FileRecord, Header, ReadingState
 from optbench.datasets.formats.text import atomic_numbers
 from optbench.errors import InputError, RecordError, shown, unreadable
 
@@ -18,7 +18,7 @@ _COLUMNS = ("smile", "z", "pos", "energy")
 _BATCH_ROWS, _BUFFER_BYTES = 256, 2**18
 
 
-def read(path: Path, reading: Reading) -> Iterator[Entry]:
+def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
     """Yield the rows, having read no more of the file than the pages that they are in."""
     _footer(path)
     try:
@@ -41,8 +41,10 @@ def read(path: Path, reading: Reading) -> Iterator[Entry]:
             for batch in file.iter_batches(_BATCH_ROWS, columns=_COLUMNS, use_threads=False):
                 for row in batch.to_pylist():
                     number += 1
-                    entry = Entry(f"row {number}", header=header, own_id=f"{path.stem}_{number}")
-                    yield _filled(entry, row)
+                    record = FileRecord(
+                        f"row {number}", header=header, own_id=f"{path.stem}_{number}"
+                    )
+                    yield _filled(record, row)
     except (pyarrow.ArrowException, OSError, UnicodeError) as error:
         raise InputError(f"{path} is a damaged Parquet file ({error}). Copy it again.") from error
 
@@ -70,12 +72,12 @@ def _footer(path: Path) -> bytes:
         raise unreadable(path, error) from error
 
 
-def _filled(entry: Entry, row: dict[str, Any]) -> Entry:
+def _filled(record: FileRecord, row: dict[str, Any]) -> FileRecord:
     try:
         if empty := [name for name in _COLUMNS if row[name] is None]:
             raise RecordError(f"its `{empty[0]}` is empty")
-        entry.numbers, entry.positions = atomic_numbers(row["z"], "z"), row["pos"]
-        entry.values = {"smiles": row["smile"], "energy": row["energy"]}
+        record.numbers, record.positions = atomic_numbers(row["z"], "z"), row["pos"]
+        record.values = {"smiles": row["smile"], "energy": row["energy"]}
     except RecordError as error:
-        entry.problem = str(error)
-    return entry
+        record.problem = str(error)
+    return record

@@ -13,8 +13,8 @@ from rdkit import Chem, rdBase
 from optbench.chem.bond_orders import NoBondOrders, sanitized
 from optbench.chem.connectivity import IS_METAL
 from optbench.chem.molecule import check_size
-from optbench.datasets.entry import Entry, Reading, to_float
-from optbench.datasets.formats.text import Line, element, lines, symbol_of, typed
+from optbench.datasets.entry import FileRecord, ReadingState, to_float
+from optbench.datasets.formats.text import Line, element, lines, parse_value, symbol_of
 from optbench.errors import RecordError, shown
 
 _COUNTS = re.compile(r".*[0-9]\s+[Vv][23]000\s*|(?:[ 0-9]{2}[0-9]){2}(?:[ 0-9]{3}){3,}\s*")
@@ -27,16 +27,16 @@ _TEXT_FIELDS = ("name", "id", "title")
 _FLAGS = {"True": True, "False": False}
 
 
-def read(path: Path, reading: Reading) -> Iterator[Entry]:
+def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
     """Yield the records. The last may lack its `$$$$`."""
     for number, block in enumerate(_blocks(lines(path, reading)), 1):
-        entry = Entry(f"record {number} at line {block[0][0]}")
-        entry.named_by_file = ".sd" not in path.name.lower()
+        record = FileRecord(f"record {number} at line {block[0][0]}")
+        record.named_by_file = ".sd" not in path.name.lower()
         try:
-            _read_record([text for _, text in block], entry)
+            _read_record([text for _, text in block], record)
         except RecordError as error:
-            entry.problem = str(error)
-        yield entry
+            record.problem = str(error)
+        yield record
 
 
 def _blocks(source: Iterator[Line]) -> Iterator[list[Line]]:
@@ -52,7 +52,7 @@ def _blocks(source: Iterator[Line]) -> Iterator[list[Line]]:
         yield block
 
 
-def _read_record(block: list[str], entry: Entry) -> None:
+def _read_record(block: list[str], record: FileRecord) -> None:
     # The header's three lines may be blank, so blank lines around them cannot be counted on.
     usual = len(block) > 3 and _COUNTS.fullmatch(block[3][:80])
     found = (i for i, line in enumerate(block) if _COUNTS.fullmatch(line[:80]))
@@ -62,13 +62,13 @@ def _read_record(block: list[str], entry: Entry) -> None:
         raise RecordError(f"it has no counts line, so it is no MOL block; it begins {shown(first)}")
     header = block[:3] if counts == 3 else [line for line in block[:counts] if line.strip()]
     stamp = next((line for line in header if re.search(r"(\s|[0-9]{6})[23]D\b", line)), None)
-    entry.title = "" if not header or (header[0] is stamp and counts != 3) else header[0]
-    entry.drawn = stamp is not None and "2D" in stamp
-    entry.from_open_babel = any("openbabel" in line.lower() for line in header)
+    record.title = "" if not header or (header[0] is stamp and counts != 3) else header[0]
+    record.marked_2d = stamp is not None and "2D" in stamp
+    record.from_open_babel = any("openbabel" in line.lower() for line in header)
     ends = (i for i in range(counts, len(block)) if re.match(r"\s*(M\s+END|>)", block[i]))
     end = next(ends, len(block))
     table = [line for line in block[counts:end] if line.strip()]
-    _read_fields(block[end:], entry)
+    _read_fields(block[end:], record)
     table = _v3000(table) if "V3000" in table[0].upper() else _v2000(table)
     mol = None
     with rdBase.BlockLogs(), contextlib.suppress(ValueError, RuntimeError):
@@ -79,18 +79,18 @@ def _read_record(block: list[str], entry: Entry) -> None:
     check_size(mol.GetNumAtoms())
     if end == len(block) and not _is_valid(mol):
         raise RecordError("it has no `M  END`, and its charges are missing: it is truncated")
-    entry.numbers = np.array(
+    record.numbers = np.array(
         [mol.GetAtomWithIdx(i).GetAtomicNum() for i in range(mol.GetNumAtoms())]
     )
-    entry.positions = mol.GetConformer().GetPositions()
+    record.positions = mol.GetConformer().GetPositions()
     first = mol.GetAtomWithIdx(0)
     is_radical = first.GetNumRadicalElectrons() or first.GetNoImplicit()
     if mol.GetNumBonds() or (
-        len(entry.numbers) == 1 and is_radical and not IS_METAL[entry.numbers]
+        len(record.numbers) == 1 and is_radical and not IS_METAL[record.numbers]
     ):
-        entry.mol, entry.singlets = mol, _singlets(text)
+        record.mol, record.singlets = mol, _singlets(text)
     elif charge := Chem.GetFormalCharge(mol):
-        entry.values.setdefault("formal_charge", charge)
+        record.values.setdefault("formal_charge", charge)
 
 
 def _is_valid(mol: Chem.Mol) -> bool:
@@ -107,7 +107,7 @@ def _singlets(table: str) -> int:
     return sum(kinds.count("1") for kinds in listed) + len(re.findall(r" RAD=1\b", table))
 
 
-def _read_fields(block: list[str], entry: Entry) -> None:
+def _read_fields(block: list[str], record: FileRecord) -> None:
     fields: dict[str, list[str]] = {}
     value: list[str] = []
     for line in block:
@@ -120,7 +120,7 @@ def _read_fields(block: list[str], entry: Entry) -> None:
     for name, parts in fields.items():
         if text := " ".join(parts):
             is_text = name.lower() in _TEXT_FIELDS
-            entry.values[name] = text if is_text else _FLAGS.get(text, typed(text))
+            record.values[name] = text if is_text else _FLAGS.get(text, parse_value(text))
 
 
 def _in_threes(line: str) -> str:

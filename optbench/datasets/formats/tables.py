@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from optbench.chem.bond_orders import is_smiles
-from optbench.datasets.entry import Entry, Reading
-from optbench.datasets.formats.text import Line, lines, typed
+from optbench.datasets.entry import FileRecord, ReadingState
+from optbench.datasets.formats.text import Line, lines, parse_value
 from optbench.errors import InputError, shown
 
 Row = tuple[int, list[str]]
@@ -24,23 +24,23 @@ _NAME_HEADINGS = (
 )  # fmt: skip
 
 
-def read_smi(path: Path, reading: Reading) -> Iterator[Entry]:
+def read_smi(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
     """Yield lines of a SMILES and an optional name. A file with a header is read as a table."""
     head, rest = _head(path, reading)
     header = _find_header(head, path, reading)
     if header is None and reading.options.smiles_column:
         raise _no_column(path, head, reading)
     if header is None:
-        return _listed(itertools.chain(head, rest))
+        return _list_records(itertools.chain(head, rest))
     start, delimiter, headings = header
     reading.used.add("smiles_column")
     body = itertools.chain((line for line in head if line[0] > start), rest)
     if delimiter == " " and len(headings) == 2 and _smiles_column(headings, path, reading) == 0:
-        return _listed(body)  # whose names may hold blanks
-    return _tabled(body, delimiter, headings, path, reading)
+        return _list_records(body)  # whose names may hold blanks
+    return _table_records(body, delimiter, headings, path, reading)
 
 
-def read_table(path: Path, reading: Reading) -> Iterator[Entry]:
+def read_table(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
     """Yield the rows under the header, or without one, SMILES from the first column."""
     head, _ = _head(path, reading)
     filled = [line for _, line in head if not _is_remark(line)]
@@ -53,18 +53,18 @@ def read_table(path: Path, reading: Reading) -> Iterator[Entry]:
     return read_smi(path, reading)
 
 
-def _head(path: Path, reading: Reading) -> tuple[list[Line], Iterator[Line]]:
+def _head(path: Path, reading: ReadingState) -> tuple[list[Line], Iterator[Line]]:
     rest = itertools.dropwhile(lambda line: not line[1].strip(), lines(path, reading))
     return list(itertools.islice(rest, _HEAD_LINES)), rest
 
 
-def _listed(numbered: Iterable[Line]) -> Iterator[Entry]:
+def _list_records(numbered: Iterable[Line]) -> Iterator[FileRecord]:
     for number, line in numbered:
         if _is_remark(line):
             continue
         smiles, name, *others = _smi_fields(line)
-        values = {f"column_{i}": typed(text) for i, text in enumerate(others, 3) if text}
-        yield Entry(f"line {number}", values={"smiles": smiles, **values}, title=name)
+        values = {f"column_{i}": parse_value(text) for i, text in enumerate(others, 3) if text}
+        yield FileRecord(f"line {number}", values={"smiles": smiles, **values}, title=name)
 
 
 def _is_remark(line: str) -> bool:
@@ -78,28 +78,28 @@ def _smi_fields(line: str) -> list[str]:
     return [field.strip().strip('"') for field in (match[1], *match[2].split("\t"))]
 
 
-def _tabled(
-    body: Iterable[Line], delimiter: str, headings: list[str], path: Path, reading: Reading
-) -> Iterator[Entry]:
+def _table_records(
+    body: Iterable[Line], delimiter: str, headings: list[str], path: Path, reading: ReadingState
+) -> Iterator[FileRecord]:
     column = _smiles_column(headings, path, reading)
     name = _name_column(headings, column)
     for number, cells in _rows(body, delimiter, path):
         if cells == headings or (_is_remark(cells[0]) and not any(cells[1:])):
             continue
-        entry = Entry(f"line {number}")
+        record = FileRecord(f"line {number}")
         if any(cells[len(headings) :]):
-            entry.problem = (
+            record.problem = (
                 f"it has {len(cells)} cells under {len(headings)} headings; put quotes around a "
                 f"cell that holds {delimiter!r}"
             )
         for index, (heading, cell) in enumerate(zip(headings, cells, strict=False)):
             if index == name:
-                entry.title = cell
+                record.title = cell
             elif index == column:
-                entry.values["smiles"] = cell
+                record.values["smiles"] = cell
             elif heading and cell and heading.lower() != "smiles":
-                entry.values[heading] = typed(cell, decimal_comma=delimiter != ",")
-        yield entry
+                record.values[heading] = parse_value(cell, decimal_comma=delimiter != ",")
+        yield record
 
 
 def _rows(numbered: Iterable[Line], delimiter: str, path: Path) -> Iterator[Row]:
@@ -125,7 +125,7 @@ def _rows(numbered: Iterable[Line], delimiter: str, path: Path) -> Iterator[Row]
 
 
 def _find_header(
-    head: list[Line], path: Path, reading: Reading
+    head: list[Line], path: Path, reading: ReadingState
 ) -> tuple[int, str, list[str]] | None:
     """Return the line, delimiter and cells of the header. A title may speak of SMILES too."""
     candidates = []
@@ -159,7 +159,7 @@ def _is_data(line: str) -> bool:
     return is_smiles(first) and (len(first) > 2 or not name)
 
 
-def _smiles_columns(headings: list[str], reading: Reading) -> list[int]:
+def _smiles_columns(headings: list[str], reading: ReadingState) -> list[int]:
     chosen = reading.options.smiles_column
     exact = [i for i, text in enumerate(headings) if text.lower() == (chosen or "smiles").lower()]
     if exact or chosen:
@@ -167,7 +167,7 @@ def _smiles_columns(headings: list[str], reading: Reading) -> list[int]:
     return [i for i, text in enumerate(headings) if _SMILES_HEADING.search(text)]
 
 
-def _smiles_column(headings: list[str], path: Path, reading: Reading) -> int:
+def _smiles_column(headings: list[str], path: Path, reading: ReadingState) -> int:
     columns = _smiles_columns(headings, reading)
     if len(columns) > 1:
         names = ", ".join(shown(headings[column]) for column in columns)
@@ -185,7 +185,7 @@ def _name_column(headings: list[str], smiles_column: int) -> int | None:
     return None
 
 
-def _no_column(path: Path, head: list[Line], reading: Reading) -> InputError:
+def _no_column(path: Path, head: list[Line], reading: ReadingState) -> InputError:
     first = next((line for _, line in head if line.strip()), "")
     return InputError(
         f"{path} has no column called {reading.options.smiles_column or 'SMILES'}; it begins "

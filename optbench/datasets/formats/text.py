@@ -1,4 +1,4 @@
-"""The one place where text files are unpacked and decoded."""
+"""What the text readers share: opening and decoding files, and parsing elements and values."""
 
 from __future__ import annotations
 
@@ -18,16 +18,16 @@ from rdkit import Chem
 from optbench.chem.connectivity import distances_of
 from optbench.chem.molecule import check_size
 from optbench.conformer import Floats, Ints
-from optbench.datasets.entry import Entry, Reading, vectors
+from optbench.datasets.entry import FileRecord, ReadingState, vectors
 from optbench.errors import InputError, RecordError, shown, unreadable
 
 Line = tuple[int, str]  # its number, and its text without the line break
 
 MAX_LINE = 2**20  # characters
-# Without a record. A spreadsheet may end in a million empty rows.
+# The most text that may pass without a record. A spreadsheet may end in a million empty rows.
 MAX_IDLE_LINES, MAX_IDLE_CHARACTERS = 1_100_000, 64 * 2**20
-MAX_PACKING, _PACKING_SAMPLE = 400, 32 * 2**20
-_MARKS = (
+MAX_COMPRESSION, _COMPRESSION_SAMPLE = 400, 32 * 2**20
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -39,25 +39,25 @@ _AS_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte
 _ELEMENTS = {Chem.GetPeriodicTable().GetElementSymbol(z).lower(): z for z in range(1, 119)}
 _ELEMENTS |= {str(z): z for z in range(1, 119)} | {"d": 1, "t": 1}
 # Å: an atom of these elements has a neighbour nearer than this, and one of a metal has none.
-_LONGEST_SHORTEST = {"h": 1.5, "c": 1.62, "n": 1.62, "o": 1.66, "f": 1.45, "s": 1.9, "p": 1.75}
-_NO_TYPES = ("cl", "si", "se")
+_MAX_NEAREST_NEIGHBOUR = {"h": 1.5, "c": 1.62, "n": 1.62, "o": 1.66, "f": 1.45, "s": 1.9, "p": 1.75}
+_ALWAYS_ELEMENTS = ("cl", "si", "se")
 
 
-def lines(path: Path, reading: Reading) -> Iterator[Line]:
+def lines(path: Path, reading: ReadingState) -> Iterator[Line]:
     """Yield the lines of a file."""
     with opened(path, reading) as file:
         yield from _decoded(file, path, reading)
 
 
 @contextlib.contextmanager
-def opened(path: Path, reading: Reading) -> Iterator[IO[str]]:
+def opened(path: Path, reading: ReadingState) -> Iterator[IO[str]]:
     """Open a text file, gzipped or not, in whatever encoding it has."""
     try:
         with path.open("rb") as raw:
             packed = raw.peek(2)[:2] == b"\x1f\x8b"
             binary: Any = gzip.GzipFile(fileobj=raw) if packed else raw
             if packed:
-                _check_packing(binary, raw, path)
+                _check_compression_ratio(binary, raw, path)
             encoding = _encoding(binary.read(64), reading.options.encoding)
             binary.seek(0)
             if encoding == reading.options.encoding:
@@ -76,23 +76,25 @@ def opened(path: Path, reading: Reading) -> Iterator[IO[str]]:
         ) from error
 
 
-def _check_packing(unpacked: IO[bytes], raw: IO[bytes], path: Path) -> None:
-    """Refuse a gzip file that packs as no molecules do. Other damage is met where it lies."""
+def _check_compression_ratio(unpacked: IO[bytes], raw: IO[bytes], path: Path) -> None:
+    """Refuse a gzip file that expands far more than molecules do, and ignore other damage."""
     size = 0
     with contextlib.suppress(EOFError, zlib.error, gzip.BadGzipFile):
-        while raw.tell() * MAX_PACKING < 8 * _PACKING_SAMPLE and (part := unpacked.read(2**20)):
+        while raw.tell() * MAX_COMPRESSION < 8 * _COMPRESSION_SAMPLE and (
+            part := unpacked.read(2**20)
+        ):
             size += len(part)
-            if size > max(_PACKING_SAMPLE, raw.tell() * MAX_PACKING):
+            if size > max(_COMPRESSION_SAMPLE, raw.tell() * MAX_COMPRESSION):
                 raise InputError(
-                    f"{path} unpacks to over {MAX_PACKING} times its size, which is the limit: it "
-                    "holds blank lines, or one text over and over. Check what wrote it."
+                    f"{path} unpacks to over {MAX_COMPRESSION} times its size, which is the limit: "
+                    "it holds blank lines, or one text over and over. Check what wrote it."
                 )
     unpacked.seek(0)
 
 
 def _encoding(head: bytes, chosen: str | None) -> str | None:
     """Return the encoding that the file marks or the user chose."""
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return encoding
     if chosen is None and head.count(0) > len(head) // 3:
@@ -100,7 +102,7 @@ def _encoding(head: bytes, chosen: str | None) -> str | None:
     return chosen
 
 
-def _decoded(file: IO[str], path: Path, reading: Reading) -> Iterator[Line]:
+def _decoded(file: IO[str], path: Path, reading: ReadingState) -> Iterator[Line]:
     records, since, characters = reading.records, 0, 0
     for number, line in enumerate(iter(lambda: file.readline(MAX_LINE), ""), 1):
         if "\0" in line:
@@ -178,31 +180,35 @@ def _letters(label: str) -> str:
 
 def _symbol_of_label(label: str, nearest: float) -> str | None:
     letters = _letters(label)
-    is_light = nearest < _LONGEST_SHORTEST.get(letters[:1], 0) and letters not in _NO_TYPES
+    is_light = (
+        nearest < _MAX_NEAREST_NEIGHBOUR.get(letters[:1], 0) and letters not in _ALWAYS_ELEMENTS
+    )
     guess = letters if letters in _ELEMENTS and not is_light else letters[:1]
     return symbol_of(guess) if guess in _ELEMENTS else None
 
 
-def compare_names(names: list[str], symbols: list[str], entry: Entry, reading: Reading) -> None:
+def compare_names(
+    names: list[str], symbols: list[str], record: FileRecord, reading: ReadingState
+) -> None:
     """Note a record in which an atom's name is that of another element than it was read as."""
     for atom, (name, symbol) in enumerate(zip(names, symbols, strict=True)):
         if _letters(name) == symbol.lower():
             continue
-        assert entry.positions is not None
-        distances = np.linalg.norm(entry.positions - entry.positions[atom], axis=1)
+        assert record.positions is not None
+        distances = np.linalg.norm(record.positions - record.positions[atom], axis=1)
         named = _symbol_of_label(name, np.delete(distances, atom).min(initial=np.inf))
         if named not in (None, symbol):
             reading.count(
                 "atom names",
                 "An atom's name and its element disagree, and the element was used",
-                entry,
+                record,
                 f"atom {atom + 1} is named {shown(name)}, as if it were {named}, and its element "
                 f"is {symbol}",
             )
             return
 
 
-def typed(text: str, decimal_comma: bool = False) -> str | int | float:
+def parse_value(text: str, decimal_comma: bool = False) -> str | int | float:
     """Return a plainly written number as a number, and anything else, such as 007, as text."""
     plain = text.replace("−", "-")
     if re.fullmatch(r"-?(0|[1-9][0-9]{0,17})", plain):

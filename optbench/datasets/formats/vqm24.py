@@ -13,7 +13,7 @@ from typing import Any
 
 from optbench.chem import bond_orders
 from optbench.chem.shape import Shape
-from optbench.datasets.entry import Entry, Header, Reading, vectors
+from optbench.datasets.entry import FileRecord, Header, ReadingState, vectors
 from optbench.datasets.formats import npy
 from optbench.datasets.formats.text import atomic_numbers, cell_text
 from optbench.errors import InputError, RecordError, shown, unreadable
@@ -28,7 +28,7 @@ _DAMAGE = (
 )  # fmt: skip
 
 
-def read(path: Path, reading: Reading) -> Iterator[Entry]:
+def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
     """Yield the rows. Only the columns that a conformer needs are unpacked."""
     with contextlib.ExitStack() as stack:
         with _errors(path, "its list of contents, which is at its end, is missing or wrong"):
@@ -49,7 +49,7 @@ def read(path: Path, reading: Reading) -> Iterator[Entry]:
             for name, values in columns.items():
                 with _errors(path, f"`{name}`, row {number}"):
                     row[name] = next(values)
-            yield _entry(row, number, seen, reading)
+            yield _record(row, number, seen, reading)
 
 
 def _check_layout(path: Path, names: list[str]) -> None:
@@ -69,7 +69,7 @@ def _check_layout(path: Path, names: list[str]) -> None:
 def _errors(path: Path, where: str) -> Iterator[None]:
     try:
         yield
-    except npy.Foreign as error:
+    except npy.ForeignObject as error:
         raise InputError(
             f"{path}, {where}, holds a pickled {shown(error)}, which was not run. Only arrays, "
             "numbers and text are read: check where the file came from."
@@ -82,22 +82,22 @@ def _errors(path: Path, where: str) -> Iterator[None]:
         raise unreadable(path, error) from error
 
 
-def _entry(row: dict[str, Any], number: int, seen: set[str], reading: Reading) -> Entry:
-    entry = Entry(f"row {number}", header=HEADER, values={"energy": row["Etot"]})
+def _record(row: dict[str, Any], number: int, seen: set[str], reading: ReadingState) -> FileRecord:
+    record = FileRecord(f"row {number}", header=HEADER, values={"energy": row["Etot"]})
     name = cell_text(row.get("compounds"))
-    entry.own_id = name if name and name not in seen else f"{name or 'row'}_{number}"
-    seen.add(entry.own_id)
+    record.own_id = name if name and name not in seen else f"{name or 'row'}_{number}"
+    seen.add(record.own_id)
     try:
-        entry.numbers = atomic_numbers(row["atoms"], "atoms")
-        entry.positions = vectors(row["coordinates"], len(entry.numbers), "coordinates")
+        record.numbers = atomic_numbers(row["atoms"], "atoms")
+        record.positions = vectors(row["coordinates"], len(record.numbers), "coordinates")
     except RecordError as error:
-        entry.problem = str(error)
-        return entry
+        record.problem = str(error)
+        return record
     if smiles := cell_text(row.get("graphs")):
         try:  # the graph is where the relaxation began
-            bond_orders.match(smiles, Shape(entry.numbers, entry.positions))
-            entry.values["smiles"] = smiles
+            bond_orders.match(smiles, Shape(record.numbers, record.positions))
+            record.values["smiles"] = smiles
         except (RecordError, bond_orders.NoBondOrders) as error:
             headline = "`graphs` does not fit the minimum, so its bonds were perceived"
-            reading.count("graphs", headline, entry, str(error))
-    return entry
+            reading.count("graphs", headline, record, str(error))
+    return record

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from optbench.chem.molecule import check_size
-from optbench.datasets.entry import Entry, Reading, to_float
-from optbench.datasets.formats.text import Line, element, lines, typed
+from optbench.datasets.entry import FileRecord, ReadingState, to_float
+from optbench.datasets.formats.text import Line, element, lines, parse_value
 from optbench.errors import RecordError, shown
 
 _COUNT = re.compile(r"\s*([0-9]{1,9})(?:[\s,;]*|\s+atoms?\b.*|\s*[#!].*)", re.I)
@@ -54,7 +54,7 @@ _TITLE_LINES = 5
 
 
 class _Lines:
-    """The lines that are not blank, with a view of those to come."""
+    """A file's non-blank lines, with look-ahead."""
 
     def __init__(self, source: Iterator[Line]) -> None:
         self._source = (line for line in source if line[1].strip(" \t\f,;"))
@@ -84,7 +84,7 @@ class _Lines:
             return False
 
 
-def read(path: Path, reading: Reading) -> Iterator[Entry]:
+def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
     """Yield the frames. After a wrong one, reading goes on at the next count of atoms."""
     text = _Lines(lines(path, reading))
     title = next((i for i in range(_TITLE_LINES) if text.is_count(i) or text.is_atom(i)), 0)
@@ -97,17 +97,17 @@ def read(path: Path, reading: Reading) -> Iterator[Entry]:
             text.pop()
             continue
         number += 1
-        entry = Entry(f"record {number} at line {first[0]}", named_by_file=True)
+        record = FileRecord(f"record {number} at line {first[0]}", named_by_file=True)
         try:
-            _read_frame(text, entry, reading)
+            _read_frame(text, record, reading)
         except RecordError as error:
-            entry.problem = str(error)
+            record.problem = str(error)
             while text.peek() and not text.is_count():
                 text.pop()
-        yield entry
+        yield record
 
 
-def _read_frame(text: _Lines, entry: Entry, reading: Reading) -> None:
+def _read_frame(text: _Lines, record: FileRecord, reading: ReadingState) -> None:
     start, line = text.pop()
     if not (count := _COUNT.fullmatch(line)):
         raise RecordError(
@@ -120,8 +120,8 @@ def _read_frame(text: _Lines, entry: Entry, reading: Reading) -> None:
     # A comment may be blank or left out, and may look like an atom.
     if following and (not text.is_atom() or (following[0] == start + 1 and text.is_atom(atoms))):
         comment = text.pop()[1].strip()
-    _read_comment(comment, entry, reading)
-    properties = entry.take("properties")
+    _read_comment(comment, record, reading)
+    properties = record.take("properties")
     layout, width = _layout(str(properties or _PLAIN_LAYOUT))
     rows: list[tuple[int, list[str]]] = []
     while len(rows) < atoms:
@@ -136,36 +136,36 @@ def _read_frame(text: _Lines, entry: Entry, reading: Reading) -> None:
             raise RecordError(
                 f"line {number}, {shown(line.strip())}, has fewer than {width} columns"
             )
-    _read_qm9(comment, text, entry, reading)
+    _read_qm9(comment, text, record, reading)
     if text.is_atom():
         raise RecordError(f"it has more than the {atoms} atoms that it declares")
     symbols = (layout.get("species") or layout["z"]).start
-    entry.numbers = np.array([element(fields[symbols]) for _, fields in rows])
-    if not properties and _has_nuclear_charges(rows, entry.numbers.tolist()):
+    record.numbers = np.array([element(fields[symbols]) for _, fields in rows])
+    if not properties and _has_nuclear_charges(rows, record.numbers.tolist()):
         layout["pos"] = slice(2, 5)
-    entry.positions = _columns(rows, layout["pos"])
-    entry.unread = tuple(name for name in layout if name not in _PER_ATOM)
-    entry.values |= {name: _columns(rows, layout[name]) for name in _PER_ATOM if name in layout}
+    record.positions = _columns(rows, layout["pos"])
+    record.unread = tuple(name for name in layout if name not in _PER_ATOM)
+    record.values |= {name: _columns(rows, layout[name]) for name in _PER_ATOM if name in layout}
 
 
-def _read_qm9(comment: str, text: _Lines, entry: Entry, reading: Reading) -> None:
+def _read_qm9(comment: str, text: _Lines, record: FileRecord, reading: ReadingState) -> None:
     """Read the frequencies, SMILES and InChI that follow the atoms in QM9's layout."""
     last = None if text.is_count() or text.is_count(1) else text.peek(2)
     if not (last and last[1].lstrip().lower().startswith("inchi=")):
         return
     _, smiles, _ = (text.pop()[1].split() for _ in range(3))
     if name := _QM9_COMMENT.match(comment):
-        entry.title = f"{name[1]}_{name[2]}"
-        entry.values.pop("comment", None)
+        record.title = f"{name[1]}_{name[2]}"
+        record.values.pop("comment", None)
     # The SMILES are not always those of the geometry, so they are only kept.
     if name and name[1].lower().startswith("gdb"):
-        entry.values |= {"gdb_smiles": "".join(smiles[:1]), "charge": 0}
+        record.values |= {"gdb_smiles": "".join(smiles[:1]), "charge": 0}
         reading.note(
             "qm9",
             "QM9's energies U0, U, H and G were passed over: they include the zero-point energy.",
         )
         return
-    entry.values["listed_smiles"] = "".join(smiles[:1])
+    record.values["listed_smiles"] = "".join(smiles[:1])
     if name:
         reading.note(
             "qm9 layout",
@@ -175,7 +175,7 @@ def _read_qm9(comment: str, text: _Lines, entry: Entry, reading: Reading) -> Non
 
 
 def _has_nuclear_charges(rows: list[tuple[int, list[str]]], numbers: list[int]) -> bool:
-    """Whether the second of five columns is each atom's, less any core that a heavy atom lacks."""
+    """Return whether the second of five columns is the nuclear charge, minus any core electrons."""
     try:
         charges = [to_float(fields[1]) for _, fields in rows if len(fields) > 4]
         return all(
@@ -221,22 +221,22 @@ def _layout(properties: str) -> tuple[dict[str, slice], int]:
     return layout, width
 
 
-def _read_comment(comment: str, entry: Entry, reading: Reading) -> None:
-    values = entry.values
+def _read_comment(comment: str, record: FileRecord, reading: ReadingState) -> None:
+    values = record.values
     for key, text in _PAIR.findall(comment):
         values[key.strip('"')] = _value(key.lower(), text)
     if any(key.lower() == "properties" for key in values):
-        entry.usual_energy_unit = "ev"
+        record.usual_energy_unit = "ev"
     elif not values and re.fullmatch(r"[-+]?[0-9] +[1-9]", " ".join(comment.split())):
         values["charge"], values["multiplicity"] = comment.split()
         reading.note(
             "state",
-            f"The comment {shown(comment)} of {entry.place} was read as charge and multiplicity.",
+            f"The comment {shown(comment)} of {record.place} was read as charge and multiplicity.",
         )
     elif not values and re.fullmatch(r"-?[0-9]+\.[0-9]+([eE][-+]?[0-9]+)?", comment):
         values["energy"] = comment
     elif not values and re.fullmatch(r"[^\s:]+", comment) and re.search(r"[^\W\d]", comment):
-        entry.title = comment
+        record.title = comment
     else:
         rest = _PAIR.sub("", comment)
         values |= {key.lower(): text.rstrip(",;") for key, text in _LABELLED.findall(rest)}
@@ -244,22 +244,27 @@ def _read_comment(comment: str, entry: Entry, reading: Reading) -> None:
             values.setdefault("energy", orca[1] if orca else values.pop("E"))
         if comment and not values:
             values["comment"] = comment
-        _read_loose_energy(comment, rest.strip(), values, reading)
+        _read_free_text_energy(comment, rest.strip(), values, reading)
         for key, text in _STATE.findall(rest):
             if key.lower() not in values:
                 values[key.lower()] = text[::-1] if text[-1] in "+-" else text
     if _STATE_WORD.search(comment) and not any(map(_STATE_KEY.search, values)):
-        _doubt_comment(comment, entry, reading)
-    entry.length_unit = entry.take("length_unit", "length_units")
-    lattice, periodic = entry.take("lattice"), entry.take("pbc")
+        _note_unread_state(comment, record, reading)
+    record.length_unit = record.take("length_unit", "length_units")
+    lattice, periodic = record.take("lattice"), record.take("pbc")
     # As in ASE, a cell is periodic unless `pbc` says otherwise.
     values["pbc"] = bool(
         re.search("[1-9]", str(lattice or "")) if periodic is None else re.search("[tT1]", periodic)
     )
 
 
-def _read_loose_energy(comment: str, rest: str, values: dict[str, Any], reading: Reading) -> None:
-    """Take an energy from the `rest` that pairs leave. A unit beside it checks --energy-unit."""
+def _read_free_text_energy(
+    comment: str, rest: str, values: dict[str, Any], reading: ReadingState
+) -> None:
+    """Read an energy from `rest`, the comment without its key=value pairs.
+
+    A unit beside the energy is only used to check --energy-unit.
+    """
     if any(re.search("energy(?!_unit)", key, re.I) for key in values):
         found = _ENERGIES[0].search(comment)
     elif found := next(filter(None, (each.search(rest) for each in _ENERGIES)), None):
@@ -268,11 +273,11 @@ def _read_loose_energy(comment: str, rest: str, values: dict[str, Any], reading:
         values.setdefault("energy_unit", found[2])
 
 
-def _doubt_comment(comment: str, entry: Entry, reading: Reading) -> None:
+def _note_unread_state(comment: str, record: FileRecord, reading: ReadingState) -> None:
     if reading.options.charge is None and reading.options.multiplicity is None:
         reading.note(
             "state in words",
-            f"The comment {shown(comment)} of {entry.place} speaks of charge or spin, and was not "
+            f"The comment {shown(comment)} of {record.place} speaks of charge or spin, and was not "
             "read as either. Write `charge=N multiplicity=N`, or give --charge or --multiplicity.",
         )
 
@@ -285,4 +290,4 @@ def _value(key: str, text: str) -> Any:
             value = json.loads(re.sub(r"\\(.)", r"\1", text[6:]))
             return str(value) if key in _TEXT_KEYS else value
     text = text.replace('\\"', '"').replace("\\\\", "\\")
-    return text if key in _TEXT_KEYS else _FLAGS.get(text, typed(text))
+    return text if key in _TEXT_KEYS else _FLAGS.get(text, parse_value(text))

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from optbench.chem.bond_orders import from_smiles
-from optbench.datasets.entry import Entry, Header, Reading
+from optbench.datasets.entry import FileRecord, Header, ReadingState
 from optbench.datasets.formats.text import opened
 from optbench.errors import InputError, RecordError, check_version, shown
 
@@ -21,10 +21,10 @@ _CHUNK, _LONGEST_VALUE = 2**16, 2**22  # characters
 _SPACE = re.compile(r"[\s\ufeff]*")
 
 
-def read(path: Path, reading: Reading) -> Iterator[Entry]:
+def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
     """Yield the entries of `qm_molecules`."""
     with opened(path, reading) as file:
-        text, keys = _Text(file, path), []
+        text, keys = _JsonStream(file, path), []
         if text.peek() not in ("{", "["):
             raise InputError(
                 f"{path} is not JSON: it begins with {shown(text.peek())}, not with {{."
@@ -35,7 +35,7 @@ def read(path: Path, reading: Reading) -> Iterator[Entry]:
                 text.expect(":")
                 if keys[-1] == _LIST and text.peek() == "[":
                     for number in text.items("[", "]"):
-                        yield _entry(text.value(), f"entry {number}")
+                        yield _record(text.value(), f"entry {number}")
                 elif keys[-1] == "version":
                     version = text.value()
                     check_version(path, "yammbs data set", 1 if version == "1" else version, 1)
@@ -54,48 +54,50 @@ def read(path: Path, reading: Reading) -> Iterator[Entry]:
             raise InputError(f"{path} goes on after the end of its JSON. Give it one data set.")
 
 
-def _entry(record: Any, place: str) -> Entry:
-    entry = Entry(place, header=HEADER)
+def _record(item: Any, place: str) -> FileRecord:
+    record = FileRecord(place, header=HEADER)
     try:
-        if not isinstance(record, dict):
+        if not isinstance(item, dict):
             raise RecordError("it is not a JSON object")
         for key in ("mapped_smiles", "coordinates"):
-            if record.get(key) is None:
+            if item.get(key) is None:
                 raise RecordError(f"it has no `{key}`")
-        if "qcarchive_id" in record and record.get("final_energy") is None:
+        if "qcarchive_id" in item and item.get("final_energy") is None:
             raise RecordError("it has no `final_energy`")
-        mapped = str(record["mapped_smiles"])
-        entry.numbers, entry.positions = from_smiles(mapped).numbers, record["coordinates"]
+        mapped = str(item["mapped_smiles"])
+        record.numbers, record.positions = from_smiles(mapped).numbers, item["coordinates"]
         places = sorted(map(int, re.findall(r":(\d{1,9})\]", mapped)))
-        if places != list(range(1, len(entry.numbers) + 1)):
+        if places != list(range(1, len(record.numbers) + 1)):
             raise RecordError("its `mapped_smiles` does not number every atom, from 1")
-        entry.own_id = str(record.get("qcarchive_id", record.get("id", place)))
-        entry.values = {"mapped_smiles": mapped, "energy": record.get("final_energy")}
+        record.own_id = str(item.get("qcarchive_id", item.get("id", place)))
+        record.values = {"mapped_smiles": mapped, "energy": item.get("final_energy")}
     except RecordError as error:
-        entry.problem = str(error)
-    return entry
+        record.problem = str(error)
+    return record
 
 
-class _Text:
-    """JSON in a file, taken a value at a time."""
+class _JsonStream:
+    """A JSON file that is parsed one value at a time, so that it need not fit in memory."""
 
     def __init__(self, file: IO[str], path: Path) -> None:
         self._file, self._path = file, path
-        self._held, self._at, self._passed = "", 0, 0
+        self._buffer, self._position, self._consumed = "", 0, 0
 
     def peek(self) -> str:
         """Return the next character that is no space, or "" at the end."""
         while True:
-            space = _SPACE.match(self._held, self._at)
+            space = _SPACE.match(self._buffer, self._position)
             assert space
-            self._at = space.end()
-            if self._at < len(self._held) or not self._more():
-                return self._held[self._at : self._at + 1]
+            self._position = space.end()
+            if self._position < len(self._buffer) or not self._read_more():
+                return self._buffer[self._position : self._position + 1]
 
     def expect(self, character: str) -> None:
         if self.peek() != character:
-            raise self._broken(f"Expecting {character!r}", self._at, ended=not self.peek())
-        self._at += 1
+            raise self._syntax_error(
+                f"Expecting {character!r}", self._position, ended=not self.peek()
+            )
+        self._position += 1
 
     def items(self, opening: str, closing: str) -> Iterator[int]:
         """Stop before each item of a list or an object, and yield its number."""
@@ -111,32 +113,37 @@ class _Text:
         self.peek()
         while True:
             try:
-                value, end = json.JSONDecoder().raw_decode(self._held, self._at)
-                if end < len(self._held) or not self._more():  # a number may go on
-                    self._at = end
+                value, end = json.JSONDecoder().raw_decode(self._buffer, self._position)
+                if end < len(self._buffer) or not self._read_more():  # a number may go on
+                    self._position = end
                     return value
             except json.JSONDecodeError as error:
-                cut = error.pos > len(self._held) - 16 or error.msg.startswith("Unterminated")
-                if not cut or len(self._held) > _LONGEST_VALUE or not self._more():
-                    closed = self._held.rstrip().endswith("}")
-                    ended = cut and not closed and len(self._held) <= _LONGEST_VALUE
-                    raise self._broken(error.msg, error.pos, ended=ended) from None
+                cut = error.pos > len(self._buffer) - 16 or error.msg.startswith("Unterminated")
+                if not cut or len(self._buffer) > _LONGEST_VALUE or not self._read_more():
+                    closed = self._buffer.rstrip().endswith("}")
+                    ended = cut and not closed and len(self._buffer) <= _LONGEST_VALUE
+                    raise self._syntax_error(error.msg, error.pos, ended=ended) from None
             except (RecursionError, ValueError):
-                raise self._broken("Too deep or too long a value", self._at, ended=False) from None
+                raise self._syntax_error(
+                    "Too deep or too long a value", self._position, ended=False
+                ) from None
 
-    def _more(self) -> bool:
-        if part := self._file.read(max(_CHUNK, len(self._held) - self._at)):
-            self._held, self._passed = self._held[self._at :] + part, self._passed + self._at
-            self._at = 0
+    def _read_more(self) -> bool:
+        if part := self._file.read(max(_CHUNK, len(self._buffer) - self._position)):
+            self._buffer, self._consumed = (
+                self._buffer[self._position :] + part,
+                self._consumed + self._position,
+            )
+            self._position = 0
         return bool(part)
 
-    def _broken(self, why: str, at: int, *, ended: bool) -> InputError:
+    def _syntax_error(self, why: str, at: int, *, ended: bool) -> InputError:
         if ended:
-            size = self._passed + len(self._held)
+            size = self._consumed + len(self._buffer)
             return InputError(
                 f"{self._path} is truncated: it ends after {size:,} characters. Copy it again."
             )
         return InputError(
-            f"{self._path} is not valid JSON at character {self._passed + at + 1:,}: {why}. Copy "
+            f"{self._path} is not valid JSON at character {self._consumed + at + 1:,}: {why}. Copy "
             "it again."
         )

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from optbench.errors import InputError, MachineError, unreadable
-from optbench.pickles import Call, External, Name, describe, items_of
+from optbench.pickles import PersistentId, PickledCall, PickledName, items_of, parse_pickle
 
 _DTYPES = {
     "torch.FloatStorage": torch.float32,
@@ -70,11 +70,11 @@ def read_checkpoint(path: Path) -> tuple[dict[str, Tensor], dict[str, bytearray]
     except OSError as error:
         raise unreadable(path, error) from error
     if not head.startswith(b"PK"):
-        raise InputError(f"{path} {_what_else(head)}")
+        raise InputError(f"{path} {_describe_other_file(head)}")
     try:
-        with zipfile.ZipFile(path) as file_set:
-            archive = _Archive(file_set, path.stat().st_size)
-            found = _find_weights(describe(archive.read("data.pkl")))
+        with zipfile.ZipFile(path) as zip_file:
+            archive = _Archive(zip_file, path.stat().st_size)
+            found = _find_weights(parse_pickle(archive.read("data.pkl")))
             tensors = {name: archive.tensor(arguments) for name, arguments in found.items()}
     except _Unsupported as error:
         raise InputError(f"{path} {error}") from error
@@ -94,7 +94,7 @@ def read_checkpoint(path: Path) -> tuple[dict[str, Tensor], dict[str, bytearray]
     return tensors, archive.storages
 
 
-def _what_else(head: bytes) -> str:
+def _describe_other_file(head: bytes) -> str:
     """Say what a file is that does not begin like a checkpoint, and what to do."""
     if not head:
         return "is empty. Download or copy the checkpoint again."
@@ -116,7 +116,7 @@ def _find_weights(saved: Any) -> dict[str, Any]:
     entries = 0
     while modules:
         prefix, module = modules.pop()
-        attributes = items_of(module.state) if isinstance(module, Call) else {}
+        attributes = items_of(module.state) if isinstance(module, PickledCall) else {}
         own = items_of(attributes.get("_parameters")) | items_of(attributes.get("_buffers"))
         children = items_of(attributes.get("_modules"))
         entries += len(own) + len(children)
@@ -131,12 +131,18 @@ def _find_weights(saved: Any) -> dict[str, Any]:
 def _tensor_arguments(value: Any) -> tuple[Any, ...] | None:
     """Return (storage, offset, shape, strides) if the value describes a tensor or a parameter."""
     match value:
-        case Call(Name(path), (data, *_)) if path.startswith("torch._utils._rebuild_parameter"):
+        case PickledCall(PickledName(path), (data, *_)) if path.startswith(
+            "torch._utils._rebuild_parameter"
+        ):
             value = data
     match value:
-        case Call(Name("torch._utils._rebuild_tensor_v2"), (storage, offset, shape, strides, *_)):
+        case PickledCall(
+            PickledName("torch._utils._rebuild_tensor_v2"), (storage, offset, shape, strides, *_)
+        ):
             return storage, offset, shape, strides
-        case Call(Name(path)) if path.startswith(("torch._utils._rebuild", "torch._tensor.")):
+        case PickledCall(PickledName(path)) if path.startswith(
+            ("torch._utils._rebuild", "torch._tensor.")
+        ):
             raise _Unsupported("has sparse, quantized or subclassed tensors. Save plain ones.")
     return None
 
@@ -144,9 +150,9 @@ def _tensor_arguments(value: Any) -> tuple[Any, ...] | None:
 class _Archive:
     """The members of a checkpoint, each checked against its CRC as it is read."""
 
-    def __init__(self, file_set: zipfile.ZipFile, size: int) -> None:
-        self._file_set = file_set
-        self._members = {info.filename.partition("/")[2]: info for info in file_set.infolist()}
+    def __init__(self, zip_file: zipfile.ZipFile, size: int) -> None:
+        self._zip_file = zip_file
+        self._members = {info.filename.partition("/")[2]: info for info in zip_file.infolist()}
         self._allowance = _MOST_GROWTH * size
         self.storages: dict[str, bytearray] = {}
         if "data.pkl" not in self._members:
@@ -170,13 +176,15 @@ class _Archive:
         if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             raise ValueError("it is compressed in a way that PyTorch does not read")
         self._spend(member.file_size)
-        with self._file_set.open(member) as file:
+        with self._zip_file.open(member) as file:
             return file.read(member.file_size)
 
     def tensor(self, arguments: tuple[Any, ...]) -> Tensor:
         """Return a view of a storage, on the CPU wherever it was saved from."""
         match arguments:
-            case External(("storage", Name(kind), str(key), *_)), offset, [*shape], [*strides] if (
+            case PersistentId(("storage", PickledName(kind), str(key), *_)), offset, [*shape], [
+                *strides
+            ] if (
                 kind in _DTYPES
                 and len(shape) == len(strides) <= 16
                 and all(type(n) is int and 0 <= n < 2**40 for n in (offset, *shape, *strides))
@@ -195,6 +203,7 @@ class _Archive:
         return torch.frombuffer(self.storages[key], dtype=dtype).as_strided(shape, strides, offset)
 
     def _spend(self, size: int) -> None:
+        """Count bytes against the limit that guards against a zip bomb."""
         self._allowance -= size
         if self._allowance < 0:
             raise ValueError("it claims far more data than it holds")

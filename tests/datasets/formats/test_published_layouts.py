@@ -196,7 +196,7 @@ def test_a_limit_reads_only_the_start_of_a_parquet_file(tmp_path, monkeypatch):
     assert load_set(str(path), limit=5).info == before.info
     with pytest.raises(InputError, match="damaged"):
         load_set(str(path))
-    monkeypatch.setattr("optbench.datasets.load._MOST_ROWS", 1000)
+    monkeypatch.setattr("optbench.datasets.set_checks._MOST_ROWS", 1000)
     with pytest.raises(InputError, match=r"1,200 rows.*--limit"):
         load_set(str(path))
     with pytest.raises(InputError, match="holds no minima"):
