@@ -1,4 +1,4 @@
-"""TOML cards: the one place for a calculator's or a set's facts."""
+"""Cards: the TOML files that each describe one calculator or one set."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ Kind = Literal["calculators", "trajectories"]
 
 @dataclass(frozen=True)
 class Card:
-    """A card's name, where it lies, and its TOML table."""
+    """A card's name, its path and its TOML table."""
 
     name: str
     path: Path

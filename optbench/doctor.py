@@ -1,4 +1,4 @@
-"""Tries each engine for real, in a sandbox, since an installed one may still be broken."""
+"""`doctor` runs each engine in a child process, since an installed one may still be broken."""
 
 from __future__ import annotations
 

@@ -22,7 +22,7 @@ class UnreachableError(InputError):
 
 
 def parts_of(card: Card) -> list[str]:
-    """Return the parts of a card that are downloads: "" for `url`, "x" for `x_url`."""
+    """Return the names of a card's downloads: "" for its key `url`, and "x" for `x_url`."""
     return [key[:-3].rstrip("_") for key in card.table if key == "url" or key.endswith("_url")]
 
 
@@ -123,7 +123,7 @@ def _stamp_file(path: Path) -> Path:
 
 
 def _stamp(path: Path) -> str:
-    """Return what spares a file of gigabytes a second check for as long as it is untouched."""
+    """Return a file's size and time. While they stay the same, it is not verified again."""
     status = path.stat()
     return f"v1 {status.st_size} {status.st_mtime_ns}"
 

@@ -21,7 +21,7 @@ class MachineError(OptbenchError):
 
 
 class RecordError(Exception):
-    """One record is wrong. The message says how; whoever catches it says where."""
+    """One record of a file is wrong. The message says how, and the code that catches it, where."""
 
 
 def shown(value: object) -> str:
@@ -36,7 +36,7 @@ def unreadable(path: Path, error: OSError) -> InputError:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """Only CUDA's allocator has an exception class; the others have their wording."""
+    """Return whether an exception reports a lack of memory. Most libraries say so only in words."""
     words = "out of memory|can't allocate memory|not enough memory|alloc_failed|resource_exhausted"
     return isinstance(error, MemoryError) or bool(re.search(words, str(error).lower()))
 

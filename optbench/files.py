@@ -1,4 +1,4 @@
-"""Small file-system helpers: the cache folder, hashes and writes that are whole or absent."""
+"""Small file-system helpers: the cache folder, hashes and atomic writes."""
 
 from __future__ import annotations
 
@@ -44,7 +44,10 @@ def digest(value: object) -> str:
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a path to write to, with the same suffix, that becomes `path` if all goes well."""
+    """Write a file atomically: yield a temporary path, and rename it to `path` on success.
+
+    The temporary path has the same suffix.
+    """
     draft = path.with_name(f".{uuid.uuid4().hex[:12]}.{path.name}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -23,12 +23,12 @@ def say(message: str) -> None:
 
 
 def tracked(parts: Iterable[bytes], title: str, total: int | None) -> Iterable[bytes]:
-    """Pass parts on, under a bar."""
+    """Yield the parts of a download, and show a progress bar meanwhile."""
     return progress.track(parts, escape(title), total, console=Console(stderr=True))
 
 
 @dataclass
-class _Stage:
+class _StageProgress:
     task: progress.TaskID
     total: int
     done: int
@@ -52,12 +52,12 @@ def _clock(seconds: float) -> str:
 
 
 class Progress:
-    """Counts of named stages, each with an estimate of the time left."""
+    """Shows the progress of named stages, each with an estimate of the time left."""
 
     def __init__(self) -> None:
         console = Console(stderr=True)
         self._live = console.is_terminal
-        self._stages: dict[str, _Stage] = {}
+        self._stages: dict[str, _StageProgress] = {}
         self._bars = progress.Progress(
             progress.SpinnerColumn(),
             progress.TextColumn(
@@ -86,7 +86,7 @@ class Progress:
         if name in self._stages:
             self._bars.remove_task(self._stages[name].task)
         task = self._bars.add_task(name, total=total, completed=done, estimate="")
-        self._stages[name] = _Stage(task, total, done, done)
+        self._stages[name] = _StageProgress(task, total, done, done)
         if not self._live:
             say(f"{name}: {done}/{total}")
 

@@ -1,1 +1,1 @@
-"""Anything that gives energies and forces."""
+"""Engines give energies and forces, as calculators or as oracles. `base` has their interface."""

@@ -17,7 +17,9 @@ from optbench.errors import InputError
 
 GIB = 2**30
 EnergyZero = Literal["total", "formation", "own"]
-Renewal = Literal["reset", "copy", "factory", "process"]  # see `isolation`
+# How a calculator is made to forget one molecule before the next: by its `reset()`, as a copy of an
+# unused one, by a new call of its factory, or in a new process. `isolation` chooses.
+Renewal = Literal["reset", "copy", "factory", "process"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,7 @@ class Failure:
 
 
 class Raised(Failure):
-    """Outside code raised an exception. Its cause may pass, so the next run tries again."""
+    """A plug-in raised an exception. That may not recur, so the next run tries again."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ class EngineSpec:
     energy_zero: EnergyZero | None = None  # None: what the engine says
     level: str | None = field(default=None, compare=False)  # that it was trained at
     closed_shells_only: bool = False
-    # What a first look at it has found, for every worker to keep to:
+    # The preflight finds these two, and every worker then keeps to them.
     renewal: Renewal | None = field(default=None, compare=False)
     parts: Mapping[str, list[str]] = field(default_factory=dict, compare=False)  # `workers.parts`
 
@@ -72,7 +74,7 @@ class Hardware:
     sharers: int = 1  # workers on that GPU
 
     def batch_share(self, atoms: int) -> int:
-        """Return one worker's part of a batch that would fill the GPU."""
+        """Return one worker's share, in atoms, of a batch that would fill the GPU."""
         return -(-atoms // self.sharers)
 
 
@@ -83,21 +85,21 @@ class Traits:
     Its module holds these as `TRAITS`, beside `create(spec, hardware) -> Engine`.
     """
 
-    missing: Callable[[Mapping[str, Any]], str | None] = lambda settings: None  # how to get it
+    missing: Callable[[Mapping[str, Any]], str | None] = lambda settings: None  # how to install it
     uses_device: Callable[[EngineSpec], bool] = lambda spec: False
     timeout: float = 600.0  # seconds for one call
-    slow_to_load: bool = False  # it holds weights, and takes no heed of its share of memory
+    slow_to_load: bool = False  # it holds weights, and ignores its share of memory
     needs_bonds: bool = False
-    outside_code: bool = False  # it may read bonds, raise anything, and change unseen
+    outside_code: bool = False  # a plug-in: it may read bonds, raise anything, or be edited
     expensive_forces: bool = False  # they cost much more than an energy
-    worth_caching: bool = False
+    worth_caching: bool = False  # its results go in the oracle cache
     trainable: bool = False  # by `finetune`
-    # Of an engine that computes a level of theory:
-    level: str | None = None  # unless its settings name another
+    # The rest describe an engine that computes a level of theory.
+    level: str | None = None  # its level, unless its settings name another
     error_kcal: float = 0.0  # against other programs' references; see docs/oracles.md
     bromine_shift_kcal: float = 0.0  # by how much its releases differ, for each atom
     program: str | None = None  # the entry of `versions` whose change moves its energies
-    stand_in: str | None = None  # scores its sets where it is missing
+    stand_in: str | None = None  # the engine that scores its sets where it is not installed
     # Settings for an `scf` that fails, for `careful` steps after that, and for `frequencies`.
     hard_cases: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
@@ -112,7 +114,7 @@ class Engine(ABC):
 
     #: Atoms that one call should hold, over all its geometries. 0: batches gain nothing.
     batch_atoms: int = 0
-    #: "total": a DFT total; "formation": less the per-element references; "own": neither.
+    #: "total": a DFT total; "formation": minus the per-element references; "own": neither.
     energy_zero: EnergyZero = "own"
     #: Whether `rough` is cheaper than `compute`.
     has_rough: bool = False
@@ -124,7 +126,7 @@ class Engine(ABC):
         """Return one answer per geometry, in order. A fault of the machine is a `MachineError`."""
 
     def rough(self, geometry: Geometry) -> Result | Failure:
-        """Return an energy and forces that may have a smooth error, to steer a relaxation by."""
+        """Return a cheaper energy and forces, whose smooth error still lets them guide a step."""
         return self.compute([geometry])[0]
 
     def reset(self) -> None:  # noqa: B027 (most engines keep nothing)
@@ -165,7 +167,7 @@ def geometry_problem(geometry: Geometry, closest: float) -> str | None:
 
 
 def first_batch(geometries: Iterable[Geometry], atoms: int) -> int:
-    """Return how many geometries, from the first on, fit a batch. One always does."""
+    """Return how many geometries, from the first on, fit in `atoms` atoms. It is at least 1."""
     totals = itertools.accumulate(map(len, geometries))
     return max(1, sum(1 for _ in itertools.takewhile(lambda total: total <= atoms, totals)))
 

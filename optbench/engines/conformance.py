@@ -1,4 +1,4 @@
-"""Checks that a calculator behaves as an optimizer needs it to."""
+"""The checks of `doctor --calc`: that a calculator behaves as an optimizer needs it to."""
 
 from __future__ import annotations
 
@@ -38,8 +38,8 @@ def conformance(engine: Engine, molecules: Sequence[Geometry]) -> Iterator[tuple
         yield name, change < _SAME, f"forces change by {change:.1e} eV/Å"
 
     size = float(np.linalg.norm(forces))
-    push = _STEP * forces / (size or 1.0)
-    behind, ahead = answers(*(first.moved_to(first.positions + d) for d in (-push, push)))
+    step = _STEP * forces / (size or 1.0)
+    behind, ahead = answers(*(first.moved_to(first.positions + d) for d in (-step, step)))
     slope = (behind[0] - ahead[0]) / (2 * _STEP)
     yield (
         "gradient",

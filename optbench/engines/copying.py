@@ -1,4 +1,4 @@
-"""Copies of a calculator as its factory made it, which share its weights."""
+"""Fresh copies of a plug-in's calculator, which share its weights to save time and memory."""
 
 from __future__ import annotations
 

@@ -20,7 +20,8 @@ def _driver() -> ctypes.CDLL | None:
         return None
 
 
-def _answers(function: str, *arguments: object) -> bool:
+def _driver_call(function: str, *arguments: object) -> bool:
+    """Call a function of the CUDA driver API, and return whether it succeeded."""
     driver = _driver()
     return bool(driver and driver.cuInit(0) == 0 and getattr(driver, function)(*arguments) == 0)
 
@@ -28,7 +29,7 @@ def _answers(function: str, *arguments: object) -> bool:
 def gpus() -> tuple[str, ...]:
     """Return the GPUs that this process sees."""
     count = ctypes.c_int()
-    found = _answers("cuDeviceGetCount", ctypes.pointer(count))
+    found = _driver_call("cuDeviceGetCount", ctypes.pointer(count))
     return tuple(f"cuda:{index}" for index in range(count.value if found else 0))
 
 
@@ -47,7 +48,9 @@ def environment(device: str) -> dict[str, str]:
 def in_use() -> bool:
     """Whether any library has begun to compute on this process's first GPU."""
     flags, active = ctypes.c_uint(), ctypes.c_int()
-    found = _answers("cuDevicePrimaryCtxGetState", 0, ctypes.pointer(flags), ctypes.pointer(active))
+    found = _driver_call(
+        "cuDevicePrimaryCtxGetState", 0, ctypes.pointer(flags), ctypes.pointer(active)
+    )
     return found and bool(active.value)
 
 
@@ -58,8 +61,8 @@ def room_for_workers() -> int | None:
     counts as this process's, so a GPU that has other users gets fewer.
     """
     mode, free, total = ctypes.c_int(), ctypes.c_size_t(), ctypes.c_size_t()
-    if _answers("cuDeviceGetAttribute", ctypes.pointer(mode), _COMPUTE_MODE, 0) and mode.value:
+    if _driver_call("cuDeviceGetAttribute", ctypes.pointer(mode), _COMPUTE_MODE, 0) and mode.value:
         return 1
-    if not _answers("cuMemGetInfo_v2", ctypes.pointer(free), ctypes.pointer(total)):
+    if not _driver_call("cuMemGetInfo_v2", ctypes.pointer(free), ctypes.pointer(total)):
         return None
     return 1 + free.value // 2 // max(1, total.value - free.value)

@@ -30,13 +30,15 @@ def find_devices(text: str, spec: EngineSpec) -> tuple[str, ...]:
         if places_itself(spec):  # without importing PyTorch, which it may not need
             apple = (platform.system(), platform.machine()) == ("Darwin", "arm64")
             return cuda.gpus()[:1] or ("mps" if apple else "cpu",)
-        return (_present(spec)[:1] if traits(spec.engine).uses_device(spec) else ()) or ("cpu",)
+        return (_visible_gpus(spec)[:1] if traits(spec.engine).uses_device(spec) else ()) or (
+            "cpu",
+        )
     if not all(re.fullmatch(GPU_NAME, name) for name in asked):
         raise InputError(
             f"Unknown device {text!r}. Use auto, cpu, mps, cuda, cuda:N, or several GPUs as "
             "cuda:0,cuda:1."
         )
-    present = _present(spec)
+    present = _visible_gpus(spec)
     asked = tuple(dict.fromkeys("cuda:0" if name == "cuda" else name for name in asked))
     if not set(asked) <= set(present):
         raise InputError(
@@ -54,9 +56,9 @@ def device_in_process(text: str, spec: EngineSpec) -> str:
     """
     text = wanted_device(text, spec)
     if text == "auto" and places_itself(spec):
-        return "cpu"  # which it is never told
+        return "cpu"  # a placeholder, since its factory takes no device
     device = find_devices(text, spec)[0]
-    if device == "cpu" or (":" in text and len(_present(spec)) > 1):
+    if device == "cpu" or (":" in text and len(_visible_gpus(spec)) > 1):
         return device
     return device.partition(":")[0]
 
@@ -85,8 +87,11 @@ def accelerators() -> tuple[str, ...]:
     return ("mps",) if torch.backends.mps.is_available() else ()
 
 
-def _present(spec: EngineSpec) -> tuple[str, ...]:
-    """Our networks need PyTorch to see a GPU. A plug-in may reach it through another library."""
+def _visible_gpus(spec: EngineSpec) -> tuple[str, ...]:
+    """Return the GPUs that an engine can use.
+
+    The built-in networks need PyTorch to see a GPU. A plug-in may reach it through another library.
+    """
     declared = traits(spec.engine)
     ours = not declared.outside_code and declared.uses_device(spec)
     return accelerators() if ours else cuda.gpus() or accelerators()

@@ -17,7 +17,7 @@ _MACHINE_ERRNOS = {errno.ENOMEM, errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.EM
 
 
 def is_machine_fault(error: BaseException) -> bool:
-    """Whether what outside code raised is no fault of that code or of the molecule."""
+    """Return whether a plug-in's exception is the machine's fault, such as a lack of memory."""
     return (
         is_out_of_memory(error)
         or isinstance(error, MachineError | TimeoutError | ConnectionError)
@@ -30,7 +30,8 @@ def _factory(spec: EngineSpec) -> Any:
     return load_object(f"{spec.file}:{spec.factory}" if spec.file else str(spec.factory))
 
 
-def _has_open_device(factory: Any, spec: EngineSpec) -> bool:
+def _takes_device(factory: Any, spec: EngineSpec) -> bool:
+    """Return whether the factory has a `device` parameter that the card's settings leave unset."""
     try:
         return "device" in inspect.signature(factory).parameters and "device" not in spec.settings
     except (TypeError, ValueError):
@@ -47,14 +48,14 @@ def uses_device(spec: EngineSpec) -> bool:
     """Whether the factory can be given a GPU: its card names one, or leaves `device` open."""
     if named := card_device(spec):
         return named != "cpu"
-    return _has_open_device(_factory(spec), spec)
+    return _takes_device(_factory(spec), spec)
 
 
 def make(spec: EngineSpec, hardware: Hardware) -> Any:
     """Return a new ASE calculator or `Engine` from the factory."""
     factory = _factory(spec)
     settings = dict(spec.settings)
-    if _has_open_device(factory, spec) or (hardware.placed and card_device(spec)):
+    if _takes_device(factory, spec) or (hardware.placed and card_device(spec)):
         settings["device"] = hardware.device
     try:
         made = factory(**settings)

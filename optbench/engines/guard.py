@@ -1,4 +1,4 @@
-"""The checks around every engine: what its card allows in, and sane numbers out."""
+"""The checks around every engine: inputs must fit its card, and outputs must be finite."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from optbench.engines.base import Engine, EngineSpec, Failure, Renewal, Result
 
 
 class Wrapper(Engine):
-    """An engine around another, which it follows in all but `compute`."""
+    """An engine that wraps another, and delegates everything but `compute` to it."""
 
     def __init__(self, inner: Engine) -> None:
         self._inner = inner
@@ -36,7 +36,7 @@ class Wrapper(Engine):
 
 
 class Guarded(Wrapper):
-    """Gives a `Failure`, or a `Result` that is finite and of the right shape."""
+    """An engine whose every answer is a `Failure`, or a finite `Result` of the right shape."""
 
     def __init__(self, inner: Engine, spec: EngineSpec) -> None:
         super().__init__(inner)

@@ -20,12 +20,12 @@ from optbench.engines.guard import Wrapper
 from optbench.errors import InputError
 
 SAME_FORCES = 3e-4  # eV/Å; above float32 rounding on another processor
-_CHEAP_SECONDS = 0.3  # that renewing may add to each conformer where it is not known to be needed
+_CHEAP_SECONDS = 0.3  # the most that renewal as a mere precaution may add to each conformer
 
 
 @dataclass(frozen=True, eq=False)
 class Isolation:
-    """What the trial found."""
+    """How a calculator must be renewed between molecules, and the evidence from its trial."""
 
     renewal: Renewal
     forgets: bool  # `reset()` alone passed
@@ -48,7 +48,7 @@ def agree(first: Floats | None, second: Floats | None, tolerance: float) -> bool
 
 
 def isolate(engine: Wrapper, geometry: Geometry) -> Isolation | None:
-    """Try an engine that has yet to answer. Return None if it fails on this geometry."""
+    """Find how to renew an engine that is still unused. Return None if it fails on the geometry."""
     if (first := forces_on(engine, geometry)) is None:
         return None
     before = time.perf_counter()

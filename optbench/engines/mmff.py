@@ -27,7 +27,7 @@ TRAITS = Traits(needs_bonds=True)
 
 
 class Mmff(SerialEngine):
-    """Keeps the force field of the molecule that it saw last."""
+    """The MMFF94 engine. It keeps the last molecule's force field, for the next step."""
 
     def __init__(self, variant: str) -> None:
         self._variant = variant

@@ -1,4 +1,4 @@
-"""Anyone's own potential: a factory that returns an ASE calculator or a batched `Engine`."""
+"""Plug-ins: the user's own factory, which returns an ASE calculator or a batched `Engine`."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ from optbench.errors import MachineError
 
 
 class AseEngine(SerialEngine):
-    """An ASE calculator."""
+    """An engine that wraps an ASE calculator."""
 
     def __init__(self, calculator: Any) -> None:
         self._calculator = calculator
@@ -53,7 +53,10 @@ class AseEngine(SerialEngine):
 
 
 class Plugin(Wrapper):
-    """Turns what foreign code raises into the failure of the one geometry to blame."""
+    """An engine that turns a plug-in's exception into the failure of one geometry.
+
+    A batch that raises is halved until the geometry at fault is found.
+    """
 
     def __init__(self, factory: Callable[[], Any]) -> None:
         self._factory = factory

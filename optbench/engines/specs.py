@@ -1,4 +1,4 @@
-"""From what follows `--calc` to an `EngineSpec`. Nothing here runs a plug-in or reads weights."""
+"""Resolving the text of `--calc` to an `EngineSpec`, without running a plug-in or a network."""
 
 from __future__ import annotations
 
@@ -79,12 +79,14 @@ def fingerprint(spec: EngineSpec) -> str:
     """Return a hash of what decides a calculator's results, but not of its name or place."""
     settings = {key: _content(value) for key, value in spec.settings.items() if key != "program"}
     elements = None if spec.elements is None else sorted(spec.elements)
-    covers = [elements, spec.neutral_singlets_only, *["closed shells"] * spec.closed_shells_only]
+    covers: list[object] = [elements, spec.neutral_singlets_only]
+    if spec.closed_shells_only:  # only then, so that the hashes in earlier stores stay valid
+        covers.append("closed shells")
     return digest([spec.engine, settings, spec.sha256, spec.factory, *covers])
 
 
 def _content(value: Any) -> Any:
-    """Stand a file's hash in for its path, so that new weights under an old name are noticed."""
+    """Replace a file's path by its hash, so that new weights under an old name are noticed."""
     if isinstance(value, list):
         return [_content(item) for item in value]
     if isinstance(value, str) and len(value) < 256 and Path(value).is_file():
@@ -169,7 +171,7 @@ def missing_packages(card: Card) -> str | None:
 
 
 def _level(card: Card) -> str | None:
-    """A name without a basis, such as PBE0+MBD, is taken for a level that optbench lacks."""
+    """Return the level on a card. A name without a basis, such as PBE0+MBD, is kept as it is."""
     text: str | None = card.get("level", str)
     if text is None or not ("/" in text or text.lower() in LEVELS):
         return text

@@ -62,7 +62,7 @@ class _XtbPython:
 
 
 class _Tblite:
-    """The same in tblite."""
+    """One molecule in tblite. Each call starts from the last one's charges."""
 
     def __init__(self, geometry: Geometry, accuracy: float) -> None:
         from tblite.interface import Calculator
@@ -85,7 +85,7 @@ class _Tblite:
 
 
 class Xtb(SerialEngine):
-    """Always on one thread: threaded xTB does not repeat bit for bit."""
+    """The GFN2-xTB engine. It uses one thread, as threaded xTB does not repeat bit for bit."""
 
     def __init__(self, library: str, accuracy: float) -> None:
         interface = importlib.import_module(f"{library}.interface")

@@ -22,7 +22,7 @@ class Level:
     valence_only: bool = False  # its totals leave out core electrons of elements up to krypton
 
     def reference_energy(self, numbers: Iterable[int]) -> float | None:
-        """Return total minus formation energy in eV, or None if an element has no reference."""
+        """Return the total minus the formation energy in eV, or None if an element lacks one."""
         try:
             return HARTREE * sum(self.atom_energies_hartree[int(z)] for z in numbers)
         except KeyError:

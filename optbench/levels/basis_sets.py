@@ -1,4 +1,4 @@
-"""BASIS: from any spelling to a basis set of PySCF or of the Basis Set Exchange."""
+"""The basis set of a level's name: from any spelling to PySCF's or the Basis Set Exchange's."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ class Basis:
 
 @dataclass(frozen=True)
 class FittingSet:
-    """A named fitting set. For the atomic numbers in `generated`, shells are made in its place."""
+    """An auxiliary basis for density fitting. Elements in `generated` get AutoAux shells."""
 
     name: str
     orbital_basis: str = ""
@@ -119,7 +119,7 @@ def core_potential(basis: str, symbol: str) -> list[Any]:
     if "def2" in basis:
         heavy = gto.charge(symbol) > KRYPTON
         return list(gto.basis.load_ecp("def2-svp", symbol)) if heavy else []
-    if "scalar_ecp" not in _listed().get(basis, {}).get("function_types", ()):
+    if "scalar_ecp" not in _exchange_sets().get(basis, {}).get("function_types", ()):
         return []
     try:
         text = basis_set_exchange.get_basis(basis, elements=[symbol], fmt="nwchem", header=False)
@@ -130,7 +130,10 @@ def core_potential(basis: str, symbol: str) -> list[Any]:
 
 
 def _key(text: str) -> str:
-    """Brackets tell def2-SV(P) from def2-SVP. Pople's (d) and (d,p) are his stars."""
+    """Return a key that all spellings of a basis set share.
+
+    Brackets are kept, as they tell def2-SV(P) from def2-SVP. Pople's (d) and (d,p) become * and **.
+    """
     key = key_of(text.replace("(", "[").replace(")", "]"))
     if re.fullmatch(r"\d+\+*g(s{1,2}|\[d(,p)?\])", key):
         stem, _, added = key.partition("g")
@@ -139,7 +142,7 @@ def _key(text: str) -> str:
 
 
 @functools.cache
-def _listed() -> dict[str, Any]:
+def _exchange_sets() -> dict[str, Any]:
     """Return the Exchange's orbital basis sets, by name."""
     entries = basis_set_exchange.get_metadata().values()
     named = {e["display_name"].lower(): e for e in entries if e["role"] == "orbital"}
@@ -148,5 +151,5 @@ def _listed() -> dict[str, Any]:
 
 @functools.cache
 def _names() -> dict[str, str]:
-    names = sorted([*_listed(), *_ONLY_IN_PYSCF], key=lambda name: "*" in name)
+    names = sorted([*_exchange_sets(), *_ONLY_IN_PYSCF], key=lambda name: "*" in name)
     return {_key(name): name for name in names} | {name: name for name in _OTHER_NAMES.values()}

@@ -1,4 +1,7 @@
-"""For which elements each basis set has been checked, and what the check found."""
+"""For which elements each basis set has been checked, and the verdict of that check.
+
+The verdicts are in `basis_table`. A fitting set is the auxiliary basis for density fitting.
+"""
 
 from __future__ import annotations
 

@@ -11,7 +11,7 @@ DISPUTED = {
     "mn15-d3bj": "its damping parameters",
 }
 # Psi4 1.3 gives these hybrid LDAs no exact exchange, and its older libxc has other formulas for the
-# rest. The pattern has whole functionals, then exchange halves, then correlation halves.
+# rest. The pattern has whole functionals, then exchange parts, then correlation parts.
 _WRONG_IN_PSI4 = re.compile(
     r"lda0|cam-lda0|bn05|xb1k|x1b95|b0kcis|revscan|sg4|hcth-a"
     r"|(fd-lb94|fd-revlb94|hcth-a|lag),.*"

@@ -1,4 +1,4 @@
-"""FUNCTIONAL[-DISPERSION]: from any spelling to libxc's names and a dispersion correction."""
+"""The functional of a level's name: from any spelling to libxc's names and a dispersion term."""
 
 from __future__ import annotations
 
@@ -54,9 +54,9 @@ _VV10_B = {
 }  # fmt: skip
 _VV10_C = 0.0093
 _LIBXC_NAME = re.compile(r"(?:HYB_)?(LDA|GGA|MGGA)_(XC|X|C)(?:_(.+))?")
-# No level as they stand: they lack a correction that they were fitted with, have no energy, use
+# These cannot be levels: they lack a correction that they were fitted with, have no energy, use
 # another kernel than VV10's or than erf(ωr)/r, or are not for three dimensions.
-_UNFIT = re.compile(
+_UNUSABLE = re.compile(
     r"_(D3?|3C|LBM?|TB09|BJ06|RPP09|TIH)$|RVV10|_(CAMY|LCY)_|YUKAWA|_[12]D(_|$)|_(B2|WB2)G?P+LYP"
 )
 
@@ -74,27 +74,27 @@ class Functional:
 
 def find_functional(text: str) -> Functional:
     """Return the functional that a text spells, or raise `UnknownPart`."""
-    found = _spelled(text)
-    if doubt := DISPUTED.get(found.name):
-        raise WithdrawnPart(f"{found.name} is not offered, because programs disagree on {doubt}.")
+    found = _parse(text)
+    if dispute := DISPUTED.get(found.name):
+        raise WithdrawnPart(f"{found.name} is not offered, because programs disagree on {dispute}.")
     return found
 
 
-def _spelled(text: str) -> Functional:
+def _parse(text: str) -> Functional:
     key = key_of(text)
     splits = [(key.removesuffix(end), d) for end, d in _CORRECTIONS.items() if key.endswith(end)]
     for spelled in (key, *(stem + correction for stem, correction in splits)):
         for name, parts in _FITTED.items():
             if key_of(name) == spelled:
                 return Functional(name, *parts)
-    if plain := _plain(key):
+    if plain := _uncorrected(key):
         included = _INCLUDED.get(plain.name)
-        return replace(_corrected(plain, included), name=plain.name) if included else plain
+        return replace(_with_dispersion(plain, included), name=plain.name) if included else plain
     for stem, correction in splits:
-        if plain := _plain(stem):
-            return _corrected(plain, correction)
+        if plain := _uncorrected(stem):
+            return _with_dispersion(plain, correction)
     stem, _, end = text.rpartition("-")
-    if _plain(key_of(stem)) and re.match(r"d\d?|mbd|ts|xdm", end):
+    if _uncorrected(key_of(stem)) and re.match(r"d\d?|mbd|ts|xdm", end):
         raise UnknownPart(
             f"{shown(end)} is no dispersion correction here. Choose from d3, d3bj, d4 and vv10."
         )
@@ -112,16 +112,17 @@ def has_exact_exchange(name: str) -> bool:
         return False
 
 
-def _plain(key: str) -> Functional | None:
+def _uncorrected(key: str) -> Functional | None:
+    """Return the functional that a key names, without an added dispersion correction, or None."""
     exchange, comma, correlation = key.partition(",")
     if comma:
-        halves = _halves().get(("X", exchange)), _halves().get(("C", correlation))
-        names = ",".join(map(str, halves)) if all(halves) else None
+        components = _components().get(("X", exchange)), _components().get(("C", correlation))
+        names = ",".join(map(str, components)) if all(components) else None
     else:
         names = _spellings().get(key)
     if names is None:
         return None
-    name = _names().get(names) or ",".join(map(_half_name, names.split(","), "XC"))
+    name = _names().get(names) or ",".join(map(_component_name, names.split(","), "XC"))
     if term := missing_term(",".join(map(_short, names.split(",")))):
         raise WithdrawnPart(f"{name} is not offered, because neither engine has {term}.")
     if libxc.needs_laplacian(names):
@@ -130,7 +131,7 @@ def _plain(key: str) -> Functional | None:
     return Functional(name, names, vv10=vv10)
 
 
-def _corrected(plain: Functional, correction: str) -> Functional:
+def _with_dispersion(plain: Functional, correction: str) -> Functional:
     if plain.vv10:
         raise UnknownPart(f"{plain.name} has VV10 dispersion already. Leave out -{correction}.")
     name, damping = f"{plain.name}-{correction}", key_of(plain.name).replace("b3lyp5", "b3lyp")
@@ -139,7 +140,8 @@ def _corrected(plain: Functional, correction: str) -> Functional:
     if correction != "vv10" and _has_damping(correction, damping):
         return replace(plain, name=name, dispersion=correction, damping=damping)
     others = [d for d in ("d3", "d3bj", "d4") if _has_damping(d, damping)]
-    others += ["vv10"] * (damping in _VV10_B)
+    if damping in _VV10_B:
+        others.append("vv10")
     has = f"It has some for {', '.join(others)}." if others else "It has none for the others."
     raise UnknownPart(f"{plain.name} has no parameters for {correction}. {has}")
 
@@ -171,37 +173,37 @@ def _short(name: str) -> str:
     return (match[3] or "slater").lower().replace("_", "-")
 
 
-def _half_name(name: str, role: str) -> str:
-    """Return a half's short name, or libxc's if the short one means another functional."""
+def _component_name(name: str, role: str) -> str:
+    """Return the short name of an exchange or correlation part, or libxc's if that is ambiguous."""
     short = _short(name)
-    return short if _halves()[role, key_of(short)] == name else name.lower()
+    return short if _components()[role, key_of(short)] == name else name.lower()
 
 
 @functools.cache
 def _library() -> list[tuple[str, str, str]]:
-    """Return the name, the rung and the role of each of libxc's functionals that will do."""
+    """Return the name, rung (LDA, GGA, MGGA) and role (X, C, XC) of libxc's usable functionals."""
     matches = map(_LIBXC_NAME.fullmatch, sorted(libxc.available_libxc_functionals()))
-    return [(m[0], m[1], m[2]) for m in matches if m and not _UNFIT.search(m[0])]
+    return [(m[0], m[1], m[2]) for m in matches if m and not _UNUSABLE.search(m[0])]
 
 
 @functools.cache
-def _halves() -> dict[tuple[str, str], str]:
+def _components() -> dict[tuple[str, str], str]:
     """Return exchange and correlation functionals by role and key.
 
     A short name that several share goes to the lowest rung, and there to the one that is no hybrid.
     """
-    halves: dict[tuple[str, str], str] = {}
+    components: dict[tuple[str, str], str] = {}
     rungs = ("LDA", "GGA", "MGGA")
     ranked = sorted(_library(), key=lambda row: (rungs.index(row[1]), row[0].startswith("HYB")))
     for name, _, role in ranked:
         for spelling in (_short(name), name):
-            halves.setdefault((role, key_of(spelling)), name)
-    return halves
+            components.setdefault((role, key_of(spelling)), name)
+    return components
 
 
 @functools.cache
-def _whole() -> list[tuple[str, str]]:
-    """Return each whole functional under each of its names, the preferred ones first."""
+def _complete_functionals() -> list[tuple[str, str]]:
+    """Return (name, libxc's names) for each spelling of each functional, preferred ones first."""
     correlations = {(rung, _short(name)): name for name, rung, role in _library() if role == "C"}
     found = [*_NAMED.items(), *((_short(name), name) for name, _, r in _library() if r == "XC")]
     for name, rung, role in _library():
@@ -212,9 +214,15 @@ def _whole() -> list[tuple[str, str]]:
 
 @functools.cache
 def _spellings() -> dict[str, str]:
-    return {key_of(name): names for name, names in reversed(_whole())}
+    """Return libxc's names by the key of each spelling."""
+    return {key_of(name): names for name, names in reversed(_complete_functionals())}
 
 
 @functools.cache
 def _names() -> dict[str, str]:
-    return {names: n for n, names in reversed(_whole()) if _spellings()[key_of(n)] == names}
+    """Return the canonical name of each functional by libxc's names."""
+    return {
+        names: n
+        for n, names in reversed(_complete_functionals())
+        if _spellings()[key_of(n)] == names
+    }

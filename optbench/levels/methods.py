@@ -1,4 +1,4 @@
-"""What FUNCTIONAL[-DISPERSION]/BASIS means. It loads PySCF's tables, so import it late."""
+"""Parsing FUNCTIONAL[-DISPERSION]/BASIS. This module loads PySCF's tables, so import it late."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _QM1B = "b3lyp/sto-3g"
 class Method:
     """The ingredients of a level of theory."""
 
-    level: str  # its one spelling
+    level: str  # its canonical name
     functional: Functional
     basis: str
     fitting_basis: str | None  # None: exact four-centre integrals

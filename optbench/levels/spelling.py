@@ -14,7 +14,7 @@ class UnknownPart(Exception):
 
 
 class WithdrawnPart(UnknownPart):
-    """A part of a level that optbench 0.4 accepted cannot be vouched for."""
+    """A functional or basis set that optbench 0.4 accepted is no longer offered."""
 
 
 class WithdrawnLevel(InputError):
@@ -22,7 +22,7 @@ class WithdrawnLevel(InputError):
 
 
 def key_of(text: str) -> str:
-    """Return what all the spellings of a name share."""
+    """Return a name in lower case and without punctuation, which all its spellings share."""
     return re.sub(r"[-_()\s‐-–]", "", text.lower().replace("ω", "w").replace("²", "2"))
 
 

@@ -49,7 +49,7 @@ def recognise(tensors: Mapping[str, Tensor], path: Path) -> tuple[type[Network],
     )
 
 
-def complete(architecture: type[Network], spec: EngineSpec) -> Settings:
+def complete_settings(architecture: type[Network], spec: EngineSpec) -> Settings:
     """Return a card's settings over the published ones, having checked them."""
     defaults = {**COMMON, **architecture.defaults}
     settings = settings_of(spec, **defaults)

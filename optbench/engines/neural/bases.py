@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from optbench.engines.neural.weights import Misfit, Weights
+from optbench.engines.neural.weights import Weights, WeightsMismatch
 
 # exp(-40) is nothing beside 1, and smaller values lead to denormals, which are slow to multiply.
 _LEAST_EXPONENT = -40.0
@@ -25,7 +25,7 @@ class EvenGaussians:
         self.centres = weights.fixed("offset", "radial")
         self.end = float(self.centres[-1])
         if len(self.centres) < 2 or self.end <= 0:
-            raise Misfit(f"{weights.prefix}offset is not a rising grid")
+            raise WeightsMismatch(f"{weights.prefix}offset is not a rising grid")
         self.width = breadth * self.end / (len(self.centres) - 1)
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -33,12 +33,12 @@ class EvenGaussians:
 
 
 def cosine_envelope(x: Tensor) -> Tensor:
-    """Fall from 1 to 0 as x, the distance over the cutoff, goes from 0 to 1."""
+    """Return (1 + cos πx) / 2, where x is the distance over the cutoff."""
     return 0.5 * torch.cos(math.pi * x) + 0.5
 
 
 def polynomial_envelope(x: Tensor, p: int) -> Tensor:
-    """The same by DimeNet's polynomial, whose first two derivatives also vanish at 1."""
+    """Return DimeNet's envelope of degree p + 2. It and two derivatives vanish at x = 1."""
     return 1 - x**p * ((p + 1) * (p + 2) / 2 - x * (p * (p + 2) - x * (p * (p + 1) / 2)))
 
 

@@ -1,6 +1,6 @@
 """DimeNet++: Gasteiger et al., 2020, as torch_geometric 2.4 has it, with nablaDFT's output head.
 
-Each directed edge j→i carries a message m (E, hidden), and hears from the edges k→j.
+Each directed edge j→i carries a message m (E, hidden), and is updated from the edges k→j.
 """
 
 from __future__ import annotations
@@ -17,9 +17,9 @@ from torch.nn.functional import linear, normalize, silu
 
 from optbench.engines.neural.bases import polynomial_envelope, zonal_harmonics
 from optbench.engines.neural.graph import Batch, Edges, Groups, take
-from optbench.engines.neural.layers import Perceptron
+from optbench.engines.neural.layers import MLP
 from optbench.engines.neural.network import GradientNetwork, Settings
-from optbench.engines.neural.weights import Misfit, Weights
+from optbench.engines.neural.weights import Weights, WeightsMismatch
 
 _MOST_ORDERS = 16
 
@@ -44,7 +44,7 @@ class SphericalBessel:
         self.zeros, self.norms = torch.tensor(np.array([zeros, norms]), device=device)
 
     def __call__(self, x: Tensor) -> Tensor:
-        """(E,) -> (E, orders, radial)"""
+        """Map distances over the cutoff (E,) to the basis (E, orders, radial)."""
         z = x.to(self.zeros.device).double()[:, None, None] * self.zeros
         lower, current, values = z.cos() / z, z.sin() / z, []
         for order in range(len(self.zeros)):
@@ -74,7 +74,7 @@ class Triplets:
         return self.out_of.unpad(self.angular @ sent.flatten(1, 2))
 
 
-class Residuals:
+class ResidualLayers:
     """Pairs of dense layers, each with a skip connection."""
 
     def __init__(self, layers: list[Weights]) -> None:
@@ -86,7 +86,7 @@ class Residuals:
         return m
 
 
-class Interaction:
+class InteractionBlock:
     """Directional message passing. Each basis has two linear layers, multiplied out here."""
 
     def __init__(self, weights: Weights) -> None:
@@ -97,31 +97,33 @@ class Interaction:
         self.rbf = embedding("lin_rbf", "radial", "hidden")
         sbf = embedding("lin_sbf", "spherical", "narrow")
         if len(sbf) % len(self.rbf) or len(sbf) > _MOST_ORDERS * len(self.rbf):
-            raise Misfit(f"its spherical basis is not 1 to {_MOST_ORDERS} times its radial basis")
+            raise WeightsMismatch(
+                f"its spherical basis is not 1 to {_MOST_ORDERS} times its radial basis"
+            )
         self.sbf = torch.block_diag(*sbf.split(len(self.rbf)))  # one block for each order
         self.own = weights.linear("lin_ji", "hidden", "hidden")
         self.sent = weights.linear("lin_kj", "hidden", "hidden")
         self.down = weights.linear("lin_down", "hidden", "narrow", bias=False)
         self.up = weights.linear("lin_up", "narrow", "hidden", bias=False)
-        self.before_skip = Residuals(weights.each("layers_before_skip"))
+        self.before_skip = ResidualLayers(weights.each("layers_before_skip"))
         self.at_skip = weights.linear("lin", "hidden", "hidden")
-        self.after_skip = Residuals(weights.each("layers_after_skip"))
+        self.after_skip = ResidualLayers(weights.each("layers_after_skip"))
 
     def __call__(self, m: Tensor, rbf: Tensor, triplets: Triplets) -> Tensor:
         sent = silu(self.down(silu(self.sent(m)) * (rbf @ self.rbf)))
-        heard = triplets(sent, self.sbf)
-        x = self.before_skip(silu(self.own(m)) + silu(self.up(heard)))
+        received = triplets(sent, self.sbf)
+        x = self.before_skip(silu(self.own(m)) + silu(self.up(received)))
         return self.after_skip(silu(self.at_skip(x)) + m)
 
 
-class Output:
+class OutputBlock:
     """Sum an atom's messages into its share of the molecule's embedding: m -> (N, latent)."""
 
     def __init__(self, weights: Weights) -> None:
         self.rbf = weights.linear("lin_rbf", "radial", "hidden", bias=False)
         self.up = weights.linear("lin_up", "hidden", "output", bias=False)
         depth = len(weights.each("lins"))
-        self.layers = Perceptron(
+        self.layers = MLP(
             *(weights.linear(f"lins.{n}", "output", "output") for n in range(depth)),
             weights.linear("lin", "output", "latent", bias=False),
         )
@@ -131,7 +133,7 @@ class Output:
 
 
 class DimeNetPlusPlus(GradientNetwork):
-    """The head follows the sum over atoms, and the forces are the gradient of its raw output."""
+    """DimeNet++, with a head after the sum over atoms. Forces are its raw output's gradient."""
 
     name = "DimeNet++"
     signature = "net.interaction_blocks.0.lin_sbf1.weight"
@@ -149,15 +151,17 @@ class DimeNetPlusPlus(GradientNetwork):
         body = weights / "net"
         self.frequencies = body.tensor("rbf.freq", "radial")
         self.embedding = body.tensor("emb.emb.weight", "elements", "hidden")
-        self.heaviest = len(self.embedding) - 1
+        self.max_atomic_number = len(self.embedding) - 1
         self.embed_distance = body.linear("emb.lin_rbf", "radial", "hidden")
         self.embed_edge = body.linear("emb.lin", 3 * self.sizes["hidden"], "hidden")
-        self.interactions = [Interaction(block) for block in body.each("interaction_blocks", 1)]
+        self.interactions = [
+            InteractionBlock(block) for block in body.each("interaction_blocks", 1)
+        ]
         self.outputs = [
-            Output(body / "output_blocks" / n) for n in range(len(self.interactions) + 1)
+            OutputBlock(body / "output_blocks" / n) for n in range(len(self.interactions) + 1)
         ]
         widths = ("latent", "head 1", "head 2", "head 3", 1)
-        self.head = Perceptron(
+        self.head = MLP(
             *(weights.linear(f"regr_or_cls_nn.{2 * n}", widths[n], widths[n + 1]) for n in range(4))
         )
         orders = self.sizes["spherical"] // self.sizes["radial"]
@@ -182,7 +186,7 @@ class DimeNetPlusPlus(GradientNetwork):
             latent = latent + output(m, rbf, edges)
         return self.head(batch.molecules.sum(latent))[:, 0]
 
-    def floats(self, atoms: int) -> int:
+    def peak_floats(self, atoms: int) -> int:
         degree, orders = min(atoms, self.settings["max_neighbors"] + 1), len(self.bessel.zeros)
         per_block = 18 * self.sizes["hidden"] + 3 * orders * self.sizes["narrow"]
         return atoms * degree * (len(self.outputs) * per_block + 10 * orders * degree)

@@ -20,10 +20,10 @@ from optbench.engines.base import (
     first_batch,
     geometry_problem,
 )
-from optbench.engines.neural.architectures import ENERGY_UNITS, complete, recognise
+from optbench.engines.neural.architectures import ENERGY_UNITS, complete_settings, recognise
 from optbench.engines.neural.checkpoint import read_tensors
 from optbench.engines.neural.graph import Batch
-from optbench.engines.neural.weights import Misfit, Weights
+from optbench.engines.neural.weights import Weights, WeightsMismatch
 from optbench.errors import InputError, MachineError, is_out_of_memory
 
 #: The elements of ∇²DFT. Embeddings of the others exist, but were never trained.
@@ -54,14 +54,14 @@ class NeuralEngine(Engine):
         with torch_threads(hardware.threads), torch.inference_mode(False):
             tensors = read_tensors(spec.file)
             architecture, prefix = recognise(tensors, spec.file)
-            self._settings = complete(architecture, spec)
+            self._settings = complete_settings(architecture, spec)
             self._weight_bytes = sum(t.numel() for t in tensors.values()) * dtype.itemsize
             weights = Weights(tensors, prefix, hardware.device, dtype)
             del tensors  # so that each is freed once it is taken
             try:
                 self.network = architecture(weights, self._settings)
                 weights.finish()
-            except Misfit as error:
+            except WeightsMismatch as error:
                 raise InputError(
                     f"{spec.file} looks like {architecture.name}, but {error}. optbench loads "
                     "only the variants that docs/networks.md lists; run another through its own "
@@ -72,8 +72,8 @@ class NeuralEngine(Engine):
                     raise
                 raise MachineError(f"{spec.name} does not fit in {hardware.device}.") from error
         listed = {atomic_numbers.get(symbol) for symbol in spec.elements or TRAINED_ELEMENTS}
-        self._elements = listed & set(range(1, self.network.heaviest + 1))
-        self.batch_atoms = self._fitting_atoms()
+        self._elements = listed & set(range(1, self.network.max_atomic_number + 1))
+        self.batch_atoms = self._atoms_that_fit()
         # glibc hands large freed blocks back to the system, and faulting them in again at each
         # step is slow. It stops doing so for blocks up to the largest it has seen, 32 MiB at most.
         torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
@@ -97,9 +97,9 @@ class NeuralEngine(Engine):
 
     def _working_bytes(self, atoms: int) -> int:
         masks = 12 * atoms**2
-        return (self.network.floats(atoms) + masks) * self._dtype.itemsize
+        return (self.network.peak_floats(atoms) + masks) * self._dtype.itemsize
 
-    def _fitting_atoms(self) -> int:
+    def _atoms_that_fit(self) -> int:
         """Return the atoms of a batch that takes half of the device's free memory."""
         device = torch.device(self._hardware.device)
         if device.type == "cpu":
@@ -107,9 +107,8 @@ class NeuralEngine(Engine):
         room = _DEVICE_BYTES
         if device.type == "cuda":
             torch.cuda.empty_cache()  # what an earlier engine of this process left
-            room = (
-                torch.cuda.mem_get_info(device.index)[0] // 2
-            )  # PyTorch 2.4 refuses a bare "cuda"
+            # By its index, since PyTorch 2.4 refuses a bare "cuda".
+            room = torch.cuda.mem_get_info(device.index)[0] // 2
         molecules = max(1, room // self._working_bytes(_TYPICAL_ATOMS))
         return min(molecules * _TYPICAL_ATOMS, _MOST_BATCH_ATOMS)
 
@@ -156,14 +155,14 @@ class NeuralEngine(Engine):
         return answers
 
     def _evaluate(self, geometries: list[Geometry], forces: bool) -> list[Result | Failure]:
-        """One pass of the network. Data crosses to the device once, and back once."""
+        """Run the network once. Data crosses to the device once, and back once."""
         network, unit = self.network, ENERGY_UNITS[self._settings["energy_unit"]]
         batch = Batch(geometries, self._hardware.device, self._dtype)
-        output, pull = network.predict(batch, forces)
+        output, predicted = network.predict(batch, forces)
         energies, sizes = network.energies_of(output, batch).numpy(), batch.sizes
         parts: Sequence[np.ndarray | None] = [None] * len(sizes)
-        if forces and pull is not None:
-            parts = np.split(_to_numpy(pull) * unit, np.cumsum(sizes)[:-1])
+        if forces and predicted is not None:
+            parts = np.split(_to_numpy(predicted) * unit, np.cumsum(sizes)[:-1])
         return [
             Result(float(energy * unit), part)
             if np.isfinite(energy) and (part is None or np.isfinite(part).all())

@@ -16,15 +16,15 @@ from torch.nn.functional import silu
 from optbench.engines.neural.bases import EvenGaussians
 from optbench.engines.neural.graph import Batch, Edges, take
 from optbench.engines.neural.network import Network, Settings
-from optbench.engines.neural.spherical import Frames, Grid, Harmonics, join
-from optbench.engines.neural.weights import Misfit, Size, Weights
+from optbench.engines.neural.spherical import EdgeFrames, Harmonics, SphereGrid, join
+from optbench.engines.neural.weights import Size, Weights, WeightsMismatch
 
 _LEAK = 0.2
 #: The distances of some edges as Gaussians (E, radial), and their frames.
-Part = tuple[Tensor, Frames]
+Part = tuple[Tensor, EdgeFrames]
 
 
-class Sphere(Harmonics):
+class HarmonicsWithGrids(Harmonics):
     """The harmonics, with the grids that the checkpoint stores."""
 
     def __init__(self, weights: Weights, lmax: int, mmax: int) -> None:
@@ -32,19 +32,19 @@ class Sphere(Harmonics):
         self.atom_grid = self._grid(weights, lmax, self.count)
         by_degree = self.atom_grid if mmax == lmax else self._grid(weights, mmax, len(self.kept))
         by_order = np.argsort(np.argsort(self.kept)).tolist()
-        self.edge_grid = Grid(by_degree.spread[:, by_order], by_degree.collect[by_order])
-        # Leaving a frame makes up, in each degree, for the orders that were dropped.
+        self.edge_grid = SphereGrid(by_degree.to_grid[:, by_order], by_degree.from_grid[by_order])
+        # After rotating back, each degree is rescaled to make up for the orders that were dropped.
         lost = [max(1, (2 * n + 1) / (2 * mmax + 1)) for n in self.degrees]
-        self.regain = weights.constant(lost).sqrt()[:, None]
+        self.rescale = weights.constant(lost).sqrt()[:, None]
         weights.skip(r"(.*\.)?(SO3_grid\..*|(mapping|mappingReduced)\.\w+|expand_index)")
 
-    def _grid(self, weights: Weights, mmax: int, coefficients: int) -> Grid:
+    def _grid(self, weights: Weights, mmax: int, coefficients: int) -> SphereGrid:
         shape = "latitudes", f"longitudes of order {mmax}", coefficients
-        spread, collect = (
+        to_grid, from_grid = (
             weights.fixed(f"SO3_grid.{self.lmax}.{mmax}.{way}_grid_mat", *shape).flatten(0, 1)
             for way in ("to", "from")
         )
-        return Grid(spread, collect.T.contiguous())
+        return SphereGrid(to_grid, from_grid.T.contiguous())
 
 
 class SeparableNorm:
@@ -75,8 +75,8 @@ class DegreeLinear:
         return torch.cat([blocks[0] + self.bias, *blocks[1:]], dim=1)
 
 
-class Radial:
-    """An edge's distance and two elements -> (E, outputs)."""
+class RadialFunction:
+    """An MLP from an edge's distance and its two elements to weights (E, outputs)."""
 
     def __init__(self, weights: Weights, net: Weights, outputs: int) -> None:
         source = weights.tensor("source_embedding.weight", "elements", "edge")
@@ -100,7 +100,12 @@ class SO2Linear:
     """A real matrix for order 0, which also gives `extra` scalars, and complex ones above it."""
 
     def __init__(
-        self, weights: Weights, sphere: Sphere, inputs: int, outputs: int, extra: int = 0
+        self,
+        weights: Weights,
+        sphere: HarmonicsWithGrids,
+        inputs: int,
+        outputs: int,
+        extra: int = 0,
     ) -> None:
         count, *counts = sphere.per_order
         self.zero = weights.linear("fc_m0", count * inputs, extra + count * outputs)
@@ -123,28 +128,28 @@ class SO2Linear:
 class Attention:
     """Equivariant graph attention, with the separable S² activation."""
 
-    def __init__(self, weights: Weights, sphere: Sphere, outputs: Size) -> None:
+    def __init__(self, weights: Weights, sphere: HarmonicsWithGrids, outputs: Size) -> None:
         self.sphere = sphere
         self.score = weights.tensor("alpha_dot", "heads", "alpha")
         self.score_norm = weights.layer_norm("alpha_norm", "alpha")
         self.project = DegreeLinear(weights / "proj", "values", outputs)
         sizes, scores = weights.sizes, self.score.numel()
         if sizes["values"] % sizes["heads"]:
-            raise Misfit("its values do not divide among its attention heads")
+            raise WeightsMismatch("its values do not divide among its attention heads")
         ends = 2 * sizes["channels"]
         self.widths = [count * ends for count in sphere.per_order]
-        self.radial = Radial(weights, weights / "so2_conv_1.rad_func.net", sum(self.widths))
+        self.radial = RadialFunction(weights, weights / "so2_conv_1.rad_func.net", sum(self.widths))
         hidden = weights.length("so2_conv_2.fc_m0.weight", "attention") // sphere.per_order[0]
         self.first = SO2Linear(weights / "so2_conv_1", sphere, ends, hidden, scores + hidden)
         self.second = SO2Linear(weights / "so2_conv_2", sphere, hidden, sizes["values"])
 
     def __call__(self, x: Tensor, numbers: Tensor, parts: list[Part]) -> Tensor:
         summed = torch.stack([self._messages(x, numbers, *part) for part in parts]).sum(0)
-        return self.project(summed * self.sphere.regain)
+        return self.project(summed * self.sphere.rescale)
 
-    def _messages(self, x: Tensor, numbers: Tensor, basis: Tensor, frames: Frames) -> Tensor:
+    def _messages(self, x: Tensor, numbers: Tensor, basis: Tensor, frames: EdgeFrames) -> Tensor:
         edges, grid = frames.edges, self.sphere.edge_grid
-        orders = frames.enter(torch.cat([take(x, edges.source), take(x, edges.target)], dim=2))
+        orders = frames.rotate_in(torch.cat([take(x, edges.source), take(x, edges.target)], dim=2))
         radial = self.radial(basis, numbers, edges)[:, None].split(self.widths, dim=2)
         hidden, extra = self.first([o.mul_(r) for o, r in zip(orders, radial, strict=True)])
         features, scalars = extra.tensor_split([self.score.numel()], dim=1)
@@ -153,7 +158,9 @@ class Attention:
         hidden[:, 0] = silu(scalars)
         values, _ = self.second(frames.by_order(hidden))
         attention = self._attention(features, edges)[:, None, :, None]
-        return frames.leave(values.unflatten(2, (len(self.score), -1)).mul_(attention).flatten(2))
+        return frames.rotate_back_and_sum(
+            values.unflatten(2, (len(self.score), -1)).mul_(attention).flatten(2)
+        )
 
     def _attention(self, features: Tensor, edges: Edges) -> Tensor:
         """(E, heads alpha) -> weights (E, heads) that sum to 1 over each atom's edges"""
@@ -162,10 +169,10 @@ class Attention:
         return edges.into.unpad(edges.into.pad(scores, -torch.inf).softmax(1))
 
 
-class FeedForward:
-    """A network at each point of the sphere, and a separate one for the scalars."""
+class S2FeedForward:
+    """A feed-forward network at each grid point of the sphere, and another for the scalars."""
 
-    def __init__(self, weights: Weights, sphere: Sphere, outputs: Size) -> None:
+    def __init__(self, weights: Weights, sphere: HarmonicsWithGrids, outputs: Size) -> None:
         self.first = DegreeLinear(weights / "so3_linear_1", "channels", "hidden")
         self.scalars = weights.linear("scalar_mlp.0", "channels", "hidden")
         self.pointwise = [
@@ -183,13 +190,13 @@ class FeedForward:
         return self.second(hidden)
 
 
-class Block:
+class TransformerBlock:
     """Attention and a feed-forward network, each after a norm."""
 
-    def __init__(self, weights: Weights, sphere: Sphere) -> None:
+    def __init__(self, weights: Weights, sphere: HarmonicsWithGrids) -> None:
         self.norms = SeparableNorm(weights / "norm_1"), SeparableNorm(weights / "norm_2")
         self.attend = Attention(weights / "ga", sphere, "channels")
-        self.feed = FeedForward(weights / "ffn", sphere, "channels")
+        self.feed = S2FeedForward(weights / "ffn", sphere, "channels")
 
     def __call__(self, x: Tensor, numbers: Tensor, parts: list[Part]) -> Tensor:
         x = x + self.attend(self.norms[0](x), numbers, parts)
@@ -211,23 +218,28 @@ class EquiformerV2(Network):
         self.settings, self.sizes = settings, weights.sizes
         self.scale = 1 / settings["avg_num_nodes"]
         self.embedding = weights.tensor("sphere_embedding.weight", "elements", "channels")
-        self.heaviest = len(self.embedding) - 1
+        self.max_atomic_number = len(self.embedding) - 1
         self.basis = EvenGaussians(weights / "distance_expansion", breadth=2)
         self.norm = SeparableNorm(weights / "norm")
         lmax, mmax = self.sizes["degrees"], len(weights.each("force_block.so2_conv_1.so2_m_conv"))
-        self.sphere = Sphere(weights, lmax, mmax)
+        self.sphere = HarmonicsWithGrids(weights, lmax, mmax)
         degree = weights / "edge_degree_embedding"
-        self.degree = Radial(degree, degree / "rad_func.net", (lmax + 1) * self.sizes["channels"])
-        self.blocks = [Block(block, self.sphere) for block in weights.each("blocks", 1)]
-        self.energy = FeedForward(weights / "energy_block", self.sphere, 1)
+        self.degree = RadialFunction(
+            degree, degree / "rad_func.net", (lmax + 1) * self.sizes["channels"]
+        )
+        self.blocks = [TransformerBlock(block, self.sphere) for block in weights.each("blocks", 1)]
+        self.energy = S2FeedForward(weights / "energy_block", self.sphere, 1)
         self.force = Attention(weights / "force_block", self.sphere, 1)
 
     def predict(self, batch: Batch, forces: bool) -> tuple[Tensor, Tensor | None]:
         numbers, shape = batch.numbers, (self.sphere.lmax + 1, self.sizes["channels"])
         mask = batch.within(self.basis.end, first=self.settings["max_neighbors"])
         parts = [(self.basis(f.edges.lengths), f) for f in self.sphere.frames(batch, mask)]
-        shares = [f.leave(self.degree(b, numbers, f.edges).unflatten(1, shape)) for b, f in parts]
-        x = torch.stack(shares).sum(0) * self.sphere.regain / self.settings["avg_degree"]
+        shares = [
+            f.rotate_back_and_sum(self.degree(b, numbers, f.edges).unflatten(1, shape))
+            for b, f in parts
+        ]
+        x = torch.stack(shares).sum(0) * self.sphere.rescale / self.settings["avg_degree"]
         x[:, 0] += self.embedding[numbers]
         for block in self.blocks:
             x = block(x, numbers, parts)
@@ -235,7 +247,7 @@ class EquiformerV2(Network):
         energies = batch.molecules.sum(self.energy(x)[:, 0, 0])
         return energies, self.force(x, numbers, parts)[:, 1:4, 0] if forces else None
 
-    def floats(self, atoms: int) -> int:
+    def peak_floats(self, atoms: int) -> int:
         count, channels = self.sphere.count, self.sizes["channels"]
         per_edge = count * (7 * channels + 2 * count) + self.sizes["radial"]
         degree = min(atoms, self.settings["max_neighbors"] + 1)

@@ -14,27 +14,32 @@ from torch.nn.functional import silu
 
 from optbench.engines.neural.bases import EvenGaussians
 from optbench.engines.neural.graph import Batch, take
-from optbench.engines.neural.layers import Perceptron
+from optbench.engines.neural.layers import MLP
 from optbench.engines.neural.network import Network, Settings
 from optbench.engines.neural.spherical import (
-    Frames,
-    Grid,
+    EdgeFrames,
     Harmonics,
+    SphereGrid,
     join,
     sample_harmonics,
     times_i,
 )
-from optbench.engines.neural.weights import Misfit, Weights
+from optbench.engines.neural.weights import Weights, WeightsMismatch
 
 
-def _grid(weights: Weights, lmax: int, mmax: int, columns: list[int]) -> Grid:
+def _grid(weights: Weights, lmax: int, mmax: int, columns: list[int]) -> SphereGrid:
     """Return the grid that training used for these coefficients. Checkpoints do not store it."""
     y, areas = sample_harmonics(lmax, 2 * lmax + 2, 2 * mmax + (3 if mmax == lmax else 1))
-    return Grid(weights.constant(y[:, columns]), weights.constant((y * areas)[:, columns].T.copy()))
+    return SphereGrid(
+        weights.constant(y[:, columns]), weights.constant((y * areas)[:, columns].T.copy())
+    )
 
 
 class SO2Convolution:
-    """One order's map through a bottleneck that the edge scales. It is complex unless m is 0."""
+    """The SO(2) convolution of one order m, through a bottleneck that the edge's features scale.
+
+    It is a complex linear map, unless m is 0.
+    """
 
     def __init__(self, weights: Weights, m: int, width: int) -> None:
         parts = ["r", "i"] if m else ["m0"]
@@ -53,10 +58,10 @@ class SO2Convolution:
             total.flatten(0, 1).addmm_(hidden.flatten(0, 1), self.up[imaginary].matrix)
 
 
-class Message:
+class SO2Message:
     """Rotate both ends into the edge's frame, convolve, apply SiLU on the sphere, rotate back."""
 
-    def __init__(self, weights: Weights, harmonics: Harmonics, grid: Grid) -> None:
+    def __init__(self, weights: Weights, harmonics: Harmonics, grid: SphereGrid) -> None:
         edge = weights / "edge_block"
         edge.skip(r"distance_expansion\.offset")  # the network's own, under another name
         self.distance = edge.linear("fc1_dist", "radial", "edge")
@@ -70,25 +75,25 @@ class Message:
         ]
         self.grid = grid
 
-    def __call__(self, x: Tensor, numbers: Tensor, basis: Tensor, frames: Frames) -> Tensor:
+    def __call__(self, x: Tensor, numbers: Tensor, basis: Tensor, frames: EdgeFrames) -> Tensor:
         """x (N, D, C), numbers (N,), basis (E, radial) -> (N, D, C)"""
         ends = frames.edges.source, frames.edges.target
         elements = self.source[numbers[ends[0]]] + self.target[numbers[ends[1]]]
         edge = silu(self.edge(silu(self.distance(basis) + elements)))
         totals: list[Tensor] = []
         for atoms, convolutions in zip(ends, self.ends, strict=True):
-            orders = frames.enter(take(x, atoms))
+            orders = frames.rotate_in(take(x, atoms))
             totals = totals or [torch.zeros_like(order) for order in orders]
             for convolve, order, total in zip(convolutions, orders, totals, strict=True):
                 convolve(order, edge, total)
         on_sphere = silu(self.grid.values(join(totals, x.shape[2])), inplace=True)
-        return frames.leave(self.grid.coefficients(on_sphere))
+        return frames.rotate_back_and_sum(self.grid.coefficients(on_sphere))
 
 
 class Aggregation:
     """A network applied at each point of the sphere to an atom and its summed messages."""
 
-    def __init__(self, weights: Weights, grid: Grid) -> None:
+    def __init__(self, weights: Weights, grid: SphereGrid) -> None:
         channels = weights.sizes["channels"]
         self.first = weights.linear("fc1_sphere", 2 * channels, channels, bias=False)
         self.second = weights.linear("fc2_sphere", channels, channels, bias=False)
@@ -112,7 +117,7 @@ class ESCN(Network):
     def __init__(self, weights: Weights, settings: Settings) -> None:
         self.settings, self.sizes = settings, weights.sizes
         self.embedding = weights.tensor("sphere_embedding.weight", "elements", "channels")
-        self.heaviest = len(self.embedding) - 1
+        self.max_atomic_number = len(self.embedding) - 1
         self.basis = EvenGaussians(weights / "distance_expansion", settings["basis_width_scalar"])
         self.points = weights.fixed("sphere_points", "points", 3)
         self.sampling = weights.fixed("sphharm_weights.0", "points", "coefficients")
@@ -120,15 +125,15 @@ class ESCN(Network):
         mmax = len(weights.each("layer_blocks.0.message_block.so2_block_source.so2_conv"))
         self.harmonics = Harmonics(weights, lmax, mmax)
         if self.harmonics.count != self.sizes["coefficients"]:
-            raise Misfit("its number of spherical harmonics is not a square")
+            raise WeightsMismatch("its number of spherical harmonics is not a square")
         edge_grid = _grid(weights, lmax, mmax, self.harmonics.kept)
         atom_grid = _grid(weights, lmax, lmax, list(range(self.harmonics.count)))
         self.layers = [
-            (Message(w / "message_block", self.harmonics, edge_grid), Aggregation(w, atom_grid))
+            (SO2Message(w / "message_block", self.harmonics, edge_grid), Aggregation(w, atom_grid))
             for w in weights.each("layer_blocks", 1)
         ]
         self.energy, self.force = (
-            Perceptron(
+            MLP(
                 head.linear("fc1", "channels", "channels"),
                 head.linear("fc2", "channels", "channels"),
                 head.linear("fc3", "channels", 1, bias=False),
@@ -148,7 +153,7 @@ class ESCN(Network):
         energies = batch.molecules.sum(self.energy(samples).mean((1, 2)))
         return energies, (self.force(samples) * self.points).mean(1)
 
-    def floats(self, atoms: int) -> int:
+    def peak_floats(self, atoms: int) -> int:
         count, channels = self.harmonics.count, self.sizes["channels"]
         per_edge = count * (5 * channels + 2 * count) + self.sizes["radial"]
         degree = min(atoms, self.settings["max_neighbors"] + 1)

@@ -1,4 +1,4 @@
-"""What schnetpack's SchNet and PaiNN have in common, and PaiNN-OC with them."""
+"""The parts that SchNet and PaiNN share: schnetpack's basis and output, and the convolution."""
 
 from __future__ import annotations
 
@@ -12,9 +12,9 @@ from torch import Tensor
 
 from optbench.engines.neural.bases import cosine_envelope, gaussians
 from optbench.engines.neural.graph import Edges, take
-from optbench.engines.neural.layers import Perceptron
+from optbench.engines.neural.layers import MLP
 from optbench.engines.neural.network import Network, Settings
-from optbench.engines.neural.weights import Misfit, Size, Weights
+from optbench.engines.neural.weights import Size, Weights, WeightsMismatch
 
 End = Literal["source", "target"]
 
@@ -25,7 +25,7 @@ class RadialBasis:
     def __init__(self, weights: Weights) -> None:
         self.cutoff = weights.number("cutoff_fn.cutoff")
         if self.cutoff <= 0:
-            raise Misfit(f"its cutoff is {self.cutoff:g} Å")
+            raise WeightsMismatch(f"its cutoff is {self.cutoff:g} Å")
         self.expand: Callable[[Tensor], Tensor]
         if weights.has("radial_basis.freqs"):
             frequencies = weights.fixed("radial_basis.freqs", "radial")
@@ -36,21 +36,21 @@ class RadialBasis:
             self.expand = lambda d: gaussians(d, centres, widths)
 
     def __call__(self, distances: Tensor) -> tuple[Tensor, Tensor]:
-        """(pairs,) -> the basis (pairs, radial) and the envelope (pairs, 1)"""
+        """Map distances (pairs,) to the basis (pairs, radial) and the envelope (pairs, 1)."""
         return self.expand(distances), cosine_envelope(distances / self.cutoff)[:, None]
 
 
-class Schnetpack(Network):
-    """The parts that schnetpack puts around any representation."""
+class SchnetpackNetwork(Network):
+    """The embedding, radial basis and output layers that all of schnetpack's networks have."""
 
     def __init__(self, weights: Weights, settings: Settings) -> None:
         body, outnet = weights / "representation", weights / "output_modules.0"
         self.embedding = body.tensor("embedding.weight", "elements", "features")
-        self.heaviest = len(self.embedding) - 1
+        self.max_atomic_number = len(self.embedding) - 1
         self.basis = RadialBasis(body)
         depth = len(outnet.each("outnet", at_least=1))
         sizes: list[Size] = ["features", *(f"hidden {n}" for n in range(1, depth)), 1]
-        self.output = Perceptron(
+        self.output = MLP(
             *(outnet.linear(f"outnet.{n}", sizes[n], sizes[n + 1]) for n in range(depth))
         )
         # The energy per atom that training took off the labels. A bare network has none.
@@ -59,76 +59,77 @@ class Schnetpack(Network):
         self.shift_per_atom = math.fsum(weights.number(name) for name in means if weights.has(name))
 
 
-class OnEdges:
-    """Features on both directions of P pairs, and the views of them that are used often."""
+class EdgeFeatures:
+    """Features on both directed edges of P pairs of atoms, with cached views of them."""
 
     def __init__(self, values: Tensor) -> None:
         self.values = values  # (2, P, components, F)
 
     @cached_property
     def rows(self) -> Tensor:
-        """(2 P, components F)"""
+        """A view (2 P, components × F) with one row for each edge."""
         return self.values.flatten(2).flatten(0, 1)
 
     @cached_property
     def slices(self) -> list[Tensor]:
-        """(P, 1, F) for each direction and component."""
+        """A view (P, 1, F) for each direction and component."""
         return [part for way in self.values for part in way.split(1, dim=1)]
 
 
-class Pairs:
+class PairConvolution:
     """The continuous-filter convolution y_i = Σ_j W_ij ∘ x_j, and its derivatives.
 
     As W_ij = W_ji, filters are (P, 1, F) for P pairs, and the convolution is its own transpose.
     Features on atoms are (N, components, F). Their copies on the edges are most of the cost, so
-    that memory is reused and stays in cache. For `learning` it is not: autograd needs each copy.
+    they go in reused buffers, which stay in cache. With `learning`, nothing is reused, since
+    autograd needs each copy.
     """
 
     def __init__(self, pairs: Edges, learning: bool) -> None:
         self._edges, self._count, self._learning = pairs.both_ways(), len(pairs), learning
-        self._rooms: dict[tuple[str, torch.Size], OnEdges] = {}
+        self._buffers: dict[tuple[str, torch.Size], EdgeFeatures] = {}
 
-    def _room(self, name: str, x: Tensor) -> OnEdges:
-        """Return room for x on every edge. The next call with this name and shape gets it too."""
+    def _buffer(self, name: str, x: Tensor) -> EdgeFeatures:
+        """Return a buffer for x on every edge. Calls with this name and shape share it."""
         key = name, x.shape
-        if key not in self._rooms:
-            self._rooms[key] = OnEdges(x.new_empty(2, self._count, *x.shape[1:]))
-        return self._rooms[key]
+        if key not in self._buffers:
+            self._buffers[key] = EdgeFeatures(x.new_empty(2, self._count, *x.shape[1:]))
+        return self._buffers[key]
 
-    def at(self, end: End, x: Tensor) -> OnEdges:
-        """Give each edge the features of one of its ends, in the room of that name."""
+    def at(self, end: End, x: Tensor) -> EdgeFeatures:
+        """Gather x from one end of each edge, into the buffer named after that end."""
         if self._learning:
-            return OnEdges(take(x, getattr(self._edges, end)).unflatten(0, (2, self._count)))
-        room = self._room(end, x)
-        torch.index_select(x.flatten(1), 0, getattr(self._edges, end), out=room.rows)
-        return room
+            return EdgeFeatures(take(x, getattr(self._edges, end)).unflatten(0, (2, self._count)))
+        buffer = self._buffer(end, x)
+        torch.index_select(x.flatten(1), 0, getattr(self._edges, end), out=buffer.rows)
+        return buffer
 
-    def product(self, first: Tensor, second: Tensor, end: End, x: Tensor) -> OnEdges:
-        """Multiply two tensors on the edges, in the room that `at(end, x)` would take."""
+    def product(self, first: Tensor, second: Tensor, end: End, x: Tensor) -> EdgeFeatures:
+        """Multiply two tensors on the edges, into the buffer that `at(end, x)` uses."""
         if self._learning:
-            return OnEdges(first * second)
-        room = self._room(end, x)
-        torch.mul(first, second, out=room.values)
-        return room
+            return EdgeFeatures(first * second)
+        buffer = self._buffer(end, x)
+        torch.mul(first, second, out=buffer.values)
+        return buffer
 
-    def spare(self, end: End, x: Tensor) -> Tensor | None:
-        """Return half of that room, as the `out` of a product on the pairs."""
-        return None if self._learning else self._room(end, x).values[0]
+    def scratch(self, end: End, x: Tensor) -> Tensor | None:
+        """Return half of the buffer of `at(end, x)`, as the `out` of a product on the pairs."""
+        return None if self._learning else self._buffer(end, x).values[0]
 
-    def filter(self, filters: Tensor, x: OnEdges) -> OnEdges:
-        """Multiply by W, in x's room."""
+    def filter(self, filters: Tensor, x: EdgeFeatures) -> EdgeFeatures:
+        """Multiply x by the filters W, in place unless the network is learning."""
         if self._learning:
-            return OnEdges(x.values * filters)
+            return EdgeFeatures(x.values * filters)
         x.values.mul_(filters)
         return x
 
-    def sum(self, messages: OnEdges) -> Tensor:
-        """Add up what the edges bring to their targets."""
+    def sum(self, messages: EdgeFeatures) -> Tensor:
+        """Sum the messages at their target atoms, giving (N, components, F)."""
         rows, atoms = messages.rows, self._edges.into.count
         total = rows.new_zeros(atoms, rows.shape[1]).index_add_(0, self._edges.target, rows)
         return total.view(atoms, *messages.values.shape[2:])
 
-    def by_filter(self, returned: OnEdges, sent: OnEdges) -> Tensor:
+    def filter_gradient(self, returned: EdgeFeatures, sent: EdgeFeatures) -> Tensor:
         """Return dE/dW, given dE/dy at each edge's source and x at its target."""
         if self._learning:  # autograd is slow to put slices together again
             return (returned.values * sent.values).sum(0).sum(1, keepdim=True)

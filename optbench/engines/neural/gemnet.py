@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import silu
 
-from optbench.engines.neural.gemnet_geometry import Bases, Structure, scale_factor
+from optbench.engines.neural.gemnet_geometry import BasisLayers, GemNetGraphs, scale_factor
 from optbench.engines.neural.graph import Batch, Edges, take
 from optbench.engines.neural.network import Network, Settings
 from optbench.engines.neural.weights import Size, Weights
@@ -51,7 +51,7 @@ class Dense:
         return _activate(x @ self.matrix)
 
 
-class Stack:
+class ResidualStack:
     """Residual layers, after a dense layer if the width changes."""
 
     def __init__(self, weights: Weights, name: str, inputs: Size, width: str) -> None:
@@ -91,13 +91,13 @@ class AtomUpdate:
 
     def __init__(self, weights: Weights) -> None:
         self.rbf = _matrix(weights, "dense_rbf", "rbf", "edge") * scale_factor(weights, "scale_sum")
-        self.layers = Stack(weights, "layers", "edge", "atom")
+        self.layers = ResidualStack(weights, "layers", "edge", "atom")
 
     def __call__(self, m: Tensor, rbf: Tensor, edges: Edges) -> Tensor:
         return self.layers(edges.into.sum((rbf @ self.rbf).mul_(m)))
 
 
-class Passing:
+class BilinearInteraction:
     """The layers around a sum over triplets or quadruplets: down to few channels, and up again."""
 
     def __init__(self, weights: Weights, inputs: str, outputs: str, *, quad: bool = False) -> None:
@@ -136,64 +136,62 @@ class AtomToAtom:
         self.bilinear = bilinear * scale_factor(weights, "scale_rbf_sum")
         self.widen = Dense(weights, "up_projection", "pair out", "atom")
 
-    def __call__(self, h: Tensor, structure: Structure) -> Tensor:
-        sent = structure.all.into.pad(take(self.narrow(h), structure.all.source))
-        return self.widen((structure.atom_atom @ sent).flatten(1) @ self.bilinear)
+    def __call__(self, h: Tensor, graphs: GemNetGraphs) -> Tensor:
+        sent = graphs.all.into.pad(take(self.narrow(h), graphs.all.source))
+        return self.widen((graphs.atom_atom @ sent).flatten(1) @ self.bilinear)
 
 
-class Interaction:
-    """Five kinds of message, then the updates of edges and of atoms."""
+class InteractionBlock:
+    """One interaction block: five kinds of message, then the updates of edges and of atoms."""
 
     def __init__(self, weights: Weights) -> None:
         self.own = Dense(weights, "dense_ca", "edge", "edge")
-        self.edge_edge = Passing(weights / "trip_interaction", "edge", "edge")
-        self.atom_edge = Passing(weights / "atom_edge_interaction", "atom", "edge")
-        self.edge_atom = Passing(weights / "edge_atom_interaction", "edge", "atom")
+        self.edge_edge = BilinearInteraction(weights / "trip_interaction", "edge", "edge")
+        self.atom_edge = BilinearInteraction(weights / "atom_edge_interaction", "atom", "edge")
+        self.edge_atom = BilinearInteraction(weights / "edge_atom_interaction", "edge", "atom")
         self.atom_atom = AtomToAtom(weights / "atom_interaction")
         quad = weights / "quad_interaction"
-        self.quad = Passing(quad, "edge", "edge", quad=True)
+        self.quad = BilinearInteraction(quad, "edge", "edge", quad=True)
         self.angle = _matrix(quad, "mlp_cbf", "cbf", "quad in") * scale_factor(quad, "scale_cbf")
-        self.before_skip = Stack(weights, "layers_before_skip", "edge", "edge")
-        self.after_skip = Stack(weights, "layers_after_skip", "edge", "edge")
-        self.atom_layers = Stack(weights, "atom_emb_layers", "atom", "atom")
+        self.before_skip = ResidualStack(weights, "layers_before_skip", "edge", "edge")
+        self.after_skip = ResidualStack(weights, "layers_after_skip", "edge", "edge")
+        self.atom_layers = ResidualStack(weights, "atom_emb_layers", "atom", "atom")
         self.atom_update = AtomUpdate(weights / "atom_update")
         self.concatenate = EdgeEmbedding(weights / "concat_layer", "edge")
-        self.after_concatenation = Stack(weights, "residual_m", "edge", "edge")
+        self.after_concatenation = ResidualStack(weights, "residual_m", "edge", "edge")
 
-    def __call__(self, h: Tensor, m: Tensor, structure: Structure) -> tuple[Tensor, Tensor]:
-        rbf, main, near = structure.rbf, structure.main, structure.near
+    def __call__(self, h: Tensor, m: Tensor, graphs: GemNetGraphs) -> tuple[Tensor, Tensor]:
+        rbf, main, near = graphs.rbf, graphs.main, graphs.near
         to_edges = _merge(
             self.own(m),
-            self.edge_edge.up(structure.edge_edge(self.edge_edge.down(m, rbf["tint"]))),
-            self.quad.up(structure.quadruplets(self.quad.down(m, rbf["qint"]), self.angle)),
-            self.atom_edge.up(
-                structure.atom_edge(self.atom_edge.down(h, rbf["aeint"], near.source))
-            ),
+            self.edge_edge.up(graphs.edge_edge(self.edge_edge.down(m, rbf["tint"]))),
+            self.quad.up(graphs.quadruplets(self.quad.down(m, rbf["qint"]), self.angle)),
+            self.atom_edge.up(graphs.atom_edge(self.atom_edge.down(h, rbf["aeint"], near.source))),
         )
-        from_edges = near.into.sum(structure.edge_atom(self.edge_atom.down(m, rbf["eaint"])))
-        h = self.atom_layers(_merge(self.edge_atom.up(from_edges), self.atom_atom(h, structure), h))
+        from_edges = near.into.sum(graphs.edge_atom(self.edge_atom.down(m, rbf["eaint"])))
+        h = self.atom_layers(_merge(self.edge_atom.up(from_edges), self.atom_atom(h, graphs), h))
         m = self.after_skip(_merge(self.before_skip(to_edges), m))
         h = _merge(self.atom_update(m, rbf["h"], main), h)
         return h, _merge(self.after_concatenation(self.concatenate(h, m, main)), m)
 
 
-class Output:
-    """What one depth contributes to the energy (N, atom) and the forces (E, edge)."""
+class OutputBlock:
+    """One block's features for the energy (N, atom) and for the forces (E, edge)."""
 
     def __init__(self, weights: Weights) -> None:
         self.gather = AtomUpdate(weights)
         weights.alias("seq_energy_pre", "layers")
-        self.energy = Stack(weights, "seq_energy2", "atom", "atom")
-        self.forces = Stack(weights, "seq_forces", "edge", "edge")
+        self.energy = ResidualStack(weights, "seq_energy2", "atom", "atom")
+        self.forces = ResidualStack(weights, "seq_forces", "edge", "edge")
         rbf = _matrix(weights, "dense_rbf_F", "rbf", "edge")
         self.rbf = rbf * scale_factor(weights, "scale_rbf_F")
 
-    def for_energy(self, h: Tensor, m: Tensor, structure: Structure) -> Tensor:
-        x = self.gather(m, structure.rbf["out"], structure.main)
+    def for_energy(self, h: Tensor, m: Tensor, graphs: GemNetGraphs) -> Tensor:
+        x = self.gather(m, graphs.rbf["out"], graphs.main)
         return self.energy(_merge(x, h)) if self.energy.residuals else x
 
-    def for_forces(self, m: Tensor, structure: Structure) -> Tensor:
-        return (structure.rbf["out"] @ self.rbf).mul_(self.forces(m))
+    def for_forces(self, m: Tensor, graphs: GemNetGraphs) -> Tensor:
+        return (graphs.rbf["out"] @ self.rbf).mul_(self.forces(m))
 
 
 class GemNetOC(Network):
@@ -216,46 +214,47 @@ class GemNetOC(Network):
 
     def __init__(self, weights: Weights, settings: Settings) -> None:
         self.settings, self.sizes = settings, weights.sizes
-        self.bases = Bases(weights, settings)
+        self.bases = BasisLayers(weights, settings)
         self.embedding = weights.tensor("atom_emb.embeddings.weight", "elements", "atom")
-        self.heaviest = len(self.embedding)
+        self.max_atomic_number = len(self.embedding)
         self.edge_embedding = EdgeEmbedding(weights / "edge_emb", "radial")
-        self.interactions = [Interaction(block) for block in weights.each("int_blocks", 1)]
+        self.interactions = [InteractionBlock(block) for block in weights.each("int_blocks", 1)]
         depths = len(self.interactions) + 1
-        self.outputs = [Output(weights / "out_blocks" / depth) for depth in range(depths)]
-        self.energy_layers = Stack(weights, "out_mlp_E", depths * self.sizes["atom"], "atom")
-        self.force_layers = Stack(weights, "out_mlp_F", depths * self.sizes["edge"], "edge")
+        self.outputs = [OutputBlock(weights / "out_blocks" / depth) for depth in range(depths)]
+        self.energy_layers = ResidualStack(
+            weights, "out_mlp_E", depths * self.sizes["atom"], "atom"
+        )
+        self.force_layers = ResidualStack(weights, "out_mlp_F", depths * self.sizes["edge"], "edge")
         self.energy = _matrix(weights, "out_energy", "atom", 1)
         self.force = _matrix(weights, "out_forces", "edge", 1)
 
     def predict(self, batch: Batch, forces: bool) -> tuple[Tensor, Tensor | None]:
-        structure = Structure(batch, self.bases)
-        edges = structure.main
+        graphs = GemNetGraphs(batch, self.bases)
+        edges = graphs.main
         h = self.embedding[batch.numbers - 1]
-        m = self.edge_embedding(h, structure.distances, edges)
+        m = self.edge_embedding(h, graphs.distances, edges)
         for_energy, for_forces = [], []
         for depth, output in enumerate(self.outputs):
             if depth:
-                h, m = self.interactions[depth - 1](h, m, structure)
-            for_energy.append(output.for_energy(h, m, structure))
+                h, m = self.interactions[depth - 1](h, m, graphs)
+            for_energy.append(output.for_energy(h, m, graphs))
             if forces:
-                for_forces.append(output.for_forces(m, structure))
+                for_forces.append(output.for_forces(m, graphs))
         atomic = self.energy_layers(torch.cat(for_energy, dim=1)) @ self.energy
         energies = batch.molecules.sum(atomic[:, 0])
         if not forces:
             return energies, None
-        push = self.force_layers(torch.cat(for_forces, dim=1)) @ self.force  # (E, 1)
+        edge_forces = self.force_layers(torch.cat(for_forces, dim=1)) @ self.force  # (E, 1)
         if self.settings["forces_coupled"]:
-            push = (push + _reverse(push)) / 2
-        return energies, edges.into.sum(-push * edges.directions)
+            edge_forces = (edge_forces + _reverse(edge_forces)) / 2
+        return energies, edges.into.sum(-edge_forces * edges.directions)
 
-    def floats(self, atoms: int) -> int:
+    def peak_floats(self, atoms: int) -> int:
         sizes, neighbours = self.sizes, self.settings["max_neighbors"]
         degree, axes = min(atoms, 2 * neighbours), min(atoms, self.settings["max_neighbors_qint"])
         per_slot = sizes["angular"] * axes * 3 * (degree + sizes["quad in"])
-        per_edge = (2 * len(self.outputs) + 10) * sizes["edge"] + 4 * sizes["angular"] ** 2 * sizes[
-            "sbf"
-        ]
+        per_edge = (2 * len(self.outputs) + 10) * sizes["edge"]
+        per_edge += 4 * sizes["angular"] ** 2 * sizes["sbf"]
         return atoms * (
             degree * per_slot + min(atoms, neighbours) * per_edge + 4 * atoms * sizes["radial"]
         )

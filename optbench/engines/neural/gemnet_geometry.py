@@ -1,6 +1,6 @@
 """GemNet-OC's four graphs, and the distances and angles on them, embedded once for all blocks.
 
-Atoms are named as in the paper: the edge c→a hears from b→a in a triplet, and from d→b through
+Atoms are named as in the paper: the edge c→a is updated from b→a in a triplet, and from d→b via
 b→a in a quadruplet. Neither is ever listed. The edges into each atom are padded to one width K,
 which turns each sum over b or d into a batched matrix product.
 
@@ -104,7 +104,7 @@ def _angles_at_targets(outer: Edges, inner: Edges, count: int) -> Tensor:
     return zonal_harmonics(cosines, count, dim=2, where=distinct)
 
 
-class Bases:
+class BasisLayers:
     """The weights that embed distances and angles."""
 
     def __init__(self, weights: Weights, settings: Settings) -> None:
@@ -126,10 +126,14 @@ class Bases:
         self.count = weights.sizes["angular"]
 
 
-class Structure:
-    """All that the blocks need to know of a batch's geometry."""
+class GemNetGraphs:
+    """A batch's graphs, with their embedded distances and angles, which all blocks share.
 
-    def __init__(self, batch: Batch, bases: Bases) -> None:
+    `main` carries the edge embeddings, `near` the messages between atoms and edges, and `all` those
+    between atoms. The fourth graph holds the central edges of the quadruplets.
+    """
+
+    def __init__(self, batch: Batch, bases: BasisLayers) -> None:
         settings = bases.settings
         reach = batch.within(settings["cutoff_aint"], first=settings["max_neighbors_aint"])
 

@@ -1,7 +1,7 @@
-"""Batches of molecules, and who is whose neighbour.
+"""Batches of molecules, and their neighbour lists.
 
-A rule for neighbours is a mask of shape (N, W): row i lists the atoms of i's own molecule in their
-order, padded to the width W of the largest. No rule can therefore join two molecules.
+A neighbour list begins as a mask of shape (N, W): row i lists the atoms of i's own molecule in
+their order, padded to the width W of the largest. No edge can therefore join two molecules.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ def _argsort(indices: Tensor) -> Tensor:
 
 
 class Groups:
-    """Rows that belong to owners: edges to their atoms, or atoms to their molecules."""
+    """Segment operations over rows that each have an owner, as edges have atoms."""
 
     def __init__(self, owner: Tensor, count: int) -> None:
         self.owner = owner  # (rows,)
@@ -64,24 +64,24 @@ class Groups:
         return self.owner * self.width + _argsort(self.order) - self.starts[self.owner]
 
     def sum(self, rows: Tensor) -> Tensor:
-        """(rows, ...) -> (owners, ...)"""
+        """Sum each owner's rows: (rows, ...) -> (owners, ...)."""
         flat = _flat(rows)
         total = flat.new_zeros(self.count, flat.shape[1]).index_add_(0, self.owner, flat)
         return total.view(self.count, *rows.shape[1:])
 
     def pad(self, rows: Tensor, fill: float = 0) -> Tensor:
-        """(rows, ...) -> (owners, width, ...), so that sums over rows become matrix products."""
+        """Pad (rows, ...) to (owners, width, ...), so that sums become matrix products."""
         table = rows.new_full((self.count * self.width, *rows.shape[1:]), fill)
         table[self.slots] = rows  # not `index_copy_`, which MPS lacks in PyTorch 2.4
         return table.unflatten(0, (self.count, self.width))
 
     def unpad(self, table: Tensor) -> Tensor:
-        """(owners, width, ...) -> (rows, ...)"""
+        """Undo `pad`: (owners, width, ...) -> (rows, ...)."""
         return take(table.flatten(0, 1), self.slots)
 
 
 class Batch:
-    """Molecules laid end to end, each centred so that float32 loses the least."""
+    """The concatenated atoms of some molecules, each centred so that float32 loses the least."""
 
     def __init__(
         self,
@@ -106,20 +106,20 @@ class Batch:
     def __len__(self) -> int:
         return len(self.numbers)
 
-    def downhill(self, energy: Tensor) -> Tensor:
+    def forces_from(self, energy: Tensor) -> Tensor:
         """Return the forces (N, 3) of an energy that autograd has followed from `positions`."""
         return -torch.autograd.grad(energy, self.positions, create_graph=self.learning)[0]
 
     @cached_property
-    def _mates(self) -> Tensor:
+    def _column_atoms(self) -> Tensor:
         """(N, W): the atom that each entry of a mask stands for."""
         return self._first[:, None] + torch.minimum(self._columns, self._size[:, None] - 1)
 
     @cached_property
     def _distances(self) -> Tensor:
-        """(N, W), infinite in the padding."""
+        """The distance (N, W) for each entry of a mask, infinite in the padding."""
         positions = self.positions.detach()
-        distances = (positions[self._mates] - positions[:, None]).norm(dim=-1)
+        distances = (positions[self._column_atoms] - positions[:, None]).norm(dim=-1)
         return distances.masked_fill_(self._columns >= self._size[:, None], torch.inf)
 
     def within(self, cutoff: float, first: int | None = None) -> Tensor:
@@ -162,12 +162,12 @@ class Edges:
 
     @cached_property
     def vectors(self) -> Tensor:
-        """(E, 3): source minus target."""
+        """The position of each source minus that of its target, as (E, 3) in Å."""
         return take(self.positions, self.source) - take(self.positions, self.target)
 
     @cached_property
     def lengths(self) -> Tensor:
-        """(E,)"""
+        """The length of each edge, as (E,) in Å."""
         return self.vectors.norm(dim=1)
 
     @cached_property

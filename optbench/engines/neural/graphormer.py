@@ -16,14 +16,14 @@ from torch.nn.functional import gelu, scaled_dot_product_attention
 from optbench.engines.neural.bases import gaussians
 from optbench.engines.neural.graph import Batch
 from optbench.engines.neural.network import Network, Settings
-from optbench.engines.neural.weights import Misfit, Size, Weights
+from optbench.engines.neural.weights import Size, Weights, WeightsMismatch
 
 _TAG = 1  # the tags told a catalyst's surface from its adsorbate; molecules have only this one
 _PI = 3.14159  # as in training
 _EPSILON = 1e-5
 
 
-class FeedForward:
+class GeluMLP:
     """Two linear layers with GELU between them."""
 
     def __init__(
@@ -41,7 +41,7 @@ def _by_head(x: Tensor, heads: int) -> Tensor:
     return x.unflatten(2, (heads, -1)).transpose(1, 2)
 
 
-class Layer:
+class EncoderLayer:
     """Self-attention and a feed-forward network, each after a layer norm."""
 
     def __init__(self, weights: Weights) -> None:
@@ -51,7 +51,7 @@ class Layer:
         )
         self.combine = weights.linear("self_attn.out_proj", "channels", "channels")
         self.feed_norm = weights.layer_norm("final_layer_norm", "channels")
-        self.feed = FeedForward(weights, "fc", "channels", "hidden", "channels")
+        self.feed = GeluMLP(weights, "fc", "channels", "hidden", "channels")
 
     def __call__(self, x: Tensor, bias: Tensor) -> Tensor:
         """x (M, W, C), bias (M, H, W, W) -> the new x"""
@@ -79,7 +79,7 @@ class ForceHead:
 
 
 class Graphormer3D(Network):
-    """The layers run `blocks` times over. The forces do not rotate with the molecule."""
+    """A transformer whose layers run `blocks` times over. Its forces are not equivariant."""
 
     name = "Graphormer3D"
     signature = "gbf.means.weight"
@@ -90,19 +90,19 @@ class Graphormer3D(Network):
         embedding = weights.tensor("atom_encoder.weight", "elements", "channels")
         self.embedding = embedding + weights.tensor("tag_encoder.weight", 3, "channels")[_TAG]
         kinds = len(embedding)
-        self.heaviest = kinds - 1
+        self.max_atomic_number = kinds - 1
         self.stretch = weights.tensor("gbf.mul.weight", kinds**2, 1).view(kinds, kinds)
         self.offset = weights.tensor("gbf.bias.weight", kinds**2, 1).view(kinds, kinds)
         self.centres = weights.tensor("gbf.means.weight", 1, "kernels")[0]
         self.widths = weights.tensor("gbf.stds.weight", 1, "kernels")[0].abs() + _EPSILON
         self.centrality = weights.linear("edge_proj", "kernels", "channels")
-        self.bias = FeedForward(weights / "bias_proj", "layer", "kernels", "kernels", "heads")
+        self.bias = GeluMLP(weights / "bias_proj", "layer", "kernels", "kernels", "heads")
         if self.sizes["channels"] % self.sizes["heads"]:
-            raise Misfit("its channels do not divide among its attention heads")
-        self.layers = [Layer(layer) for layer in weights.each("layers", 1)]
+            raise WeightsMismatch("its channels do not divide among its attention heads")
+        self.layers = [EncoderLayer(layer) for layer in weights.each("layers", 1)]
         self.blocks = settings["blocks"]
         self.norm = weights.layer_norm("final_ln", "channels")
-        self.energy = FeedForward(weights / "energy_proj", "layer", "channels", "channels", 1)
+        self.energy = GeluMLP(weights / "energy_proj", "layer", "channels", "channels", 1)
         self.scale = float(weights.fixed("energy_agg_factor.weight", 3, 1)[_TAG])
         self.force_head = ForceHead(weights / "node_proj")
 
@@ -130,6 +130,6 @@ class Graphormer3D(Network):
         directions = vectors / (distances[..., None] + _EPSILON)
         return energies, molecules.unpad(self.force_head(x, bias, directions))
 
-    def floats(self, atoms: int) -> int:
+    def peak_floats(self, atoms: int) -> int:
         per_pair = 4 * (self.sizes["kernels"] + self.sizes["heads"])
         return atoms * (atoms * per_pair + 8 * self.sizes["channels"] + 2 * self.sizes["hidden"])

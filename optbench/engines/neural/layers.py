@@ -33,8 +33,8 @@ class LayerNorm:
         return layer_norm(x, self.gain.shape, self.gain, self.bias)
 
 
-class Perceptron:
-    """Linear layers with SiLU between them."""
+class MLP:
+    """A multilayer perceptron: linear layers with SiLU between them."""
 
     def __init__(self, *layers: Linear) -> None:
         self.first, *self.rest = layers
@@ -57,6 +57,7 @@ class Perceptron:
 
 
 def _silu_back(gradient: Tensor, x: Tensor) -> Tensor:
+    """Return the gradient by SiLU's input x, given the gradient by its output."""
     if not x.requires_grad:  # PyTorch's own kernel has no derivative
         fused: Tensor = torch.ops.aten.silu_backward(gradient, x)
         return fused

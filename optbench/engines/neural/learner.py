@@ -1,4 +1,4 @@
-"""A checkpoint's network with weights that can change, and be put back where they came from."""
+"""A checkpoint's network with trainable weights, which can be written back to its archive."""
 
 from __future__ import annotations
 
@@ -9,17 +9,17 @@ from torch import Tensor
 
 from optbench.conformer import Geometry
 from optbench.engines.base import EngineSpec
-from optbench.engines.neural.architectures import ENERGY_UNITS, complete, recognise
+from optbench.engines.neural.architectures import ENERGY_UNITS, complete_settings, recognise
 from optbench.engines.neural.checkpoint import read_checkpoint
 from optbench.engines.neural.graph import Batch
 from optbench.engines.neural.network import Network
 from optbench.engines.neural.weights import Weights
 
-_KEPT = 12  # numbers that autograd keeps, for each that a prediction holds at once
+_AUTOGRAD_FACTOR = 12  # numbers that autograd keeps, for each that a prediction holds at once
 
 
 class Learner:
-    """The parameters are the checkpoint's own tensors, in its own shapes.
+    """A trainable network whose parameters are the checkpoint's own tensors, in its own shapes.
 
     A network's constructor transposes, splits and multiplies these out. It runs again for each
     pass, under autograd, so training needs no second definition of any network.
@@ -31,11 +31,11 @@ class Learner:
         assert spec.file is not None
         self._stored, self._storages = read_checkpoint(spec.file)
         self._architecture, self._prefix = recognise(self._stored, spec.file)
-        self._settings = complete(self._architecture, spec)
+        self._settings = complete_settings(self._architecture, spec)
         self._device, self._dtype = device, dtype
         weights = Weights(self._stored, self._prefix, "cpu", dtype)
         self._architecture(weights, self._settings)  # which takes the tensors that it learns
-        self._floats: dict[int, int] = {}  # that a prediction holds, by the number of atoms
+        self._peak_floats: dict[int, int] = {}  # that a prediction holds, by the number of atoms
         self._aliases = weights.learned
         leaves: dict[object, Tensor] = {}  # layers that share their weights go on doing so
         #: The tensors that training may change, by name.
@@ -59,14 +59,14 @@ class Learner:
 
     def pass_bytes(self, atoms: int) -> int:
         """Return roughly the memory that learning from one molecule takes."""
-        if atoms not in self._floats:
+        if atoms not in self._peak_floats:
             with torch.no_grad():
-                self._floats[atoms] = self._network().floats(atoms)
+                self._peak_floats[atoms] = self._network().peak_floats(atoms)
         copies = 3 * sum(parameter.numel() for parameter in self.parameters)
-        return (_KEPT * self._floats[atoms] + copies) * self._dtype.itemsize
+        return (_AUTOGRAD_FACTOR * self._peak_floats[atoms] + copies) * self._dtype.itemsize
 
     def storages(self) -> dict[str, bytearray] | None:
-        """Return the archive's members with today's weights. None: some are not finite there."""
+        """Return the archive's members with the current weights, or None if any overflows there."""
         for name, weight in self.weights.items():
             for stored in filter(self._stored.__contains__, [name, *self._aliases[name]]):
                 if not self._stored[stored].copy_(weight.detach()).isfinite().all():

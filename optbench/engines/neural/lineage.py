@@ -1,7 +1,7 @@
-"""Tuned checkpoints: the input's archive with other numbers in it, and a record of their origin.
+"""Fine-tuned checkpoints: the input's archive with new weights, and a record of their origin.
 
-The record is one more member of the archive, which `torch.load` passes over. It also holds what
-the input's card said, so that the file runs without one. Nothing here loads PyTorch.
+The record is one more member of the archive, which `torch.load` ignores. It also holds what the
+input's card said, so that the file runs without one. Nothing here loads PyTorch.
 """
 
 from __future__ import annotations
@@ -86,7 +86,7 @@ def write_checkpoint(
         members = [each for each in old.infolist() if _inner_name(each) != _RECORD]
         for member in members:
             large = member.file_size > zipfile.ZIP64_LIMIT // 2
-            entry = _aligned(member.filename, file.tell() + large * _ZIP64_FIELD)
+            entry = _aligned(member.filename, file.tell() + (_ZIP64_FIELD if large else 0))
             with new.open(entry, "w", force_zip64=large) as target:
                 if (content := storages.get(_inner_name(member))) is not None:
                     target.write(content)

@@ -1,4 +1,4 @@
-"""What every architecture provides."""
+"""The interface that every network architecture implements."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ class Network(ABC):
     defaults: ClassVar[Settings] = {}
 
     #: The largest atomic number that has an embedding.
-    heaviest: int
+    max_atomic_number: int
     #: Energy = scale * output + shift + shift_per_atom * atoms.
     scale = 1.0
     shift = 0.0
@@ -51,8 +51,8 @@ class Network(ABC):
         return self.scale * output.cpu().double() + self.shift + atoms
 
     @abstractmethod
-    def floats(self, atoms: int) -> int:
-        """Return a bound on the numbers held at once while predicting for one molecule."""
+    def peak_floats(self, atoms: int) -> int:
+        """Return a bound on the floats held at once while predicting for one molecule."""
 
 
 class GradientNetwork(Network):
@@ -66,5 +66,5 @@ class GradientNetwork(Network):
         with torch.set_grad_enabled(forces):
             batch.positions.requires_grad_(forces)
             energies = self.energies(batch)
-            pull = batch.downhill(energies.sum()) if forces else None
-        return energies if batch.learning else energies.detach(), pull
+            predicted = batch.forces_from(energies.sum()) if forces else None
+        return energies if batch.learning else energies.detach(), predicted

@@ -9,20 +9,20 @@ import torch
 from torch import Tensor
 
 from optbench.engines.neural.bases import EvenGaussians, polynomial_envelope
-from optbench.engines.neural.filters import Schnetpack
+from optbench.engines.neural.filters import SchnetpackNetwork
 from optbench.engines.neural.graph import Batch, Edges
-from optbench.engines.neural.layers import Linear, Perceptron
+from optbench.engines.neural.layers import MLP, Linear
 from optbench.engines.neural.network import Network, Settings
-from optbench.engines.neural.painn_blocks import Message, Surroundings, Update
+from optbench.engines.neural.painn_blocks import Message, PairGeometry, Update
 from optbench.engines.neural.weights import Weights
 
 
 class _PaiNN(Network):
     """Embedding, alternating messages and updates, and a sum of atomic energies."""
 
-    embedding: Tensor  # (heaviest + 1, F)
+    embedding: Tensor  # (max_atomic_number + 1, F)
     blocks: list[tuple[Message, Update]]
-    output: Perceptron
+    output: MLP
 
     @abstractmethod
     def expand(self, batch: Batch) -> tuple[Edges, Tensor]:
@@ -32,7 +32,7 @@ class _PaiNN(Network):
         with torch.set_grad_enabled(forces):  # unless it is learning, autograd sees only this far
             batch.positions.requires_grad_(forces)
             edges, basis = self.expand(batch)
-            pairs = Surroundings(edges, basis, batch.learning)
+            pairs = PairGeometry(edges, basis, batch.learning)
         with torch.inference_mode(not batch.learning):
             s = self.embedding[batch.numbers]
             v, tape = s.new_zeros(len(s), 3, s.shape[1]), []
@@ -48,14 +48,16 @@ class _PaiNN(Network):
             for back in reversed(tape):
                 ds, dv = back(ds, dv)
         with torch.enable_grad():
-            chained = (basis * pairs.by_basis).sum() + (edges.directions * pairs.by_direction).sum()
-        return energies, batch.downhill(chained)
+            chained = (basis * pairs.basis_gradient).sum() + (
+                edges.directions * pairs.direction_gradient
+            ).sum()
+        return energies, batch.forces_from(chained)
 
-    def floats(self, atoms: int) -> int:
+    def peak_floats(self, atoms: int) -> int:
         return atoms * min(atoms, 60) * (2 * len(self.blocks) + 14) * self.embedding.shape[1]
 
 
-class PaiNN(Schnetpack, _PaiNN):
+class PaiNN(SchnetpackNetwork, _PaiNN):
     """schnetpack's PaiNN, with a Gaussian or a Bessel basis."""
 
     name = "PaiNN"
@@ -72,8 +74,8 @@ class PaiNN(Schnetpack, _PaiNN):
             phi = _context(layer / "interatomic_context_net", "1", width, width)
             gates = _context(mixing / "intraatomic_context_net", "1", 2 * width, width)
             mix = mixing.linear("mu_channel_mix", width, 2 * width, bias=False)
-            message = Message(Perceptron(*phi), filters[3 * index : 3 * index + 3])
-            self.blocks.append((message, Update(mix, Perceptron(*gates))))
+            message = Message(MLP(*phi), filters[3 * index : 3 * index + 3])
+            self.blocks.append((message, Update(mix, MLP(*gates))))
 
     def expand(self, batch: Batch) -> tuple[Edges, Tensor]:
         pairs = batch.pairs(batch.within(self.basis.cutoff))
@@ -82,7 +84,7 @@ class PaiNN(Schnetpack, _PaiNN):
 
 
 class PaiNNOC(_PaiNN):
-    """The same network with its paths stored in another order, and no envelope on the bias."""
+    """nablaDFT's PaiNN, which stores its paths in another order and has no envelope on the bias."""
 
     name = "PaiNN-OC"
     signature = "message_layers.0.rbf_proj.weight"
@@ -92,7 +94,7 @@ class PaiNNOC(_PaiNN):
         self.settings = settings
         table = weights.tensor("atom_emb.embeddings.weight", "elements", "features")
         self.embedding = torch.cat([table[:1], table])  # stored from hydrogen on
-        self.heaviest, width = table.shape
+        self.max_atomic_number, width = table.shape
         self.basis = EvenGaussians(weights / "radial_basis.rbf")
         self.blocks = []
         for index, layer in enumerate(weights.each("message_layers", 1)):
@@ -101,10 +103,10 @@ class PaiNNOC(_PaiNN):
             phi_1, phi_2 = _context(layer / "x_proj", "2", width, width)
             gates_1, gates_2 = _context(mixing / "xvec_proj", "2", 2 * width, width)
             mix = _reorder(mixing.linear("vec_proj", width, 2 * width, bias=False), 1, 0)
-            phi = Perceptron(phi_1, _reorder(phi_2, 0, 2, 1))
-            gates = Perceptron(gates_1, _reorder(gates_2, 0, 2, 1))
+            phi = MLP(phi_1, _reorder(phi_2, 0, 2, 1))
+            gates = MLP(gates_1, _reorder(gates_2, 0, 2, 1))
             self.blocks.append((Message(phi, _filters(filters, width)), Update(mix, gates)))
-        self.output = Perceptron(
+        self.output = MLP(
             weights.linear("out_energy.0", width, "hidden"),
             weights.linear("out_energy.2", "hidden", 1),
         )

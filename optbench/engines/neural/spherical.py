@@ -19,7 +19,7 @@ from torch.nn.functional import normalize
 
 from optbench.conformer import Floats
 from optbench.engines.neural.graph import Batch, Edges
-from optbench.engines.neural.weights import Misfit, Weights
+from optbench.engines.neural.weights import Weights, WeightsMismatch
 
 # On a CPU, the edges into this many atoms are worked on at a time, to stay within the cache.
 _CPU_PART_ATOMS = 12
@@ -44,19 +44,19 @@ def sample_harmonics(lmax: int, latitudes: int, longitudes: int) -> tuple[Floats
 
 
 @dataclass(frozen=True)
-class Grid:
-    """Coefficients to values at points on the sphere, and back."""
+class SphereGrid:
+    """The transforms between harmonic coefficients and values at grid points on the sphere."""
 
-    spread: Tensor  # (points, coefficients)
-    collect: Tensor  # (coefficients, points)
+    to_grid: Tensor  # (points, coefficients)
+    from_grid: Tensor  # (coefficients, points)
 
     def values(self, x: Tensor) -> Tensor:
         """(rows, coefficients, C) -> (rows, points, C)"""
-        return torch.bmm(self.spread.expand(len(x), -1, -1), x)
+        return torch.bmm(self.to_grid.expand(len(x), -1, -1), x)
 
     def coefficients(self, x: Tensor) -> Tensor:
         """(rows, points, C) -> (rows, coefficients, C)"""
-        return torch.bmm(self.collect.expand(len(x), -1, -1), x)
+        return torch.bmm(self.from_grid.expand(len(x), -1, -1), x)
 
 
 class Harmonics:
@@ -64,7 +64,7 @@ class Harmonics:
 
     def __init__(self, weights: Weights, lmax: int, mmax: int) -> None:
         if not mmax <= lmax <= 20 or lmax < 1:
-            raise Misfit(f"its harmonics have degree {lmax} and order {mmax}")
+            raise WeightsMismatch(f"its harmonics have degree {lmax} and order {mmax}")
         self.lmax, self.mmax, self.count = lmax, mmax, (lmax + 1) ** 2
         self.degrees = [math.isqrt(index) for index in range(self.count)]
         orders = [0, *(sign * m for m in range(1, mmax + 1) for sign in (1, -1))]
@@ -92,15 +92,15 @@ class Harmonics:
             matrices[:, n**2 : (n + 1) ** 2, n**2 : (n + 1) ** 2] = block
         return matrices
 
-    def frames(self, batch: Batch, mask: Tensor) -> list[Frames]:
+    def frames(self, batch: Batch, mask: Tensor) -> list[EdgeFrames]:
         """Return the masked edges in parts. The edges into one atom stay together."""
         atoms = torch.arange(len(batch), device=mask.device)
         parts = -(-len(batch) // _CPU_PART_ATOMS) if mask.is_cpu else 1
         part = (atoms * parts // len(batch))[:, None]
-        return [Frames(batch.edges(mask & (part == index)), self) for index in range(parts)]
+        return [EdgeFrames(batch.edges(mask & (part == index)), self) for index in range(parts)]
 
 
-class Frames:
+class EdgeFrames:
     """Edges, each with the rotation that lays it along the polar axis.
 
     Training drew the roll about that axis at random. Here the Cartesian axis most nearly at right
@@ -116,7 +116,7 @@ class Frames:
         self.wigner = harmonics.wigner(rotations)[:, harmonics.kept]  # (E, R, D)
         self._rows = [count * (2 if m else 1) for m, count in enumerate(harmonics.per_order)]
 
-    def enter(self, x: Tensor) -> list[Tensor]:
+    def rotate_in(self, x: Tensor) -> list[Tensor]:
         """Rotate into the frames: (E, D, C) -> (E, 1 or 2, l C) for each order."""
         return _by_sign([block @ x for block in self.wigner.split(self._rows, dim=1)])
 
@@ -124,7 +124,7 @@ class Frames:
         """(E, R, C) -> (E, 1 or 2, l C) for each order"""
         return _by_sign(x.split(self._rows, dim=1))
 
-    def leave(self, x: Tensor) -> Tensor:
+    def rotate_back_and_sum(self, x: Tensor) -> Tensor:
         """Rotate back and sum at the targets: (E, R or its first few, C) -> (N, D, C)."""
         return self.edges.into.sum(self.wigner[:, : x.shape[1]].mT @ x)
 

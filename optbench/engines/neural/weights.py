@@ -1,4 +1,4 @@
-"""Hand a checkpoint's tensors to the layers that ask for them, strictly."""
+"""Strict loading of a checkpoint's tensors: each must be taken once, with the right shape."""
 
 from __future__ import annotations
 
@@ -11,12 +11,13 @@ import torch
 from torch import Tensor
 
 from optbench.engines.neural.layers import LayerNorm, Linear
+from optbench.wording import first_few
 
 #: A length, or the name of one. The first tensor to use a name fixes it for all the others.
 Size = int | str
 
 
-class Misfit(Exception):
+class WeightsMismatch(Exception):
     """The tensors are not those of the architecture. The message says which, and how."""
 
 
@@ -63,20 +64,20 @@ class Weights:
         """Take a tensor of this shape, on the network's device."""
         path = self.prefix + name
         if path not in self._tensors:
-            raise Misfit(f"the tensor {path} is missing")
+            raise WeightsMismatch(f"the tensor {path} is missing")
         tensor = self._tensors.pop(path)
         for size, length in zip(shape, tensor.shape, strict=False):
             if isinstance(size, str) and length:
                 self.sizes.setdefault(size, length)
         wanted = [self.sizes.get(size, size) if isinstance(size, str) else size for size in shape]
         if list(tensor.shape) != wanted:
-            raise Misfit(
+            raise WeightsMismatch(
                 f"{path} has shape {list(tensor.shape)} where the other tensors call for "
                 f"[{', '.join(map(str, wanted))}]"
             )
         tensor = tensor.to(self.dtype, copy=True)  # a copy is aligned, so results repeat
         if not tensor.isfinite().all():
-            raise Misfit(f"{path} holds NaN or infinity")
+            raise WeightsMismatch(f"{path} holds NaN or infinity")
         self.learned[path] = []
         return tensor.to(self.device)
 
@@ -90,7 +91,7 @@ class Weights:
         """Return the length of a tensor's last axis, without taking the tensor."""
         tensor = self._tensors.get(self.prefix + name)
         if tensor is None or not tensor.ndim:
-            raise Misfit(f"the matrix {self.prefix}{name} is missing")
+            raise WeightsMismatch(f"the matrix {self.prefix}{name} is missing")
         return self.sizes.setdefault(size, tensor.shape[-1])
 
     def number(self, name: str) -> float:
@@ -113,13 +114,13 @@ class Weights:
         return torch.as_tensor(values, dtype=self.dtype, device=self.device)
 
     def skip(self, pattern: str) -> None:
-        """Let go of the tensors that match: aliases, and tables that inference does not need."""
+        """Discard the tensors that match: aliases, and tables that inference does not need."""
         matches = re.compile(re.escape(self.prefix) + pattern).fullmatch
         for key in list(filter(matches, self._tensors)):
             del self._tensors[key]
 
     def alias(self, other: str, name: str) -> None:
-        """Let go of the layer `other`, which is the taken layer `name` stored once more."""
+        """Discard the layer `other`, and record that it is a second copy of the layer `name`."""
         for path, others in self.learned.items():
             if path.startswith(f"{self.prefix}{name}."):
                 others.append(self.prefix + other + path.removeprefix(self.prefix + name))
@@ -128,6 +129,5 @@ class Weights:
     def finish(self) -> None:
         """Check that no tensor was left out."""
         if left := list(self._tensors):
-            more = f" and {len(left) - 3} more" if len(left) > 3 else ""
-            names = ", ".join(repr(name[:120]) for name in left[:3])
-            raise Misfit(f"it has no place for {names}{more}")
+            names = first_few([repr(name[:120]) for name in left])
+            raise WeightsMismatch(f"it has no place for {names}")
