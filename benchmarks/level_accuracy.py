@@ -1,4 +1,4 @@
-"""The `pyscf` engine at the field's levels, less outside numbers, in kcal/mol.
+"""Print the `pyscf` engine's energies at the field's levels minus outside numbers, in kcal/mol.
 
     python benchmarks/level_accuracy.py [openff] [atoms] [psi4]
 
@@ -55,7 +55,7 @@ def answer(engine: str, level: str, geometry: Geometry, forces: bool = False) ->
 
 
 def openff() -> None:
-    """The smallest minimum with each element and charge."""
+    """Print the error on the smallest OpenFF minimum with each element and charge."""
     data = load_set(str(DATA / "openff/tiny-opt-dataset.json"))
     chosen = {}
     for each in sorted(data.conformers, key=lambda each: -int(each.start.numbers.sum())):
@@ -70,7 +70,7 @@ def openff() -> None:
 
 
 def atoms() -> None:
-    """Neutral atoms in their ground states."""
+    """Print the errors on neutral atoms in their ground states."""
     tables = {"wb97x/6-31g*": {symbol: HARTREE * energy for symbol, energy in ANI_ATOMS.items()}}
     for title, table in json.loads((DATA / "atomic-energies.json").read_text()).items():
         unit = 1.0 if title.endswith(" ev") else HARTREE
@@ -88,9 +88,9 @@ def atoms() -> None:
 
 
 def psi4() -> None:
-    """Formyl fluoride, at its ETKDG geometry."""
+    """Print the difference from Psi4 on formyl fluoride, at its ETKDG geometry."""
     geometry = embed_one("O=CF", 1)
-    print("| level | less Psi4 |\n|---|--:|")
+    print("| level | minus Psi4 |\n|---|--:|")
     for level in (*(name for name in LEVELS if "/" in name), *OTHERS):
         ours, theirs = (answer(engine, level, geometry).energy for engine in ("pyscf", "psi4"))
         print(f"| `{level}` | {(ours - theirs) / KCAL_PER_MOL:+.3f} |", flush=True)

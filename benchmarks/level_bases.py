@@ -1,4 +1,4 @@
-"""Every basis set that can be named, element by element, against independent definitions.
+"""Check every basis set that can be named, element by element, against independent definitions.
 
     python benchmarks/level_bases.py MEASUREMENTS.jsonl [--write]
 
@@ -21,7 +21,7 @@ from basis_libraries import XENON, Definition, from_exchange, from_psi4, from_ps
 from pyscf import gto
 from radial_atom import Atom, Fit, span_distance
 
-from optbench.levels import basis_sets, coverage, qm9_basis
+from optbench.levels import KRYPTON, basis_sets, coverage, qm9_basis
 from optbench.levels.basis_sets import Basis, core_potential, generated_fitting, shells_of
 from optbench.levels.basis_table import VERDICTS
 from optbench.units import HARTREE, KCAL_PER_MOL
@@ -31,7 +31,6 @@ HEADER = '''"""Each basis set's verdicts by element. benchmarks/level_bases.py w
 
 # ruff: noqa: E501
 '''
-KRYPTON = 36
 SAME_SPAN = 2e-3  # the sine of an angle, which allows for digits that a library rounds off
 MOST_MISSED = 0.1  # of the atom's kinetic energy
 WORST_FIT_KCAL = 1.0  # in the atom's Coulomb energy or its exchange energy

@@ -1,8 +1,8 @@
-"""Every accepted functional name against other programs' definitions of it.
+"""Compare every accepted functional name with other programs' definitions of it.
 
     python benchmarks/level_functionals.py
 
-A functional's fingerprint is its range parameter, its shares of exact exchange, VV10's parameters
+A functional's fingerprint is its range parameter, its exact-exchange fractions, VV10's parameters
 and its energy at a few densities. Ours is compared with what PySCF and Psi4 make of the same name,
 and with what the `psi4` engine's input file builds. Dispersion terms are compared with PySCF's
 table and Psi4's damping parameters. The fast SCF is compared with stock PySCF on hydrogen
@@ -69,8 +69,8 @@ def fingerprint(f):
     f.set_lock(False), f.set_max_points(6), f.set_deriv(1), f.allocate()
     energies = f.compute_functional(points, 6)["V"].np / rho[0]
     vv10 = [f.vv10_b(), f.vv10_c()] if f.needs_vv10() else [0, 0]
-    far = f.x_beta() if f.x_omega() else 0
-    return [f.x_omega() if far else 0, f.x_alpha(), far, *vv10, *energies]
+    beta = f.x_beta() if f.x_omega() else 0
+    return [f.x_omega() if beta else 0, f.x_alpha(), beta, *vv10, *energies]
 
 table = {name.replace("-", ""): name for name in dft_builder.functionals}
 found = {"engine": {}, "own": {}, "damping": {}}
@@ -78,8 +78,8 @@ for name, job in jobs.items():
     if job:
         pathlib.Path("job.json").write_text(json.dumps(job))
         driver = runpy.run_path("driver.py")
-        if driver["parts"] and not driver["missing"]:
-            found["engine"][name] = fingerprint(driver["built"]("", 6, 1, True))
+        if driver["definition"] and not driver["missing"]:
+            found["engine"][name] = fingerprint(driver["build_functional"]("", 6, 1, True))
     own = table.get(name.replace("-vv10", "nl").replace("-", ""), table.get(name.replace("-", "")))
     if own:
         found["own"][name] = fingerprint(build_superfunctional(own, True)[0])
@@ -99,12 +99,12 @@ def accepted(names: list[str]) -> dict[str, Functional]:
 
 
 def fingerprint(code: str, vv10: tuple[float, float] | None = None) -> np.ndarray:
-    """Return ω, the shares of all and of long-range exact exchange, b, C, and the energies."""
+    """Return ω, the fractions of full- and long-range exchange, b, C, and the energies."""
     rows = {"LDA": 0, "GGA": slice(4)}.get(libxc.xc_type(code), slice(5))
     energies = libxc.eval_xc(code, DENSITIES[rows], deriv=0)[0]
-    omega, far, share = NumInt().rsh_and_hybrid_coeff(code)
-    far = far - share if omega else 0
-    return np.array([omega if far else 0, share, far, *(vv10 or (0, 0)), *energies])
+    omega, beta, alpha = NumInt().rsh_and_hybrid_coeff(code)
+    beta = beta - alpha if omega else 0
+    return np.array([omega if beta else 0, alpha, beta, *(vv10 or (0, 0)), *energies])
 
 
 def by_pyscf_name(name: str, functional: Functional) -> str | None:

@@ -1,9 +1,9 @@
-"""The tuned oracle's error against published energies and against Psi4, and its peak memory.
+"""Measure the fast SCF's error against published energies and against Psi4, and its peak memory.
 
     python benchmarks/oracle_accuracy.py [--data DIR] [--results FILE]
 
 It uses one core. Each case is saved as it ends, so the same command resumes. With `--again` it
-repeats the tuned energies, and keeps the saved geometries and Psi4's energies.
+repeats the fast SCF's energies, and keeps the saved geometries and Psi4's energies.
 """
 
 from __future__ import annotations
@@ -85,13 +85,13 @@ def measure(group: str, name: Any, data: Path, saved: dict[str, Any] | None) -> 
         geometry = small_geometry(group, name, data)
         reference = energy("psi4", geometry, hardware)
     radii = "psi4-1.4" if group == "new-grid" else "psi4-1.3"
-    tuned = energy("pyscf", geometry, hardware, grid_radii=radii)
+    ours = energy("pyscf", geometry, hardware, grid_radii=radii)
     return {
         "name": name,
         "atoms": len(geometry),
         "positions": geometry.positions.tolist(),
         "reference": reference,
-        "error": None if reference is None else (tuned - reference) / KCAL_PER_MOL,
+        "error": None if reference is None else (ours - reference) / KCAL_PER_MOL,
         "peak": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / GIB,
         "estimate": create(oracle_spec("pyscf", DEFAULT_LEVEL)).memory_bytes(geometry) / GIB,
     }

@@ -1,4 +1,4 @@
-"""Energies and gradients of ∇²DFT rows of 30 to 50 atoms: this checkout, another, and Psi4.
+"""Time energies and gradients of ∇²DFT rows of 30 to 50 atoms: this checkout, another, and Psi4.
 
     python benchmarks/oracle_speed.py [--against CHECKOUT_OR_REVISION] [--rows N ...]
                                       [--psi4-rows [N ...]] [--profile] [--data DIR]
@@ -33,12 +33,12 @@ ROWS = (4, 12, 11, 34)
 THIS, PSI4 = "this", "Psi4"
 WATER = Geometry(np.array([8, 1, 1]), np.array([[0, 0, 0], [0.96, 0, 0], [-0.24, 0.93, 0]]))
 STAGES = {  # by file and function; none contains another
-    "three-centre integrals and their metric": ["fitting.__init__"],
-    "their derivatives": ["exchange.gradient", "fitting.gradient"],
-    "the model's exchange": ["exchange_matrix.__init__", "exchange_matrix.of"],
+    "three-centre integrals and their metric": ["density_fitting.__init__"],
+    "their derivatives": ["exchange.gradient", "density_fitting.gradient"],
+    "the model's exchange": ["exchange_matrix.__init__", "exchange_matrix.build"],
     "exact exchange": ["exchange.__init__", "exchange.evaluate"],
-    "laying the grids": ["quadrature.__init__"],
-    "the functional, on both grids": ["quadrature.integrate"],
+    "building the grids": ["xc_quadrature.__init__"],
+    "the functional, on both grids": ["xc_quadrature.integrate"],
 }
 Found = dict[tuple[str, int], dict[str, Any]]  # by program and row
 
@@ -94,8 +94,10 @@ def report(found: Found, task: str, options: argparse.Namespace) -> None:
     """Print one task's times side by side, and how far the answers differ."""
     others = [p for p in (PSI4, options.against) if any(task in found[k] for k in found if p in k)]
     heads = [f"{program}, s" for program in (*others, THIS)] + [f"{p} / this" for p in others]
-    heads += ["this less published, kcal/mol"] * (task == "energy")
-    heads += [f"forces against {p}, Hartree/Bohr" for p in others if task != "energy"]
+    if task == "energy":
+        heads.append("this minus published, kcal/mol")
+    else:
+        heads += [f"forces against {p}, Hartree/Bohr" for p in others]
     heads += [f"peak, GiB: {program}" for program in (*others, THIS) if program != PSI4]
     print(f"\n| {task} | atoms |", " | ".join(heads), "|\n|---|" + "--:|" * (len(heads) + 1))
     for row in options.rows:
@@ -107,7 +109,8 @@ def report(found: Found, task: str, options: argparse.Namespace) -> None:
             cells.append(f"{(ours['energy'] - reference) / KCAL_PER_MOL:+.3f}")
         else:
             cells += [t and f"{_largest_difference(t, ours):.0e}" for t in theirs]
-        cells += [f"{t['peak'] / GIB:.2f}" for t in (*theirs[PSI4 in others :], ours)]
+        without_psi4 = theirs[1:] if PSI4 in others else theirs
+        cells += [f"{t['peak'] / GIB:.2f}" for t in (*without_psi4, ours)]
         print(f"| {formula} | {len(geometry)} |", " | ".join(cell or "" for cell in cells), "|")
 
 

@@ -153,7 +153,7 @@ class Fit:
         return coulomb, exchange
 
     def _missed(self, density: np.ndarray, order: int) -> float:
-        """Return (δ|δ), where δ is a density less its fit."""
+        """Return (δ|δ), where δ is a density minus its fit."""
         values, potentials = self._functions[order]
         residual = density - values @ (density * WEIGHTS @ potentials)
         return float(residual * WEIGHTS @ potential_of(residual, order))

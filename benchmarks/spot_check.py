@@ -1,4 +1,4 @@
-"""Reference energies of a bundled set, recomputed with Psi4.
+"""Recompute some reference energies of a bundled set with Psi4.
 
 python benchmarks/spot_check.py               # three of `drugs`, with their forces
 python benchmarks/spot_check.py drugs-large   # two of that, energies alone
@@ -22,7 +22,7 @@ def main(name="drugs"):
     data, forces = load_set(name), name == "drugs"
     psi4 = registry.create(registry.oracle_spec("psi4", data.info.level))
     print(
-        f"| conformer | stored E_opt, Hartree | Psi4 {psi4.versions()['psi4']} less stored, "
+        f"| conformer | stored E_opt, Hartree | Psi4 {psi4.versions()['psi4']} minus stored, "
         "kcal/mol | Psi4's largest force, Hartree/Bohr |\n|---|--:|--:|--:|"
     )
     by_name = {conformer.molecule: conformer for conformer in data.conformers}

@@ -109,7 +109,7 @@ def test_impossible_molecules_fail_with_the_reason(name, geometry, level, reason
 
 
 def test_an_scf_that_never_converges_fails_after_a_second_order_try(name, monkeypatch):
-    module = "dft.stock" if name == "pyscf" else "psi4.engine"
+    module = "dft.stock_scf" if name == "pyscf" else "psi4.engine"
     monkeypatch.setattr(f"optbench.engines.{module}.MAX_CYCLES", 1)
     answer = solve(name, WATER, level=MINIMAL)
     assert answer.reason == "the SCF did not converge"

@@ -1,4 +1,4 @@
-"""Dispersion corrections, in Hartree and Bohr."""
+"""Dispersion corrections that depend only on the geometry, in Hartree and Bohr."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ _C6_UNIT = KJ_PER_MOL / 1000 / HARTREE * (10 / BOHR) ** 6
 
 
 def dispersion(functional: Functional, geometry: Geometry) -> tuple[float, Floats]:
-    """Return the energy and the gradient (atoms, 3) of a correction that needs no density."""
+    """Return a functional's dispersion energy and its gradient (n_atoms, 3), or zeros if none."""
     numbers, positions, kind = geometry.numbers, geometry.positions / BOHR, functional.dispersion
     if kind is None:
         return 0.0, np.zeros_like(positions)
@@ -40,8 +40,8 @@ def dispersion(functional: Functional, geometry: Geometry) -> tuple[float, Float
     library = importlib.import_module(f"{_LIBRARIES[kind]}.interface")
     charge = {"charge": geometry.charge} if kind == "d4" else {}
     model = library.DispersionModel(numbers, positions, **charge)
-    found = model.get_dispersion(damping_parameters(kind, functional.damping), grad=True)
-    return float(found["energy"]), found["gradient"]
+    result = model.get_dispersion(damping_parameters(kind, functional.damping), grad=True)
+    return float(result["energy"]), result["gradient"]
 
 
 def library_version(functional: Functional) -> dict[str, str]:
@@ -51,12 +51,15 @@ def library_version(functional: Functional) -> dict[str, str]:
 
 
 def _chai_head_gordon(numbers: Ints, positions: Floats) -> tuple[float, Floats]:
-    """The damped pair sum of ωB97X-D."""
+    """Return the energy and gradient of Chai and Head-Gordon's correction for ωB97X-D.
+
+    E = -Σ_{A<B} √(C6_A C6_B) / r⁶ / (1 + 6 ((R_A + R_B) / r)¹²)
+    """
     offsets = positions[:, None] - positions
     r = np.linalg.norm(offsets, axis=2)
     np.fill_diagonal(r, np.inf)
     c6 = _C6_UNIT * np.sqrt(np.outer(C6[numbers], C6[numbers]))
     damping = 6 * (np.add.outer(RADII[numbers], RADII[numbers]) / BOHR / r) ** 12
-    pairs = -c6 / r**6 / (1 + damping)
-    slope_over_r = pairs * (12 * damping / (1 + damping) - 6) / r**2
-    return float(pairs.sum() / 2), np.einsum("ab,abx->ax", slope_over_r, offsets)
+    pair_energies = -c6 / r**6 / (1 + damping)
+    de_dr_over_r = pair_energies * (12 * damping / (1 + damping) - 6) / r**2
+    return float(pair_energies.sum() / 2), np.einsum("ab,abx->ax", de_dr_over_r, offsets)

@@ -1,4 +1,4 @@
-"""The `pyscf` engine: the tuned SCF, then stock PySCF, then its second-order solver."""
+"""The `pyscf` engine, which tries the fast SCF, then stock PySCF, then its second-order solver."""
 
 from __future__ import annotations
 
@@ -13,32 +13,37 @@ from threadpoolctl import ThreadpoolController
 from optbench.chem.connectivity import bonds_changed
 from optbench.conformer import Geometry
 from optbench.engines.base import EngineSpec, Failure, Hardware, Result, SerialEngine
-from optbench.engines.dft import memory, stock
+from optbench.engines.dft import memory, stock_scf
+from optbench.engines.dft.ao_pairs import AoPairs
 from optbench.engines.dft.dispersion import dispersion, library_version
-from optbench.engines.dft.pairs import Pairs
-from optbench.engines.dft.settings import XENON, Grid, read_settings, refusal
+from optbench.engines.dft.fast_scf import FastScf
+from optbench.engines.dft.settings import XENON, GridSettings, read_settings, refusal
 from optbench.engines.dft.solution import NotConverged, Solution
-from optbench.engines.dft.tuned import Tuned
 from optbench.engines.dft.workspace import Workspace
 from optbench.errors import MachineError
 from optbench.levels.basis_sets import core_potential, shells_of
 from optbench.units import BOHR, HARTREE
 
-_SAME_CONFORMER = 1.0  # Bohr: no atom has moved further, so the last density is a good guess
+_SAME_CONFORMER = 1.0  # Bohr: if no coordinate moved further, the last density is a good guess
 
 
 class PyscfEngine(SerialEngine):
-    """Total energies and forces. The last solution is the guess for the next, nearby geometry."""
+    """Computes total energies (eV) and forces (eV/Å) by Kohn-Sham DFT.
+
+    The last solution is kept as the initial guess for the next, nearby geometry.
+    """
 
     energy_zero = "total"
 
     def __init__(self, spec: EngineSpec, hardware: Hardware) -> None:
-        self.settings, given = read_settings(spec, tuned=True, grid_radii=Grid.radii)
+        self.settings, given = read_settings(spec, tuned=True, grid_radii=GridSettings.radii)
         self.hardware = hardware
-        self.log: list[str] = []  # of the latest geometry
-        self._tuned = given["tuned"] and not self.settings.second_order
-        method = self.settings.method  # the model of the tuned SCF has no VV10
-        self.has_rough = bool(self._tuned and method.fitting_basis and not method.functional.vv10)
+        self.log: list[str] = []  # the SCF's progress at the latest geometry
+        self._use_fast_scf = given["tuned"] and not self.settings.second_order
+        method = self.settings.method  # the model of the fast SCF has no VV10
+        self.has_rough = bool(
+            self._use_fast_scf and method.fitting_basis and not method.functional.vv10
+        )
         self._threads = ThreadpoolController()
         self._last: tuple[Geometry, Solution] | None = None
         self._workspace = Workspace()
@@ -52,17 +57,17 @@ class PyscfEngine(SerialEngine):
         return found | library_version(self.settings.method.functional)
 
     def memory_bytes(self, geometry: Geometry) -> int:
-        if self._suits_tuned(geometry):
-            return memory.tuned_bytes(geometry, self.settings.method)
+        if self._suits_fast_scf(geometry):
+            return memory.fast_scf_bytes(geometry, self.settings.method)
         return memory.stock_bytes(geometry, self.settings.method)
 
     def compute_one(self, geometry: Geometry, forces: bool) -> Result | Failure:
-        return self._answer(geometry, forces, rough=False)
+        return self._compute(geometry, forces, rough=False)
 
     def rough(self, geometry: Geometry) -> Result | Failure:
-        return self._answer(geometry, forces=True, rough=True)
+        return self._compute(geometry, forces=True, rough=True)
 
-    def _answer(self, geometry: Geometry, forces: bool, rough: bool) -> Result | Failure:
+    def _compute(self, geometry: Geometry, forces: bool, rough: bool) -> Result | Failure:
         method = self.settings.method
         refused = refusal(geometry, method, XENON)
         if refused:
@@ -88,6 +93,7 @@ class PyscfEngine(SerialEngine):
         return Result(total, -HARTREE / BOHR * (solution.gradient + gradient))
 
     def _solve(self, geometry: Geometry, forces: bool, rough: bool) -> Solution | Failure:
+        """Return the solution of the first solver that converges."""
         mol = self._molecule(geometry)
         if isinstance(mol, Failure):
             return mol
@@ -104,7 +110,7 @@ class PyscfEngine(SerialEngine):
     def _attempts(
         self, geometry: Geometry, mol: gto.Mole, forces: bool, rough: bool
     ) -> Iterator[tuple[str, Callable[[], Solution]]]:
-        """Yield the ways to solve the SCF, fastest first. Only the first reuses a density."""
+        """Yield the SCF solvers by name, fastest first. Only the first reuses a density."""
         if self._last and self._last[0].species != geometry.species:
             self.reset()
         previous = guess = None
@@ -113,31 +119,35 @@ class PyscfEngine(SerialEngine):
             if abs(last.positions - mol.atom_coords()).max() < _SAME_CONFORMER:
                 previous = guess = last
             elif forces and not bonds_changed(before, geometry.positions):
-                guess = last  # a long step: the tuned SCF turns the orbitals with the bonds
-        if self._suits_tuned(geometry) and self._fits_in_memory(geometry, mol):
-            tuned = functools.partial(Tuned, mol, self.settings, self.log, guess, self._workspace)
-            yield "tuned SCF", lambda: tuned().rough() if rough else tuned().solve(forces)
+                guess = last  # a long step: the fast SCF rotates the orbitals with the bonds
+        if self._suits_fast_scf(geometry) and self._fits_in_memory(geometry, mol):
+            fast = functools.partial(FastScf, mol, self.settings, self.log, guess, self._workspace)
+            yield "fast SCF", lambda: fast().rough() if rough else fast().solve(forces)
             previous = None
         self._workspace.release()
-        solve = functools.partial(stock.solve, mol, self.settings, self.log, forces=forces)
+        solve = functools.partial(stock_scf.solve, mol, self.settings, self.log, forces=forces)
         if not self.settings.second_order:
             yield "stock SCF", functools.partial(solve, previous=previous, second_order=False)
             previous = None
         yield "second-order SCF", functools.partial(solve, previous=previous, second_order=True)
 
-    def _suits_tuned(self, geometry: Geometry) -> bool:
+    def _suits_fast_scf(self, geometry: Geometry) -> bool:
+        """Return whether the fast SCF applies: closed shell, all electrons, density fitting."""
         method, symbols = self.settings.method, {gto.elements.ELEMENTS[z] for z in geometry.numbers}
-        closed = geometry.multiplicity == 1 and geometry.numbers.max() <= XENON
-        plain = closed and not any(core_potential(method.basis, symbol) for symbol in symbols)
-        return bool(self._tuned and plain and method.fitting_basis)
+        closed_shell = geometry.multiplicity == 1 and geometry.numbers.max() <= XENON
+        all_electron_closed = closed_shell and not any(
+            core_potential(method.basis, symbol) for symbol in symbols
+        )
+        return bool(self._use_fast_scf and all_electron_closed and method.fitting_basis)
 
     def _fits_in_memory(self, geometry: Geometry, mol: gto.Mole) -> bool:
-        wanted = memory.tuned_bytes(geometry, self.settings.method, Pairs(mol).count)
+        wanted = memory.fast_scf_bytes(geometry, self.settings.method, AoPairs(mol).count)
         if wanted > self.hardware.memory_bytes:
-            self.log.append(f"tuned SCF skipped: it needs {wanted // memory.MIB} MiB")
+            self.log.append(f"fast SCF skipped: it needs {wanted // memory.MIB} MiB")
         return wanted <= self.hardware.memory_bytes
 
     def _molecule(self, geometry: Geometry) -> gto.Mole | Failure:
+        """Return PySCF's molecule, or a failure if the basis set cannot describe it."""
         method = self.settings.method
         symbols = [gto.elements.ELEMENTS[number] for number in geometry.numbers]
         lacking = sorted({s for s in symbols if not memory.has_basis(method, s)})

@@ -1,4 +1,4 @@
-"""The axes along which grids are laid, and what the gradient gains because they turn."""
+"""The axes that orient the atomic grids, and the gradient terms due to their rotation."""
 
 from __future__ import annotations
 
@@ -7,38 +7,38 @@ from pyscf import gto
 from scipy.sparse.csgraph import shortest_path
 
 from optbench.chem.connectivity import connectivity
+from optbench.chem.principal_axes import principal_axes
 from optbench.conformer import Floats, Geometry
 from optbench.units import BOHR
 
-_DEGENERATE = 1e-3  # principal moments this close, as a share of their sum, define no axes
+_DEGENERATE = 1e-3  # principal moments this close, as a fraction of their sum, define no axes
 _OFF_AXIS = 0.7  # Bohr: an atom nearer to a bond's line than this defines no plane with it
 
 
 def principal_frame(mol: gto.Mole) -> tuple[Floats, Floats, Floats, Floats]:
-    """Return the nuclear charges, their offsets from their centre, their moments and axes."""
+    """Return the nuclear charges, followed by the three results of `principal_axes`, in Bohr."""
     charges = np.array([float(gto.charge(symbol)) for symbol in mol.elements])
-    centred = mol.atom_coords() - np.average(mol.atom_coords(), axis=0, weights=charges)
-    moments, axes = np.linalg.eigh((centred.T * charges) @ centred)
-    return charges, centred, moments, axes
+    return charges, *principal_axes(charges, mol.atom_coords())
 
 
-def with_turning_grid(mol: gto.Mole, gradient: Floats) -> Floats:
-    """Complete a gradient taken at a fixed orientation of the principal axes.
+def add_grid_rotation_term(mol: gto.Mole, gradient: Floats) -> Floats:
+    """Complete a gradient (n_atoms, 3) that was taken with the grid's orientation held fixed.
 
-    Turning molecule and grid together changes nothing, so the torque on the molecule is also the
-    energy's derivative by the turn of the principal axes, with the other sign.
+    The grid follows the principal axes. Rotating molecule and grid together changes nothing, so the
+    energy's derivative by a rotation of the axes is minus that by a rotation of the molecule.
+    First-order perturbation theory gives the axes' response to each atom's displacement.
     """
     charges, centred, moments, axes = principal_frame(mol)
-    lever = (centred @ axes).T @ (gradient @ axes)
+    virial = (centred @ axes).T @ (gradient @ axes)
     gaps = np.subtract.outer(moments, moments)
     gaps[abs(gaps) <= _DEGENERATE * moments.sum()] = np.inf
-    return gradient - charges[:, None] * (centred @ axes @ ((lever - lever.T) / gaps) @ axes.T)
+    return gradient - charges[:, None] * (centred @ axes @ ((virial - virial.T) / gaps) @ axes.T)
 
 
 class BondFrames:
-    """Axes for each atom: along a bond, in the plane of a third atom, and across.
+    """Local axes for each atom: along a bond, in the plane of a third atom, and normal to both.
 
-    They turn with the atom's group, so what is expressed in them hardly feels a torsion.
+    They rotate with the atom's group, so what is expressed in them hardly changes with a torsion.
     """
 
     def __init__(self, mol: gto.Mole) -> None:
@@ -46,34 +46,37 @@ class BondFrames:
         bonded = connectivity(Geometry(mol.atom_charges().astype(np.int64), nuclei * BOHR))
         hops = shortest_path(bonded, unweighted=True)
         #: The two atoms that set each atom's axes, or the atom itself where there is none.
-        self.anchors = np.tile(np.arange(len(nuclei)), (2, 1))
+        self.reference_atoms = np.tile(np.arange(len(nuclei)), (2, 1))
         for atom in range(len(nuclei) if len(nuclei) > 1 else 0):
             others = np.lexsort((-mol.atom_charges(), hops[atom]))[1:]  # near and heavy ones first
             offsets = nuclei[others] - nuclei[atom]
             away = np.linalg.norm(np.cross(offsets, _unit(offsets[0])), axis=1) > _OFF_AXIS
-            self.anchors[:, atom] = others[0], others[away][0] if away.any() else atom
+            self.reference_atoms[:, atom] = others[0], others[away][0] if away.any() else atom
 
     def axes(self, nuclei: Floats) -> Floats:
-        """Return each atom's axes as columns, (atoms, 3, 3)."""
-        bond, side = self._arms(nuclei)
-        along, across = _unit(bond), _unit(np.cross(bond, side))
-        return np.stack([along, np.cross(across, along), across], axis=2)
+        """Return each atom's axes as columns, (n_atoms, 3, 3)."""
+        bond, side = self._reference_vectors(nuclei)
+        along, normal = _unit(bond), _unit(np.cross(bond, side))
+        return np.stack([along, np.cross(normal, along), normal], axis=2)
 
     def gradient(self, nuclei: Floats, torques: Floats) -> Floats:
-        """Return the gradient of an energy, given its derivatives by turning each atom's axes."""
-        bond, side = self._arms(nuclei)
-        along, inward, across = self.axes(nuclei).transpose(2, 0, 1)
-        by_side = across * _dot(torques, along) / _dot(side, inward)
-        by_bond = np.cross(torques, along) - by_side * _dot(side, along)
-        by_bond /= np.linalg.norm(bond, axis=1, keepdims=True)
-        gradient = -by_bond - by_side
-        np.add.at(gradient, self.anchors, np.stack([by_bond, by_side]))
+        """Return the gradient (n_atoms, 3) that comes from the rotation of the axes.
+
+        `torques` (n_atoms, 3) are the energy's derivatives by rotating each atom's axes.
+        """
+        bond, side = self._reference_vectors(nuclei)
+        along, in_plane, normal = self.axes(nuclei).transpose(2, 0, 1)
+        de_dside = normal * _dot(torques, along) / _dot(side, in_plane)
+        de_dbond = np.cross(torques, along) - de_dside * _dot(side, along)
+        de_dbond /= np.linalg.norm(bond, axis=1, keepdims=True)
+        gradient = -de_dbond - de_dside
+        np.add.at(gradient, self.reference_atoms, np.stack([de_dbond, de_dside]))
         return gradient
 
-    def _arms(self, nuclei: Floats) -> tuple[Floats, Floats]:
-        """Return the offsets of the anchors. A fixed direction stands in for a missing one."""
-        bond, side = nuclei[self.anchors] - nuclei
-        lone, linear = self.anchors == np.arange(len(nuclei))
+    def _reference_vectors(self, nuclei: Floats) -> tuple[Floats, Floats]:
+        """Return the vectors to both reference atoms, or a fixed direction for a missing one."""
+        bond, side = nuclei[self.reference_atoms] - nuclei
+        lone, linear = self.reference_atoms == np.arange(len(nuclei))
         bond[lone] = 1, 0, 0
         side[linear] = np.eye(3)[abs(bond[linear]).argmin(axis=1)]
         return bond, side

@@ -1,4 +1,4 @@
-"""Where an SCF starts: from atoms, or from a nearby geometry's solution."""
+"""Initial guesses for the SCF: from atomic densities, or from a nearby geometry's orbitals."""
 
 from __future__ import annotations
 
@@ -12,22 +12,27 @@ from optbench.engines.dft.frames import BondFrames
 from optbench.engines.dft.shells import Shells
 
 
-def from_atoms(mol: gto.Mole) -> Floats:
-    """Return C, with 2 C Cᵀ the sum of the atoms' densities."""
+def atomic_density_guess(mol: gto.Mole) -> Floats:
+    """Return C, (n_ao, n), with 2 C Cᵀ the superposition of atomic densities (MINAO)."""
     density = scf.hf.init_guess_by_minao(mol)
-    filled = density.mo_occ > 0
-    return density.mo_coeff[:, filled] * np.sqrt(density.mo_occ[filled] / 2)
+    occupied = density.mo_occ > 0
+    return density.mo_coeff[:, occupied] * np.sqrt(density.mo_occ[occupied] / 2)
 
 
-def turning(basis: Shells, frames: BondFrames, old: Floats, new: Floats) -> Floats:
-    """Return the matrix that turns each atom's functions as its bonds have turned."""
-    turns = frames.axes(new) @ frames.axes(old).transpose(0, 2, 1)
+def ao_rotation(basis: Shells, frames: BondFrames, old: Floats, new: Floats) -> Floats:
+    """Return the matrix (n_ao, n_ao) that rotates each atom's AOs as its bonds have rotated.
+
+    `old` and `new` are the two geometries, (n_atoms, 3). The matrix is block-diagonal by shell.
+    """
+    rotations = frames.axes(new) @ frames.axes(old).transpose(0, 2, 1)
     blocks = []
     for momentum in range(basis.momenta.max() + 1):
-        # A harmonic's turned values on enough directions show what mixture it has become.
+        # Fit the rotated harmonics to the unrotated ones, by their values in many directions.
         directions = np.random.default_rng(0).normal(size=(8 * momentum + 4, 3))
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-        before, after = (_harmonics(momentum, basis, at) for at in (directions, directions @ turns))
+        before, after = (
+            _harmonics(momentum, basis, at) for at in (directions, directions @ rotations)
+        )
         blocks.append(np.linalg.pinv(before) @ after)
     return block_diag(
         *(blocks[m][atom] for m, atom in zip(basis.momenta, basis.atoms, strict=True))
@@ -35,5 +40,6 @@ def turning(basis: Shells, frames: BondFrames, old: Floats, new: Floats) -> Floa
 
 
 def _harmonics(momentum: int, basis: Shells, points: Floats) -> Floats:
+    """Return a shell's angular polynomials at some points, (..., n_points, n_functions)."""
     monomials = (points[..., None, :] ** shells.powers(momentum)).prod(axis=-1)
     return monomials @ shells.harmonics(momentum, basis.cartesian)

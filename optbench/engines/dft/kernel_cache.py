@@ -24,19 +24,19 @@ _CHECKSUM_BYTES = 32
 
 
 class KernelCache(FunctionCache):
-    """numba's cache of one function. It raises `RuntimeError` if no folder can be written."""
+    """Replaces numba's cache of one function. It raises `RuntimeError` if no folder is writable."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        self._cache_file = _Files(Path(self.cache_path), self._impl.filename_base)
+        self._cache_file = _CacheFiles(Path(self.cache_path), self._impl.filename_base)
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with contextlib.suppress(OSError):  # a full disk only costs the next process a compilation
             super().save_overload(sig, data)
 
 
-class _Files:
-    """One file for each key. A key holds the argument types, the processor and its features."""
+class _CacheFiles:
+    """Keeps one file for each key, which holds the argument types, processor and CPU features."""
 
     def __init__(self, folder: Path, stem: str) -> None:
         self._folder, self._stem = folder, stem

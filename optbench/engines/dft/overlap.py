@@ -11,22 +11,25 @@ _LINEAR_DEPENDENCE = 1e-7
 
 
 class Overlap:
-    """S, without the combinations of functions that nearly vanish."""
+    """The overlap matrix S, (n_ao, n_ao), and its canonical orthogonalization X.
+
+    Eigenvectors of S with tiny eigenvalues are dropped, as they are linear dependencies.
+    """
 
     def __init__(self, mol: gto.Mole) -> None:
         self.matrix = mol.intor_symmetric("int1e_ovlp")
         values, vectors = np.linalg.eigh(self.matrix)
         kept = values > _LINEAR_DEPENDENCE
-        self._values, self._vectors = values[kept], vectors[:, kept]
-        self.orthonormal = self._vectors / np.sqrt(self._values)  # X, with Xᵀ S X = 1
-        self.dual = self._vectors * np.sqrt(self._values)  # S X
+        self._eigenvalues, self._eigenvectors = values[kept], vectors[:, kept]
+        self.orthonormal = self._eigenvectors / np.sqrt(self._eigenvalues)  # X, with Xᵀ S X = 1
+        self.sx = self._eigenvectors * np.sqrt(self._eigenvalues)  # S X
 
     def power(self, exponent: float) -> Floats:
         """Return a power of S."""
-        return self._vectors * self._values**exponent @ self._vectors.T
+        return self._eigenvectors * self._eigenvalues**exponent @ self._eigenvectors.T
 
     def orthonormalized(self, orbitals: Floats) -> Floats:
-        """Return the nearest orthonormal orbitals."""
-        within = self.dual.T @ orbitals
-        values, vectors = np.linalg.eigh(within.T @ within)
-        return self.orthonormal @ (within @ (vectors / np.sqrt(values) @ vectors.T))
+        """Return C (Cᵀ S C)^(-1/2), the nearest orthonormal orbitals (Löwdin's)."""
+        in_x_basis = self.sx.T @ orbitals
+        values, vectors = np.linalg.eigh(in_x_basis.T @ in_x_basis)
+        return self.orthonormal @ (in_x_basis @ (vectors / np.sqrt(values) @ vectors.T))

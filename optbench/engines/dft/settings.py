@@ -13,39 +13,43 @@ from optbench.levels.methods import Method, method_of
 
 GRID_RADII = ("psi4-1.3", "psi4-1.4")  # Psi4 changed its radii between these releases
 MAX_CYCLES = 100
-KRYPTON, XENON = 36, 54  # where def2 takes to core potentials, and where the grids end
+XENON = 54  # the last atomic number for which the grids have a radius
 _ANGULAR_GRIDS = (110, 146, 170, 194, 302, 350, 434, 590, 770, 974, 1202)
 _RADIAL_GRIDS = range(20, 301)
 _CLOSEST_NUCLEI = 0.1  # Å
 
 
 @dataclass(frozen=True)
-class Grid:
-    """The points around each atom, and whose atomic radii scale them."""
+class GridSettings:
+    """The numbers of radial and angular points on each atom, and the radii that scale them."""
 
     radial: int = 75
     angular: int = 302
     radii: str = GRID_RADII[0]
 
     @property
-    def nonlocal_grid(self) -> Grid:
+    def nonlocal_grid(self) -> GridSettings:
         """The coarser grid of VV10's double integral. Its size is Psi4's."""
-        return Grid(50, 146, self.radii)
+        return GridSettings(50, 146, self.radii)
 
 
 @dataclass(frozen=True)
 class Settings:
-    """A method, its integration grid, and whether to start at second order."""
+    """The method, its integration grid, and whether to go straight to second-order SCF."""
 
     method: Method
-    grid: Grid = Grid()
+    grid: GridSettings = GridSettings()
     second_order: bool = False
 
 
-def read_settings(spec: EngineSpec, **own: Any) -> tuple[Settings, dict[str, Any]]:
-    """Return the shared settings, and all of them with the engine's `own` defaults filled in."""
+def read_settings(spec: EngineSpec, **engine_defaults: Any) -> tuple[Settings, dict[str, Any]]:
+    """Return the settings that both engines share, and a dict of all with defaults filled in."""
     given = settings_of(
-        spec, level=DEFAULT_LEVEL, grid=[Grid.radial, Grid.angular], second_order=False, **own
+        spec,
+        level=DEFAULT_LEVEL,
+        grid=[GridSettings.radial, GridSettings.angular],
+        second_order=False,
+        **engine_defaults,
     )
     level = find_level(given["level"])
     if spec.engine not in level.engines:
@@ -57,15 +61,18 @@ def read_settings(spec: EngineSpec, **own: Any) -> tuple[Settings, dict[str, Any
             f"{_RADIAL_GRIDS[0]} to {_RADIAL_GRIDS[-1]} radial points and one of "
             f"{', '.join(map(str, _ANGULAR_GRIDS))} angular ones."
         )
-    radii = given.get("grid_radii", Grid.radii)
+    radii = given.get("grid_radii", GridSettings.radii)
     if radii not in GRID_RADII:
         raise InputError(f"{spec.name}: `grid_radii` must be {' or '.join(GRID_RADII)}.")
-    points = Grid(int(grid[0]), int(grid[1]), radii)
+    points = GridSettings(int(grid[0]), int(grid[1]), radii)
     return Settings(method_of(level.name), points, given["second_order"]), given
 
 
 def refusal(geometry: Geometry, method: Method, heaviest: int) -> Failure | None:
-    """Return why no SCF can be set up for a geometry, given the highest atomic number served."""
+    """Return why no SCF can be set up for a geometry, or None if one can.
+
+    `heaviest` is the highest atomic number that the engine supports.
+    """
     from ase.data import chemical_symbols
 
     beyond = sorted({int(z) for z in geometry.numbers if not 1 <= z <= heaviest})
@@ -82,4 +89,4 @@ def refusal(geometry: Geometry, method: Method, heaviest: int) -> Failure | None
     paired = electrons - (geometry.multiplicity - 1)
     if electrons < 1 or geometry.multiplicity < 1 or paired < 0 or paired % 2:
         return Failure(f"{electrons} electrons cannot have multiplicity {geometry.multiplicity}")
-    return Failure(damage) if (damage := geometry_problem(geometry, _CLOSEST_NUCLEI)) else None
+    return Failure(problem) if (problem := geometry_problem(geometry, _CLOSEST_NUCLEI)) else None

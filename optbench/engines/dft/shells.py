@@ -1,4 +1,4 @@
-"""Basis sets as plain arrays, and the polynomials that give their functions a shape."""
+"""Basis sets as plain arrays, and the angular polynomials of their shells."""
 
 from __future__ import annotations
 
@@ -11,58 +11,58 @@ from pyscf import gto
 
 from optbench.conformer import Floats, Ints
 
-Singles = NDArray[np.float32]
+Floats32 = NDArray[np.float32]
 Mask = NDArray[np.bool_]
 
 
 class Shells(NamedTuple):
-    """Contracted shells, in PySCF's order of functions. Each has one radial function."""
+    """Contracted Gaussian shells, in PySCF's order of AOs. Each has one radial function."""
 
-    atoms: Ints
-    momenta: Ints
-    functions: Ints  # where each shell's functions start, and where the last one's end
-    primitives: Ints  # the same for the two arrays below
+    atoms: Ints  # (n_shells,)
+    momenta: Ints  # (n_shells,): the angular momenta l
+    ao_offsets: Ints  # (n_shells + 1,): where each shell's AOs start, and the last ones end
+    primitive_offsets: Ints  # the same for the two arrays below
     exponents: Floats
     coefficients: Floats
     cartesian: bool = False
 
     @property
-    def of_function(self) -> Ints:
-        """The shell of each function."""
-        return np.repeat(np.arange(len(self.atoms)), np.diff(self.functions))
+    def shell_of_ao(self) -> Ints:
+        """The shell of each AO, (n_ao,)."""
+        return np.repeat(np.arange(len(self.atoms)), np.diff(self.ao_offsets))
 
     @property
-    def of_primitive(self) -> Ints:
+    def shell_of_primitive(self) -> Ints:
         """The shell of each primitive."""
-        return np.repeat(np.arange(len(self.atoms)), np.diff(self.primitives))
+        return np.repeat(np.arange(len(self.atoms)), np.diff(self.primitive_offsets))
 
 
 def shells_of(mol: gto.Mole) -> Shells:
-    """Return a molecule's shells, with general contractions taken apart."""
-    found = [
+    """Return a molecule's shells, with general contractions split into segmented ones."""
+    segmented = [
         (mol.bas_atom(s), mol.bas_angular(s), mol.bas_exp(s)[radial != 0], radial[radial != 0])
         for s in range(mol.nbas)
         for radial in mol._libcint_ctr_coeff(s).T
     ]
-    atoms, momenta, exponents, coefficients = zip(*found, strict=True)
+    atoms, momenta, exponents, coefficients = zip(*segmented, strict=True)
     return Shells(
         np.array(atoms, np.int64),
         np.array(momenta, np.int64),
-        starts([size_of(momentum, mol.cart) for momentum in momenta]),
-        starts([len(own) for own in exponents]),
+        offsets([shell_size(momentum, mol.cart) for momentum in momenta]),
+        offsets([len(shell_exponents) for shell_exponents in exponents]),
         np.concatenate(exponents),
         np.concatenate(coefficients),
         bool(mol.cart),
     )
 
 
-def size_of(momentum: int, cartesian: bool) -> int:
+def shell_size(momentum: int, cartesian: bool) -> int:
     """Return how many functions a shell has."""
     return int(harmonics(momentum, cartesian).shape[1])
 
 
-def starts(sizes: Ints | list[int]) -> Ints:
-    """Return where each of a row of parts starts, and where the last one ends."""
+def offsets(sizes: Ints | list[int]) -> Ints:
+    """Return the offsets (n + 1,) of n consecutive parts of the given sizes."""
     return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
 
 
@@ -75,12 +75,12 @@ def powers(degree: int) -> Ints:
 
 @functools.cache
 def powers_up_to(degree: int) -> Ints:
-    """Return the monomials of every degree up to one, lowest first."""
+    """Return the powers (n_monomials, 3) of all monomials up to a degree, lowest degree first."""
     return np.vstack([powers(lower) for lower in range(degree + 1)])
 
 
-def position(power: Ints) -> Ints:
-    """Return where monomials, (..., 3), stand in `powers_up_to`."""
+def monomial_index(power: Ints) -> Ints:
+    """Return the indices in `powers_up_to` of monomials given by their powers, (..., 3)."""
     degree, rest = power.sum(axis=-1), power[..., 1:].sum(axis=-1)
     return degree * (degree + 1) * (degree + 2) // 6 + rest * (rest + 1) // 2 + power[..., 2]
 
@@ -94,13 +94,13 @@ def harmonics(momentum: int, cartesian: bool = False) -> Floats:
     return np.eye(len(powers(momentum))) if cartesian and momentum > 1 else gto.cart2sph(momentum)
 
 
-def sum_by_atom(atoms: Ints, values: Floats, count: int) -> Floats:
-    """Sum (3, n) over the entries of each atom, to (atoms, 3)."""
-    return np.stack([np.bincount(atoms, row, count) for row in values], axis=1)
+def sum_by_atom(atoms: Ints, values: Floats, n_atoms: int) -> Floats:
+    """Sum vectors (3, n) by the atom that each belongs to, giving (n_atoms, 3)."""
+    return np.stack([np.bincount(atoms, row, n_atoms) for row in values], axis=1)
 
 
-def single(values: Floats, tiny: float = 1e-12) -> Singles:
-    """Return float32 without the tiny values whose products are denormal, and so slow."""
+def to_float32(values: Floats, tiny: float = 1e-12) -> Floats32:
+    """Convert to float32 and zero the tiny values, whose products would be slow denormals."""
     rounded = values.astype(np.float32, order="C")
     rounded *= abs(rounded) > tiny
     return rounded

@@ -1,4 +1,4 @@
-"""What the tuned and the stock SCF both hand back."""
+"""The result that the fast SCF and stock PySCF both return."""
 
 from __future__ import annotations
 
@@ -8,16 +8,16 @@ from optbench.conformer import Floats
 
 
 class NotConverged(Exception):
-    """One way of solving the SCF equations gave up."""
+    """An SCF solver did not converge, so the engine tries the next one."""
 
 
 @dataclass(frozen=True, eq=False)
-class Correction:
-    """The exact Fock matrix less the model's, and where it was found."""
+class FockCorrection:
+    """ΔF, the exact Fock matrix minus the model's, and the geometry at which it was found."""
 
     positions: Floats
-    matrix: Floats
-    drift: float = 0.0  # the sum of the first residuals of the steps since
+    matrix: Floats  # (n_ao, n_ao)
+    drift: float = 0.0  # how stale it is: the sum of the initial residuals of later geometries
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +25,8 @@ class Solution:
     """A converged SCF without dispersion, in Hartree and Bohr. It is also the next step's guess."""
 
     energy: float
-    gradient: Floats | None
+    gradient: Floats | None  # (n_atoms, 3)
     positions: Floats
-    density: Floats
-    orbitals: Floats | None = None  # tuned only: the occupied ones
-    correction: Correction | None = None  # tuned only: the latest one
+    density: Floats  # (n_ao, n_ao), or (2, n_ao, n_ao) for an open shell
+    orbitals: Floats | None = None  # fast SCF only: the occupied ones, (n_ao, n_occ)
+    correction: FockCorrection | None = None  # fast SCF only: the latest one

@@ -1,7 +1,9 @@
 """Vydrov and Van Voorhis's nonlocal correlation (J. Chem. Phys. 133, 244103), on its own grid.
 
-With n = weight × ρ at each point, the energy is Σ n (β + F / 2), where F = Σ n' Φ and
-Φ = -3 / (2 g g' (g + g')), with g = ω R² + κ.
+With n = weight × ρ at each point, and primes for a second point at a distance R,
+
+    E = Σ n (β + ½ Σ' n' Φ),    Φ = -3 / (2 g g' (g + g')),    g = ω R² + κ,
+    ω² = C |∇ρ / ρ|⁴ + 4π ρ / 3,    κ = (3π b / 2) (ρ / 9π)^(1/6),    β = (3 / b²)^(3/4) / 32.
 """
 
 from __future__ import annotations
@@ -13,86 +15,102 @@ import numpy as np
 from pyscf import gto
 
 from optbench.conformer import Floats
-from optbench.engines.dft import lanes, shells
-from optbench.engines.dft.lanes import SINGLES, filled, kernel, load, total
-from optbench.engines.dft.quadrature import Integral, Quadrature, Terms
-from optbench.engines.dft.settings import Grid
+from optbench.engines.dft import shells, simd
+from optbench.engines.dft.settings import GridSettings
+from optbench.engines.dft.shells import Floats32
+from optbench.engines.dft.simd import F32_WIDTH, broadcast, kernel, load, sum_lanes
+from optbench.engines.dft.xc_quadrature import PointTerms, XcQuadrature, XcResult
 
-_LEAST_DENSITY = 1e-8
-_LEAST_CHARGE = 1e-9  # of a point that takes part
-_FUNCTION_THRESHOLD = 1e-6
-_STRETCH = 64 * SINGLES  # points whose terms are summed in float32
+_MIN_DENSITY = 1e-8
+_MIN_CHARGE = 1e-9  # points with a smaller |n| are left out
+_AO_THRESHOLD = 1e-6
+_CHUNK = 64 * F32_WIDTH  # this many points' terms are summed in float32 at a time
 
 
-class Nonlocal(Quadrature):
-    """Each point's terms depend on the density everywhere, so that is found first."""
+class Vv10Quadrature(XcQuadrature):
+    """Integrates VV10 with the parameters (b, C).
+
+    Each point's terms depend on the density everywhere, so a first pass finds that.
+    """
 
     def __init__(
-        self, mol: gto.Mole, parameters: tuple[float, float], grid: Grid, axes: Floats
+        self, mol: gto.Mole, parameters: tuple[float, float], grid: GridSettings, axes: Floats
     ) -> None:
-        super().__init__(mol, "GGA_XC_VV10", grid, axes, _FUNCTION_THRESHOLD)
+        super().__init__(mol, "GGA_XC_VV10", grid, axes, _AO_THRESHOLD)
         self._parameters = parameters
         self._nuclei = mol.atom_coords() - mol.atom_coords().mean(axis=0)
-        self._terms: list[Terms] = []
+        self._terms: list[PointTerms] = []
 
-    def integrate(self, density: Floats, gradient: bool = False) -> Integral:
-        rounded = shells.single(density)
-        rho = np.hstack([self.densities(atom, rounded, keep=False)[0] for atom in self.atoms])
+    def integrate(self, density: Floats, gradient: bool = False) -> XcResult:
+        density32 = shells.to_float32(density)
+        rho = np.hstack([self.densities(atom, density32, keep=False)[0] for atom in self.atoms])
         weights = np.concatenate([atom.weights for atom in self.atoms])
         owners = np.repeat(np.arange(len(self.atoms)), [len(atom.weights) for atom in self.atoms])
         points = np.hstack([atom.points[:3] for atom in self.atoms]) + self._nuclei[owners].T
-        kept = (rho[0] > _LEAST_DENSITY) & (abs(rho[0] * weights) > _LEAST_CHARGE)
-        found = np.zeros((9, len(weights)))
-        found[:, kept] = self._evaluate(rho[:, kept], weights[kept], points[:, kept])
-        parts = np.split(found, np.flatnonzero(np.diff(owners)) + 1, axis=1)
-        self._terms = [Terms(part[0].sum(), part[1], part[2:6]) for part in parts]
-        integral = super().integrate(density, gradient)
-        pulls = shells.sum_by_atom(owners, found[6:], len(self.atoms))
-        return replace(integral, gradient=integral.gradient + pulls)
+        kept = (rho[0] > _MIN_DENSITY) & (abs(rho[0] * weights) > _MIN_CHARGE)
+        results = np.zeros((9, len(weights)))
+        results[:, kept] = self._evaluate(rho[:, kept], weights[kept], points[:, kept])
+        parts = np.split(results, np.flatnonzero(np.diff(owners)) + 1, axis=1)
+        self._terms = [PointTerms(part[0].sum(), part[1], part[2:6]) for part in parts]
+        xc = super().integrate(density, gradient)
+        point_motion_grad = shells.sum_by_atom(owners, results[6:], len(self.atoms))
+        return replace(xc, gradient=xc.gradient + point_motion_grad)
 
-    def terms(self, number: int, rho: Floats) -> Terms:
-        return self._terms[number]
+    def point_terms(
+        self, index: int, density: Floats32, keep: bool
+    ) -> tuple[PointTerms, list[Any]]:
+        """Return the terms that `integrate` has already found for one atom.
+
+        Only a gradient needs each block's Dφ again, which would be too large to keep for all atoms.
+        """
+        atom = self.atoms[index]
+        kept = self.densities(atom, density, keep)[1] if keep else [()] * len(atom.blocks)
+        return self._terms[index], kept
 
     def _evaluate(self, rho: Floats, weights: Floats, points: Floats) -> Floats:
-        """Return each point's energy, the rows of its `Terms`, and the derivative by its place."""
+        """Return (9, n_points): the energy, w ∂E/∂w, ∂E/∂ρ, ∂E/∂∇ρ and ∂E/∂(x, y, z)."""
         (b, c), density, sigma = self._parameters, rho[0], np.square(rho[1:]).sum(axis=0)
-        gap = c * (sigma / density**2) ** 2
-        omega = np.sqrt(gap + 4 * np.pi / 3 * density)
+        gap_squared = c * (sigma / density**2) ** 2
+        omega = np.sqrt(gap_squared + 4 * np.pi / 3 * density)
         kappa = 1.5 * np.pi * b * (density / (9 * np.pi)) ** (1 / 6)
         beta, charge = (3 / b**2) ** 0.75 / 32, weights * density
-        table = np.zeros((6, lanes.padded(len(charge), _STRETCH)), np.float32)
+        table = np.zeros((6, simd.padded(len(charge), _CHUNK)), np.float32)
         table[4] = 1
         table[:, : len(charge)] = np.vstack([points, omega, kappa, charge])
         sums = np.zeros((len(charge), 6))
         _pair_sums(table, sums)
-        field, by_kappa, by_omega = -1.5 * sums[:, 0], *(1.5 * sums[:, 1:3].T)
-        omega_by_density = (2 * np.pi / 3 * density - 2 * gap) / omega  # times the density
-        by_density = beta + field + by_kappa * kappa / 6 + by_omega * omega_by_density
-        by_slope = 2 * charge * by_omega * c * sigma / (omega * density**4) * rho[1:]
-        energies = charge * (beta + field / 2), charge * (beta + field)
-        return np.vstack([*energies, weights * by_density, by_slope, 3 * charge * sums[:, 3:].T])
+        potential, d_kappa, d_omega = -1.5 * sums[:, 0], *(1.5 * sums[:, 1:3].T)
+        domega_drho = (2 * np.pi / 3 * density - 2 * gap_squared) / omega  # times the density
+        de_drho = beta + potential + d_kappa * kappa / 6 + d_omega * domega_drho
+        de_dgrad_rho = 2 * charge * d_omega * c * sigma / (omega * density**4) * rho[1:]
+        energies = charge * (beta + potential / 2), charge * (beta + potential)
+        return np.vstack([*energies, weights * de_drho, de_dgrad_rho, 3 * charge * sums[:, 3:].T])
 
 
 @kernel
 def _pair_sums(table: Any, out: Any) -> None:
-    """Sum -2/3 n' Φ over all partners, and its slopes by -κ, by -ω and by -2 times the place."""
-    for first in range(0, table.shape[1], _STRETCH):
+    """Add to `out`, (n_points, 6), the sum -2/3 Σ' n' Φ and its derivatives at each point.
+
+    They are by -κ, by -ω, and by -2 times x, y and z. `table` has the rows x, y, z, ω, κ and n.
+    """
+    for first in range(0, table.shape[1], _CHUNK):
         for i in range(len(out)):
-            plain = by_kappa = by_omega = pull_x = pull_y = pull_z = filled(table, 0.0)
-            for j in range(first, first + _STRETCH, SINGLES):
+            phi_sum = d_kappa = d_omega = d_x = d_y = d_z = broadcast(table, 0.0)
+            for j in range(first, first + _CHUNK, F32_WIDTH):
                 x, y = table[0, i] - load(table, (0, j)), table[1, i] - load(table, (1, j))
                 z, omega = table[2, i] - load(table, (2, j)), load(table, (3, j))
-                squared = x * x + y * y + z * z
-                own = table[3, i] * squared + table[4, i]
-                other = omega * squared + load(table, (4, j))
-                both = own + other
-                inverse = 1 / (own * other * both)
+                r_squared = x * x + y * y + z * z
+                g = table[3, i] * r_squared + table[4, i]
+                g_other = omega * r_squared + load(table, (4, j))
+                g_sum = g + g_other
+                inverse = 1 / (g * g_other * g_sum)
                 term = load(table, (5, j)) * inverse
-                ours, theirs = inverse * other * (own + both), inverse * own * (other + both)
-                plain += term
-                by_kappa += term * ours
-                by_omega += term * ours * squared
-                pull = term * (ours * table[3, i] + theirs * omega)
-                pull_x, pull_y, pull_z = pull_x + pull * x, pull_y + pull * y, pull_z + pull * z
-            for k, found in enumerate((plain, by_kappa, by_omega, pull_x, pull_y, pull_z)):
-                out[i, k] += total(found)
+                dlog_g = inverse * g_other * (g + g_sum)
+                dlog_g_other = inverse * g * (g_other + g_sum)
+                phi_sum += term
+                d_kappa += term * dlog_g
+                d_omega += term * dlog_g * r_squared
+                d_r = term * (dlog_g * table[3, i] + dlog_g_other * omega)
+                d_x, d_y, d_z = d_x + d_r * x, d_y + d_r * y, d_z + d_r * z
+            for k, summed in enumerate((phi_sum, d_kappa, d_omega, d_x, d_y, d_z)):
+                out[i, k] += sum_lanes(summed)

@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
-_SPARE = 1.03  # more pairs of functions may overlap at the next geometry
+_HEADROOM = 1.03  # more pairs of functions may overlap at the next geometry
 
 
 class Workspace:
-    """Fresh pages of memory cost about as much as the sums that fill them."""
+    """Reuses named buffers, as fresh pages of memory cost about as much as filling them."""
 
     def __init__(self) -> None:
         self._arrays: dict[str, Any] = {}
 
     def array(self, name: str, shape: tuple[int, ...], dtype: type) -> Any:
-        """Return an array of any contents, in the place of the last one of that name."""
+        """Return an uninitialized array that reuses the memory of the last one of that name."""
         size = math.prod(shape) * np.dtype(dtype).itemsize
         if len(self._arrays.get(name, ())) < size or name not in self._arrays:
             self._arrays.pop(name, None)
-            self._arrays[name] = np.empty(int(_SPARE * size), np.uint8)
+            self._arrays[name] = np.empty(int(_HEADROOM * size), np.uint8)
         return self._arrays[name][:size].view(dtype).reshape(shape)
 
     def release(self) -> None:

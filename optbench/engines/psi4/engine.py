@@ -1,4 +1,4 @@
-"""The `psi4` engine: one child process and one scratch folder for each geometry."""
+"""The `psi4` engine, which runs Psi4 in a child process and a scratch folder for each geometry."""
 
 from __future__ import annotations
 
@@ -21,22 +21,25 @@ from ase.data import chemical_symbols
 from optbench.conformer import Geometry
 from optbench.engines.base import GIB, EngineSpec, Failure, Hardware, Result, SerialEngine
 from optbench.engines.dft.dispersion import dispersion, library_version
-from optbench.engines.dft.settings import KRYPTON, MAX_CYCLES, read_settings, refusal
+from optbench.engines.dft.settings import MAX_CYCLES, read_settings, refusal
 from optbench.engines.psi4 import find_psi4, wanted_program
 from optbench.errors import InputError, MachineError
-from optbench.levels import coverage
+from optbench.levels import KRYPTON, coverage
 from optbench.levels.disputed import wrong_in_psi4
 from optbench.levels.methods import Method
 from optbench.units import BOHR, HARTREE
 
 _LOG_CHARACTERS = 20_000
 _START_SECONDS = 120
-_NOT_A_PROGRAM = (errno.ENOENT, errno.ENOEXEC, errno.EACCES)  # such as its Python being gone
-_OTHER_PYTHONS = ("PYTHONPATH", "PYTHONHOME", "PYTHONSTARTUP", "VIRTUAL_ENV")
+_NOT_A_PROGRAM = (errno.ENOENT, errno.ENOEXEC, errno.EACCES)  # as when its Python is gone
+_PYTHON_VARIABLES = ("PYTHONPATH", "PYTHONHOME", "PYTHONSTARTUP", "VIRTUAL_ENV")
 
 
 class Psi4Engine(SerialEngine):
-    """Total energies and forces. The child stays in the caller's process group, to die with it."""
+    """Computes total energies (eV) and forces (eV/Å) with the Psi4 program.
+
+    The child stays in the caller's process group, so that ending the group ends Psi4 too.
+    """
 
     energy_zero = "total"
 
@@ -57,16 +60,16 @@ class Psi4Engine(SerialEngine):
     def compute_one(self, geometry: Geometry, forces: bool) -> Result | Failure:
         method = self.settings.method
         if not coverage.elements(method.basis, coverage.PSI4_AGREES):
-            raise self._lacking("such basis set")
+            raise self._unsupported("such basis set")
         if wrong_in_psi4(method.functional.name):
-            raise self._lacking("form of this functional that passed our checks")
+            raise self._unsupported("form of this functional that passed our checks")
         refused = refusal(geometry, method, KRYPTON) or _library_refusal(geometry, method)
         if refused:
             return refused
-        with _scratch() as folder:
+        with _scratch_folder() as folder:
             answer, log = self._run(self._job(geometry, forces), folder)
         if "lacking" in answer:
-            raise self._lacking(answer["lacking"])
+            raise self._unsupported(answer["lacking"])
         if "failure" in answer:
             return Failure(answer["failure"], log)
         # Psi4 adds ωB97X-D's own dispersion, but would need yet another program for D3 or D4.
@@ -77,13 +80,15 @@ class Psi4Engine(SerialEngine):
             return Result(total)
         return Result(total, -HARTREE / BOHR * (np.array(answer["gradient"]) + gradient))
 
-    def _lacking(self, part: str) -> InputError:
+    def _unsupported(self, part: str) -> InputError:
+        """Return the error for a level that Psi4 cannot compute for any molecule."""
         level = self.settings.method.level
         return InputError(
             f"Psi4 {self._version} cannot compute {level}: it has no {part}. Use pyscf."
         )
 
     def _job(self, geometry: Geometry, forces: bool) -> dict[str, Any]:
+        """Return the contents of job.json, which `input_file.py` reads. Lengths are in Bohr."""
         method = self.settings.method
         lines = [f"{geometry.charge:d} {geometry.multiplicity:d}"]
         for number, (x, y, z) in zip(geometry.numbers, geometry.positions / BOHR, strict=True):
@@ -100,22 +105,22 @@ class Psi4Engine(SerialEngine):
         }
         electrons = int(geometry.numbers.sum()) - geometry.charge
         functional = method.functional
-        by_parts = {"name": "scf", "dft_functional": _by_parts(functional.libxc)}
+        from_libxc = {"name": "scf", "dft_functional": _functional_definition(functional.libxc)}
         return {
             "molecule": "\n".join(lines),
-            "method": {"name": "wb97x-d"} if functional.dispersion == "chg" else by_parts,
+            "method": {"name": "wb97x-d"} if functional.dispersion == "chg" else from_libxc,
             "vv10": functional.vv10,
             "options": options,
-            "fitting_names": _names(method.fitting_basis) if method.fitting_basis else [],
+            "fitting_names": _jkfit_names(method.fitting_basis) if method.fitting_basis else [],
             "forces": forces,
             "orbitals": (electrons + geometry.multiplicity - 1) // 2,
             "second_order": [True] if self.settings.second_order else [False, True],
-            # Psi4 counts only its large arrays.
+            # Psi4's limit covers only its large arrays, so leave room for the rest.
             "memory_bytes": max(GIB // 2, int(0.9 * self.hardware.memory_bytes) - GIB // 2),
         }
 
     def _run(self, job: dict[str, Any], folder: Path) -> tuple[dict[str, Any], str]:
-        """Return Psi4's answer and the end of its output."""
+        """Return Psi4's answer, in Hartree and Bohr, and the end of its output."""
         (folder / "job.json").write_text(json.dumps(job))
         driver = resources.files("optbench.engines.psi4") / "input_file.py"
         (folder / "input.py").write_bytes(driver.read_bytes())
@@ -127,17 +132,17 @@ class Psi4Engine(SerialEngine):
         try:
             return json.loads((folder / "answer.json").read_text()), log
         except (OSError, ValueError):
-            raise MachineError(_ending(done), log) from None
+            raise MachineError(_exit_message(done), log) from None
 
     def _ask_version(self) -> str:
         try:
-            with _scratch() as folder:  # even this leaves a file behind
+            with _scratch_folder() as folder:  # even `--version` leaves a file behind
                 done = self._call(["--version"], folder, _START_SECONDS)
         except subprocess.TimeoutExpired as error:
             raise MachineError(f"{self.program} did not start in {_START_SECONDS} s") from error
         found = re.search(r"^\d+\.\d+\S*$", done.stdout, re.MULTILINE)
         if done.returncode < 0:
-            raise MachineError(_ending(done), done.stdout)
+            raise MachineError(_exit_message(done), done.stdout)
         if done.returncode or not found:
             raise InputError(
                 f"{self.program} is not a working Psi4: `--version` gave "
@@ -149,14 +154,14 @@ class Psi4Engine(SerialEngine):
         self, arguments: list[str], folder: Path, timeout: float | None = None
     ) -> subprocess.CompletedProcess[str]:
         """Run Psi4 under its own Python, whatever environment ours has."""
-        environment = {k: v for k, v in os.environ.items() if k not in _OTHER_PYTHONS}
+        environment = {k: v for k, v in os.environ.items() if k not in _PYTHON_VARIABLES}
         environment["PYTHONNOUSERSITE"] = "1"
-        beside = str(Path(self.program).resolve().parent)
-        environment["PATH"] = os.pathsep.join([beside, *os.get_exec_path()])
+        program_folder = str(Path(self.program).resolve().parent)
+        environment["PATH"] = os.pathsep.join([program_folder, *os.get_exec_path()])
         for library in ("OMP", "OPENBLAS", "MKL"):
             environment[f"{library}_NUM_THREADS"] = str(self.hardware.threads)
         environment["PSI_SCRATCH"] = str(folder)
-        if beside == "/usr/bin":
+        if program_folder == "/usr/bin":
             # Debian prefers its pthread OpenBLAS, whose threads fight Psi4's, if both are there.
             openmp = map(str, Path("/usr/lib").glob("*/openblas-openmp"))
             folders = [environment.get("LD_LIBRARY_PATH"), *openmp]
@@ -190,16 +195,20 @@ def _library_refusal(geometry: Geometry, method: Method) -> Failure | None:
     return Failure(reason) if names else None
 
 
-def _by_parts(names: str) -> dict[str, Any]:
+def _functional_definition(names: str) -> dict[str, Any]:
     """Return Psi4's description of one of libxc's functionals, or of a pair of them."""
     exchange, _, correlation = names.partition(",")
     if not correlation:
         return {"name": "level", "xc_functionals": {names: {}}}
-    own = {"use_libxc": True} if exchange.startswith("HYB_") else {}
-    return {"name": "level", "x_functionals": {exchange: own}, "c_functionals": {correlation: {}}}
+    exchange_options = {"use_libxc": True} if exchange.startswith("HYB_") else {}
+    return {
+        "name": "level",
+        "x_functionals": {exchange: exchange_options},
+        "c_functionals": {correlation: {}},
+    }
 
 
-def _names(fitting_basis: str) -> list[str]:
+def _jkfit_names(fitting_basis: str) -> list[str]:
     """Return a fitting basis's names, the preferred one first.
 
     Psi4 1.4 replaced the def2 JKFIT sets, which are all alike up to krypton, by one.
@@ -210,8 +219,8 @@ def _names(fitting_basis: str) -> list[str]:
 
 
 @contextmanager
-def _scratch() -> Iterator[Path]:
-    """Lend a new folder. Trouble with files or processes meanwhile is the machine's."""
+def _scratch_folder() -> Iterator[Path]:
+    """Yield a temporary folder. An `OSError` while it is in use becomes a `MachineError`."""
     try:
         with tempfile.TemporaryDirectory(prefix="optbench-psi4-") as folder:
             yield Path(folder)
@@ -219,8 +228,8 @@ def _scratch() -> Iterator[Path]:
         raise MachineError(f"Cannot run Psi4: {error}") from error
 
 
-def _ending(done: subprocess.CompletedProcess[str]) -> str:
-    """Say how a Psi4 that gave no answer ended."""
+def _exit_message(done: subprocess.CompletedProcess[str]) -> str:
+    """Return the error message for a Psi4 that ended without an answer."""
     if done.returncode < 0:
         return f"Psi4 was ended by signal {-done.returncode} ({signal.strsignal(-done.returncode)})"
     errors = re.findall(r"^.*(?:Error|ERROR|bad_alloc).*$", done.stdout, re.MULTILINE)

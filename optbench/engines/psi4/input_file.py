@@ -1,4 +1,4 @@
-"""Psi4's input file: read job.json, write answer.json.
+"""The input file that Psi4 runs for each geometry. It reads job.json and writes answer.json.
 
 Psi4's own Python runs it, which may be an old one and cannot import optbench. Anything unforeseen
 ends it without an answer, and so counts as a fault of the machine and not of the molecule.
@@ -28,9 +28,9 @@ for name in job["fitting_names"]:
             break
 
 
-def built(name: str, points: int, derivatives: int, restricted: bool) -> object:
-    """Return the job's functional with VV10 as the job has it, whatever libxc says of that."""
-    functional = build_superfunctional(parts, restricted)[0]
+def build_functional(name: str, points: int, derivatives: int, restricted: bool) -> object:
+    """Return the job's functional with the job's VV10 parameters, which override libxc's."""
+    functional = build_superfunctional(definition, restricted)[0]
     functional.set_lock(False)
     b, c = job["vv10"] or (0.0, 0.0)
     functional.set_vv10_b(b)
@@ -39,24 +39,24 @@ def built(name: str, points: int, derivatives: int, restricted: bool) -> object:
     return functional
 
 
-def lacking() -> str:
-    """Name what this Psi4 lacks for the job, whatever the molecule."""
+def unsupported_part() -> str:
+    """Return what this Psi4 lacks for the job whatever the molecule, or "" if nothing."""
     try:
         psi4.core.BasisSet.build(psi4.core.Molecule.from_string("H\nH 1 0.7"), quiet=True)
     except BasisSetNotFound:
         return "such basis set"
     try:
-        if parts:
-            build_superfunctional(parts, True)
+        if definition:
+            build_superfunctional(definition, True)
     except (RuntimeError, ValueError):
         return "such functional"
     return "forces with VV10" if job["vv10"] and job["forces"] else ""
 
 
-parts = job["method"].get("dft_functional")
-if parts:
-    job["method"]["dft_functional"] = built
-missing = lacking()
+definition = job["method"].get("dft_functional")
+if definition:
+    job["method"]["dft_functional"] = build_functional
+missing = unsupported_part()
 answer: dict = {"lacking": missing} if missing else {"failure": "the SCF did not converge"}
 run = psi4.gradient if job["forces"] else psi4.energy
 for second_order in [] if missing else job["second_order"]:
@@ -65,14 +65,14 @@ for second_order in [] if missing else job["second_order"]:
         if psi4.core.BasisSet.build(molecule).nbf() < job["orbitals"]:
             answer = {"failure": "the basis set has too few functions for its electrons"}
             break
-        found, wavefunction = run(molecule=molecule, return_wfn=True, **job["method"])
+        result, wavefunction = run(molecule=molecule, return_wfn=True, **job["method"])
     except SCFConvergenceError:
         psi4.core.clean()
         continue
     except BasisSetNotFound:
         answer = {"failure": "no basis set for one of its elements"}
         break
-    gradient = found.np.tolist() if job["forces"] else None
+    gradient = result.np.tolist() if job["forces"] else None
     answer = {"energy": wavefunction.energy(), "gradient": gradient}
     break
 Path("answer.json").write_text(json.dumps(answer))

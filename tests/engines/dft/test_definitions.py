@@ -6,12 +6,12 @@ from pyscf import gto
 
 from optbench.conformer import Geometry
 from optbench.engines.base import Failure
-from optbench.engines.dft.grids import Grids
-from optbench.engines.dft.settings import Grid
+from optbench.engines.dft.grids import Psi4Grids
+from optbench.engines.dft.settings import GridSettings
 from optbench.engines.registry import create, oracle_spec
 from optbench.errors import InputError
 from optbench.units import HARTREE, KCAL_PER_MOL
-from tests.engines.dft.test_tuned import engine, paths
+from tests.engines.dft.test_fast_scf import engine, solvers
 
 
 def diatomic(first, second, distance):
@@ -47,16 +47,16 @@ def exact_iodide():
     """Return the energy and the force on hydrogen by PySCF, without density fitting."""
     mol = gto.M(atom="I 0 0 0; H 0 0 1.63", basis="dzvp", verbose=0)
     solver = mol.RKS(xc="HYB_GGA_XC_B3LYP")
-    solver.grids = Grids(mol, Grid())
+    solver.grids = Psi4Grids(mol, GridSettings())
     energy = solver.kernel()
     return energy, -solver.Gradients().set(grid_response=True).kernel()[1, 2] / gto.param.BOHR
 
 
-@pytest.mark.parametrize("path", ["tuned", "stock"])
-def test_all_electron_iodine_has_the_energy_of_exact_integrals(exact_iodide, path):
-    oracle = engine(level="b3lyp/dzvp", tuned=path == "tuned")
+@pytest.mark.parametrize("solver", ["fast", "stock"])
+def test_all_electron_iodine_has_the_energy_of_exact_integrals(exact_iodide, solver):
+    oracle = engine(level="b3lyp/dzvp", tuned=solver == "fast")
     found = oracle.compute_one(IODIDE, forces=True)
-    assert paths(oracle) == [f"{path} SCF:"]
+    assert solvers(oracle) == [f"{solver} SCF:"]
     assert found.energy == pytest.approx(exact_iodide[0] * HARTREE, abs=0.2 * KCAL_PER_MOL)
     assert found.forces[1, 2] / HARTREE == pytest.approx(exact_iodide[1], abs=2e-4)
 
@@ -65,7 +65,7 @@ def test_all_electron_iodine_has_the_energy_of_exact_integrals(exact_iodide, pat
 def test_qm9s_level_gives_qm9s_energies(numbers, positions, energy):
     oracle = engine(level="B3LYP/6-31G(2df,p)")
     found = oracle.compute_one(Geometry(np.array(numbers), np.array(positions)), forces=True)
-    assert paths(oracle) == ["tuned SCF:"]
+    assert solvers(oracle) == ["fast SCF:"]
     assert found.energy == pytest.approx(energy * HARTREE, abs=0.05 * KCAL_PER_MOL)
     assert abs(found.forces).max() / HARTREE < 1e-3  # they are minima
 

@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 
-from optbench.engines.dft.lanes import kernel
+from optbench.engines.dft.simd import kernel
 
 
 def doubled(values):
@@ -65,9 +65,9 @@ def test_a_file_that_cannot_be_written_stops_nothing(fresh, tmp_path):
 def test_each_processor_has_files_of_its_own(tmp_path):
     script = (
         "import numpy as np\n"
-        "from optbench.engines.dft.contractions import take_square\n"
-        "take_square(np.diag([1.0, 2.0]), np.array([1]), np.zeros((1, 1)))\n"
-        "print(len(take_square.stats.cache_hits))"
+        "from optbench.engines.dft.xc_kernels import take_submatrix\n"
+        "take_submatrix(np.diag([1.0, 2.0]), np.array([1]), np.zeros((1, 1)))\n"
+        "print(len(take_submatrix.stats.cache_hits))"
     )
     shared = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     hits = [

@@ -9,15 +9,15 @@ from pyscf import df, dft, gto
 from scipy.spatial.transform import Rotation
 
 from optbench.engines.dft import guess
-from optbench.engines.dft.exchange import Exchange
-from optbench.engines.dft.fitting import Fitting
+from optbench.engines.dft.ao_pairs import AoPairs
+from optbench.engines.dft.density_fitting import DensityFitting
+from optbench.engines.dft.exchange import FittedExchange
 from optbench.engines.dft.frames import BondFrames, principal_frame
-from optbench.engines.dft.grids import Grids
+from optbench.engines.dft.grids import Psi4Grids
 from optbench.engines.dft.overlap import Overlap
-from optbench.engines.dft.pairs import Pairs
-from optbench.engines.dft.quadrature import Quadrature
-from optbench.engines.dft.settings import Grid
+from optbench.engines.dft.settings import GridSettings
 from optbench.engines.dft.workspace import Workspace
+from optbench.engines.dft.xc_quadrature import XcQuadrature
 from optbench.levels.basis_sets import FittingSet
 
 FITTING = "def2-universal-jkfit"
@@ -34,9 +34,9 @@ def molecule(basis, nuclei=NUCLEI):
     return gto.M(atom=list(zip("OHF", nuclei, strict=True)), unit="Bohr", basis=basis, verbose=0)
 
 
-def repulsion(mol, filled):
+def pyscf_energies(mol, occupied):
     """Return PySCF's attraction and Coulomb energy, and the exchange energy of PBE0."""
-    density = 2 * filled @ filled.T
+    density = 2 * occupied @ occupied.T
     coulomb, exchange = df.DF(mol, FITTING).get_jk(density)
     electrostatic = np.vdot(density, mol.intor("int1e_nuc") + coulomb / 2)
     return np.array([electrostatic, -0.25 * np.vdot(density, exchange) / 4])
@@ -44,30 +44,32 @@ def repulsion(mol, filled):
 
 def test_fitted_energies_and_their_gradient_are_those_of_pyscf(basis):
     mol = molecule(basis)
-    filled = guess.from_atoms(mol)
-    density = 2 * filled @ filled.T
-    fitting = Fitting(mol, FittingSet(FITTING), Pairs(mol), Workspace())
-    exchange = Exchange(fitting, "PBE0", len(fitting.charges))
-    (coulomb, amounts), found = fitting.fit(density), exchange.evaluate(filled)
-    energies = [np.vdot(density, fitting.attraction()) + coulomb, found.energy]
-    assert energies == pytest.approx(repulsion(mol, filled), abs=2e-6)
-    gradient = exchange.gradient(found, amounts) + fitting.gradient(
-        density, amounts, exchange.count
+    occupied = guess.atomic_density_guess(mol)
+    density = 2 * occupied @ occupied.T
+    fitting = DensityFitting(mol, FittingSet(FITTING), AoPairs(mol), Workspace())
+    exchange = FittedExchange(fitting, "PBE0", len(fitting.aux))
+    (coulomb, fit_coeffs), found = fitting.fit(density), exchange.evaluate(occupied)
+    energies = [np.vdot(density, fitting.nuclear_attraction()) + coulomb, found.energy]
+    assert energies == pytest.approx(pyscf_energies(mol, occupied), abs=2e-6)
+    gradient = exchange.gradient(found, fit_coeffs) + fitting.gradient(
+        density, fit_coeffs, exchange.n_aux
     )
-    up, down = (repulsion(molecule(basis, NUCLEI + s), filled).sum() for s in (STEP, -STEP))
+    up, down = (pyscf_energies(molecule(basis, NUCLEI + s), occupied).sum() for s in (STEP, -STEP))
     assert 2 * np.vdot(gradient, STEP) == pytest.approx(up - down, abs=1e-7)
 
 
 def test_the_functional_and_its_gradient_are_those_of_pyscf(basis):
-    mol, grid = molecule(basis), Grid(30, 110)
-    density = 2 * guess.from_atoms(mol) @ guess.from_atoms(mol).T
+    mol, grid = molecule(basis), GridSettings(30, 110)
+    density = 2 * guess.atomic_density_guess(mol) @ guess.atomic_density_guess(mol).T
     axes = principal_frame(mol)[-1]
-    found = Quadrature(mol, "PBE", grid, np.array([axes] * 3), 1e-9).integrate(density, True)
+    found = XcQuadrature(mol, "PBE", grid, np.array([axes] * 3), 1e-9).integrate(density, True)
 
     def reference(nuclei):
         moved = molecule(basis, nuclei)
-        grids = Grids(moved, grid)
-        grids.gen_atomic_grids = lambda _, *a, **k: Grids(mol, grid).gen_atomic_grids(mol, *a, **k)
+        grids = Psi4Grids(moved, grid)
+        grids.gen_atomic_grids = lambda _, *a, **k: Psi4Grids(mol, grid).gen_atomic_grids(
+            mol, *a, **k
+        )
         return dft.numint.NumInt().nr_rks(moved, grids.build(), "PBE", density)[1:]
 
     energy, potential = reference(NUCLEI)
@@ -77,22 +79,24 @@ def test_the_functional_and_its_gradient_are_those_of_pyscf(basis):
     assert 2 * np.vdot(found.gradient, STEP) == pytest.approx(change, abs=2e-8)
 
 
-def test_functions_turn_with_the_molecule(basis):
+def test_aos_rotate_with_the_molecule(basis):
     before = molecule(basis)
     after = molecule(basis, Rotation.from_rotvec([0.4, -1.1, 0.7]).apply(NUCLEI))
-    turning = guess.turning(Pairs(after).basis, BondFrames(after), NUCLEI, after.atom_coords())
-    turned = turning @ Overlap(before).matrix @ turning.T
-    assert turned == pytest.approx(Overlap(after).matrix, abs=1e-10)
+    rotation = guess.ao_rotation(
+        AoPairs(after).basis, BondFrames(after), NUCLEI, after.atom_coords()
+    )
+    rotated = rotation @ Overlap(before).matrix @ rotation.T
+    assert rotated == pytest.approx(Overlap(after).matrix, abs=1e-10)
 
 
 def test_kernels_run_where_no_folder_can_hold_their_code():
     script = (
         "import numba.core.caching as caching, numpy as np\n"
         "caching.CacheImpl._locator_classes = []\n"
-        "from optbench.engines.dft.contractions import take_square\n"
+        "from optbench.engines.dft.xc_kernels import take_submatrix\n"
         "out = np.zeros((1, 1))\n"
-        "take_square(np.diag([1.0, 2.0]), np.array([1]), out)\n"
-        "print(out.item(), take_square.stats.cache_path)"
+        "take_submatrix(np.diag([1.0, 2.0]), np.array([1]), out)\n"
+        "print(out.item(), take_submatrix.stats.cache_path)"
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.stdout.split() == ["2.0", "None"], done.stderr

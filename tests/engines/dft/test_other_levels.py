@@ -10,7 +10,7 @@ from optbench.datasets.load import load_set
 from optbench.engines.registry import create, oracle_spec
 from optbench.errors import InputError
 from optbench.units import HARTREE, KCAL_PER_MOL
-from tests.engines.dft.test_tuned import engine, paths, shaken
+from tests.engines.dft.test_fast_scf import engine, shaken, solvers
 from tests.support import embed
 
 WATER = shaken(embed("O"), 0.05)
@@ -21,10 +21,10 @@ FLUORIDE = embed("F")
     "level",
     ["svwn5/def2-svp", "hse06-d4/6-31g*", "lc-wpbe/def2-svp", "r2scan/def2-svp", "b97m-v/def2-svp"],
 )
-def test_tuned_forces_are_the_slope_of_the_energy(level):
+def test_fast_scf_forces_are_the_slope_of_the_energy(level):
     oracle, step = engine(level=level), shaken(WATER, 2e-3, seed=1).positions - WATER.positions
     forces = oracle.compute_one(WATER, forces=True).forces
-    assert paths(oracle) == ["tuned SCF:"]
+    assert solvers(oracle) == ["fast SCF:"]
     up, down = (
         oracle.compute_one(WATER.moved_to(WATER.positions + s), True) for s in (step, -step)
     )
@@ -33,7 +33,7 @@ def test_tuned_forces_are_the_slope_of_the_energy(level):
 
 
 @pytest.mark.parametrize("level", ["pbe/def2-svp", "m06-2x/cc-pvdz", "b3lyp-vv10/def2-svp"])
-def test_the_tuned_path_gives_stock_pyscfs_energy(level):
+def test_the_fast_scf_gives_stock_pyscfs_energy(level):
     ours, stock = (engine(level=level, tuned=t).compute_one(FLUORIDE, False) for t in (True, False))
     assert ours.energy == pytest.approx(stock.energy, abs=0.01 * KCAL_PER_MOL)
 
@@ -73,6 +73,6 @@ def test_a_closed_shell_atom_has_the_energy_of_spice(shared):
 def test_a_core_potential_falls_back_to_stock_pyscf():
     oracle = engine(level="pbe/lanl2dz")
     found = oracle.compute_one(embed("Cl"), forces=False)
-    assert paths(oracle) == ["stock SCF:"] and found.energy / HARTREE == pytest.approx(
+    assert solvers(oracle) == ["stock SCF:"] and found.energy / HARTREE == pytest.approx(
         -15.5, abs=0.1
     )

@@ -1,7 +1,7 @@
-"""Short vectors for numba's kernels, so that one line of arithmetic serves many numbers at once.
+"""SIMD vectors for numba, and the decorator that compiles the kernels.
 
-A value of `Lanes` is 8 numbers in float64 or 16 in float32. It mixes with plain numbers under
-`+ - * /`, and LLVM maps it to whatever registers the processor has. No chemistry is done here.
+A `SimdVector` has 8 lanes of float64 or 16 of float32. It mixes with scalars under `+ - * /`, and
+LLVM maps it to whatever registers the processor has. No chemistry is done here.
 """
 
 from __future__ import annotations
@@ -21,20 +21,22 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 from optbench.engines.dft.kernel_cache import KernelCache
 
-BYTES = 64
-DOUBLES, SINGLES = BYTES // 8, BYTES // 4
-_SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
+VECTOR_BYTES = 64
+F64_WIDTH, F32_WIDTH = VECTOR_BYTES // 8, VECTOR_BYTES // 4
+_SOURCE_HASH = zlib.crc32(
+    b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))
+)
 _INDEX = ir.IntType(32)
 intrinsic: Callable[[Any], Any] = numba.extending.intrinsic  # callers omit the first argument
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function at its first call, and keep the code on disk if there is a place for it.
+    """Compile a function at its first call, and cache the code on disk if a folder is writable.
 
-    A kernel checks no index and allocates nothing: its caller brings every array.
+    A kernel checks no index and allocates nothing: its caller passes in every array.
     """
     # numba looks only at a kernel's own file, and would keep stale code of those that it calls.
-    function.__qualname__ += f"_{_SOURCES:08x}"
+    function.__qualname__ += f"_{_SOURCE_HASH:08x}"
     options: Any = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
     options["fastmath"] = {"contract", "reassoc"}
     compiled = numba.njit(**options)(function)
@@ -44,10 +46,10 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def zeros(shape: tuple[int, ...], dtype: type) -> Any:
-    """Return an array of zeros that starts where a line of the processor's cache does."""
+    """Return an array of zeros that is aligned to a cache line."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + BYTES, np.uint8)
-    return raw[-raw.ctypes.data % BYTES :][:size].view(dtype).reshape(shape)
+    raw = np.zeros(size + VECTOR_BYTES, np.uint8)
+    return raw[-raw.ctypes.data % VECTOR_BYTES :][:size].view(dtype).reshape(shape)
 
 
 def padded(count: int, multiple: int) -> int:
@@ -55,24 +57,26 @@ def padded(count: int, multiple: int) -> int:
     return -(-count // multiple) * multiple
 
 
-class Lanes(types.Type):
-    """numba's type for one vector."""
+class SimdVector(types.Type):
+    """The numba type of one SIMD vector."""
 
     def __init__(self, dtype: Any) -> None:
-        self.dtype, self.count = dtype, 8 * BYTES // dtype.bitwidth
-        super().__init__(f"Lanes({dtype})")
+        self.dtype, self.count = dtype, 8 * VECTOR_BYTES // dtype.bitwidth
+        super().__init__(f"SimdVector({dtype})")
 
 
-@register_model(Lanes)
-class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Lanes) -> None:
+@register_model(SimdVector)
+class _VectorDataModel(models.PrimitiveModel):
+    """Tells numba to represent a `SimdVector` as an LLVM vector."""
+
+    def __init__(self, manager: Any, kind: SimdVector) -> None:
         element = manager.lookup(kind.dtype).get_value_type()
         super().__init__(manager, kind, ir.VectorType(element, kind.count))
 
 
-def _spread(context: Any, builder: Any, value: Any, given: Any, kind: Lanes) -> Any:
-    """Return a vector as it is, and a number in every lane."""
-    if isinstance(given, Lanes):
+def _as_vector(context: Any, builder: Any, value: Any, given: Any, kind: SimdVector) -> Any:
+    """Return a vector unchanged, or a scalar broadcast to every lane."""
+    if isinstance(given, SimdVector):
         return value
     empty = context.get_value_type(kind)(ir.Undefined)
     first = builder.insert_element(
@@ -81,40 +85,43 @@ def _spread(context: Any, builder: Any, value: Any, given: Any, kind: Lanes) -> 
     return builder.shuffle_vector(first, empty, ir.VectorType(_INDEX, kind.count)(None))
 
 
-def _lanewise(emit: Callable[..., Any], kind: Any, result: Any, *given: Any) -> Any:
+def _elementwise(emit: Callable[..., Any], kind: Any, result: Any, *given: Any) -> Any:
     """Return the signature and the code of an operation on vectors and numbers."""
 
-    def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(values, signature.args, strict=True)
-        return emit(builder, *(_spread(context, builder, *pair, kind) for pair in pairs))
+        return emit(builder, *(_as_vector(context, builder, *pair, kind) for pair in pairs))
 
-    return result(*given), code
+    return result(*given), codegen
 
 
-def _define(operation: Any, instruction: str) -> None:
+def _define_operator(operation: Any, instruction: str) -> None:
+    """Overload an arithmetic operator for vectors with an LLVM instruction."""
+
     def result(a: Any, b: Any) -> Any:
-        return next((kind for kind in (a, b) if isinstance(kind, Lanes)), None)
+        return next((kind for kind in (a, b) if isinstance(kind, SimdVector)), None)
 
-    def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(values, signature.args, strict=True)
-        a, b = (_spread(context, builder, *pair, signature.return_type) for pair in pairs)
+        a, b = (_as_vector(context, builder, *pair, signature.return_type) for pair in pairs)
         return getattr(builder, instruction)(a, b, flags=["contract"])
 
     type_callable(operation)(lambda _: result)
-    for pair in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
-        lower_builtin(operation, *pair)(code)
+    for pair in ((SimdVector, SimdVector), (SimdVector, types.Number), (types.Number, SimdVector)):
+        lower_builtin(operation, *pair)(codegen)
 
 
 for _name, _code in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
-    _define(getattr(operator, _name), _code)
-    _define(getattr(operator, f"i{_name}"), _code)
+    _define_operator(getattr(operator, _name), _code)
+    _define_operator(getattr(operator, f"i{_name}"), _code)
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    """Return where a vector lies: at a tuple of indices, or as the nth vector of the array."""
+    """Return a pointer to the vector at a tuple of indices, or to the array's nth vector."""
     kind, index = signature.args[:2]
-    array, lanes = context.make_array(kind)(context, builder, values[0]), Lanes(kind.dtype)
-    pointer = context.get_value_type(lanes).as_pointer()
+    array = context.make_array(kind)(context, builder, values[0])
+    vector_type = SimdVector(kind.dtype)
+    pointer = context.get_value_type(vector_type).as_pointer()
     if isinstance(index, types.Integer):
         nth = context.cast(builder, values[1], index, types.intp)
         return builder.gep(builder.bitcast(array.data, pointer), [nth])
@@ -127,40 +134,40 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 def load(_: Any, array: Any, index: Any) -> Any:
     """Return the vector that starts at a tuple of indices, or the array's nth vector."""
 
-    def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, signature, values), align=4)
 
-    return (Lanes(array.dtype)(array, index), code) if array.layout == "C" else None
+    return (SimdVector(array.dtype)(array, index), codegen) if array.layout == "C" else None
 
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     """Write a vector, or a number in every lane, where `load` would read it."""
 
-    def code(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        vector = _spread(context, builder, values[2], value, Lanes(array.dtype))
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        vector = _as_vector(context, builder, values[2], value, SimdVector(array.dtype))
         builder.store(vector, _address(context, builder, signature, values), align=4)
 
-    return (types.void(array, index, value), code) if array.layout == "C" else None
+    return (types.void(array, index, value), codegen) if array.layout == "C" else None
 
 
 @intrinsic
 def gather(_: Any, table: Any, rows: Any, column: Any) -> Any:
     """Return table[row, column] for the whole number in each lane of `rows`."""
 
-    def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        array, found = context.make_array(table)(context, builder, values[0]), values[1]
-        whole = builder.fptosi(values[1], ir.VectorType(_INDEX, rows.count))
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array, gathered = context.make_array(table)(context, builder, values[0]), values[1]
+        integers = builder.fptosi(values[1], ir.VectorType(_INDEX, rows.count))
         for lane in map(_INDEX, range(rows.count)):
-            at = [builder.zext(builder.extract_element(whole, lane), cgutils.intp_t), values[2]]
+            at = [builder.zext(builder.extract_element(integers, lane), cgutils.intp_t), values[2]]
             entry = builder.load(cgutils.get_item_pointer(context, builder, table, array, at))
-            found = builder.insert_element(found, entry, lane)
-        return found
+            gathered = builder.insert_element(gathered, entry, lane)
+        return gathered
 
-    return rows(table, rows, types.intp), code
+    return rows(table, rows, types.intp), codegen
 
 
-def _llvm(name: str, kind: Lanes) -> Any:
+def _llvm_intrinsic(name: str, kind: SimdVector) -> Any:
     """Return the emitter of one of LLVM's own functions of a vector."""
 
     def emit(builder: Any, a: Any) -> Any:
@@ -168,39 +175,39 @@ def _llvm(name: str, kind: Lanes) -> Any:
         signature = ir.FunctionType(a.type, [a.type])
         return builder.call(cgutils.get_or_insert_function(builder.module, signature, full), [a])
 
-    return _lanewise(emit, kind, kind, kind)
+    return _elementwise(emit, kind, kind, kind)
 
 
 @intrinsic
 def sqrt(_: Any, a: Any) -> Any:
     """Return the square roots."""
-    return _llvm("sqrt", a)
+    return _llvm_intrinsic("sqrt", a)
 
 
 @intrinsic
-def rounded(_: Any, a: Any) -> Any:
+def rint(_: Any, a: Any) -> Any:
     """Return the nearest whole numbers."""
-    return _llvm("rint", a)
+    return _llvm_intrinsic("rint", a)
 
 
 @intrinsic
-def filled(_: Any, array: Any, value: Any) -> Any:
-    """Return a number in every lane, in the precision of an array."""
+def broadcast(_: Any, array: Any, value: Any) -> Any:
+    """Return a vector with a scalar in every lane, in the precision of an array."""
 
-    def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _spread(context, builder, values[1], value, signature.return_type)
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _as_vector(context, builder, values[1], value, signature.return_type)
 
-    return Lanes(array.dtype)(array, value), code
+    return SimdVector(array.dtype)(array, value), codegen
 
 
 @intrinsic
-def if_below(_: Any, a: Any, limit: Any, then: Any, otherwise: Any) -> Any:
+def where_below(_: Any, a: Any, limit: Any, then: Any, otherwise: Any) -> Any:
     """Return `then` in the lanes where a < limit, and `otherwise` in the rest."""
 
     def emit(builder: Any, a: Any, limit: Any, then: Any, otherwise: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", a, limit), then, otherwise)
 
-    return _lanewise(emit, a, a, a, limit, then, otherwise)
+    return _elementwise(emit, a, a, a, limit, then, otherwise)
 
 
 @intrinsic
@@ -211,11 +218,11 @@ def any_below(_: Any, a: Any, limit: Any) -> Any:
         bits = builder.bitcast(builder.fcmp_ordered("<", left, right), ir.IntType(a.count))
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
-    return _lanewise(emit, a, types.boolean, a, limit)
+    return _elementwise(emit, a, types.boolean, a, limit)
 
 
 @intrinsic
-def total(_: Any, a: Any) -> Any:
+def sum_lanes(_: Any, a: Any) -> Any:
     """Return the sum over the lanes."""
 
     def emit(builder: Any, vector: Any) -> Any:
@@ -224,16 +231,16 @@ def total(_: Any, a: Any) -> Any:
             parts = [*parts[2:], builder.fadd(*parts[:2])]
         return parts[0]
 
-    return _lanewise(emit, a, a.dtype, a)
+    return _elementwise(emit, a, a.dtype, a)
 
 
 @intrinsic
-def two_to_the(_: Any, a: Any) -> Any:
+def exp2(_: Any, a: Any) -> Any:
     """Return 2ᵃ in float32, for whole numbers from -126 to 127."""
 
     def emit(builder: Any, power: Any) -> Any:
-        whole = ir.VectorType(_INDEX, SINGLES)
-        biased = builder.add(builder.fptosi(power, whole), whole([127] * SINGLES))
-        return builder.bitcast(builder.shl(biased, whole([23] * SINGLES)), power.type)
+        integers = ir.VectorType(_INDEX, F32_WIDTH)
+        biased = builder.add(builder.fptosi(power, integers), integers([127] * F32_WIDTH))
+        return builder.bitcast(builder.shl(biased, integers([23] * F32_WIDTH)), power.type)
 
-    return _lanewise(emit, a, a, a) if a.count == SINGLES else None
+    return _elementwise(emit, a, a, a) if a.count == F32_WIDTH else None

@@ -1,4 +1,4 @@
-"""The tuned SCF against published data, stock PySCF and its own energies."""
+"""The fast SCF against published data, stock PySCF and its own energies."""
 
 import errno
 
@@ -25,7 +25,7 @@ def engine(memory=8 * GIB, **settings):
     return dft.create(EngineSpec("pyscf", "pyscf", settings), Hardware(memory_bytes=memory))
 
 
-def paths(oracle):
+def solvers(oracle):
     return [line for line in oracle.log if not line.startswith(" ")]
 
 
@@ -49,7 +49,7 @@ def test_row_4_has_its_published_energy(row4):
     oracle = engine()
     answer = oracle.compute_one(row4, forces=False)
     assert answer.energy == pytest.approx(-887.1465375 * HARTREE, abs=0.03 * KCAL_PER_MOL)
-    assert paths(oracle) == ["tuned SCF:"]
+    assert solvers(oracle) == ["fast SCF:"]
 
 
 def test_the_newer_grid_shifts_bromine_and_little_else():
@@ -89,17 +89,17 @@ def test_dispersion_gradients_are_slopes(level):
     assert up[0] - down[0] == pytest.approx(np.vdot(up[1] + down[1], step) / BOHR, rel=1e-4)
 
 
-def test_tuned_and_stock_agree_on_a_strained_molecule():
+def test_the_fast_scf_and_stock_pyscf_agree_on_a_strained_molecule():
     geometry = shaken(embed("FCS"), 0.08)
     stock = engine(tuned=False)
     fast, slow = (oracle.compute_one(geometry, forces=True) for oracle in (engine(), stock))
-    assert paths(stock) == ["stock SCF:"]
+    assert solvers(stock) == ["stock SCF:"]
     assert fast.energy == pytest.approx(slow.energy, abs=0.05 * KCAL_PER_MOL)
     assert fast.forces == pytest.approx(slow.forces, abs=2e-4 * HARTREE)
 
 
 def test_forces_are_the_slope_of_the_energy_even_on_a_poor_grid():
-    """On this grid, leaving out the moving weights or the turning axes would show."""
+    """On this grid, leaving out the moving weights or the rotating axes would show."""
     oracle, geometry = engine(grid=[40, 110]), shaken(embed("SCCl"), 0.03)
     forces = oracle.compute_one(geometry, forces=True).forces
     assert forces.sum(axis=0) == pytest.approx(0, abs=1e-5)
@@ -130,7 +130,7 @@ def test_a_nearby_geometry_takes_less_work_for_the_same_answer():
     assert alone.energy == pytest.approx(cold.energy, abs=1e-5 * HARTREE)
 
 
-def test_a_turned_group_takes_its_orbitals_along():
+def test_the_guess_rotates_with_a_rotated_group():
     oracle, first = engine(), embed("CO")
     atoms = to_atoms(first)
     atoms.rotate_dihedral(2, 0, 1, 5, 30, indices=[5])
@@ -172,7 +172,7 @@ def test_atoms_and_linear_molecules_need_no_plane(numbers):
     oracle = engine()
     for answer in (oracle.rough(line), oracle.compute_one(line, forces=True)):
         assert answer.forces[:, :2] == pytest.approx(0, abs=1e-3)
-    assert paths(oracle) == ["tuned SCF:"]
+    assert solvers(oracle) == ["fast SCF:"]
 
 
 def test_broken_bonds_are_converged_as_tightly_as_with_forces():
@@ -189,20 +189,20 @@ def test_another_molecule_does_not_inherit_the_density(water):
 
 
 @pytest.mark.parametrize("stock_too", [False, True])
-def test_a_struggling_scf_goes_down_the_ladder(water, monkeypatch, stock_too):
-    monkeypatch.setattr("optbench.engines.dft.model._MAX_CYCLES", 1)
+def test_a_struggling_scf_falls_back_to_the_next_solver(water, monkeypatch, stock_too):
+    monkeypatch.setattr("optbench.engines.dft.fock_model._MAX_CYCLES", 1)
     if stock_too:
-        monkeypatch.setattr("optbench.engines.dft.stock.MAX_CYCLES", 5)
+        monkeypatch.setattr("optbench.engines.dft.stock_scf.MAX_CYCLES", 5)
     oracle = engine()
     answer = oracle.compute_one(WATER, forces=False)
-    assert paths(oracle) == ["tuned SCF:", "stock SCF:", "second-order SCF:"][: 2 + stock_too]
+    assert solvers(oracle) == ["fast SCF:", "stock SCF:", "second-order SCF:"][: 2 + stock_too]
     assert answer.energy == pytest.approx(water.energy, abs=0.05 * KCAL_PER_MOL)
 
 
 def test_too_little_memory_takes_the_slower_path(water):
     oracle = engine(memory=GIB // 8)
     answer = oracle.compute_one(WATER, forces=True)
-    assert "skipped" in paths(oracle)[0]
+    assert "skipped" in solvers(oracle)[0]
     assert answer.energy == pytest.approx(water.energy, abs=0.05 * KCAL_PER_MOL)
 
 
@@ -223,7 +223,7 @@ def test_a_fault_of_the_machine_is_never_a_failure(monkeypatch, fault):
     def fail(*_):
         raise fault
 
-    monkeypatch.setattr("optbench.engines.dft.exchange.Exchange.evaluate", fail)
+    monkeypatch.setattr("optbench.engines.dft.exchange.FittedExchange.evaluate", fail)
     with pytest.raises(MachineError) as raised:
         engine().compute_one(WATER, forces=False)
     assert "model iterations" in raised.value.log

@@ -1,0 +1,92 @@
+"""Screening of the AO pairs μν. Those that overlap are the rows of every array of integrals."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+from pyscf import gto
+from scipy.spatial.distance import cdist
+
+from optbench.conformer import Floats
+from optbench.engines.dft import shells
+from optbench.engines.dft.shell_pairs import ShellPairs
+from optbench.engines.dft.shells import Mask, Shells
+
+PAIR_THRESHOLD = 1e-6
+_PRIMITIVE_FRACTION = 0.1  # of the threshold, for the primitives of a pair that is kept
+
+
+class AoPairs:
+    """The significant AO pairs of a molecule, and their `shell_pairs` by angular momenta.
+
+    Each pair of shells is listed once, and the rows of one μ are contiguous.
+    """
+
+    def __init__(self, mol: gto.Mole, threshold: float = PAIR_THRESHOLD) -> None:
+        basis = self.basis = shells.shells_of(mol)
+        magnitudes = _primitive_magnitudes(basis, mol.atom_coords())
+        firsts, shell_of_ao = basis.primitive_offsets[:-1], basis.shell_of_ao
+        largest = np.maximum.reduceat(np.maximum.reduceat(magnitudes, firsts), firsts, axis=1)
+        listed = np.tril(largest > threshold)
+        #: Which (μ, ν) have a row. They are numbered in this array's own order.
+        self.stored: Mask = listed[np.ix_(shell_of_ao, shell_of_ao)]
+        self.count = int(self.stored.sum())
+        numbered = np.full(self.stored.shape, -1)
+        numbered[self.stored] = np.arange(self.count)
+        #: The row of every (μ, ν), or -1.
+        self.rows = np.where(self.stored, numbered, numbered.T)
+        #: 2 for a row that also stands for (ν, μ), and otherwise 1.
+        self.multiplicities = np.where(self.stored.T, 1.0, 2.0)[self.stored]
+        kept = listed[np.ix_(basis.shell_of_primitive, basis.shell_of_primitive)]
+        self.shell_pairs = self._shell_pairs(kept & (magnitudes > _PRIMITIVE_FRACTION * threshold))
+
+    def packed(self, matrix: Floats) -> Floats:
+        """Return w, (n_pairs,), with Σ w[row] X[row] = Σ matrix[μ, ν] X[μ, ν] for symmetric X."""
+        return matrix[self.stored] * self.multiplicities
+
+    def unpacked(self, by_row: Floats) -> Floats:
+        """Return the symmetric matrix (n_ao, n_ao) of some values (n_pairs,), zero elsewhere."""
+        return np.append(by_row, 0.0)[self.rows]
+
+    def _shell_pairs(self, kept: Mask) -> list[ShellPairs]:
+        """Group the kept pairs of primitives by shell pair, and those by angular momenta."""
+        basis, classes = self.basis, []
+        primitives = np.array(np.nonzero(kept))
+        owners = basis.shell_of_primitive[primitives]
+        keys = owners[0] * len(basis.atoms) + owners[1]
+        order = np.argsort(keys, kind="stable")
+        primitives, owners, keys = primitives[:, order], owners[:, order], keys[order]
+        momenta = basis.momenta[owners]
+        for first, second in itertools.product(np.unique(basis.momenta).tolist(), repeat=2):
+            in_class = np.flatnonzero((momenta[0] == first) & (momenta[1] == second))
+            if len(in_class):
+                firsts = np.flatnonzero(np.diff(keys[in_class], prepend=-1))
+                mu, nu = basis.ao_offsets[owners[:, in_class[firsts]]][:, :, None, None]
+                i, j = (np.arange(shells.shell_size(m, basis.cartesian)) for m in (first, second))
+                rows = self.rows[mu + i[:, None], nu + j]
+                pair_class = ShellPairs(
+                    (first, second),
+                    rows.reshape(len(rows), -1),
+                    np.append(firsts, len(in_class)),
+                    basis.atoms[owners[:, in_class]],
+                    basis.exponents[primitives[:, in_class]],
+                    basis.coefficients[primitives[:, in_class]].prod(axis=0),
+                    basis.cartesian,
+                )
+                classes.append(pair_class)
+        return classes
+
+
+def _primitive_magnitudes(basis: Shells, nuclei: Floats) -> Floats:
+    """Estimate the size of each product of two primitives, (n_primitives, n_primitives)."""
+    exponent, momentum = basis.exponents, basis.momenta[basis.shell_of_primitive]
+    weight = abs(basis.coefficients) / gto.gto_norm(momentum, exponent)
+    weight *= np.maximum(exponent, 1)  # a core function sits in a deep potential
+    centres = nuclei[basis.atoms[basis.shell_of_primitive]]
+    r = cdist(centres, centres)
+    p, ab = np.add.outer(exponent, exponent), np.outer(exponent, exponent)
+    # Each function's polynomial, at the centre of the pair's charge.
+    polynomial = (1 + np.sqrt(exponent)[:, None] * r * exponent / p) ** momentum[:, None]
+    gaussian = (4 * ab / p**2) ** 0.75 * np.exp(-np.minimum(ab / p * r**2, 99))
+    return np.outer(weight, weight) * gaussian * polynomial * polynomial.T
