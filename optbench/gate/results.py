@@ -182,7 +182,8 @@ def _notes(comparison: Comparison) -> list[str]:
     if changes := [f"{k} {was[k]} to {now[k]}" for k in was if now.get(k, was[k]) != was[k]]:
         notes.append(f"Changed since the baseline: {'; '.join(changes)}.")
     earlier = best_of(baseline).marks
-    if behind := _names([f for f in comparison.findings if f.metric in earlier and f.change]):
+    moved = [finding for finding in comparison.findings if finding.change or finding.failed]
+    if behind := _names([finding for finding in moved if finding.metric in earlier]):
         notes.append(
             f"Losses add up against the best figures accepted so far, which for {behind} are "
             "from before the baseline's own run. To count from this run instead, give "

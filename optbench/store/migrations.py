@@ -11,11 +11,23 @@ from optbench.store.sqlite import Store
 
 _PROGRAM = "psi4"  # the one oracle whose releases differ, which version 1 did not tell apart
 _AGAIN = "Run its command again, which starts a new run."
+_CORRECTED_POTENTIALS = {
+    "aimnet2": "summed AIMNet2's atomic energies in float32, with up to 0.17 kcal/mol of noise",
+    "so3lr": "cut SO3LR's long-range terms off at 12 Å, which moves energies by up to 2 kcal/mol",
+}
 
 
 def task_of(conformers: Iterable[Conformer]) -> str:
     """Return the main task of a run from before version 4, which only its conformers show."""
     return "minima" if any(conformer.is_minimum for conformer in conformers) else "relaxation"
+
+
+def potential_doubt(job: Body) -> str | None:
+    """Say so if a job ran one of the potentials that release 0.5 corrected, before it did."""
+    fault = _CORRECTED_POTENTIALS.get(job["calculator"]["spec"].lower())
+    if fault is None or "level_revision" in job:
+        return None
+    return f"Its figures may be off: optbench 0.4 and earlier {fault}. {_AGAIN}"
 
 
 def release_of(entry: Body) -> str | None:

@@ -69,7 +69,11 @@ def _read(folder: Path, tasks_of: TaskLookup) -> list[Part]:
             conformers = sets[key].conformers.values() if key in sets else None
             stored = RunStore(store, run_id, tasks_of, conformers)
             sets[key], run = stored, stored.run()
-            doubts = migrations.job_doubt(stored.job_id, jobs, runs), migrations.run_doubt(entry)
+            doubts = (
+                migrations.job_doubt(stored.job_id, jobs, runs),
+                migrations.potential_doubt(stored.job),
+                migrations.run_doubt(entry),
+            )
             oracle = run.oracle and replace(run.oracle, release=migrations.release_of(entry))
             run = replace(run, oracle=oracle, doubts=(*run.doubts, *filter(None, doubts)))
             parts.append(Part(run, folder.resolve(), stored))

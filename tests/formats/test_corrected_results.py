@@ -2,7 +2,8 @@
 
 `iodine` is xTB on hydrogen iodide at b3lyp-d3bj/dzvp, with its energies in `cache`; `iodide.db` was
 built at that level, and `on-iodide` relaxes it. `saddle` has a strain that ends on a saddle point.
-`pyscf` relaxed at the default level under `--level b3lyp/sto-3g`. Never make one of them anew.
+`pyscf` relaxed at the default level under `--level b3lyp/sto-3g`. `aimnet2` summed its energies in
+float32. Never make one of them anew.
 """
 
 import json
@@ -41,6 +42,10 @@ def test_wrong_scores_are_marked_and_computed_again_beside_the_old_run():
 
 def test_a_run_on_wrong_references_is_marked():
     assert "Its references are wrong" in warnings_in("on-iodide")
+
+
+def test_a_run_of_a_corrected_potential_is_marked():
+    assert "summed AIMNet2's atomic energies in float32" in warnings_in("aimnet2")
 
 
 def test_an_old_strain_is_marked_until_it_is_measured_again():

@@ -122,7 +122,7 @@ def test_only_writing_marks_a_store_as_todays_version():
     load_runs("runs/smiles")
     assert version() == 1
     score("runs/smiles", workers=1)
-    assert version() == 3
+    assert version() == 4
 
 
 def test_a_new_shard_joins_an_old_one():

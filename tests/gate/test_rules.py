@@ -7,6 +7,8 @@ import pytest
 from optbench.errors import InputError
 from optbench.gate import results
 from optbench.gate.rules import Rules, compare
+from optbench.records import Strain
+from optbench.tasks.stored import run_metrics
 from tests.made_up import ORACLE, outcome, run
 
 pytestmark = pytest.mark.quick
@@ -123,3 +125,24 @@ def test_junit_counts_the_rules_and_keeps_names_as_text():
     assert root.attrib == {"tests": "10", "failures": "3", "errors": "0"}
     assert root.find(".//failure").text.startswith(']]><a b="&"> : +0.50 kcal/mol')
     assert "<a" not in results.to_summary(comparison)
+
+
+def with_strains(*strains):
+    ends = [replace(outcome(0.5, id=f"c{n}"), strain=strain) for n, strain in enumerate(strains)]
+    return run(ends, strain="estimate")
+
+
+@pytest.mark.parametrize(
+    ("hard", "rule"),
+    [
+        (Strain(None, 1, failure="no SCF"), "n_strain_failed"),
+        (Strain(0.001, 10, lower_bound=True), "n_strain_lower_bound"),
+        (Strain(1.0, 9, converged=True, bonds_changed=True), "n_strain_bonds_changed"),
+    ],
+)
+def test_no_limit_on_strain_is_met_by_a_strain_that_is_unknown(hard, rule):
+    easy, rules = Strain(0.001, 3), Rules(upper_limits={"strain_kcal": 1})
+    found = compare(with_strains(easy, Strain(0.5, 3)), with_strains(easy, hard), rules)
+    assert blame(found) == {rule: ("c1",), "strain_kcal": ("c1",)}
+    assert found.findings[-1].after < 1 and "c1" in results.headline(found)
+    assert run_metrics(found.run)["pct_settled"] == 50
