@@ -147,5 +147,5 @@ def test_a_set_that_holds_no_minima_gives_no_baseline(minima, tmp_path):
 
 def test_an_assumed_level_is_not_stated_as_fact(tmp_path):
     (tmp_path / "set.xyz").write_text("2\nenergy=-31.9\nH 0 0 0\nH 0 0 0.75\n")
-    api.run("xtb", tmp_path / "set.xyz", oracle="none", out=tmp_path, **QUICK)
+    api.run("xtb", tmp_path / "set.xyz", energy_unit="ev", oracle="none", out=tmp_path, **QUICK)
     assert "wb97x-d/def2-svp (assumed)" in api.report(tmp_path).splitlines()[0]

@@ -171,6 +171,11 @@ def test_an_estimate_is_the_beginning_of_a_relaxation_and_is_cached(tmp_path, mo
     assert again.energy == pytest.approx(estimate.energy, abs=1e-6)
     assert (again.gradients, again.converged, stored) == (estimate.gradients, False, [])
     assert estimate.energy == pytest.approx(full.energy, rel=0.08)
+    both = api.report(tmp_path / "runs", tmp_path / "later", format="md")
+    assert "mmff, strain by relax" in both and "mmff, strain by estimate" in both
+    assert "give them all one --strain" in both
+    assert measure("estimate").energy == estimate.energy  # where the store now holds both modes
+    assert "strain by estimate" in api.report(tmp_path / "runs")
 
 
 def test_psi4_gives_the_strain_that_pyscf_did(psi4, tmp_path):
