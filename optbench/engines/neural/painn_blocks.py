@@ -89,7 +89,7 @@ class Message:
             path(1, projected, sent)
             # A pair's direction multiplies the message on one edge, and its negative the other's.
             d_vector, magnitude = returned.values.unbind(), pairs.filter(w[1], sent).values.unbind()
-            d_direction = torch.mul(d_vector[1], magnitude[1], out=pairs.spare("target", v))
+            d_direction = torch.mul(d_vector[1], magnitude[1], out=pairs.scratch("target", v))
             pairs.direction_gradient += d_direction.addcmul_(
                 d_vector[0], magnitude[0], value=-1
             ).sum(2)
