@@ -9,16 +9,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from optbench.chem.principal_axes import principal_axes
 from optbench.conformer import Floats, Ints
 
 _CLEAR = 0.01  # the least gap between two moments, as a part of the largest
-
-
-def principal_axes(numbers: Ints, positions: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return the positions about the centre of charge, its moments, and its axes as columns."""
-    centred = positions - np.average(positions, axis=0, weights=numbers)
-    moments, axes = np.linalg.eigh((centred.T * numbers) @ centred)
-    return centred, moments, axes
 
 
 def has_clear_axes(numbers: Ints, positions: Floats) -> bool:

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from optbench.chem import internal
 from optbench.chem.connectivity import RADII
+from optbench.chem.principal_axes import principal_axes
 from optbench.conformer import Floats, Ints
 from optbench.geomopt import grid_noise
 from optbench.geomopt.kriging import Prior
@@ -46,7 +47,7 @@ def difference_prior(
     smooth = _smooth_prior(numbers, terms)
     if not (len(terms.bonds) and grid_noise.has_clear_axes(numbers, positions)):
         return smooth
-    *_, axes = grid_noise.principal_axes(numbers, positions)
+    *_, axes = principal_axes(numbers, positions)
 
     def features(positions: Floats) -> tuple[Floats, sparse.csr_array]:
         values, jacobian = smooth.features(positions)
