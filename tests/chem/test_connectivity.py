@@ -19,6 +19,7 @@ def test_another_conformer_has_the_same_bonds(make, smiles):
     assert not bonds_changed(make(smiles), embed(smiles, seed=5).positions)
 
 
+@pytest.mark.quick
 def test_a_lost_hydrogen_is_a_change(make):
     start = make("CCO")
     positions = start.positions.copy()

@@ -12,6 +12,7 @@ MOLECULE = embed("N#CC1CC1C(=O)N")
 TERMS = internal.InternalCoordinates(MOLECULE)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("measure", "atoms"),
     [

@@ -67,6 +67,7 @@ def shape_of(molecule):
     return Shape(molecule.numbers, molecule.positions)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", FILES)
 def test_files_give_the_structure_that_was_meant(name):
     (conformer,) = load_set(str(Path(__file__).parent / "inputs" / f"{name}.xyz")).conformers

@@ -51,6 +51,7 @@ def test_needs_no_bond_orders(smiles):
     assert value == pytest.approx(rdkit_rmsd(start, other, start.positions), abs=1e-5)
 
 
+@pytest.mark.quick
 def test_rigid_motion_is_free_and_a_mirror_image_is_not():
     start = embed("C[C@H](N)C(F)=O")
     moved = Rotation.random(random_state=1).apply(start.positions) + 3

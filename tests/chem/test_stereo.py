@@ -30,6 +30,7 @@ def twisted(start, atoms, by):
     return mol.GetConformer().GetPositions()
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("smiles", "chiral"),
     [

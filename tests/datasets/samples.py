@@ -129,7 +129,7 @@ def row(smiles, moses_id, keys=(), **data):
     return molecule, identity | dict(keys), {k: v for k, v in labels.items() if v is not None}
 
 
-def load(path, content=None, *, trajectories=None, limit=None, minima=False, **options):
+def load(path, content=None, *, trajectories=None, limit=None, minima=None, **options):
     """Load a set, having first written `content` to it."""
     if content is not None:
         path.write_bytes(content.encode() if isinstance(content, str) else content)

@@ -99,6 +99,7 @@ def test_a_search_pattern_in_an_sdfs_columns_is_not_read_as_one(tmp_path):
     assert load(tmp_path / "a.sdf", text).conformers[0].smiles == "Oc1ccccc1"
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("name", "content", "options", "state"),
     [
@@ -136,6 +137,7 @@ def in_bohr(smiles):
     return Atoms(geometry(smiles).numbers, geometry(smiles).positions / BOHR)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("name", "content", "cause"),
     [

@@ -21,6 +21,7 @@ def ids(loaded):
     return [conformer.id for conformer in loaded.conformers]
 
 
+@pytest.mark.quick
 def test_a_folder_is_read_in_order_and_says_what_it_left(tmp_path):
     (tmp_path / "b.xyz").write_text(frame("O", "optimized") * 2)
     (tmp_path / "a.MOL").write_text(record("N", "untitled"))
@@ -46,6 +47,7 @@ def test_other_duplicate_ids_are_refused(tmp_path):
     assert "row 2 (1_0): duplicate" in refusal(write_database(tmp_path / "a.db", [row("O", 1)] * 2))
 
 
+@pytest.mark.quick
 def test_several_wrong_records_are_listed_at_once(tmp_path):
     message = refusal(tmp_path / "a.smi", "C\n" + "C(\n" * 30)
     assert "line 2:" in message and "line 9:" in message and "line 10" not in message
@@ -55,6 +57,7 @@ def test_a_limit_reads_no_further(tmp_path):
     assert ids(load(tmp_path / "a.smi", "C a\nN b\nC( c", limit=2)) == ["a", "b"]
 
 
+@pytest.mark.quick
 def test_the_hash_follows_content_and_meaning_but_not_name_or_limit(tmp_path):
     text = frame("O", "-76.3") + frame("N", "-56.5")
     first = load(tmp_path / "a.xyz", text)
@@ -129,6 +132,7 @@ def test_a_card_names_files_beside_it_or_on_a_server(tmp_path):
     assert conformer.energy - conformer.optimal_energy == pytest.approx(0.5 * HARTREE)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("card", "cause"),
     [

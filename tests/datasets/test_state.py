@@ -46,6 +46,7 @@ def test_an_ion_that_is_taken_as_neutral_is_named(tmp_path):
     assert states(loaded) == [(0, 1)] and "an ion of charge +2" in loaded.notes[-1]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("name", "content", "options", "state", "note"),
     [

@@ -29,6 +29,7 @@ def built(path, molecules, keys=(), **ours):
     return write_database(path, rows, {"optbench": {"level": OPENFF, "energies": "total"} | ours})
 
 
+@pytest.mark.quick
 def test_what_is_assumed_is_a_warning_and_no_note(tmp_path):
     loaded = load(tmp_path / "a.xyz", extxyz(atoms("O"), energy=-10.0))
     openings = [warning.partition(":")[0] for warning in loaded.warnings]
@@ -57,6 +58,7 @@ def test_forces_in_hartree_may_be_per_bohr(tmp_path):
     assert not load(tmp_path / "a.xyz", length_unit="angstrom", **options).warnings
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("level", [None, XTB, OPENFF])
 @pytest.mark.parametrize("energies", [(0.0, 0.4), (-0.4, 0.0), (35.0, 35.4)])
 def test_relative_energies_give_differences_and_no_reference(tmp_path, level, energies):
@@ -120,8 +122,21 @@ def test_one_levels_minima_and_references_are_not_anothers(tmp_path):
 
     (tmp_path / "0.xyz").write_text(frame("N"))  # the folder's first file states no level
     assert "a minimum there is none" in refusal(tmp_path, minima=True, **ELSEWHERE)
-    card = f'file = "0.xyz"\nlevel = "{OPENFF}"\nminima = true'
-    assert "give its file" in refusal(tmp_path / "a.toml", card, **ELSEWHERE)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("key", ["minima = true", 'task = "minima"'])
+def test_a_cards_task_stands_unless_another_is_asked_for(tmp_path, key):
+    (tmp_path / "0.xyz").write_text(frame("N"))
+    path, card = tmp_path / "a.toml", f'file = "0.xyz"\nlevel = "{OPENFF}"\n{key}'
+    assert load(path, card).conformers[0].is_minimum
+    assert "--task relaxation" in refusal(path, **ELSEWHERE)
+    assert not load(path, minima=False, **ELSEWHERE).conformers[0].is_minimum
+
+
+def test_a_card_may_not_name_two_tasks(tmp_path):
+    card = 'file = "0.xyz"\nminima = true\ntask = "relaxation"'
+    assert "disagree" in refusal(tmp_path / "a.toml", card)
 
 
 @pytest.mark.parametrize("level", ["", 'level = "wb97x-d/def2-svp"'])

@@ -1,5 +1,7 @@
 """Each relaxation gives what it would alone, whatever its plug-in remembers."""
 
+import functools
+
 import ase.db
 import numpy as np
 import pytest
@@ -65,6 +67,12 @@ def relaxed(factory):
     return results(*api.run(f"springs:{factory}", "isomers.smi", out=factory, **options))
 
 
+@functools.cache
+def relaxed_alone():
+    """The results of a calculator that remembers nothing, computed once for all the tests."""
+    return relaxed("forgetful")
+
+
 @pytest.mark.parametrize(
     ("factory", "remedy"),
     [
@@ -75,7 +83,7 @@ def relaxed(factory):
     ],
 )
 def test_an_isomer_is_relaxed_as_if_alone_and_the_doctor_tells(factory, remedy):
-    assert relaxed(factory) == relaxed("forgetful")
+    assert relaxed(factory) == relaxed_alone()
     (check,) = (row for row in api.doctor(f"springs:{factory}") if row[0] == "memory")
     assert check[1] == "differs" and remedy in check[2]
 

@@ -16,6 +16,7 @@ def engine(name, **settings):
     return registry.create(EngineSpec(name, name, settings))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", ["mmff", "xtb"])
 def test_forces_are_the_gradient_and_repeat(name):
     checks = list(conformance(engine(name), [embed("CS(=O)CCBr"), embed("CO")]))

@@ -18,6 +18,7 @@ def write(folder, text, name="card.toml"):
     return str(folder / name)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("smiles", ["CCO", "CC(=O)[O-]", "C[NH3+]", "C[CH2]"])
 def test_a_third_party_calculator_gets_charge_and_spin(tmp_path, smiles):
     theirs = registry.create(resolve(write(tmp_path, TBLITE)))
@@ -46,6 +47,7 @@ def test_an_installed_package_registers_a_calculator(tmp_path, monkeypatch):
     assert registry.create(resolve("emt")).compute([embed("CO")])[0].forces.shape == (6, 3)
 
 
+@pytest.mark.quick
 def test_the_fingerprint_follows_content_not_names(tmp_path):
     def of(weights, name, method="a"):
         path = write(tmp_path, weights, f"{name}.pt")
@@ -64,6 +66,7 @@ def test_an_edit_of_a_plugins_module_changes_its_fingerprint(tmp_path, monkeypat
     assert fingerprint(resolve(f"{tmp_path}/mine.py:make")) != before
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("text", "message"),
     [

@@ -12,6 +12,7 @@ from optbench.levels.corrections import correction
 ORGANIC = [1, 5, 6, 7, 8, 9, 14, 15, 16, 17, 35]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("level", "numbers", "clause"),
     [

@@ -29,6 +29,7 @@ SPELLINGS = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_spellings_of_one_level_are_one_level(name):
     assert {find_level(text).name for text in [name, *SPELLINGS[name]]} == {name}
@@ -38,6 +39,7 @@ def test_the_listed_levels_are_spelled_as_the_parser_spells_them():
     assert all(method_of(name).level == name for name in LEVELS if "/" in name)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("level", "libxc", "dispersion", "vv10"),
     [

@@ -35,6 +35,7 @@ def test_the_last_of_shuffled_frames_is_the_reference(shared):
         assert conformer.optimal_energy < conformer.energy
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     "data",
     [
@@ -130,6 +131,7 @@ def starts(tmp_path):
     return write_database(tmp_path / "starts.db", [row("CO", 1), row("O", 2)])
 
 
+@pytest.mark.quick
 def test_without_an_optimal_energy_the_last_frame_gives_it(tmp_path, starts):
     frames = [row("CO", 1, iteration=step, energy=-1 - step / 100) for step in (2, 10, 0)]
     loaded = load(starts, trajectories=write_database(tmp_path / "paths.db", frames))

@@ -34,6 +34,7 @@ def atom_lines(smiles):
     return pdb(smiles, conect=False).removesuffix("END\n")
 
 
+@pytest.mark.quick
 def test_docks_poses_keep_their_scores_apart_from_references(tmp_path):
     pose = "##########  Name:  ZINC1\n##########  Total Energy:  {}\n\n" + mol2("CCO", "ZINC1")
     loaded = load(tmp_path / "a.mol2", pose.format(-31.5) + pose.format(-30.5))
@@ -86,6 +87,7 @@ def test_a_metal_does_not_hide_missing_hydrogens(tmp_path):
     assert "hydrogens are missing" in refusal(tmp_path / "a.pdb", text)
 
 
+@pytest.mark.quick
 def test_models_share_a_title_and_keep_vinas_score(tmp_path):
     model = "MODEL {}\nREMARK VINA RESULT:   {}  0.000  0.000\n" + atom_lines("CC=O") + "ENDMDL\n"
     text = (

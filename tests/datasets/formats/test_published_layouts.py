@@ -76,6 +76,7 @@ FORMATS = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", FORMATS)
 def test_a_format_brings_its_units_and_level(name, tmp_path):
     write, level = FORMATS[name]

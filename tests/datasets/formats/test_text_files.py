@@ -59,6 +59,7 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, name, how):
     assert any("--encoding" in note for note in loaded.notes) == (how == "windows-1252")
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("chlorine", ["CL", "cl", "17"])
 @pytest.mark.parametrize("name", COORDINATES[:5])
 def test_symbols_may_be_in_any_case_or_numbers(tmp_path, name, chlorine):
@@ -70,6 +71,7 @@ def test_another_code_page_can_be_named(tmp_path):
     assert loaded.conformers[0].id == "этанол"
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     "text",
     [
@@ -111,6 +113,7 @@ def test_the_user_chooses_between_smiles_columns(tmp_path):
     assert next(read_inputs(path, ReadOptions(smiles_column="Base_SMILES"))).smiles == "CN"
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     "text",
     [

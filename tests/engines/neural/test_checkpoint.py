@@ -88,6 +88,7 @@ FORMS = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("protocol", [2, 4, 5])
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_gives_the_state_dict(form, protocol, path):
@@ -112,6 +113,7 @@ def test_views_and_dtypes_survive(path):
     assert_equal(read(path, saved(tensors)), tensors)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("place", ["beside", "inside", "instead"])
 def test_calls_in_the_file_are_never_made(place, path, tmp_path):
     calls, weights = Calls(os.mkdir, str(tmp_path / "made")), {"w": torch.ones(2)}

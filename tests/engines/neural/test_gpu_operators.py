@@ -67,4 +67,4 @@ def test_free_memory_is_asked_for_as_pytorch_2_4_accepts(tmp_path, monkeypatch):
     engine = engine_for("SchNet", tmp_path)
     monkeypatch.setattr(torch.cuda, "mem_get_info", mem_get_info)
     engine._hardware = Hardware("cuda")
-    assert engine._fitting_atoms() == 3 * 50
+    assert engine._atoms_that_fit() == 3 * 50

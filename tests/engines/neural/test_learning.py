@@ -38,6 +38,7 @@ def record_of(**facts):
     return {"card": card_facts(spec), "molecules": []}
 
 
+@pytest.mark.quick
 @every_architecture
 def test_learning_predicts_what_the_engine_does(name, tmp_path):
     learner = learner_for(state_dict(name), tmp_path / "a.pt", torch.float64)
