@@ -73,7 +73,7 @@ class Point:
     def change_from(self, other: Point) -> Floats:
         """Subtract coordinates, taking torsions the short way round."""
         change, count = self._values - other._values, len(self._coordinates.terms.torsions)
-        change[:count] = (change[:count] + np.pi) % (2 * np.pi) - np.pi
+        change[:count] = internal.wrapped(change[:count])
         return change
 
     def internal_gradient(self, gradient: Floats) -> Floats:

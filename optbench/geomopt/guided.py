@@ -17,10 +17,10 @@ from optbench.conformer import Floats, Geometry
 from optbench.engines import registry
 from optbench.engines.base import Engine, EngineSpec, Failure
 from optbench.errors import InputError
+from optbench.geomopt.grid_noise import has_clear_axes
 from optbench.geomopt.kriging import Kriging, Observation
 from optbench.geomopt.minimizer import Minimizer
 from optbench.geomopt.prior import difference_prior
-from optbench.geomopt.ripples import has_clear_axes
 
 GUIDE = EngineSpec("xtb", "xtb", {"level": "gfn2-xtb", "accuracy": 0.3})
 
