@@ -1,4 +1,4 @@
-"""What a second worker on one GPU gains, measured without a GPU.
+"""Measure what a second worker on one GPU gains, without a GPU.
 
     python benchmarks/gpu_workers.py
 
@@ -50,15 +50,15 @@ class StandIn(optbench.Engine):
             time.sleep(self.gpu_seconds * len(geometries))
             print(before, time.time(), len(geometries), file=calls)
         offsets = [g.positions - 3 * np.round(g.positions / 3) for g in geometries]
-        pulls = [-self.springs[: len(offset)] * offset for offset in offsets]
+        all_forces = [-self.springs[: len(offset)] * offset for offset in offsets]
         return [
-            optbench.Result(-0.5 * float(np.vdot(pull, offset)), pull)
-            for pull, offset in zip(pulls, offsets, strict=True)
+            optbench.Result(-0.5 * float(np.vdot(force, offset)), force)
+            for force, offset in zip(all_forces, offsets, strict=True)
         ]
 
 
 def write_starts(path: Path, count: int) -> None:
-    """Write lattices of neon, shaken."""
+    """Write lattices of neon with random displacements."""
     random, sites = np.random.default_rng(0), 3.0 * np.array([*np.ndindex(2, 4, 5)])
     with path.open("w") as file:
         for _ in range(count):

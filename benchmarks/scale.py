@@ -1,4 +1,4 @@
-"""What scheduling and storing cost, and how DFT scales with workers.
+"""Measure what scheduling and storing cost, and how DFT scales with workers.
 
     python benchmarks/scale.py
 

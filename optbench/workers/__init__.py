@@ -1,1 +1,5 @@
-"""Where jobs run: the loop that retries them, sandboxes, Dask and queues."""
+"""This package runs jobs in child processes, on this machine or on a Dask cluster.
+
+A `Stage` submits jobs to a `Pool` and retries them. The pool runs each job in a `Sandbox`, a child
+process whose main loop is in `worker.py`.
+"""

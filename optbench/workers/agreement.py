@@ -1,4 +1,4 @@
-"""Whether an engine computes the same on a GPU as on the CPU."""
+"""This module checks that an engine gives the same energies and forces on a GPU as on the CPU."""
 
 from __future__ import annotations
 
@@ -12,11 +12,13 @@ from optbench.workers.worker import engine_for
 
 Answers = Sequence[Result | Failure]
 
-# Far above float32 rounding. Each is a constant and a share of the largest value.
-_FORCES = 0.005, 0.005  # eV/Å
-_ENERGY = 0.02, 2e-6  # eV
-_NOISE = 5  # times the change between two calls on the CPU, for a model that draws random numbers
-_SHAKE = 0.02  # Å. It breaks ties between neighbours, which rounding would otherwise decide.
+# Each row has a quantity, its unit, the absolute tolerance, and the tolerance relative to the
+# largest value. They are far above float32 rounding.
+_TOLERANCES = ("forces", "eV/Å", 0.005, 0.005), ("energy", "eV", 0.02, 2e-6)
+# A model that draws random numbers is also allowed this multiple of its change between two calls.
+_NOISE_FACTOR = 5
+# Random displacements break ties between neighbours, which rounding would otherwise decide.
+_DISPLACEMENT = 0.02  # Å
 _METHANE = Geometry(
     np.array([6, 1, 1, 1, 1]),
     0.63 * np.array([[0, 0, 0], [1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]),
@@ -24,12 +26,15 @@ _METHANE = Geometry(
 )
 
 
-def first_answers(spec: EngineSpec, sample: Geometry) -> Iterator[Result | Failure]:
-    """Yield answers near the sample, and for methane lest that be refused, a batch at a time."""
+def trial_results(spec: EngineSpec, sample: Geometry) -> Iterator[Result | Failure]:
+    """Yield the results for two perturbed copies of the sample, and for perturbed methane.
+
+    Methane leaves something to compare if the engine does not support the sample.
+    """
     random = np.random.default_rng(0)
     waiting = [
-        geometry.moved_to(geometry.positions + random.normal(0, _SHAKE, geometry.positions.shape))
-        for geometry in (sample, _METHANE, sample)
+        each.moved_to(each.positions + random.normal(0, _DISPLACEMENT, each.positions.shape))
+        for each in (sample, _METHANE, sample)
     ]
     while waiting:
         engine = engine_for(spec)
@@ -38,19 +43,21 @@ def first_answers(spec: EngineSpec, sample: Geometry) -> Iterator[Result | Failu
         waiting = waiting[count:]
 
 
-def disagreement(found: Answers, wanted: Answers, again: Answers) -> str | None:
-    """Say how a GPU's answers differ from those that the CPU gave twice, if they do."""
-    for theirs, ours, repeat in zip(found, wanted, again, strict=True):
-        if isinstance(ours, Failure) or isinstance(repeat, Failure):
+def disagreement(on_gpu: Answers, on_cpu: Answers, on_cpu_again: Answers) -> str | None:
+    """Describe how a GPU's results differ from the CPU's, or return None if they agree."""
+    for gpu_result, cpu_result, repeat in zip(on_gpu, on_cpu, on_cpu_again, strict=True):
+        if isinstance(cpu_result, Failure) or isinstance(repeat, Failure):
             continue
-        if isinstance(theirs, Failure):
-            return f"it fails where the CPU does not ({theirs.reason})"
-        for name, unit, (constant, share) in ("forces", "eV/Å", _FORCES), ("energy", "eV", _ENERGY):
-            gpu, cpu, second = (np.asarray(getattr(one, name)) for one in (theirs, ours, repeat))
-            allowed = constant + share * np.abs(cpu).max() + _NOISE * np.abs(second - cpu).max()
-            if (off := np.abs(gpu - cpu).max()) > allowed:
+        if isinstance(gpu_result, Failure):
+            return f"it fails where the CPU does not ({gpu_result.reason})"
+        for name, unit, absolute, relative in _TOLERANCES:
+            results = gpu_result, cpu_result, repeat
+            gpu, cpu, second = (np.asarray(getattr(one, name)) for one in results)
+            noise = _NOISE_FACTOR * np.abs(second - cpu).max()
+            allowed = absolute + relative * np.abs(cpu).max() + noise
+            if (difference := np.abs(gpu - cpu).max()) > allowed:
                 return (
-                    f"it differs from the CPU by {off:.3g} {unit} in the {name}, where "
+                    f"it differs from the CPU by {difference:.3g} {unit} in the {name}, where "
                     f"{allowed:.2g} is allowed"
                 )
     return None

@@ -1,4 +1,4 @@
-"""Sandboxes on the workers of a Dask cluster. Jobs and results travel through Dask alone."""
+"""This backend runs jobs on a Dask cluster. It needs no shared file system."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ class ClusterBackend:
         self._futures: set[Any] = set()
         self._lock = threading.Lock()
         self._threads = 0
-        self._asked = 0.0
+        self._refreshed_at = 0.0
         try:
             self._client = self._connect()
             self._await_workers()
@@ -80,7 +80,9 @@ class ClusterBackend:
             time.sleep(0.2)
 
     def _check_workers(self, needs: tuple[str, ...]) -> None:
-        answers = self._ask(self._client.run, _envoy(), "unfit", needs, on_error="return")
+        answers = self._call_scheduler(
+            self._client.run, _remote_caller(), "missing_engine", needs, on_error="return"
+        )
         problems = [f"  {worker}: {answer}" for worker, answer in answers.items() if answer]
         if problems:
             raise InputError(
@@ -89,7 +91,7 @@ class ClusterBackend:
                 + "\n".join(problems[:10])
             )
 
-    def _ask(self, method: Callable[..., Any], *args: Any, **options: Any) -> Any:
+    def _call_scheduler(self, method: Callable[..., Any], *args: Any, **options: Any) -> Any:
         try:
             if self._client.status != "running":
                 raise ConnectionError
@@ -101,15 +103,15 @@ class ClusterBackend:
             ) from error
 
     def capacity(self) -> int:
-        """Return the cluster's threads. Workers may come and go."""
-        if time.monotonic() - self._asked > _REFRESH_SECONDS:
+        """Return the cluster's number of threads, which changes as workers come and go."""
+        if time.monotonic() - self._refreshed_at > _REFRESH_SECONDS:
             client = self._client
-            answer = self._ask(
+            answer = self._call_scheduler(
                 lambda: client.sync(client.scheduler.ncores, callback_timeout=_CONNECT_SECONDS * 4)
             )
             if self._threads and not answer:
                 say("The cluster has no workers left: waiting for one.")
-            self._threads, self._asked = sum(answer.values()), time.monotonic()
+            self._threads, self._refreshed_at = sum(answer.values()), time.monotonic()
         return self._threads
 
     def start(self, job: Job, on_item: Callable[[Any], None]) -> Future[None]:
@@ -119,18 +121,24 @@ class ClusterBackend:
         def deliver(sent: Any) -> None:
             try:
                 answer = sent.result()
-                unfit = isinstance(answer, str)  # it joined after the check at the start
-                items, error = ([], MachineError(f"a worker {answer}")) if unfit else answer
-            except BaseException as lost:  # Dask's CancelledError is no Exception
+                if isinstance(answer, str):  # an unsuitable worker joined after the first check
+                    answer = [], MachineError(f"a worker {answer}")
+                items, error = answer
+            except BaseException as lost:  # Dask's CancelledError is not an Exception
                 items, error = [], MachineError(f"the cluster lost the job ({type(lost).__name__})")
             with self._lock:
                 self._futures.discard(sent)
             sent.release()
             for item in items:
                 on_item(item)
-            ended.set_exception(error) if error else ended.set_result(None)
+            if error:
+                ended.set_exception(error)
+            else:
+                ended.set_result(None)
 
-        sent = self._ask(self._client.submit, _envoy(), "run", pickle.dumps(job), pure=False)
+        sent = self._call_scheduler(
+            self._client.submit, _remote_caller(), "run", pickle.dumps(job), pure=False
+        )
         with self._lock:
             self._futures.add(sent)
         sent.add_done_callback(deliver)
@@ -141,19 +149,19 @@ class ClusterBackend:
         self._resources.close()
 
 
-def _envoy(version: str = VERSION) -> Callable[[str, Any], Any]:
-    """Return a function that calls one of `remote`'s, or says why a worker cannot.
+def _remote_caller(version: str = VERSION) -> Callable[[str, Any], Any]:
+    """Return a function that calls `remote.<name>` on a Dask worker, or says why it cannot.
 
-    It is sent by value and stands alone, so it also runs where optbench is missing or another.
+    It is pickled by value, so it also runs where optbench is missing or has another version.
     """
 
     def optbench_job(name: str, argument: Any) -> Any:
         try:
-            from optbench.version import VERSION as theirs
+            from optbench.version import VERSION as installed
         except ImportError as error:
             return f"cannot import optbench ({error})"
-        if theirs != version:
-            return f"has optbench {theirs}, not {version}"
+        if installed != version:
+            return f"has optbench {installed}, not {version}"
         from optbench.workers import remote
 
         return getattr(remote, name)(argument)

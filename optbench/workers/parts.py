@@ -1,7 +1,9 @@
-"""What a worker's outside code is made of: the user's files that it has read, and its packages.
+"""This module records what a plug-in depends on, so that a change to the plug-in is noticed.
 
-Parts go by name, not by path, so that a folder can move. Code that is read later, or only for some
-molecules, has no entry before that; two lists of parts are compared where both have one.
+Its "parts" are the user's files that the worker has read, each with a hash, and the packages that
+it imports, each with a version. A file goes by its name, not its path, so that a folder can move.
+A file has no entry until it is read, which may happen only for some molecules, so two lists of
+parts are compared only on the names that both have.
 """
 
 from __future__ import annotations
@@ -21,30 +23,30 @@ from optbench.engines.importing import package_versions
 from optbench.errors import InputError
 from optbench.files import sha256_of
 
-Parts = Mapping[str, list[str]]  # by name, a version or the hashes of the files of that name
+Parts = Mapping[str, list[str]]  # maps a name to a version, or to the hashes of files so named
 
 _SYSTEM = ("/proc/", "/sys/", "/dev/", "/etc/", "/run/", "/usr/share/", "/usr/lib/")
 _INSTALLED = re.compile(r"/(site|dist)-packages/|\.(egg|dist)-info/")
 _IMPORT = re.compile(r"^\s*(?:from\s+(\w+)|import\s+([\w., ]+))", re.MULTILINE)
 _WRITING = os.O_WRONLY | os.O_RDWR
 
-_read: dict[str, object] = {}  # by path, its size and time when it was last opened
+_read: dict[str, object] = {}  # maps a path to its `_stamp` when it was last opened
 _written: set[str] = set()
 _hashes: dict[tuple[str, object], str] = {}
 
 
 def watch() -> None:
-    """Note, from now on, each file of the user's that this process opens or imports."""
-    ours = Path(__file__).parents[1]
-    folders = [ours, ours.with_name("calculators"), sysconfig.get_path("stdlib")]
-    passed_over = (*_SYSTEM, *(f"{folder}/" for folder in (*folders, tempfile.gettempdir())))
+    """From now on, record each of the user's files that this process opens or imports."""
+    package = Path(__file__).parents[1]
+    folders = [package, package.with_name("calculators"), sysconfig.get_path("stdlib")]
+    ignored = (*_SYSTEM, *(f"{folder}/" for folder in (*folders, tempfile.gettempdir())))
 
-    def note(event: str, arguments: tuple[Any, ...]) -> None:
+    def on_audit_event(event: str, arguments: tuple[Any, ...]) -> None:
         if event != "open" or isinstance(arguments[0], int):
             return
         with contextlib.suppress(OSError, ValueError):
             path = os.path.abspath(os.fsdecode(arguments[0]))  # noqa: PTH100 (this must be quick)
-            if path.startswith(passed_over) or _INSTALLED.search(path):
+            if path.startswith(ignored) or _INSTALLED.search(path):
                 return
             if "/__pycache__/" in path:
                 path = importlib.util.source_from_cache(path) if path.endswith(".pyc") else ""
@@ -54,7 +56,7 @@ def watch() -> None:
             else:
                 add(path)
 
-    sys.addaudithook(note)
+    sys.addaudithook(on_audit_event)
 
 
 def add(path: str) -> None:
@@ -64,7 +66,7 @@ def add(path: str) -> None:
 
 
 def forget() -> None:
-    """Start afresh, for another calculator."""
+    """Forget the files that were read, before another calculator is loaded."""
     _read.clear()
 
 
@@ -91,20 +93,21 @@ def packages(modules: Iterable[str]) -> dict[str, list[str]]:
         with contextlib.suppress(OSError):
             for one, several in _IMPORT.findall(Path(path).read_text("utf-8", "replace")):
                 names += [one, *several.replace(",", " ").split()]
-    tops = {name.partition(".")[0] for name in names} - {"optbench"}
-    return {name: [version] for name, version in package_versions(tops).items()}
+    top_levels = {name.partition(".")[0] for name in names} - {"optbench"}
+    return {name: [version] for name, version in package_versions(top_levels).items()}
 
 
 def changed(first: Parts, second: Parts) -> str | None:
-    """Name a part that two calculators both have, and that differs."""
+    """Name a file or package that differs between two calculators, or return None."""
     for name in sorted(first.keys() & second.keys()):
         one, other = set(first[name]), set(second[name])
         if not (one <= other or other <= one):
-            versions = "." in first[name][0]
-            return f"{name} ({first[name][0]} and {second[name][0]})" if versions else name
+            is_version = "." in first[name][0]
+            return f"{name} ({first[name][0]} and {second[name][0]})" if is_version else name
     return None
 
 
 def _stamp(path: str) -> object:
+    """Return the size, modification time and inode, which show whether a file has changed."""
     status = Path(path).stat()
     return status.st_size, status.st_mtime_ns, status.st_ino

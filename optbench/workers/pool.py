@@ -1,4 +1,4 @@
-"""A set of workers, local or on a cluster, and what their jobs send back."""
+"""A pool is a set of workers, on this machine or on a cluster, to which jobs are sent."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from optbench.workers.sandbox import Job, Sandbox
 
 
 class Backend(Protocol):
-    """Somewhere that sandboxes run."""
+    """A backend runs jobs in sandboxes, on this machine or on a cluster."""
 
     def capacity(self) -> int:
         """Return how many jobs can run at once. Raise `MachineError` if none ever will again."""
@@ -27,11 +27,11 @@ class Backend(Protocol):
 
 
 class LocalBackend:
-    """Sandboxes on this machine, each minded by a thread."""
+    """Runs sandboxes on this machine, with a thread for each that waits for its results."""
 
-    def __init__(self, shares: list[Hardware], warm: list[Sandbox] | None = None) -> None:
-        self.sandboxes = (warm or [])[: len(shares)]
-        for surplus in (warm or [])[len(shares) :]:
+    def __init__(self, shares: list[Hardware], reusable: list[Sandbox] | None = None) -> None:
+        self.sandboxes = (reusable or [])[: len(shares)]
+        for surplus in (reusable or [])[len(shares) :]:
             surplus.close()
         self.sandboxes += [Sandbox(share) for share in shares[len(self.sandboxes) :]]
         self._idle: queue.LifoQueue[Sandbox] = queue.LifoQueue()
@@ -55,7 +55,7 @@ class LocalBackend:
         return self._executor.submit(work)
 
     def release(self) -> list[Sandbox]:
-        """Stop all jobs, and hand over the sandboxes."""
+        """Stop all jobs, and return the sandboxes for another backend to reuse."""
         self._closing.set()
         self._executor.shutdown(cancel_futures=True)
         return self.sandboxes
@@ -66,8 +66,11 @@ class LocalBackend:
 
 
 class Pool:
-    """The cluster that `resources` names, whose workers must have the engines in `needs`, or else
-    this machine. It starts as many jobs at once as it can. `Stage` gives it work."""
+    """The workers that a `Stage` sends its jobs to.
+
+    They are those of the cluster that `resources` names, or else processes on this machine.
+    A cluster's workers must all have the engines in `needs`.
+    """
 
     def __init__(self, resources: Resources, *, needs: tuple[str, ...] = ()) -> None:
         self.resources = resources
@@ -86,11 +89,12 @@ class Pool:
         self.backend.close()
 
     def resize(self, memory_per_worker: int, devices: tuple[str, ...] = ("cpu",)) -> None:
-        """Share this machine out anew, between jobs. A cluster's workers stay as they are.
+        """Divide this machine's cores and memory among workers anew. Call it between jobs.
 
-        `devices` is as for `local_workers`.
+        `memory_per_worker` is in bytes, and `devices` is as for `local_workers`. A cluster's
+        workers stay as they are.
         """
         if isinstance(self.backend, LocalBackend):
-            warm = self.backend.release()
+            reusable = self.backend.release()
             shares = local_workers(self.resources, memory_per_worker, devices)
-            self.backend = LocalBackend(shares, warm)
+            self.backend = LocalBackend(shares, reusable)

@@ -1,4 +1,4 @@
-"""Loading an engine before any long work, to find a bad one early and to size the workers."""
+"""An engine is loaded before any long work, to find a bad one early and to size the workers."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from optbench.engines.registry import traits
 from optbench.errors import InputError, OptbenchError
 from optbench.progress import say
 from optbench.version import VERSION
-from optbench.workers.agreement import Answers, disagreement, first_answers
+from optbench.workers.agreement import Answers, disagreement, trial_results
 from optbench.workers.pool import Pool
 from optbench.workers.resources import workers_per_gpu
 from optbench.workers.sandbox import Job
@@ -26,7 +26,7 @@ from optbench.workers.worker import engine_for, loading
 
 @dataclass(frozen=True, eq=False)
 class Probe:
-    """What an engine says of itself once it is loaded."""
+    """What a loaded engine reports: its batch size, memory need, versions and energy zero."""
 
     batch_atoms: int
     memory_bytes: int
@@ -36,75 +36,81 @@ class Probe:
 
 
 def fit_pool(pool: Pool, spec: EngineSpec, sample: Geometry, device: str = "cpu") -> Probe:
-    """Load an engine, and share the machine out for molecules like the sample."""
+    """Load an engine, choose its devices, and size the pool for molecules like the sample."""
     timeout, device = traits(spec.engine).timeout, wanted_device(device, spec)
-    probe, refusal = None, None
+    probe, gpu_error = None, None
     if device != "cpu":
         pool.resize(GIB // 2, ())
-        devices, unbidden = call(pool, Job(_devices, (spec, device), timeout))[0]
+        devices, trial_only = call(pool, Job(_find_devices, (spec, device), timeout))[0]
         try:
             if devices != ("cpu",):
-                probe = _fit_gpus(pool, spec, sample, devices, unbidden)
+                probe = _fit_gpus(pool, spec, sample, devices, trial_only)
         except OptbenchError as error:
             if device != "auto":
                 raise
-            refusal = error
+            gpu_error = error
     if probe is None:
         pool.resize(GIB // 2)
         try:
             probe = call(pool, Job(_probe, (spec, sample), timeout))[0]
         except OptbenchError as error:
-            raise refusal or error from None
-        if refusal:
-            say(f"Running {spec.name} on the CPU, as its GPU failed. {refusal}")
+            raise gpu_error or error from None
+        if gpu_error:
+            say(f"Running {spec.name} on the CPU, as its GPU failed. {gpu_error}")
     pool.resize(probe.memory_bytes, probe.devices)
     return probe
 
 
 def _fit_gpus(
-    pool: Pool, spec: EngineSpec, sample: Geometry, gpus: tuple[str, ...], unbidden: bool
+    pool: Pool, spec: EngineSpec, sample: Geometry, gpus: tuple[str, ...], trial_only: bool
 ) -> Probe | None:
-    """Try each GPU, and give it workers. Return None if, unbidden, the engine uses none."""
+    """Try the engine on each GPU, and decide how many workers each one gets.
+
+    With `trial_only`, the user asked for no GPU: return None if the engine does not use one.
+    """
     timeout = traits(spec.engine).timeout
-    answers, probes, rooms = {}, [], []
+    answers, probes, capacities = {}, [], []
     for gpu in gpus:
         pool.resize(GIB // 2, (gpu,))
-        probe, *answers[gpu], (used, room) = call(pool, Job(_try_gpu, (spec, sample), timeout))
-        if unbidden and not used:
-            say(f"{spec.name} leaves the GPU alone and gets CPU workers. --device {gpu} insists.")
+        probe, *answers[gpu], (used, capacity) = call(pool, Job(_try_gpu, (spec, sample), timeout))
+        if trial_only and not used:
+            say(
+                f"{spec.name} leaves the GPU alone and gets CPU workers. "
+                f"To give it the GPU anyway, use --device {gpu}."
+            )
             return None
         if not used and traits(spec.engine).outside_code:
             say(f"{spec.name} seems to leave {gpu} alone. --device cpu gives it every core.")
         probes.append(probe)
-        rooms.append(room)
-    _compare(pool, spec, sample, answers)
+        capacities.append(capacity)
+    _compare_with_cpu(pool, spec, sample, answers)
 
     probe = min(probes, key=lambda one: one.batch_atoms)
     asked = pool.resources.workers
     wanted = workers_per_gpu(asked, len(gpus), bool(probe.batch_atoms), probe.memory_bytes)
-    count = min([wanted, *filter(None, rooms)])
+    count = min([wanted, *filter(None, capacities)])
     if asked and count < asked:
         say(f"A GPU has room for {count} of the {asked} workers of {spec.name}.")
     batch_atoms = Hardware(sharers=count).batch_share(probe.batch_atoms)
     return replace(probe, batch_atoms=batch_atoms, devices=gpus * count)
 
 
-def _compare(
+def _compare_with_cpu(
     pool: Pool, spec: EngineSpec, sample: Geometry, answers: Mapping[str, Answers]
 ) -> None:
-    """Refuse a GPU whose answers are not the CPU's, and say so if that cannot be known."""
+    """Refuse a GPU whose results differ from the CPU's. Warn if they cannot be compared."""
     pool.resize(GIB // 2)
     job = Job(_try_cpu, (spec, sample), traits(spec.engine).timeout)
     unchecked = f"The GPU's forces are unchecked, as {spec.name} does not run on the CPU"
     try:
-        *twice, used = call(pool, job, 1)
+        *on_cpu, used = call(pool, job, 1)
     except OptbenchError as error:
         say(f"{unchecked}: {error}")
         return
-    if used or all(isinstance(answer, Failure) for answer in twice):
-        say(f"{unchecked}: {'it takes the GPU regardless' if used else twice[0].reason}")
+    if used or all(isinstance(answer, Failure) for answer in on_cpu):
+        say(f"{unchecked}: {'it takes the GPU regardless' if used else on_cpu[0].reason}")
     for gpu, found in answers.items():
-        if fault := disagreement(found, twice[: len(found)], twice[len(found) :]):
+        if fault := disagreement(found, on_cpu[: len(found)], on_cpu[len(found) :]):
             raise InputError(
                 f"{spec.name} cannot be trusted on {gpu}: {fault}. Use --device cpu, or try "
                 "another release of its library, or full float32 precision in place of TF32."
@@ -112,12 +118,15 @@ def _compare(
 
 
 def typical(geometries: Sequence[Geometry]) -> Geometry:
-    """Return the geometry to size workers for. The few larger ones take a slower path."""
+    """Return the geometry at the 90th percentile of size, for which workers are sized.
+
+    A heavy atom counts as three hydrogens. The few larger geometries take a slower path.
+    """
     by_size = sorted(geometries, key=lambda g: len(g) + 2 * int((g.numbers > 1).sum()))
     return by_size[int(0.9 * len(by_size))]
 
 
-def _devices(spec: EngineSpec, device: str) -> Iterator[tuple[tuple[str, ...], bool]]:
+def _find_devices(spec: EngineSpec, device: str) -> Iterator[tuple[tuple[str, ...], bool]]:
     """Yield the devices, and whether only a trial can show if the engine will use them."""
     with loading():
         found = find_devices(device, spec), device == "auto" and places_itself(spec)
@@ -126,13 +135,13 @@ def _devices(spec: EngineSpec, device: str) -> Iterator[tuple[tuple[str, ...], b
 
 def _try_gpu(spec: EngineSpec, sample: Geometry) -> Iterator[Any]:
     yield from _probe(spec, sample)
-    yield from first_answers(spec, sample)
+    yield from trial_results(spec, sample)
     yield gpu_in_use(), cuda.room_for_workers()
 
 
 def _try_cpu(spec: EngineSpec, sample: Geometry) -> Iterator[Any]:
     for _ in range(2):
-        yield from first_answers(spec, sample)
+        yield from trial_results(spec, sample)
     yield gpu_in_use()
 
 

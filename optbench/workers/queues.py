@@ -1,4 +1,4 @@
-"""A Dask cluster under SLURM or PBS, started by dask-jobqueue from a short TOML config."""
+"""This module starts a Dask cluster under SLURM or PBS from a TOML file, with dask-jobqueue."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ def make_cluster(path: Path) -> tuple[Any, int]:
         raise InputError(f'{path}: set `system` to "slurm" or "pbs", and `jobs` to 1 or more.')
 
     try:
-        _complete(options, system, path)
+        _add_defaults(options, system, path)
         return getattr(dask_jobqueue, _SYSTEMS[system])(**options), jobs
     except (TypeError, ValueError, KeyError, RuntimeError, OSError) as error:
         raise InputError(
@@ -40,26 +40,26 @@ def make_cluster(path: Path) -> tuple[Any, int]:
         ) from error
 
 
-def _complete(options: dict[str, Any], system: str, path: Path) -> None:
+def _add_defaults(options: dict[str, Any], system: str, path: Path) -> None:
     """Add our defaults, but only where neither the config nor Dask's own settings say otherwise."""
     import dask.config
 
-    def theirs(key: str) -> Any:
+    def dask_setting(key: str) -> Any:
         return dask.config.get(f"jobqueue.{options.get('config_name', system)}.{key}", None)
 
     def setting(key: str) -> Any:
-        return options[key] if key in options else theirs(key)
+        return options[key] if key in options else dask_setting(key)
 
-    # One Dask process a job is enough: each of its threads only minds a sandbox.
+    # One Dask process a job is enough: each of its threads only waits for a sandbox.
     options["processes"] = setting("processes") or 1
 
-    own, standing = (
+    own, inherited = (
         _keywords(options.get("scheduler_options")),
-        _keywords(theirs("scheduler_options")),
+        _keywords(dask_setting("scheduler_options")),
     )
     if own.keys() & _ADDRESS_KEYS:
-        standing = {key: value for key, value in standing.items() if key not in _ADDRESS_KEYS}
-    listen = standing | own
+        inherited = {key: value for key, value in inherited.items() if key not in _ADDRESS_KEYS}
+    listen = inherited | own
     given = setting("worker_extra_args") or setting("extra") or []  # its deprecated name
     if not isinstance(given, list | tuple):
         raise TypeError("`worker_extra_args` must be a list")

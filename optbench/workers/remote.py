@@ -1,4 +1,4 @@
-"""What runs inside a Dask worker: it passes each job to a sandbox of its own."""
+"""These functions run inside a Dask worker, which passes each job on to a sandbox."""
 
 from __future__ import annotations
 
@@ -17,8 +17,8 @@ _idle: dict[Sandbox, threading.Timer] = {}
 _lock = threading.Lock()
 
 
-def unfit(engines: tuple[str, ...]) -> str | None:
-    """Return why this worker cannot serve a client, if it cannot."""
+def missing_engine(engines: tuple[str, ...]) -> str | None:
+    """Say which of these engines this worker lacks, or return None if it has them all."""
     for engine in engines:
         if advice := registry.missing(engine):
             return f"lacks {engine}. {advice}"
@@ -58,7 +58,7 @@ def _take(hardware: Hardware) -> Sandbox:
 
 
 def _put_back(sandbox: Sandbox) -> None:
-    """Keep a sandbox warm for the next job, but not on a worker that we no longer use."""
+    """Keep a sandbox running for the next job, and close it if none comes soon."""
 
     def expire() -> None:
         with _lock:

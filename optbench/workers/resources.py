@@ -1,4 +1,4 @@
-"""Where and how hard to work. None of it changes a result."""
+"""The user's resource options decide how cores, memory and GPUs are divided among workers."""
 
 from __future__ import annotations
 
@@ -8,13 +8,13 @@ from optbench import machine
 from optbench.engines.base import GIB, Hardware
 from optbench.errors import check_positive
 
-_KEPT_FREE = GIB // 2  # for the main process
+_RESERVED_BYTES = GIB // 2  # for the main process
 _WORKERS_PER_GPU = 2  # one steps its optimizers while the GPU computes for the other
 
 
 @dataclass(frozen=True)
 class Resources:
-    """The user's choices; None leaves one to optbench."""
+    """The resource options of a command, which change no result. None lets optbench choose."""
 
     device: str = "auto"
     workers: int | None = None
@@ -30,19 +30,22 @@ class Resources:
 def share_out(
     workers: int | None, memory_per_worker: int, cores: int, memory: int
 ) -> list[Hardware]:
-    """Return each worker's share: one core each, or more where memory allows fewer workers."""
-    memory = max(memory - _KEPT_FREE, GIB // 4)
+    """Return each worker's threads and memory. Memory is in bytes.
+
+    There is one worker a core, or fewer workers with more threads each if memory is short.
+    """
+    memory = max(memory - _RESERVED_BYTES, GIB // 4)
     count = workers or max(1, min(cores, memory // memory_per_worker))
     threads = 1 if workers else cores // count
     return [Hardware("cpu", threads, memory // count)] * count
 
 
 def workers_per_gpu(asked: int | None, gpus: int, batched: bool, memory_per_worker: int) -> int:
-    """Return how many workers a GPU should have, if its own memory holds them."""
+    """Return how many workers a GPU should have, provided that they fit in its memory."""
     if asked or not batched:
         return asked or 1
-    carried = share_out(None, memory_per_worker, machine.usable_cores(), machine.usable_memory())
-    return max(1, min(_WORKERS_PER_GPU, len(carried) // gpus))
+    cpu_shares = share_out(None, memory_per_worker, machine.usable_cores(), machine.usable_memory())
+    return max(1, min(_WORKERS_PER_GPU, len(cpu_shares) // gpus))
 
 
 def local_workers(
@@ -50,8 +53,8 @@ def local_workers(
 ) -> list[Hardware]:
     """Return the workers for this machine.
 
-    `devices` holds each worker's GPU, or "cpu" for as many workers as the CPU can carry. These see
-    no GPU. With no device at all they see every one, as they must to find out what there is.
+    `devices` holds each worker's GPU. ("cpu",) gives as many workers as cores and memory allow,
+    and hides every GPU from them. An empty tuple hides none, so that a worker can list the GPUs.
     """
     memory = machine.usable_memory()
     if devices and devices != ("cpu",):

@@ -1,4 +1,4 @@
-"""A child process that a job may crash, hang or litter without harm to anything else."""
+"""A sandbox is a child process in which a job can crash, hang or leave files without harm."""
 
 from __future__ import annotations
 
@@ -22,9 +22,9 @@ _LOADING_SECONDS = 1800.0  # for imports and weights, which a short time-out mus
 _LOG_BYTES = 20_000
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _SERVE = "import sys; from optbench.workers.worker import serve; serve(int(sys.argv[1]))"
-# Waits for its input to close, which happens however the parent ends, even by SIGKILL. It then
-# ends the child with all that the child started, and removes their scratch folder.
-_GUARDIAN = """
+# The watchdog waits for its input to close, which happens however the parent ends, even by SIGKILL.
+# It then kills the child's process group, and removes the scratch folder.
+_WATCHDOG = """
 trap '' INT TERM HUP
 read -r group
 read -r _
@@ -34,9 +34,10 @@ rm -rf -- "$1" || { sleep 1; rm -rf -- "$1"; }
 
 
 class Job(NamedTuple):
-    """A module-level generator function of plain data. It gets its engine from `engine_for`.
+    """A call of a module-level generator function, with picklable arguments, in a sandbox.
 
-    What it yields goes to the main process; None is a heartbeat, which only restarts the time-out.
+    The function gets its engine from `engine_for`. What it yields goes to the main process, except
+    for None, which is a heartbeat that only restarts the time-out.
     """
 
     function: Callable[..., Iterator[Any]]
@@ -45,16 +46,19 @@ class Job(NamedTuple):
 
 
 class Sandbox:
-    """Starts on first use, and again after a fault. Use it from one thread at a time."""
+    """A worker process with its own process group and scratch folder.
+
+    It starts on first use, and again after a fault. Use it from one thread at a time.
+    """
 
     def __init__(self, hardware: Hardware) -> None:
         self.hardware = hardware
         self._child: subprocess.Popen[bytes] | None = None
 
     def assign(self, hardware: Hardware) -> None:
-        """Take another share. Other threads or another GPU need a new child."""
+        """Give the sandbox other hardware. Another thread count or GPU restarts its process."""
         old, self.hardware = self.hardware, hardware
-        if old.device != hardware.device or _variables(old) != _variables(hardware):
+        if old.device != hardware.device or _environment(old) != _environment(hardware):
             self.close()
 
     def run(self, job: Job, on_item: Callable[[Any], None], cancelled: Callable[[], bool]) -> None:
@@ -69,7 +73,7 @@ class Sandbox:
             self._listen(job.timeout, on_item, cancelled)
         except (EOFError, OSError) as error:
             output = self._read_output()
-            raise MachineError(_cause_of_death(self.close()), output) from error
+            raise MachineError(_describe_exit(self.close()), output) from error
         except MachineError as error:
             error.log = f"{error.log}\n{self._read_output()}".strip()
             self.close()
@@ -78,16 +82,16 @@ class Sandbox:
     def _listen(
         self, timeout: float, on_item: Callable[[Any], None], cancelled: Callable[[], bool]
     ) -> None:
-        patience, waited = _LOADING_SECONDS, 0.0
+        limit, waited = _LOADING_SECONDS, 0.0
         while not cancelled():
             before = time.monotonic()
             if not self._connection.poll(0.1):
                 waited += min(time.monotonic() - before, 1.0)  # time spent suspended is not a hang
-                if waited > patience:
-                    raise MachineError(f"timed out: no answer in {patience:g} s (see --timeout)")
+                if waited > limit:
+                    raise MachineError(f"timed out: no answer in {limit:g} s (see --timeout)")
                 continue
             kind, value = self._connection.recv()
-            patience, waited = (_LOADING_SECONDS if kind == "loading" else timeout), 0.0
+            limit, waited = (_LOADING_SECONDS if kind == "loading" else timeout), 0.0
             if kind == "item":
                 on_item(value)
             elif kind == "input":
@@ -106,8 +110,8 @@ class Sandbox:
 
     def _spawn(self) -> None:
         scratch = tempfile.mkdtemp(prefix="optbench-")
-        self._guardian = subprocess.Popen(
-            ["/bin/sh", "-c", _GUARDIAN, "optbench-guardian", scratch],
+        self._watchdog = subprocess.Popen(
+            ["/bin/sh", "-c", _WATCHDOG, "optbench-watchdog", scratch],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
@@ -115,19 +119,19 @@ class Sandbox:
             bufsize=0,
         )
         self._output = Path(scratch, "output.log").open("a+b", buffering=0)  # noqa: SIM115
-        self._connection, theirs = multiprocessing.Pipe()
-        with theirs:
+        self._connection, child_end = multiprocessing.Pipe()
+        with child_end:
             self._child = subprocess.Popen(
-                [sys.executable, "-P", "-u", "-c", _SERVE, str(theirs.fileno())],
+                [sys.executable, "-P", "-u", "-c", _SERVE, str(child_end.fileno())],
                 stdin=subprocess.DEVNULL,
                 stdout=self._output,
                 stderr=self._output,
-                pass_fds=[theirs.fileno()],
-                env=os.environ | _variables(self.hardware) | {"TMPDIR": scratch},
+                pass_fds=[child_end.fileno()],
+                env=os.environ | _environment(self.hardware) | {"TMPDIR": scratch},
                 start_new_session=True,
             )
-        assert self._guardian.stdin is not None
-        self._guardian.stdin.write(b"%d\n" % self._child.pid)
+        assert self._watchdog.stdin is not None
+        self._watchdog.stdin.write(b"%d\n" % self._child.pid)
         self._connection.send(sys.path)
 
     def _read_output(self) -> str:
@@ -139,19 +143,19 @@ class Sandbox:
         child, self._child = self._child, None
         if child is None:
             return 0
-        self._guardian.communicate()
-        child.kill()  # in case the guardian was killed first
+        self._watchdog.communicate()
+        child.kill()  # in case the watchdog was killed first
         self._connection.close()
         self._output.close()
         return child.wait()
 
 
-def _variables(hardware: Hardware) -> dict[str, str]:
+def _environment(hardware: Hardware) -> dict[str, str]:
     threads = dict.fromkeys(_THREAD_VARIABLES, str(hardware.threads))
     return threads | (cuda.environment(hardware.device) if hardware.placed else {})
 
 
-def _cause_of_death(status: int) -> str:
+def _describe_exit(status: int) -> str:
     if status >= 0:
         return f"the worker exited with status {status}"
     hint = " (out of memory?)" if status == -signal.SIGKILL else ""

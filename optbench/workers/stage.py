@@ -1,4 +1,4 @@
-"""The one loop that submits jobs, tries them again after a fault of the machine, and gives up."""
+"""A stage submits jobs to a pool, retries them after a machine fault, and at last gives up."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from optbench.workers.pool import Pool
 from optbench.workers.sandbox import Job
 
 Key = TypeVar("Key", bound=Hashable)
-_HOPELESS = 5  # pieces lost to faults before any has come through
+_MAX_LOST_BEFORE_SUCCESS = 5  # a stage stops if it loses so many work units before its first result
 
 
 @dataclass
@@ -27,8 +27,12 @@ class _Attempt(Generic[Key]):
 
 
 class Stage(ABC, Generic[Key]):
-    """Pieces of work, each named by a key. A job does one or several, and a pool serves one stage
-    at a time. After a fault a job's pieces go on alone, so that the one to blame loses no other."""
+    """One step of a command, such as relaxing or scoring, done for many units of work.
+
+    A work unit is usually a conformer, and is named by a key. A job does one unit or a batch of
+    them. If a batch's job dies, its units are retried one by one, so that the unit that caused the
+    fault takes no other with it. A pool serves one stage at a time.
+    """
 
     attempts = 3
     #: Whether this stage has ever given a result, under an earlier command too.
@@ -39,60 +43,62 @@ class Stage(ABC, Generic[Key]):
     ) -> None:
         self.pool, self.title, self.progress, self.log = pool, title, progress, log
         self.lost: dict[Key, MachineError] = {}
-        #: More jobs, taken only as workers need them.
+        #: The keys of further jobs, which are drawn only as workers become free.
         self.source: Iterator[Sequence[Key]] = iter(())
-        self._open: set[Key] = set()
+        self._unfinished: set[Key] = set()
         self._waiting: deque[_Attempt[Key]] = deque()
         self._running = 0
         self._inbox: queue.SimpleQueue[tuple[_Attempt[Key], Any]] = queue.SimpleQueue()
 
     @abstractmethod
     def job(self, keys: Sequence[Key]) -> Job:
-        """Return the job for some pieces. It is asked for afresh at each attempt."""
+        """Return the job for some work units. It is asked for afresh at each attempt."""
 
     @abstractmethod
     def take(self, keys: Sequence[Key], item: Any) -> None:
-        """Use what their job has yielded. A job of several pieces calls `settle` as each ends."""
+        """Handle an item that a job yielded. For a batch, call `settle` as each unit ends."""
 
     def name(self, key: Key) -> str:
-        """Return what the user calls a piece."""
+        """Return a work unit's name in messages."""
         return str(key)
 
     def suspects(self, keys: Sequence[Key]) -> int:
-        """Return how many of a job's unsettled pieces may have been under way at a fault."""
+        """Return how many of a job's unfinished units may have been running at a fault."""
         return len(keys)
 
     def commit(self) -> None:
-        """Make what was taken durable."""
+        """Write the results that were received to disk."""
 
     def settle(self, key: Key) -> bool:
-        """Count a piece as done or lost. Return False if it already was."""
-        if key not in self._open:
+        """Mark a work unit as finished, whether done or lost. Return False if it already was."""
+        if key not in self._unfinished:
             return False
-        self._open.remove(key)
+        self._unfinished.remove(key)
         self.settled(key)
         return True
 
     def settled(self, key: Key) -> None:
-        """Show that a piece has ended."""
+        """Advance the progress bar, as a work unit has finished."""
         if self.progress:
             self.progress.advance(self.title)
 
     def submit(self, *keys: Key) -> None:
         """Queue one job."""
-        self._open.update(keys)
+        self._unfinished.update(keys)
         self._waiting.append(_Attempt(keys))
 
     def finish(self, *followers: Stage[Any]) -> None:
-        """Work until nothing is left, also of stages on other pools that this one feeds."""
+        """Run until no work is left, and keep the `followers` on other pools going meanwhile."""
         while self._poll(0.1):
             for follower in followers:
                 follower._poll(0)
 
     def _poll(self, seconds: float) -> bool:
         """Start jobs, deal with what has arrived, and return whether there was any work."""
-        window = max(1, 2 * self.pool.backend.capacity())  # so that no worker waits for this thread
-        while self._running < window:
+        most_running = max(
+            1, 2 * self.pool.backend.capacity()
+        )  # so that no worker waits for this thread
+        while self._running < most_running:
             if not self._waiting and (keys := next(self.source, None)):
                 self.submit(*keys)
             if not self._waiting:
@@ -101,13 +107,13 @@ class Stage(ABC, Generic[Key]):
         busy = self._running > 0
         try:
             while self._running:
-                attempt, news = self._inbox.get(timeout=seconds)
+                attempt, message = self._inbox.get(timeout=seconds)
                 seconds = 0
-                if isinstance(news, Future):
-                    self._end(attempt, news.exception())
+                if isinstance(message, Future):
+                    self._end(attempt, message.exception())
                 else:
                     self.proven = True
-                    self.take(attempt.keys, news)
+                    self.take(attempt.keys, message)
         except queue.Empty:
             pass
         finally:
@@ -115,8 +121,8 @@ class Stage(ABC, Generic[Key]):
         return busy
 
     def _start(self, attempt: _Attempt[Key]) -> None:
-        def post(news: Any) -> None:
-            self._inbox.put((attempt, news))
+        def post(message: Any) -> None:
+            self._inbox.put((attempt, message))
 
         job = self.job(attempt.keys)
         job = job._replace(timeout=self.pool.resources.timeout or job.timeout)
@@ -125,7 +131,7 @@ class Stage(ABC, Generic[Key]):
 
     def _end(self, attempt: _Attempt[Key], error: BaseException | None) -> None:
         self._running -= 1
-        left = [key for key in attempt.keys if key in self._open]
+        left = [key for key in attempt.keys if key in self._unfinished]
         if isinstance(error, InputError):
             raise error
         if error is None or not left:
@@ -136,8 +142,9 @@ class Stage(ABC, Generic[Key]):
         if len(attempt.keys) > 1:
             self._note(f"{self.title}: {fault}; retrying one by one", fault)
             alone = self.suspects(left)
-            parts = [*([key] for key in left[:alone]), left[alone:]]
-            self._waiting += map(_Attempt, filter(None, parts))
+            self._waiting += [_Attempt([key]) for key in left[:alone]]
+            if left[alone:]:
+                self._waiting.append(_Attempt(left[alone:]))
         elif attempt.number < self.attempts:
             self._note(f"{self.title}, {self.name(left[0])}: {fault}; trying again", fault)
             self._waiting.appendleft(_Attempt(left, attempt.number + 1))
@@ -145,13 +152,13 @@ class Stage(ABC, Generic[Key]):
             self.give_up(left[0], fault)
 
     def give_up(self, key: Key, fault: MachineError) -> None:
-        """Leave a piece unfinished, and stop if it seems that none can be done."""
+        """Leave a work unit unfinished, and stop if it seems that none can be done."""
         self._note(f"{self.title}, {self.name(key)}: {fault}; giving up for now", fault)
         say(f"{self.title}, {self.name(key)}: {fault}. It stays unfinished.")
         self.lost[key] = fault
         self.settle(key)
-        if len(self.lost) >= _HOPELESS and not self.proven:
-            see = f"See {self.log.path}, mend" if self.log else "Mend"
+        if len(self.lost) >= _MAX_LOST_BEFORE_SUCCESS and not self.proven:
+            see = f"See {self.log.path}, fix" if self.log else "Fix"
             raise MachineError(
                 f"{self.title} fails on every conformer: {fault}. {see} the cause, and run the "
                 "same command again."
@@ -162,7 +169,7 @@ class Stage(ABC, Generic[Key]):
             self.log.write(message, fault.log)
 
 
-class _Call(Stage[int]):
+class _SingleJob(Stage[int]):
     def __init__(self, pool: Pool, job: Job, attempts: int) -> None:
         super().__init__(pool, "")
         self._job, self.attempts = job, attempts
@@ -180,7 +187,7 @@ class _Call(Stage[int]):
 
 def call(pool: Pool, job: Job, attempts: int = Stage.attempts) -> list[Any]:
     """Run one job on an idle pool and return what it yields, or raise its last fault."""
-    stage = _Call(pool, job, attempts)
+    stage = _SingleJob(pool, job, attempts)
     stage.submit(0)
     stage.finish()
     return stage.items

@@ -1,4 +1,4 @@
-"""The inside of a sandbox: runs jobs one after another and streams what they yield."""
+"""This is the main loop of a sandbox, which runs jobs in turn and sends back what they yield."""
 
 from __future__ import annotations
 
@@ -23,8 +23,8 @@ from optbench.errors import InputError, MachineError
 from optbench.files import sha256_of
 from optbench.workers import parts
 
-_BEAT_SECONDS = 0.1
-_AGAIN = "OPTBENCH_WORKER_PATH"  # set where a worker has started itself anew
+_HEARTBEAT_SECONDS = 0.1
+_PATH_VARIABLE = "OPTBENCH_WORKER_PATH"  # passes `sys.path` on when a worker restarts itself
 
 _connection: Connection | None = None
 _hardware = Hardware()
@@ -39,9 +39,9 @@ def hardware() -> Hardware:
 @contextlib.contextmanager
 def loading() -> Iterator[None]:
     """Suspend the job's time-out, which is meant for an engine's calls, during slow imports."""
-    _tell("loading")
+    _send("loading")
     yield
-    _tell("beat")
+    _send("heartbeat")
 
 
 def engine_for(spec: EngineSpec) -> Guarded:
@@ -56,7 +56,7 @@ def engine_for(spec: EngineSpec) -> Guarded:
         with loading():
             engine = registry.create(spec, _hardware)
             if spec.file and spec.sha256 and sha256_of(spec.file) != spec.sha256:
-                raise _changed(spec, spec.file.name)
+                raise _changed_error(spec, spec.file.name)
     else:
         engine = _loaded[2]
     _loaded = spec, share, engine
@@ -66,12 +66,12 @@ def engine_for(spec: EngineSpec) -> Guarded:
 
 
 def _check_parts() -> None:
-    """Let no result out of a calculator that is not the one that the command first looked at."""
+    """Raise `InputError` if the calculator's files or packages have changed since the preflight."""
     if _loaded is not None and (spec := _loaded[0]).parts:
         versions = {name: [version] for name, version in _loaded[2].versions().items()}
         own = parts.files() | _versions(tuple(spec.parts)) | versions
         if what := parts.changed(spec.parts, own):
-            raise _changed(spec, what)
+            raise _changed_error(spec, what)
 
 
 @functools.cache
@@ -83,55 +83,57 @@ def _versions(names: tuple[str, ...]) -> dict[str, list[str]]:
     return found
 
 
-def _changed(spec: EngineSpec, what: str) -> InputError:
+def _changed_error(spec: EngineSpec, what: str) -> InputError:
     return InputError(
         f"{spec.name} is not what it was when this command began: {what} has changed, or differs "
         "between workers. What was stored is safe. Keep it the same everywhere, and run again."
     )
 
 
-def _tell(kind: str, value: Any = None) -> None:
+def _send(kind: str, value: Any = None) -> None:
     if _connection is not None:
         _connection.send((kind, value))
 
 
 def _run(function: Any, arguments: tuple[Any, ...]) -> None:
-    last_beat = time.monotonic()
+    last_heartbeat = time.monotonic()
     for item in function(*arguments):
         if item is not None:
             _check_parts()
-            _tell("item", item)
-        elif time.monotonic() - last_beat > _BEAT_SECONDS:
-            _tell("beat")
-            last_beat = time.monotonic()
+            _send("item", item)
+        elif time.monotonic() - last_heartbeat > _HEARTBEAT_SECONDS:
+            _send("heartbeat")
+            last_heartbeat = time.monotonic()
 
 
 def serve(descriptor: int) -> None:
-    """Take jobs from the parent until it hangs up."""
+    """Run the jobs that the parent sends, until it closes the connection."""
     global _connection, _hardware
     faulthandler.enable()
     os.set_inheritable(descriptor, False)
     _connection = Connection(descriptor)
-    sys.path[:] = json.loads(os.environ.pop(_AGAIN, "null")) or _connection.recv()
+    sys.path[:] = json.loads(os.environ.pop(_PATH_VARIABLE, "null")) or _connection.recv()
     parts.watch()
     while True:
         try:
             _hardware, function, arguments = _connection.recv()
         except EOFError:
             return
-        _tell("beat")
+        _send("heartbeat")
         try:
             _run(function, arguments)
         except InputError as error:
-            _tell("input", str(error))
+            _send("input", str(error))
         except MachineError as error:
-            _tell("fault", (str(error), error.log))
+            _send("fault", (str(error), error.log))
         except MemoryError:
-            _tell("fault", ("out of memory", traceback.format_exc()))
+            _send("fault", ("out of memory", traceback.format_exc()))
         except Exception as error:
-            _tell("fault", (f"{type(error).__name__}: {error}", traceback.format_exc()))
+            _send("fault", (f"{type(error).__name__}: {error}", traceback.format_exc()))
         else:
-            _tell("done")
+            _send("done")
         if _loaded is not None and _loaded[0].renewal == "process":
             os.set_inheritable(descriptor, True)
-            os.execve(sys.executable, sys.orig_argv, os.environ | {_AGAIN: json.dumps(sys.path)})
+            os.execve(
+                sys.executable, sys.orig_argv, os.environ | {_PATH_VARIABLE: json.dumps(sys.path)}
+            )
