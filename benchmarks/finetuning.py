@@ -20,7 +20,7 @@ from optbench.chem.connectivity import bonded_pairs
 from optbench.datasets.load import load_set
 from optbench.datasets.options import ReadOptions
 from optbench.engines import registry
-from optbench.finetune.material import read_data, read_replay
+from optbench.finetune.data_split import read_data, read_replay
 from optbench.finetune.tuning import Request, tune
 from optbench.levels import DEFAULT_LEVEL, find_level
 from optbench.workers.resources import Resources
@@ -52,7 +52,7 @@ def published(folder, output):
         "batch": 16,
         "replayed": 7 / 57,
         "anchor_weight": 0.0,
-        "walls": 0.0,
+        "walls": 0.0,  # no short-range repulsion penalty
     }
     spec = replace(registry.resolve(str(folder / "GOLF-10k.ckpt")), level=level.name)
     data, free = read_data(THIOLS, None, None, ReadOptions(), level)

@@ -7,15 +7,15 @@ from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
 from typing import Any, Unpack
 
-from optbench.accuracy.measure import Census, Measuring, is_labelled
-from optbench.accuracy.tally import Tally
+from optbench.accuracy.error_sums import ErrorSums
+from optbench.accuracy.measure import PredictionStage, SetCounts, is_labelled
 from optbench.conformer import Conformer, Geometry
 from optbench.datasets.entry import Reading
 from optbench.datasets.keywords import spell_out
+from optbench.datasets.load import warn_of_assumed_level
 from optbench.datasets.options import ReadKeywords, ReadOptions
-from optbench.datasets.set_warnings import LEVEL_ASSUMED
-from optbench.datasets.sources import Source, find_source
-from optbench.datasets.stream import Stream, first_entry, is_published, provenance, stated_level
+from optbench.datasets.sources import find_source
+from optbench.datasets.stream import Stream, provenance
 from optbench.engines.base import EnergyZero, EngineSpec
 from optbench.engines.registry import at_level, traits
 from optbench.engines.specs import resolve
@@ -63,59 +63,50 @@ def accuracy(
     spec = at_level(spec, theory.name)
     with_bonds = traits(spec.engine).needs_bonds or traits(spec.engine).outside_code
     stream = Stream(source, this_pass, theory, with_bonds, embed=False, distinct=False)
-    census = Census.of(stream.read(limit), source.name)
-    _warn_of_assumed_level(source, this_pass, theory)
+    counts = SetCounts.of(stream.read(limit), source.name)
+    warn_of_assumed_level(source, this_pass, theory)
     stream.reading = Reading(this_pass.options)  # the second pass has nothing new to say
     with Pool(resources) as pool, Progress() as progress:
-        zero = fit_pool(pool, spec, census.largest, resources.device).energy_zero
+        zero = fit_pool(pool, spec, counts.largest, resources.device).energy_zero
         why_not = _why_no_energies(spec, zero, theory)
-        if why_not and not census.forces:
+        if why_not and not counts.forces:
             raise InputError(f"{source.name} has no forces to compare. {why_not}")
         if traits(spec.engine).outside_code:
             starts = (each.start for each in stream.read(_TRIALS) if isinstance(each, Conformer))
             spec = replace(spec, renewal=renewal_of(pool, spec, starts))
-        tally = Tally(theory, None if why_not else zero)
-        progress.start(spec.name, census.labelled)
+        sums = ErrorSums(theory, None if why_not else zero)
+        progress.start(spec.name, counts.labelled)
         seen: list[str] = []
-        rows = _noting(filter(is_labelled, stream.read(limit)), tuned_on(spec), seen)
-        Measuring(pool, progress, spec, tally, census).run(rows)
+        rows = _recording_matches(filter(is_labelled, stream.read(limit)), tuned_on(spec), seen)
+        PredictionStage(pool, progress, spec, sums, counts).run(rows)
     notes = this_pass.warnings + ([why_not] if why_not else [])
     if seen:
         notes.append(leakage_warning(spec.name, seen))
-    if unlabelled := census.n - census.labelled:
-        notes.append(f"{unlabelled} of {census.n} conformers have neither an energy nor forces.")
+    if unlabelled := counts.n - counts.labelled:
+        notes.append(f"{unlabelled} of {counts.n} conformers have neither an energy nor forces.")
     return {
         "version": FORMAT_VERSION,
         "calculator": spec.name,
         "data": source.name,
         "level": theory.name,
-        "n": census.n,
-        "energy_mae": tally.energy.in_hartree(),
-        "forces_mae": tally.forces.in_hartree(),
-        "n_energy": tally.energy.conformers,
-        "n_forces": tally.forces.conformers,
-        "n_failed": tally.failures.count,
-        "n_unscored": tally.faults.count,
-        "failures": tally.failures.listed(),
-        "faults": tally.faults.listed(),
-        "notes": notes + tally.notes(),
+        "n": counts.n,
+        "energy_mae": sums.energy.in_hartree(),
+        "forces_mae": sums.forces.in_hartree(),
+        "n_energy": sums.energy.conformers,
+        "n_forces": sums.forces.conformers,
+        "n_failed": sums.failures.count,
+        "n_unscored": sums.faults.count,
+        "failures": sums.failures.listed(),
+        "faults": sums.faults.listed(),
+        "notes": notes + sums.notes(),
         "n_skipped": len(this_pass.skipped),
         "skipped": [asdict(each) for each in this_pass.skipped],
     }
 
 
-def _warn_of_assumed_level(source: Source, reading: Reading, level: Level) -> None:
-    first = first_entry(source, reading)
-    stated = reading.options.level or reading.levels or stated_level(source, first.header)
-    if not (stated or is_published(first)):
-        reading.warn(
-            "level",
-            f"{LEVEL_ASSUMED}: {source.name} states none, and its labels were taken to be at "
-            f"{level.name}. Give --level to confirm that, or to name another.",
-        )
-
-
-def _noting(rows: Iterator[Any], test: Callable[[Geometry], bool], ids: list[str]) -> Iterator[Any]:
+def _recording_matches(
+    rows: Iterator[Any], test: Callable[[Geometry], bool], ids: list[str]
+) -> Iterator[Any]:
     """Pass rows on, and add the ids of those that meet a test to a list."""
     for row in rows:
         if test(row.start):

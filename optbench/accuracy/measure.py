@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from optbench.accuracy.tally import Tally
+from optbench.accuracy.error_sums import ErrorSums
 from optbench.conformer import Conformer, Geometry
 from optbench.engines.base import EngineSpec, Failure, Result, first_batch
 from optbench.engines.registry import traits
@@ -19,7 +19,7 @@ from optbench.workers.stage import Stage
 from optbench.workers.worker import engine_for
 
 _CHUNK = 128  # conformers in a job
-_HOPELESS = 20  # failures of a plug-in before its first answer
+_MOST_EARLY_FAILURES = 20  # failures of a plug-in before its first answer
 
 
 def is_labelled(item: object) -> bool:
@@ -28,8 +28,8 @@ def is_labelled(item: object) -> bool:
 
 
 @dataclass(frozen=True)
-class Census:
-    """What a first pass finds. It also meets any wrong record before the long work."""
+class SetCounts:
+    """The counts from a first pass over a set, which also finds bad records early."""
 
     n: int
     labelled: int
@@ -37,7 +37,7 @@ class Census:
     largest: Geometry
 
     @classmethod
-    def of(cls, items: Iterator[Any], name: str) -> Census:
+    def of(cls, items: Iterator[Any], name: str) -> SetCounts:
         n = labelled = forces = 0
         largest = None
         for n, item in enumerate(items, 1):
@@ -55,47 +55,47 @@ class Census:
         return cls(n, labelled, forces, largest)
 
 
-class Measuring(Stage[Conformer]):
-    """Only a few jobs' conformers are in memory at a time."""
+class PredictionStage(Stage[Conformer]):
+    """Runs the calculator on a set. Only a few jobs' conformers are in memory at a time."""
 
     def __init__(
-        self, pool: Pool, progress: Progress, spec: EngineSpec, tally: Tally, census: Census
+        self, pool: Pool, progress: Progress, spec: EngineSpec, sums: ErrorSums, counts: SetCounts
     ) -> None:
         super().__init__(pool, spec.name, progress)
-        self._spec, self._tally, self._census = spec, tally, census
+        self._spec, self._sums, self._counts = spec, sums, counts
         self._traits = traits(spec.engine)
 
     def run(self, conformers: Iterator[Any]) -> None:
-        """Tally them all, or stop with the calculator's error if it never answers."""
-        share = self._census.labelled // (2 * self.pool.backend.capacity())
+        """Add up the errors on all conformers, or raise the calculator's error if all fail."""
+        share = self._counts.labelled // (2 * self.pool.backend.capacity())
         alone = self._traits.expensive_forces or self._spec.renewal == "process"
         size = 1 if alone else max(1, min(_CHUNK, share))
         self.source = iter(lambda: [*itertools.islice(conformers, size)], [])
         self.finish()
         for conformer, fault in self.lost.items():
-            self._tally.faults.add(conformer.id, str(fault))
-        if self.lost and not self._tally.answered:
-            raise MachineError(f"{self.title} gave no answer: {self._tally.faults.commonest()}")
+            self._sums.faults.add(conformer.id, str(fault))
+        if self.lost and not self._sums.answered:
+            raise MachineError(f"{self.title} gave no answer: {self._sums.faults.commonest()}")
         self._stop_if_unanswered()
 
     def job(self, keys: Sequence[Conformer]) -> Job:
-        starts, forces = [conformer.start for conformer in keys], bool(self._census.forces)
+        starts, forces = [conformer.start for conformer in keys], bool(self._counts.forces)
         arguments = starts, self._spec, self.pool.resources.batch_atoms, forces
         return Job(predict, arguments, self._traits.timeout)
 
     def take(self, keys: Sequence[Conformer], item: tuple[int, Result | Failure]) -> None:
         index, answer = item
         if self.settle(keys[index]):
-            self._tally.add(keys[index], answer)
-        if self._traits.outside_code and self._tally.failures.count >= _HOPELESS:
+            self._sums.add(keys[index], answer)
+        if self._traits.outside_code and self._sums.failures.count >= _MOST_EARLY_FAILURES:
             self._stop_if_unanswered()
 
     def name(self, key: Conformer) -> str:
         return key.id
 
     def _stop_if_unanswered(self) -> None:
-        if not self._tally.answered:
-            reason = self._tally.failures.commonest()
+        if not self._sums.answered:
+            reason = self._sums.failures.commonest()
             raise InputError(f"{self.title} failed on every conformer: {reason}")
 
 

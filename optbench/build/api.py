@@ -1,4 +1,4 @@
-"""`dataset_build`, from the user's words to a recipe."""
+"""The public function `dataset_build`, which checks its arguments and starts a build."""
 
 from __future__ import annotations
 

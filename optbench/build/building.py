@@ -59,9 +59,9 @@ def build(
     with open_journal(output, recipe) as journal:
         with Pool(resources, needs=(recipe.oracle.engine,)) as pool, Progress() as progress:
             oracle = oracle_info(recipe.oracle.engine, recipe.oracle.settings["level"], pool)
-            journal.keep_to(oracle)
+            journal.pin_release(oracle)
             pinned = replace(recipe.oracle, parts=pinned_spec(oracle).parts)
-            work = _Work(replace(recipe, oracle=pinned), journal, pool, progress)
+            work = _Builder(replace(recipe, oracle=pinned), journal, pool, progress)
             starts = work.starts(inputs)
             versions = work.relax(starts)
         if journal.log.path.exists():
@@ -69,7 +69,7 @@ def build(
         _check_output(output, build_id)  # days may have passed
         left_out = [asdict(each) for each in skipped]
         _write(output, starts, work, build=build_id, versions=versions, skipped=left_out)
-        journal.finished = not work.unfinished
+        journal.folder.finished = not work.unfinished
     return our_metadata(output)
 
 
@@ -111,10 +111,10 @@ def _check_level(output: Path, level: str) -> None:
         )
 
 
-class _Journalled(Stage[str]):
+class _BuildStage(Stage[str]):
     """A stage of a build, with one job for each key of `names`."""
 
-    def __init__(self, work: _Work, title: str, names: dict[str, str]) -> None:
+    def __init__(self, work: _Builder, title: str, names: dict[str, str]) -> None:
         super().__init__(work.pool, title, work.progress, work.journal.log)
         self.work, self.journal, self.names = work, work.journal, names
 
@@ -131,15 +131,15 @@ class _Journalled(Stage[str]):
         self.journal.commit()
 
 
-class _Embedding(_Journalled):
+class _Embedding(_BuildStage):
     def job(self, keys: Sequence[str]) -> Job:
         return Job(jobs.embed, (keys[0], self.work.recipe), _EMBEDDING_TIMEOUT)
 
     def take(self, keys: Sequence[str], item: list[Geometry]) -> None:
-        self.journal.put_starts(keys[0], item)
+        self.journal.starts[keys[0]] = item
 
 
-class _Descending(_Journalled):
+class _Relaxing(_BuildStage):
     starts: dict[str, Start]
 
     def job(self, keys: Sequence[str]) -> Job:
@@ -149,7 +149,7 @@ class _Descending(_Journalled):
 
     def take(self, keys: Sequence[str], item: Evaluation | Termination) -> None:
         if isinstance(item, Termination):
-            self.journal.put_verdict(keys[0], item)
+            self.journal.put_termination(keys[0], item)
             return
         self.journal.put_call(keys[0], item)
         if item.failure is not None:
@@ -157,28 +157,28 @@ class _Descending(_Journalled):
 
 
 @dataclass
-class _Work:
-    """The two stages of a build, and the conformers that they lose, by id."""
+class _Builder:
+    """Embeds and relaxes the inputs, and records by id why any conformer has no reference."""
 
     recipe: Recipe
     journal: Journal
     pool: Pool
     progress: Progress
-    failed: dict[str, str] = field(default_factory=dict)  # by their chemistry
-    unfinished: dict[str, str] = field(default_factory=dict)  # by faults of the machine
+    failed: dict[str, str] = field(default_factory=dict)  # the engine or ETKDG cannot treat them
+    unfinished: dict[str, str] = field(default_factory=dict)  # the machine failed on them
 
     def starts(self, inputs: Sequence[Input]) -> list[Start]:
         """Embed the SMILES, and keep 3D inputs as they are."""
         names = {entry.smiles: entry.id for entry in inputs if isinstance(entry, SmilesEntry)}
         stage = _Embedding(self, "Embedding", names)
-        stage.run([smiles for smiles in names if self.journal.starts(smiles) is None])
+        stage.run([smiles for smiles in names if smiles not in self.journal.starts])
         conformers = []
         for entry in inputs:
             if isinstance(entry, Conformer):
                 conformers.append(entry)
             elif entry.smiles in stage.lost:
                 self.unfinished[entry.id] = str(stage.lost[entry.smiles])
-            elif geometries := self.journal.starts(entry.smiles):
+            elif geometries := self.journal.starts.get(entry.smiles):
                 if entry.multiplicity:
                     geometries = [replace(g, multiplicity=entry.multiplicity) for g in geometries]
                 conformers += [
@@ -199,15 +199,15 @@ class _Work:
         probe = fit_pool(self.pool, oracle, ordered[0].geometry)
         by_key = {journal.key(start.geometry): start for start in ordered}
         names = {key: start.id for key, start in by_key.items()}
-        stage = _Descending(self, f"Relaxing with {oracle.engine}", names)
+        stage = _Relaxing(self, f"Relaxing with {oracle.engine}", names)
         stage.starts = by_key
-        stage.run([key for key in by_key if journal.verdict(key) is None])
+        stage.run([key for key in by_key if journal.termination(key) is None])
         for start in starts:
             key = journal.key(start.geometry)
-            if (verdict := journal.verdict(key)) is None:
+            if (termination := journal.termination(key)) is None:
                 self.unfinished[start.id] = str(stage.lost[key])
-            elif verdict.failure is not None:
-                self.failed[start.id] = verdict.failure
+            elif termination.failure is not None:
+                self.failed[start.id] = termination.failure
         return dict(probe.versions, geometric=version("geometric"))
 
 
@@ -218,49 +218,52 @@ def _size(start: Start) -> int:
     )
 
 
-def _write(output: Path, starts: Sequence[Start], work: _Work, **provenance: Any) -> None:
+def _write(output: Path, starts: Sequence[Start], work: _Builder, **provenance: Any) -> None:
     journal, recipe = work.journal, work.recipe
-    verdicts = {
-        start: verdict
+    terminations = {
+        start: termination
         for start in starts
-        if (verdict := journal.verdict(journal.key(start.geometry))) and verdict.failure is None
+        if (termination := journal.termination(journal.key(start.geometry)))
+        and termination.failure is None
     }
-    if not verdicts:
+    if not terminations:
         lost = work.unfinished or work.failed
         reasons = "".join(f"\n  {id}: {reason}" for id, reason in list(lost.items())[:20])
         kind = MachineError if work.unfinished else InputError
         raise kind(f"No conformer reached a reference, so {output} was not written.{reasons}")
 
     def calls(start: Start) -> list[Evaluation]:
-        return journal.calls(journal.key(start.geometry), verdicts[start].calls)
+        return journal.calls(journal.key(start.geometry), terminations[start].calls)
 
     def references() -> Iterator[Reference]:
-        for start, verdict in verdicts.items():
+        for start, termination in terminations.items():
             frames = [call for call in calls(start) if call.is_frame]
             changed = bonds_changed(start.geometry, frames[-1].positions)
-            yield Reference(start, frames, verdict, changed)
+            yield Reference(start, frames, termination, changed)
 
-    rough = sum(call.is_rough for start in verdicts for call in calls(start))
+    rough = sum(call.is_rough for start in terminations for call in calls(start))
     level = find_level(recipe.oracle.settings["level"])
-    energies = Energies.of(level, (start.geometry for start in verdicts))
+    energies = Energies.of(level, (start.geometry for start in terminations))
     metadata = energies.metadata(
         recipe.oracle.engine,
         **provenance,
         options={name: value for name, value in vars(recipe).items() if name != "oracle"},
-        n=len(verdicts),
-        gradients=sum(verdict.calls for verdict in verdicts.values()) - rough,
+        n=len(terminations),
+        gradients=sum(termination.calls for termination in terminations.values()) - rough,
         rough_gradients=rough,
         failed=work.failed,
         unfinished=work.unfinished,
         bonds_changed=[each.start.id for each in references() if each.bonds_changed],
-        saddle_points=[start.id for start, v in verdicts.items() if sets.is_saddle_point(v)],
+        saddle_points=[start.id for start, v in terminations.items() if sets.is_saddle_point(v)],
         without_saddle_test={
             start.id: v.saddle_test_failure
-            for start, v in verdicts.items()
+            for start, v in terminations.items()
             if v.saddle_test_failure
         },
         without_frequencies={
-            start.id: v.frequency_failure for start, v in verdicts.items() if v.frequency_failure
+            start.id: v.frequency_failure
+            for start, v in terminations.items()
+            if v.frequency_failure
         },
     )
     sets.write_set(output, references(), energies, metadata)

@@ -1,4 +1,4 @@
-"""The jobs of a build, as workers see them."""
+"""The functions that workers run for a build."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ def embed(smiles: str, recipe: Recipe) -> Iterator[list[Geometry]]:
 def relax(
     start: Geometry, recipe: Recipe, earlier: Sequence[Evaluation]
 ) -> Iterator[Evaluation | Termination | None]:
-    """Yield each engine call that follows the `earlier` ones, and last the verdict."""
+    """Yield each engine call that follows the `earlier` ones, and last how the relaxation ended."""
     from optbench.geomopt.relaxation import ReferenceRelaxation
 
     yield from ReferenceRelaxation(start, recipe, engine_for, earlier)

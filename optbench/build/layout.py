@@ -41,7 +41,7 @@ class Energies:
         return cls(level, known and bool(level.atom_energies_hartree))
 
     def stored(self, numbers: Ints, total: float) -> list[float]:
-        """Return a total in eV as the file has it."""
+        """Convert a total energy in eV to the file's value, a list of one number in Hartree."""
         reference = self.level.reference_energy(numbers) if self.formation else None
         return [float(total - (reference or 0.0)) / HARTREE]
 
@@ -75,7 +75,7 @@ class Energies:
         return metadata
 
 
-class Rows:
+class DatabaseWriter:
     """An ASE database that is being written."""
 
     def __init__(self, database: Any) -> None:
@@ -95,6 +95,19 @@ class Rows:
                     refused[name] = value
             self._database.write(atoms, accepted, data=refused | dict(data))
 
+    def add_labelled(
+        self,
+        geometry: Geometry,
+        keys: Mapping[str, KeyValue],
+        energies: Energies,
+        energy: float,
+        forces: Floats,
+        **more: Any,
+    ) -> None:
+        """Add a geometry with its total energy in eV, its forces in eV/Å and any `more` data."""
+        data = energies.labels(geometry, energy, forces) | more
+        self.add(Atoms(geometry.numbers, geometry.positions), keys, data)
+
 
 def own_keys(conformer: Conformer) -> dict[str, KeyValue]:
     """Return the keys that a conformer came with. If it came from an export, they are stale."""
@@ -110,14 +123,14 @@ def key_name(name: str) -> str:
 
 
 @contextlib.contextmanager
-def new_database(path: Path, metadata: Mapping[str, Any]) -> Iterator[Rows]:
+def new_database(path: Path, metadata: Mapping[str, Any]) -> Iterator[DatabaseWriter]:
     """Write a database that appears whole or not at all."""
     with replacing(path) as draft:
         draft.touch()  # names the cause if the folder is protected
         try:
             with connect(draft.absolute(), type="db", use_lock_file=False) as database:
                 database.metadata = dict(metadata)
-                yield Rows(database)
+                yield DatabaseWriter(database)
         except sqlite3.Error as error:
             raise MachineError(
                 f"Cannot write {path}: {error}. Free some space, then run the same command again."

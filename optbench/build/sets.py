@@ -1,4 +1,4 @@
-"""A finished set: who each conformer is, and the two databases that hold it."""
+"""Numbering the conformers of a built set, and writing its two databases."""
 
 from __future__ import annotations
 
@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from ase import Atoms
 
 from optbench.build.layout import Energies, new_database, own_keys
 from optbench.conformer import Conformer, Geometry, KeyValue
@@ -26,7 +25,7 @@ _OUR_KEYS = {
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """A conformer of the set to be."""
+    """A starting geometry, with the ids and keys that it will have in the set."""
 
     id: str  # as `run` will call it
     geometry: Geometry
@@ -40,17 +39,17 @@ class Reference:
 
     start: Start
     frames: Sequence[Evaluation]
-    verdict: Termination
+    termination: Termination
     bonds_changed: bool
 
 
-def is_saddle_point(verdict: Termination) -> bool | None:
+def is_saddle_point(termination: Termination) -> bool | None:
     """Return whether a reference is a saddle point, or None if no frequencies rule that out."""
-    if verdict.still_saddle:
+    if termination.still_saddle:
         return True
-    if verdict.wavenumbers is None:
+    if termination.wavenumbers is None:
         return None
-    return any(wavenumber < SADDLE_WAVENUMBER for wavenumber in verdict.wavenumbers)
+    return any(wavenumber < SADDLE_WAVENUMBER for wavenumber in termination.wavenumbers)
 
 
 def identify(conformers: Sequence[Conformer]) -> list[Start]:
@@ -108,19 +107,21 @@ def write_set(
                 keys = {**start.identity, "iteration": iteration}
                 if frame.purpose in PASSES[1:]:
                     keys["retry"] = PASSES.index(frame.purpose)
-                labels = energies.labels(geometry, frame.energy, frame.forces)
-                paths.add(Atoms(geometry.numbers, frame.positions), keys, labels)
+                moved = geometry.moved_to(frame.positions)
+                paths.add_labelled(moved, keys, energies, frame.energy, frame.forces)
 
-            data = energies.labels(geometry, frames[0].energy, frames[0].forces)
+            data: dict[str, Any] = {}
             data["optimal_energy"] = energies.stored(geometry.numbers, frames[-1].energy)
             data["optimal_positions"] = frames[-1].positions
             keys = {**start.keys, **start.identity}
-            if reference.verdict.passes > 1:
-                keys["retry"] = reference.verdict.passes - 1
+            if reference.termination.passes > 1:
+                keys["retry"] = reference.termination.passes - 1
             if reference.bonds_changed:
                 keys["bonds_changed"] = True
-            if (saddle := is_saddle_point(reference.verdict)) is not None:
+            if (saddle := is_saddle_point(reference.termination)) is not None:
                 keys["saddle_point"] = saddle
-            if reference.verdict.wavenumbers is not None:
-                data["frequencies"] = np.array(reference.verdict.wavenumbers)
-            starts.add(Atoms(geometry.numbers, geometry.positions), keys, data)
+            if reference.termination.wavenumbers is not None:
+                data["frequencies"] = np.array(reference.termination.wavenumbers)
+            starts.add_labelled(
+                geometry, keys, energies, frames[0].energy, frames[0].forces, **data
+            )

@@ -1,1 +1,1 @@
-"""Geometries, paths and training data, in chemists' formats."""
+"""Exporting the geometries and paths of stored runs, and training data made from them."""

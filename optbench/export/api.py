@@ -1,4 +1,4 @@
-"""`export`, from the user's words to a file."""
+"""The public function `export`, which checks its arguments and chooses what to write."""
 
 from __future__ import annotations
 

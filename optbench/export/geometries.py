@@ -12,7 +12,7 @@ from optbench.build.layout import own_keys
 from optbench.conformer import Conformer, Floats, KeyValue
 from optbench.errors import InputError
 from optbench.export.isomers import as_found
-from optbench.export.writers import Record, write_records
+from optbench.export.writers import ExportRecord, write_records
 from optbench.progress import say
 from optbench.records import Run
 from optbench.store.stored_runs import runs_named
@@ -53,9 +53,9 @@ def scores(run: Run, assessment: Assessment, found: Conformer) -> dict[str, KeyV
 
 def _record(
     title: str, run: Run, assessment: Assessment, positions: Floats, **more: KeyValue
-) -> Record:
+) -> ExportRecord:
     found = as_found(assessment.outcome.conformer, positions)
-    return Record(title, found.start, own_keys(found) | scores(run, assessment, found) | more)
+    return ExportRecord(title, found.start, own_keys(found) | scores(run, assessment, found) | more)
 
 
 def _titles(runs: Sequence[Run]) -> dict[Run, str]:
@@ -104,7 +104,7 @@ def export_paths(folder: Path, runs: Sequence[Run], output: Path) -> int:
     """Write every step of each stored relaxation, and return how many frames that is."""
     count = 0
 
-    def frames() -> Iterator[Record]:
+    def frames() -> Iterator[ExportRecord]:
         nonlocal count
         gaps = []
         for run, label in _titles(runs).items():

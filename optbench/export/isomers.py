@@ -1,4 +1,4 @@
-"""A geometry that has become another molecule, under its own name."""
+"""Renaming a geometry whose bonds or stereochemistry changed during its relaxation."""
 
 from __future__ import annotations
 
@@ -21,9 +21,10 @@ _NAMES_A_MOLECULE = re.compile("smiles|inchi|selfies|^moses_id$", re.IGNORECASE)
 
 
 def as_found(conformer: Conformer, positions: Floats) -> Conformer:
-    """Return the conformer at other positions, with nothing that names the start if it is another.
+    """Return the conformer at other positions, (atoms, 3) in Å.
 
-    Its SMILES and bond orders are then its own, or None where they cannot be told.
+    If it has become another molecule, the keys that name the start are dropped. Its SMILES and bond
+    orders are then its own, or None where they cannot be told.
     """
     start, moved = conformer.start, conformer.start.moved_to(positions)
     if bonds_changed(start, positions):

@@ -6,8 +6,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from ase import Atoms
-
 from optbench.build.layout import Energies, new_database
 from optbench.build.sets import identify
 from optbench.engines.base import Failure
@@ -63,9 +61,8 @@ def export_training(
                 say(f"Left out {score['conformer']} of {score['calc']}: {answer.reason}")
                 continue
             assert answer.forces is not None
-            atoms = Atoms(row.geometry.numbers, row.geometry.positions)
-            labels = energies.labels(row.geometry, answer.energy, answer.forces)
-            rows.add(atoms, {**row.keys, **score, **row.identity}, labels)
+            row_keys = {**row.keys, **score, **row.identity}
+            rows.add_labelled(row.geometry, row_keys, energies, answer.energy, answer.forces)
             count += 1
         if not count:
             raise InputError(f"There is nothing to export: {engine} failed on every geometry.")

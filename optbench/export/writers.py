@@ -25,7 +25,7 @@ EXPORT_VERSION = 1
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class ExportRecord:
     """One geometry of an export."""
 
     title: str
@@ -57,12 +57,12 @@ def check_target(path: Path) -> None:
         )
 
 
-def write_records(path: Path, records: Iterable[Record]) -> None:
+def write_records(path: Path, records: Iterable[ExportRecord]) -> None:
     """Write a file, whole or not at all, in the format that its suffix names."""
     _WRITERS[path.suffix.lower()](path, records)
 
 
-def _keys(record: Record) -> dict[str, KeyValue]:
+def _keys(record: ExportRecord) -> dict[str, KeyValue]:
     keys = {key_name(name): value for name, value in record.keys.items()}
     return keys | {"name": record.title, EXPORT_MARK: EXPORT_VERSION}
 
@@ -75,7 +75,7 @@ def _state(geometry: Geometry) -> dict[str, KeyValue]:
     return state | ({"mapped_smiles": geometry.mapped_smiles} if geometry.mapped_smiles else {})
 
 
-def _atoms(record: Record) -> Atoms:
+def _atoms(record: ExportRecord) -> Atoms:
     atoms = to_atoms(record.geometry)
     atoms.info = _keys(record) | _state(record.geometry) | atoms.info
     if record.energy is not None:
@@ -83,7 +83,7 @@ def _atoms(record: Record) -> Atoms:
     return atoms
 
 
-def _write_sdf(path: Path, records: Iterable[Record]) -> None:
+def _write_sdf(path: Path, records: Iterable[ExportRecord]) -> None:
     def line(value: KeyValue) -> str:
         return re.sub(r"^(?=\$\$\$\$|>|M  END)", " ", plain(str(value)))
 
@@ -114,7 +114,7 @@ def _xyz_text(text: str) -> str:
     return '_JSON "{}"'.format(quoted.replace("\\", "\\\\"))
 
 
-def _write_xyz(path: Path, records: Iterable[Record]) -> None:
+def _write_xyz(path: Path, records: Iterable[ExportRecord]) -> None:
     with replacing(path) as draft, draft.open("w", encoding="utf-8") as file:
         for atoms in map(_atoms, records):
             atoms.info = {
@@ -123,19 +123,19 @@ def _write_xyz(path: Path, records: Iterable[Record]) -> None:
             extxyz.write_extxyz(file, [atoms])
 
 
-def _write_trajectory(path: Path, records: Iterable[Record]) -> None:
+def _write_trajectory(path: Path, records: Iterable[ExportRecord]) -> None:
     with replacing(path) as draft, Trajectory(draft, "w") as file:
         for record in records:
             file.write(_atoms(record))
 
 
-def _write_database(path: Path, records: Iterable[Record]) -> None:
+def _write_database(path: Path, records: Iterable[ExportRecord]) -> None:
     with new_database(path, {"optbench": {"version": 1, "export": EXPORT_VERSION}}) as rows:
         for record in records:
             rows.add(_atoms(record), _keys(record), _state(record.geometry))
 
 
-_WRITERS: dict[str, Callable[[Path, Iterable[Record]], None]] = {
+_WRITERS: dict[str, Callable[[Path, Iterable[ExportRecord]], None]] = {
     ".sdf": _write_sdf,
     ".xyz": _write_xyz,
     ".extxyz": _write_xyz,

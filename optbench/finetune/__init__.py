@@ -1,1 +1,1 @@
-"""Mending a network: choosing geometries to label, and training on them."""
+"""Fine-tuning a network by active learning: selecting geometries, labelling them, and training."""

@@ -1,4 +1,4 @@
-"""`finetune`, from the user's words to a request."""
+"""The public function `finetune`, which checks its arguments and starts active learning."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from optbench.engines.registry import traits
 from optbench.engines.specs import resolve
 from optbench.errors import InputError, check_positive
 from optbench.files import Name
-from optbench.finetune.material import read_data, read_replay
+from optbench.finetune.data_split import read_data, read_replay
 from optbench.finetune.tuning import Request, tune
 from optbench.levels import DEFAULT_LEVEL, Level, find_level
 from optbench.runs.oracle import choose_oracle
@@ -53,7 +53,9 @@ def finetune(
     level: str | None = None,
     **keywords: Unpack[LabelKeywords],
 ) -> dict[str, Any]:
-    """Train a network where it goes wrong, and return the keys of docs/finetuning.md. It resumes.
+    """Fine-tune a network by active learning, and return the keys of docs/finetuning.md.
+
+    Each round relaxes molecules, labels the worst geometries with DFT, and trains. It resumes.
 
     >>> worse = optbench.finetune("model.ckpt", "molecules.smi", "tuned.ckpt", labels=2)["worse"]
 
@@ -63,14 +65,14 @@ def finetune(
         output: The tuned checkpoint. Its labels go beside it, in STEM_labels.db.
         labels: The DFT gradients to spend on training.
         replay: A labelled set to mix in, so that the network does not forget.
-        seed: For the held-out molecules, new starts, the anchors and the batches.
+        seed: For the held-out molecules, new starts, the self-distillation set and the batches.
         holdout: Molecules to judge the result on. By default, a fifth.
-        rounds: Of relaxing, labelling and training. By default, half the root of `labels`.
-        updates: Of the weights, over all rounds. By default, 10 for each label.
-        learning_rate: Adam's, at its peak.
-        anchor_weight: How firmly its answers on ordinary molecules are held, where a label has 1.
+        rounds: The rounds of active learning. By default, half the square root of `labels`.
+        updates: The optimizer steps, over all rounds. By default, 10 for each label.
+        learning_rate: Adam's peak learning rate.
+        anchor_weight: The weight of a self-distillation example in the loss. A label has 1.
         format: How the command prints the result. It changes nothing here.
-        level: That the network was trained at, if no card says. By default, ∇²DFT's.
+        level: The network's level of theory, if no card says. By default, ∇²DFT's.
         oracle: "pyscf", "psi4" or "xtb". By default, the first that computes the level.
         trajectories, limit, device, workers, scheduler, batch_atoms, timeout: As for `run`.
         no_cache: As for `run`.

@@ -1,4 +1,4 @@
-"""Labels as a network should predict them, and how far it is from doing so."""
+"""Turning labels into training examples, and measuring a network's force error on them."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from optbench.conformer import Conformer
 from optbench.engines.base import EnergyZero, EngineSpec, Result
-from optbench.finetune.bench import Bench
+from optbench.finetune.model_runner import ModelRunner
 from optbench.finetune.schedule import Example
 from optbench.levels import Level
 from optbench.progress import say
@@ -19,8 +19,11 @@ _SAMPLE = 16
 
 
 @dataclass
-class Zero:
-    """A network's zero of energy. Where a total cannot be put on it, only forces are learned."""
+class EnergyTargets:
+    """Converts total energies to the network's zero of energy.
+
+    Where that cannot be done, the example has no energy and only its forces are learned.
+    """
 
     level: Level
     kind: EnergyZero
@@ -33,13 +36,13 @@ class Zero:
             Example(c.start, self._energy(c), c.forces) for c in labelled if c.forces is not None
         ]
 
-    def check(self, bench: Bench, spec: EngineSpec, labelled: Sequence[Conformer]) -> None:
-        """Give energies up if the untuned network is far from the first labels that come."""
+    def check(self, runner: ModelRunner, spec: EngineSpec, labelled: Sequence[Conformer]) -> None:
+        """Train on forces alone if the input network is far from the first labels' energies."""
         if self._checked or not labelled:
             return
         self._checked = True
         sample = self.examples(labelled[:: len(labelled) // _SAMPLE + 1])
-        answers = bench.predict(spec, [each.geometry for each in sample])
+        answers = runner.predict(spec, [each.geometry for each in sample])
         errors = [
             abs(answer.energy - each.energy) / len(each.geometry)
             for each, answer in zip(sample, answers, strict=True)
@@ -77,12 +80,12 @@ class Zero:
             say(note)
 
 
-def force_error(bench: Bench, spec: EngineSpec, examples: Sequence[Example]) -> float | None:
+def force_error(runner: ModelRunner, spec: EngineSpec, examples: Sequence[Example]) -> float | None:
     """Return the mean absolute error of a force component in eV/Å, or None if there is none.
 
     Where the network gives no answer, the whole force counts as its error.
     """
-    answers = bench.predict(spec, [each.geometry for each in examples])
+    answers = runner.predict(spec, [each.geometry for each in examples])
     errors = [
         np.abs(each.forces - getattr(answer, "forces", 0.0))
         for each, answer in zip(examples, answers, strict=True)

@@ -1,4 +1,4 @@
-"""The jobs of fine-tuning, as workers see them. Each but `train` yields (place, result) pairs."""
+"""The functions that workers run for fine-tuning. All but `train` yield (index, result)."""
 
 from __future__ import annotations
 
@@ -11,9 +11,16 @@ from optbench.engines import registry
 from optbench.engines.base import EngineSpec, Result
 from optbench.errors import InputError
 from optbench.files import sha256_of
-from optbench.finetune.anchors import anchor
-from optbench.finetune.choosing import Finding, Picker, Visit, start_of, suspicion_of
-from optbench.finetune.schedule import Diet, Example, Schedule
+from optbench.finetune.batch_sampler import BatchSampler
+from optbench.finetune.distillation import distillation_geometry
+from optbench.finetune.schedule import Example, Schedule
+from optbench.finetune.selection import (
+    Exploration,
+    LabelCandidate,
+    Picker,
+    estimate_error,
+    start_of,
+)
 from optbench.records import Protocol
 from optbench.workers.worker import engine_for, hardware, loading
 
@@ -21,20 +28,20 @@ _EXPLORING = Protocol(steps=200, fmax=5e-3)  # a false minimum shows long before
 
 
 @dataclass(frozen=True)
-class Trained:
-    """The archive's members after a round, or None if it went astray."""
+class TrainedWeights:
+    """The checkpoint's tensor storages after a round, or None if the training diverged."""
 
     storages: dict[str, bytearray] | None
 
 
-def anchors(
+def distillation_set(
     numbers: Sequence[int], spec: EngineSpec, seed: int
 ) -> Iterator[tuple[int, Example | None]]:
-    """Yield each anchor with the network's answer, or None if there is none."""
+    """Yield each self-distillation example, or None where the network cannot label it."""
     engine = engine_for(spec)
     for place, number in enumerate(numbers):
         example = None
-        if geometry := anchor(seed, number):
+        if geometry := distillation_geometry(seed, number):
             (answer,) = engine.compute([geometry])
             if isinstance(answer, Result) and answer.forces is not None:
                 example = Example(geometry, answer.energy, answer.forces)
@@ -42,15 +49,15 @@ def anchors(
 
 
 def explore(
-    visits: Sequence[Visit], spec: EngineSpec, picker: Picker, batch_atoms: int | None
-) -> Iterator[tuple[int, Finding] | None]:
-    """Relax the starts, and yield what each path offers for labelling."""
+    explorations: Sequence[Exploration], spec: EngineSpec, picker: Picker, batch_atoms: int | None
+) -> Iterator[tuple[int, LabelCandidate] | None]:
+    """Relax the starts, and yield each path's candidates for labelling."""
     with loading():
         from optbench.geomopt.batch import relax
 
-        judge = registry.create(registry.resolve("xtb"))
-    randoms = [np.random.default_rng(visit.seed) for visit in visits]
-    starts = list(map(start_of, visits, randoms))
+        surrogate = registry.create(registry.resolve("xtb"))
+    randoms = [np.random.default_rng(exploration.seed) for exploration in explorations]
+    starts = list(map(start_of, explorations, randoms))
     engine = engine_for(spec)
     for done in relax(engine, starts, _EXPLORING, batch_atoms=batch_atoms, keep_paths=True):
         if done is None:
@@ -60,17 +67,17 @@ def explore(
         frames = start.positions[None] if done.path is None else done.path[0]
         positions = picker(start, frames, randoms[done.index])
         first = start.moved_to(next(iter(positions.values())))
-        yield done.index, Finding(positions, suspicion_of(first, judge))
+        yield done.index, LabelCandidate(positions, estimate_error(first, surrogate))
 
 
 def train(
     spec: EngineSpec,
     schedule: Schedule,
     number: int,
-    diet: Diet,
+    sampler: BatchSampler,
     cores: int,
     memory: int,
-) -> Iterator[bool | Trained]:
+) -> Iterator[bool | TrainedWeights]:
     """Yield after each update of a round whether its loss was finite, and last the weights."""
     with loading():
         from optbench.engines.neural.engine import torch_threads
@@ -85,5 +92,5 @@ def train(
             )
     with torch_threads(1):
         trainer = Trainer(learner, schedule, cores, memory)
-        fit = yield from trainer.run(number, diet)
-    yield Trained(learner.storages() if fit else None)
+        usable = yield from trainer.run(number, sampler)
+    yield TrainedWeights(learner.storages() if usable else None)

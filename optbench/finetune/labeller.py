@@ -1,4 +1,4 @@
-"""The oracle's side of the work: labels, a check of a set's own, and the file that keeps them."""
+"""Computing labels with the oracle, checking a set's own labels, and writing the new ones."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from ase import Atoms
 
 from optbench.build.layout import Energies, new_database
 from optbench.build.sets import identify
@@ -15,8 +14,8 @@ from optbench.conformer import Conformer, Geometry, SetInfo
 from optbench.engines.base import Failure, Result
 from optbench.errors import InputError
 from optbench.export.isomers import with_own_ids
-from optbench.finetune.material import Rows
-from optbench.finetune.notebook import Notebook
+from optbench.finetune.data_split import LabelledSet
+from optbench.finetune.training_state import TrainingState
 from optbench.progress import Progress, say
 from optbench.runs.bromine import largest_grid_shift
 from optbench.runs.labelling import Labelling
@@ -29,12 +28,12 @@ _SAME_FORCES = 0.1  # eV/Å in any component; two programs at one level differ b
 
 
 class Labeller:
-    """Asks the oracle only for what neither the notebook nor the cache has."""
+    """Labels geometries. The oracle computes only what is neither stored nor cached."""
 
     def __init__(
-        self, pool: Pool, engine: str, level: str, notebook: Notebook, progress: Progress
+        self, pool: Pool, engine: str, level: str, state: TrainingState, progress: Progress
     ) -> None:
-        self._pool, self._notebook, self._progress = pool, notebook, progress
+        self._pool, self._state, self._progress = pool, state, progress
         self.info = oracle_info(engine, level, pool)
         self._spec = pinned_spec(self.info)
 
@@ -42,13 +41,13 @@ class Labeller:
         self, geometries: Sequence[Geometry], title: str, total: int | None = None, done: int = 0
     ) -> list[Result | Failure]:
         """Return an answer for each. The bar counts to `total`, of which `done` came before."""
-        notebook, spec = self._notebook, self._spec
-        known = {g: answer for g in geometries if (answer := notebook.label(spec, g))}
-        stage = Labelling(self._pool, spec, title, self._progress, notebook.log)
-        stage.on_answer = lambda geometry, answer: notebook.put_label(spec, geometry, answer)
+        state, spec = self._state, self._spec
+        known = {g: answer for g in geometries if (answer := state.label(spec, g))}
+        stage = Labelling(self._pool, spec, title, self._progress, state.log)
+        stage.on_answer = lambda geometry, answer: state.put_label(spec, geometry, answer)
         return stage.run(geometries, known, total, done)
 
-    def confirm(self, rows: Rows, advice: str) -> None:
+    def confirm(self, rows: LabelledSet, advice: str) -> None:
         """Stop unless the oracle reproduces the cheapest row of a set that states no level."""
         if rows.level_stated or not rows.conformers:
             return
@@ -100,6 +99,5 @@ def write_labels(
         plain = [replace(label, id=label.molecule) for label in with_own_ids(list(labels))]
         for row, label in zip(identify(plain), labels, strict=True):
             assert label.energy is not None and label.forces is not None
-            data = energies.labels(row.geometry, label.energy, label.forces)
-            atoms = Atoms(row.geometry.numbers, row.geometry.positions)
-            rows.add(atoms, {**row.keys, **row.identity}, data)
+            keys = {**row.keys, **row.identity}
+            rows.add_labelled(row.geometry, keys, energies, label.energy, label.forces)

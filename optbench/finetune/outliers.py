@@ -1,4 +1,4 @@
-"""Labels whose forces no molecule has, which are kept out of training and of the verdict."""
+"""Finding labels with unphysically large forces, which are neither trained nor evaluated on."""
 
 from __future__ import annotations
 
@@ -14,16 +14,18 @@ from optbench.progress import say
 LARGEST_FORCE = 500.0
 
 
-def absurdity(forces: Floats | None) -> str | None:
-    """Return what is absurd about a label's forces, or None if nothing is."""
+def outlier_reason(forces: Floats | None) -> str | None:
+    """Return why a label's forces, (atoms, 3) in eV/Å, are implausible, or None."""
     if forces is None or (largest := np.linalg.norm(forces, axis=1).max()) <= LARGEST_FORCE:
         return None
     return f"it has an absurd force of {largest:,.0f} eV/Å"
 
 
-def without_absurd(name: str, rows: Sequence[Conformer]) -> tuple[tuple[Conformer, ...], list[str]]:
+def without_outliers(
+    name: str, rows: Sequence[Conformer]
+) -> tuple[tuple[Conformer, ...], list[str]]:
     """Return the rows whose forces are plausible, and a note on any others."""
-    absurd = {row: reason for row in rows if (reason := absurdity(row.forces))}
+    absurd = {row: reason for row in rows if (reason := outlier_reason(row.forces))}
     if not absurd:
         return tuple(rows), []
     example, reason = next(iter(absurd.items()))

@@ -1,14 +1,14 @@
-"""How a budget of labels is spent, and the settings of training. docs/finetuning.md says why."""
+"""Training examples and hyperparameters. docs/finetuning.md explains the method."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from optbench.conformer import Floats, Geometry
-from optbench.finetune.choosing import Picker, end_and_neighbour
+from optbench.finetune.selection import Picker, end_and_neighbour
 
 LEARNING_RATE = 5e-5
 UPDATES_PER_LABEL = 10
@@ -21,34 +21,28 @@ class Example(NamedTuple):
 
     geometry: Geometry
     energy: float | None
-    forces: Floats
+    forces: Floats  # (atoms, 3)
     weight: float = 1.0  # in the loss
-    at_least: bool = False  # `forces` are bounds: each atom's must reach so far in that direction
-
-
-class Diet(NamedTuple):
-    """What the batches of a round are drawn from."""
-
-    newest: Sequence[Example]  # the round's own labels
-    labels: Sequence[Example]  # all so far, and the free ones
-    replay: Sequence[Example]
-    anchors: Sequence[Example]
+    at_least: bool = False  # `forces` are lower bounds along their own directions
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """All that decides the tuned weights, besides the network and the data."""
+    """The hyperparameters, and how the labels and updates are divided among the rounds.
+
+    The names of the fields reach the stored hash `Request.id`, so they cannot change.
+    """
 
     labels: int
     seed: int
     rounds: int
     updates: int  # over all rounds
     learning_rate: float = LEARNING_RATE
-    anchor_weight: float = 5.0  # in the loss, where a label has 1
-    batch: int = 6  # labels in an update, and as many anchors
+    anchor_weight: float = 5.0  # of a self-distillation example in the loss; a label has 1
+    batch: int = 6  # labels in an update, and as many self-distillation examples
     replayed: float = 1 / 3  # rows of the replayed set in it, for each label
-    walls: float = 1 / 3  # squeezed bonds in it, for each label
-    knee: float = 0.01  # eV/Å and eV: smaller errors count as squares, larger ones as they are
+    walls: float = 1 / 3  # examples of the short-range repulsion penalty in it, for each label
+    knee: float = 0.01  # δ of the pseudo-Huber loss, in eV/Å and eV
     energy_weight: float = 0.02  # 1/Å
     picker: Picker = end_and_neighbour
 
@@ -66,6 +60,6 @@ class Schedule:
         return -(-self.labels * number // self.rounds)
 
     def updates_before(self, number: int) -> int:
-        """Return the same for updates. The last round has twice its share."""
-        shares = number + (number == self.rounds)
+        """Return the updates made before a round begins. The last round has a double share."""
+        shares = number + 1 if number == self.rounds else number
         return self.updates * shares // (self.rounds + 1)

@@ -1,4 +1,4 @@
-"""Fine-tuning from end to end: the checks, the rounds, the verdict and the two files."""
+"""Fine-tuning from end to end: checks, active learning, evaluation and the output files."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from optbench.build.journal import work_folder
 from optbench.build.layout import Energies, our_metadata
 from optbench.conformer import ConformerSet
 from optbench.engines.base import EngineSpec
@@ -15,15 +14,15 @@ from optbench.engines.neural import lineage
 from optbench.engines.specs import fingerprint
 from optbench.errors import InputError
 from optbench.files import digest
-from optbench.finetune import verdict
-from optbench.finetune.bench import Bench
-from optbench.finetune.examples import Zero
+from optbench.finetune import evaluation
+from optbench.finetune.active_learning import ActiveLearningLoop
+from optbench.finetune.data_split import LabelledSet, split
+from optbench.finetune.examples import EnergyTargets
 from optbench.finetune.labeller import ONLY_GEOMETRIES, Labeller, labels_file, write_labels
-from optbench.finetune.material import Rows, split
-from optbench.finetune.notebook import CORRECTED, Notebook, open_notebook
-from optbench.finetune.outliers import without_absurd
-from optbench.finetune.rounds import Rounds
+from optbench.finetune.model_runner import ModelRunner
+from optbench.finetune.outliers import without_outliers
 from optbench.finetune.schedule import Example, Schedule
+from optbench.finetune.training_state import CORRECTED, TrainingState, open_training_state
 from optbench.levels import find_level
 from optbench.levels.corrections import correction
 from optbench.progress import Progress, say
@@ -31,34 +30,35 @@ from optbench.records import Protocol
 from optbench.runs.leakage import tuned_on
 from optbench.runs.plan import Plan
 from optbench.runs.pools import WorkerPools
+from optbench.store.work_folder import work_folder
 from optbench.tasks.relaxation.task import RELAXATION
 from optbench.version import VERSION
 from optbench.workers.probe import typical
 from optbench.workers.resources import Resources
 
 RESULT_VERSION = 1
-_MOST_ANCHORS = 1500
-_AMPLE_REPLAY = 2000  # rows, which need no anchors beside them
-_WATCHED = 13  # one anchor in so many is held out, to measure the drift
+_MOST_DISTILLED = 1500
+_AMPLE_REPLAY = 2000  # from so many replayed rows on, no self-distillation set is made
+_DRIFT_STRIDE = 13  # one distillation example in so many is held out, to measure the drift
 
 
 @dataclass(frozen=True)
 class Request:
-    """All that decides the result."""
+    """Everything that decides the result of a fine-tuning."""
 
     spec: EngineSpec  # with its level
     data: ConformerSet
-    free: Rows
-    replay: Rows
+    free: LabelledSet
+    replay: LabelledSet
     oracle: str
     labels: int
     seed: int
     holdout: int | None
-    chosen: Mapping[str, Any]  # fields of the `Schedule`
+    chosen: Mapping[str, Any]  # the fields of `Schedule` that the caller set
 
     @property
     def id(self) -> str:
-        """A hash of it, whatever the files are called."""
+        """A hash of the request that ignores the files' names. Checkpoints store it."""
         network = fingerprint(self.spec), self.spec.level, self.spec.energy_zero
         sets = self.data.info.sha256, len(self.data.conformers), self.replay.sha256
         chosen = {key: getattr(value, "__name__", value) for key, value in self.chosen.items()}
@@ -75,29 +75,29 @@ def tune(request: Request, output: Path, resources: Resources) -> dict[str, Any]
     """Write the tuned checkpoint and its labels, or finish doing so, and return the result."""
     _check_output(request, output)
     if not output.exists():
-        with open_notebook(output) as notebook, WorkerPools(resources, request.oracle) as pools:
+        with open_training_state(output) as state, WorkerPools(resources, request.oracle) as pools:
             with Progress() as progress:
-                rounds = _prepared(request, notebook, pools, progress)
-                starts = rounds.labeller.with_forces(rounds.material.held_out, request.data.info)
-                plausible, notes = without_absurd("the held-out starts", starts)
-                rounds.notes += notes
-                anchors, watched = _anchors(request.spec, rounds)
-                tuned = rounds.run(request.spec, anchors)
+                loop = _prepared(request, state, pools, progress)
+                starts = loop.labeller.with_forces(loop.data_split.held_out, request.data.info)
+                plausible, notes = without_outliers("the held-out starts", starts)
+                loop.notes += notes
+                distillation, monitored = _distillation_set(request.spec, loop)
+                tuned = loop.run(request.spec, distillation)
                 tuned = replace(tuned, name=output.stem, text=str(output))
             plan = Plan(
                 replace(request.data, conformers=starts), Protocol(), request.oracle, [RELAXATION]
             )
             before, after = (
-                verdict.of_relaxing(spec, plan, notebook.held_out, pools)
-                | verdict.of_forces(spec, plausible, watched, rounds)
+                evaluation.relaxation_figures(spec, plan, state.held_out, pools)
+                | evaluation.force_figures(spec, plausible, monitored, loop)
                 for spec in (request.spec, tuned)
             )
             _check_output(request, output)  # hours may have passed
-            _write(request, rounds, tuned, output, _result(request, rounds, before, after))
+            _write(request, loop, tuned, output, _result(request, loop, before, after))
     record = lineage.read_record(output)
     result: dict[str, Any] = record["result"]
     if record["optbench"].startswith("0.4."):  # the first release with this command
-        result["worse"] = list(verdict.setbacks(result["before"], result["after"]))
+        result["worse"] = list(evaluation.regressions(result["before"], result["after"]))
         if request.correction:
             result["notes"].append(
                 f"Its labels are wrong, because optbench 0.4 {request.correction}. Tune again, "
@@ -129,97 +129,109 @@ def _check_output(request: Request, output: Path) -> None:
 
 
 def _prepared(
-    request: Request, notebook: Notebook, pools: WorkerPools, progress: Progress
-) -> Rounds:
+    request: Request, state: TrainingState, pools: WorkerPools, progress: Progress
+) -> ActiveLearningLoop:
     """Load the network and the oracle, and check and split the data."""
     spec, level = request.spec, find_level(request.data.info.level)
     starts = request.data.conformers
     sample = typical([conformer.start for conformer in starts])
-    bench = Bench(pools.local, spec, sample, progress, notebook.log)
-    refused = bench.refusals(spec, [*starts, *request.free.conformers, *request.replay.conformers])
-    material = split(
+    runner = ModelRunner(pools.local, spec, sample, progress, state.log)
+    unsupported = runner.unsupported(
+        spec, [*starts, *request.free.conformers, *request.replay.conformers]
+    )
+    data_split = split(
         request.data,
         request.free,
         request.replay,
-        refused,
+        unsupported,
         labels=request.labels,
         holdout=request.holdout,
         seed=request.seed,
         seen=tuned_on(spec),
     )
-    free = len(material.free.conformers)
+    free = len(data_split.free.conformers)
     schedule = Schedule.of(request.labels, free, request.seed, request.chosen)
     pool = pools.cluster or pools.local
-    labeller = Labeller(pool, request.oracle, level.name, notebook, progress)
+    labeller = Labeller(pool, request.oracle, level.name, state, progress)
     say(
-        f"Tuning {spec.name} at {level.name}. Molecules: {len(material.molecules):,} to train on, "
-        f"{len(material.held_out):,} held out. Labels: {request.labels:,} to compute, {free:,} "
-        f"from the set, {len(material.replay.conformers):,} to replay."
+        f"Tuning {spec.name} at {level.name}. "
+        f"Molecules: {len(data_split.molecules):,} to train on, "
+        f"{len(data_split.held_out):,} held out. Labels: {request.labels:,} to compute, {free:,} "
+        f"from the set, {len(data_split.replay.conformers):,} to replay."
     )
-    labeller.confirm(material.free, ONLY_GEOMETRIES)
-    labeller.confirm(material.replay, "Mend the file, or drop --replay.")
-    zero = Zero(level, bench.probe.energy_zero)
-    tuning = digest([request.id, schedule.rounds, *([CORRECTED] if request.correction else [])])
-    return Rounds(tuning, schedule, material, bench, labeller, notebook, zero)
+    labeller.confirm(data_split.free, ONLY_GEOMETRIES)
+    labeller.confirm(data_split.replay, "Mend the file, or drop --replay.")
+    targets = EnergyTargets(level, runner.probe.energy_zero)
+    key = [request.id, schedule.rounds]
+    if request.correction:
+        key.append(CORRECTED)
+    tuning = digest(key)
+    return ActiveLearningLoop(tuning, schedule, data_split, runner, labeller, state, targets)
 
 
-def _anchors(spec: EngineSpec, rounds: Rounds) -> tuple[list[Example], list[Example]]:
-    """Return the anchors to train on, and those to measure the drift on."""
-    schedule = rounds.schedule
-    if len(rounds.material.replay.conformers) >= _AMPLE_REPLAY:
+def _distillation_set(
+    spec: EngineSpec, loop: ActiveLearningLoop
+) -> tuple[list[Example], list[Example]]:
+    """Return the self-distillation examples to train on, and those to measure the drift on."""
+    schedule = loop.schedule
+    if len(loop.data_split.replay.conformers) >= _AMPLE_REPLAY:
         return [], []
-    count = min(schedule.updates + 1, _MOST_ANCHORS)
-    found = rounds.bench.anchors(spec, schedule.seed, count)
+    count = min(schedule.updates + 1, _MOST_DISTILLED)
+    found = loop.runner.distillation_set(spec, schedule.seed, count)
     weight = schedule.anchor_weight
-    trained = [each._replace(weight=weight) for n, each in enumerate(found) if n % _WATCHED]
-    return trained if weight else [], found[::_WATCHED]
+    trained = [each._replace(weight=weight) for n, each in enumerate(found) if n % _DRIFT_STRIDE]
+    return trained if weight else [], found[::_DRIFT_STRIDE]
 
 
 def _result(
-    request: Request, rounds: Rounds, before: Mapping[str, Any], after: Mapping[str, Any]
+    request: Request, loop: ActiveLearningLoop, before: Mapping[str, Any], after: Mapping[str, Any]
 ) -> dict[str, Any]:
-    material, schedule = rounds.material, rounds.schedule
-    notes = [*material.notes, *rounds.notes, *rounds.zero.notes.values()]
-    if not material.held_out:
+    data_split, schedule = loop.data_split, loop.schedule
+    notes = [*data_split.notes, *loop.notes, *loop.targets.notes.values()]
+    if not data_split.held_out:
         notes.append("No molecule was held out, so nothing shows whether it relaxes any better.")
-    if undone := [str(n) for n, each in enumerate(rounds.figures, 1) if not each["kept"]]:
+    if undone := [str(n) for n, each in enumerate(loop.figures, 1) if not each["kept"]]:
         notes.append(f"These rounds left the weights as they were: {', '.join(undone)}.")
     return {
         "version": RESULT_VERSION,
         "calculator": request.spec.name,
         "data": request.data.info.name,
         "replay": request.replay.name or None,
-        "level": rounds.labeller.info.level,
-        "oracle": rounds.labeller.info.title,
+        "level": loop.labeller.info.level,
+        "oracle": loop.labeller.info.title,
         "seed": request.seed,
         "updates": schedule.updates,
         "learning_rate": schedule.learning_rate,
-        "n_labels": len(rounds.labels),
-        "n_free": len(material.free.conformers),
-        "n_replayed": len(material.replay.conformers),
-        "failures": rounds.failures,
+        "n_labels": len(loop.labels),
+        "n_free": len(data_split.free.conformers),
+        "n_replayed": len(data_split.replay.conformers),
+        "failures": loop.failures,
         "skipped": list(map(asdict, request.data.skipped)),
-        "rounds": rounds.figures,
+        "rounds": loop.figures,
         "before": before,
         "after": after,
-        "worse": list(verdict.setbacks(before, after)),
+        "worse": list(evaluation.regressions(before, after)),
         "notes": notes,
     }
 
 
 def _write(
-    request: Request, rounds: Rounds, tuned: EngineSpec, output: Path, result: Mapping[str, Any]
+    request: Request,
+    loop: ActiveLearningLoop,
+    tuned: EngineSpec,
+    output: Path,
+    result: Mapping[str, Any],
 ) -> None:
     """Write the labels, and then the checkpoint, whose presence says that all is done."""
-    spec, labels = request.spec, rounds.labels
+    spec, labels = request.spec, loop.labels
     if labels:
-        energies = Energies.of(rounds.zero.level, (label.start for label in labels))
-        if rounds.bench.probe.energy_zero == "total":
+        energies = Energies.of(loop.targets.level, (label.start for label in labels))
+        if loop.runner.probe.energy_zero == "total":
             energies = replace(energies, formation=False)
         metadata = energies.metadata(request.oracle, tuning=request.id)
         write_labels(labels_file(output), labels, energies, metadata)
     earlier = lineage.read_record(spec.file)
-    graphs = {*earlier.pop("molecules", ()), *rounds.spent, *rounds.material.graphs()}
+    graphs = {*earlier.pop("molecules", ()), *loop.spent, *loop.data_split.graphs()}
     record = {
         "optbench": VERSION,
         "tuning": request.id,

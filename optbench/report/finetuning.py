@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from optbench.finetune.verdict import CHANGES, METRICS
+from optbench.finetune.evaluation import CHANGES, METRICS
 from optbench.report.terminal import Terminal
 from optbench.tables import ABSENT, Cell, Table
 from optbench.wording import counted
@@ -13,7 +13,7 @@ from optbench.wording import counted
 _FORCES = {
     "forces_mae": "force MAE at the starts",
     "replay_forces_mae": "force MAE on replay's rows",
-    "drift": "force drift on anchors",
+    "drift": "force drift on the self-distillation set",
 }
 
 
@@ -51,7 +51,7 @@ def warning_of(result: Mapping[str, Any]) -> str | None:
 def _molecules(result: Mapping[str, Any]) -> Table:
     def drop(figures: Mapping[str, Any]) -> Cell:
         gained = figures["energy_drop_kcal"]
-        words = ["diverged"] * figures["diverged"]
+        words = ["diverged"] if figures["diverged"] else []
         words += [what for key, what in CHANGES.items() if figures.get(key)]
         return Cell(", ".join(words + ([] if gained is None else [f"{gained:.2f}"])))
 

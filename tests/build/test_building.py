@@ -11,8 +11,8 @@ import pytest
 from ase import Atoms
 
 import optbench as api
-from optbench.build import building, tasks
-from optbench.build.journal import Journal, open_journal, work_folder
+from optbench.build import building, jobs
+from optbench.build.journal import Journal, open_journal
 from optbench.chem.molecule import to_atoms
 from optbench.datasets.load import load_set, read_inputs
 from optbench.engines import registry
@@ -21,6 +21,7 @@ from optbench.geomopt.evaluations import Recipe
 from optbench.levels import DEFAULT_LEVEL, LEVELS
 from optbench.records import OracleInfo
 from optbench.store.sqlite import STORE_NAME
+from optbench.store.work_folder import work_folder
 from optbench.units import HARTREE
 from optbench.workers.resources import Resources
 from tests.geomopt.test_saddles import planar_ammonia, until_the_saddle
@@ -98,6 +99,7 @@ def test_a_finished_build_is_left_alone(source, built):
 
 
 @pytest.mark.parametrize("name", ["set.db", "set_trajectories.db"])
+@pytest.mark.quick
 def test_a_strangers_file_is_never_overwritten(source, tmp_path, name):
     ase.db.connect(tmp_path / name).write(Atoms("H"))
     with pytest.raises(InputError, match=f"{name} exists and is not from this build"):
@@ -121,6 +123,7 @@ def test_bad_input_is_refused_before_any_work(tmp_path, text, flags, message):
     assert [path.name for path in tmp_path.iterdir()] == ["in.smi"]
 
 
+@pytest.mark.quick
 def test_a_second_build_of_one_file_is_refused(source, tmp_path):
     with open_journal(tmp_path / "set.db", XTB), pytest.raises(InputError, match="in use"):
         build(source, tmp_path / "set.db")
@@ -177,6 +180,7 @@ def test_an_old_finished_build_is_kept_with_a_note_unless_its_level_was_wrong(
     assert output.read_bytes() == before
 
 
+@pytest.mark.quick
 def test_only_the_starts_of_a_corrected_level_have_new_keys_in_the_journal(tmp_path, monkeypatch):
     recipe = Recipe(registry.oracle_spec("pyscf", "b3lyp-d3bj/dzvp"))
     with open_journal(tmp_path / "set.db", recipe) as journal:
@@ -185,7 +189,7 @@ def test_only_the_starts_of_a_corrected_level_have_new_keys_in_the_journal(tmp_p
         assert journal.key(embed("Br")) == now[0] and journal.key(embed("I")) != now[1]
 
 
-def test_an_old_journals_verdict_on_a_saddle_point_is_not_taken(tmp_path):
+def test_an_old_journals_termination_on_a_saddle_point_is_not_taken(tmp_path):
     ase.io.write(tmp_path / "in.xyz", to_atoms(planar_ammonia()))
     (conformer,) = read_inputs(tmp_path / "in.xyz")
     calls = until_the_saddle(conformer.start, XTB, registry.create)
@@ -260,7 +264,7 @@ def test_a_killed_build_resumes_inside_a_relaxation(source, built, tmp_path, mon
     assert minima(output) == pytest.approx(minima(built), abs=1e-5)
 
 
-def crash_on_sulfur(start, recipe, earlier, relax=tasks.relax):
+def crash_on_sulfur(start, recipe, earlier, relax=jobs.relax):
     for item in relax(start, recipe, earlier):
         yield item
         if item is not None and 16 in start.numbers:
@@ -272,7 +276,7 @@ def test_a_conformer_that_kills_its_worker_is_unfinished_not_failed(
 ):
     output = tmp_path / "set.db"
     with monkeypatch.context() as patch:
-        patch.setattr(tasks, "relax", crash_on_sulfur)
+        patch.setattr(jobs, "relax", crash_on_sulfur)
         record = build(source, output)
     assert (record["n"], record["failed"], list(record["unfinished"])) == (3, {}, ["007_0"])
     assert (work_folder(output) / "optbench.log").read_text().count("007_0") == 3
@@ -313,7 +317,7 @@ def test_each_dft_level_finds_the_bond_of_hydrogen(level, engine, tmp_path, requ
 def test_a_build_keeps_to_the_psi4_release_that_began_it(psi4, tmp_path):
     recipe, output = Recipe(registry.oracle_spec("psi4", DEFAULT_LEVEL)), tmp_path / "set.db"
     with open_journal(output, recipe) as journal:
-        journal.keep_to(OracleInfo("psi4", DEFAULT_LEVEL, 0.0, "1.1"))
+        journal.pin_release(OracleInfo("psi4", DEFAULT_LEVEL, 0.0, "1.1"))
         journal.commit()
     with pytest.raises(InputError, match=r"began with psi4 1\.1, and"):
         build(file_with(tmp_path, "water.smi", "O"), output, recipe)

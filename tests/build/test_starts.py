@@ -9,12 +9,14 @@ from optbench.build.starts import CLUSTER_RMSD, covering_centroids, embed_starts
 from optbench.chem.molecule import to_mol
 
 
+@pytest.mark.quick
 def test_the_fewest_clusters_that_cover_95_percent_are_kept():
     sizes = [3, 60, 2, 30, 5]
     clusters = [[100 * place + i for i in range(size)] for place, size in enumerate(sizes)]
     assert covering_centroids(clusters) == [100, 300, 400]
 
 
+@pytest.mark.quick
 def test_a_rigid_molecule_has_one_start():
     assert len(embed_starts("c1ccncc1", 10, 0)) == 1
 

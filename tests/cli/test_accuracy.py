@@ -83,6 +83,7 @@ def test_mmff_gets_forces_only_and_is_told_why(tmp_path):
     assert "Energies are left out: mmff has its own zero" in text
 
 
+@pytest.mark.quick
 def test_a_conformer_that_makes_most_of_the_error_is_named(tmp_path):
     rows = [row("O", i, forces=np.full((3, 3), 100.0 * (i == 7))) for i in range(20)]
     path = write_database(tmp_path / "a.db", rows)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from rdkit import Chem
 
 from optbench.errors import InputError
-from optbench.export.writers import Record, check_target, write_records
+from optbench.export.writers import ExportRecord, check_target, write_records
 from tests.support import embed
 
 ACETATE = embed("CC(=O)[O-]")
@@ -18,10 +18,11 @@ SUFFIXES = [".sdf", ".xyz", ".extxyz", ".db", ".traj"]
 
 def written(folder, suffix, keys, geometry=ACETATE, title="a title"):
     path = folder / f"out{suffix}"
-    write_records(path, [Record(title, geometry, keys)] * 2)
+    write_records(path, [ExportRecord(title, geometry, keys)] * 2)
     return path
 
 
+@pytest.mark.quick
 def test_an_sdf_has_bonds_charges_and_scores(tmp_path):
     mols = list(Chem.SDMolSupplier(written(tmp_path, ".sdf", {"pct": 91.5}), removeHs=False))
     assert [Chem.MolToSmiles(Chem.RemoveHs(mol)) for mol in mols] == ["CC(=O)[O-]"] * 2
@@ -44,6 +45,7 @@ def test_text_cannot_end_an_sdf_record_or_add_a_field(tmp_path, text):
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES[1:])
+@pytest.mark.quick
 def test_ase_reads_positions_and_charge(tmp_path, suffix):
     frames = ase.io.read(written(tmp_path, suffix, {"pct": 91.5}), ":")
     assert len(frames) == 2
@@ -73,6 +75,7 @@ def test_a_database_takes_keys_that_ase_would_refuse(tmp_path):
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
+@pytest.mark.quick
 def test_only_an_earlier_export_may_be_overwritten(tmp_path, suffix):
     path = written(tmp_path, suffix, {})
     check_target(path)

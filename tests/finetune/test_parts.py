@@ -14,20 +14,21 @@ from optbench.chem.stereo import stereo_changed
 from optbench.conformer import Conformer
 from optbench.datasets.options import ReadOptions
 from optbench.engines import registry
-from optbench.engines.base import GIB, EngineSpec, Result
+from optbench.engines.base import GIB, EngineSpec, Failure, Result
 from optbench.engines.neural.learner import Learner
 from optbench.errors import InputError
 from optbench.files import digest
-from optbench.finetune import choosing, jobs
-from optbench.finetune.anchors import anchor
-from optbench.finetune.examples import Zero
+from optbench.finetune import jobs, selection
+from optbench.finetune.batch_sampler import BatchSampler
+from optbench.finetune.data_split import read_data, read_replay, split
+from optbench.finetune.distillation import distillation_geometry
+from optbench.finetune.evaluation import regressions
+from optbench.finetune.examples import EnergyTargets
 from optbench.finetune.loss import loss_of
-from optbench.finetune.material import read_data, read_replay, split
-from optbench.finetune.notebook import open_notebook
-from optbench.finetune.schedule import Diet, Example, Schedule
+from optbench.finetune.repulsion import repulsion_examples
+from optbench.finetune.schedule import Example, Schedule
 from optbench.finetune.trainer import Trainer
-from optbench.finetune.verdict import setbacks
-from optbench.finetune.walls import walls
+from optbench.finetune.training_state import open_training_state
 from optbench.levels import DEFAULT_LEVEL, find_level
 from optbench.store.schema import pack
 from optbench.units import HARTREE
@@ -39,13 +40,14 @@ LEVEL = find_level(DEFAULT_LEVEL)
 
 def train(name, folder, examples, cores=1, **chosen):
     """Return the learner after a round, what each update said, and whether it was fit."""
-    torch.save(tame(name), folder / "a.pt")
+    if not (folder / "a.pt").exists():
+        torch.save(tame(name), folder / "a.pt")
     learner = Learner(EngineSpec("test", "neural", file=folder / "a.pt"))
     schedule = Schedule.of(0, 1, 0, {"updates": 8, "learning_rate": 3e-3} | chosen)
     trainer, said = Trainer(learner, schedule, cores, 8 * GIB), []
 
     def updates():
-        said.append((yield from trainer.run(0, Diet([], examples, [], []))))
+        said.append((yield from trainer.run(0, BatchSampler([], examples, [], []))))
 
     return learner, list(updates()), said[0]
 
@@ -63,9 +65,9 @@ def test_every_architecture_trains_alike_on_one_core_and_two(name, examples, tmp
         forces = learner.predict([each.geometry for each in examples])[1].detach().numpy()
         return np.linalg.norm(forces - np.vstack([each.forces for each in examples]), axis=1).mean()
 
-    one, finite, fit = train(name, tmp_path, examples, updates=4)
+    one, finite, usable = train(name, tmp_path, examples, updates=4)
     two, *_ = train(name, tmp_path, examples, cores=2, updates=4)
-    assert finite == [True] * 4 and fit
+    assert finite == [True] * 4 and usable
     assert error(one) < error(Learner(EngineSpec("test", "neural", file=tmp_path / "a.pt")))
     assert all(map(torch.equal, one.parameters, two.parameters))
 
@@ -89,62 +91,69 @@ def test_the_rounds_spend_every_label_and_update(labels, rounds, updates):
     assert min(np.diff(made)) >= 1
 
 
+@pytest.mark.quick
 def test_a_path_is_cut_where_the_molecule_breaks_or_collapses():
     start, random = embed("CS"), np.random.default_rng(0)
     along = np.zeros((6, 3))
     along[5] = start.positions[5] - start.positions[1]
     for steps in ([0, -0.1, -0.2, -0.5, -0.2], [0, 0.1, 0.2, 2.0, 0.2], [0, 0.1, 0.2, np.nan]):
         frames = np.array([start.positions + step * along for step in steps])
-        assert np.array_equal(choosing.end_and_neighbour(start, frames, random)["end"], frames[2])
+        assert np.array_equal(selection.end_and_neighbour(start, frames, random)["end"], frames[2])
 
 
+@pytest.mark.quick
 def test_the_end_that_xtb_doubts_is_labelled_first_but_not_for_ever():
-    judge, findings = registry.create(registry.resolve("xtb")), []
+    surrogate, candidates = registry.create(registry.resolve("xtb")), []
     for name, squeeze in (("sound", 0.0), ("squeezed", 0.2)):
         start = embed("CS")
         start.positions[5] -= squeeze * (start.positions[5] - start.positions[1])
-        visit = choosing.Visit(name, Conformer(name, name, start), False, (0,))
-        found = choosing.Finding({"end": start.positions}, choosing.suspicion_of(start, judge))
-        findings.append((visit, found))
-    assert choosing.choose(findings, 1, Counter())[0].conformer == "squeezed"
-    assert choosing.choose(findings, 1, Counter(squeezed=50))[0].conformer == "sound"
+        exploration = selection.Exploration(name, Conformer(name, name, start), False, (0,))
+        found = selection.LabelCandidate(
+            {"end": start.positions}, selection.estimate_error(start, surrogate)
+        )
+        candidates.append((exploration, found))
+    assert selection.choose(candidates, 1, Counter())[0].conformer == "squeezed"
+    assert selection.choose(candidates, 1, Counter(squeezed=50))[0].conformer == "sound"
 
 
 def test_one_minimum_is_not_labelled_twice_in_a_round():
     start = embed("CS")
-    visit = choosing.Visit("a", Conformer("a", "a", start), False, (0,))
+    exploration = selection.Exploration("a", Conformer("a", "a", start), False, (0,))
     ends = start.positions, 1 - start.positions[[0, 1, 3, 4, 2, 5]]
-    findings = [(visit, choosing.Finding({"end": end}, 1.0)) for end in ends]
-    first, second = choosing.choose(findings, 2, Counter())
+    candidates = [(exploration, selection.LabelCandidate({"end": end}, 1.0)) for end in ends]
+    first, second = selection.choose(candidates, 2, Counter())
     assert first.positions is ends[0] and 0.02 < abs(second.positions - ends[1]).max() < 0.15
 
 
 def test_a_start_that_is_used_up_gives_way_to_another_conformer_of_the_same_isomer():
     start = embed("C/C=C/[C@H](F)CCS")
-    visits = choosing.visits_of({"a": [Conformer("a", "a", start)]}, 4, 0, 0)
-    made = [choosing.start_of(visit, np.random.default_rng(visit.seed)) for visit in visits]
+    explorations = selection.plan_explorations({"a": [Conformer("a", "a", start)]}, 4, 0, 0)
+    made = [
+        selection.start_of(exploration, np.random.default_rng(exploration.seed))
+        for exploration in explorations
+    ]
     assert made[0] is start and len({each.positions.tobytes() for each in made}) == 4
     assert not any(stereo_changed(start, each.positions) for each in made)
 
 
-def test_a_wall_asks_for_less_than_the_true_force_and_costs_only_what_is_lacking():
-    made = walls([embed("SCC(=O)NO")], 40, np.random.default_rng(0))
-    schedule, judge = Schedule.of(1, 0, 0, {}), registry.create(registry.resolve("xtb"))
+def test_the_repulsion_penalty_asks_for_less_than_the_true_force_and_costs_only_what_is_lacking():
+    made = repulsion_examples([embed("SCC(=O)NO")], 40, np.random.default_rng(0))
+    schedule, surrogate = Schedule.of(1, 0, 0, {}), registry.create(registry.resolve("xtb"))
     assert len({int(each.forces.any(1).argmax()) for each in made}) == 5
-    for wall in made:
-        true = torch.from_numpy(judge.compute([wall.geometry])[0].forces)
-        assert loss_of(torch.zeros(1), true, [wall], schedule) == 0
-        lacking = loss_of(torch.zeros(1), 0 * true, [wall], schedule)
-        assert lacking == pytest.approx(15 * wall.weight)
-    assert walls([embed("FC(F)(F)Cl")], 2, np.random.default_rng(0)) == []
+    for example in made:
+        true = torch.from_numpy(surrogate.compute([example.geometry])[0].forces)
+        assert loss_of(torch.zeros(1), true, [example], schedule) == 0
+        lacking = loss_of(torch.zeros(1), 0 * true, [example], schedule)
+        assert lacking == pytest.approx(15 * example.weight)
+    assert repulsion_examples([embed("FC(F)(F)Cl")], 2, np.random.default_rng(0)) == []
 
 
-def test_anchors_are_neutral_distinct_and_seeded():
-    made = [anchor(0, number) for number in range(20)]
+def test_distillation_geometries_are_neutral_distinct_and_seeded():
+    made = [distillation_geometry(0, number) for number in range(20)]
     assert len(set(map(graph_of, made))) == 20
     assert {(each.charge, each.multiplicity) for each in made} == {(0, 1)}
-    assert np.array_equal(anchor(0, 3).positions, made[3].positions)
-    assert graph_of(anchor(1, 3)) != graph_of(made[3])
+    assert np.array_equal(distillation_geometry(0, 3).positions, made[3].positions)
+    assert graph_of(distillation_geometry(1, 3)) != graph_of(made[3])
 
 
 def test_a_stored_graph_is_known_in_any_spelling():
@@ -155,44 +164,45 @@ def test_a_stored_graph_is_known_in_any_spelling():
     assert graph != graph_of(embed("O=[N+]([O-])c1cccc(S)c1"))
 
 
+@pytest.mark.quick
 def test_labels_are_put_on_the_networks_zero():
     forces = np.zeros((3, 3))
     water, phosphine = (
         Conformer(s, s, embed(s), energy=-76 * HARTREE, forces=forces) for s in "OP"
     )
-    formation, lacking = Zero(LEVEL, "formation").examples([water, phosphine])
+    formation, lacking = EnergyTargets(LEVEL, "formation").examples([water, phosphine])
     assert formation.energy / HARTREE == pytest.approx(-76 + 74.976678 + 2 * 0.502493, abs=1e-5)
     assert lacking.energy is None
-    assert Zero(LEVEL, "total").examples([water])[0].energy == water.energy
-    assert Zero(LEVEL, "own").examples([water])[0].energy is None
+    assert EnergyTargets(LEVEL, "total").examples([water])[0].energy == water.energy
+    assert EnergyTargets(LEVEL, "own").examples([water])[0].energy is None
 
 
-def material_of(data, replay=None, level=LEVEL, labels=10, holdout=None, seen=lambda g: False):
+def split_of(data, replay=None, level=LEVEL, labels=10, holdout=None, seen=lambda g: False):
     found, free = read_data(data, None, None, ReadOptions(), level)
     rows = read_replay(replay, False, level, 0)
     return split(found, free, rows, {}, labels=labels, holdout=holdout, seed=0, seen=seen)
 
 
 def test_nothing_of_a_held_out_molecule_is_trained_on():
-    material = material_of("demo", replay="demo")
-    held = {each.id for each in material.held_out}
-    trained = {each.id for each in (*material.free.conformers, *material.replay.conformers)}
+    data_split = split_of("demo", replay="demo")
+    held = {each.id for each in data_split.held_out}
+    trained = {each.id for each in (*data_split.free.conformers, *data_split.replay.conformers)}
     assert len(held) == 2 and len(trained) == 4 and not held & trained
-    assert not {graph_of(each.start) for each in material.held_out} & material.graphs()
+    assert not {graph_of(each.start) for each in data_split.held_out} & data_split.graphs()
 
-    graphs = {graph_of(each.start) for each in material.held_out}
-    again = material_of("demo", seen=lambda geometry: graph_of(geometry) in graphs)
+    graphs = {graph_of(each.start) for each in data_split.held_out}
+    again = split_of("demo", seen=lambda geometry: graph_of(geometry) in graphs)
     assert not held & {each.id for each in again.held_out}
 
 
 def test_labels_at_another_level_are_not_used():
     other = find_level("gfn2-xtb")
-    material = material_of("demo", level=other)
-    assert not material.free.conformers and material.held_out[0].energy is None
+    data_split = split_of("demo", level=other)
+    assert not data_split.free.conformers and data_split.held_out[0].energy is None
     with pytest.raises(InputError, match="no forces at gfn2-xtb"):
-        material_of("demo", level=other, labels=0)
+        split_of("demo", level=other, labels=0)
     with pytest.raises(InputError, match="leaves none of the 6 molecules"):
-        material_of("demo", holdout=6)
+        split_of("demo", holdout=6)
 
 
 @pytest.mark.parametrize(
@@ -206,6 +216,7 @@ def test_labels_at_another_level_are_not_used():
         (10.0, {"replay_forces_mae": None, "drift": 2e-3}, "probably forgotten"),
     ],
 )
+@pytest.mark.quick
 def test_each_way_of_getting_worse_is_named(drop, changes, wanted):
     def figures(drop):
         conformers = [{"id": "a", "energy_drop_kcal": drop, "diverged": drop is None}]
@@ -217,8 +228,8 @@ def test_each_way_of_getting_worse_is_named(drop, changes, wanted):
             "drift": 0,
         }
 
-    found = list(setbacks(figures(10.0), figures(drop) | changes))
-    assert [wanted in sentence for sentence in found] == [True] * bool(wanted)
+    found = list(regressions(figures(10.0), figures(drop) | changes))
+    assert [wanted in sentence for sentence in found] == ([True] if wanted else [])
 
 
 def held_out(*ends):
@@ -246,8 +257,8 @@ def held_out(*ends):
     ],
 )
 def test_no_gain_hides_a_loss_and_another_molecule_is_no_gain(before, after, wanted):
-    found = list(setbacks(held_out(*before), held_out(*after)))
-    assert [wanted in sentence for sentence in found] == [True] * bool(wanted)
+    found = list(regressions(held_out(*before), held_out(*after)))
+    assert [wanted in sentence for sentence in found] == ([True] if wanted else [])
 
 
 @pytest.mark.parametrize(("smiles", "reused"), [("CBr", True), ("CI", False)])
@@ -255,15 +266,40 @@ def test_only_labels_that_release_0_4_got_right_are_reused(smiles, reused, tmp_p
     oracle, geometry = registry.oracle_spec("pyscf", "b3lyp-d3bj/dzvp"), embed(smiles)
     scope = digest([oracle.engine, dict(oracle.settings), {}])  # as 0.4.0 filed them
     key = digest([geometry.numbers.tolist(), pack(geometry.positions), (0, 1)])
-    with open_notebook(tmp_path / "tuned.pt") as notebook:
-        notebook._put("label", scope, key, {"energy": -1.0, "forces": pack(np.zeros((5, 3)))})
-        assert (notebook.label(oracle, geometry) is not None) == reused
-        notebook.put_label(oracle, geometry, Result(-2.0, np.zeros((5, 3))))
-        assert notebook.label(oracle, geometry).energy == -2
+    with open_training_state(tmp_path / "tuned.pt") as state:
+        state._store.put("label", scope, key, {"energy": -1.0, "forces": pack(np.zeros((5, 3)))})
+        assert (state.label(oracle, geometry) is not None) == reused
+        state.put_label(oracle, geometry, Result(-2.0, np.zeros((5, 3))))
+        assert state.label(oracle, geometry).energy == -2
 
 
 def test_training_refuses_a_checkpoint_that_has_changed(tmp_path):
     torch.save(tame("SchNet"), tmp_path / "a.pt")
     spec = EngineSpec("test", "neural", file=tmp_path / "a.pt", sha256="0" * 64)
     with pytest.raises(InputError, match="has changed since this command began"):
-        next(jobs.train(spec, Schedule.of(0, 1, 0, {}), 0, Diet([], [], [], []), 1, GIB))
+        next(jobs.train(spec, Schedule.of(0, 1, 0, {}), 0, BatchSampler([], [], [], []), 1, GIB))
+
+
+@pytest.mark.quick
+def test_the_training_state_is_stored_as_release_0_4_stored_it(tmp_path):
+    oracle, water, ammonia = registry.oracle_spec("xtb", "gfn2-xtb"), embed("O"), embed("N")
+    spec, forces = EngineSpec("test", "neural", file=tmp_path / "a.pt"), np.ones((3, 3))
+    with open_training_state(tmp_path / "tuned.pt") as state:
+        state.put_label(oracle, water, Result(-2.0, forces))
+        state.put_label(oracle, ammonia, Failure("no SCF"))
+        state.put_selections("t", 0, [selection.SelectedGeometry("a", "end", forces)])
+        state.put_round("t", [{"kept": False}], spec, None)
+        store = state._store
+        labels = list(store.read("label", *store.scopes("label")).values())
+        assert labels == [{"energy": -2.0, "forces": pack(forces)}, {"failure": "no SCF"}]
+        assert store.read("picks", "t") == {"0": [["a", "end", pack(forces)]]}
+        rounds = {"figures": [{"kept": False}], "file": None, "sha256": spec.sha256}
+        assert store.read("rounds", "") == {"t": rounds}
+        assert state.label(oracle, ammonia) == Failure("no SCF")
+        assert np.array_equal(state.selections("t", 0)[0].positions, forces)
+
+
+def test_advice_that_suits_only_run_is_not_passed_on(tmp_path, capsys):
+    (tmp_path / "water.smi").write_text("O water\n")
+    found, _ = read_data(tmp_path / "water.smi", None, None, ReadOptions(), LEVEL)
+    assert "pct" in found.notes[0] and "pct" not in capsys.readouterr().err

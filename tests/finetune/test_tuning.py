@@ -13,7 +13,7 @@ import optbench as api
 from optbench.engines.base import Failure, Result
 from optbench.engines.neural.lineage import read_record
 from optbench.files import sha256_of
-from optbench.finetune.bench import Bench
+from optbench.finetune.model_runner import ModelRunner
 from optbench.runs.labelling import Labelling
 from optbench.units import HARTREE
 from tests.engines.neural.invented import tame
@@ -77,7 +77,7 @@ def test_stopped_at_any_point_it_resumes_to_the_same_bytes_and_pays_once(small, 
     assert "hydroxide: the network was trained on neutral singlets" in calm["notes"][0]
     assert "forces alone" in calm["notes"][1]
 
-    paid, take, train = [], Labelling.take, Bench.train
+    paid, take, train = [], Labelling.take, ModelRunner.train
 
     def counted(stage, keys, item):
         take(stage, keys, item)
@@ -85,10 +85,10 @@ def test_stopped_at_any_point_it_resumes_to_the_same_bytes_and_pays_once(small, 
         if len(paid) == 3:
             raise KeyboardInterrupt
 
-    def cut_short(bench, spec, schedule, number, diet):
+    def cut_short(runner, spec, schedule, number, sampler):
         if number == 1:
             raise KeyboardInterrupt
-        return train(bench, spec, schedule, number, diet)
+        return train(runner, spec, schedule, number, sampler)
 
     def go(**flags):
         return api.finetune("small.toml", "few.smi", "rough/tuned.pt", 6, **QUICK | flags)
@@ -98,7 +98,7 @@ def test_stopped_at_any_point_it_resumes_to_the_same_bytes_and_pays_once(small, 
             go()
         cluster.scheduler()
         cluster.worker()
-        with mock.patch.object(Bench, "train", cut_short), pytest.raises(KeyboardInterrupt):
+        with mock.patch.object(ModelRunner, "train", cut_short), pytest.raises(KeyboardInterrupt):
             go(scheduler=str(cluster.file))
         assert not (small / "rough/tuned.pt").exists()
         go(workers=2)
@@ -119,24 +119,30 @@ def test_stopped_at_any_point_it_resumes_to_the_same_bytes_and_pays_once(small, 
     assert set(report["runs"][0]["tuned_on"]) == seen
 
 
-def test_a_failed_label_is_left_out_and_training_that_goes_astray_writes_nothing(small):
-    take = Labelling.take
+def test_failed_and_absurd_labels_are_left_out_and_diverged_training_writes_nothing(small):
+    take, answers = Labelling.take, []
 
-    def failing_once(stage, keys, item):
-        failed = not failing_once.happened
-        failing_once.happened = True
-        take(stage, keys, (Failure("the SCF did not converge"), 0.0) if failed else item)
+    def spoiling_two(stage, keys, item):
+        answers.append(answer := item[0])
+        if len(answers) == 1:
+            item = Failure("the SCF did not converge"), 0.0
+        elif len(answers) == 2:
+            item = Result(answer.energy, answer.forces + 15_000), item[1]
+        take(stage, keys, item)
 
-    failing_once.happened, flags = False, {"holdout": 0, "updates": 6, "workers": 1, "limit": 1}
+    flags = {"holdout": 0, "updates": 6, "workers": 1, "limit": 1, "no_cache": True}
     with (
-        mock.patch.object(Labelling, "take", failing_once),
+        mock.patch.object(Labelling, "take", spoiling_two),
         pytest.raises(api.InputError, match="lower --learning-rate"),
     ):
-        api.finetune("small.toml", "few.smi", "tuned.pt", 3, learning_rate=1, **flags)
+        api.finetune("small.toml", "few.smi", "tuned.pt", 4, learning_rate=1, **flags)
     assert not list(small.glob("tuned*.db")) and not (small / "tuned.pt").exists()
     with mock.patch.object(Labelling, "take", side_effect=AssertionError("paid twice")):
-        result = api.finetune("small.toml", "few.smi", "tuned.pt", 3, **flags)
-    assert result["failures"] == [{"id": "methanol", "reason": "the SCF did not converge"}]
+        result = api.finetune("small.toml", "few.smi", "tuned.pt", 4, **flags)
+    absurd, failed = sorted(result["failures"], key=lambda failure: failure["reason"])
+    assert failed == {"id": "methanol", "reason": "the SCF did not converge"}
+    assert "absurd force" in absurd["reason"]
+    assert "methanol was left out: it has an absurd force of 26,0" in " ".join(result["notes"])
     assert result["n_labels"] == ase.db.connect("tuned_labels.db").count() == 2
     assert any("No molecule was held out" in note for note in result["notes"])
     assert all(tensor.isfinite().all() for tensor in torch.load("tuned.pt")["state_dict"].values())
@@ -203,21 +209,6 @@ def test_labels_with_absurd_forces_are_named_and_change_no_weight(small):
     notes = " ".join(results[1]["notes"])
     assert "1 of 3 labels of bad-data" in notes and "1 of 2 labels of bad-replay" in notes
     assert "The unit of energy was assumed" in results[1]["notes"][0]
-
-
-def test_a_new_label_with_absurd_forces_is_left_out(small):
-    take, spoilt = Labelling.take, []
-
-    def absurd_once(stage, keys, item):
-        if not spoilt:
-            spoilt.append(item := (Result(item[0].energy, item[0].forces + 15_000), item[1]))
-        take(stage, keys, item)
-
-    flags = {"holdout": 0, "updates": 4, "workers": 1, "limit": 1, "no_cache": True}
-    with mock.patch.object(Labelling, "take", absurd_once):
-        result = api.finetune("small.toml", "few.smi", "tuned.pt", 3, **flags)
-    assert result["n_labels"] == ase.db.connect("tuned_labels.db").count() == 2
-    assert "methanol was left out: it has an absurd force of 26,0" in " ".join(result["notes"])
 
 
 @pytest.mark.parametrize(

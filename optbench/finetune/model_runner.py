@@ -1,4 +1,4 @@
-"""The network's side of the work, on this machine's workers."""
+"""Running the network on this machine's workers: prediction, relaxation and training."""
 
 from __future__ import annotations
 
@@ -13,8 +13,9 @@ from optbench.engines.base import EngineSpec, Failure, Result
 from optbench.engines.registry import traits
 from optbench.errors import MachineError
 from optbench.finetune import jobs
-from optbench.finetune.choosing import Finding, Visit
-from optbench.finetune.schedule import Diet, Example, Schedule
+from optbench.finetune.batch_sampler import BatchSampler
+from optbench.finetune.schedule import Example, Schedule
+from optbench.finetune.selection import Exploration, LabelCandidate
 from optbench.log import Log
 from optbench.progress import Progress
 from optbench.workers.pool import Pool
@@ -26,19 +27,19 @@ TRAINING = "Training"
 _JOBS_PER_WORKER = 8
 
 
-class _Needed(Stage[int]):
-    """A stage whose every piece is needed: with one missing, a resumed command would differ."""
+class _RequiredStage(Stage[int]):
+    """A stage that stops at a lost job, since without it a resumed command would differ."""
 
     def give_up(self, key: int, fault: MachineError) -> None:
         self._note(f"{self.title}: {fault}", fault)
         raise MachineError(
-            f"{self.title} failed: {fault}. See {self.log.path if self.log else 'the log'}, mend "
+            f"{self.title} failed: {fault}. See {self.log.path if self.log else 'the log'}, fix "
             "the cause, and run the same command again to resume."
         )
 
 
-class Bench:
-    """Runs any checkpoint of the input's architecture."""
+class ModelRunner:
+    """Runs jobs with the input checkpoint, or with any other of the same architecture."""
 
     def __init__(
         self, pool: Pool, spec: EngineSpec, sample: Geometry, progress: Progress, log: Log
@@ -49,11 +50,16 @@ class Bench:
         self._batch_atoms = pool.resources.batch_atoms or self.probe.batch_atoms
 
     def predict(self, spec: EngineSpec, geometries: Sequence[Geometry]) -> list[Result | Failure]:
-        """Return a network's answers."""
+        """Return a network's energy and forces for each geometry."""
         return self._each(None, predict, geometries, spec, self._batch_atoms)
 
-    def refusals(self, spec: EngineSpec, conformers: Sequence[Conformer]) -> dict[Conformer, str]:
-        """Return why a network cannot treat some conformers. One of each kind is tried."""
+    def unsupported(
+        self, spec: EngineSpec, conformers: Sequence[Conformer]
+    ) -> dict[Conformer, str]:
+        """Return why the network cannot treat some conformers.
+
+        One is tried for each combination of elements, charge and multiplicity.
+        """
         kinds = defaultdict(list)
         for each in conformers:
             start = each.start
@@ -62,34 +68,38 @@ class Bench:
         answers = zip(kinds.values(), self.predict(spec, tried), strict=True)
         return {c: a.reason for kind, a in answers if isinstance(a, Failure) for c in kind}
 
-    def anchors(self, spec: EngineSpec, seed: int, count: int) -> list[Example]:
-        """Return those of so many anchors that the network covers, with its answers."""
-        found = self._each("Making anchors", jobs.anchors, range(count), spec, seed)
+    def distillation_set(self, spec: EngineSpec, seed: int, count: int) -> list[Example]:
+        """Make `count` drug-like molecules, and return those that the network can label."""
+        found = self._each(
+            "Making the self-distillation set", jobs.distillation_set, range(count), spec, seed
+        )
         return [example for example in found if example is not None]
 
-    def explore(self, spec: EngineSpec, visits: list[Visit], schedule: Schedule) -> list[Finding]:
-        """Relax with a network, and return what each path offers."""
+    def explore(
+        self, spec: EngineSpec, explorations: list[Exploration], schedule: Schedule
+    ) -> list[LabelCandidate]:
+        """Relax with a network, and return each path's candidates for labelling."""
         return self._each(
-            "Relaxing", jobs.explore, visits, spec, schedule.picker, self._batch_atoms
+            "Relaxing", jobs.explore, explorations, spec, schedule.picker, self._batch_atoms
         )
 
     def train(
-        self, spec: EngineSpec, schedule: Schedule, number: int, diet: Diet
-    ) -> tuple[jobs.Trained, int]:
+        self, spec: EngineSpec, schedule: Schedule, number: int, sampler: BatchSampler
+    ) -> tuple[jobs.TrainedWeights, int]:
         """Return a round's weights, and how many of its updates had a loss that was not finite."""
         on_cpu = self.probe.devices == ("cpu",)
         cores = (self._pool.resources.workers or machine.usable_cores()) if on_cpu else 1
-        arguments = spec, schedule, number, diet, cores, machine.usable_memory()
+        arguments = spec, schedule, number, sampler, cores, machine.usable_memory()
         job, progress = Job(jobs.train, arguments, self._timeout), self._progress
         items: list[Any] = []
 
-        class Training(_Needed):
+        class Training(_RequiredStage):
             def job(self, keys: Sequence[int]) -> Job:
                 items.clear()
                 progress.start(TRAINING, schedule.updates, schedule.updates_before(number))
                 return job
 
-            def take(self, keys: Sequence[int], item: bool | jobs.Trained) -> None:
+            def take(self, keys: Sequence[int], item: bool | jobs.TrainedWeights) -> None:
                 items.append(item)
                 if isinstance(item, bool):
                     progress.advance(TRAINING)
@@ -104,11 +114,11 @@ class Bench:
         inputs: Sequence[Any],
         *arguments: object,
     ) -> list[Any]:
-        """Return a task's result for each input. With a title it has a bar."""
+        """Return a job's result for each input. With a title, a progress bar is shown."""
         results: dict[int, Any] = {}
         timeout = self._timeout
 
-        class Each(_Needed):
+        class Each(_RequiredStage):
             def job(self, keys: Sequence[int]) -> Job:
                 return Job(function, ([inputs[key] for key in keys], *arguments), timeout)
 

@@ -17,8 +17,8 @@ _MOST_REASONS = 20
 
 
 @dataclass
-class Mean:
-    """A mean that does not depend on the order in which workers deliver its terms."""
+class MeanAbsoluteError:
+    """A mean absolute error, summed exactly so that the workers' order cannot change it."""
 
     total: Fraction = Fraction(0)
     terms: int = 0
@@ -39,7 +39,7 @@ class Mean:
 
 
 @dataclass
-class Losses:
+class FailureCounts:
     """The conformers that have no answer, counted by reason."""
 
     count: int = 0
@@ -64,15 +64,15 @@ class Losses:
 
 
 @dataclass
-class Tally:
+class ErrorSums:
     """The errors so far. `zero` is None where energies cannot be compared."""
 
     level: Level
     zero: EnergyZero | None
-    energy: Mean = field(default_factory=Mean)
-    forces: Mean = field(default_factory=Mean)
-    failures: Losses = field(default_factory=Losses)
-    faults: Losses = field(default_factory=Losses)
+    energy: MeanAbsoluteError = field(default_factory=MeanAbsoluteError)
+    forces: MeanAbsoluteError = field(default_factory=MeanAbsoluteError)
+    failures: FailureCounts = field(default_factory=FailureCounts)
+    faults: FailureCounts = field(default_factory=FailureCounts)
     answered: int = 0
     unreferenced: int = 0  # conformers whose formation energy is unknown
 

@@ -1,4 +1,4 @@
-"""Whether tuning helped: the network before and after, on what it did not learn from."""
+"""Evaluating the network on held-out data before and after fine-tuning."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ from typing import Any
 from optbench.conformer import Conformer
 from optbench.engines.base import EngineSpec
 from optbench.errors import MachineError
+from optbench.finetune.active_learning import ActiveLearningLoop
 from optbench.finetune.examples import force_error
-from optbench.finetune.rounds import Rounds
 from optbench.finetune.schedule import Example
 from optbench.runs.pipeline import execute
 from optbench.runs.plan import Plan
@@ -38,7 +38,7 @@ MOST_DRIFT = 0.0008  # Hartree/Å. By about this much, GOLF-10k's error has grow
 _LEAST_LOSS = 0.25  # kcal/mol; less is within what the optimizer's path decides
 
 
-def of_relaxing(spec: EngineSpec, plan: Plan, folder: Path, pools: WorkerPools) -> Figures:
+def relaxation_figures(spec: EngineSpec, plan: Plan, folder: Path, pools: WorkerPools) -> Figures:
     """Run a network on the held-out starts as `optbench run` would, and return its figures."""
     sample = Sample([])
     if plan.data.conformers:
@@ -54,20 +54,23 @@ def of_relaxing(spec: EngineSpec, plan: Plan, folder: Path, pools: WorkerPools) 
     return {metric.name: sample.value(metric) for metric in METRICS} | {"conformers": conformers}
 
 
-def of_forces(
-    spec: EngineSpec, starts: Sequence[Conformer], anchors: Sequence[Example], rounds: Rounds
+def force_figures(
+    spec: EngineSpec,
+    starts: Sequence[Conformer],
+    distillation: Sequence[Example],
+    loop: ActiveLearningLoop,
 ) -> Figures:
-    """Return a network's force errors on the held-out starts, replayed rows and anchors."""
+    """Return the force MAEs in Hartree/Å on the held-out starts, replay and distillation sets."""
     parts = {
-        "forces_mae": rounds.zero.examples(starts),
-        "replay_forces_mae": rounds.zero.examples(rounds.material.held_rows.conformers),
-        "drift": anchors,
+        "forces_mae": loop.targets.examples(starts),
+        "replay_forces_mae": loop.targets.examples(loop.data_split.held_rows.conformers),
+        "drift": distillation,
     }
-    errors = {key: force_error(rounds.bench, spec, part) for key, part in parts.items()}
+    errors = {key: force_error(loop.runner, spec, part) for key, part in parts.items()}
     return {key: error and error / HARTREE for key, error in errors.items()}
 
 
-def setbacks(before: Mapping[str, Any], after: Mapping[str, Any]) -> Iterator[str]:
+def regressions(before: Mapping[str, Any], after: Mapping[str, Any]) -> Iterator[str]:
     """Yield a sentence for each way in which the network got worse."""
     pairs = list(zip(before["conformers"], after["conformers"], strict=True))
     if newly := [new["id"] for old, new in pairs if new["diverged"] and not old["diverged"]]:
@@ -75,7 +78,7 @@ def setbacks(before: Mapping[str, Any], after: Mapping[str, Any]) -> Iterator[st
     for key, what in CHANGES.items():
         if newly := [new["id"] for old, new in pairs if new.get(key) and not old.get(key)]:
             yield f"It now ends with {what} on {', '.join(newly)}."
-    yield from _energy_setbacks(pairs)
+    yield from _energy_regressions(pairs)
     for key, what in (("forces_mae", "starts"), ("replay_forces_mae", "rows of the replayed set")):
         if before[key] and after[key] > MOST_GROWTH * before[key]:
             growth = after[key] / before[key]
@@ -88,9 +91,9 @@ def setbacks(before: Mapping[str, Any], after: Mapping[str, Any]) -> Iterator[st
         )
 
 
-def _energy_setbacks(pairs: Sequence[tuple[Figures, Figures]]) -> Iterator[str]:
-    """Yield the losses in energy. What is gained by mending a molecule offsets none of them."""
-    sound, diverging = [], []
+def _energy_regressions(pairs: Sequence[tuple[Figures, Figures]]) -> Iterator[str]:
+    """Yield a sentence for each loss in energy. A molecule that was fixed offsets none."""
+    intact, diverging = [], []
     for old, new in pairs:
         if old["energy_drop_kcal"] is None or new["energy_drop_kcal"] is None:
             continue
@@ -98,13 +101,13 @@ def _energy_setbacks(pairs: Sequence[tuple[Figures, Figures]]) -> Iterator[str]:
         if old["diverged"] and new["diverged"]:
             diverging.append(loss)
         elif not any(each.get(key) for each in (old, new) for key in ("diverged", *CHANGES)):
-            sound.append(loss)
-    which = "held-out molecules" + " that relax properly before and after" * (
-        len(sound) < len(pairs)
-    )
-    if sound and (loss := statistics.mean(sound)) > _LEAST_LOSS:
+            intact.append(loss)
+    which = "held-out molecules"
+    if len(intact) < len(pairs):
+        which += " that relax properly before and after"
+    if intact and (loss := statistics.mean(intact)) > _LEAST_LOSS:
         yield f"The {which} end {loss:.2f} kcal/mol higher on average."
-    elif 2 * (higher := sum(loss > _LEAST_LOSS for loss in sound)) > len(sound):
-        yield f"Of the {len(sound)} {which}, {higher} end over {_LEAST_LOSS} kcal/mol higher."
+    elif 2 * (higher := sum(loss > _LEAST_LOSS for loss in intact)) > len(intact):
+        yield f"Of the {len(intact)} {which}, {higher} end over {_LEAST_LOSS} kcal/mol higher."
     if diverging and (loss := statistics.mean(diverging)) > _LEAST_LOSS:
         yield f"The molecules that still diverge end {loss:.2f} kcal/mol higher on average."

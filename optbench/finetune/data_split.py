@@ -1,4 +1,4 @@
-"""What a network learns from: a set's starts, the labels that come with it, and a replayed set."""
+"""Reading the data for fine-tuning, and splitting it into training and held-out molecules."""
 
 from __future__ import annotations
 
@@ -22,18 +22,20 @@ from optbench.datasets.sources import Source, content_hash, find_source
 from optbench.datasets.stream import Stream, first_entry, stated_level
 from optbench.errors import InputError
 from optbench.files import Name, digest
-from optbench.finetune.outliers import without_absurd
+from optbench.finetune.outliers import without_outliers
 from optbench.levels import Level
 from optbench.progress import say
 
 _MOST_REPLAYED = 20_000
 _MOST_HELD_OUT = 20  # molecules, unless more are asked for
 _MOST_HELD_ROWS = 200
-_ONE_IN = 5  # molecules is held out
+_ONE_IN = 5  # one molecule in so many is held out
+# The endings of the readers' notes that concern only `optbench run`.
+_NOTES_FOR_RUN = ("how far a calculator drifts from them.", "the references that pct needs.")
 
 
 @dataclass(frozen=True)
-class Rows:
+class LabelledSet:
     """Geometries with forces at the model's level, and perhaps energies."""
 
     name: str
@@ -44,19 +46,19 @@ class Rows:
 
 
 @dataclass(frozen=True)
-class Material:
+class DataSplit:
     """The data, split by molecule. A molecule is its graph, whatever its name or isomer."""
 
     molecules: dict[str, list[Conformer]]  # the starts to train on
-    free: Rows  # their stored labels
-    replay: Rows
-    replayed: set[str]  # its molecules
+    free: LabelledSet  # the labels that came with them, which cost no DFT
+    replay: LabelledSet
+    replayed: set[str]  # the graphs of the replayed molecules
     held_out: list[Conformer]  # one start of each molecule
-    held_rows: Rows  # of the replayed set
+    held_rows: LabelledSet  # the held-out rows of the replayed set
     notes: list[str]  # the sets' warnings, and what was left out
 
     def graphs(self) -> set[str]:
-        """Return the molecules that are trained on whatever the rounds choose."""
+        """Return the molecules that are trained on regardless of what active learning selects."""
         ids = {each.id for each in self.free.conformers}
         own = {key for key, starts in self.molecules.items() if ids & {s.id for s in starts}}
         return own | self.replayed
@@ -64,7 +66,7 @@ class Material:
 
 def read_data(
     data: Name, trajectories: Name | None, limit: int | None, options: ReadOptions, level: Level
-) -> tuple[ConformerSet, Rows]:
+) -> tuple[ConformerSet, LabelledSet]:
     """Return a set, and the labels that its starts and its paths have."""
     text, options = os.fspath(data), replace(options, level=level.name)
     source = find_source(text, Reading(options))
@@ -77,7 +79,7 @@ def read_data(
     usable = options.energy_unit != IGNORE
     paths = (Path(trajectories) if trajectories else _paths_of(source)) if usable else None
     found = load_set(text, trajectories=paths, limit=limit, options=options, with_paths=usable)
-    for note in (*found.notes, *found.warnings):
+    for note in (*_without_advice_for_run(found.notes), *found.warnings):
         say(note)
     starts = {conformer.id: conformer for conformer in found.conformers}
     rows = [each for each in found.conformers if each.forces is not None]
@@ -86,14 +88,23 @@ def read_data(
             own = starts.get(frame.id)
             if own and (own.forces is None or not _coincide(own.start, frame.start)):
                 rows.append(frame)
-    free = Rows(source.name, found.info.sha256, tuple(rows), stated is not None, found.warnings)
+    free = LabelledSet(
+        source.name, found.info.sha256, tuple(rows), stated is not None, found.warnings
+    )
     return found, free
 
 
-def read_replay(replay: Name | None, skip_invalid: bool, level: Level, seed: int) -> Rows:
+def _without_advice_for_run(notes: Sequence[str]) -> Iterator[str]:
+    """Yield the readers' notes, without their advice on --minima and on references for pct."""
+    for note in notes:
+        if not note.endswith(_NOTES_FOR_RUN):
+            yield note.removesuffix(" With --minima they give ΔΔE.")
+
+
+def read_replay(replay: Name | None, skip_invalid: bool, level: Level, seed: int) -> LabelledSet:
     """Return a set's labelled rows, or a random sample of a large one."""
     if replay is None:
-        return Rows("", "", (), True)
+        return LabelledSet("", "", (), True)
     options = ReadOptions(skip_invalid=skip_invalid)
     reading = Reading(options, say)
     source = find_source(os.fspath(replay), reading)
@@ -116,7 +127,7 @@ def read_replay(replay: Name | None, skip_invalid: bool, level: Level, seed: int
         )
     sha256 = digest([content_hash(file) for file in source.files])
     warnings = tuple(f"{source.name}: {warning}" for warning in reading.warnings)
-    return Rows(source.name, sha256, tuple(kept), stated is not None, warnings)
+    return LabelledSet(source.name, sha256, tuple(kept), stated is not None, warnings)
 
 
 def _paths_of(source: Source) -> Path | None:
@@ -140,19 +151,19 @@ def _coincide(one: Geometry, other: Geometry) -> bool:
 
 def split(
     data: ConformerSet,
-    free: Rows,
-    replay: Rows,
-    refused: Mapping[Conformer, str],
+    free: LabelledSet,
+    replay: LabelledSet,
+    unsupported: Mapping[Conformer, str],
     *,
     labels: int,
     holdout: int | None,
     seed: int,
     seen: Callable[[Geometry], bool],
-) -> Material:
+) -> DataSplit:
     """Hold molecules out of the data and the replayed set, first those not `seen` before."""
-    starts, left_out = _covered(data.info.name, data.conformers, refused)
-    rows, not_replayed = _covered(replay.name, replay.conformers, refused)
-    plausible, absurd_replayed = without_absurd(replay.name, rows)
+    starts, left_out = _covered(data.info.name, data.conformers, unsupported)
+    rows, not_replayed = _covered(replay.name, replay.conformers, unsupported)
+    plausible, absurd_replayed = without_outliers(replay.name, rows)
     if rows and not plausible:
         raise InputError(
             f"Every label of {replay.name} has absurd forces. Mend the file, or drop --replay."
@@ -177,14 +188,15 @@ def split(
     apart = [key for key in shuffled(replayed) if key not in molecules]
     count = min(math.ceil(len(replayed) / _ONE_IN), len(replayed) - 1, _MOST_HELD_ROWS)
     held_rows = [row for key in apart[: max(0, count)] for row in replayed.pop(key)]
-    own, absurd = without_absurd(free.name, [row for row in free.conformers if row.id in ids])
+    own, absurd = without_outliers(free.name, [row for row in free.conformers if row.id in ids])
     free = replace(free, conformers=own)
     if not labels and not free.conformers:
+        what = "plausible forces" if absurd else "forces"
         raise InputError(
-            f"{data.info.name} has no {'plausible ' * len(absurd)}forces at {data.info.level} to "
+            f"{data.info.name} has no {what} at {data.info.level} to "
             "train on. Give --labels above 0, or a set from `optbench dataset build`."
         )
-    return Material(
+    return DataSplit(
         molecules,
         free,
         replace(replay, conformers=tuple(row for group in replayed.values() for row in group)),
@@ -196,19 +208,19 @@ def split(
 
 
 def _covered(
-    name: str, conformers: Sequence[Conformer], refused: Mapping[Conformer, str]
+    name: str, conformers: Sequence[Conformer], unsupported: Mapping[Conformer, str]
 ) -> tuple[list[Conformer], list[str]]:
     """Return the conformers that the network treats, and a note on any others."""
-    if not (lost := [each for each in conformers if each in refused]):
+    if not (lost := [each for each in conformers if each in unsupported]):
         return list(conformers), []
-    example = f"such as {lost[0].id}: {refused[lost[0]]}."
+    example = f"such as {lost[0].id}: {unsupported[lost[0]]}."
     if len(lost) == len(conformers):
         raise InputError(
             f"The network treats no molecule of {name}, {example} To teach it other elements, list "
             "them under `elements` in a card."
         )
     say(note := f"Left out {len(lost):,} of {len(conformers):,} records of {name}, {example}")
-    return [each for each in conformers if each not in refused], [note]
+    return [each for each in conformers if each not in unsupported], [note]
 
 
 def _by_molecule(conformers: Sequence[Conformer]) -> dict[str, list[Conformer]]:

@@ -1,7 +1,8 @@
-"""Ordinary drug-like molecules, on which a network is held to its own earlier answers.
+"""The self-distillation set: drug-like molecules that the original network labels itself.
 
-Each is two end groups on a linker. The parts are common ones, which a network for drugs knows
-well. On rare groups its answers may be what the labels are there to correct.
+Training on them limits catastrophic forgetting. Each is two end groups on a linker. The parts are
+common ones, which a network for drugs knows well. On rare groups its answers may be what the DFT
+labels are there to correct.
 """
 
 from __future__ import annotations
@@ -13,9 +14,9 @@ from optbench.chem.bond_orders import from_smiles
 from optbench.chem.embedding import embed
 from optbench.chem.molecule import to_mol
 from optbench.conformer import Geometry
-from optbench.finetune.choosing import shaken
+from optbench.finetune.selection import with_noise
 
-_SHAKE = 0.02  # Å
+_NOISE = 0.02  # Å
 # Each is attached by its first atom.
 _ENDS = """
     C CC C(C)C C(C)(C)C CCO CCOC CC=C CC#N CC(N)=O CC(F)(F)F CC(=O)OC C1CC1 C1CCCC1 C1CCCCC1
@@ -41,20 +42,20 @@ _LINKERS = """
 """.split()  # noqa: SIM905
 
 
-def anchor(seed: int, number: int) -> Geometry | None:
-    """Return an ETKDG geometry. MMFF relaxes every third, and every second is shaken."""
+def distillation_geometry(seed: int, number: int) -> Geometry | None:
+    """Return an ETKDG geometry. MMFF relaxes every third, and every second gets noise."""
     random = np.random.default_rng([seed, number, 1])
     first, last = random.choice(_ENDS, 2)
     # Ring closure 9 joins the first end, which is written last, to the linker's first atom.
-    smiles = f"{_opened(random.choice(_LINKERS))}{last}.{_opened(first)}"
+    smiles = f"{_with_ring_closure(random.choice(_LINKERS))}{last}.{_with_ring_closure(first)}"
     for geometry in embed(from_smiles(smiles), int(random.integers(2**30))):
         positions = geometry.positions
         if number % 3 == 0 and (mol := to_mol(geometry)):
             rdForceFieldHelpers.MMFFOptimizeMolecule(mol, maxIters=100)
             positions = mol.GetConformer().GetPositions()
-        return geometry.moved_to(shaken(positions, _SHAKE * (number % 2), random))
+        return geometry.moved_to(with_noise(positions, _NOISE * (number % 2), random))
     return None
 
 
-def _opened(part: str) -> str:
+def _with_ring_closure(part: str) -> str:
     return f"{part[0]}9{part[1:]}"
