@@ -114,7 +114,7 @@ def test_the_gate_takes_limits_on_strain(strained, tmp_path):
     assert same and strains(same.run) == strains(run)
     worse = api.check(tmp_path / "b.json", steps=1, min={"pct_settled": 100}, workers=1)
     assert {"strain_kcal", "pct_settled"} <= {f.metric for f in worse.findings if f.failed}
-    with pytest.raises(api.InputError, match="a run with --minima"):
+    with pytest.raises(api.InputError, match="a run with --task minima"):
         api.check(tmp_path / "b.json", max={"tfd_mean": 1})
 
 
