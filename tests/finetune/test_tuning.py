@@ -123,11 +123,11 @@ def test_failed_and_absurd_labels_are_left_out_and_diverged_training_writes_noth
     take, answers = Labelling.take, []
 
     def spoiling_two(stage, keys, item):
-        answers.append(answer := item[0])
+        answers.append(answer := item.result)
         if len(answers) == 1:
-            item = Failure("the SCF did not converge"), 0.0
+            item = item._replace(result=Failure("the SCF did not converge"))
         elif len(answers) == 2:
-            item = Result(answer.energy, answer.forces + 15_000), item[1]
+            item = item._replace(result=Result(answer.energy, answer.forces + 15_000))
         take(stage, keys, item)
 
     flags = {"holdout": 0, "updates": 6, "workers": 1, "limit": 1, "no_cache": True}
