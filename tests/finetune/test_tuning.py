@@ -124,9 +124,9 @@ def test_failed_and_absurd_labels_are_left_out_and_diverged_training_writes_noth
 
     def spoiling_two(stage, keys, item):
         answers.append(answer := item.result)
-        if len(answers) == 1:
+        if len(answers) == 2:
             item = item._replace(result=Failure("the SCF did not converge"))
-        elif len(answers) == 2:
+        elif len(answers) == 1:
             item = item._replace(result=Result(answer.energy, answer.forces + 15_000))
         take(stage, keys, item)
 
