@@ -87,7 +87,7 @@ class Terminal:
             drawn.add_row(*(self._stacked(cell.text, _range(cell)) for cell in row))
         self.console.print(drawn)
         for warning in table.warnings:
-            self.line(warning, "yellow")
+            self.line(f"Warning: {warning}", "yellow")
         for note in table.notes:
             self.line(note)
         self.line("")
