@@ -4,13 +4,23 @@ import pytest
 from hypothesis import settings
 
 import optbench
+from tests import preloaded
 from tests.runs.support import results, write_set
 from tests.support import SHARED, lacking
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-    os.environ.setdefault(variable, "1")  # the tests themselves run side by side
+    os.environ[variable] = "1"  # the tests themselves run side by side
+preloaded.enable()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def preloaded_libraries(request):
+    """Preload PyTorch in the child processes of the test files that work with networks."""
+    if preloaded.state:
+        networks = request.path.parent.name in ("neural", "finetune")
+        preloaded.state["kind"] = "torch" if networks else "usual"
 
 
 @pytest.fixture(scope="session")

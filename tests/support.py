@@ -1,7 +1,6 @@
 """Helpers for all tests."""
 
 import os
-import subprocess
 import sys
 from pathlib import Path
 
@@ -12,6 +11,7 @@ from rdkit.Chem import AllChem
 
 from optbench.chem.molecule import mapped_smiles
 from optbench.conformer import Geometry
+from tests import preloaded
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared" / "data"
@@ -40,9 +40,7 @@ def embed(smiles, seed=1):
 
 def optbench(*arguments, expect=0, **options):
     """Run the command as a user would, check its exit code, and return the finished process."""
-    done = subprocess.run(
-        [*OPTBENCH, *map(str, arguments)], capture_output=True, text=True, timeout=600, **options
-    )
+    done = preloaded.run([*OPTBENCH, *map(str, arguments)], timeout=600, **options)
     assert done.returncode == expect, done.stdout + done.stderr
     assert "Traceback" not in done.stderr, done.stderr
     return done
