@@ -5,8 +5,12 @@ LOWEST ?= $(VENV)/lowest
 # The release that the tests and the published figures use. The package itself takes any from 2.4.
 TORCH = torch==2.13.0
 PYTEST_OPTIONS ?= --numprocesses auto --maxprocesses 8 --dist worksteal
+# pip compiles byte code on one core. This uses all of them, and leaves out the libraries' own tests.
+# Some libraries ship files that are not valid Python, which pip ignores too.
+COMPILE_LIBRARIES = $(BIN)/python -W ignore -m compileall -qq -j 0 -x '/site-packages/.*/tests/' \
+	$(VENV)/lib || true
 
-.PHONY: demo install dev test test-lowest lint
+.PHONY: demo install dev test test-quick test-lowest lint
 
 demo: install
 	$(BIN)/optbench run --calc mmff --calc xtb
@@ -19,6 +23,11 @@ dev: $(VENV)/.dev
 test: dev
 	$(BIN)/python -m compileall -q optbench
 	$(BIN)/pytest $(PYTEST_OPTIONS)
+
+# A few tests of every package, to run after each edit.
+test-quick: dev
+	$(BIN)/python -m compileall -q optbench
+	$(BIN)/pytest $(PYTEST_OPTIONS) -m quick
 
 # The tests with each direct dependency at its lower bound. This needs Python 3.11, and about 7 GB
 # for that release of PyTorch. SO3LR needs a newer one, so it is left out and its test skips.
@@ -33,12 +42,14 @@ lint: dev
 
 $(VENV)/.installed: pyproject.toml setup.cfg
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet $(TORCH)
-	$(BIN)/pip install --quiet --editable .
+	$(BIN)/pip install --quiet --no-compile $(TORCH)
+	$(BIN)/pip install --quiet --no-compile --editable .
+	$(COMPILE_LIBRARIES)
 	touch $@
 
 $(VENV)/.dev: $(VENV)/.installed
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[dev]'
+	$(COMPILE_LIBRARIES)
 	touch $@
 
 $(LOWEST)/.installed: pyproject.toml setup.cfg .ci/lowest_versions.py

@@ -18,6 +18,7 @@ FUNCTIONS = [name for name in dir(optbench) if name.islower() and not name.start
 
 
 @pytest.mark.parametrize("name", COMMANDS)
+@pytest.mark.quick
 def test_a_command_is_a_function_with_its_flags_as_keywords(name):
     command = main.get_command(None, name)
     parts = {f"{name}_{k}": v for k, v in getattr(command, "commands", {}).items()}

@@ -69,6 +69,7 @@ def test_only_the_conformer_that_moved_is_scored(baseline, tmp_path):
     assert "Update the baseline" in text
 
 
+@pytest.mark.quick
 def test_a_cut_step_limit_fails_in_every_output(baseline, tmp_path):
     junit, summary, new = (tmp_path / name for name in ("junit.xml", "summary.md", "new.json"))
     outputs = ["--junit", junit, "--summary", summary, "--new-baseline", new]

@@ -11,6 +11,8 @@ import optbench
 from optbench.cli import COMMANDS, main
 from optbench.datasets.options import ReadKeywords
 
+pytestmark = pytest.mark.quick
+
 PATHS = [[name] for name in COMMANDS if name != "dataset"] + [["dataset", "build"]]
 
 

@@ -27,6 +27,7 @@ def runs(tmp_path_factory):
     return run_mmff(tmp_path_factory.mktemp("report") / "runs")
 
 
+@pytest.mark.quick
 def test_the_default_folder_is_runs(runs):
     (run,) = json.loads(optbench("report", "--format", "json", cwd=runs.parent).stdout)["runs"]
     assert (run["calculator"], run["n"], run["pct_div"], run["complete"]) == ("mmff", 2, 0, True)

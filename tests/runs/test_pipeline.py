@@ -23,6 +23,7 @@ def calls(folder):
     return len((folder / "calls").read_text().splitlines())
 
 
+@pytest.mark.quick
 def test_the_engine_that_made_the_references_recovers_all_of_the_energy(small_set, tmp_path):
     done = optbench("run", "--calc", "xtb", "--calc", "mmff", "--data", small_set, cwd=tmp_path)
     assert "pct_T" in done.stdout and "Relaxing" not in done.stdout
@@ -33,6 +34,7 @@ def test_the_engine_that_made_the_references_recovers_all_of_the_energy(small_se
     assert 50 < runs["mmff"]["pct_T"] < 99
 
 
+@pytest.mark.quick
 def test_worker_count_changes_nothing(small_set, undisturbed, tmp_path):
     (run,) = api.run("mmff", small_set, out=tmp_path, workers=3)
     assert results(run) == results(api.load_runs(tmp_path)[0]) == undisturbed
@@ -65,6 +67,7 @@ def test_another_protocol_set_or_limit_is_another_run(small_set, tmp_path):
     assert whole.outcomes[0].relaxation.seconds == first.outcomes[0].relaxation.seconds
 
 
+@pytest.mark.quick
 def test_a_plugin_whose_weights_changed_starts_a_new_run(small_set, tmp_path, monkeypatch):
     common = {"out": tmp_path, "workers": 1, "oracle": "none", "limit": 1, "steps": 2}
     (first,) = api.run(f"{PLUGIN}:xtb", small_set, **common)
@@ -87,6 +90,7 @@ def test_a_copied_folder_is_scored_without_the_calculator(small_set, tmp_path, h
     assert (run["n_unscored"], run["pct_success"]) == (0, 100)
 
 
+@pytest.mark.quick
 def test_shards_join_into_the_whole_run(small_set, undisturbed, tmp_path):
     for shard in ("1/3", "3/3"):
         (part,) = api.run("mmff", small_set, out=tmp_path, shard=shard, workers=1)

@@ -32,6 +32,7 @@ def test_it_stops_at_a_prefix_whose_reported_interval_is_narrow_enough(conformer
     assert 15 < np.ptp(ends) <= 20
 
 
+@pytest.mark.quick
 def test_no_number_of_conformers_makes_up_for_few_molecules(capsys):
     order, taken, ends = sample(10, 20, 10)
     assert taken == order and np.ptp(ends) > 40

@@ -150,6 +150,7 @@ def test_in_the_callers_process_a_gpu_is_numbered_only_where_it_must_be(tmp_path
     assert printed.split() == ["cuda", "cuda", "cuda:1", "cpu"]
 
 
+@pytest.mark.quick
 def test_workers_on_gpus_share_the_machine():
     shares = local_workers(Resources(), GIB, ("cuda:0", "cuda:1") * 3)
     assert [(share.sharers, share.batch_share(600)) for share in shares] == [(3, 200)] * 6
@@ -157,6 +158,7 @@ def test_workers_on_gpus_share_the_machine():
     assert [workers_per_gpu(*case, GIB // 8) for case in cases] == [2, 1, 1, 5]
 
 
+@pytest.mark.quick
 def test_rounding_and_a_models_own_noise_are_no_disagreement():
     def answers(energy=-3e4, force=2.0):
         return [Result(energy, np.full((2, 3), force))]
