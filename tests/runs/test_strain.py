@@ -61,6 +61,13 @@ def test_a_descent_leaves_the_saddle_point_of_formylphosphine(tmp_path):
         assert run.outcomes[0].strain.energy / KCAL_PER_MOL == pytest.approx(7.00, abs=0.01)
 
 
+def test_an_estimate_with_dft_leaves_saddle_points_too(tmp_path):
+    data = smiles_file(tmp_path, "NC=N formamidine\nNC#N cyanamide\n")
+    (run,) = api.run("mmff", data, out=tmp_path, strain="estimate", workers=1)
+    found = [outcome.strain.energy / KCAL_PER_MOL for outcome in run.outcomes]
+    assert found == pytest.approx([13.53, 0.83], abs=0.02)  # their saddles: 3.56 and 0.38
+
+
 def test_a_proton_that_the_oracle_moves_is_marked(tmp_path):
     data = smiles_file(tmp_path, "[NH3+]CC(=O)[O-] glycine\nO water\n")
     (run,) = api.run("mmff", data, out=tmp_path, strain="relax", **XTB)
