@@ -1,9 +1,8 @@
 """Which references of the bundled sets are saddle points, and how far below each the minimum lies.
 
-    python benchmarks/saddle_points.py FOLDER [--sets NAME ...] [--only ID ...] [--hessian]
+    python benchmarks/saddle_points.py FOLDER [--sets NAME ...] [--only ID ...]
 
-Each reference gets the test that ends every relaxation, and one that fails it is relaxed on. With
---hessian, the lowest mode of its full DFT Hessian is shown too, at six gradients for each atom.
+Each reference gets the test that ends every relaxation, and one that fails it is relaxed on.
 Every gradient is kept in FOLDER, where a second run resumes.
 """
 
@@ -12,7 +11,6 @@ from __future__ import annotations
 import argparse
 import json
 import time
-from dataclasses import replace
 from pathlib import Path
 
 import ase.db
@@ -20,7 +18,6 @@ import ase.db
 from optbench.chem.rmsd import best_rmsd
 from optbench.conformer import Conformer
 from optbench.datasets.load import load_set
-from optbench.descent import vibrations
 from optbench.descent.calls import PROBE, START, Call, Recipe, Verdict
 from optbench.descent.relaxation import ReferenceRelaxation
 from optbench.engines import registry
@@ -71,44 +68,29 @@ def examine(conformer: Conformer, frame: Call, journal: Path) -> dict:
     }
 
 
-def lowest_wavenumber(conformer: Conformer) -> float:
-    """Return the lowest mode of the reference's full Hessian."""
-    more = registry.traits(ORACLE.engine).hard_cases.get("frequencies", {})
-    engine = registry.create(replace(ORACLE, settings={**ORACLE.settings, **more}))
-    start, positions = conformer.start, conformer.optimal_positions
-    answers = engine.compute([start.moved_to(each) for each in vibrations.displaced(positions)])
-    hessian = vibrations.hessian_from([answer.forces for answer in answers])
-    return vibrations.wavenumbers(start.numbers, positions, hessian)[0]
-
-
 def main() -> None:
     """Test the references, and print a row for each."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("--sets", nargs="+", default=["demo", "drugs", "drugs-large"])
     parser.add_argument("--only", nargs="+", metavar="ID")
-    parser.add_argument("--hessian", action="store_true")
     options = parser.parse_args()
     options.folder.mkdir(parents=True, exist_ok=True)
     print("| set | reference | saddle points left | kcal/mol lower | RMSD, Å | probes |", end=" ")
-    print("all gradients | CPU s | lowest mode, cm⁻¹ |\n|---|---|" + "--:|" * 7)
+    print("all gradients | CPU s |\n|---|---|" + "--:|" * 6)
     for name in options.sets:
         for conformer in load_set(name).conformers:
             if options.only and conformer.id not in options.only:
                 continue
             kept = options.folder / f"{conformer.id}.json"
-            if kept.exists():
-                found = json.loads(kept.read_text())
-            else:
-                frame = stored_frame(name, conformer)
-                found = examine(conformer, frame, kept.with_suffix(".calls.json"))
-            if options.hessian and "lowest" not in found:
-                found["lowest"] = round(lowest_wavenumber(conformer))
-            kept.write_text(json.dumps(found))
+            if not kept.exists():
+                frame, journal = stored_frame(name, conformer), kept.with_suffix(".calls.json")
+                kept.write_text(json.dumps(examine(conformer, frame, journal)))
+            found = json.loads(kept.read_text())
             print(
                 f"| {name} | {conformer.id} | {found['problem'] or found['saddles']} | "
                 f"{found['kcal']:.3f} | {found['rmsd']:.2f} | {found['probes']} | "
-                f"{found['gradients']} | {found['seconds']:.0f} | {found.get('lowest', '')} |",
+                f"{found['gradients']} | {found['seconds']:.0f} |",
                 flush=True,
             )
 
