@@ -126,11 +126,21 @@ def test_a_wrong_charge_is_not_spread_over_carbons():
         lewis.perceive(shape_of(atoms("Cc1ccccc1")), 2)
 
 
+# Both forms of succinimide's anion fit this geometry. ETKDG's own varies with RDKit's release.
+POSITIONS = {"O=C1CCC(=O)[N-]1": [
+    [2.568, 0.444, -0.190], [1.324, 0.374, 0.052], [0.481, -0.850, 0.129],
+    [-0.818, -0.274, -0.442], [-0.898, 1.008, 0.332], [-1.905, 1.533, 0.875],
+    [0.455, 1.498, 0.308], [0.247, -1.130, 1.177], [0.856, -1.679, -0.488],
+    [-0.662, 0.030, -1.494], [-1.647, -0.955, -0.258],
+]}  # fmt: skip
+
+
 @pytest.mark.parametrize(
     "forms", [("[O-]c1ccccn1", "O=c1cccc[n-]1"), ("O=C1CCC(=O)[N-]1", "O=C1CCC([O-])=N1")], ids=str
 )
 def test_doubt_names_two_forms_that_mmff_tells_apart(forms):
     molecule = atoms(forms[0])
+    molecule.positions = POSITIONS.get(forms[0], molecule.positions)
     (clause,) = {lewis.doubt(shape_of(shuffled(molecule, seed)), -1) for seed in range(3)}
     taken = Chem.MolToSmiles(lewis.perceive(shape_of(molecule), -1).mol)
     assert {canonical(form) for form in forms} <= set(clause.split())
