@@ -26,7 +26,7 @@ from rdkit import Chem
 
 from optbench.chem.molecule import to_atoms, to_mol
 from optbench.conformer import Conformer
-from optbench.datasets.entry import ReadingState
+from optbench.datasets.file_record import ReadingState
 from optbench.datasets.load import load_set, read_inputs
 from optbench.datasets.sources import find_source
 from optbench.datasets.stream import Stream

@@ -11,11 +11,11 @@ from ase.calculators.calculator import CalculationFailed, Calculator, all_change
 from rdkit import Chem
 
 from optbench import machine
-from optbench.chem.bond_orders import NoBondOrders, Structure, match
+from optbench.chem.bond_orders import LewisStructure, NoBondOrders, match
 from optbench.chem.molecule import mapped_smiles
 from optbench.chem.shape import Shape
 from optbench.conformer import Geometry
-from optbench.datasets.entry import FileRecord, ReadingState
+from optbench.datasets.file_record import FileRecord, ReadingState
 from optbench.datasets.state import state_of
 from optbench.engines import registry
 from optbench.engines.base import Engine, Failure, Hardware
@@ -37,7 +37,7 @@ class EngineCalculator(Calculator):
         super().__init__()
         self._engine = engine
         self._mol = mol
-        self._matched: Structure | None = None
+        self._matched: LewisStructure | None = None
         self._lazy_forces = lazy_forces
 
     def check_state(self, atoms: Any, tol: float = 1e-15) -> list[str]:
@@ -79,7 +79,7 @@ def _state(atoms: Any, mol: Chem.Mol | None) -> tuple[int, int]:
     """Return the charge and the multiplicity, as they would be read from a file."""
     per_atom = {k: v for k, v in atoms.arrays.items() if k.startswith("initial_")}
     record = FileRecord("the atoms", values={str(k): v for k, v in atoms.info.items()} | per_atom)
-    structure = None if mol is None else Structure(mol)
+    structure = None if mol is None else LewisStructure(mol)
     numbers = structure.numbers if structure else atoms.numbers
     try:
         return state_of(record, ReadingState(), numbers, structure, lowest=True)

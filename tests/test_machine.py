@@ -3,7 +3,7 @@ from ase import units as ase_units
 
 from optbench import machine, units
 from optbench.engines.base import GIB
-from optbench.workers.resources import share_out
+from optbench.workers.resources import divide_machine
 
 V2 = {
     "proc/self/cgroup": "0::/job/step",
@@ -37,7 +37,7 @@ def test_cgroup_limits_are_obeyed(tmp_path, files):
     [(None, 64, 8, 1), (None, 9, 2, 4), (None, 1, 1, 8), (3, 9, 3, 1)],
 )
 def test_workers_fit_cores_and_memory(asked, memory, workers, threads):
-    shares = share_out(asked, 4 * GIB, cores=8, memory=memory * GIB)
+    shares = divide_machine(asked, 4 * GIB, cores=8, memory=memory * GIB)
     assert (len(shares), shares[0].threads) == (workers, threads)
     assert sum(share.memory_bytes for share in shares) < memory * GIB
 

@@ -10,7 +10,7 @@ from typing import Any, Unpack
 from optbench.accuracy.error_sums import ErrorSums
 from optbench.accuracy.measure import PredictionStage, SetCounts, is_labelled
 from optbench.conformer import Conformer, Geometry
-from optbench.datasets.entry import Reading
+from optbench.datasets.file_record import ReadingState
 from optbench.datasets.keywords import spell_out
 from optbench.datasets.load import warn_of_assumed_level
 from optbench.datasets.options import ReadKeywords, ReadOptions
@@ -54,7 +54,7 @@ def accuracy(
         calc, data, limit, device, workers, batch_atoms, timeout: As for `run`, with one calculator.
         format: How the command prints the result. It changes nothing here.
     """
-    this_pass = Reading(ReadOptions().with_keywords(keywords), say)
+    this_pass = ReadingState(ReadOptions().with_keywords(keywords), say)
     spec = resolve(os.fspath(calc))
     resources = Resources(device=device, workers=workers, batch_atoms=batch_atoms, timeout=timeout)
     check_positive(limit=limit)
@@ -65,7 +65,7 @@ def accuracy(
     stream = Stream(source, this_pass, theory, with_bonds, embed=False, distinct=False)
     counts = SetCounts.of(stream.read(limit), source.name)
     warn_of_assumed_level(source, this_pass, theory)
-    stream.reading = Reading(this_pass.options)  # the second pass has nothing new to say
+    stream.reading = ReadingState(this_pass.options)  # the second pass has nothing new to say
     with Pool(resources) as pool, Progress() as progress:
         zero = fit_pool(pool, spec, counts.largest, resources.device).energy_zero
         why_not = _why_no_energies(spec, zero, theory)

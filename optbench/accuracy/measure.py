@@ -85,7 +85,7 @@ class PredictionStage(Stage[Conformer]):
 
     def take(self, keys: Sequence[Conformer], item: tuple[int, Result | Failure]) -> None:
         index, answer = item
-        if self.settle(keys[index]):
+        if self.mark_finished(keys[index]):
             self._sums.add(keys[index], answer)
         if self._traits.outside_code and self._sums.failures.count >= _MOST_EARLY_FAILURES:
             self._stop_if_unanswered()

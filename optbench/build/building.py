@@ -16,7 +16,7 @@ from optbench.build.layout import Energies, our_metadata
 from optbench.build.sets import Reference, Start
 from optbench.chem.connectivity import bonds_changed
 from optbench.conformer import Conformer, Geometry, Skipped
-from optbench.datasets.load import SmilesEntry
+from optbench.datasets.load import SmilesRecord
 from optbench.engines.registry import traits
 from optbench.errors import InputError, MachineError
 from optbench.files import digest
@@ -32,7 +32,7 @@ from optbench.workers.resources import Resources
 from optbench.workers.sandbox import Job
 from optbench.workers.stage import Stage
 
-Input = Conformer | SmilesEntry
+Input = Conformer | SmilesRecord
 _EMBEDDING_TIMEOUT = 3600.0
 
 
@@ -119,7 +119,7 @@ class _BuildStage(Stage[str]):
         self.work, self.journal, self.names = work, work.journal, names
 
     def run(self, wanted: list[str]) -> None:
-        self.proven, self.source = len(wanted) < len(self.names), ([key] for key in wanted)
+        self.has_succeeded, self.source = len(wanted) < len(self.names), ([key] for key in wanted)
         if self.names:
             self.work.progress.start(self.title, len(self.names), len(self.names) - len(wanted))
         self.finish()
@@ -169,7 +169,7 @@ class _Builder:
 
     def starts(self, inputs: Sequence[Input]) -> list[Start]:
         """Embed the SMILES, and keep 3D inputs as they are."""
-        names = {entry.smiles: entry.id for entry in inputs if isinstance(entry, SmilesEntry)}
+        names = {entry.smiles: entry.id for entry in inputs if isinstance(entry, SmilesRecord)}
         stage = _Embedding(self, "Embedding", names)
         stage.run([smiles for smiles in names if smiles not in self.journal.starts])
         conformers = []

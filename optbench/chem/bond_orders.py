@@ -29,7 +29,7 @@ class NoBondOrders(Exception):
 
 
 @dataclass(eq=False)
-class Structure:
+class LewisStructure:
     """A Lewis structure: a sanitized RDKit molecule with explicit hydrogens."""
 
     mol: Chem.Mol
@@ -107,7 +107,7 @@ def sanitized(mol: Chem.Mol) -> Chem.Mol:
 
 
 @functools.lru_cache(256)
-def from_smiles(smiles: str) -> Structure:
+def from_smiles(smiles: str) -> LewisStructure:
     """Return the molecule of a SMILES. If it numbers all its atoms from 1, that is their order."""
     if len(smiles) > MAX_SMILES:
         raise RecordError(
@@ -129,13 +129,13 @@ def from_smiles(smiles: str) -> Structure:
             mol = Chem.RenumberAtoms(mol, np.argsort(places).tolist())
         for atom in mol.GetAtoms():
             atom.SetAtomMapNum(0)
-    structure = Structure(sanitized(mol))
+    structure = LewisStructure(sanitized(mol))
     if not structure.numbers.all():
         raise RecordError(f"the SMILES {shown(smiles)} has a wildcard in place of an element")
     return structure
 
 
-def check_formula(smiles: str, numbers: Ints) -> Structure:
+def check_formula(smiles: str, numbers: Ints) -> LewisStructure:
     """Return the molecule of a SMILES that has exactly these atoms, in any order."""
     structure = from_smiles(smiles)
     wanted, present = np.sort(structure.numbers), np.sort(numbers)
@@ -147,7 +147,7 @@ def check_formula(smiles: str, numbers: Ints) -> Structure:
     raise RecordError(f"its SMILES disagrees with its atoms: {both}")
 
 
-def match(smiles: str, shape: Shape, bonded: np.ndarray | None = None) -> Structure:
+def match(smiles: str, shape: Shape, bonded: np.ndarray | None = None) -> LewisStructure:
     """Return a SMILES's molecule in the order of the atoms, matched by distances or `bonded`."""
     structure = check_formula(smiles, shape.numbers)
     if np.array_equal(structure.numbers, shape.numbers) and (
@@ -160,14 +160,14 @@ def match(smiles: str, shape: Shape, bonded: np.ndarray | None = None) -> Struct
         ours, our_order = canonical_graph(shape.numbers, graph)
         if ours == theirs:
             order = np.array(their_order)[np.argsort(our_order)]
-            return Structure(sanitized(Chem.RenumberAtoms(structure.mol, order.tolist())))
+            return LewisStructure(sanitized(Chem.RenumberAtoms(structure.mol, order.tolist())))
     raise RecordError(
         f"its SMILES disagrees with its atoms: {shown(smiles)} has their formula but other bonds, "
         "so it is an isomer or tautomer, or the geometry is broken"
     )
 
 
-def _fits(structure: Structure, shape: Shape) -> bool:
+def _fits(structure: LewisStructure, shape: Shape) -> bool:
     """Return whether the distances agree with the structure's bonds, with the atoms as ordered."""
     close = (shape.gaps < _CLOSEST_CONTACT) & covalent(shape.numbers)
     return not np.where(structure.bonded, shape.gaps > _LONGEST_BOND, close).any()
@@ -192,10 +192,12 @@ def graph_of(geometry: Geometry) -> str:
     return canonical_graph(geometry.numbers, connectivity(geometry))[0] or formula(geometry.numbers)
 
 
-def respelt(graph: str) -> str:
+def recanonicalized(graph: str) -> str:
     """Return a stored `graph_of` as this release of RDKit writes it."""
     with rdBase.BlockLogs():
         mol = Chem.MolFromSmiles(graph, sanitize=False)
     if mol is None:  # a formula
         return graph
-    return canonical_graph(Structure(mol).numbers, Chem.GetAdjacencyMatrix(mol).astype(bool))[0]
+    return canonical_graph(LewisStructure(mol).numbers, Chem.GetAdjacencyMatrix(mol).astype(bool))[
+        0
+    ]

@@ -13,7 +13,7 @@ import numpy as np
 from rdkit import Chem, rdBase
 from rdkit.Chem import rdDistGeom
 
-from optbench.chem.bond_orders import Structure, from_smiles
+from optbench.chem.bond_orders import LewisStructure, from_smiles
 from optbench.conformer import Floats, Geometry
 from optbench.errors import MachineError, RecordError, shown
 
@@ -23,7 +23,7 @@ _QUICK_ATOMS = 80  # up to here ETKDG is over sooner than a process starts
 _CHILD = "from optbench.chem.embedding import _serve; _serve()"
 
 
-def check_embeddable(structure: Structure) -> None:
+def check_embeddable(structure: LewisStructure) -> None:
     """Refuse a molecule that ETKDG cannot give sound coordinates in reasonable time."""
     if (atoms := len(structure.numbers)) > MAX_EMBEDDED_ATOMS:
         raise RecordError(
@@ -37,7 +37,7 @@ def check_embeddable(structure: Structure) -> None:
         )
 
 
-def embed(structure: Structure, seed: int, count: int = 1) -> list[Geometry]:
+def embed(structure: LewisStructure, seed: int, count: int = 1) -> list[Geometry]:
     """Return up to `count` conformers, the same every time. Stored runs rely on that."""
     mol = Chem.Mol(structure.mol)
     options = rdDistGeom.ETKDGv3()
@@ -70,7 +70,7 @@ def embed_one(smiles: str, seed: int) -> Geometry:
     raise RecordError("ETKDG found no geometry; check its stereochemistry, or give 3D coordinates")
 
 
-def _at(structure: Structure, positions: Floats) -> Geometry:
+def _at(structure: LewisStructure, positions: Floats) -> Geometry:
     state = structure.charge, 1 + structure.unpaired, structure.mapped_smiles
     return Geometry(structure.numbers.copy(), positions, *state)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from rdkit import Chem
 
 from optbench.chem import lewis
-from optbench.chem.bond_orders import NoBondOrders, Structure
+from optbench.chem.bond_orders import LewisStructure, NoBondOrders
 from optbench.chem.shape import Shape
 
 _HIGHEST_CHARGE = 4  # as of a triphosphate
@@ -25,7 +25,7 @@ _USUAL = [
 ]
 
 
-def charge_penalty(structure: Structure) -> int | None:
+def charge_penalty(structure: LewisStructure) -> int | None:
     """Return how unlikely a structure's formal charges are, or None if one of them is unusual.
 
     The penalty is 0 if it has none, or only adjacent opposite ones, as in a nitro group.
@@ -43,7 +43,7 @@ def charge_penalty(structure: Structure) -> int | None:
     return sum(cost for atom, cost in costs.items() if atom not in paired) + 3 * abs(unmatched)
 
 
-def closed_shell(shape: Shape, charge: int) -> Structure | None:
+def closed_shell(shape: Shape, charge: int) -> LewisStructure | None:
     """Return the closed-shell structure of this charge, if there is one."""
     if (int(shape.numbers.sum()) - charge) % 2 or abs(charge) > len(
         shape.numbers

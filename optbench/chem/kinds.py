@@ -22,7 +22,7 @@ _ORDER = {"C": -1} | {
 }
 
 
-class Kinds:
+class TermNames:
     """Names a molecule's terms, such as "S–H", "C–C=O" and "C:N". A colon is an aromatic bond."""
 
     def __init__(self, geometry: Geometry) -> None:
@@ -64,7 +64,7 @@ def deviations(reference: Geometry, positions: Floats) -> dict[str, list[float]]
 
     Each kind has its count, and the sums of its errors, of their sizes and of their squares.
     """
-    terms, kinds = internal.InternalCoordinates(reference), Kinds(reference)
+    terms, kinds = internal.InternalCoordinates(reference), TermNames(reference)
     errors = defaultdict(list)
     for rows in (terms.bonds, np.vstack([terms.angles, terms.lines]), terms.torsions):
         changes = internal.changes(reference.positions, positions, rows).tolist()

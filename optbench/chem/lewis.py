@@ -14,7 +14,7 @@ import numpy as np
 from rdkit import Chem, rdBase
 from rdkit.Chem import rdForceFieldHelpers
 
-from optbench.chem.bond_orders import NoBondOrders, Structure, sanitized
+from optbench.chem.bond_orders import LewisStructure, NoBondOrders, sanitized
 from optbench.chem.molecule import atom_label
 from optbench.chem.plausibility import BondGraph, LewisCosts, bond_graph_of
 from optbench.chem.shape import Shape
@@ -26,7 +26,7 @@ _MOST_ALTERNATIVES = 12
 _ORDERS = (Chem.BondType.SINGLE, Chem.BondType.DOUBLE, Chem.BondType.TRIPLE)
 
 
-def perceive(shape: Shape, charge: int) -> Structure:
+def perceive(shape: Shape, charge: int) -> LewisStructure:
     """Return the closed-shell structure of this charge, or raise `NoBondOrders`.
 
     A carbene in it is a singlet, though RDKit counts its lone pair as two radical electrons.
@@ -112,7 +112,7 @@ class _Search:
     def _charged(self, answer: Ints) -> list[int]:
         return [n for n, choice in enumerate(self._choices) if answer[n] and choice[2]]
 
-    def _structure(self, answer: Ints) -> Structure:
+    def _structure(self, answer: Ints) -> LewisStructure:
         mol = Chem.RWMol(self._costs.skeleton, True)
         charges = {self._choices[n][0]: self._choices[n][2] for n in self._charged(answer)}
         self._refuse_lone_charges(charges)
@@ -120,7 +120,7 @@ class _Search:
             mol.GetAtomWithIdx(atom).SetFormalCharge(formal)
         for (i, j), extra in zip(self._bonds, answer[len(self._choices) :], strict=True):
             mol.GetBondBetweenAtoms(i, j).SetBondType(_ORDERS[extra])
-        return Structure(sanitized(mol.GetMol()))
+        return LewisStructure(sanitized(mol.GetMol()))
 
     def _refuse_lone_charges(self, charges: dict[int, int]) -> None:
         """Charged carbons, but for an ylide's and for one in an ion, are signs of a wrong input."""
@@ -174,12 +174,12 @@ class _Search:
 _search = functools.lru_cache(256)(_Search)
 
 
-def _smiles(structure: Structure) -> str:
+def _smiles(structure: LewisStructure) -> str:
     with rdBase.BlockLogs():
         return str(Chem.MolToSmiles(Chem.RemoveHs(structure.mol, sanitize=False)))
 
 
-def _mmff_atoms(structure: Structure) -> list[tuple[int, float]] | None:
+def _mmff_atoms(structure: LewisStructure) -> list[tuple[int, float]] | None:
     """Return each atom's MMFF type and partial charge, or None if it has no parameters."""
     with rdBase.BlockLogs():
         found = rdForceFieldHelpers.MMFFGetMoleculeProperties(Chem.Mol(structure.mol))

@@ -6,9 +6,9 @@ import numpy as np
 from rdkit import Chem
 
 from optbench.chem import bond_orders, ions
-from optbench.chem.bond_orders import NoBondOrders, Structure
+from optbench.chem.bond_orders import LewisStructure, NoBondOrders
 from optbench.chem.shape import Shape
-from optbench.datasets.entry import FileRecord, ReadingState
+from optbench.datasets.file_record import FileRecord, ReadingState
 from optbench.datasets.state import NEUTRAL, Claim, agreed, or_flag
 from optbench.errors import RecordError
 
@@ -29,17 +29,17 @@ class BondTable:
     ) -> None:
         self._record, self._shape, self._reading, self._spin = record, shape, reading, spin
         self._open_shell = spin is not None and spin.value > 1
-        self.structure: Structure | None = None
+        self.structure: LewisStructure | None = None
         self.fault: str | None = None
-        self._fallback: Structure | None = None  # suspect, and used if nothing better is found
-        self._incomplete: Structure | None = None  # valid, except that it has open valences
+        self._fallback: LewisStructure | None = None  # suspect, and used if nothing better is found
+        self._incomplete: LewisStructure | None = None  # valid, except that it has open valences
         if record.mol is not None:
             try:
                 self.structure = self._validated(record.mol)
             except NoBondOrders as error:
                 self.fault = str(error)
 
-    def _validated(self, mol: Chem.Mol) -> Structure:
+    def _validated(self, mol: Chem.Mol) -> LewisStructure:
         """Return the table as a structure, or raise `NoBondOrders` with its fault."""
         mol = Chem.Mol(mol)
         Chem.FastFindRings(mol)
@@ -50,7 +50,7 @@ class BondTable:
             for bond in mol.GetBonds()
         ):
             raise NoBondOrders("it has a bond with no definite order")
-        structure = Structure(bond_orders.sanitized(mol))
+        structure = LewisStructure(bond_orders.sanitized(mol))
         if missing := _missing_hydrogens(structure):
             self._incomplete = structure
             raise NoBondOrders(f"its bonds and charges leave {missing} of its valences open")
@@ -113,7 +113,7 @@ class BondTable:
         neutral = ions.closed_shell(self._shape, 0)
         return neutral is not None and ions.charge_penalty(neutral) == 0
 
-    def _resolve_conflict(self, charge: Claim, table: Structure) -> Claim:
+    def _resolve_conflict(self, charge: Claim, table: LewisStructure) -> Claim:
         """Choose between a stated charge and the different charge of a valid table."""
         other = None if table.unpaired else ions.closed_shell(self._shape, charge.value)
         if self._spin or (other and ions.charge_penalty(other) is not None):
@@ -156,7 +156,7 @@ class BondTable:
             return charge or Claim(TABLE, self._fallback.charge)
         return charge or hint
 
-    def _open_valences_explained(self, incomplete: Structure, charge: Claim | None) -> bool:
+    def _open_valences_explained(self, incomplete: LewisStructure, charge: Claim | None) -> bool:
         """Return whether open valences may be radicals or anions, and not missing hydrogens."""
         shape, missing, atoms = self._shape, _missing_hydrogens(incomplete), _open_atoms(incomplete)
         unpaired = self._spin.value - 1 if self._spin else 0
@@ -171,12 +171,12 @@ class BondTable:
             or (charge is None and all(map(shape.is_acid_anion, atoms)))
         )
 
-    def _open_cations(self, incomplete: Structure) -> list[int]:
+    def _open_cations(self, incomplete: LewisStructure) -> list[int]:
         """Return the atoms that the file marks as positive, and that lack a hydrogen for it."""
         atoms = [] if self._record.charges_unmarked else _open_atoms(incomplete)
         return [i for i in atoms if incomplete.mol.GetAtomWithIdx(i).GetFormalCharge() > 0]
 
-    def _missing_hydrogens_error(self, incomplete: Structure) -> RecordError:
+    def _missing_hydrogens_error(self, incomplete: LewisStructure) -> RecordError:
         atoms, missing = _open_atoms(incomplete), _missing_hydrogens(incomplete)
         advice = "add them, with their coordinates"
         if cations := self._open_cations(incomplete):
@@ -202,9 +202,9 @@ class BondTable:
         )
 
 
-def _missing_hydrogens(structure: Structure) -> int:
+def _missing_hydrogens(structure: LewisStructure) -> int:
     return int(structure.mol.GetNumAtoms(onlyExplicit=False) - structure.mol.GetNumAtoms())
 
 
-def _open_atoms(structure: Structure) -> list[int]:
+def _open_atoms(structure: LewisStructure) -> list[int]:
     return [atom.GetIdx() for atom in structure.mol.GetAtoms() if atom.GetTotalNumHs()]

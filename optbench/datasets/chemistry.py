@@ -6,13 +6,13 @@ import numpy as np
 from rdkit import Chem
 
 from optbench.chem import bond_orders, ions, lewis
-from optbench.chem.bond_orders import NoBondOrders, Structure
+from optbench.chem.bond_orders import LewisStructure, NoBondOrders
 from optbench.chem.embedding import check_embeddable
 from optbench.chem.shape import Shape
 from optbench.conformer import Geometry
 from optbench.datasets import state
 from optbench.datasets.bond_table import BondTable
-from optbench.datasets.entry import FileRecord, ReadingState, vectors
+from optbench.datasets.file_record import FileRecord, ReadingState, vectors
 from optbench.datasets.labels import length_unit
 from optbench.datasets.state import Claim
 from optbench.errors import RecordError
@@ -113,7 +113,7 @@ def _stated_spin(record: FileRecord, reading: ReadingState) -> Claim | None:
 
 def _perceived(
     record: FileRecord, reading: ReadingState, shape: Shape, charge: Claim, multiplicity: int
-) -> Structure:
+) -> LewisStructure:
     """Return the Lewis structure that the coordinates imply, and note any doubt about it."""
     if multiplicity != 1:
         raise NoBondOrders("they are not perceived for open shells")

@@ -6,7 +6,7 @@ import re
 from typing import Any
 
 from optbench.conformer import Ints
-from optbench.datasets.entry import FileRecord, Header, ReadingState, number, vectors
+from optbench.datasets.file_record import FileRecord, Header, ReadingState, number, vectors
 from optbench.datasets.options import ENERGY_UNITS, IGNORE, LENGTH_UNITS, ReadOptions, unit_name
 from optbench.errors import RecordError, shown
 from optbench.levels import KRYPTON, Level

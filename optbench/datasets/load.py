@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from optbench.conformer import Conformer, ConformerSet, SetInfo, Skipped
-from optbench.datasets.entry import FileRecord, ReadingState, SmilesEntry
+from optbench.datasets.file_record import FileRecord, ReadingState, SmilesRecord
 from optbench.datasets.minima import as_minima, warn_of_limit
 from optbench.datasets.options import IGNORE, ReadOptions
 from optbench.datasets.relative_energies import read_conformers, use_relative_energies
@@ -21,7 +21,13 @@ from optbench.datasets.set_checks import (
 )
 from optbench.datasets.set_warnings import LEVEL_ASSUMED
 from optbench.datasets.sources import Source, content_hash, find_source, task_on_card
-from optbench.datasets.stream import Stream, first_entry, is_published, provenance, stated_level
+from optbench.datasets.stream import (
+    Stream,
+    first_record,
+    has_nabla2dft_layout,
+    provenance,
+    stated_level,
+)
 from optbench.datasets.trajectories import with_references
 from optbench.errors import InputError
 from optbench.files import digest, sha256_of
@@ -48,12 +54,12 @@ def load_set(
     minima = task_on_card(text) == "minima" if minima is None else minima
     reading = ReadingState(options)
     source = find_source(text, reading)
-    first = first_entry(source, reading)
+    first = first_record(source, reading)
     level, engine = provenance(source, reading, first)
     check_length(source, first.header, limit)
     check_minima(source, first.header, reading, minima, trajectories)
     stated = stated_level(source, first.header)
-    own = stated or (DEFAULT_LEVEL if is_published(first) else None)
+    own = stated or (DEFAULT_LEVEL if has_nabla2dft_layout(first) else None)
     reading.geometries_only = options.energy_unit == IGNORE and own not in (None, level.name)
     if reading.geometries_only:
         check_only_starts(source, str(own), level, minima, trajectories)
@@ -96,7 +102,7 @@ def read_inputs(
     on_note: Callable[[str], None] | None = None,
     skipped: list[Skipped] | None = None,
     limit: int | None = None,
-) -> Iterator[Conformer | SmilesEntry]:
+) -> Iterator[Conformer | SmilesRecord]:
     """Yield molecules to make new references for: no energies, and SMILES as they are.
 
     The records that `skip_invalid` leaves out are added to `skipped`.
@@ -104,7 +110,7 @@ def read_inputs(
     reading = ReadingState(replace(options, energy_unit=IGNORE), on_note)
     reading.skipped = reading.skipped if skipped is None else skipped
     source = find_source(str(path), reading)
-    check_length(source, first_entry(source, reading).header, limit)
+    check_length(source, first_record(source, reading).header, limit)
     return Stream(source, reading, find_level(DEFAULT_LEVEL), embed=False).read(limit)
 
 
@@ -115,9 +121,9 @@ def warn_of_assumed_level(
 
     Call it after the set has been read. `first` is the set's first record, if it is at hand.
     """
-    first = first or first_entry(source, reading)
+    first = first or first_record(source, reading)
     stated = reading.options.level or reading.levels or stated_level(source, first.header)
-    if not (stated or is_published(first)):
+    if not (stated or has_nabla2dft_layout(first)):
         reading.warn(
             "level",
             f"{LEVEL_ASSUMED}: {source.name} states none, and its labels were taken to be at "

@@ -18,7 +18,7 @@ from optbench.chem.connectivity import distances_of
 from optbench.chem.matching import molecule_numbers
 from optbench.conformer import Conformer, Geometry
 from optbench.datasets.chemistry import geometry_of
-from optbench.datasets.entry import ReadingState
+from optbench.datasets.file_record import ReadingState
 from optbench.datasets.set_warnings import NOT_MINIMA
 from optbench.datasets.sources import Source, records_in
 from optbench.errors import InputError, RecordError

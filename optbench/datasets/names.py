@@ -11,7 +11,7 @@ import numpy as np
 from optbench.chem.bond_orders import canonical_graph, formula, graph_of
 from optbench.chem.connectivity import connectivity
 from optbench.conformer import Geometry
-from optbench.datasets.entry import FileRecord, ReadingState, whole
+from optbench.datasets.file_record import FileRecord, ReadingState, whole
 from optbench.errors import InputError, RecordError
 
 _CONTROL = re.compile("\x1b\\[[0-9;]*m|[\x00-\x1f\x7f-\x9f\ud800-\udfff]")

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import cast
 
 from optbench.conformer import Conformer
-from optbench.datasets.entry import ReadingState
+from optbench.datasets.file_record import ReadingState
 from optbench.datasets.set_warnings import RELATIVE_ENERGIES
 from optbench.datasets.sources import Source
 from optbench.datasets.stream import Stream

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 from optbench.conformer import Conformer
-from optbench.datasets.entry import Header, ReadingState
+from optbench.datasets.file_record import Header, ReadingState
 from optbench.datasets.sources import Source
 from optbench.errors import InputError
 from optbench.levels import Level

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from optbench import downloads
 from optbench.cards import Card, bundled_cards, named_card, read_card
-from optbench.datasets.entry import FileRecord, ReadingState
+from optbench.datasets.file_record import FileRecord, ReadingState
 from optbench.datasets.formats import qm1b
 from optbench.datasets.formats.ase_db import MAGIC
 from optbench.errors import InputError, unreadable

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from optbench.chem.bond_orders import Structure
+from optbench.chem.bond_orders import LewisStructure
 from optbench.conformer import Ints
-from optbench.datasets.entry import FileRecord, ReadingState, number, whole
+from optbench.datasets.file_record import FileRecord, ReadingState, number, whole
 from optbench.errors import RecordError, shown
 
 _CHARGE_KEYS = ("total_charge", "charge", "net_charge", "formal_charge", "chrg")
@@ -116,7 +116,7 @@ def multiplicity_of(
     numbers: Ints,
     charge: Claim,
     stated: Claim | None,
-    structure: Structure | None,
+    structure: LewisStructure | None,
 ) -> int:
     """Return the stated multiplicity, or else that of the radicals, if the electrons allow it."""
     electrons = int(numbers.sum()) - charge.value
@@ -161,7 +161,7 @@ def state_of(
     record: FileRecord,
     reading: ReadingState,
     numbers: Ints,
-    structure: Structure | None,
+    structure: LewisStructure | None,
     lowest: bool = False,
 ) -> tuple[int, int]:
     """Return the charge and multiplicity of a record that has no bond table.

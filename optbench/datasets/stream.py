@@ -10,7 +10,7 @@ from optbench.chem import bond_orders
 from optbench.chem.embedding import embed_one
 from optbench.conformer import Conformer, Skipped
 from optbench.datasets import chemistry
-from optbench.datasets.entry import FileRecord, Header, ReadingState, SmilesEntry
+from optbench.datasets.file_record import FileRecord, Header, ReadingState, SmilesRecord
 from optbench.datasets.labels import labels_of
 from optbench.datasets.names import Identity, IdRegistry, identity_of
 from optbench.datasets.options import IGNORE
@@ -31,7 +31,7 @@ _WHY_NO_EFFECT = {
 }
 
 
-def first_entry(source: Source, reading: ReadingState) -> FileRecord:
+def first_record(source: Source, reading: ReadingState) -> FileRecord:
     """Return a set's first record, whose header holds the metadata of its file."""
     return next(records_in(source.files[0], ReadingState(reading.options)))
 
@@ -42,7 +42,7 @@ def stated_level(source: Source, header: Header) -> str | None:
     return stored_level(name).name if name else header.level
 
 
-def is_published(first: FileRecord) -> bool:
+def has_nabla2dft_layout(first: FileRecord) -> bool:
     """Whether a record has energies in ∇²DFT's layout, which implies that set's level."""
     return first.usual_energy_unit == "hartree" and bool(
         first.values.keys() & {"energy", "initial_energy"}
@@ -56,8 +56,8 @@ def provenance(
 
     `first` is the set's first record, if it is at hand.
     """
-    first = first or first_entry(source, reading)
-    card, chosen, published = source.card, reading.options.level, is_published(first)
+    first = first or first_record(source, reading)
+    card, chosen, published = source.card, reading.options.level, has_nabla2dft_layout(first)
     on_card = card.get("level", str) if card else None
     claims = {"its card": on_card, "its metadata": first.header.level, "--level": chosen}
     levels = {origin: stored_level(name) for origin, name in claims.items() if name}
@@ -98,7 +98,7 @@ class Stream:
     embed: bool = True  # give a SMILES coordinates
     distinct: bool = True  # number or refuse duplicate ids, which takes memory for each id
 
-    def read(self, limit: int | None = None) -> Iterator[Conformer | SmilesEntry]:
+    def read(self, limit: int | None = None) -> Iterator[Conformer | SmilesRecord]:
         """Yield up to `limit` conformers.
 
         A wrong record is skipped if the options say so. Otherwise nothing more is yielded, a few
@@ -177,7 +177,9 @@ class Stream:
                     record.place = f"{file.name}, {record.place}"
                 yield file, number, record
 
-    def _conformer_of(self, file: Path, number: int, record: FileRecord) -> Conformer | SmilesEntry:
+    def _conformer_of(
+        self, file: Path, number: int, record: FileRecord
+    ) -> Conformer | SmilesRecord:
         identity = identity_of(record)
         if identity.id:
             record.place += f" ({shown(identity.id)[1:-1]})"
@@ -215,7 +217,7 @@ class Stream:
             identity.id, identity.molecule, start, smiles, keys=record.keys(), **labels
         )
 
-    def _from_smiles(self, record: FileRecord, identity: Identity) -> Conformer | SmilesEntry:
+    def _from_smiles(self, record: FileRecord, identity: Identity) -> Conformer | SmilesRecord:
         smiles = chemistry.take_smiles(record)
         if smiles is None:
             raise RecordError("it has no SMILES")
@@ -224,7 +226,7 @@ class Stream:
         if self.distinct:
             self._ids.distinct(identity, record)
         if not self.embed:
-            return SmilesEntry(identity.id, identity.molecule, smiles, record.keys(), multiplicity)
+            return SmilesRecord(identity.id, identity.molecule, smiles, record.keys(), multiplicity)
         self.reading.note(
             "embedded",
             "Each SMILES was given one ETKDG conformer. `optbench dataset build` makes several, "

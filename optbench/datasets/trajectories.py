@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from optbench.conformer import Conformer
-from optbench.datasets.entry import FileRecord, ReadingState, number, vectors
+from optbench.datasets.file_record import FileRecord, ReadingState, number, vectors
 from optbench.datasets.labels import labels_of, length_unit, level_fault
 from optbench.datasets.names import identity_of
 from optbench.datasets.sources import records_in

@@ -38,7 +38,7 @@ class Failure:
     log: str = ""  # the engine's own output
 
 
-class Raised(Failure):
+class PluginFailure(Failure):
     """A plug-in raised an exception. That may not recur, so the next run tries again."""
 
 

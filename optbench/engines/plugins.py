@@ -14,7 +14,7 @@ from optbench.engines.base import (
     EngineSpec,
     Failure,
     Hardware,
-    Raised,
+    PluginFailure,
     Renewal,
     Result,
     SerialEngine,
@@ -98,7 +98,7 @@ class Plugin(Wrapper):
             return [answer for part in parts for answer in self.compute(part, forces=forces)]
         if machine:
             raise MachineError(reason, log)
-        return [Raised(f"the calculator raised {reason}", log)]
+        return [PluginFailure(f"the calculator raised {reason}", log)]
 
     def versions(self) -> dict[str, str]:
         return self._versions | self._inner.versions()

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from optbench.chem.bond_orders import NoBondOrders, Structure
+from optbench.chem.bond_orders import LewisStructure, NoBondOrders
 from optbench.chem.connectivity import bonds_changed, connectivity, covalent
 from optbench.chem.lewis import perceive
 from optbench.chem.molecule import to_mol
@@ -36,7 +36,7 @@ def as_found(conformer: Conformer, positions: Floats) -> Conformer:
         smiles = structure.smiles_at(positions) if structure else None
     elif stereo_changed(start, positions):
         mol = to_mol(start)
-        structure = Structure(mol) if mol else _perceived(start)
+        structure = LewisStructure(mol) if mol else _perceived(start)
         smiles = structure.smiles_at(positions) if structure else None
         if structure and smiles == structure.smiles_at(start.positions):
             smiles = None  # RDKit cannot write this kind, such as an allene's
@@ -61,7 +61,7 @@ def with_own_ids(conformers: Sequence[Conformer]) -> list[Conformer]:
     return [replace(c, keys={"moses_id": ids[c.molecule], **c.keys}) for c in conformers]
 
 
-def _perceived(geometry: Geometry) -> Structure | None:
+def _perceived(geometry: Geometry) -> LewisStructure | None:
     if geometry.multiplicity > 1 or not np.isfinite(geometry.positions).all():
         return None
     shape = Shape(geometry.numbers, geometry.positions)

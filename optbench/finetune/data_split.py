@@ -1,4 +1,4 @@
-"""Reading the data for fine-tuning, and splitting it into training and held-out molecules."""
+"""ReadingState the data for fine-tuning, and splitting it into training and held-out molecules."""
 
 from __future__ import annotations
 
@@ -15,11 +15,11 @@ from optbench.build.layout import our_metadata
 from optbench.build.sets import trajectories_of
 from optbench.chem.bond_orders import graph_of
 from optbench.conformer import Conformer, ConformerSet, Geometry
-from optbench.datasets.entry import Reading
+from optbench.datasets.file_record import ReadingState
 from optbench.datasets.load import load_set
 from optbench.datasets.options import IGNORE, ReadOptions
 from optbench.datasets.sources import Source, content_hash, find_source
-from optbench.datasets.stream import Stream, first_entry, stated_level
+from optbench.datasets.stream import Stream, first_record, stated_level
 from optbench.errors import InputError
 from optbench.files import Name, digest
 from optbench.finetune.outliers import without_outliers
@@ -69,8 +69,8 @@ def read_data(
 ) -> tuple[ConformerSet, LabelledSet]:
     """Return a set, and the labels that its starts and its paths have."""
     text, options = os.fspath(data), replace(options, level=level.name)
-    source = find_source(text, Reading(options))
-    stated = stated_level(source, first_entry(source, Reading(options)).header)
+    source = find_source(text, ReadingState(options))
+    stated = stated_level(source, first_record(source, ReadingState(options)).header)
     if stated not in (None, level.name):
         say(
             f"{source.name} is at {stated} and the model at {level.name}: only its starts are used."
@@ -84,7 +84,9 @@ def read_data(
     starts = {conformer.id: conformer for conformer in found.conformers}
     rows = [each for each in found.conformers if each.forces is not None]
     if paths:
-        for frame in _labelled(find_source(str(paths), Reading(options)), Reading(options), level):
+        for frame in _labelled(
+            find_source(str(paths), ReadingState(options)), ReadingState(options), level
+        ):
             own = starts.get(frame.id)
             if own and (own.forces is None or not _coincide(own.start, frame.start)):
                 rows.append(frame)
@@ -106,9 +108,9 @@ def read_replay(replay: Name | None, skip_invalid: bool, level: Level, seed: int
     if replay is None:
         return LabelledSet("", "", (), True)
     options = ReadOptions(skip_invalid=skip_invalid)
-    reading = Reading(options, say)
+    reading = ReadingState(options, say)
     source = find_source(os.fspath(replay), reading)
-    stated = stated_level(source, first_entry(source, Reading(options)).header)
+    stated = stated_level(source, first_record(source, ReadingState(options)).header)
     if stated not in (None, level.name):
         raise InputError(
             f"{source.name} is at {stated}, and the model at {level.name}. Replay a set at the "
@@ -139,7 +141,7 @@ def _paths_of(source: Source) -> Path | None:
     return beside if beside and our_metadata(beside).get("build") == build else None
 
 
-def _labelled(source: Source, reading: Reading, level: Level) -> Iterator[Conformer]:
+def _labelled(source: Source, reading: ReadingState, level: Level) -> Iterator[Conformer]:
     for row in Stream(source, reading, level, with_bonds=False, embed=False, distinct=False).read():
         if isinstance(row, Conformer) and row.forces is not None:
             yield row

@@ -9,8 +9,6 @@ import numpy as np
 
 from optbench.engines import registry
 from optbench.engines.base import EngineSpec, Result
-from optbench.errors import InputError
-from optbench.files import sha256_of
 from optbench.finetune.batch_sampler import BatchSampler
 from optbench.finetune.distillation import distillation_geometry
 from optbench.finetune.schedule import Example, Schedule
@@ -22,7 +20,7 @@ from optbench.finetune.selection import (
     start_of,
 )
 from optbench.records import Protocol
-from optbench.workers.worker import engine_for, hardware, loading
+from optbench.workers.worker import check_file, engine_for, hardware, loading
 
 _EXPLORING = Protocol(steps=200, fmax=5e-3)  # a false minimum shows long before the last digits
 
@@ -85,11 +83,7 @@ def train(
         from optbench.finetune.trainer import Trainer
 
         learner = Learner(spec, hardware().device)
-        if spec.file and spec.sha256 and sha256_of(spec.file) != spec.sha256:
-            raise InputError(
-                f"{spec.file} has changed since this command began. The labels are safe. Keep the "
-                "file the same, and run the command again."
-            )
+        check_file(spec)
     with torch_threads(1):
         trainer = Trainer(learner, schedule, cores, memory)
         usable = yield from trainer.run(number, sampler)

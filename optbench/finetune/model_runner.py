@@ -124,7 +124,7 @@ class ModelRunner:
 
             def take(self, keys: Sequence[int], item: tuple[int, Any]) -> None:
                 results[keys[item[0]]] = item[1]
-                self.settle(keys[item[0]])
+                self.mark_finished(keys[item[0]])
 
         if title and inputs:
             self._progress.start(title, len(inputs))

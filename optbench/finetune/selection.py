@@ -16,7 +16,7 @@ import numpy as np
 from rdkit import Chem
 from scipy.spatial.distance import pdist
 
-from optbench.chem.bond_orders import Structure
+from optbench.chem.bond_orders import LewisStructure
 from optbench.chem.connectivity import bonds_changed, gaps_of
 from optbench.chem.embedding import embed
 from optbench.chem.molecule import to_mol
@@ -88,7 +88,7 @@ def start_of(exploration: Exploration, random: np.random.Generator) -> Geometry:
     mol = to_mol(start)
     if mol is not None and len(Chem.GetMolFrags(mol)) == 1:
         Chem.AssignStereochemistryFrom3D(mol)
-        for other in embed(Structure(mol), int(random.integers(2**30))):
+        for other in embed(LewisStructure(mol), int(random.integers(2**30))):
             return start.moved_to(other.positions)
     return start.moved_to(with_noise(start.positions, _START_NOISE, random))
 

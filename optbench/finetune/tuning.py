@@ -33,7 +33,7 @@ from optbench.runs.pools import WorkerPools
 from optbench.store.work_folder import work_folder
 from optbench.tasks.relaxation.task import RELAXATION
 from optbench.version import VERSION
-from optbench.workers.probe import typical
+from optbench.workers.probe import sizing_geometry
 from optbench.workers.resources import Resources
 
 RESULT_VERSION = 1
@@ -134,7 +134,7 @@ def _prepared(
     """Load the network and the oracle, and check and split the data."""
     spec, level = request.spec, find_level(request.data.info.level)
     starts = request.data.conformers
-    sample = typical([conformer.start for conformer in starts])
+    sample = sizing_geometry([conformer.start for conformer in starts])
     runner = ModelRunner(pools.local, spec, sample, progress, state.log)
     unsupported = runner.unsupported(
         spec, [*starts, *request.free.conformers, *request.replay.conformers]

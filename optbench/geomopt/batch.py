@@ -20,7 +20,7 @@ from ase.calculators.calculator import Calculator
 
 from optbench.chem.molecule import to_atoms
 from optbench.conformer import Floats, Geometry
-from optbench.engines.base import Engine, Failure, Raised, Result
+from optbench.engines.base import Engine, Failure, PluginFailure, Result
 from optbench.engines.importing import describe
 from optbench.geomopt import optimizers
 from optbench.records import Protocol, Relaxation
@@ -104,7 +104,7 @@ class _PausedRelaxation:
             # A line search gives up where rounding hides the slope; its last step still stands.
             if "LineSearch failed" not in str(error):
                 reason = f"the optimizer raised {describe(error)}"
-                kind = Raised if optimizers.is_outside(self._protocol) else Failure
+                kind = PluginFailure if optimizers.is_outside(self._protocol) else Failure
                 self._failure = kind(reason, traceback.format_exc())
 
     def answer(self, answer: Result | Failure, seconds: float) -> None:
@@ -133,7 +133,7 @@ class _PausedRelaxation:
             converged=self._converged,
             seconds=self._seconds,
             failure=failure.reason if failure else None,
-            raised=isinstance(failure, Raised),
+            raised=isinstance(failure, PluginFailure),
             energy=None if failure else float(self._energies[-1]),
             snapshots={
                 step: self._frames[step]

@@ -42,7 +42,7 @@ _NABLA2DFT_ATOMS = {
 }
 
 DEFAULT_LEVEL = "wb97x-d/def2-svp"
-_DFT = ("pyscf", "psi4")
+DFT_ENGINES = ("pyscf", "psi4")
 _USUAL = (
     "wb97x-d3/cc-pvdz", "b3lyp/sto-3g", "b3lyp-d3bj/dzvp", "wb97m-d3bj/def2-tzvpp",
     "wb97m-d3bj/def2-tzvppd", "wb97m-v/def2-tzvpd", "wb97x/6-31g*",
@@ -51,8 +51,8 @@ _USUAL = (
 LEVELS = {
     level.name: level
     for level in (
-        Level(DEFAULT_LEVEL, _DFT, _NABLA2DFT_ATOMS),
-        *(Level(name, _DFT) for name in _USUAL),
+        Level(DEFAULT_LEVEL, DFT_ENGINES, _NABLA2DFT_ATOMS),
+        *(Level(name, DFT_ENGINES) for name in _USUAL),
         Level("gfn2-xtb", ("xtb",), valence_only=True),
     )
 }
@@ -74,7 +74,7 @@ def find_level(name: str) -> Level:
         ) from error
     method = method_of(name)
     light_cores = bool(core_potential(method.basis, "Br") or core_potential(method.basis, "Cl"))
-    return LEVELS.get(method.level) or Level(method.level, _DFT, valence_only=light_cores)
+    return LEVELS.get(method.level) or Level(method.level, DFT_ENGINES, valence_only=light_cores)
 
 
 def stored_level(name: str) -> Level:
@@ -82,4 +82,4 @@ def stored_level(name: str) -> Level:
     try:
         return find_level(name)
     except WithdrawnLevel:
-        return Level(name, _DFT)
+        return Level(name, DFT_ENGINES)

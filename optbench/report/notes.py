@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator
 
-from optbench.engines.registry import traits
+from optbench.levels import DFT_ENGINES
 from optbench.report.influence import influence_notes
 from optbench.tasks.summary import Group, RunSummary
 from optbench.wording import counted
@@ -47,7 +47,7 @@ def _level_notes(group: Group) -> Iterator[str]:
         calculator = summary.run.calculator
         if calculator.level in (None, data.level):
             continue
-        if traits(calculator.engine).expensive_forces:
+        if calculator.engine in DFT_ENGINES:
             yield f"{summary.label} ran at {calculator.level}, and not at the set's {data.level}."
         else:
             trained[str(calculator.level)].append(summary.label)

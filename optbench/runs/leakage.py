@@ -12,9 +12,9 @@ from optbench.wording import first_few
 
 def tuned_on(spec: EngineSpec) -> Callable[[Geometry], bool]:
     """Return a test of whether the calculator was fine-tuned on a geometry's molecule."""
-    from optbench.chem.bond_orders import graph_of, respelt  # reports must load no RDKit
+    from optbench.chem.bond_orders import graph_of, recanonicalized  # reports must load no RDKit
 
-    graphs = set(map(respelt, read_record(spec.file).get("molecules", ())))
+    graphs = set(map(recanonicalized, read_record(spec.file).get("molecules", ())))
     return lambda geometry: bool(graphs) and graph_of(geometry) in graphs
 
 

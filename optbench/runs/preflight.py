@@ -17,7 +17,7 @@ import numpy as np
 
 from optbench.chem.connectivity import bonded_by_distance, gaps_of
 from optbench.conformer import Conformer, Floats, Geometry
-from optbench.engines.base import EngineSpec, Failure, Raised, Renewal
+from optbench.engines.base import EngineSpec, Failure, PluginFailure, Renewal
 from optbench.engines.force_check import NoAnswerError, force_problem
 from optbench.engines.isolation import SAME_FORCES, Isolation, agree, isolate
 from optbench.engines.registry import traits
@@ -28,7 +28,7 @@ from optbench.records import Protocol
 from optbench.store.identity import Evidence
 from optbench.workers import parts
 from optbench.workers.pool import Pool
-from optbench.workers.probe import Probe, fit_pool, typical
+from optbench.workers.probe import Probe, fit_pool, sizing_geometry
 from optbench.workers.sandbox import Job
 from optbench.workers.stage import call
 from optbench.workers.worker import engine_for, loading
@@ -53,7 +53,7 @@ def preflight(
     """Load a calculator and its optimizer. For outside code the pool must not have been used."""
     declared, evidence = traits(spec.engine), Evidence()
     try:
-        sample = typical([conformer.start for conformer in conformers])
+        sample = sizing_geometry([conformer.start for conformer in conformers])
         probe = fit_pool(pool, spec, sample, pool.resources.device)
         ((steps, noise, found),) = call(pool, Job(_optimizer, (spec, protocol), declared.timeout))
     except MachineError as error:
@@ -139,7 +139,7 @@ def _add_fingerprints(
             log.write(f"Trying out {spec.name}, {conformer.id}: {error}", error.log)
             continue
         evidence.parts |= made_of
-        if not isinstance(answer, Raised):
+        if not isinstance(answer, PluginFailure):
             forces = None if isinstance(answer, Failure) else answer.forces
             evidence.add_fingerprint(
                 conformer.id, forces, found.tolerance if found else SAME_FORCES

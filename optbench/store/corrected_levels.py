@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from optbench.conformer import Conformer
-from optbench.engines.registry import traits
+from optbench.levels import DEFAULT_LEVEL, DFT_ENGINES
 from optbench.levels.corrections import correction
 from optbench.store.schema import Body
 
@@ -28,8 +28,8 @@ def elements_of(conformers: Iterable[Conformer]) -> set[int]:
 
 def dft_level(job: Body) -> str | None:
     """Return the level that a job's calculator computes, if that calculator is DFT."""
-    declared = traits(job["calculator"]["engine"])
-    return job["settings"].get("level", declared.level) if declared.expensive_forces else None
+    is_dft = job["calculator"]["engine"] in DFT_ENGINES
+    return job["settings"].get("level", DEFAULT_LEVEL) if is_dft else None
 
 
 def wrong_calculator(job: Body, elements: set[int]) -> str | None:

@@ -117,7 +117,7 @@ def _compare_with_cpu(
             )
 
 
-def typical(geometries: Sequence[Geometry]) -> Geometry:
+def sizing_geometry(geometries: Sequence[Geometry]) -> Geometry:
     """Return the geometry at the 90th percentile of size, for which workers are sized.
 
     A heavy atom counts as three hydrogens. The few larger geometries take a slower path.

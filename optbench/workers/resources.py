@@ -27,7 +27,7 @@ class Resources:
         check_positive(workers=self.workers, batch_atoms=self.batch_atoms, timeout=self.timeout)
 
 
-def share_out(
+def divide_machine(
     workers: int | None, memory_per_worker: int, cores: int, memory: int
 ) -> list[Hardware]:
     """Return each worker's threads and memory. Memory is in bytes.
@@ -44,7 +44,9 @@ def workers_per_gpu(asked: int | None, gpus: int, batched: bool, memory_per_work
     """Return how many workers a GPU should have, provided that they fit in its memory."""
     if asked or not batched:
         return asked or 1
-    cpu_shares = share_out(None, memory_per_worker, machine.usable_cores(), machine.usable_memory())
+    cpu_shares = divide_machine(
+        None, memory_per_worker, machine.usable_cores(), machine.usable_memory()
+    )
     return max(1, min(_WORKERS_PER_GPU, len(cpu_shares) // gpus))
 
 
@@ -60,5 +62,5 @@ def local_workers(
     if devices and devices != ("cpu",):
         memory //= len(devices)
         return [Hardware(gpu, 1, memory, True, sharers=devices.count(gpu)) for gpu in devices]
-    shares = share_out(resources.workers, memory_per_worker, machine.usable_cores(), memory)
+    shares = divide_machine(resources.workers, memory_per_worker, machine.usable_cores(), memory)
     return [replace(share, placed=bool(devices)) for share in shares]

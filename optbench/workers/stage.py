@@ -36,7 +36,7 @@ class Stage(ABC, Generic[Key]):
 
     attempts = 3
     #: Whether this stage has ever given a result, under an earlier command too.
-    proven = False
+    has_succeeded = False
 
     def __init__(
         self, pool: Pool, title: str, progress: Progress | None = None, log: Log | None = None
@@ -56,7 +56,7 @@ class Stage(ABC, Generic[Key]):
 
     @abstractmethod
     def take(self, keys: Sequence[Key], item: Any) -> None:
-        """Handle an item that a job yielded. For a batch, call `settle` as each unit ends."""
+        """Handle an item that a job yielded. For a batch, call `mark_finished` as each unit ends."""
 
     def name(self, key: Key) -> str:
         """Return a work unit's name in messages."""
@@ -69,15 +69,15 @@ class Stage(ABC, Generic[Key]):
     def commit(self) -> None:
         """Write the results that were received to disk."""
 
-    def settle(self, key: Key) -> bool:
+    def mark_finished(self, key: Key) -> bool:
         """Mark a work unit as finished, whether done or lost. Return False if it already was."""
         if key not in self._unfinished:
             return False
         self._unfinished.remove(key)
-        self.settled(key)
+        self.on_finished(key)
         return True
 
-    def settled(self, key: Key) -> None:
+    def on_finished(self, key: Key) -> None:
         """Advance the progress bar, as a work unit has finished."""
         if self.progress:
             self.progress.advance(self.title)
@@ -112,7 +112,7 @@ class Stage(ABC, Generic[Key]):
                 if isinstance(message, Future):
                     self._end(attempt, message.exception())
                 else:
-                    self.proven = True
+                    self.has_succeeded = True
                     self.take(attempt.keys, message)
         except queue.Empty:
             pass
@@ -136,7 +136,7 @@ class Stage(ABC, Generic[Key]):
             raise error
         if error is None or not left:
             for key in left:
-                self.settle(key)
+                self.mark_finished(key)
             return
         fault = error if isinstance(error, MachineError) else MachineError(str(error))
         if len(attempt.keys) > 1:
@@ -156,8 +156,8 @@ class Stage(ABC, Generic[Key]):
         self._note(f"{self.title}, {self.name(key)}: {fault}; giving up for now", fault)
         say(f"{self.title}, {self.name(key)}: {fault}. It stays unfinished.")
         self.lost[key] = fault
-        self.settle(key)
-        if len(self.lost) >= _MAX_LOST_BEFORE_SUCCESS and not self.proven:
+        self.mark_finished(key)
+        if len(self.lost) >= _MAX_LOST_BEFORE_SUCCESS and not self.has_succeeded:
             see = f"See {self.log.path}, fix" if self.log else "Fix"
             raise MachineError(
                 f"{self.title} fails on every conformer: {fault}. {see} the cause, and run the "

@@ -55,14 +55,19 @@ def engine_for(spec: EngineSpec) -> Guarded:
         _loaded = None
         with loading():
             engine = registry.create(spec, _hardware)
-            if spec.file and spec.sha256 and sha256_of(spec.file) != spec.sha256:
-                raise _changed_error(spec, spec.file.name)
+            check_file(spec)
     else:
         engine = _loaded[2]
     _loaded = spec, share, engine
     with loading() if spec.renewal == "factory" else contextlib.nullcontext():
         engine.renew(spec.renewal)
     return engine
+
+
+def check_file(spec: EngineSpec) -> None:
+    """Refuse a checkpoint or a plug-in's file that has changed since the command hashed it."""
+    if spec.file and spec.sha256 and sha256_of(spec.file) != spec.sha256:
+        raise _changed_error(spec, spec.file.name)
 
 
 def _check_parts() -> None:

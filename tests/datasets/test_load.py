@@ -11,7 +11,7 @@ import pytest
 
 from optbench.cards import bundled_cards
 from optbench.conformer import Conformer
-from optbench.datasets.load import ReadOptions, SmilesEntry, load_set, read_inputs
+from optbench.datasets.load import ReadOptions, SmilesRecord, load_set, read_inputs
 from optbench.errors import InputError
 from optbench.units import HARTREE
 from tests.datasets.samples import atoms, extxyz, frame, load, record, refusal, row, write_database
@@ -102,7 +102,7 @@ def test_inputs_keep_smiles_bare_and_drop_old_references(tmp_path):
     (tmp_path / "b.smi").write_text("CO methanol")
     conformer, entry = read_inputs(tmp_path)
     assert isinstance(conformer, Conformer) and conformer.energy is None
-    assert entry == SmilesEntry("methanol", "methanol", "CO")
+    assert entry == SmilesRecord("methanol", "methanol", "CO")
 
 
 def test_a_stream_yields_before_it_has_read_all(tmp_path):

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from rdkit import Chem
 
-from optbench.chem.bond_orders import graph_of, respelt
+from optbench.chem.bond_orders import graph_of, recanonicalized
 from optbench.chem.stereo import stereo_changed
 from optbench.conformer import Conformer
 from optbench.datasets.options import ReadOptions
@@ -160,7 +160,7 @@ def test_a_stored_graph_is_known_in_any_spelling():
     graph = graph_of(embed("O=[N+]([O-])c1ccc(S)cc1"))
     mol = Chem.MolFromSmiles(graph, sanitize=False)
     other = Chem.MolToSmiles(mol, canonical=False, rootedAtAtom=5)
-    assert other != graph and respelt(other) == respelt(graph) == graph
+    assert other != graph and recanonicalized(other) == recanonicalized(graph) == graph
     assert graph != graph_of(embed("O=[N+]([O-])c1cccc(S)c1"))
 
 
@@ -276,7 +276,7 @@ def test_only_labels_that_release_0_4_got_right_are_reused(smiles, reused, tmp_p
 def test_training_refuses_a_checkpoint_that_has_changed(tmp_path):
     torch.save(tame("SchNet"), tmp_path / "a.pt")
     spec = EngineSpec("test", "neural", file=tmp_path / "a.pt", sha256="0" * 64)
-    with pytest.raises(InputError, match="has changed since this command began"):
+    with pytest.raises(InputError, match="is not what it was"):
         next(jobs.train(spec, Schedule.of(0, 1, 0, {}), 0, BatchSampler([], [], [], []), 1, GIB))
 
 

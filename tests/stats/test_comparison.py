@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from optbench.report.machine_readable import to_csv, to_json
-from optbench.report.sheets import details
 from scipy import optimize, stats
 
+from optbench.report.csv_report import to_csv
 from optbench.report.grouping import summarize
+from optbench.report.json_report import to_json
+from optbench.report.tables import details
 from optbench.stats.comparison import paired_difference
 from tests.made_up import run
 

@@ -2,10 +2,10 @@ import json
 
 import numpy as np
 import pytest
-from optbench.report.machine_readable import to_json
-from optbench.report.sheets import leaderboard
 
 from optbench.report.grouping import summarize
+from optbench.report.json_report import to_json
+from optbench.report.tables import leaderboard
 from optbench.stats.influence import ruling_molecules
 from tests.made_up import run
 

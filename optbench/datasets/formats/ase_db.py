@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from optbench.chem.molecule import check_size
-from optbench.datasets.entry import FileRecord, Header, ReadingState
+from optbench.datasets.file_record import FileRecord, Header, ReadingState
 from optbench.datasets.options import unit_name
 from optbench.errors import InputError, RecordError, check_version, unreadable
 from optbench.levels import stored_level

@@ -13,7 +13,7 @@ import numpy as np
 from rdkit import Chem, rdBase
 
 from optbench.chem.molecule import check_size
-from optbench.datasets.entry import FileRecord, ReadingState, number, to_float, vectors
+from optbench.datasets.file_record import FileRecord, ReadingState, number, to_float, vectors
 from optbench.datasets.formats.text import (
     Line,
     compare_names,

@@ -12,7 +12,7 @@ import numpy as np
 from rdkit import Chem, rdBase
 
 from optbench.chem.molecule import MAX_ATOMS, check_size
-from optbench.datasets.entry import FileRecord, ReadingState, to_float, vectors
+from optbench.datasets.file_record import FileRecord, ReadingState, to_float, vectors
 from optbench.datasets.formats.text import Line, compare_names, lines, symbol_of, symbols_of_labels
 from optbench.errors import InputError, RecordError, shown
 

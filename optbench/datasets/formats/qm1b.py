@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from optbench.datasets.entry import FileRecord, Header, ReadingState
+from optbench.datasets.file_record import FileRecord, Header, ReadingState
 from optbench.datasets.formats.text import atomic_numbers
 from optbench.errors import InputError, RecordError, shown, unreadable
 

@@ -13,7 +13,7 @@ from rdkit import Chem, rdBase
 from optbench.chem.bond_orders import NoBondOrders, sanitized
 from optbench.chem.connectivity import IS_METAL
 from optbench.chem.molecule import check_size
-from optbench.datasets.entry import FileRecord, ReadingState, to_float
+from optbench.datasets.file_record import FileRecord, ReadingState, to_float
 from optbench.datasets.formats.text import Line, element, lines, parse_value, symbol_of
 from optbench.errors import RecordError, shown
 

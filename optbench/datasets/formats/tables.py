@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from optbench.chem.bond_orders import is_smiles
-from optbench.datasets.entry import FileRecord, ReadingState
+from optbench.datasets.file_record import FileRecord, ReadingState
 from optbench.datasets.formats.text import Line, lines, parse_value
 from optbench.errors import InputError, shown
 

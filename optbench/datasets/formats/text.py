@@ -18,7 +18,7 @@ from rdkit import Chem
 from optbench.chem.connectivity import distances_of
 from optbench.chem.molecule import check_size
 from optbench.conformer import Floats, Ints
-from optbench.datasets.entry import FileRecord, ReadingState, vectors
+from optbench.datasets.file_record import FileRecord, ReadingState, vectors
 from optbench.errors import InputError, RecordError, shown, unreadable
 
 Line = tuple[int, str]  # its number, and its text without the line break

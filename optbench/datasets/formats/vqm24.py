@@ -13,7 +13,7 @@ from typing import Any
 
 from optbench.chem import bond_orders
 from optbench.chem.shape import Shape
-from optbench.datasets.entry import FileRecord, Header, ReadingState, vectors
+from optbench.datasets.file_record import FileRecord, Header, ReadingState, vectors
 from optbench.datasets.formats import npy
 from optbench.datasets.formats.text import atomic_numbers, cell_text
 from optbench.errors import InputError, RecordError, shown, unreadable

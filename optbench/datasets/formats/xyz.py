@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from optbench.chem.molecule import check_size
-from optbench.datasets.entry import FileRecord, ReadingState, to_float
+from optbench.datasets.file_record import FileRecord, ReadingState, to_float
 from optbench.datasets.formats.text import Line, element, lines, parse_value
 from optbench.errors import RecordError, shown
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from optbench.chem.bond_orders import from_smiles
-from optbench.datasets.entry import FileRecord, Header, ReadingState
+from optbench.datasets.file_record import FileRecord, Header, ReadingState
 from optbench.datasets.formats.text import opened
 from optbench.errors import InputError, RecordError, check_version, shown
 

@@ -38,14 +38,14 @@ class Relaxing(RunStage[str]):
         self._results = self.run.results(Relaxations)
         self._measure_more = measure_more
         self.on_relaxed: Callable[[str], None] = lambda key: None
-        self.proven = self._results.is_begun
+        self.has_succeeded = self._results.is_begun
         self._spec = spec
         self._probe = probe
         self._batch_atoms = probe.batch_atoms and (pool.resources.batch_atoms or probe.batch_atoms)
         self._keep_paths = context.plan.keep_paths
         # A plug-in's first failures are held back until it shows that it can work at all.
         self._held: list[tuple[str, Relaxed]] | None = None
-        if traits(spec.engine).outside_code and not self.proven:
+        if traits(spec.engine).outside_code and not self.has_succeeded:
             self._held = []
 
     def wanted(self, keys: list[str]) -> list[str]:
@@ -83,7 +83,7 @@ class Relaxing(RunStage[str]):
 
     def take(self, keys: Sequence[str], done: Relaxed) -> None:
         key = keys[done.index]
-        if not self.settle(key):
+        if not self.mark_finished(key):
             return
         if done.relaxation.failure:
             self.context.log.write(f"{self.title}, {key}: {done.relaxation.failure}", done.log)

@@ -17,7 +17,7 @@ from optbench.runs.oracle import pinned_spec
 from optbench.runs.start_check import START_TOLERANCE, check_cheapest_start
 from optbench.tasks.relaxation.results import START, TERMINAL, Relaxations, Scores
 from optbench.units import KCAL_PER_MOL
-from optbench.workers.probe import fit_pool, typical
+from optbench.workers.probe import fit_pool, sizing_geometry
 from optbench.workers.sandbox import Job
 from optbench.workers.stage import call
 
@@ -36,7 +36,9 @@ class Scoring(RunStage[Frame]):
         self._scores = self.run.results(Scores).at
         self._queued: dict[str, set[int]] = {}  # the steps of each conformer that workers owe
         self._memory_bytes = 0  # that a worker wants; known once prepared
-        self.proven = any(score.energy is not None for score in self._scores[TERMINAL].values())
+        self.has_succeeded = any(
+            score.energy is not None for score in self._scores[TERMINAL].values()
+        )
 
     def steps_wanted(self, key: str) -> list[int]:
         """Return the steps of a conformer that have no score yet."""
@@ -58,7 +60,9 @@ class Scoring(RunStage[Frame]):
             return
         conformers, log = self.run.conformers.values(), self.context.log
         try:
-            probe = fit_pool(self.pool, self._oracle.spec, typical([c.start for c in conformers]))
+            probe = fit_pool(
+                self.pool, self._oracle.spec, sizing_geometry([c.start for c in conformers])
+            )
             self.run.add_versions(probe.versions)
             self._memory_bytes = probe.memory_bytes
             check_cheapest_start(conformers, self.run.data, self._info, self._score_start, log)
@@ -169,7 +173,7 @@ class Scoring(RunStage[Frame]):
         if was_waiting:
             self._submit_steps(key)
 
-    def settled(self, key: Frame) -> None:
+    def on_finished(self, key: Frame) -> None:
         self._queued[key[0]].discard(key[1])
         if not self._queued[key[0]]:
-            super().settled(key)
+            super().on_finished(key)

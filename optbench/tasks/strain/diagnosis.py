@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from optbench.chem import internal
-from optbench.chem.kinds import TERMS, Kinds
+from optbench.chem.kinds import TERMS, TermNames
 from optbench.chem.superpose import superposed
 from optbench.conformer import Floats, Geometry
 from optbench.geomopt.coordinates import Coordinates, Point
@@ -38,7 +38,7 @@ def strain_terms(
     shares = _by_term(terms, work[: -start.positions.size])
     held = max(0.0, strain - max(0.0, work[-start.positions.size :].sum()))
     scale = held / (sum(max(0.0, share) for share in shares.values()) or 1.0)
-    kinds, found = Kinds(start), []
+    kinds, found = TermNames(start), []
     for atoms, share in shares.items():
         (error,) = internal.changes(path[-1].positions, start.positions, np.array([atoms]))
         kind, energy = TERMS[len(atoms)], float(scale * max(0.0, share))

@@ -16,7 +16,7 @@ from optbench.tasks.relaxation.results import Relaxations
 from optbench.tasks.strain import jobs
 from optbench.tasks.strain.results import Strains
 from optbench.tasks.strain.stored import StoredDescents
-from optbench.workers.probe import fit_pool, typical
+from optbench.workers.probe import fit_pool, sizing_geometry
 from optbench.workers.sandbox import Job
 
 
@@ -38,7 +38,7 @@ class MeasuringStrain(RunStage[str]):
             self._strains.set_option(self._strains.option)  # old and new strains are never mixed
         self._reuse_baseline()
         strains, wanted = self._strains.records, []
-        self.proven = any(strain.energy is not None for strain in strains.values())
+        self.has_succeeded = any(strain.energy is not None for strain in strains.values())
         for key in keys:
             score = self.run.outcome(key).score
             if score is None or key in strains:
@@ -49,7 +49,9 @@ class MeasuringStrain(RunStage[str]):
                 wanted.append(key)
         self.commit()
         if wanted:
-            probe = fit_pool(self.pool, self._spec, typical(list(map(self._geometry, wanted))))
+            probe = fit_pool(
+                self.pool, self._spec, sizing_geometry(list(map(self._geometry, wanted)))
+            )
             self.run.add_versions(probe.versions)
             self.context.progress.start(self.title, total, total - len(wanted))
             self.source = ([key] for key in wanted)
@@ -85,9 +87,9 @@ class MeasuringStrain(RunStage[str]):
         if item.failure is not None:
             self.context.log.write(f"{self.title}, {key}: {item.failure}", getattr(item, "log", ""))
 
-    def settled(self, key: str) -> None:
+    def on_finished(self, key: str) -> None:
         self._descents.pop(key, None)
-        super().settled(key)
+        super().on_finished(key)
 
     def _geometry(self, key: str) -> Geometry:
         relaxation, start = self._relaxations[key], self.run.conformers[key].start

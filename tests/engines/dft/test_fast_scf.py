@@ -78,6 +78,7 @@ def test_a_bromine_atom_has_the_published_quadrature_error():
 
 
 @pytest.mark.parametrize("level", [DEFAULT_LEVEL, "wb97x-d3/cc-pvdz"])
+@pytest.mark.quick
 def test_dispersion_gradients_are_slopes(level):
     geometry = embed("ClCCS")
     step = shaken(geometry, 1e-5).positions - geometry.positions
@@ -145,6 +146,7 @@ def test_the_guess_rotates_with_a_rotated_group():
     assert warm.forces == pytest.approx(cold.forces, abs=1e-4 * HARTREE)
 
 
+@pytest.mark.quick
 def test_an_energy_from_nothing_is_always_the_same(water):
     oracle = engine()
     oracle.compute_one(shaken(WATER, 0.05), forces=True)

@@ -21,7 +21,7 @@ from optbench.wording import counted
 
 
 @dataclass(frozen=True)
-class SmilesEntry:
+class SmilesRecord:
     """A molecule that a file gives only as a SMILES, without coordinates."""
 
     id: str
@@ -166,9 +166,6 @@ class ReadingState:
         for topic, each in self.repeated.items():
             share = f"{each.records:,} of {counted(total, 'record')}"
             self.note(f"counted {topic}", f"{each.headline}: {share}, such as {each.example}.")
-
-
-Reading = ReadingState  # the former name, which accuracy/ and finetune/ still import
 
 
 def to_float(text: str) -> float:
