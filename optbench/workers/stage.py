@@ -56,7 +56,7 @@ class Stage(ABC, Generic[Key]):
 
     @abstractmethod
     def take(self, keys: Sequence[Key], item: Any) -> None:
-        """Handle an item that a job yielded. For a batch, call `mark_finished` as each unit ends."""
+        """Handle an item that a job yielded. In a batch, call `mark_finished` for each unit."""
 
     def name(self, key: Key) -> str:
         """Return a work unit's name in messages."""
