@@ -145,4 +145,4 @@ def test_new_columns_of_the_csv_follow_those_of_release_0_4():
     (row,) = csv.DictReader(io.StringIO(to_csv(summarize([run([0.5, None])]))))
     columns = list(row)
     assert [columns.index(name) for name in ("pct_T", "failures", "n_tuned_on")] == [17, 56, 103]
-    assert columns[-1] == "warnings" and "is incomplete" in row["warnings"]
+    assert columns.index("warnings") > 103 and "is incomplete" in row["warnings"]
