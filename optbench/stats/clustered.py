@@ -6,14 +6,11 @@ and their number. A size may be 0. Earlier axes hold other samples, for simulati
 
 from __future__ import annotations
 
-from statistics import NormalDist
-
 import numpy as np
-from scipy.special import stdtrit
 
 from optbench.conformer import Floats
+from optbench.stats.distributions import Z, critical_t
 
-Z = NormalDist().inv_cdf(0.975)
 _TINY = 1e-300
 
 
@@ -59,7 +56,7 @@ def mean_ends(sums: Floats, sizes: Floats) -> tuple[Floats, Floats]:
     acceleration = (direction * direction * direction).sum(axis=-1) / 6
     size_slope = (direction * sizes).sum(axis=-1) / total  # of the weighted Σ size, with λ
     n = np.maximum(effective_molecules(sizes), 2)
-    z = stdtrit(n - 1, 0.975) * np.sqrt(n / (n - 1))
+    z = critical_t(n - 1) * np.sqrt(n / (n - 1))
     means = np.where(sizes > 0, sums / np.maximum(sizes, 1), mean[..., None])
 
     def end(sign: int, furthest: Floats) -> Floats:

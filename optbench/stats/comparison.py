@@ -10,10 +10,10 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr
 
 from optbench.conformer import Floats, Ints
 from optbench.stats.clustered import effective_molecules
+from optbench.stats.distributions import two_sided_p
 from optbench.stats.intervals import Interval, by_molecule
 
 SIGNIFICANCE = 0.05
@@ -125,7 +125,7 @@ def score_test(sums: Floats, sizes: Floats, comparisons: int = 1) -> tuple[Float
         linear = b + c - (2 * n - b + c) * d
         losses = (linear + np.sqrt((linear**2 + 8 * n * c * d * (1 - d)).clip(0))) / (4 * n)
         variance = np.maximum(n * (2 * losses + d * (1 - d)), 1e-300)
-        return np.asarray(2 * ndtr(-(np.abs(b - c - n * d) - 1).clip(0) / np.sqrt(variance)))
+        return two_sided_p((np.abs(b - c - n * d) - 1).clip(0) / np.sqrt(variance))
 
     inner, outer = np.array([mean, mean]), np.multiply.outer([-1.0, 1.0], np.ones_like(mean))
     for _ in range(_BISECTIONS):

@@ -9,7 +9,8 @@ from typing import Literal
 import numpy as np
 
 from optbench.conformer import Floats, Ints
-from optbench.stats.clustered import Z, mean_ends, share_ends
+from optbench.stats.clustered import mean_ends, share_ends
+from optbench.stats.distributions import Z
 
 Interval = tuple[float, float]
 #: What a metric makes of its terms. Those of a "share" are 0 or 1, and its value is in percent.

@@ -7,7 +7,8 @@ import math
 import numpy as np
 
 from optbench.conformer import Floats, Ints
-from optbench.stats.clustered import Z, share_ends
+from optbench.stats.clustered import share_ends
+from optbench.stats.distributions import Z
 
 _LEAST_GROWTH, _MOST_GROWTH = 1.05, 2.0
 

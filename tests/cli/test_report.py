@@ -67,4 +67,4 @@ def test_the_table_loads_no_heavy_library(runs):
     lines = subprocess.run(command, capture_output=True, text=True, check=True).stderr.splitlines()
     loaded = {line.rpartition("|")[2].strip() for line in lines}
     assert "numpy" in loaded
-    assert not loaded & {"torch", "pyscf", "rdkit", "ase", "matplotlib", "scipy.stats"}
+    assert not loaded & {"torch", "pyscf", "rdkit", "ase", "matplotlib", "scipy"}
