@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import io
 import numbers
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypedDict
 
@@ -90,9 +91,13 @@ class ReadOptions:
 
     def with_keywords(self, keywords: StructureKeywords) -> ReadOptions:
         """Return a copy of these options, overridden by the keywords that were given."""
-        given: dict[str, Any] = {
-            k: v for k, v in keywords.items() if v is not None and v is not False
-        }
+        if unknown := keywords.keys() - vars(self):
+            raise TypeError(f"got an unexpected keyword argument {min(unknown)!r}")
+        return self.with_flags(keywords)
+
+    def with_flags(self, flags: Mapping[str, Any]) -> ReadOptions:
+        """Do as `with_keywords` does, but pass over the flags that are not about reading."""
+        given = {k: v for k in vars(self) if (v := flags.get(k)) is not None and v is not False}
         return replace(self, **given)
 
     def __post_init__(self) -> None:
