@@ -121,6 +121,8 @@ def _uncorrected(key: str) -> Functional | None:
     else:
         names = _spellings().get(key)
     if names is None:
+        if not comma and (term := missing_term(key)):  # an older libxc lacks some of these names
+            raise WithdrawnPart(f"{key} is not offered, because neither engine has {term}.")
         return None
     name = _names().get(names) or ",".join(map(_component_name, names.split(","), "XC"))
     if term := missing_term(",".join(map(_short, names.split(",")))):
