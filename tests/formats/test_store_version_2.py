@@ -4,6 +4,7 @@
 """
 
 import shutil
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -26,11 +27,13 @@ def test_runs_resume_with_no_new_work_until_a_file_that_they_read_changes():
         return [work_done(each) for each in runs]
 
     mmff, model = map(work_done, load_runs("runs"))
-    assert rerun() == [mmff, model]
+    same_tblite = version("tblite") == "0.8.0"  # under another release, `model.py` starts anew
+    again, resumed = rerun()
+    assert again == mmff and (resumed == model) == same_tblite
     Path("method.txt").write_text("GFN2-xTB")
     again, other = rerun()
     assert again == mmff and other[0] != model[0]
-    assert len(load_runs("runs")) == 3
+    assert len(load_runs("runs")) == (3 if same_tblite else 4)
 
 
 def test_a_build_goes_on_from_its_rough_gradients(monkeypatch):
