@@ -54,7 +54,7 @@ def accuracy(
         calc, data, limit, device, workers, batch_atoms, timeout: As for `run`, with one calculator.
         format: How the command prints the result. It changes nothing here.
     """
-    this_pass = ReadingState(ReadOptions().with_keywords(keywords), say)
+    this_pass = ReadingState(ReadOptions().with_flags(keywords), say)
     spec = resolve(os.fspath(calc))
     resources = Resources(device=device, workers=workers, batch_atoms=batch_atoms, timeout=timeout)
     check_positive(limit=limit)

@@ -53,7 +53,7 @@ def dataset_build(
         frequencies: Compute each reference's frequencies, the strictest test for a saddle point.
         workers, scheduler, timeout, limit: As for `run`.
     """
-    reading = ReadOptions().with_keywords(keywords)
+    reading = ReadOptions().with_flags(keywords)
     resources = Resources(device="cpu", workers=workers, scheduler=scheduler, timeout=timeout)
     check_positive(conformers=conformers, steps=steps, limit=limit)
     oracle = oracle_spec(engine or find_level(level).engines[0], level)

@@ -89,14 +89,8 @@ class ReadOptions:
         "Leave out the records that cannot be read, and list them.", None, default=False
     )
 
-    def with_keywords(self, keywords: StructureKeywords) -> ReadOptions:
-        """Return a copy of these options, overridden by the keywords that were given."""
-        if unknown := keywords.keys() - vars(self):
-            raise TypeError(f"got an unexpected keyword argument {min(unknown)!r}")
-        return self.with_flags(keywords)
-
     def with_flags(self, flags: Mapping[str, Any]) -> ReadOptions:
-        """Do as `with_keywords` does, but pass over the flags that are not about reading."""
+        """Return a copy of these options, overridden by the flags that are about reading."""
         given = {k: v for k in vars(self) if (v := flags.get(k)) is not None and v is not False}
         return replace(self, **given)
 

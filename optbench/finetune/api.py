@@ -77,7 +77,7 @@ def finetune(
         trajectories, limit, device, workers, scheduler, batch_atoms, timeout: As for `run`.
         no_cache: As for `run`.
     """
-    options = ReadOptions(level=level).with_keywords(keywords)
+    options = ReadOptions(level=level).with_flags(keywords)
     resources = Resources(
         device=device,
         workers=workers,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from optbench.conformer import ConformerSet, Floats
 from optbench.engines.base import EngineSpec
@@ -43,6 +43,14 @@ class RunTask(StoredTask):
         return None
 
 
+AnyTask = TypeVar("AnyTask", bound=RunTask)
+
+
+def main_of(tasks: Sequence[AnyTask]) -> AnyTask:
+    """Return a run's main task, which comes after any that it builds on."""
+    return [task for task in tasks if not task.is_added][-1]
+
+
 @dataclass(frozen=True)
 class Plan:
     """What to do with each calculator."""
@@ -61,7 +69,7 @@ class Plan:
     @property
     def task(self) -> RunTask:
         """The main task."""
-        return [task for task in self.tasks if not task.is_added][-1]
+        return main_of(self.tasks)
 
     def check(self) -> None:
         """Raise an `InputError` if the options do not go together."""

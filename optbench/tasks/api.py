@@ -95,7 +95,7 @@ def run(
             By default, it is the task on the set's card, or else "relaxation".
         reading: The keywords that follow, as one object.
     """
-    reading = (reading or ReadOptions()).with_keywords(keywords)
+    reading = (reading or ReadOptions()).with_flags(keywords)
     resources = Resources(
         device=device,
         workers=workers,

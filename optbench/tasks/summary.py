@@ -14,6 +14,7 @@ import numpy as np
 from optbench.conformer import Conformer, Floats, Ints
 from optbench.records import Outcome, Run
 from optbench.runs.leakage import leakage_warning
+from optbench.runs.plan import main_of
 from optbench.stats.comparison import Difference, paired_difference
 from optbench.stats.intervals import Interval, interval, numbered, statistic_of
 from optbench.tables import Cell, cell
@@ -116,7 +117,7 @@ class RunSummary(Sample):
     @property
     def task(self) -> Task:
         """The run's main task."""
-        return [task for task in self.tasks if not task.is_added][-1]
+        return main_of(self.tasks)
 
     @functools.cached_property
     def at_steps(self) -> dict[int, Sample]:

@@ -166,7 +166,7 @@ PCT_T = DECLARED.metric(
     needs_oracle=True,
     within_noise="derive",
 )
-PCT_T_ALL = DECLARED.metric(
+DECLARED.metric(
     "pct_T_all",
     "mean",
     lambda d: d.pct,
@@ -176,7 +176,7 @@ PCT_T_ALL = DECLARED.metric(
     within_noise="derive",
     is_compared=False,
 )
-PCT_SUCCESS_NONDIV = DECLARED.metric(
+DECLARED.metric(
     "pct_success_nondiv",
     "share",
     lambda d: None if d.diverged else d.success,
@@ -214,7 +214,7 @@ RMSD = DECLARED.metric(
     within_noise="derive",
     ranks_on_equal_terms=True,
 )
-RMSD_STD = DECLARED.metric(
+DECLARED.metric(
     "rmsd_std",
     "std",
     lambda d: d.rmsd if d.rmsd_counts else None,
@@ -257,8 +257,8 @@ SECONDS = DECLARED.metric(
 
 _ANOTHER_MOLECULE = "of {} newly changed, which gives another molecule"
 N_SCORED = DECLARED.count("n_scored", lambda d: d.scored)
-N_UNSCORED = DECLARED.count("n_unscored", lambda d: d.diverged is None)
-N_DIVERGED = DECLARED.count("n_diverged", lambda d: d.diverged)
+DECLARED.count("n_unscored", lambda d: d.diverged is None)
+DECLARED.count("n_diverged", lambda d: d.diverged)
 N_WITHOUT_REFERENCE = DECLARED.count(
     "n_without_reference", lambda d: d.outcome.conformer.optimal_energy is None
 )
