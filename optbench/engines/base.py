@@ -16,6 +16,7 @@ from optbench.conformer import Floats, Geometry
 from optbench.errors import InputError
 
 GIB = 2**30
+BUDGET_CYCLES = 30  # SCF iterations for a geometry with broken bonds
 EnergyZero = Literal["total", "formation", "own"]
 # How a calculator is made to forget one molecule before the next: by its `reset()`, as a copy of an
 # unused one, by a new call of its factory, or in a new process. `isolation` chooses.
@@ -28,6 +29,8 @@ class Result:
 
     energy: float
     forces: Floats | None = None
+    #: What a user should know of how it was found. They are fixed sentences, so can be counted.
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -129,6 +132,13 @@ class Engine(ABC):
         """Return a cheaper energy and forces, whose smooth error still lets them guide a step."""
         return self.compute([geometry])[0]
 
+    def compute_with_budget(self, geometry: Geometry, forces: bool) -> Result | Failure:
+        """Return the answer for a geometry with broken bonds, whose SCF might take hours.
+
+        A DFT engine allows `BUDGET_CYCLES` iterations of its first solver, and then fails.
+        """
+        return self.compute([geometry], forces=forces)[0]
+
     def reset(self) -> None:  # noqa: B027 (most engines keep nothing)
         """Forget earlier calls, such as a density kept as the next guess."""
 
@@ -139,6 +149,14 @@ class Engine(ABC):
     def memory_bytes(self, geometry: Geometry) -> int:
         """Return the memory that a worker wants for this geometry at full speed."""
         return GIB // 2
+
+    def least_memory_bytes(self, geometry: Geometry) -> int:
+        """Return the memory below which this geometry cannot be computed even slowly."""
+        return 0
+
+    def relative_cost(self, geometry: Geometry) -> float:
+        """Return a number that is roughly proportional to the time of one energy."""
+        return float(len(geometry))
 
 
 class SerialEngine(Engine):

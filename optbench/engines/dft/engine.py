@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from importlib.metadata import version
 
 from pyscf import dft, gto
@@ -12,12 +13,19 @@ from threadpoolctl import ThreadpoolController
 
 from optbench.chem.connectivity import bonds_changed
 from optbench.conformer import Geometry
-from optbench.engines.base import EngineSpec, Failure, Hardware, Result, SerialEngine
+from optbench.engines.base import BUDGET_CYCLES, EngineSpec, Failure, Hardware, Result, SerialEngine
 from optbench.engines.dft import memory, stock_scf
 from optbench.engines.dft.ao_pairs import AoPairs
 from optbench.engines.dft.dispersion import dispersion, library_version
 from optbench.engines.dft.fast_scf import FastScf
-from optbench.engines.dft.settings import XENON, GridSettings, read_settings, refusal
+from optbench.engines.dft.settings import (
+    OVER_BUDGET,
+    XENON,
+    GridSettings,
+    Settings,
+    read_settings,
+    refusal,
+)
 from optbench.engines.dft.solution import NotConverged, Solution
 from optbench.engines.dft.workspace import Workspace
 from optbench.errors import MachineError
@@ -25,6 +33,8 @@ from optbench.levels.basis_sets import core_potential, shells_of
 from optbench.units import BOHR, HARTREE
 
 _SAME_CONFORMER = 1.0  # Bohr: if no coordinate moved further, the last density is a good guess
+_FAST = "fast SCF"
+_GAVE_UP = "the fast SCF gave up because {}, so the much slower stock PySCF took over"
 
 
 class PyscfEngine(SerialEngine):
@@ -39,6 +49,7 @@ class PyscfEngine(SerialEngine):
         self.settings, given = read_settings(spec, tuned=True, grid_radii=GridSettings.radii)
         self.hardware = hardware
         self.log: list[str] = []  # the SCF's progress at the latest geometry
+        self._notes: list[str] = []  # for the latest geometry's result
         self._use_fast_scf = given["tuned"] and not self.settings.second_order
         method = self.settings.method  # the model of the fast SCF has no VV10
         self.has_rough = bool(
@@ -61,22 +72,33 @@ class PyscfEngine(SerialEngine):
             return memory.fast_scf_bytes(geometry, self.settings.method)
         return memory.stock_bytes(geometry, self.settings.method)
 
+    def least_memory_bytes(self, geometry: Geometry) -> int:
+        return memory.least_bytes(geometry, self.settings.method)
+
+    def relative_cost(self, geometry: Geometry) -> float:
+        return memory.relative_cost(geometry, self.settings.method)
+
     def compute_one(self, geometry: Geometry, forces: bool) -> Result | Failure:
-        return self._compute(geometry, forces, rough=False)
+        return self._compute(geometry, forces)
+
+    def compute_with_budget(self, geometry: Geometry, forces: bool) -> Result | Failure:
+        return self._compute(geometry, forces, budget=BUDGET_CYCLES)
 
     def rough(self, geometry: Geometry) -> Result | Failure:
         return self._compute(geometry, forces=True, rough=True)
 
-    def _compute(self, geometry: Geometry, forces: bool, rough: bool) -> Result | Failure:
+    def _compute(
+        self, geometry: Geometry, forces: bool, *, rough: bool = False, budget: int | None = None
+    ) -> Result | Failure:
         method = self.settings.method
         refused = refusal(geometry, method, XENON)
         if refused:
             return refused
-        self.log = []
+        self.log, self._notes = [], []
         try:
             with self._threads.limit(limits=self.hardware.threads), warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # what matters shows as a failure to converge
-                solution = self._solve(geometry, forces, rough)
+                solution = self._solve(geometry, forces, rough, budget)
         except MemoryError as error:
             raise MachineError("PySCF ran out of memory", "\n".join(self.log)) from error
         except OSError as error:
@@ -89,15 +111,18 @@ class PyscfEngine(SerialEngine):
         energy, gradient = dispersion(method.functional, geometry)
         total = HARTREE * (solution.energy + energy)
         if solution.gradient is None:
-            return Result(total)
-        return Result(total, -HARTREE / BOHR * (solution.gradient + gradient))
+            return Result(total, notes=tuple(self._notes))
+        return Result(total, -HARTREE / BOHR * (solution.gradient + gradient), tuple(self._notes))
 
-    def _solve(self, geometry: Geometry, forces: bool, rough: bool) -> Solution | Failure:
-        """Return the solution of the first solver that converges."""
+    def _solve(
+        self, geometry: Geometry, forces: bool, rough: bool, budget: int | None
+    ) -> Solution | Failure:
+        """Return the solution of the first solver that converges. A budget allows only one."""
         mol = self._molecule(geometry)
         if isinstance(mol, Failure):
             return mol
-        for name, attempt in self._attempts(geometry, mol, forces, rough):
+        settings = replace(self.settings, budget=budget)
+        for name, attempt in self._attempts(geometry, mol, settings, forces, rough):
             self.log.append(f"{name}:")
             try:
                 return attempt()
@@ -105,10 +130,15 @@ class PyscfEngine(SerialEngine):
                 if "errno" in str(error):  # HDF5 reports some failed writes as a RuntimeError
                     raise OSError(str(error)) from error
                 self.log.append(f"  gave up: {error}")
+                if name == _FAST:
+                    cause = error if isinstance(error, NotConverged) else "of a numerical error"
+                    self._notes.append(_GAVE_UP.format(cause))
+            if budget:
+                return Failure(OVER_BUDGET, "\n".join(self.log))
         return Failure("the SCF did not converge", "\n".join(self.log))
 
     def _attempts(
-        self, geometry: Geometry, mol: gto.Mole, forces: bool, rough: bool
+        self, geometry: Geometry, mol: gto.Mole, settings: Settings, forces: bool, rough: bool
     ) -> Iterator[tuple[str, Callable[[], Solution]]]:
         """Yield the SCF solvers by name, fastest first. Only the first reuses a density."""
         if self._last and self._last[0].species != geometry.species:
@@ -121,11 +151,11 @@ class PyscfEngine(SerialEngine):
             elif forces and not bonds_changed(before, geometry.positions):
                 guess = last  # a long step: the fast SCF rotates the orbitals with the bonds
         if self._suits_fast_scf(geometry) and self._fits_in_memory(geometry, mol):
-            fast = functools.partial(FastScf, mol, self.settings, self.log, guess, self._workspace)
-            yield "fast SCF", lambda: fast().rough() if rough else fast().solve(forces)
+            fast = functools.partial(FastScf, mol, settings, self.log, guess, self._workspace)
+            yield _FAST, lambda: fast().rough() if rough else fast().solve(forces)
             previous = None
         self._workspace.release()
-        solve = functools.partial(stock_scf.solve, mol, self.settings, self.log, forces=forces)
+        solve = functools.partial(stock_scf.solve, mol, settings, self.log, forces=forces)
         if not self.settings.second_order:
             yield "stock SCF", functools.partial(solve, previous=previous, second_order=False)
             previous = None
@@ -144,6 +174,7 @@ class PyscfEngine(SerialEngine):
         wanted = memory.fast_scf_bytes(geometry, self.settings.method, AoPairs(mol).count)
         if wanted > self.hardware.memory_bytes:
             self.log.append(f"fast SCF skipped: it needs {wanted // memory.MIB} MiB")
+            self._notes.append(_GAVE_UP.format("a worker had too little memory"))
         return wanted <= self.hardware.memory_bytes
 
     def _molecule(self, geometry: Geometry) -> gto.Mole | Failure:

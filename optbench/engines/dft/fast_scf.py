@@ -60,6 +60,7 @@ class FastScf:
         self.mol, self.settings, self.log = mol, settings, log
         self.overlap, self.frames, self.pairs = Overlap(mol), BondFrames(mol), AoPairs(mol)
         self._warm = previous is not None and previous.orbitals is not None
+        self._cycles_left = settings.budget
         self._correction = previous.correction if previous else None
         if previous is None or previous.orbitals is None:
             self._initial_orbitals = guess.atomic_density_guess(mol)
@@ -139,7 +140,10 @@ class FastScf:
 
     def _converge(self, tolerance: float) -> None:
         self.log.append(f"  model iterations from {self.model.residual():.1e} to {tolerance:.0e}")
-        self.log[-1] += f": {self.model.converge(tolerance)}"
+        cycles = self.model.converge(tolerance, self._cycles_left)
+        self.log[-1] += f": {cycles}"
+        if self._cycles_left is not None:
+            self._cycles_left -= cycles
 
     def _energy(self, xc: XcResult, exx: ExchangeResult) -> float:
         """Return E = Tr[D h] + E_J + E_xc + E_x + E_nuc for the latest orbitals."""

@@ -88,10 +88,10 @@ class FockModel:
         """Return the norm of the orbital gradient."""
         return float(np.linalg.norm(self._commutator(self.latest)))
 
-    def converge(self, tolerance: float) -> int:
+    def converge(self, tolerance: float, max_cycles: int | None) -> int:
         """Iterate by Pulay's DIIS until the residual is below a tolerance. Return the cycles."""
         errors = [self._commutator(iterate) for iterate in self.history]
-        for cycle in range(_MAX_CYCLES + 1):
+        for cycle in range((_MAX_CYCLES if max_cycles is None else max_cycles) + 1):
             if np.linalg.norm(errors[-1]) < tolerance:
                 return cycle
             del errors[:-_DIIS_SIZE], self.history[:-_DIIS_SIZE]

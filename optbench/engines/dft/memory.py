@@ -41,6 +41,17 @@ def stock_bytes(geometry: Geometry, method: Method) -> int:
     return 2 * LIBRARIES + 20 * pairs * _n_functions(geometry, method.fitting)
 
 
+def least_bytes(geometry: Geometry, method: Method) -> int:
+    """Return what either program needs with its integrals on disk: the metric and its matrices."""
+    n_aux = _n_functions(geometry, method.fitting) if method.fitting_basis else 0
+    return LIBRARIES + 24 * n_aux**2 + 400 * _n_functions(geometry, method.basis) ** 2
+
+
+def relative_cost(geometry: Geometry, method: Method) -> float:
+    """Return a number that is roughly proportional to the time of an energy."""
+    return float(_n_functions(geometry, method.basis)) ** 2.3
+
+
 def psi4_bytes(geometry: Geometry, method: Method) -> int:
     """Return what Psi4 needs to keep its integrals in memory. Beyond 8 GiB it uses the disk."""
     if method.fitting_basis is None:

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from optbench.conformer import Geometry
-from optbench.engines.base import EngineSpec, Failure, geometry_problem, settings_of
+from optbench.engines.base import BUDGET_CYCLES, EngineSpec, Failure, geometry_problem, settings_of
 from optbench.errors import InputError
 from optbench.levels import DEFAULT_LEVEL, coverage, find_level
 from optbench.levels.methods import Method, method_of
 
 GRID_RADII = ("psi4-1.3", "psi4-1.4")  # Psi4 changed its radii between these releases
 MAX_CYCLES = 100
+OVER_BUDGET = f"the SCF did not converge in the {BUDGET_CYCLES} iterations that broken bonds get"
 XENON = 54  # the last atomic number for which the grids have a radius
 _ANGULAR_GRIDS = (110, 146, 170, 194, 302, 350, 434, 590, 770, 974, 1202)
 _RADIAL_GRIDS = range(20, 301)
@@ -40,6 +41,7 @@ class Settings:
     method: Method
     grid: GridSettings = GridSettings()
     second_order: bool = False
+    budget: int | None = None  # the most SCF iterations in all, for a geometry with broken bonds
 
 
 def read_settings(spec: EngineSpec, **engine_defaults: Any) -> tuple[Settings, dict[str, Any]]:

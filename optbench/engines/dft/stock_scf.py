@@ -46,7 +46,7 @@ def solve(
     solver.chkfile = None
     solver.conv_tol = _ENERGY_TOLERANCE
     solver.conv_tol_grad = 1e-4 if forces else 1e-3
-    solver.max_cycle = MAX_CYCLES
+    solver.max_cycle = settings.budget or MAX_CYCLES
     if method.fitting_basis:
         solver = solver.density_fit({s: method.fitting.shells(s) for s in mol.elements})
     if second_order:
@@ -58,7 +58,7 @@ def solve(
     solver.callback = log_cycle
     energy = solver.kernel(dm0=None if previous is None else previous.density)
     if not solver.converged or not np.isfinite(energy):
-        raise NotConverged(f"no convergence in {MAX_CYCLES} iterations")
+        raise NotConverged(f"no convergence in {solver.max_cycle} iterations")
     if second_order:
         solver = solver.undo_soscf()
     gradient = None

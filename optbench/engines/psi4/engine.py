@@ -19,9 +19,17 @@ import numpy as np
 from ase.data import chemical_symbols
 
 from optbench.conformer import Geometry
-from optbench.engines.base import GIB, EngineSpec, Failure, Hardware, Result, SerialEngine
+from optbench.engines.base import (
+    BUDGET_CYCLES,
+    GIB,
+    EngineSpec,
+    Failure,
+    Hardware,
+    Result,
+    SerialEngine,
+)
 from optbench.engines.dft.dispersion import dispersion, library_version
-from optbench.engines.dft.settings import MAX_CYCLES, read_settings, refusal
+from optbench.engines.dft.settings import MAX_CYCLES, OVER_BUDGET, read_settings, refusal
 from optbench.engines.psi4 import find_psi4, wanted_program
 from optbench.errors import InputError, MachineError
 from optbench.levels import KRYPTON, coverage
@@ -57,7 +65,23 @@ class Psi4Engine(SerialEngine):
 
         return psi4_bytes(geometry, self.settings.method)
 
+    def least_memory_bytes(self, geometry: Geometry) -> int:
+        from optbench.engines.dft.memory import least_bytes
+
+        return least_bytes(geometry, self.settings.method)
+
+    def relative_cost(self, geometry: Geometry) -> float:
+        from optbench.engines.dft.memory import relative_cost
+
+        return relative_cost(geometry, self.settings.method)
+
     def compute_one(self, geometry: Geometry, forces: bool) -> Result | Failure:
+        return self._compute(geometry, forces, budget=None)
+
+    def compute_with_budget(self, geometry: Geometry, forces: bool) -> Result | Failure:
+        return self._compute(geometry, forces, BUDGET_CYCLES)
+
+    def _compute(self, geometry: Geometry, forces: bool, budget: int | None) -> Result | Failure:
         method = self.settings.method
         if not coverage.elements(method.basis, coverage.PSI4_AGREES):
             raise self._unsupported("such basis set")
@@ -67,7 +91,7 @@ class Psi4Engine(SerialEngine):
         if refused:
             return refused
         with _scratch_folder() as folder:
-            answer, log = self._run(self._job(geometry, forces), folder)
+            answer, log = self._run(self._job(geometry, forces, budget), folder)
         if "lacking" in answer:
             raise self._unsupported(answer["lacking"])
         if "failure" in answer:
@@ -87,7 +111,7 @@ class Psi4Engine(SerialEngine):
             f"Psi4 {self._version} cannot compute {level}: it has no {part}. Use pyscf."
         )
 
-    def _job(self, geometry: Geometry, forces: bool) -> dict[str, Any]:
+    def _job(self, geometry: Geometry, forces: bool, budget: int | None) -> dict[str, Any]:
         """Return the contents of job.json, which `input_file.py` reads. Lengths are in Bohr."""
         method = self.settings.method
         lines = [f"{geometry.charge:d} {geometry.multiplicity:d}"]
@@ -101,10 +125,11 @@ class Psi4Engine(SerialEngine):
             "scf_type": "df" if method.fitting_basis else "pk",
             "dft_radial_points": self.settings.grid.radial,
             "dft_spherical_points": self.settings.grid.angular,
-            "maxiter": MAX_CYCLES,
+            "maxiter": budget or MAX_CYCLES,
         }
         electrons = int(geometry.numbers.sum()) - geometry.charge
         functional = method.functional
+        solvers = [True] if self.settings.second_order else [False, True]
         from_libxc = {"name": "scf", "dft_functional": _functional_definition(functional.libxc)}
         return {
             "molecule": "\n".join(lines),
@@ -114,7 +139,8 @@ class Psi4Engine(SerialEngine):
             "fitting_names": _jkfit_names(method.fitting_basis) if method.fitting_basis else [],
             "forces": forces,
             "orbitals": (electrons + geometry.multiplicity - 1) // 2,
-            "second_order": [True] if self.settings.second_order else [False, True],
+            "second_order": solvers[:1] if budget else solvers,
+            "not_converged": OVER_BUDGET if budget else "the SCF did not converge",
             # Psi4's limit covers only its large arrays, so leave room for the rest.
             "memory_bytes": max(GIB // 2, int(0.9 * self.hardware.memory_bytes) - GIB // 2),
         }

@@ -57,7 +57,7 @@ definition = job["method"].get("dft_functional")
 if definition:
     job["method"]["dft_functional"] = build_functional
 missing = unsupported_part()
-answer: dict = {"lacking": missing} if missing else {"failure": "the SCF did not converge"}
+answer: dict = {"lacking": missing} if missing else {"failure": job["not_converged"]}
 run = psi4.gradient if job["forces"] else psi4.energy
 for second_order in [] if missing else job["second_order"]:
     psi4.set_options({"soscf": second_order})
