@@ -101,6 +101,7 @@ class Outcome:
     fault: str | None = None  # the machine's fault that keeps it unfinished
     strain: Strain | None = None
     results: Mapping[str, Any] = field(default_factory=dict)  # of the tasks with no field, by name
+    notes: tuple[str, ...] = ()  # what the engines noted of it, such as a large spin contamination
 
     def result(self, task: str) -> Any:
         """Return a task's result for this conformer, or None if it has none yet."""
