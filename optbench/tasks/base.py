@@ -11,9 +11,11 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from optbench.conformer import ConformerSet, Floats
+from optbench.conformer import Conformer, ConformerSet, Floats, SetInfo
+from optbench.engines.base import EngineSpec
+from optbench.errors import InputError
 from optbench.records import Outcome, Run
-from optbench.runs.plan import RunTask
+from optbench.runs.plan import AbsentCalculator, RunTask
 from optbench.store.results import StageResults, TaskResults
 from optbench.store.run_store import RunStore
 from optbench.store.schema import Body, decode_whole, encode
@@ -43,6 +45,21 @@ class Highlight(NamedTuple):
     strength: float  # from 0 to 1
 
 
+class Profile(NamedTuple):
+    """Curves over one axis, which the page draws beside a molecule."""
+
+    title: str
+    caption: str
+    conformer: Conformer
+    marked: Sequence[int]  # a chain of its atoms
+    x_label: str
+    y_label: str
+    x: Sequence[float]  # in rising order
+    reference: Sequence[float]
+    curves: Sequence[Sequence[float | None]]  # one for each run of the group
+    scores: Sequence[float | None]  # each run's error. The page puts the largest first
+
+
 class Task(RunTask):
     """One kind of measurement. docs/architecture.md shows how to add one."""
 
@@ -56,6 +73,9 @@ class Task(RunTask):
     result_type: type | None = None
     #: Whether a run without an oracle has figures that a baseline can hold.
     gates_without_oracle = True
+    #: Whether, as a main task, it scores with an oracle, and whether it relaxes under the protocol.
+    uses_oracle = True
+    uses_optimizer = True
     #: The title of the table that gives each failed conformer's reason.
     failures_title = "Failed conformers"
 
@@ -69,6 +89,25 @@ class Task(RunTask):
     def read_set(self, request: SetRequest) -> ConformerSet:
         """Read a set for this main task. Its hash must differ from any other task's."""
         raise NotImplementedError
+
+    def share_out_level(
+        self, calculators: list[EngineSpec | AbsentCalculator], options: ReadOptions
+    ) -> tuple[list[EngineSpec | AbsentCalculator], ReadOptions]:
+        """Decide whether --level describes the set, as it does by default, or the calculators."""
+        return calculators, options
+
+    def choose_oracle(self, data: SetInfo, asked: str | None, *, here: bool = True) -> str | None:
+        """Return the engine that scores a set, as `runs.oracle.choose_oracle` does."""
+        from optbench.runs.oracle import choose_oracle
+
+        if self.uses_oracle:
+            return choose_oracle(data, asked, here=here)
+        if asked not in (None, "none"):
+            raise InputError(
+                f"--task {self.name} compares with the set's own energies, and has no oracle. Drop "
+                f"--oracle, or benchmark that program with --calc {asked}."
+            )
+        return None
 
     # Deriving figures.
 
@@ -158,6 +197,10 @@ class Task(RunTask):
 
     def hints(self, group: Group) -> Iterable[str]:
         """Yield sentences that explain the leaderboard to a newcomer."""
+        return ()
+
+    def profiles(self, group: Group) -> Iterable[Profile]:
+        """Yield the curves that the page draws for single molecules."""
         return ()
 
     def conformer_remarks(self, assessment: Assessment) -> Iterable[str]:
