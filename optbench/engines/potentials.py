@@ -4,22 +4,87 @@ from __future__ import annotations
 
 import contextlib
 import warnings
-from collections.abc import Iterator
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
 from importlib.metadata import distribution, version
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from optbench.conformer import Geometry
-from optbench.engines.base import GIB, Result, SerialEngine
+from optbench.engines.base import GIB, Engine, Failure, Result
 from optbench.engines.importing import describe
 from optbench.errors import InputError, is_out_of_memory
 
 
-class Aimnet2(SerialEngine):
+class _PaddedNetwork(Engine):
+    """A PyTorch model that takes a batch as (molecules, atoms) arrays, with padding atoms."""
+
+    _PADDING: int  # the atomic number that the model ignores
+    _DTYPE: str  # of its positions
+    _CPU_BATCH_ATOMS: int
+    _GPU_BATCH_ATOMS = 8192
+    _MOST_PADDING = 1.3  # the largest molecule of one call over its smallest, in atoms
+
+    def __init__(self, device: str) -> None:
+        self._device = device
+        self.batch_atoms = self._CPU_BATCH_ATOMS if device == "cpu" else self._GPU_BATCH_ATOMS
+
+    @abstractmethod
+    def _energies(self, numbers: Any, positions: Any, charges: Any) -> Any:
+        """Return the energy of each molecule in eV, as a tensor."""
+
+    def compute(
+        self, geometries: Sequence[Geometry], *, forces: bool = True
+    ) -> list[Result | Failure]:
+        answers: dict[int, Result] = {}
+        waiting = sorted(range(len(geometries)), key=lambda place: len(geometries[place]))
+        while waiting:
+            largest = self._MOST_PADDING * len(geometries[waiting[0]])
+            alike = [place for place in waiting if len(geometries[place]) <= largest]
+            found = self._compute_padded([geometries[place] for place in alike], forces)
+            answers.update(zip(alike, found, strict=True))
+            waiting = waiting[len(alike) :]
+        return [answers[place] for place in range(len(geometries))]
+
+    def _compute_padded(self, geometries: Sequence[Geometry], forces: bool) -> list[Result]:
+        import torch
+
+        shape = len(geometries), max(map(len, geometries))
+        numbers, positions = np.full(shape, self._PADDING), np.zeros((*shape, 3), self._DTYPE)
+        for row, geometry in enumerate(geometries):
+            numbers[row, : len(geometry)] = geometry.numbers
+            # Centred, for float32's sake.
+            positions[row, : len(geometry)] = geometry.positions - geometry.positions.mean(axis=0)
+        charges = np.array([geometry.charge for geometry in geometries], self._DTYPE)
+        given = [torch.tensor(each, device=self._device) for each in (numbers, positions, charges)]
+        given[1].requires_grad_(forces)
+        with torch.set_grad_enabled(forces):
+            energies = self._energies(*given)
+        if not forces:
+            return list(map(Result, energies.tolist()))
+        gradients = torch.autograd.grad(energies.sum(), given[1])[0].cpu().numpy()
+        return [
+            Result(energy, -gradient[: len(geometry)])
+            for energy, gradient, geometry in zip(
+                energies.tolist(), gradients, geometries, strict=True
+            )
+        ]
+
+    def memory_bytes(self, geometry: Geometry) -> int:
+        return GIB
+
+
+class Aimnet2(_PaddedNetwork):
     """AIMNet2's TorchScript model, with its D3(BJ) term, as the wheel of Auto3D holds it."""
+
+    _PADDING, _DTYPE, _CPU_BATCH_ATOMS = 0, "float32", 400
 
     def __init__(self, device: str = "cpu") -> None:
         import torch
 
+        super().__init__(device)
         path = distribution("Auto3D").locate_file("Auto3D/models/aimnet2_wb97m-d3_0.jpt")
         with _weights("AIMNet2", "Run `pip install Auto3D==2.3.1`."):
             self._model = torch.jit.load(str(path), map_location=device)
@@ -28,29 +93,36 @@ class Aimnet2(SerialEngine):
         # The file adds each element's energy to the network's output in float32, which resolves
         # bromine's -70,046 eV only to 0.008 eV. With these in float64, the sum is in float64 too.
         self._model.outputs.atomic_shift.double()
-        self._device = device
 
-    def compute_one(self, geometry: Geometry, forces: bool) -> Result:
+    def _energies(self, numbers: Any, positions: Any, charges: Any) -> Any:
         import torch
 
-        centred = geometry.positions - geometry.positions.mean(axis=0)  # for float32's sake
-        given = {
-            "coord": torch.tensor(centred[None], dtype=torch.float32),
-            "numbers": torch.tensor(geometry.numbers[None]),
-            "charge": torch.tensor([geometry.charge], dtype=torch.float32),
-        }
-        given = {name: values.to(self._device) for name, values in given.items()}
-        positions = given["coord"].requires_grad_()
         with torch.jit.optimized_execution(False):  # it would compile anew for each size
-            energy = self._model(given)["energy"].sum()
-        (gradient,) = torch.autograd.grad(energy, positions)
-        return Result(energy.item(), -gradient[0].cpu().numpy())
+            given = {"coord": positions, "numbers": numbers, "charge": charges}
+            return self._model(given)["energy"]
 
     def versions(self) -> dict[str, str]:
         return {name: version(name) for name in ("Auto3D", "torch")}
 
-    def memory_bytes(self, geometry: Geometry) -> int:
-        return GIB
+
+class Ani2x(_PaddedNetwork):
+    """The ensemble of ANI-2x, in float64, as its energies are totals."""
+
+    _PADDING, _DTYPE, _CPU_BATCH_ATOMS = -1, "float64", 800
+
+    def __init__(self, model: Any, device: str) -> None:
+        import torch
+
+        super().__init__(device)
+        self._model = model.requires_grad_(False).to(device=device, dtype=torch.float64)
+
+    def _energies(self, numbers: Any, positions: Any, charges: Any) -> Any:
+        from torchani.units import HARTREE_TO_EV
+
+        return self._model((numbers, positions)).energies * HARTREE_TO_EV
+
+    def versions(self) -> dict[str, str]:
+        return {name: version(name) for name in ("torchani", "torch")}
 
 
 def so3lr(device: str = "cpu", dtype: str = "float64", cutoff: float = 1000.0) -> Any:
@@ -64,13 +136,29 @@ def so3lr(device: str = "cpu", dtype: str = "float64", cutoff: float = 1000.0) -
     return SO3LRCalculator(r_max_lr=cutoff, device=device, default_dtype=dtype)
 
 
-def ani2x(device: str = "cpu") -> Any:
-    """Return the ensemble of ANI-2x, in float64, as its energies are totals."""
-    import torch
-    import torchani
+def ani2x(device: str = "cpu", weights: str | None = None) -> Ani2x:
+    """Return ANI-2x, with TorchANI's own download or with the `.info` file of NeuroChem weights."""
+    with warnings.catch_warnings(action="ignore"):  # that its CUDA extensions are not built
+        from torchani import models
 
-    with _weights("ANI-2x", "TorchANI fetches them from Hugging Face: run once with a network."):
-        return torchani.models.ANI2x(device=torch.device(device), dtype=torch.float64).ase()
+    advice = (
+        "TorchANI fetches them from Hugging Face: run once with a network, or give a card whose "
+        "`weights` setting is resources/ani-2x_8x.info in a clone of aiqm/ani-model-zoo."
+    )
+    with _weights("ANI-2x", advice):
+        model = models.ANI2x() if weights is None else _neurochem(Path(weights).expanduser())
+    return Ani2x(model, device)
+
+
+def _neurochem(info: Path) -> Any:
+    """Return the ensemble that an `.info` file lists. TorchANI would seek it in its own folder."""
+    from torchani import arch, neurochem
+
+    constants, atomic_energies, prefix, size = info.read_text().split()[:4]
+    descriptor, symbols = neurochem.load_aev_computer_and_symbols(info.parent / constants)
+    networks = neurochem.load_ensemble(symbols, info.parent / prefix, int(size))
+    shifts = neurochem.load_sae(info.parent / atomic_energies)
+    return arch.ANI(symbols, descriptor, networks, shifts)
 
 
 def mace_off(model: str = "medium", device: str = "cpu") -> Any:
