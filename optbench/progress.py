@@ -40,14 +40,15 @@ class _StageProgress:
         """Return the time left at the mean rate so far: DFT jobs end too seldom for a window."""
         elapsed = time.monotonic() - self.started
         if self.done >= self.total:
-            return f"took {_clock(elapsed)}"
+            return f"took {clock(elapsed)}"
         if self.done <= self.done_before:
             return ""
         each = elapsed / (self.done - self.done_before)
-        return f"about {_clock(each * (self.total - self.done))} left"
+        return f"about {clock(each * (self.total - self.done))} left"
 
 
-def _clock(seconds: float) -> str:
+def clock(seconds: float) -> str:
+    """Return a duration as text, such as "1:02:03"."""
     return str(datetime.timedelta(seconds=round(seconds)))
 
 

@@ -37,11 +37,13 @@ class OracleCache:
         self._readable = self._writable = enabled and traits(oracle.engine).worth_caching
         self._unproven = bool(oracle.parts)  # whether to look out for entries that name no release
 
-    def get(self, geometry: Geometry, *, forces: bool = False) -> Result | Failure | None:
-        """Return the stored answer, or None."""
+    def get(
+        self, geometry: Geometry, *, forces: bool = False, changed_from: Geometry | None = None
+    ) -> Result | Failure | None:
+        """Return the stored answer, or None. `changed_from` is a start that has other bonds."""
         if not self._readable:
             return None
-        key = self._key(geometry)
+        key = self._answer_key(geometry, changed_from)
         if self._unproven and not self._path(key).exists():
             self._unproven = not self._path(self._key(geometry, by_release=False)).exists()
             if not self._unproven:
@@ -51,18 +53,21 @@ class OracleCache:
             return None
         if "failure" in entry:  # another release may converge where this one did not
             return Failure(entry["failure"]) if entry["optbench"] == VERSION else None
+        notes = tuple(entry.get("notes", ()))
         if entry["forces"] is None:
-            return None if forces else Result(entry["energy"])
-        return Result(entry["energy"], np.array(entry["forces"]))
+            return None if forces else Result(entry["energy"], notes=notes)
+        return Result(entry["energy"], np.array(entry["forces"]), notes)
 
-    def put(self, geometry: Geometry, answer: Result | Failure) -> None:
+    def put(
+        self, geometry: Geometry, answer: Result | Failure, changed_from: Geometry | None = None
+    ) -> None:
         """Store an answer. A cache that cannot be written costs a warning, never the run."""
         if isinstance(answer, Failure):
             entry: dict[str, Any] = {"failure": answer.reason}
         else:
             forces = None if answer.forces is None else answer.forces.tolist()
-            entry = {"energy": float(answer.energy), "forces": forces}
-        self._write(self._key(geometry), entry)
+            entry = {"energy": float(answer.energy), "forces": forces, "notes": list(answer.notes)}
+        self._write(self._answer_key(geometry, changed_from), entry)
 
     def get_descent(self, geometry: Geometry) -> list[Evaluation]:
         """Return the evaluations on the way down from a geometry, as far as they are known."""
@@ -93,6 +98,11 @@ class OracleCache:
         except InputError:
             self._writable = False
             say(f"Cannot write to {self._folder}: not caching. OPTBENCH_CACHE moves the cache.")
+
+    def _answer_key(self, geometry: Geometry, changed_from: Geometry | None) -> str:
+        """Keep the answers for changed bonds apart, as they depend on the start and on a budget."""
+        key = self._key(geometry)
+        return key if changed_from is None else digest([key, self._key(changed_from)])
 
     def _key(self, geometry: Geometry, *, by_release: bool = True) -> str:
         nanoangstroms = np.rint(geometry.positions * 1e9).astype(np.int64)

@@ -6,9 +6,11 @@ import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from optbench.chem.connectivity import bonds_changed
 from optbench.conformer import Geometry
 from optbench.engines.base import EngineSpec, Failure, Result
 from optbench.engines.registry import traits
+from optbench.runs.broken_geometry import certain_rise, within_budget
 from optbench.runs.cache import OracleCache
 from optbench.workers.pool import Pool
 from optbench.workers.sandbox import Job
@@ -24,28 +26,50 @@ class OracleAnswer(NamedTuple):
 
 
 class CachedOracle:
-    """An oracle's energies, with or without forces. A stage submits `job` where `cached` misses."""
+    """An oracle's energies, with or without forces. A stage submits `job` where `cached` misses.
+
+    Each method takes the start that a geometry was reached from, if there is one. Where their bonds
+    differ, a DFT oracle follows `broken_geometry`.
+    """
 
     def __init__(self, spec: EngineSpec, pool: Pool, *, forces: bool) -> None:
         self.spec, self._forces = spec, forces
         self._cache = OracleCache(spec, enabled=pool.resources.use_cache)
 
-    def cached(self, geometry: Geometry) -> OracleAnswer | None:
+    def changed_from(self, geometry: Geometry, start: Geometry | None) -> Geometry | None:
+        """Return the start if the oracle is to treat the geometry as broken, and else None."""
+        is_dft = traits(self.spec.engine).expensive_forces
+        return start if is_dft and start and bonds_changed(start, geometry.positions) else None
+
+    def cached(self, geometry: Geometry, start: Geometry | None = None) -> OracleAnswer | None:
         """Return the answer if the cache has it."""
-        result = self._cache.get(geometry, forces=self._forces)
+        changed_from = self.changed_from(geometry, start)
+        result = self._cache.get(geometry, forces=self._forces, changed_from=changed_from)
         return None if result is None else OracleAnswer(result, cached=True)
 
-    def job(self, geometry: Geometry) -> Job:
+    def job(self, geometry: Geometry, start: Geometry | None = None) -> Job:
         """Return the job that yields the `OracleAnswer`, which the stage then gives to `keep`."""
-        return Job(_compute, (self.spec, geometry, self._forces), traits(self.spec.engine).timeout)
+        return oracle_job(self.spec, geometry, self._forces, self.changed_from(geometry, start))
 
-    def keep(self, geometry: Geometry, answer: OracleAnswer) -> None:
+    def keep(self, geometry: Geometry, answer: OracleAnswer, start: Geometry | None = None) -> None:
         """Put a worker's answer in the cache."""
-        self._cache.put(geometry, answer.result)
+        self._cache.put(geometry, answer.result, self.changed_from(geometry, start))
 
 
-def _compute(spec: EngineSpec, geometry: Geometry, forces: bool) -> Iterator[OracleAnswer]:
+def oracle_job(
+    spec: EngineSpec, geometry: Geometry, forces: bool, changed_from: Geometry | None = None
+) -> Job:
+    """Return a job that yields one `OracleAnswer`. `changed_from` is a start with other bonds."""
+    return Job(_compute, (spec, geometry, forces, changed_from), traits(spec.engine).timeout)
+
+
+def _compute(
+    spec: EngineSpec, geometry: Geometry, forces: bool, changed_from: Geometry | None
+) -> Iterator[OracleAnswer]:
     engine = engine_for(spec)
     before = time.perf_counter()
-    (result,) = engine.compute([geometry], forces=forces)
+    if changed_from is None:
+        (result,) = engine.compute([geometry], forces=forces)
+    else:
+        result = certain_rise(changed_from, geometry) or within_budget(engine, geometry, forces)
     yield OracleAnswer(result, time.perf_counter() - before)

@@ -15,6 +15,7 @@ from optbench.workers.pool import Pool
 from optbench.workers.probe import fit_pool
 from optbench.workers.resources import Resources
 from optbench.workers.sandbox import Job
+from optbench.workers.sizes import checked_sizes
 from optbench.workers.stage import Stage
 
 
@@ -26,6 +27,8 @@ class Labelling(Stage[Geometry]):
     ) -> None:
         super().__init__(pool, title, progress, log)
         self.on_answer: Callable[[Geometry, Result | Failure], None] = lambda *_: None
+        #: The start that a geometry was reached from, for those whose bonds may have changed.
+        self.starts: Mapping[Geometry, Geometry] = {}
         self._oracle, self._progress = CachedOracle(oracle, pool, forces=True), progress
 
     def run(
@@ -38,10 +41,13 @@ class Labelling(Stage[Geometry]):
         """Return an answer for each. The bar counts to `total`, of which `done` came before."""
         self._geometries, self._answers = geometries, dict(known or {})
         for geometry in geometries:
-            if geometry not in self._answers and (answer := self._oracle.cached(geometry)):
+            start = self.starts.get(geometry)
+            if geometry not in self._answers and (answer := self._oracle.cached(geometry, start)):
                 self._keep(geometry, answer.result)
         if missing := [[geometry] for geometry in geometries if geometry not in self._answers]:
             fit_pool(self.pool, self._oracle.spec, max(geometries, key=len))
+            numbered = {f"geometry {n}": each for n, each in enumerate(geometries, 1)}
+            checked_sizes(self.pool, self._oracle.spec, numbered)
             self.source = iter(missing)
             self._progress.start(self.title, total or len(geometries), done + len(self._answers))
             self.finish()
@@ -53,10 +59,10 @@ class Labelling(Stage[Geometry]):
         return [self._answers[geometry] for geometry in geometries]
 
     def job(self, keys: Sequence[Geometry]) -> Job:
-        return self._oracle.job(keys[0])
+        return self._oracle.job(keys[0], self.starts.get(keys[0]))
 
     def take(self, keys: Sequence[Geometry], item: OracleAnswer) -> None:
-        self._oracle.keep(keys[0], item)
+        self._oracle.keep(keys[0], item, self.starts.get(keys[0]))
         self._keep(keys[0], item.result)
 
     def name(self, key: Geometry) -> str:
@@ -68,9 +74,18 @@ class Labelling(Stage[Geometry]):
 
 
 def labels(
-    geometries: Sequence[Geometry], engine: str, level: str, resources: Resources
+    geometries: Sequence[Geometry],
+    engine: str,
+    level: str,
+    resources: Resources,
+    starts: Mapping[Geometry, Geometry] | None = None,
 ) -> list[Result | Failure]:
-    """Return an oracle's energy and forces for each geometry, or why it has none."""
+    """Return an oracle's energy and forces for each geometry, or why it has none.
+
+    `starts` has the start that each was reached from, by which a broken geometry is known.
+    """
     with Pool(resources, needs=(engine,)) as pool, Progress() as progress:
         oracle = pinned_spec(oracle_info(engine, level, pool))
-        return Labelling(pool, oracle, "Computing forces", progress).run(geometries)
+        stage = Labelling(pool, oracle, "Computing forces", progress)
+        stage.starts = starts or {}
+        return stage.run(geometries)

@@ -16,6 +16,7 @@ from optbench.progress import Progress, say
 from optbench.records import Run
 from optbench.runs import sampling
 from optbench.runs.context import RunContext
+from optbench.runs.forecast import Forecast, announce_calculator
 from optbench.runs.leakage import leakage_warning, tuned_on
 from optbench.runs.oracle import oracle_info
 from optbench.runs.plan import AbsentCalculator, Calculator, Plan
@@ -48,7 +49,9 @@ def execute(
             oracle = oracle_info(plan.oracle, plan.data.info.level, pools.cluster or pools.local)
         found = [_identify(given, plan, out, store, pools) for given in calculators]
         jobs = {_job_id(calculator, plan, store): calculator for calculator in found}
-        runs = []
+        for job_id, calculator in jobs.items():
+            _announce_if_dft(calculator, job_id, plan, store, pools)
+        runs, forecast = [], Forecast(list(jobs))
         for job_id, calculator in jobs.items():
             run_id = catalog.enter_run(
                 store, job_id, calculator.label, plan.task.name, plan.data, oracle, plan.shard
@@ -59,7 +62,7 @@ def execute(
             if plan.shard and (out / STORE_NAME).exists():
                 with Store(out) as parent:
                     catalog.adopt(run, parent, plan.data)
-            runs.append(_run(calculator, plan, run, pools))
+            runs.append(_run(calculator, plan, run, pools, forecast))
         return runs
 
 
@@ -109,13 +112,29 @@ def _job_id(calculator: Calculator, plan: Plan, store: Store) -> str:
     return job if isinstance(job, str) else catalog.enter_job(store, job, plan.data)
 
 
-def _run(calculator: Calculator, plan: Plan, run: RunStore, pools: WorkerPools) -> Run:
+def _announce_if_dft(
+    calculator: Calculator, job_id: str, plan: Plan, store: Store, pools: WorkerPools
+) -> None:
+    """Say what a DFT calculator will cost, and refuse a molecule that is too large for it."""
+    spec, kind = calculator.spec, plan.tasks[0].calculator_results
+    if spec is None or kind is None or not traits(spec.engine).expensive_forces:
+        return
+    starts = {conformer.id: conformer.start for conformer in plan.data.conformers}
+    done = store.keys(kind, job_id)
+    if left := {key: starts[key] for key in work_order(starts, plan.shard) if key not in done}:
+        announce_calculator(pools.for_calculator(calculator, plan.protocol), spec, left)
+
+
+def _run(
+    calculator: Calculator, plan: Plan, run: RunStore, pools: WorkerPools, forecast: Forecast
+) -> Run:
+    forecast.begin_run(run, may_stop_early=plan.precision is not None)
     folder = run.store.path.parent
     log = Log(folder)
     log.write(f"Run {run.run_id}: {run.calculator.spec} on {plan.data.info.name}")
     try:
         with Paths(folder) as paths, Progress() as progress:
-            _run_stages(RunContext(plan, calculator, run, paths, pools, log, progress))
+            _run_stages(RunContext(plan, calculator, run, paths, pools, log, progress, forecast))
     except InputError as error:
         log.write(f"Run {run.run_id} stopped: {error}")
         _withdraw(run)

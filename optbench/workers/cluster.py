@@ -13,6 +13,7 @@ from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
 
+from optbench import machine
 from optbench.errors import InputError, MachineError
 from optbench.progress import say
 from optbench.version import VERSION
@@ -113,6 +114,31 @@ class ClusterBackend:
                 say("The cluster has no workers left: waiting for one.")
             self._threads, self._refreshed_at = sum(answer.values()), time.monotonic()
         return self._threads
+
+    def share(self) -> int:
+        """Return the least memory that a worker has for one of its threads."""
+        return min(self._thread_memories())
+
+    def most_memory(self) -> int:
+        """Return the most memory that a worker has for one of its threads."""
+        return max(self._thread_memories())
+
+    def _thread_memories(self) -> list[int]:
+        """Return each worker's bytes for a thread, once there is a worker."""
+        while not (workers := self._workers()):
+            time.sleep(0.2)
+        return [
+            (worker["memory_limit"] or machine.usable_memory()) // worker["nthreads"]
+            for worker in workers
+        ]
+
+    def _workers(self) -> list[dict[str, Any]]:
+        """Return what the scheduler knows of each worker."""
+        client = self._client
+        identity = self._call_scheduler(
+            lambda: client.sync(client.scheduler.identity, callback_timeout=_CONNECT_SECONDS * 4)
+        )
+        return list(identity["workers"].values())
 
     def start(self, job: Job, on_item: Callable[[Any], None]) -> Future[None]:
         """Send a job. Its items come back together, when it ends."""

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Protocol, Self
 
+from optbench import machine
 from optbench.engines.base import GIB, Hardware
 from optbench.workers.resources import Resources, local_workers
 from optbench.workers.sandbox import Job, Sandbox
@@ -18,6 +19,12 @@ class Backend(Protocol):
 
     def capacity(self) -> int:
         """Return how many jobs can run at once. Raise `MachineError` if none ever will again."""
+
+    def share(self) -> int:
+        """Return the bytes of memory that every job may use."""
+
+    def most_memory(self) -> int:
+        """Return the most bytes of memory that a job could be given."""
 
     def start(self, job: Job, on_item: Callable[[Any], None]) -> Future[None]:
         """Start a job. All its items are passed on before its future ends."""
@@ -43,6 +50,12 @@ class LocalBackend:
 
     def capacity(self) -> int:
         return len(self.sandboxes)
+
+    def share(self) -> int:
+        return self.sandboxes[0].hardware.memory_bytes
+
+    def most_memory(self) -> int:
+        return machine.usable_memory()
 
     def start(self, job: Job, on_item: Callable[[Any], None]) -> Future[None]:
         def work() -> None:

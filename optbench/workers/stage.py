@@ -5,16 +5,18 @@ from __future__ import annotations
 import queue
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 from optbench.errors import InputError, MachineError
 from optbench.log import Log
 from optbench.progress import Progress, say
+from optbench.wording import counted, first_few
 from optbench.workers.pool import Pool
 from optbench.workers.sandbox import Job
+from optbench.workers.worker import EngineNotes
 
 Key = TypeVar("Key", bound=Hashable)
 _MAX_LOST_BEFORE_SUCCESS = 5  # a stage stops if it loses so many work units before its first result
@@ -24,6 +26,7 @@ _MAX_LOST_BEFORE_SUCCESS = 5  # a stage stops if it loses so many work units bef
 class _Attempt(Generic[Key]):
     keys: Sequence[Key]
     number: int = 1
+    notes: set[str] = field(default_factory=set)  # that await the item which they belong to
 
 
 class Stage(ABC, Generic[Key]):
@@ -46,6 +49,7 @@ class Stage(ABC, Generic[Key]):
         #: The keys of further jobs, which are drawn only as workers become free.
         self.source: Iterator[Sequence[Key]] = iter(())
         self._unfinished: set[Key] = set()
+        self._noted: dict[str, dict[str, None]] = {}  # the names that have each note, in order
         self._waiting: deque[_Attempt[Key]] = deque()
         self._running = 0
         self._inbox: queue.SimpleQueue[tuple[_Attempt[Key], Any]] = queue.SimpleQueue()
@@ -68,6 +72,21 @@ class Stage(ABC, Generic[Key]):
 
     def commit(self) -> None:
         """Write the results that were received to disk."""
+
+    def add_notes(self, key: Key, notes: Iterable[str]) -> None:
+        """Count what an engine noted of a work unit, and tell the user of each note's first."""
+        name = self.name(key)
+        for note in sorted(notes):
+            if note not in self._noted:
+                say(f"{self.title}, {name}: {note}.")
+            self._noted.setdefault(note, {})[name] = None
+
+    def summarize_notes(self) -> None:
+        """Say how often each note was made, where that is more than once."""
+        for note, names in self._noted.items():
+            if len(names) > 1:
+                which = f"{counted(len(names), 'conformer')} ({first_few(list(names))})"
+                say(f"{self.title}: on {which}, {note}.")
 
     def mark_finished(self, key: Key) -> bool:
         """Mark a work unit as finished, whether done or lost. Return False if it already was."""
@@ -92,6 +111,7 @@ class Stage(ABC, Generic[Key]):
         while self._poll(0.1):
             for follower in followers:
                 follower._poll(0)
+        self.summarize_notes()
 
     def _poll(self, seconds: float) -> bool:
         """Start jobs, deal with what has arrived, and return whether there was any work."""
@@ -111,14 +131,25 @@ class Stage(ABC, Generic[Key]):
                 seconds = 0
                 if isinstance(message, Future):
                     self._end(attempt, message.exception())
+                elif isinstance(message, EngineNotes):
+                    attempt.notes |= message
                 else:
                     self.has_succeeded = True
-                    self.take(attempt.keys, message)
+                    self._receive(attempt, message)
         except queue.Empty:
             pass
         finally:
             self.commit()
         return busy
+
+    def _receive(self, attempt: _Attempt[Key], item: Any) -> None:
+        """Take an item. In a batch, any notes belong to the work units that it finishes."""
+        notes, attempt.notes = attempt.notes, set()
+        waiting = [key for key in attempt.keys if key in self._unfinished] if notes else []
+        self.take(attempt.keys, item)
+        for key in waiting:
+            if len(attempt.keys) == 1 or key not in self._unfinished:
+                self.add_notes(key, notes)
 
     def _start(self, attempt: _Attempt[Key]) -> None:
         def post(message: Any) -> None:
@@ -180,6 +211,9 @@ class _SingleJob(Stage[int]):
 
     def take(self, keys: Sequence[int], item: Any) -> None:
         self.items.append(item)
+
+    def add_notes(self, key: int, notes: Iterable[str]) -> None:
+        pass
 
     def give_up(self, key: int, fault: MachineError) -> None:
         raise fault

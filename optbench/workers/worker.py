@@ -26,6 +26,11 @@ from optbench.workers import parts
 _HEARTBEAT_SECONDS = 0.1
 _PATH_VARIABLE = "OPTBENCH_WORKER_PATH"  # passes `sys.path` on when a worker restarts itself
 
+
+class EngineNotes(frozenset[str]):
+    """The notes of the engine's results since a job's last item. They are sent before the next."""
+
+
 _connection: Connection | None = None
 _hardware = Hardware()
 _loaded: tuple[EngineSpec, Hardware, Guarded] | None = None
@@ -105,6 +110,9 @@ def _run(function: Any, arguments: tuple[Any, ...]) -> None:
     for item in function(*arguments):
         if item is not None:
             _check_parts()
+            if _loaded is not None and (notes := getattr(_loaded[2], "notes", None)):
+                _send("item", EngineNotes(notes))
+                notes.clear()
             _send("item", item)
         elif time.monotonic() - last_heartbeat > _HEARTBEAT_SECONDS:
             _send("heartbeat")

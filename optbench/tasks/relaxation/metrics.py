@@ -9,6 +9,7 @@ a calculator reaches has E_T:
     success   not diverged, and residual < 1 kcal/mol
 
 Where a start is its own reference, any move raises the energy, so there a rise is no divergence.
+A broken geometry (see `runs.broken_geometry`) has no E_T.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from optbench.records import Outcome, Run
+from optbench.runs.broken_geometry import BROKEN
 from optbench.tasks.assessment import Assessment, Status
 from optbench.tasks.declarations import Column, Declarations, Rule
 from optbench.units import HARTREE, KCAL_PER_MOL
@@ -45,6 +47,7 @@ class RelaxationFigures:
     starts_at_minimum: bool = False  # so pct is undefined
     near_threshold: bool = False  # the oracle's error could decide its success
     raised: bool = False  # it diverged by an error in outside code, not by its chemistry
+    broken: bool = False  # its bonds changed, and DFT was skipped or ran out of iterations
     below_reference: bool = False  # its energy shows that its reference is no minimum
 
     @property
@@ -67,6 +70,7 @@ def judge(outcome: Outcome, oracle_error: float | None) -> RelaxationFigures:
     if failed:
         found.diverged, found.reason = True, failed[0].failure
         found.scored = score is not None
+        found.broken = score is not None and (score.failure or "").startswith(BROKEN)
         found.raised = relaxation is not None and relaxation.raised
         found.success = False if found.scored and e_opt is not None else None
         return found
@@ -123,9 +127,12 @@ def _of_end(name: str) -> Callable[[RelaxationFigures], Any]:
 
 
 def _has_failed(figures: RelaxationFigures) -> bool:
-    """Return whether the calculator gave no terminal geometry, or the oracle no energy for it."""
+    """Return whether the calculator gave no terminal geometry, or the oracle no energy for it.
+
+    A broken geometry is a result of the calculator, which the rule on changed bonds judges.
+    """
     stages = figures.outcome.relaxation, figures.outcome.score
-    return any(stage is not None and stage.failure is not None for stage in stages)
+    return not figures.broken and any(stage and stage.failure is not None for stage in stages)
 
 
 def _has_not_moved(figures: RelaxationFigures) -> bool:
@@ -175,6 +182,7 @@ DECLARED.metric(
     needs_oracle=True,
     within_noise="derive",
     is_compared=False,
+    is_unproven=lambda d: d.broken,
 )
 DECLARED.metric(
     "pct_success_nondiv",
@@ -281,6 +289,7 @@ N_FAILED = DECLARED.count("n_failed", _has_failed, Rule("{} newly failed"))
 N_NOT_MOVED = DECLARED.count(
     "n_not_moved", _has_not_moved, Rule("{} did not move from the start", "did not move")
 )
+N_BROKEN = DECLARED.count("n_broken", lambda d: d.broken)
 
 EACH_RESIDUAL = DECLARED.figure("residual_kcal", lambda d: d.residual_kcal, RESIDUAL.column)
 EACH_PCT = DECLARED.figure("pct", lambda d: d.pct, Column("pct", "%", 1))

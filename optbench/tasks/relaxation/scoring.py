@@ -28,6 +28,8 @@ _OVERLAP = 0.4  # Å; about half the shortest bond there is
 class Scoring(RunStage[Frame]):
     """Scores geometries. It asks the oracle only for what neither the store nor the cache has."""
 
+    uses_oracle = True
+
     def __init__(self, context: RunContext, oracle: OracleInfo) -> None:
         super().__init__(context, context.pools.for_oracle(context.calculator), "Scoring")
         self._info = oracle
@@ -39,6 +41,18 @@ class Scoring(RunStage[Frame]):
         self.has_succeeded = any(
             score.energy is not None for score in self._scores[TERMINAL].values()
         )
+        context.forecast.expect("single point", self._energies_left)
+
+    def _energies_left(self, job: str) -> dict[str, int]:
+        """Return how many energies each conformer needs at most, in this run or a later one."""
+        on_the_way = len(self.run.protocol.score_at)
+        if job != self.run.job_id:
+            lacking = self.context.forecast.lacking(self._scores[TERMINAL], job)
+            return dict.fromkeys(lacking, 1 + on_the_way)
+        return {
+            key: len(self.steps_wanted(key)) + on_the_way * (key not in self._relaxations)
+            for key in self.run.order
+        }
 
     def steps_wanted(self, key: str) -> list[int]:
         """Return the steps of a conformer that have no score yet."""
@@ -55,7 +69,7 @@ class Scoring(RunStage[Frame]):
             self._scores[TERMINAL].setdefault(key, known)
 
     def prepare(self) -> None:
-        """Load the oracle, and check that it reproduces the set's energies."""
+        """Load the oracle, and check that the set fits in memory and has the oracle's energies."""
         if self._memory_bytes:
             return
         conformers, log = self.run.conformers.values(), self.context.log
@@ -64,7 +78,8 @@ class Scoring(RunStage[Frame]):
                 self.pool, self._oracle.spec, sizing_geometry([c.start for c in conformers])
             )
             self.run.add_versions(probe.versions)
-            self._memory_bytes = probe.memory_bytes
+            least = self.context.forecast.check_memory(self.pool, self._oracle.spec)
+            self._memory_bytes = max(probe.memory_bytes, least)
             check_cheapest_start(conformers, self.run.data, self._info, self._score_start, log)
         except MachineError as error:
             log.write(f"Trying out {self._info.engine}: {error}", error.log)
@@ -133,13 +148,13 @@ class Scoring(RunStage[Frame]):
         return None if positions is None else start.moved_to(positions)
 
     def _score_without_oracle(self, key: str, step: int) -> bool:
-        """Score a geometry that is missing, broken or cached, and return whether it was one."""
+        """Score a geometry that is missing, unusable or cached, and return whether it was one."""
         geometry = self._geometry(key, step)
         if geometry is None:
             self._scores[step][key] = Score(None, self._relaxations[key].failure)
         elif problem := geometry_problem(geometry, _OVERLAP):
             self._scores[step][key] = Score(None, problem)
-        elif answer := self._oracle.cached(geometry):
+        elif answer := self._oracle.cached(geometry, self.run.conformers[key].start):
             self._store(key, step, answer)
         else:
             return False
@@ -148,20 +163,21 @@ class Scoring(RunStage[Frame]):
     def _store(self, key: str, step: int, answer: OracleAnswer) -> None:
         result, geometry = answer.result, self._geometry(key, step)
         assert geometry is not None
-        if not answer.cached:
-            self._oracle.keep(geometry, answer)  # first: the cache's disk may not be full
+        if not answer.cached:  # first: the cache's disk may not be full
+            self._oracle.keep(geometry, answer, self.run.conformers[key].start)
         if isinstance(result, Failure):
             score = Score(None, result.reason, answer.seconds, answer.cached)
             if not answer.cached:
                 self.context.log.write(f"{self.title}, {key}: {result.reason}", result.log)
         else:
             score = Score(result.energy, None, answer.seconds, answer.cached)
+            self.add_notes((key, step), result.notes)
         self._scores[step][key] = score if step == START else self._without_shift(key, score)
 
     def job(self, keys: Sequence[Frame]) -> Job:
         geometry = self._geometry(*keys[0])
         assert geometry is not None
-        return self._oracle.job(geometry)
+        return self._oracle.job(geometry, self.run.conformers[keys[0][0]].start)
 
     def name(self, key: Frame) -> str:
         return key[0]
@@ -172,6 +188,8 @@ class Scoring(RunStage[Frame]):
         self._store(key, step, item)
         if was_waiting:
             self._submit_steps(key)
+        if not isinstance(item.result, Failure):
+            self.context.forecast.add_energy(key, item.seconds, self.pool)
 
     def on_finished(self, key: Frame) -> None:
         self._queued[key[0]].discard(key[1])

@@ -67,6 +67,9 @@ def remarks(summary: RunSummary) -> Iterator[str]:
         )
     clauses = {
         metrics.N_BONDS_CHANGED: "{} ended with other bonds, as another molecule",
+        metrics.N_BROKEN: (
+            "{} diverged as a broken geometry with no DFT energy, left out of pct_T_all"
+        ),
         metrics.N_STEREO_CHANGED: "{} ended as another stereoisomer",
         metrics.N_RAISED: (
             "outside code raised an error on {}, counted as diverged until the next run tries again"

@@ -12,9 +12,13 @@ from optbench.workers.worker import engine_for, loading
 
 
 def measure_strain(
-    spec: EngineSpec, geometry: Geometry, earlier: Sequence[Evaluation], estimate: bool
+    spec: EngineSpec,
+    geometry: Geometry,
+    earlier: Sequence[Evaluation],
+    estimate: bool,
+    limited: bool,
 ) -> Iterator[Evaluation | Strain | None]:
     """Yield each gradient that follows the `earlier` ones, and last the geometry's strain."""
     with loading():
         from optbench.tasks.strain.measure import measure
-    yield from measure(geometry, spec, engine_for, earlier, estimate)
+    yield from measure(geometry, spec, engine_for, earlier, estimate, limited=limited)

@@ -13,19 +13,31 @@ import numpy as np
 
 from optbench.chem.connectivity import bonds_changed
 from optbench.conformer import Geometry
-from optbench.engines.base import Engine, EngineSpec
+from optbench.engines.base import Engine, EngineSpec, Failure, Result
+from optbench.engines.guard import Wrapper
 from optbench.engines.registry import traits
 from optbench.geomopt.evaluations import END, PASSES, PROBE, START, Evaluation, Recipe, Termination
 from optbench.geomopt.guided import Proposal
 from optbench.geomopt.relaxation import ReferenceRelaxation
 from optbench.records import Strain
+from optbench.runs.broken_geometry import within_budget
 from optbench.tasks.strain.diagnosis import strain_terms
 from optbench.units import KCAL_PER_MOL
 
 FEWEST_GRADIENTS, MOST_GRADIENTS = 3, 10  # of an estimate, before its test for a saddle point
 MOST_PAST_SADDLE = 40  # of an estimate that has left one
+MOST_LIMITED = 40  # of any descent from a geometry with changed bonds
 _TRUSTED = 0.05  # of the strain: the most that is left to gain, or that the prediction last moved
 _NEGLIGIBLE = 0.01 * KCAL_PER_MOL
+
+
+class _WithBudget(Wrapper):
+    """An engine whose every SCF has the budget for changed bonds."""
+
+    def compute(
+        self, geometries: Sequence[Geometry], *, forces: bool = True
+    ) -> list[Result | Failure]:
+        return [within_budget(self._inner, geometry, forces) for geometry in geometries]
 
 
 def measure(
@@ -34,12 +46,23 @@ def measure(
     engine_for: Callable[[EngineSpec], Engine],
     earlier: Sequence[Evaluation],
     estimate: bool,
+    *,
+    limited: bool = False,
 ) -> Iterator[Evaluation | Strain | None]:
-    """Yield each call that follows the `earlier` ones, and last the strain."""
+    """Yield each call that follows the `earlier` ones, and last the strain.
+
+    A `limited` descent is from a geometry with changed bonds. Each SCF then has a budget, and the
+    descent ends at the first that fails, or after `MOST_LIMITED` gradients.
+    """
     estimate = estimate and traits(oracle.engine).expensive_forces  # else the whole way is cheap
     stopping_rule = is_trusted if estimate else None
     relaxation = ReferenceRelaxation(
-        start, Recipe(oracle), engine_for, earlier, False, stopping_rule
+        start,
+        Recipe(oracle),
+        (lambda spec: _WithBudget(engine_for(spec))) if limited else engine_for,
+        earlier,
+        False,
+        stopping_rule,
     )
     evaluator = relaxation.evaluator
     for item in relaxation:
@@ -50,6 +73,11 @@ def measure(
             yield _strain(start, evaluator.calls, failure, converged=converged, predicted=predicted)
             return
         yield item
+        calls = evaluator.calls
+        failure = calls[-1].failure if calls else None
+        if limited and evaluator.next_purpose and (failure or len(calls) >= MOST_LIMITED):
+            yield _strain(start, calls, failure)
+            return
         if estimate and evaluator.next_purpose not in (None, PROBE):
             most = MOST_PAST_SADDLE if relaxation.saddles_left else MOST_GRADIENTS
             if len(evaluator.calls) >= most:
