@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from optbench.conformer import Conformer, Floats, SetInfo, Skipped
 from optbench.units import HARTREE
@@ -19,6 +19,9 @@ class Protocol:
     fmax: float = 1e-5 * HARTREE  # eV/Å
     options: Mapping[str, Any] = field(default_factory=dict)  # over the optimizer's defaults
     score_at: tuple[int, ...] = ()  # steps that are scored besides the last
+
+
+NotConverged = Literal["descending", "stalled", "oscillating", "flown apart"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +45,10 @@ class Relaxation:
     # From a minimum, if no bond changed: see `optbench.chem.fingerprints` and `.kinds`.
     tfd: float | None = None
     deviations: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    # Why it did not converge, and the `fmax` above which it would have. Neither is set if it
+    # converged, if the calculator failed on a whole molecule, or by optbench 0.4 or earlier.
+    not_converged: NotConverged | None = None
+    lowest_fmax: float | None = None
 
 
 @dataclass(frozen=True, eq=False)

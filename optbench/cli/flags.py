@@ -104,7 +104,7 @@ optimizer_options = click.option(
     multiple=True,
     metavar="KEY=VALUE",
     callback=_key_values,
-    help="Pass this argument to the optimizer. It may be repeated.",
+    help="Pass this argument to every optimizer. It may be repeated.",
 )
 limit = count("--limit", "Take only the first N conformers of the set.")
 device = click.option(

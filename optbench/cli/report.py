@@ -21,7 +21,7 @@ from optbench.report.formats import FORMATS
     help="Write this format. The default follows the suffix of --output, or is table.",
 )
 @flags.output("Write to this file, and not to standard output.", required=False)
-@click.option("--published", is_flag=True, help="Add the rows that the ∇²DFT paper published.")
+@click.option("--published", is_flag=True, help="Add the published rows for the set.")
 @click.option("--by", metavar="KEY", help="Break the results down by this key of the set.")
 @click.option(
     "--plots",

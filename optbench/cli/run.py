@@ -25,6 +25,8 @@ def _step_list(ctx: click.Context, param: click.Parameter, text: str | None) -> 
     "run --calc model.ckpt --calc xtb --data drugs",
     "run --calc aimnet2 --data molecules.smi --strain estimate",
     "run --calc xtb --data minima.json --task minima --oracle none",
+    "run --calc aimnet2 --calc xtb --data behara",
+    "run --calc xtb --data baker --optimizer LBFGS --optimizer Berny --frequencies",
 )
 @help_pages.subject(
     "What to run",
@@ -62,8 +64,10 @@ def _step_list(ctx: click.Context, param: click.Parameter, text: str | None) -> 
     click.option(
         "--task",
         metavar="NAME",
-        help="Choose relaxation, which relaxes strained starts, or minima, which measures the "
-        "drift from DFT minima. The default is the task on the set's card, or else relaxation.",
+        help="Choose relaxation (relax strained starts), minima (measure the drift from DFT "
+        "minima), energies (compare relative energies at fixed geometries) or torsions (relax "
+        "scans with their dihedral held). The default is the task on the set's card, or else "
+        "relaxation.",
     ),
     click.option("--minima", is_flag=True, help="This is short for --task minima."),
     flags.strain,
@@ -92,10 +96,13 @@ def _step_list(ctx: click.Context, param: click.Parameter, text: str | None) -> 
     "The optimizer",
     click.option(
         "--optimizer",
-        default="LBFGS",
+        multiple=True,
+        default=["LBFGS"],
         show_default=True,
         metavar="NAME",
-        help="Relax with LBFGS, LBFGSLineSearch, BFGS, FIRE, Sella, or your own module:Class.",
+        help="Relax with LBFGS, LBFGSLineSearch, BFGS, FIRE, TorchLBFGS (the paper's), Sella, "
+        "geomeTRIC, Berny, or your own module:Class. It may be repeated, and each runs with each "
+        "calculator.",
     ),
     flags.optimizer_options,
     flags.count("--steps", "Stop a relaxation after this many steps.", 500, least=0),

@@ -23,7 +23,9 @@ from optbench.conformer import Floats, Geometry
 from optbench.engines.base import Engine, Failure, PluginFailure, Result
 from optbench.engines.importing import describe
 from optbench.geomopt import optimizers
-from optbench.records import Protocol, Relaxation
+from optbench.geomopt.adapter import largest_force
+from optbench.geomopt.nonconvergence import has_flown_apart, why_not_converged
+from optbench.records import NotConverged, Protocol, Relaxation
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +77,8 @@ class _PausedRelaxation:
         self._protocol = protocol
         self._frames: list[Floats] = []
         self._energies: list[float] = []
+        self._largest_forces: list[float] = []
+        self._last_asked = start.positions
         self._converged = False
         self._failure: Failure | None = None
         self._force_calls = 0
@@ -88,6 +92,7 @@ class _PausedRelaxation:
 
         def note_frame() -> None:
             self._energies.append(atoms.get_potential_energy())
+            self._largest_forces.append(largest_force(atoms.get_forces()))
             self._frames.append(atoms.get_positions())
 
         try:
@@ -121,7 +126,17 @@ class _PausedRelaxation:
         before = time.perf_counter()
         positions = self._greenlet.switch(value)
         self.request = None if self._greenlet.dead else self.start.moved_to(positions)
+        self._last_asked = self._last_asked if self.request is None else positions
         self._seconds += time.perf_counter() - before
+
+    def _why_not_converged(self) -> NotConverged | None:
+        if self._converged:
+            return None
+        if self._failure:
+            return "flown apart" if has_flown_apart(self.start, self._last_asked, False) else None
+        gave_up = len(self._frames) <= self._protocol.steps
+        path = self._frames, self._energies, self._largest_forces
+        return why_not_converged(self.start, *path, gave_up=gave_up)
 
     def result(self, keep_path: bool) -> Relaxed:
         """Return the finished relaxation."""
@@ -140,6 +155,8 @@ class _PausedRelaxation:
                 for step in self._protocol.score_at
                 if step < steps or (failure and step == steps)
             },
+            not_converged=self._why_not_converged(),
+            lowest_fmax=None if failure or self._converged else min(self._largest_forces),
         )
         wanted = keep_path and self._frames
         path = (np.array(self._frames), np.array(self._energies)) if wanted else None

@@ -26,7 +26,12 @@ OPTIMIZERS: dict[str, tuple[str, dict[str, Any]]] = {
     "BFGS": ("ase.optimize:BFGS", _QUASI_NEWTON),
     "FIRE": ("ase.optimize:FIRE", {"maxstep": 0.2}),
     "Sella": ("sella:Sella", {"order": 0, "internal": True}),
+    "geomeTRIC": ("optbench.geomopt.geometric_optimizer:GeomeTRIC", {}),
+    "Berny": ("optbench.geomopt.berny_optimizer:Berny", {}),
+    "TorchLBFGS": ("optbench.geomopt.torch_lbfgs:TorchLBFGS", {"lr": 1, "history_size": 100}),
 }
+# The module and the package of each optimizer that is an extra.
+_EXTRAS = {"Sella": ("sella", "sella"), "Berny": ("berny", "pyberny")}
 _FILE_OPTIONS = ("logfile", "trajectory", "restart")
 
 
@@ -38,8 +43,8 @@ def checked(protocol: Protocol) -> Protocol:
             f"Unknown optimizer {protocol.optimizer!r}. Choose from {', '.join(OPTIMIZERS)}, or "
             "give module:Class."
         )
-    if name == "Sella" and not find_spec("sella"):
-        raise InputError("Sella is not installed. Run `pip install sella`.")
+    if name in _EXTRAS and not find_spec(_EXTRAS[name][0]):
+        raise InputError(f"{name} is not installed. Run `pip install {_EXTRAS[name][1]}`.")
     if protocol.steps < 0 or not (math.isfinite(protocol.fmax) and protocol.fmax >= 0):
         raise InputError("--steps and --fmax must be finite and not negative.")
     for option in _FILE_OPTIONS:

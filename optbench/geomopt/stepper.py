@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from ase.data import chemical_symbols, covalent_radii
 from geometric import engine, internal, molecule, nifty, optimize, params
 
-from optbench.conformer import Floats, Geometry
+from optbench.conformer import Floats, Geometry, Ints
 from optbench.geomopt.convergence import converged, is_flat
 from optbench.units import BOHR, HARTREE
 
@@ -53,33 +54,35 @@ class _SoftTorsions(internal.DelocalizedInternalCoordinates):
         return hessian
 
 
-class GeometricStepper:
-    """Optimizes one start in internal coordinates or, given a Hessian in eV/Å², Cartesian ones."""
+class GeometricDriver:
+    """Runs geomeTRIC's `Optimizer` on results that the caller computes. It never stops by itself.
 
-    def __init__(self, start: Geometry, hessian: Floats | None = None) -> None:
-        self._start = start
-        self._hessian = hessian
+    `coordinates` makes the coordinate system of a geomeTRIC molecule, and `settings` are
+    geomeTRIC's `OptParams`.
+    """
+
+    def __init__(self, numbers: Ints, coordinates: Callable[[Any], Any], settings: Any) -> None:
+        self._numbers, self._coordinates, self._settings = numbers, coordinates, settings
         self._optimizer: Any = None
 
-    def next_positions(self, positions: Floats, energy: float, forces: Floats) -> Floats | None:
-        """Take the latest frame, and return where to go, or None if that frame is converged.
+    def step(self, positions: Floats, energy: float, forces: Floats) -> Floats:
+        """Take the latest frame, and return where to go.
 
         The frame need not be quite where the last call pointed, so stored frames can be replayed
         on a machine that rounds differently.
         """
-        if is_flat(positions, forces):
-            return None
-        with _step_errors():
-            self._take(positions.ravel() / BOHR, energy / HARTREE, -forces.ravel() * BOHR / HARTREE)
-            optimizer = self._optimizer
-            for _ in range(5):  # a step is skipped when the coordinates have to be rebuilt
-                optimizer.step()
-                if optimizer.state == optimize.OPT_STATE.NEEDS_EVALUATION:
-                    break
-            else:
-                raise StepError("no step can be taken")
+        self._take(positions.ravel() / BOHR, energy / HARTREE, -forces.ravel() * BOHR / HARTREE)
+        optimizer = self._optimizer
+        for _ in range(5):  # a step is skipped when the coordinates have to be rebuilt
+            optimizer.step()
+            if optimizer.state == optimize.OPT_STATE.NEEDS_EVALUATION:
+                break
+        else:
+            raise StepError("no step can be taken")
+        for system in (optimizer.IC, getattr(optimizer.IC, "Prims", optimizer.IC)):
+            system.clearCache()  # it would keep the Wilson matrix of every geometry that it tried
         following: Floats = optimizer.X.reshape(-1, 3) * BOHR
-        return None if converged(positions, forces, following) else following
+        return following
 
     def _take(self, bohr: Floats, energy: float, gradient: Floats) -> None:
         first = self._optimizer is None
@@ -98,9 +101,19 @@ class GeometricStepper:
 
     def _create(self, bohr: Floats) -> Any:
         system = molecule.Molecule()
-        system.elem = [chemical_symbols[number] for number in self._start.numbers]
+        system.elem = [chemical_symbols[number] for number in self._numbers]
         system.xyzs = [bohr.reshape(-1, 3) * BOHR]
         system.build_topology()
+        coordinates = self._coordinates(system)
+        return optimize.Optimizer(
+            bohr, system, coordinates, _Given(system), "", self._settings, print_info=False
+        )
+
+
+class GeometricStepper:
+    """Optimizes one start in internal coordinates or, given a Hessian in eV/Å², Cartesian ones."""
+
+    def __init__(self, start: Geometry, hessian: Floats | None = None) -> None:
         settings = params.OptParams(
             trust=0.2,
             subfrctor=2,  # a DFT grid leaves a net torque, which no step can remove
@@ -108,15 +121,21 @@ class GeometricStepper:
             maxiter=10**9,  # the caller counts the steps,
             convergence_energy=0.0,  # and `next_positions` decides on convergence
         )
-        if self._hessian is None:
-            coordinates = _SoftTorsions(system, build=True)
-        else:
-            coordinates = internal.CartesianCoordinates(system)
-            curvatures, modes = np.linalg.eigh(self._hessian * BOHR**2 / HARTREE)
+        coordinates: Callable[[Any], Any] = functools.partial(_SoftTorsions, build=True)
+        if hessian is not None:
+            coordinates = internal.CartesianCoordinates
+            with _step_errors():
+                curvatures, modes = np.linalg.eigh(hessian * BOHR**2 / HARTREE)
             settings.hess_data = (modes * np.maximum(abs(curvatures), _SOFTEST_MODE)) @ modes.T
-        return optimize.Optimizer(
-            bohr, system, coordinates, _Given(system), "", settings, print_info=False
-        )
+        self._driver = GeometricDriver(start.numbers, coordinates, settings)
+
+    def next_positions(self, positions: Floats, energy: float, forces: Floats) -> Floats | None:
+        """Take the latest frame, and return where to go, or None if that frame is converged."""
+        if is_flat(positions, forces):
+            return None
+        with _step_errors():
+            following = self._driver.step(positions, energy, forces)
+        return None if converged(positions, forces, following) else following
 
 
 @contextlib.contextmanager

@@ -10,6 +10,7 @@ from optbench.conformer import Conformer
 from optbench.datasets.set_warnings import LEVEL_ASSUMED, has_warning
 from optbench.errors import InputError
 from optbench.records import Protocol, Run
+from optbench.tasks.registry import main_task
 from optbench.tasks.stored import summary_of
 from optbench.tasks.summary import Group, RunSummary, keys_of
 from optbench.wording import counted
@@ -76,10 +77,13 @@ def _as_read(conformer: Conformer) -> tuple[object, ...]:
 
 def _group(title: str, runs: Sequence[Run]) -> Group:
     """Name each run by its calculator and by whatever sets it apart, and rank them."""
-    settings, usual = [_settings(run.protocol) for run in runs], _settings(Protocol())
+    main, usual = main_task(runs[0].task), _settings(Protocol())
+    settings = [_settings(run.protocol) if main.uses_optimizer else [] for run in runs]
+    if len({run.protocol.optimizer for run in runs}) > 1:
+        usual.remove(Protocol.optimizer)
     shared = [word for word in settings[0] if all(word in other for other in settings)]
     oracles = [f"scored by {run.oracle.title}" if run.oracle else "unscored" for run in runs]
-    shared += oracles[:1] if len(set(oracles)) == 1 else []
+    shared += oracles[:1] if main.uses_oracle and len(set(oracles)) == 1 else []
     for task in dict.fromkeys(task for run in runs for task in run.added):
         words = [_added(task, run.added[task]) if task in run.added else None for run in runs]
         if len(distinct := set(filter(None, words))) == 1:
@@ -91,7 +95,8 @@ def _group(title: str, runs: Sequence[Run]) -> Group:
         for run, own in zip(runs, settings, strict=True)
     ]
     hashes = [(run.calculator.sha256 or run.calculator.fingerprint)[:8] for run in runs]
-    labels = _told_apart(names, [hashes, oracles, [f"run {run.id[-8:]}" for run in runs]])
+    levels, ids = [run.calculator.level or "" for run in runs], [run.id[-8:] for run in runs]
+    labels = _told_apart(names, [levels, hashes, oracles, [f"run {id}" for id in ids]])
     return Group(title, ", ".join(shared), list(map(summary_of, runs, labels))).ranked()
 
 
@@ -114,7 +119,7 @@ def _told_apart(names: Sequence[str], facets: Sequence[Sequence[str]]) -> list[s
     for facet in [*facets, [f"no. {place + 1}" for place in range(len(names))]]:
         kinds = Counter(name for name, _ in set(zip(names, facet, strict=True)))
         names = [
-            f"{name}, {word}" if kinds[name] > 1 else name
+            f"{name}, {word}" if word and kinds[name] > 1 else name
             for name, word in zip(names, facet, strict=True)
         ]
     return names

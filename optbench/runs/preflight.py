@@ -17,7 +17,7 @@ import numpy as np
 
 from optbench.chem.connectivity import bonded_by_distance, gaps_of
 from optbench.conformer import Conformer, Floats, Geometry
-from optbench.engines.base import EngineSpec, Failure, PluginFailure, Renewal
+from optbench.engines.base import EngineSpec, Failure, PluginFailure, Renewal, Traits
 from optbench.engines.force_check import NoAnswerError, force_problem
 from optbench.engines.isolation import SAME_FORCES, Isolation, agree, isolate
 from optbench.engines.registry import traits
@@ -70,6 +70,12 @@ def preflight(
             probe = replace(probe, batch_atoms=0)
     problem = None if declared.expensive_forces else _check_forces(pool, spec, conformers, log)
     return Preflight(replace(spec, parts=evidence.parts), probe, evidence, problem)
+
+
+def check_optimizers(pool: Pool, protocols: Iterable[Protocol]) -> None:
+    """Try out each optimizer, so that a wrong option of the last shows before the first runs."""
+    for protocol in protocols:
+        call(pool, Job(_try_out, (protocol,), Traits.timeout))
 
 
 def _check_forces(
@@ -169,6 +175,12 @@ def _optimizer(spec: EngineSpec, protocol: Protocol) -> Iterator[tuple[Floats, f
                 parts.add(sys.modules[name].__file__ or "")
         found = parts.files() | parts.packages(modules) if named else {}
     yield ends[0], float(np.ptp(ends, axis=0).max()), found
+
+
+def _try_out(protocol: Protocol) -> Iterator[None]:
+    with loading():
+        optimizers.try_out(protocol)
+    yield None
 
 
 def _test_forces(spec: EngineSpec, start: Geometry) -> Iterator[tuple[bool, str | None]]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -18,9 +19,10 @@ from optbench.files import Name, several
 from optbench.geomopt import optimizers
 from optbench.progress import say
 from optbench.records import Protocol, Run
-from optbench.runs.oracle import choose_oracle
 from optbench.runs.pipeline import execute
 from optbench.runs.plan import AbsentCalculator, Calculator, Plan
+from optbench.runs.pools import WorkerPools
+from optbench.runs.preflight import check_optimizers
 from optbench.store.run_store import RunStore
 from optbench.store.shards import Shard, parse_shard
 from optbench.store.sqlite import STORE_NAME, Store
@@ -39,7 +41,7 @@ def run(
     oracle: str | None = None,
     out: Name = "runs",
     limit: int | None = None,
-    optimizer: str = Protocol.optimizer,
+    optimizer: str | Sequence[str] = Protocol.optimizer,
     optimizer_options: Mapping[str, Any] | None = None,
     steps: int = Protocol.steps,
     fmax: float = Protocol.fmax,
@@ -59,7 +61,7 @@ def run(
     task: str | None = None,
     **keywords: Unpack[ReadKeywords],
 ) -> list[Run]:
-    """Relax a set with each calculator, score it, and return one run for each. It resumes.
+    """Relax a set with each calculator, score it, and return the runs. It resumes.
 
     >>> (mmff,) = optbench.run("mmff", data="demo", limit=2)
     >>> optbench.run_metrics(mmff)["pct_div"]
@@ -74,8 +76,10 @@ def run(
             default, it is the one that made the set.
         out: The folder where results are stored.
         limit: Take only this many conformers from the start of the set.
-        optimizer: "LBFGS", "LBFGSLineSearch", "BFGS", "FIRE", "Sella" or "module:Class".
-        optimizer_options: Further arguments for the optimizer.
+        optimizer: One optimizer or several, each of which runs with each calculator: "LBFGS",
+            "LBFGSLineSearch", "BFGS", "FIRE", "TorchLBFGS", "Sella", "geomeTRIC", "Berny" or
+            "module:Class".
+        optimizer_options: Further arguments for every optimizer.
         steps: Stop a relaxation after this many steps.
         fmax: Stop a relaxation once every force is below this, in eV/Å.
         score_at: Score the geometries at these steps too.
@@ -91,8 +95,10 @@ def run(
         strain: "estimate" or "relax" also finds how far each terminal geometry lies above its own
             DFT minimum.
         minima: This is short for `task="minima"`.
-        task: "relaxation" relaxes strained starts, and "minima" measures the drift from DFT minima.
-            By default, it is the task on the set's card, or else "relaxation".
+        task: "relaxation" relaxes strained starts, "minima" measures the drift from DFT minima,
+            "energies" compares relative energies at fixed geometries, and "torsions" relaxes scans
+            with their dihedral held. By default, it is the task on the set's card, or else
+            "relaxation".
         reading: The keywords that follow, as one object.
     """
     reading = (reading or ReadOptions()).with_flags(keywords)
@@ -108,20 +114,23 @@ def run(
     if not (texts := several(calc)):
         raise InputError("Give at least one calculator; `optbench list` shows them.")
     options = dict(optimizer_options or {})
-    protocol = optimizers.checked(Protocol(optimizer, steps, fmax, options, tuple(score_at)))
+    protocols = _protocols(optimizer, Protocol("", steps, fmax, options, tuple(score_at)))
     part, folder = parse_shard(shard) if shard else None, Path(out)
     calculators = [_resolve(text, folder, part) for text in texts]
     main = _main_task(os.fspath(data), task, minima)
+    if len(protocols) > 1 and not main.uses_optimizer:
+        raise InputError(f"--task {main.name} relaxes nothing. Drop --optimizer.")
+    calculators, reading = main.share_out_level(calculators, reading)
     paths = Path(trajectories) if trajectories else None
     conformers = main.read_set(SetRequest(os.fspath(data), paths, limit, reading))
     for note in conformers.notes:
         say(note)
     for warning in conformers.warnings:
         say(f"Warning: {warning}")
-    engine = choose_oracle(conformers.info, oracle, here=scheduler is None)
+    engine = main.choose_oracle(conformers.info, oracle, here=scheduler is None)
     plan = Plan(
         conformers,
-        protocol,
+        protocols[0],
         engine,
         registry.possible_tasks(main.name),
         added={"strain": strain},
@@ -129,7 +138,24 @@ def run(
         precision=precision,
         keep_paths=keep_trajectories,
     )
-    return execute(calculators, plan, folder, resources)
+    if len(protocols) == 1:
+        return execute(calculators, plan, folder, resources)
+    plan.check()
+    with WorkerPools(resources, engine) as pools:
+        check_optimizers(pools.local, protocols)
+        runs = []
+        for protocol in protocols:
+            say(f"With the optimizer {protocol.optimizer}:")
+            runs += execute(calculators, replace(plan, protocol=protocol), folder, resources, pools)
+        return runs
+
+
+def _protocols(optimizer: str | Sequence[str], shared: Protocol) -> list[Protocol]:
+    """Return a protocol for each optimizer. One that is named twice counts once."""
+    checked = [optimizers.checked(replace(shared, optimizer=name)) for name in several(optimizer)]
+    if not checked:
+        raise InputError(f"Give at least one optimizer: {', '.join(optimizers.OPTIMIZERS)}.")
+    return list({protocol.optimizer: protocol for protocol in checked}.values())
 
 
 def _main_task(data: str, task: str | None, minima: bool) -> Task:
@@ -183,7 +209,8 @@ def score(
             if part and stored.shard and part != stored.shard:
                 continue
             had = stored.oracle.engine if stored.oracle else None
-            engine = choose_oracle(stored.data, oracle or had, here=resources.scheduler is None)
+            main = registry.main_task(stored.task)
+            engine = main.choose_oracle(stored.data, oracle or had, here=scheduler is None)
             plan = _plan_to_finish(stored, engine, part, {"strain": strain})
             job = stored.job if part and not stored.shard else stored.job_id  # a shard's is new
             calculator = Calculator(job, stored.entry["label"], tuned_on=stored.tuned_on)

@@ -19,7 +19,7 @@ from optbench.wording import counted
 # What a baseline leaves out. Times would change the file, and the rest belongs to other tasks.
 _UNSTORED: Body = {
     "seconds": 0.0, "snapshots": {}, "rmsd_cut_short": False, "energy": None, "tfd": None,
-    "deviations": {},
+    "deviations": {}, "not_converged": None, "lowest_fmax": None,
 }  # fmt: skip
 
 
