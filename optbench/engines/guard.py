@@ -34,6 +34,12 @@ class Wrapper(Engine):
     def memory_bytes(self, geometry: Geometry) -> int:
         return self._inner.memory_bytes(geometry)
 
+    def least_memory_bytes(self, geometry: Geometry) -> int:
+        return self._inner.least_memory_bytes(geometry)
+
+    def relative_cost(self, geometry: Geometry) -> float:
+        return self._inner.relative_cost(geometry)
+
 
 class Guarded(Wrapper):
     """An engine whose every answer is a `Failure`, or a finite `Result` of the right shape."""
@@ -43,6 +49,8 @@ class Guarded(Wrapper):
         self._spec = spec
         self.energy_zero = spec.energy_zero or inner.energy_zero
         self.has_rough = inner.has_rough
+        #: The notes of its results so far. A worker passes them on, and empties this.
+        self.notes: set[str] = set()
 
     def compute(
         self, geometries: Sequence[Geometry], *, forces: bool = True
@@ -51,12 +59,24 @@ class Guarded(Wrapper):
         allowed = [g for g, refusal in zip(geometries, refusals, strict=True) if refusal is None]
         answers = iter(self._inner.compute(allowed, forces=forces) if allowed else [])
         return [
-            refusal or _checked(next(answers), geometry, forces)
+            refusal or self._noted(_checked(next(answers), geometry, forces))
             for geometry, refusal in zip(geometries, refusals, strict=True)
         ]
 
     def rough(self, geometry: Geometry) -> Result | Failure:
-        return self._refusal(geometry) or _checked(self._inner.rough(geometry), geometry, True)
+        return self._refusal(geometry) or self._noted(
+            _checked(self._inner.rough(geometry), geometry, True)
+        )
+
+    def compute_with_budget(self, geometry: Geometry, forces: bool) -> Result | Failure:
+        return self._refusal(geometry) or self._noted(
+            _checked(self._inner.compute_with_budget(geometry, forces), geometry, forces)
+        )
+
+    def _noted(self, answer: Result | Failure) -> Result | Failure:
+        if isinstance(answer, Result):
+            self.notes.update(answer.notes)
+        return answer
 
     def _refusal(self, geometry: Geometry) -> Failure | None:
         spec = self._spec
@@ -96,4 +116,4 @@ def _checked(answer: object, geometry: Geometry, with_forces: bool) -> Result | 
         return Failure("non-finite forces")
     if not np.isfinite(energy).all():
         return Failure("non-finite energy")
-    return Result(energy.item(), forces)
+    return Result(energy.item(), forces, tuple(map(str, answer.notes)))

@@ -7,6 +7,7 @@ from importlib.metadata import version
 from importlib.util import find_spec
 from typing import Any
 
+from ase.units import kB
 from scipy.spatial.transform import Rotation
 from threadpoolctl import ThreadpoolController
 
@@ -32,6 +33,7 @@ TRAITS = Traits(
     hard_cases={case: {"accuracy": 0.01} for case in ("scf", "careful", "frequencies")},
 )
 HEAVIEST_ELEMENT = 86
+USUAL_KELVIN = 300.0  # the electronic temperature that both libraries use by default
 # xtb-python 22.1 gives wrong forces for a bond along a coordinate axis, as hand-made files have.
 # It therefore gets every molecule turned by this rotation, which no such file lines up with.
 _SKEW = Rotation.from_euler("xyz", [0.3, 0.7, 1.1]).as_matrix()
@@ -40,7 +42,7 @@ _SKEW = Rotation.from_euler("xyz", [0.3, 0.7, 1.1]).as_matrix()
 class _XtbPython:
     """One molecule in xtb-python. Each call starts from the last one's charges."""
 
-    def __init__(self, geometry: Geometry, accuracy: float) -> None:
+    def __init__(self, geometry: Geometry, accuracy: float, kelvin: float) -> None:
         from xtb.interface import Calculator, Param
         from xtb.libxtb import VERBOSITY_MUTED
 
@@ -53,6 +55,8 @@ class _XtbPython:
         )
         self._calculator.set_verbosity(VERBOSITY_MUTED)
         self._calculator.set_accuracy(accuracy)
+        if kelvin != USUAL_KELVIN:
+            self._calculator.set_electronic_temperature(kelvin)
         self._last: Any = None
 
     def __call__(self, bohr: Floats) -> tuple[float, Floats]:
@@ -64,7 +68,7 @@ class _XtbPython:
 class _Tblite:
     """One molecule in tblite. Each call starts from the last one's charges."""
 
-    def __init__(self, geometry: Geometry, accuracy: float) -> None:
+    def __init__(self, geometry: Geometry, accuracy: float, kelvin: float) -> None:
         from tblite.interface import Calculator
 
         self._calculator = Calculator(
@@ -76,6 +80,8 @@ class _Tblite:
         )
         self._calculator.set("verbosity", 0)
         self._calculator.set("accuracy", accuracy)
+        if kelvin != USUAL_KELVIN:
+            self._calculator.set("temperature", kelvin * kB / HARTREE)
         self._last: Any = None
 
     def __call__(self, bohr: Floats) -> tuple[float, Floats]:
@@ -87,10 +93,10 @@ class _Tblite:
 class Xtb(SerialEngine):
     """The GFN2-xTB engine. It uses one thread, as threaded xTB does not repeat bit for bit."""
 
-    def __init__(self, library: str, accuracy: float) -> None:
+    def __init__(self, library: str, accuracy: float, kelvin: float = USUAL_KELVIN) -> None:
         interface = importlib.import_module(f"{library}.interface")
         self._library = library
-        self._accuracy = accuracy
+        self._settings = accuracy, kelvin
         self._errors = (ValueError, RuntimeError, getattr(interface, "XTBException", ValueError))
         self._threads = ThreadpoolController()
         self._species: object = None
@@ -106,7 +112,7 @@ class Xtb(SerialEngine):
             with self._threads.limit(limits=1):
                 if self._system is None:
                     kind = _XtbPython if self._library == "xtb" else _Tblite
-                    self._species, self._system = geometry.species, kind(geometry, self._accuracy)
+                    self._species, self._system = geometry.species, kind(geometry, *self._settings)
                 energy, gradient = self._system(geometry.positions / BOHR)
         except self._errors as error:
             self.reset()
@@ -124,11 +130,13 @@ class Xtb(SerialEngine):
 
 def create(spec: EngineSpec, hardware: Hardware) -> Xtb:
     """Make the engine."""
-    settings = settings_of(spec, library="auto", accuracy=1.0, level=TRAITS.level)
+    settings = settings_of(
+        spec, library="auto", accuracy=1.0, level=TRAITS.level, electronic_temperature=USUAL_KELVIN
+    )
     if settings["level"] != TRAITS.level or settings["library"] not in ("auto", *LIBRARIES):
         raise InputError(f"{spec.name}: `level` must be gfn2-xtb, and `library` xtb or tblite.")
     for library in LIBRARIES:
         if settings["library"] in ("auto", library) and find_spec(library):
-            return Xtb(library, settings["accuracy"])
+            return Xtb(library, settings["accuracy"], settings["electronic_temperature"])
     wanted = "xtb" if settings["library"] == "xtb" else "tblite"
     raise InputError(f"xTB is not installed. Run `pip install {wanted}`.")

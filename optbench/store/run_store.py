@@ -86,6 +86,9 @@ class RunStore:
         self._results = [results for task in tasks_of(self.task) for results in task.results(self)]
         #: Why the machine left a conformer unfinished, by the conformer's id.
         self.faults = Facts(store, "fault", run_id, str).load()
+        #: What the calculator's engine, and the oracle's, noted of each conformer.
+        self.calculator_notes = Facts(store, "note", self.job_id, list[str]).load()
+        self.oracle_notes = Facts(store, "note", self.score_scope(), list[str]).load()
 
     def _stored_conformers(self) -> list[Conformer]:
         stored = conformers_of(self.store, scope_of(self.job))
@@ -145,6 +148,8 @@ class RunStore:
             paths.discard(self.job_id, key)
         for results in self._results:
             results.forget(key)
+        for notes in (self.calculator_notes, self.oracle_notes):
+            notes.pop(key, None)
         self.store.remove_within(self.job_id, key)
 
     def outcome(self, key: str) -> Outcome:
@@ -165,6 +170,9 @@ class RunStore:
         )
         outcomes = {key: Outcome(conformer) for key, conformer in self.conformers.items()}
         outcomes |= fair_outcomes([outcomes[key] for key in taken], stages, self.faults)
+        for notes in [self.calculator_notes, self.oracle_notes][: 1 + with_oracle]:
+            for key in notes.keys() & outcomes.keys():
+                outcomes[key] = replace(outcomes[key], notes=(*outcomes[key].notes, *notes[key]))
         sampled = "sample" not in self.entry or all(outcomes[key].score for key in taken)
         run = Run(
             id=self.run_id,

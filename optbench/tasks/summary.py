@@ -13,6 +13,7 @@ import numpy as np
 
 from optbench.conformer import Conformer, Floats, Ints
 from optbench.records import Outcome, Run
+from optbench.runs.engine_notes import note_warnings
 from optbench.runs.leakage import leakage_warning
 from optbench.runs.plan import main_of
 from optbench.stats.comparison import Difference, paired_difference
@@ -166,6 +167,7 @@ class RunSummary(Sample):
             run.force_problem and f"{label}: {run.force_problem}",
             leakage_warning(label, run.tuned_on) if run.tuned_on else None,
             *run.set_warnings,
+            *note_warnings(label, {o.conformer.id: o.notes for o in run.outcomes}),
             *(text for task in self.tasks for text in task.warnings(self)),
         ]
         return list(filter(None, found))
