@@ -10,7 +10,7 @@ from optbench.cards import named_card
 from optbench.engines.base import EngineSpec, Hardware, Traits
 from optbench.engines.specs import resolve
 from optbench.errors import InputError
-from optbench.levels import find_level
+from optbench.levels import find_level, is_reference_only
 
 if TYPE_CHECKING:
     from optbench.engines.guard import Guarded
@@ -52,10 +52,12 @@ def missing(engine: str) -> str | None:
 
 
 def at_level(spec: EngineSpec, level: str) -> EngineSpec:
-    """Return a DFT calculator at a set's level, unless the user's own card names its level."""
+    """Return a DFT calculator at a set's level, unless --level or the user's card names its own."""
     usual = traits(spec.engine).level
-    pinned = "level" in spec.settings and named_card("calculators", spec.text) is None
-    if usual in (None, level) or pinned or spec.engine not in find_level(level).engines:
+    own_card = "level" in spec.settings and named_card("calculators", spec.text) is None
+    if usual in (None, level) or own_card or spec.level or is_reference_only(level):
+        return spec
+    if spec.engine not in find_level(level).engines:
         return spec
     return replace(spec, settings={**spec.settings, "level": level})
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
@@ -42,6 +43,10 @@ _NABLA2DFT_ATOMS = {
 }
 
 DEFAULT_LEVEL = "wb97x-d/def2-svp"
+UNSTATED = "level not stated"  # of reference energies that no oracle has to match
+_WAVE_FUNCTION_METHOD = re.compile(
+    r"ccsd|qcisd|cisd|caspt|nevpt|mp[2-4]|qmc|dmc|\bfci\b|\bcbs\b|\b[wg][1-4]\b", re.I
+)
 DFT_ENGINES = ("pyscf", "psi4")
 _USUAL = (
     "wb97x-d3/cc-pvdz", "b3lyp/sto-3g", "b3lyp-d3bj/dzvp", "wb97m-d3bj/def2-tzvpp",
@@ -57,6 +62,11 @@ LEVELS = {
     )
 }
 ORACLES = sorted({engine for level in LEVELS.values() for engine in level.engines})
+
+
+def is_reference_only(name: str) -> bool:
+    """Return whether a set's level is one that no engine computes, such as coupled cluster."""
+    return name == UNSTATED or bool(_WAVE_FUNCTION_METHOD.search(name))
 
 
 def find_level(name: str) -> Level:
