@@ -1,4 +1,10 @@
-"""Hessians by central differences of forces, and their harmonic frequencies."""
+"""Jacobians by central differences of forces, and their harmonic frequencies.
+
+    J_ij = -(F_j(x + h e_i) - F_j(x - h e_i)) / 2h
+
+The Hessian is the symmetric part of J. Its frequencies are mass-weighted, with translations and
+rotations projected out.
+"""
 
 from __future__ import annotations
 
@@ -6,27 +12,40 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 from ase.data import atomic_masses
-from geometric.normal_modes import frequency_analysis
 
 from optbench.conformer import Floats, Ints
 from optbench.units import BOHR, HARTREE
 
-DISPLACEMENT = 0.01  # Å
+DISPLACEMENT = 0.01  # Å; for DFT, whose forces have the noise of an SCF and a grid
 SADDLE_WAVENUMBER = -50.0  # cm⁻¹; a DFT grid's noise alone turns softer modes imaginary
+_OFF_AXIS = 0.02  # Å; a molecule whose atoms are all this near one line is linear
+_LEAST_NORM = 1e-3  # eV/Å²; a smaller Jacobian is all noise, as for atoms that do not interact
 
 
-def displaced(positions: Floats) -> Iterator[Floats]:
+def displaced(positions: Floats, step: float = DISPLACEMENT) -> Iterator[Floats]:
     """Yield the positions with each coordinate moved forwards, then backwards."""
-    for shift in DISPLACEMENT * np.eye(positions.size):
+    for shift in step * np.eye(positions.size):
         yield positions + shift.reshape(-1, 3)
         yield positions - shift.reshape(-1, 3)
 
 
-def hessian_from(forces: Sequence[Floats]) -> Floats:
-    """Return the Hessian in eV/Å², given the forces at each of `displaced`."""
+def jacobian_from(forces: Sequence[Floats], step: float = DISPLACEMENT) -> Floats:
+    """Return J in eV/Å², given the forces at each of `displaced`."""
     rows = np.reshape(forces, (len(forces), -1))
-    hessian: Floats = (rows[1::2] - rows[::2]) / (2 * DISPLACEMENT)
-    return (hessian + hessian.T) / 2
+    jacobian: Floats = (rows[1::2] - rows[::2]) / (2 * step)
+    return jacobian
+
+
+def hessian_from(forces: Sequence[Floats], step: float = DISPLACEMENT) -> Floats:
+    """Return the Hessian in eV/Å², given the forces at each of `displaced`."""
+    jacobian = jacobian_from(forces, step)
+    return (jacobian + jacobian.T) / 2
+
+
+def asymmetry(jacobian: Floats) -> float | None:
+    """Return ‖J - Jᵀ‖ / 2‖J‖ in the Frobenius norm: λ of Bigi et al. (arXiv:2412.11569)."""
+    norm = np.linalg.norm(jacobian)
+    return float(np.linalg.norm(jacobian - jacobian.T) / (2 * norm)) if norm > _LEAST_NORM else None
 
 
 def wavenumbers(numbers: Ints, positions: Floats, hessian: Floats) -> list[float]:
@@ -38,7 +57,21 @@ def normal_modes(numbers: Ints, positions: Floats, hessian: Floats) -> list[tupl
     """Return each vibration's wavenumber and Cartesian displacement (atoms, 3), lowest first."""
     if len(numbers) == 1:
         return []
+    from geometric.normal_modes import frequency_analysis  # it is slow to import
+
+    bohr = _straightened(positions).ravel() / BOHR
     found, modes, _ = frequency_analysis(
-        positions.ravel() / BOHR, hessian * BOHR**2 / HARTREE, mass=atomic_masses[numbers]
+        bohr, hessian * BOHR**2 / HARTREE, mass=atomic_masses[numbers]
     )
     return [(float(found[index]), modes[index].reshape(-1, 3)) for index in np.argsort(found)]
+
+
+def _straightened(positions: Floats) -> Floats:
+    """Put a nearly linear molecule's atoms on its axis, so that it keeps all 3N - 5 vibrations.
+
+    No relaxation ends exactly straight, and geomeTRIC would take one bend for a rotation.
+    """
+    offsets = positions - positions.mean(axis=0)
+    axis = np.linalg.svd(offsets, full_matrices=False)[2][0]
+    on_axis = np.outer(offsets @ axis, axis)
+    return on_axis if np.linalg.norm(offsets - on_axis, axis=1).max() < _OFF_AXIS else positions

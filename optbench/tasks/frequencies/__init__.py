@@ -1,0 +1,1 @@
+"""The task `frequencies`: whether each relaxation ended in a minimum of its calculator."""
