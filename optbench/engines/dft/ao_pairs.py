@@ -2,19 +2,31 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from pyscf import gto
 from scipy.spatial.distance import cdist
 
-from optbench.conformer import Floats
+from optbench.conformer import Floats, Ints
 from optbench.engines.dft import shells
 from optbench.engines.dft.shell_pairs import ShellPairs
 from optbench.engines.dft.shells import Mask, Shells
 
 PAIR_THRESHOLD = 1e-6
 _PRIMITIVE_FRACTION = 0.1  # of the threshold, for the primitives of a pair that is kept
+_LEAST_DENSITY = 0.01  # exchange weights a pair by about this, even where D_μν happens to vanish
+
+
+class Partners(NamedTuple):
+    """For each μ, the ν that overlap it and the rows of those pairs."""
+
+    starts: Ints  # (n_ao + 1,): the offsets of each μ's entries in the two arrays below
+    aos: NDArray[np.uint32]
+    rows: NDArray[np.uint32]
 
 
 class AoPairs:
@@ -26,20 +38,41 @@ class AoPairs:
     def __init__(self, mol: gto.Mole, threshold: float = PAIR_THRESHOLD) -> None:
         basis = self.basis = shells.shells_of(mol)
         magnitudes = _primitive_magnitudes(basis, mol.atom_coords())
-        firsts, shell_of_ao = basis.primitive_offsets[:-1], basis.shell_of_ao
-        largest = np.maximum.reduceat(np.maximum.reduceat(magnitudes, firsts), firsts, axis=1)
+        largest, shell_of_ao = _block_maxima(magnitudes, basis.primitive_offsets), basis.shell_of_ao
         listed = np.tril(largest > threshold)
+        self._threshold, self._largest, self._magnitudes = threshold, largest, magnitudes
         #: Which (μ, ν) have a row. They are numbered in this array's own order.
         self.stored: Mask = listed[np.ix_(shell_of_ao, shell_of_ao)]
         self.count = int(self.stored.sum())
-        numbered = np.full(self.stored.shape, -1)
-        numbered[self.stored] = np.arange(self.count)
         #: The row of every (μ, ν), or -1.
-        self.rows = np.where(self.stored, numbered, numbered.T)
+        self.rows = _numbered(self.stored)
         #: 2 for a row that also stands for (ν, μ), and otherwise 1.
         self.multiplicities = np.where(self.stored.T, 1.0, 2.0)[self.stored]
         kept = listed[np.ix_(basis.shell_of_primitive, basis.shell_of_primitive)]
-        self.shell_pairs = self._shell_pairs(kept & (magnitudes > _PRIMITIVE_FRACTION * threshold))
+        self._kept = kept & (magnitudes > _PRIMITIVE_FRACTION * threshold)
+
+    @functools.cached_property
+    def shell_pairs(self) -> list[ShellPairs]:
+        """The pairs of shells, in classes by their angular momenta."""
+        return self._shell_pairs(self._kept)
+
+    @functools.cached_property
+    def partners(self) -> Partners:
+        """The partners of each AO."""
+        return _partners(self.rows)
+
+    def larger_than(self, threshold: float) -> tuple[Ints, Partners]:
+        """Return the rows above a higher threshold, and the partners in an array of only those."""
+        shell_of_ao = self.basis.shell_of_ao
+        kept = self.stored & (self._largest > threshold)[np.ix_(shell_of_ao, shell_of_ao)]
+        return self.rows[kept], _partners(_numbered(kept))
+
+    def significant_in(self, density: Floats) -> list[ShellPairs]:
+        """Return the `shell_pairs` without the primitives that are negligible at this density."""
+        weights = _block_maxima(abs(density), self.basis.ao_offsets)
+        shell_of = self.basis.shell_of_primitive
+        sizes = self._magnitudes * (weights + _LEAST_DENSITY)[np.ix_(shell_of, shell_of)]
+        return self._shell_pairs(self._kept & (sizes > _PRIMITIVE_FRACTION * self._threshold))
 
     def packed(self, matrix: Floats) -> Floats:
         """Return w, (n_pairs,), with Σ w[row] X[row] = Σ matrix[μ, ν] X[μ, ν] for symmetric X."""
@@ -76,6 +109,31 @@ class AoPairs:
                 )
                 classes.append(pair_class)
         return classes
+
+
+def count_between(basis: Shells, distance: float) -> int:
+    """Return how many AO pairs join the two atoms of a diatomic basis, at a distance in Bohr."""
+    magnitudes = _primitive_magnitudes(basis, np.array([[0, 0, 0], [0, 0, distance]]))
+    kept = _block_maxima(magnitudes, basis.primitive_offsets) > PAIR_THRESHOLD
+    sizes = np.diff(basis.ao_offsets)
+    return int((sizes * (basis.atoms == 0)) @ kept @ (sizes * (basis.atoms == 1)))
+
+
+def _block_maxima(matrix: Floats, offsets: Ints) -> Floats:
+    return np.maximum.reduceat(np.maximum.reduceat(matrix, offsets[:-1]), offsets[:-1], axis=1)
+
+
+def _numbered(stored: Mask) -> Ints:
+    """Return the row of every (μ, ν), or -1, where each stored pair also stands for (ν, μ)."""
+    numbered = np.full(stored.shape, -1)
+    numbered[stored] = np.arange(stored.sum())
+    return np.where(stored, numbered, numbered.T)
+
+
+def _partners(rows: Ints) -> Partners:
+    present = rows >= 0
+    aos, present_rows = present.nonzero()[1].astype(np.uint32), rows[present].astype(np.uint32)
+    return Partners(shells.offsets(present.sum(axis=1)), aos, present_rows)
 
 
 def _primitive_magnitudes(basis: Shells, nuclei: Floats) -> Floats:

@@ -3,8 +3,8 @@
 An AO is φ = h(x, y, z) Σ c exp(-α r²), where h is a solid harmonic or a Cartesian monomial.
 
 Points are (4, n_points), with n_points a multiple of 16: x, y, z in Bohr, and a factor that
-multiplies every value there. Values are (4 or 10, n_ao, n_points): φ, its derivatives by x, y and
-z, and for a gradient those by xx, xy, xz, yy, yz and zz.
+multiplies every value there. Values are (1, 4 or 10, n_ao, n_points): φ, its derivatives by x, y
+and z, and for a gradient those by xx, xy, xz, yy, yz and zz.
 """
 
 from __future__ import annotations
@@ -32,8 +32,9 @@ class AoEvaluator:
         self._shells = (basis.atoms, basis.momenta, basis.primitive_offsets)
         self._radial = np.column_stack([basis.exponents, basis.coefficients]).astype(np.float32)
         self._polynomials = _polynomials(l_max, basis.cartesian)
-        rows = len(shells.powers_up_to(l_max + 1)) + 10 * len(shells.powers(l_max))
-        self._work = simd.zeros((rows, F32_WIDTH), np.float32)
+        monomials = len(shells.powers_up_to(max(l_max, 1)))
+        shapes = ((monomials,), (len(shells.powers(l_max)), 10), (4,))
+        self._work = tuple(simd.zeros((*shape, max_points), np.float32) for shape in shapes)
         self._buffer = simd.zeros((10 * basis.ao_offsets[-1] * max_points,), np.float32)
 
     def values(
@@ -123,6 +124,30 @@ def _magnitudes(points: Any, nuclei: Any, weights: Any, basis: Any, radial: Any,
 
 
 @kernel
+def _angular_parts(
+    momentum: int, components: int, n_points: int, polynomials: Any, powers: Any, out: Any
+) -> None:
+    """Write a shell's polynomials h and their derivatives to `out`, (n_functions, 10, n_points).
+
+    `powers` holds 1, x, y and z at each point, and gets the higher monomials after them.
+    """
+    lower, terms, monomials, weights, firsts = polynomials
+    for k in range(4, (momentum + 1) * (momentum + 2) * (momentum + 3) // 6):
+        axis, rest = lower[k, 0], lower[k, 1]
+        for start in range(0, n_points, F32_WIDTH):
+            store(powers, (k, start), load(powers, (axis, start)) * load(powers, (rest, start)))
+    for m in range(firsts[momentum + 1] - firsts[momentum]):
+        for component in range(components):
+            at, row = 10 * (firsts[momentum] + m) + component, out[m, component]
+            for start in range(0, n_points, F32_WIDTH):
+                store(row, (start,), 0.0)
+            for term in range(terms[at], terms[at + 1]):
+                weight, monomial = weights[term], powers[monomials[term]]
+                for start in range(0, n_points, F32_WIDTH):
+                    store(row, (start,), load(row, (start,)) + weight * load(monomial, (start,)))
+
+
+@kernel
 def _values(
     points: Any,
     nuclei: Any,
@@ -133,63 +158,63 @@ def _values(
     work: Any,
     out: Any,
 ) -> None:
-    """Write the AOs of some shells and their derivatives to `out`, by the product rule."""
-    (atoms, momenta, primitive_offsets), (lower, terms, monomials, weights, firsts) = (
-        basis,
-        polynomials,
-    )
-    components, angular = len(out), max(len(lower), 4)  # `work` holds monomials, then harmonics
-    store(work, 0, 1.0)
-    for start in range(0, points.shape[1], F32_WIDTH):
-        mu, atom, momentum = 0, -1, -1
-        for shell in shell_indices:
-            x = load(points, (0, start)) - nuclei[atoms[shell], 0]
-            y = load(points, (1, start)) - nuclei[atoms[shell], 1]
-            z = load(points, (2, start)) - nuclei[atoms[shell], 2]
-            if atoms[shell] != atom or momenta[shell] != momentum:
-                atom, momentum = atoms[shell], momenta[shell]
-                store(work, 1, x)
-                store(work, 2, y)
-                store(work, 3, z)
-                for k in range(4, (momentum + 1) * (momentum + 2) * (momentum + 3) // 6):
-                    store(work, k, load(work, lower[k, 0]) * load(work, lower[k, 1]))
-                for m in range(firsts[momentum + 1] - firsts[momentum]):
-                    for component in range(components):
-                        at = np.uint64(10 * (firsts[momentum] + m) + component)
-                        value = broadcast(work, 0.0)
-                        for term in range(
-                            np.uint64(terms[at]), np.uint64(terms[at + np.uint64(1)])
-                        ):
-                            value += weights[term] * load(work, monomials[term])
-                        store(work, angular + 10 * m + component, value)
-            # The radial function, and its first and second derivatives by r²/2.
-            r_squared = x * x + y * y + z * z
-            r0 = r1 = r2 = broadcast(work, 0.0)
-            for primitive in range(primitive_offsets[shell], primitive_offsets[shell + 1]):
-                exponent = radial[primitive, 0]
-                if simd.any_below(exponent * r_squared, _EXP_CUTOFF):
-                    value = radial[primitive, 1] * _exp_minus(exponent * r_squared)
-                    r0 += value
-                    r1 += value * (-2 * exponent)
-                    r2 += value * (4 * exponent * exponent)
-            factor = load(points, (3, start))
-            r0, r1, r2 = r0 * factor, r1 * factor, r2 * factor
-            for m in range(firsts[momentum + 1] - firsts[momentum]):
-                row = angular + 10 * m
-                h, hx = load(work, row), load(work, row + 1)
-                hy, hz = load(work, row + 2), load(work, row + 3)
-                h_r1 = h * r1
+    """Write the AOs of some shells and their derivatives to `out`, by the product rule.
+
+    The points are the innermost loop throughout, so that no branch depends on them.
+    """
+    (atoms, momenta, primitive_offsets), (powers, angular, parts) = basis, work
+    components, n_points, firsts = len(out), points.shape[1], polynomials[4]
+    mu, atom, momentum, nearest = 0, -1, -1, broadcast(out, 0.0)
+    for shell in shell_indices:
+        if atoms[shell] != atom:
+            atom, momentum, nearest = atoms[shell], -1, broadcast(out, 1e9)
+            for start in range(0, n_points, F32_WIDTH):
+                r_squared = broadcast(out, 0.0)
+                store(powers, (0, start), 1.0)
+                for axis in range(3):
+                    offset = load(points, (axis, start)) - nuclei[atom, axis]
+                    store(powers, (1 + axis, start), offset)
+                    r_squared += offset * offset
+                store(parts, (3, start), r_squared)
+                nearest = where_below(r_squared, nearest, r_squared, nearest)
+        if momenta[shell] != momentum:
+            momentum = momenta[shell]
+            _angular_parts(momentum, components, n_points, polynomials, powers, angular)
+        # The radial function, and its first and second derivatives by r²/2.
+        for start in range(0, n_points, F32_WIDTH):
+            for k in range(3):
+                store(parts, (k, start), 0.0)
+        for primitive in range(primitive_offsets[shell], primitive_offsets[shell + 1]):
+            exponent, coefficient = radial[primitive, 0], radial[primitive, 1]
+            if simd.any_below(exponent * nearest, _EXP_CUTOFF):
+                for start in range(0, n_points, F32_WIDTH):
+                    value = _exp_minus(exponent * load(parts, (3, start)))
+                    value *= coefficient * load(points, (3, start))
+                    for k in range(3):
+                        store(parts, (k, start), load(parts, (k, start)) + value)
+                        value *= -2 * exponent
+        for m in range(firsts[momentum + 1] - firsts[momentum]):
+            table = angular[m]
+            for start in range(0, n_points, F32_WIDTH):
+                h, r0 = load(table, (0, start)), load(parts, (0, start))
                 store(out, (0, mu, start), h * r0)
-                store(out, (1, mu, start), hx * r0 + h_r1 * x)
-                store(out, (2, mu, start), hy * r0 + h_r1 * y)
-                store(out, (3, mu, start), hz * r0 + h_r1 * z)
-                if components > 4:
-                    half = 0.5 * h * r2
-                    u, v, w = hx * r1 + half * x, hy * r1 + half * y, hz * r1 + half * z
-                    store(out, (4, mu, start), load(work, row + 4) * r0 + 2 * u * x + h_r1)
-                    store(out, (5, mu, start), load(work, row + 5) * r0 + u * y + v * x)
-                    store(out, (6, mu, start), load(work, row + 6) * r0 + u * z + w * x)
-                    store(out, (7, mu, start), load(work, row + 7) * r0 + 2 * v * y + h_r1)
-                    store(out, (8, mu, start), load(work, row + 8) * r0 + v * z + w * y)
-                    store(out, (9, mu, start), load(work, row + 9) * r0 + 2 * w * z + h_r1)
-                mu += 1
+                if components > 1:
+                    h_r1 = h * load(parts, (1, start))
+                    for k in range(1, 4):
+                        slope = load(table, (k, start)) * r0 + h_r1 * load(powers, (k, start))
+                        store(out, (k, mu, start), slope)
+            for start in range(0, n_points if components > 4 else 0, F32_WIDTH):
+                r0, r1 = load(parts, (0, start)), load(parts, (1, start))
+                x, y = load(powers, (1, start)), load(powers, (2, start))
+                z, h = load(powers, (3, start)), load(table, (0, start))
+                half, h_r1 = 0.5 * h * load(parts, (2, start)), h * r1
+                u = load(table, (1, start)) * r1 + half * x
+                v = load(table, (2, start)) * r1 + half * y
+                w = load(table, (3, start)) * r1 + half * z
+                store(out, (4, mu, start), load(table, (4, start)) * r0 + 2 * u * x + h_r1)
+                store(out, (5, mu, start), load(table, (5, start)) * r0 + u * y + v * x)
+                store(out, (6, mu, start), load(table, (6, start)) * r0 + u * z + w * x)
+                store(out, (7, mu, start), load(table, (7, start)) * r0 + 2 * v * y + h_r1)
+                store(out, (8, mu, start), load(table, (8, start)) * r0 + v * z + w * y)
+                store(out, (9, mu, start), load(table, (9, start)) * r0 + 2 * w * z + h_r1)
+            mu += 1

@@ -68,7 +68,7 @@ class AuxShells:
     def integrals(self, shell_pairs: list[ShellPairs]) -> Iterator[tuple[Ints, Floats]]:
         """Yield batches of row indices and their integrals (μν|P), (n_rows, n_aux).
 
-        Each batch overwrites the array of the one before.
+        Each batch overwrites the array of the one before, which has some spare columns at its end.
         """
         for pairs in shell_pairs:
             centres, expansions = pairs.centres(self.nuclei), pairs.expansions(self.nuclei)
@@ -79,13 +79,13 @@ class AuxShells:
                 coulomb_kernels.integrals(
                     sum(pairs.momenta), starts, centres, expansions, *arguments, block
                 )
-                yield rows, block[:, : len(self)]
+                yield rows, block
 
     def matrix(self, shell_pairs: list[ShellPairs]) -> Floats:
         """Return all the integrals (μν|P), (n_pairs, n_aux)."""
         matrix = np.empty((sum(pairs.rows.size for pairs in shell_pairs), len(self)))
         for rows, block in self.integrals(shell_pairs):
-            matrix[rows] = block
+            coulomb_kernels.put_rows(block, 0, len(self), rows, matrix)
         return matrix
 
     def gradient(self, shell_pairs: list[ShellPairs], weights: Floats | Floats32) -> Floats:
@@ -95,7 +95,7 @@ class AuxShells:
 
             def batches(pairs: ShellPairs = pairs) -> Iterator[tuple[Ints, Floats]]:
                 for rows, starts, block in self._batches(pairs):
-                    block[:, : len(self)] = weights[rows]
+                    coulomb_kernels.take_rows(weights, rows, len(self), block)
                     yield starts, block
 
             gradient += self._contract_derivatives(

@@ -247,6 +247,25 @@ def integral_derivatives(
 
 
 @kernel
+def put_rows(block: Any, start: int, stop: int, rows: Any, matrix: Any) -> None:
+    """Write block[:, start:stop] to some rows of a matrix, and zeros to the rest of those rows."""
+    for k in range(len(rows)):
+        source, target = block[k, start:stop], matrix[rows[k]]
+        for column in range(len(source)):
+            target[column] = source[column]
+        target[len(source) :] = 0
+
+
+@kernel
+def take_rows(matrix: Any, rows: Any, n_columns: int, block: Any) -> None:
+    """Copy the first columns of some rows of a matrix to those of `block`."""
+    for k in range(len(rows)):
+        source, target = matrix[rows[k]], block[k]
+        for column in range(n_columns):
+            target[column] = source[column]
+
+
+@kernel
 def matrix_times_vector(matrix: Any, vector: Any, out: Any) -> None:
     """Write matrix @ vector, summing a float32 matrix in float64."""
     for row in range(len(matrix)):

@@ -15,9 +15,11 @@ from pyscf import gto
 from scipy.linalg import cho_solve, cholesky
 
 from optbench.conformer import Floats
-from optbench.engines.dft import coulomb_kernels, shells
+from optbench.engines.dft import coulomb_kernels, shells, simd
 from optbench.engines.dft.ao_pairs import AoPairs
 from optbench.engines.dft.aux_shells import AuxShells, aux_shells_of, point_charges
+from optbench.engines.dft.core_potentials import atomic_numbers
+from optbench.engines.dft.memory import needs_double_precision
 from optbench.engines.dft.shell_pairs import ShellPairs
 from optbench.engines.dft.shells import Mask, Shells
 from optbench.engines.dft.workspace import Workspace
@@ -27,9 +29,10 @@ from optbench.levels.basis_sets import FittingSet
 class DensityFitting:
     """The integrals (μν|P) of one geometry, (n_pairs, n_aux), and the Cholesky factor of V.
 
-    Those of the auxiliary s functions are large and cancel, so `s_integrals` holds them in float64.
-    `integrals` has zeros in their place, and the rest in float32. The model's exchange uses only
-    the first `n_model_aux` columns.
+    Those of the auxiliary s functions are large and cancel, and in a diffuse auxiliary basis so do
+    all. `doubles` holds these `double_columns` in float64. `integrals` has zeros in their place,
+    and the rest in float32. Zeros pad both arrays to whole SIMD vectors. The model's exchange uses
+    only the first `n_model_aux` columns.
     """
 
     def __init__(
@@ -43,14 +46,17 @@ class DensityFitting:
         self.metric_cholesky = cholesky(
             self.aux.matrix(self.aux_as_pairs).T, True, True, check_finite=False
         )
-        self.integrals = workspace.array("integrals", (pairs.count, len(aux)), np.float32)
-        s = aux.s_columns
-        self.s_integrals = workspace.array(
-            "s_integrals", (pairs.count, s.stop - s.start), np.float64
-        )
+        all_double = needs_double_precision(basis, atomic_numbers(mol))
+        s = self.double_columns = slice(0, len(aux)) if all_double else aux.s_columns
+        self._n_doubles = s.stop - s.start
+        shape = (pairs.count, simd.padded(len(aux), simd.F32_WIDTH))
+        self.integrals = workspace.array("integrals", shape, np.float32)
+        shape = (pairs.count, simd.padded(self._n_doubles, simd.F64_WIDTH))
+        self.doubles = workspace.array("doubles", shape, np.float64)
         for rows, block in self.aux.integrals(pairs.shell_pairs):
-            self.s_integrals[rows], block[:, s] = block[:, s], 0
-            self.integrals[rows] = block
+            coulomb_kernels.put_rows(block, s.start, s.stop, rows, self.doubles)
+            block[:, s] = 0
+            coulomb_kernels.put_rows(block, 0, len(aux), rows, self.integrals)
 
     def aux_as_pairs_up_to(self, n_aux: int) -> list[ShellPairs]:
         """Return the first `n_aux` auxiliary functions as rows, for two-centre integrals."""
@@ -67,7 +73,7 @@ class DensityFitting:
         """Return E_J and the fitting coefficients c, (n_aux,), of a density matrix."""
         packed, projections = self.pairs.packed(density), np.zeros(len(self.aux))
         coulomb_kernels.vector_times_matrix(packed, self.integrals, projections)
-        projections[self.aux.s_columns] = packed @ self.s_integrals
+        projections[self.double_columns] = packed @ self.doubles[:, : self._n_doubles]
         fit_coeffs = cho_solve((self.metric_cholesky, True), projections, check_finite=False)
         return float(projections @ fit_coeffs) / 2, fit_coeffs
 
@@ -75,15 +81,19 @@ class DensityFitting:
         """Return J, (n_ao, n_ao), from the fitting coefficients."""
         by_row = np.empty(self.pairs.count)
         coulomb_kernels.matrix_times_vector(self.integrals, fit_coeffs, by_row)
-        return self.pairs.unpacked(by_row + self.s_integrals @ fit_coeffs[self.aux.s_columns])
+        by_row += self.doubles[:, : self._n_doubles] @ fit_coeffs[self.double_columns]
+        return self.pairs.unpacked(by_row)
 
-    def gradient(self, density: Floats, fit_coeffs: Floats, n_done: int) -> Floats:
+    def gradient(
+        self, shell_pairs: list[ShellPairs], density: Floats, fit_coeffs: Floats, n_done: int
+    ) -> Floats:
         """Return the gradient (n_atoms, 3) of the nuclear attraction and E_J at a fixed density.
 
         It omits the three-centre terms of the first `n_done` auxiliary functions, which
-        `FittedExchange.gradient` includes.
+        `FittedExchange.gradient` includes. Both must get the same `shell_pairs`, as the attraction
+        and the repulsion nearly cancel.
         """
-        shell_pairs, packed = self.pairs.shell_pairs, self.pairs.packed(density)
+        packed = self.pairs.packed(density)
         gradient = self.nuclei.density_gradient(shell_pairs, packed, np.ones(len(self.nuclei)))
         gradient -= self.aux.density_gradient(self.aux_as_pairs, fit_coeffs, fit_coeffs) / 2
         if n_done < len(fit_coeffs):

@@ -15,7 +15,6 @@ from optbench.chem.connectivity import bonds_changed
 from optbench.conformer import Geometry
 from optbench.engines.base import BUDGET_CYCLES, EngineSpec, Failure, Hardware, Result, SerialEngine
 from optbench.engines.dft import memory, stock_scf
-from optbench.engines.dft.ao_pairs import AoPairs
 from optbench.engines.dft.dispersion import dispersion, library_version
 from optbench.engines.dft.fast_scf import FastScf
 from optbench.engines.dft.settings import (
@@ -27,12 +26,18 @@ from optbench.engines.dft.settings import (
     refusal,
 )
 from optbench.engines.dft.solution import NotConverged, Solution
+from optbench.engines.dft.spins import spin_squared
 from optbench.engines.dft.workspace import Workspace
 from optbench.errors import MachineError
 from optbench.levels.basis_sets import core_potential, shells_of
 from optbench.units import BOHR, HARTREE
 
 _SAME_CONFORMER = 1.0  # Bohr: if no coordinate moved further, the last density is a good guess
+_SPIN_CONTAMINATION = 0.1
+_CONTAMINATED = (
+    f"spin contamination put <S²> more than {100 * _SPIN_CONTAMINATION:.0f} % above that of a pure "
+    "state, so the energy is less certain"
+)
 _FAST = "fast SCF"
 _GAVE_UP = "the fast SCF gave up because {}, so the much slower stock PySCF took over"
 
@@ -51,10 +56,7 @@ class PyscfEngine(SerialEngine):
         self.log: list[str] = []  # the SCF's progress at the latest geometry
         self._notes: list[str] = []  # for the latest geometry's result
         self._use_fast_scf = given["tuned"] and not self.settings.second_order
-        method = self.settings.method  # the model of the fast SCF has no VV10
-        self.has_rough = bool(
-            self._use_fast_scf and method.fitting_basis and not method.functional.vv10
-        )
+        self.has_rough = bool(self._use_fast_scf and self.settings.method.fitting_basis)
         self._threads = ThreadpoolController()
         self._last: tuple[Geometry, Solution] | None = None
         self._workspace = Workspace()
@@ -73,7 +75,10 @@ class PyscfEngine(SerialEngine):
         return memory.stock_bytes(geometry, self.settings.method)
 
     def least_memory_bytes(self, geometry: Geometry) -> int:
-        return memory.least_bytes(geometry, self.settings.method)
+        method = self.settings.method
+        if self._suits_fast_scf(geometry) and memory.is_too_large_for_disk(geometry, method):
+            return memory.fast_scf_bytes(geometry, method)
+        return memory.on_disk_bytes(geometry, method)
 
     def relative_cost(self, geometry: Geometry) -> float:
         return memory.relative_cost(geometry, self.settings.method)
@@ -125,7 +130,7 @@ class PyscfEngine(SerialEngine):
         for name, attempt in self._attempts(geometry, mol, settings, forces, rough):
             self.log.append(f"{name}:")
             try:
-                return attempt()
+                return self._noting_spin(mol, attempt())
             except (NotConverged, ValueError, ArithmeticError, RuntimeError) as error:
                 if "errno" in str(error):  # HDF5 reports some failed writes as a RuntimeError
                     raise OSError(str(error)) from error
@@ -137,12 +142,22 @@ class PyscfEngine(SerialEngine):
                 return Failure(OVER_BUDGET, "\n".join(self.log))
         return Failure("the SCF did not converge", "\n".join(self.log))
 
+    def _noting_spin(self, mol: gto.Mole, solution: Solution) -> Solution:
+        """Return a solution, having noted whether its spin is contaminated."""
+        if mol.spin:
+            found = spin_squared(solution.density, mol.intor_symmetric("int1e_ovlp"))
+            pure = mol.spin / 2 * (mol.spin / 2 + 1)
+            self.log.append(f"  <S²> is {found:.3f}, and {pure:.3f} in a pure state")
+            if found > (1 + _SPIN_CONTAMINATION) * pure:
+                self._notes.append(_CONTAMINATED)
+        return solution
+
     def _attempts(
         self, geometry: Geometry, mol: gto.Mole, settings: Settings, forces: bool, rough: bool
     ) -> Iterator[tuple[str, Callable[[], Solution]]]:
         """Yield the SCF solvers by name, fastest first. Only the first reuses a density."""
         if self._last and self._last[0].species != geometry.species:
-            self.reset()
+            self._last = None
         previous = guess = None
         if self._last:
             before, last = self._last
@@ -150,9 +165,9 @@ class PyscfEngine(SerialEngine):
                 previous = guess = last
             elif forces and not bonds_changed(before, geometry.positions):
                 guess = last  # a long step: the fast SCF rotates the orbitals with the bonds
-        if self._suits_fast_scf(geometry) and self._fits_in_memory(geometry, mol):
+        if self._suits_fast_scf(geometry) and self._fits_in_memory(geometry):
             fast = functools.partial(FastScf, mol, settings, self.log, guess, self._workspace)
-            yield _FAST, lambda: fast().rough() if rough else fast().solve(forces)
+            yield _FAST, lambda: fast(rough).solve(forces)
             previous = None
         self._workspace.release()
         solve = functools.partial(stock_scf.solve, mol, settings, self.log, forces=forces)
@@ -162,16 +177,18 @@ class PyscfEngine(SerialEngine):
         yield "second-order SCF", functools.partial(solve, previous=previous, second_order=True)
 
     def _suits_fast_scf(self, geometry: Geometry) -> bool:
-        """Return whether the fast SCF applies: closed shell, all electrons, density fitting."""
-        method, symbols = self.settings.method, {gto.elements.ELEMENTS[z] for z in geometry.numbers}
-        closed_shell = geometry.multiplicity == 1 and geometry.numbers.max() <= XENON
-        all_electron_closed = closed_shell and not any(
-            core_potential(method.basis, symbol) for symbol in symbols
-        )
-        return bool(self._use_fast_scf and all_electron_closed and method.fitting_basis)
+        """Return whether the fast SCF applies. It needs a level with density fitting.
 
-    def _fits_in_memory(self, geometry: Geometry, mol: gto.Mole) -> bool:
-        wanted = memory.fast_scf_bytes(geometry, self.settings.method, AoPairs(mol).count)
+        Open-shell atoms and clusters of hydrogen take no time either way. They stay with stock
+        PySCF, which fits their long-range exchange as other programs do.
+        """
+        numbers = geometry.numbers
+        paired = numbers.sum() - geometry.charge > geometry.multiplicity - 1
+        suits = geometry.multiplicity == 1 or (paired and len(numbers) > 1 and numbers.max() > 2)
+        return bool(self._use_fast_scf and suits and self.settings.method.fitting_basis)
+
+    def _fits_in_memory(self, geometry: Geometry) -> bool:
+        wanted = memory.fast_scf_bytes(geometry, self.settings.method)
         if wanted > self.hardware.memory_bytes:
             self.log.append(f"fast SCF skipped: it needs {wanted // memory.MIB} MiB")
             self._notes.append(_GAVE_UP.format("a worker had too little memory"))

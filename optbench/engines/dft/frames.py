@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import shortest_path
 from optbench.chem.connectivity import connectivity
 from optbench.chem.principal_axes import principal_axes
 from optbench.conformer import Floats, Geometry
+from optbench.engines.dft.core_potentials import atomic_numbers
 from optbench.units import BOHR
 
 _DEGENERATE = 1e-3  # principal moments this close, as a fraction of their sum, define no axes
@@ -17,7 +18,7 @@ _OFF_AXIS = 0.7  # Bohr: an atom nearer to a bond's line than this defines no pl
 
 def principal_frame(mol: gto.Mole) -> tuple[Floats, Floats, Floats, Floats]:
     """Return the nuclear charges, followed by the three results of `principal_axes`, in Bohr."""
-    charges = np.array([float(gto.charge(symbol)) for symbol in mol.elements])
+    charges = atomic_numbers(mol).astype(np.float64)
     return charges, *principal_axes(charges, mol.atom_coords())
 
 
@@ -42,13 +43,13 @@ class BondFrames:
     """
 
     def __init__(self, mol: gto.Mole) -> None:
-        nuclei = mol.atom_coords()
-        bonded = connectivity(Geometry(mol.atom_charges().astype(np.int64), nuclei * BOHR))
+        nuclei, numbers = mol.atom_coords(), atomic_numbers(mol)
+        bonded = connectivity(Geometry(numbers, nuclei * BOHR))
         hops = shortest_path(bonded, unweighted=True)
         #: The two atoms that set each atom's axes, or the atom itself where there is none.
         self.reference_atoms = np.tile(np.arange(len(nuclei)), (2, 1))
         for atom in range(len(nuclei) if len(nuclei) > 1 else 0):
-            others = np.lexsort((-mol.atom_charges(), hops[atom]))[1:]  # near and heavy ones first
+            others = np.lexsort((-numbers, hops[atom]))[1:]  # near and heavy ones first
             offsets = nuclei[others] - nuclei[atom]
             away = np.linalg.norm(np.cross(offsets, _unit(offsets[0])), axis=1) > _OFF_AXIS
             self.reference_atoms[:, atom] = others[0], others[away][0] if away.any() else atom

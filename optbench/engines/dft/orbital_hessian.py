@@ -21,6 +21,7 @@ from scipy.special import erf
 from optbench.conformer import Floats
 from optbench.engines.dft.exchange_matrix import ExchangeMatrix
 from optbench.engines.dft.overlap import Overlap
+from optbench.engines.dft.spins import Orbitals
 
 _COULOMB_SCALE = 0.8  # below 1 to stand in for the XC response, which is left out
 _ATOM_OMEGA = 0.6  # 1/Bohr: two atoms' charges repel by erf(this r)/r
@@ -62,30 +63,45 @@ class OrbitalHessian:
         atoms = np.repeat(np.arange(mol.natm), np.diff(mol.aoslice_by_atom()[:, 2:]).ravel())
         self._gamma = (kernel / r)[np.ix_(atoms, atoms)]
 
-    def solve(self, orbitals: Floats, mos: CanonicalOrbitals, fock_vo: Floats) -> Floats:
-        """Return κ, (n_virt, n_occ), that roughly solves H κ = F_vo.
+    def solve(
+        self, orbitals: Orbitals, spins: list[CanonicalOrbitals], fock_vo: list[Floats]
+    ) -> list[Floats]:
+        """Return the κ of each spin, (n_virt, n_occ), that roughly solve H κ = F_vo.
 
-        `orbitals` are those of the latest exchange matrix, and `mos` are made from them.
+        `orbitals` are those of the latest exchange matrix, and `spins` are made from them.
         """
-        to_canonical = orbitals.T @ self._overlap @ mos.occupied
-        # Löwdin's basis
-        occupied = self._sqrt_overlap @ mos.occupied
-        virtual = self._sqrt_overlap @ mos.virtual
+        to_canonical = [
+            part.T @ (self._overlap @ mos.occupied)
+            for part, mos in zip(orbitals, spins, strict=True)
+        ]
+        lowdin_occupied = [self._sqrt_overlap @ mos.occupied for mos in spins]
+        ends = np.cumsum([mos.gaps.size for mos in spins])[:-1]
 
-        def apply(kappa: Floats) -> Floats:
-            coulomb = (
-                self._exchange_matrix.coulomb_response(mos.virtual @ kappa @ to_canonical.T)
-                @ to_canonical
-            )
-            density_change = virtual @ kappa @ occupied.T
-            electron_hole = (self._gamma * (density_change + density_change.T)) @ occupied
-            return (
-                mos.gaps * kappa
-                + _COULOMB_SCALE * mos.virtual.T @ coulomb
-                - virtual.T @ electron_hole
-            )
+        def by_spin(vector: Floats) -> list[Floats]:
+            parts = zip(np.split(vector, ends), spins, strict=True)
+            return [part.reshape(mos.gaps.shape) for part, mos in parts]
 
-        return _conjugate_gradients(apply, fock_vo, mos.gaps)
+        def apply(vector: Floats) -> Floats:
+            changes = [mos.virtual @ k for mos, k in zip(spins, by_spin(vector), strict=True)]
+            coulomb = self._exchange_matrix.coulomb_response(
+                [change @ u.T for change, u in zip(changes, to_canonical, strict=True)]
+            )
+            responses = []
+            for spin, occupied in enumerate(lowdin_occupied):
+                density_change = self._sqrt_overlap @ changes[spin] @ occupied.T
+                electron_hole = (self._gamma * (density_change + density_change.T)) @ occupied
+                response = _COULOMB_SCALE * coulomb[spin] @ to_canonical[spin]
+                responses.append(
+                    spins[spin].virtual.T @ (response - self._sqrt_overlap @ electron_hole)
+                )
+            return gaps * vector + _joined(responses)
+
+        gaps = _joined([mos.gaps for mos in spins])
+        return by_spin(_conjugate_gradients(apply, _joined(fock_vo), gaps))
+
+
+def _joined(parts: list[Floats]) -> Floats:
+    return np.concatenate([part.ravel() for part in parts])
 
 
 def _conjugate_gradients(

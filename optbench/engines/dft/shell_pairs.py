@@ -12,11 +12,13 @@ and likewise for j with P - B.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from optbench.conformer import Floats, Ints
 from optbench.engines.dft.shells import harmonics, powers, powers_up_to
+from optbench.engines.dft.simd import kernel
 
 
 @dataclass(frozen=True)
@@ -45,18 +47,17 @@ class ShellPairs:
         """
         l_a, l_b = self.momenta
         table = self._hermite_coefficients(nuclei)
-        i, j = powers(l_a)[None, :, None], powers(l_b)[None, None]
-        t = powers_up_to(l_a + l_b)[:, None, None]
-        x, y, z = (table[i[..., k], j[..., k], t[..., k], k] for k in range(3))
-        parts = [x * y * z]
-        if derivatives:
-            table = self._separation_derivative(table)
-            dx, dy, dz = (table[i[..., k], j[..., k], t[..., k], k] for k in range(3))
-            parts += [dx * y * z, x * dy * z, x * y * dz]
-        spherical = np.kron(harmonics(l_a, self.cartesian), harmonics(l_b, self.cartesian)).T
-        flat = np.stack(parts).reshape(len(parts), len(t), spherical.shape[1], -1)
+        tables = [table[:-1], self._separation_derivative(table)] if derivatives else [table[:-1]]
+        spherical = np.kron(harmonics(l_a, self.cartesian), harmonics(l_b, self.cartesian))
+        monomials, products = spherical.nonzero()
+        first, second = np.divmod(monomials, len(powers(l_b)))
+        terms = np.column_stack([powers(l_a)[first], powers(l_b)[second], products])
         weights = self.coefficients * (np.pi / self.exponents.sum(axis=0)) ** 1.5
-        return np.ascontiguousarray((spherical @ flat * weights).transpose(3, 1, 2, 0))
+        n_hermite = len(powers_up_to(l_a + l_b))
+        out = np.zeros((len(weights), n_hermite, spherical.shape[1], 4 if derivatives else 1))
+        by_primitive = np.ascontiguousarray(np.transpose(tables, (5, 0, 4, 1, 2, 3)))
+        _multiply_axes(by_primitive, terms, spherical[monomials, products], weights, out)
+        return out
 
     def _hermite_coefficients(self, nuclei: Floats) -> Floats:
         """Return E[i, j, t, axis, primitive], with i up to l_a + 1 for the derivatives."""
@@ -86,3 +87,29 @@ class ShellPairs:
         derivative[1:] -= np.arange(1, len(derivative))[:, None, None, None, None] * table[:-2]
         derivative[:, :, 1:] -= a / (a + b) * table[:-1, :, :-1]
         return derivative
+
+
+@kernel
+def _multiply_axes(tables: Any, terms: Any, factors: Any, weights: Any, out: Any) -> None:
+    """Add the products E_x E_y E_z to `out`, which is the result of `ShellPairs.expansions`.
+
+    `tables` holds E and its derivative, (n_primitives, 1 or 2, 3, i, j, t). Each of `terms` has the
+    powers of two monomials and the product of AOs that they enter with one of `factors`.
+    """
+    for k in range(len(out)):
+        e, slope = tables[k, 0], tables[k, -1]
+        for term in range(len(terms)):
+            ix, iy, iz = terms[term, 0], terms[term, 1], terms[term, 2]
+            jx, jy, jz, product = terms[term, 3], terms[term, 4], terms[term, 5], terms[term, 6]
+            weight = weights[k] * factors[term]
+            for t in range(ix + jx + 1):
+                for u in range(iy + jy + 1):
+                    for v in range(iz + jz + 1):
+                        degree, rest = t + u + v, u + v  # as in `shells.monomial_index`
+                        at = degree * (degree + 1) * (degree + 2) // 6 + rest * (rest + 1) // 2 + v
+                        x, y, z = e[0, ix, jx, t], e[1, iy, jy, u], e[2, iz, jz, v]
+                        out[k, at, product, 0] += weight * x * y * z
+                        if out.shape[3] > 1:
+                            out[k, at, product, 1] += weight * slope[0, ix, jx, t] * y * z
+                            out[k, at, product, 2] += weight * x * slope[1, iy, jy, u] * z
+                            out[k, at, product, 3] += weight * x * y * slope[2, iz, jz, v]

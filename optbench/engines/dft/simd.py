@@ -152,6 +152,19 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask the processor to bring a vector into its second-level cache, without waiting for it."""
+
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = builder.bitcast(_address(context, builder, signature, values), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])
+
+    return (types.void(array, index), codegen) if array.layout == "C" else None
+
+
+@intrinsic
 def gather(_: Any, table: Any, rows: Any, column: Any) -> Any:
     """Return table[row, column] for the whole number in each lane of `rows`."""
 

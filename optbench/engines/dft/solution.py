@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from optbench.conformer import Floats
+from optbench.engines.dft.spins import Orbitals
 
 
 class NotConverged(Exception):
@@ -16,7 +17,7 @@ class FockCorrection:
     """ΔF, the exact Fock matrix minus the model's, and the geometry at which it was found."""
 
     positions: Floats
-    matrix: Floats  # (n_ao, n_ao)
+    matrix: Floats  # (n_spins, n_ao, n_ao)
     drift: float = 0.0  # how stale it is: the sum of the initial residuals of later geometries
 
 
@@ -28,5 +29,5 @@ class Solution:
     gradient: Floats | None  # (n_atoms, 3)
     positions: Floats
     density: Floats  # (n_ao, n_ao), or (2, n_ao, n_ao) for an open shell
-    orbitals: Floats | None = None  # fast SCF only: the occupied ones, (n_ao, n_occ)
+    orbitals: Orbitals | None = None  # fast SCF only: the occupied ones
     correction: FockCorrection | None = None  # fast SCF only: the latest one

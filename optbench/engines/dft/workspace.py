@@ -1,4 +1,4 @@
-"""The large arrays of a calculation, kept for the next geometry of the same molecule."""
+"""The large arrays of a calculation, kept for the next geometry."""
 
 from __future__ import annotations
 
@@ -6,6 +6,8 @@ import math
 from typing import Any
 
 import numpy as np
+
+from optbench.engines.dft import simd
 
 _HEADROOM = 1.03  # more pairs of functions may overlap at the next geometry
 
@@ -21,7 +23,7 @@ class Workspace:
         size = math.prod(shape) * np.dtype(dtype).itemsize
         if len(self._arrays.get(name, ())) < size or name not in self._arrays:
             self._arrays.pop(name, None)
-            self._arrays[name] = np.empty(int(_HEADROOM * size), np.uint8)
+            self._arrays[name] = simd.zeros((int(_HEADROOM * size),), np.uint8)
         return self._arrays[name][:size].view(dtype).reshape(shape)
 
     def release(self) -> None:

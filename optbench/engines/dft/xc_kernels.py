@@ -3,9 +3,9 @@
 Their main arguments are float32 arrays with these meanings:
 
 - `ao`: the AOs φ and their derivatives, (4 or 10, n_ao, n_points), from `ao_values`.
-- `dm_ao`: (Dφ)_μ = Σ_ν D_μν φ_ν, (n_ao, n_points). For τ it is D∇φ, (3, n_ao, n_points).
-- `vxc`: v = (∂E/∂ρ / 2, ∂E/∂∇ρ, and for a meta-GGA ∂E/∂τ / 4), weights included, on all of the
-  atom's points.
+- `dm_ao`: (Dφ)_μ = Σ_ν D_μν φ_ν, (n_ao, n_points).
+- `psi`: the orbitals ψ = Cᵀφ and their gradients, (4, n_occ, n_points).
+- `vxc`: v = (∂E/∂ρ / 2, ∂E/∂∇ρ, ∂E/∂τ / 2), weights included, on all of the atom's points.
 - `first`: the index of the block's first point among the atom's points.
 """
 
@@ -65,6 +65,7 @@ def gradient_terms(
     dm_v_ao: Any,
     vxc: Any,
     first: int,
+    indices: Any,
     point_grad: Any,
     ao_grad: Any,
 ) -> None:
@@ -73,7 +74,7 @@ def gradient_terms(
         g_μ = 2 ∇φ_μ ((D vφ)_μ + v[0] (Dφ)_μ) + 2 (Dφ)_μ (v[1:4] · ∇) ∇φ_μ
 
     `dm_v_ao` is D vφ. The sum of g over AOs is added to `point_grad`, (3, the atom's points), and
-    its sum over points is written to `ao_grad`, (3, n_ao).
+    its sum over points to the columns `indices` of `ao_grad`, (3, n_ao).
     """
     for mu in range(len(dm_ao)):
         sum_x = sum_y = sum_z = broadcast(ao, 0.0)
@@ -95,35 +96,66 @@ def gradient_terms(
             store(point_grad, (2, at), load(point_grad, (2, at)) + z)
             sum_x, sum_y, sum_z = sum_x + x, sum_y + y, sum_z + z
         for axis, value in enumerate((sum_x, sum_y, sum_z)):
-            ao_grad[axis, mu] = sum_lanes(value)
+            ao_grad[axis, indices[mu]] += sum_lanes(value)
 
 
 @kernel
-def tau(ao: Any, dm_ao: Any, out: Any, first: int) -> None:
-    """Write the kinetic energy density τ = ½ Σ ∇φ_μ · (D∇φ)_μ to out[4]."""
-    for start in range(0, ao.shape[2], F32_WIDTH):
-        value = broadcast(ao, 0.0)
-        for axis in range(3):
-            for mu in range(ao.shape[1]):
-                derivative = load(ao, (1 + axis, mu, start))
-                value += derivative * load(dm_ao, (axis, mu, start))
-        store(out, (4, first + start), 0.5 * value)
+def orbital_density(psi: Any, out: Any, first: int) -> None:
+    """Write ρ = Σ ψ², ∇ρ = 2 Σ ψ ∇ψ and τ = ½ Σ |∇ψ|² to `out`."""
+    for start in range(0, psi.shape[2], F32_WIDTH):
+        rho = x = y = z = tau = broadcast(psi, 0.0)
+        for i in range(psi.shape[1]):
+            value, dx = load(psi, (0, i, start)), load(psi, (1, i, start))
+            dy, dz = load(psi, (2, i, start)), load(psi, (3, i, start))
+            rho += value * value
+            x, y, z = x + value * dx, y + value * dy, z + value * dz
+            tau += dx * dx + dy * dy + dz * dz
+        for component, summed in enumerate((rho, 2 * x, 2 * y, 2 * z, 0.5 * tau)):
+            store(out, (component, first + start), summed)
 
 
 @kernel
-def tau_gradient_terms(
-    ao: Any, dm_ao: Any, vxc: Any, first: int, point_grad: Any, ao_grad: Any
+def apply_potential_to_orbitals(vxc: Any, first: int, psi: Any) -> None:
+    """Replace ψ and ∇ψ by half of the energy's derivatives by them.
+
+    Those are 2 v[0] ψ + v[1:4] · ∇ψ, and v[1:4] ψ + v[4] ∇ψ.
+    """
+    for i in range(psi.shape[1]):
+        for start in range(0, psi.shape[2], F32_WIDTH):
+            at, value = first + start, load(psi, (0, i, start))
+            by_value = 2 * load(vxc, (0, at)) * value
+            for k in range(1, 4):
+                slope, v = load(psi, (k, i, start)), load(vxc, (k, at))
+                by_value += v * slope
+                store(psi, (k, i, start), v * value + load(vxc, (4, at)) * slope)
+            store(psi, (0, i, start), by_value)
+
+
+@kernel
+def add_rows(parts: Any, indices: Any, matrix: Any) -> None:
+    """Add the sum of `parts` over their first axis to the rows `indices` of a matrix."""
+    for part in parts:
+        for mu in range(len(indices)):
+            row = matrix[indices[mu]]
+            for i in range(len(row)):
+                row[i] += part[mu, i]
+
+
+@kernel
+def orbital_gradient_terms(
+    ao: Any, de_dao: Any, first: int, indices: Any, point_grad: Any, ao_grad: Any
 ) -> None:
-    """Add τ's part, 4 v[4] ((D∇φ)_μ · ∇) ∇φ_μ, to the results of `gradient_terms`."""
+    """Do as `gradient_terms`, given half of the energy's derivatives by φ and ∇φ, `de_dao`.
+
+    g_μ = 2 (de_dao[0] + de_dao[1:4] · ∇) ∇φ_μ
+    """
     for mu in range(ao.shape[1]):
-        for axis, rows in enumerate(((4, 5, 6), (5, 7, 8), (6, 8, 9))):
+        for axis, rows in enumerate(((1, 4, 5, 6), (2, 5, 7, 8), (3, 6, 8, 9))):
             axis_sum = broadcast(ao, 0.0)
             for start in range(0, ao.shape[2], F32_WIDTH):
                 at, value = first + start, broadcast(ao, 0.0)
-                for k in range(3):
-                    second_derivative = load(ao, (rows[k], mu, start))
-                    value += second_derivative * load(dm_ao, (k, mu, start))
-                value *= 4 * load(vxc, (4, at))
-                store(point_grad, (axis, at), load(point_grad, (axis, at)) + value)
+                for k in range(4):
+                    value += load(ao, (rows[k], mu, start)) * load(de_dao, (k, mu, start))
+                store(point_grad, (axis, at), load(point_grad, (axis, at)) + 2 * value)
                 axis_sum += value
-            ao_grad[axis, mu] += sum_lanes(axis_sum)
+            ao_grad[axis, indices[mu]] += 2 * sum_lanes(axis_sum)

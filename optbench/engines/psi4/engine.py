@@ -66,9 +66,9 @@ class Psi4Engine(SerialEngine):
         return psi4_bytes(geometry, self.settings.method)
 
     def least_memory_bytes(self, geometry: Geometry) -> int:
-        from optbench.engines.dft.memory import least_bytes
+        from optbench.engines.dft.memory import on_disk_bytes
 
-        return least_bytes(geometry, self.settings.method)
+        return on_disk_bytes(geometry, self.settings.method)
 
     def relative_cost(self, geometry: Geometry) -> float:
         from optbench.engines.dft.memory import relative_cost

@@ -123,7 +123,7 @@ def test_a_nearby_geometry_takes_less_work_for_the_same_answer():
     warm, warm_log = oracle.compute_one(second, forces=True), "".join(oracle.log)
     oracle.reset()
     cold, cold_log = oracle.compute_one(second, forces=True), "".join(oracle.log)
-    assert (warm_log.count("exact energy"), cold_log.count("exact energy")) == (1, 2)
+    assert (warm_log.count("orbital gradient"), cold_log.count("orbital gradient")) == (1, 2)
     assert warm.energy == pytest.approx(cold.energy, abs=1e-6 * HARTREE)
     assert warm.forces == pytest.approx(cold.forces, abs=1e-4 * HARTREE)
     oracle.reset()

@@ -70,9 +70,8 @@ def test_a_closed_shell_atom_has_the_energy_of_spice(shared):
     assert found.energy == pytest.approx(table["F"]["-1"] * HARTREE, abs=0.1 * KCAL_PER_MOL)
 
 
-def test_a_core_potential_falls_back_to_stock_pyscf():
+def test_a_core_potential_leaves_only_the_valence_electrons():
     oracle = engine(level="pbe/lanl2dz")
     found = oracle.compute_one(embed("Cl"), forces=False)
-    assert solvers(oracle) == ["stock SCF:"] and found.energy / HARTREE == pytest.approx(
-        -15.5, abs=0.1
-    )
+    assert solvers(oracle) == ["fast SCF:"]
+    assert found.energy / HARTREE == pytest.approx(-15.5, abs=0.1)
