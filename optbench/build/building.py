@@ -30,6 +30,7 @@ from optbench.workers.pool import Pool
 from optbench.workers.probe import fit_pool
 from optbench.workers.resources import Resources
 from optbench.workers.sandbox import Job
+from optbench.workers.sizes import checked_sizes
 from optbench.workers.stage import Stage
 
 Input = Conformer | SmilesRecord
@@ -201,7 +202,9 @@ class _Builder:
         names = {key: start.id for key, start in by_key.items()}
         stage = _Relaxing(self, f"Relaxing with {oracle.engine}", names)
         stage.starts = by_key
-        stage.run([key for key in by_key if journal.termination(key) is None])
+        wanted = [key for key in by_key if journal.termination(key) is None]
+        checked_sizes(self.pool, oracle, {names[key]: by_key[key].geometry for key in wanted})
+        stage.run(wanted)
         for start in starts:
             key = journal.key(start.geometry)
             if (termination := journal.termination(key)) is None:

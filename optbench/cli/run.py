@@ -71,6 +71,13 @@ def _step_list(ctx: click.Context, param: click.Parameter, text: str | None) -> 
     ),
     click.option("--minima", is_flag=True, help="This is short for --task minima."),
     flags.strain,
+    click.option(
+        "--frequencies",
+        is_flag=True,
+        help="Also compute the calculator's frequencies at each terminal geometry, which tell a "
+        "minimum from a saddle point. This takes 6 force calls for each atom, and can be added to "
+        "a finished run.",
+    ),
     flags.oracle(
         "Score the geometries with this program, or only relax them with none. The default is the "
         "program that made the set.",

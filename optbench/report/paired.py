@@ -15,8 +15,15 @@ Differences = dict[Metric, Difference | None]
 
 
 def neighbour_differences(group: Group) -> dict[tuple[RunSummary, RunSummary], Differences]:
-    """Compare each run with the next in rank, allowing for the number of these comparisons."""
+    """Compare each run with the next in rank, allowing for the number of these comparisons.
+
+    A calculator that has several optimizers is also compared with its own next run.
+    """
     pairs = list(itertools.pairwise(group.runs))
+    for calculator in dict.fromkeys(summary.run.calculator.spec for summary in group.runs):
+        own = [each for each in group.runs if each.run.calculator.spec == calculator]
+        if len({summary.run.protocol.optimizer for summary in own}) > 1:
+            pairs += [pair for pair in itertools.pairwise(own) if pair not in pairs]
     count = sum(
         not np.isnan(first.terms(metric) - second.terms(metric)).all()
         for (first, second), metric in itertools.product(pairs, group.compared)

@@ -59,6 +59,7 @@ def run(
     strain: str | None = None,
     minima: bool = False,
     task: str | None = None,
+    frequencies: bool = False,
     **keywords: Unpack[ReadKeywords],
 ) -> list[Run]:
     """Relax a set with each calculator, score it, and return the runs. It resumes.
@@ -99,6 +100,8 @@ def run(
             "energies" compares relative energies at fixed geometries, and "torsions" relaxes scans
             with their dihedral held. By default, it is the task on the set's card, or else
             "relaxation".
+        frequencies: Also compute the calculator's frequencies at each terminal geometry, which tell
+            a minimum from a saddle point.
         reading: The keywords that follow, as one object.
     """
     reading = (reading or ReadOptions()).with_flags(keywords)
@@ -133,7 +136,7 @@ def run(
         protocols[0],
         engine,
         registry.possible_tasks(main.name),
-        added={"strain": strain},
+        added={"strain": strain, "frequencies": frequencies},
         shard=part,
         precision=precision,
         keep_paths=keep_trajectories,

@@ -14,6 +14,7 @@ from optbench.store.schema import Body
 from optbench.tables import Table, number
 from optbench.tasks.assessment import Assessment
 from optbench.tasks.base import Highlight, Task
+from optbench.tasks.declarations import Metric
 from optbench.tasks.frequencies import metrics, tables
 from optbench.tasks.frequencies.metrics import FrequencyFigures
 from optbench.tasks.frequencies.results import Frequencies, ImaginaryMode
@@ -66,9 +67,10 @@ class FrequenciesTask(Task):
     def warnings(self, summary: RunSummary) -> Iterator[str]:
         lacking = metrics.N_WITHOUT_FREQUENCIES
         if first := next(filter(lacking.test, summary.in_set_order), None):
+            how_many = counted(summary.count(lacking), "conformer")
             yield (
-                f"{summary.label}: No frequencies for {counted(summary.count(lacking), 'conformer')}"
-                f" ({summary.named(lacking)}), which pct_true_minimum counts as no minimum: "
+                f"{summary.label}: No frequencies for {how_many} ({summary.named(lacking)}), which "
+                "pct_true_minimum counts as no minimum: "
                 f"{first.part(FrequencyFigures).frequencies.failure}."
             )
 
@@ -78,6 +80,9 @@ class FrequenciesTask(Task):
                 f"{counted(saddles, 'conformer')} converged to a saddle point "
                 f"({summary.named(metrics.N_SADDLE)})"
             )
+
+    def compared(self, group: Group, earlier: list[Metric]) -> list[Metric]:
+        return [*earlier, metrics.PCT_TRUE_MINIMUM]
 
     def tables(self, group: Group) -> Iterable[Table]:
         return tables.true_minima(group), tables.saddle_points(group)

@@ -15,6 +15,11 @@ def has_references(group: Group) -> bool:
     return any(each.count(metrics.N_WITHOUT_REFERENCE) < len(each) for each in group.runs)
 
 
+def compares_optimizers(group: Group) -> bool:
+    """Return whether the runs differ in their optimizer."""
+    return len({summary.run.protocol.optimizer for summary in group.runs}) > 1
+
+
 def known_at_steps(group: Group) -> list[Metric]:
     """Return those of the leaderboard's metrics that are known at the steps of --score-at."""
     return [m for m in group.headline if m in metrics.DECLARED.metrics and m.needs_oracle]

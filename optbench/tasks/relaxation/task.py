@@ -20,7 +20,7 @@ from optbench.tables import Table
 from optbench.tasks.assessment import Assessment
 from optbench.tasks.base import SetRequest, Task
 from optbench.tasks.declarations import Count, Figure, Metric
-from optbench.tasks.relaxation import metrics, tables, warnings
+from optbench.tasks.relaxation import metrics, nonconvergence, tables, warnings
 from optbench.tasks.relaxation.results import KIND, Relaxations, Scores
 from optbench.tasks.summary import Group, RunSummary
 from optbench.wording import counted
@@ -103,13 +103,18 @@ class RelaxationTask(Task):
         return [metrics.PCT_T, metrics.PCT_SUCCESS, metrics.PCT_DIV, metrics.RESIDUAL, metrics.RMSD]
 
     def ranking(self, group: Group, earlier: list[Metric]) -> list[Metric]:
+        cost = [metrics.FORCE_CALLS] if tables.compares_optimizers(group) else []
         if not tables.has_references(group):
-            return [metrics.PCT_DIV, metrics.ENERGY_DROP, metrics.RMSD]
+            return [metrics.PCT_DIV, metrics.ENERGY_DROP, metrics.RMSD, *cost]
         first = [metrics.PCT_SUCCESS, metrics.PCT_DIV, metrics.PCT_T]
-        return [*first, metrics.ENERGY_DROP, metrics.RMSD]
+        return [*first, metrics.ENERGY_DROP, metrics.RMSD, *cost]
+
+    def compared(self, group: Group, earlier: list[Metric]) -> list[Metric]:
+        quality = super().compared(group, earlier)
+        return [*quality, metrics.FORCE_CALLS] if tables.compares_optimizers(group) else quality
 
     def tables(self, group: Group) -> Iterable[Table]:
-        return tables.cost(group), tables.along_the_way(group)
+        return tables.cost(group), nonconvergence.table(group), tables.along_the_way(group)
 
     def plots(self, group: Group) -> Iterable[Plot]:
         from optbench.tasks.relaxation.plots import plots
@@ -133,7 +138,8 @@ class RelaxationTask(Task):
             yield "Means and distributions leave out those that diverged."
 
     def conformer_remarks(self, assessment: Assessment) -> Iterable[str]:
-        return warnings.conformer_remarks(assessment)
+        yield from warnings.conformer_remarks(assessment)
+        yield from nonconvergence.conformer_remarks(assessment)
 
     def end_positions(self, outcome: Outcome) -> Floats | None:
         return outcome.relaxation.positions if outcome.relaxation else None
