@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -41,9 +40,11 @@ def why_not_converged(
     cut = -min(_LONGEST_TAIL, max(3, len(frames) // 4))
     force = np.median(largest_forces[cut:])
     # A net force or torque moves the whole molecule for ever, which is no progress.
-    tail = [superposed(frame, frames[-1]) for frame in frames[cut - 1 :]]
-    travelled = sum(np.linalg.norm(new - old) for old, new in itertools.pairwise(tail))
-    advanced = np.linalg.norm(tail[-1] - tail[0])
+    tail = np.array([superposed(frame, frames[-1]).ravel() for frame in frames[cut - 1 :]])
+    one_step, two_steps = (np.linalg.norm(tail[n:] - tail[:-n], axis=1) for n in (1, 2))
+    if force >= _LARGE_FORCE and np.median(two_steps) < np.median(one_step) / 2:
+        return "oscillating"  # each step undoes the last, however the energy drifts
+    travelled, advanced = one_step.sum(), np.linalg.norm(tail[-1] - tail[0])
     if (
         min(energies[cut:]) < min(energies[:cut]) - _REAL_FALL
         or force < 0.9 * min(largest_forces[:cut])

@@ -44,6 +44,7 @@ class DrawnPlot:
     name: str
     title: str
     content: bytes
+    leads: bool  # it comes first on the page
 
 
 def plots_of(group: Group, suffix: str = "svg") -> list[DrawnPlot]:
@@ -51,12 +52,12 @@ def plots_of(group: Group, suffix: str = "svg") -> list[DrawnPlot]:
     offered = (plot for task in group.tasks for plot in task.plots(group))
     height, drawn = max(3.3, 0.4 * len(group.runs) + 0.8), []
     with _styled():
-        for plot in sorted(offered, key=lambda plot: plot.is_cost):
+        for plot in sorted(offered, key=lambda plot: (not plot.leads, plot.is_cost)):
             figure = Figure(figsize=(5.6, height), layout="constrained")
             if plot.draw(figure.add_subplot(), group):
                 file = io.BytesIO()
                 figure.savefig(file, format=suffix, metadata=dict.fromkeys(_DATED[suffix]))
-                drawn.append(DrawnPlot(plot.name, plot.title, file.getvalue()))
+                drawn.append(DrawnPlot(plot.name, plot.title, file.getvalue(), plot.leads))
     return drawn
 
 

@@ -29,9 +29,6 @@ def relax(
 ) -> Iterator[Relaxed | None]:
     """Relax conformers, and measure where each one ended. None is yielded as a sign of life."""
     with loading():
-        from optbench.chem.connectivity import bonds_changed
-        from optbench.chem.rmsd import best_rmsd
-        from optbench.chem.stereo import stereo_changed
         from optbench.geomopt import batch
 
         optimizers.constructor(protocol)
@@ -40,19 +37,29 @@ def relax(
     for done in batch.relax(
         engine, starts, protocol, batch_atoms=batch_atoms, keep_paths=keep_paths
     ):
-        if done is None or (end := done.relaxation.positions) is None:
+        if done is None or done.relaxation.positions is None:
             yield done
             continue
         conformer = conformers[done.index]
-        start, optimum = conformer.start, conformer.optimal_positions
-        rmsd, cut_short = (None, False) if optimum is None else best_rmsd(start, end, optimum)
-        measured = replace(
-            done.relaxation,
-            rmsd=None if rmsd is None else float(rmsd),
-            rmsd_cut_short=bool(cut_short),
-            bonds_changed=bool(bonds_changed(start, end)),
-            stereo_changed=stereo_changed(start, end),
-        )
+        measured = measure_end(conformer, done.relaxation)
         if measure_more:
             measured = measure_more(conformer, measured)
         yield replace(done, relaxation=measured)
+
+
+def measure_end(conformer: Conformer, relaxation: Relaxation) -> Relaxation:
+    """Add the RMSD to the reference, and whether bonds or stereochemistry have changed."""
+    with loading():
+        from optbench.chem.connectivity import bonds_changed
+        from optbench.chem.rmsd import best_rmsd
+        from optbench.chem.stereo import stereo_changed
+    start, optimum, end = conformer.start, conformer.optimal_positions, relaxation.positions
+    assert end is not None
+    rmsd, cut_short = (None, False) if optimum is None else best_rmsd(start, end, optimum)
+    return replace(
+        relaxation,
+        rmsd=None if rmsd is None else float(rmsd),
+        rmsd_cut_short=bool(cut_short),
+        bonds_changed=bool(bonds_changed(start, end)),
+        stereo_changed=stereo_changed(start, end),
+    )

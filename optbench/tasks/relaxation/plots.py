@@ -8,10 +8,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from optbench.tasks import plotting
+from optbench.tasks.declarations import Metric
 from optbench.tasks.plotting import Plot, against_cost, colour_of, distribution, known_terms
 from optbench.tasks.relaxation import metrics
 from optbench.tasks.relaxation.metrics import SUCCESS_KCAL
-from optbench.tasks.relaxation.tables import known_at_steps
+from optbench.tasks.relaxation.tables import compares_optimizers, known_at_steps
 from optbench.tasks.summary import Group
 
 
@@ -27,12 +28,21 @@ def plots(group: Group) -> Iterator[Plot]:
     yield Plot("pct", "Share of the way to the minimum", pct)
     rmsd = distribution(metrics.RMSD.term, "heavy-atom RMSD (Å)")
     yield Plot("rmsd", "Distance from the reference", rmsd)
-    quality = metrics.PCT_SUCCESS if metrics.PCT_SUCCESS in group.headline else group.headline[0]
+    quality = _quality(group)
     time = against_cost(quality, metrics.SECONDS, "seconds per conformer")
     yield Plot("time", "Quality against time", time, is_cost=True)
     calls = against_cost(quality, metrics.FORCE_CALLS, "force calls")
-    yield Plot("calls", "Quality against force calls", calls, is_cost=True)
+    yield Plot("calls", "Quality against force calls", calls, is_cost=True, leads=compares_optimizers(group))
     yield Plot("steps", "Progress against steps", _steps, is_cost=True)
+
+
+def _quality(group: Group) -> Metric:
+    """Return the measure to set against cost. Without an oracle, it is a share that needs none."""
+    first = metrics.PCT_SUCCESS if metrics.PCT_SUCCESS in group.headline else group.headline[0]
+    declared = (metric for task in reversed(group.tasks) for metric in task.declared.metrics)
+    shares = (m for m in declared if m.statistic == "share" and m.higher_is_better)
+    known = (m for m in (first, *shares) if any(run.value(m) is not None for run in group.runs))
+    return next(known, first)
 
 
 def _success(axes: Axes, group: Group) -> bool:
