@@ -3,7 +3,7 @@
     python benchmarks/build_speed.py [--against CHECKOUT_OR_REVISION] [--rows N ...] [--data DIR]
 
 Each version has a core of its own, or they take turns if there is only one. Times are those of the
-whole command. Release 0.1.0 takes 15 minutes or more for each row.
+whole command.
 """
 
 from __future__ import annotations
@@ -57,7 +57,7 @@ def report(rows: list[int], data: Path, name: str, theirs: list[Build], ours: li
         f"| row | formula | atoms | {name}, s | gradients | this, s | exact + rough gradients |",
         end=" ",
     )
-    print("ratio | E_opt, this less that, kcal/mol | RMSD, Å |\n|---|---|" + "--:|" * 8)
+    print("ratio | E_opt, this minus that, kcal/mol | RMSD, Å |\n|---|---|" + "--:|" * 8)
     for row, old, new in zip(rows, theirs, ours, strict=True):
         start, formula, _ = published(data, row)
         higher = (new.reference.optimal_energy - old.reference.optimal_energy) / KCAL_PER_MOL
@@ -74,7 +74,7 @@ def report(rows: list[int], data: Path, name: str, theirs: list[Build], ours: li
 def main() -> None:
     """Build the rows with both versions, and print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--against", default="5ecb613", help="a checkout, or a git revision")
+    parser.add_argument("--against", default="6673b3f", help="a checkout, or a git revision")
     parser.add_argument("--rows", type=int, nargs="+", default=[4, 12])
     parser.add_argument("--data", type=Path, default=DATA, help="the reference data's folder")
     options = parser.parse_args()

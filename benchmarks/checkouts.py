@@ -33,7 +33,7 @@ def cores() -> list[int]:
     return sorted(os.sched_getaffinity(0))
 
 
-def python(folder: Path, core: int, *arguments: object) -> str:
+def python(folder: Path, core: int, *arguments: object, timeout: float | None = None) -> str:
     """Run Python on one core with a checkout's optbench, and return what it prints."""
     done = subprocess.run(
         ["taskset", "-c", str(core), sys.executable, *map(str, arguments)],
@@ -41,6 +41,7 @@ def python(folder: Path, core: int, *arguments: object) -> str:
         env=os.environ | dict.fromkeys(_THREADS, "1") | {"PYTHONPATH": str(folder)},
         capture_output=True,
         text=True,
+        timeout=timeout,
     )
     if done.returncode:
         raise SystemExit(f"Python failed in {folder}:\n{done.stderr}")

@@ -1,55 +1,110 @@
-"""Time a gradient at a large basis by the fast SCF and by stock PySCF, on one thread each.
+"""Time gradients with large bases, diffuse functions, an open shell and a core potential.
 
-python benchmarks/level_speed.py [--level LEVEL]           # favipiravir, 15 atoms
-python benchmarks/level_speed.py --memory [--level LEVEL]  # an energy at 50 atoms, fast SCF only
+    python benchmarks/level_speed.py [--against CHECKOUT_OR_REVISION] [--limit SECONDS]
+    python benchmarks/level_speed.py --memory [--data DIR]
+
+Each job is a new process with one core to itself, timed once it has loaded the libraries. The other
+version is stopped at the limit. `--memory` gives instead this checkout's peak at 44 atoms.
 """
 
 from __future__ import annotations
 
 import argparse
-import resource
-import time
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from checkouts import HERE, checkout
+from oracle_rows import DATA, published
+from oracle_speed import Jobs, largest_difference
 
 from optbench.chem.embedding import embed_one
 from optbench.conformer import Geometry
-from optbench.datasets.load import load_set
-from optbench.engines import dft
-from optbench.engines.base import GIB, EngineSpec, Hardware, Result
-from optbench.units import BOHR, HARTREE, KCAL_PER_MOL
+from optbench.engines.base import GIB
+from optbench.engines.registry import create, oracle_spec
+from optbench.levels import DEFAULT_LEVEL
+from optbench.units import KCAL_PER_MOL
 
-FIFTY_ATOMS = "CCOC(=O)N1CCC(=C2c3ccc(Cl)cc3CCc3cccnc32)CC1"  # loratadine
+SPICE, OMOL25 = "wb97m-d3bj/def2-tzvppd", "wb97m-v/def2-tzvpd"
+CASES = (  # name, SMILES, multiplicity, level
+    ("4-fluoroacetanilide", "CC(=O)Nc1ccc(F)cc1", 1, OMOL25),
+    ("indole", "c1ccc2[nH]ccc2c1", 1, "wb97x-d/aug-cc-pvdz"),
+    ("indole", "c1ccc2[nH]ccc2c1", 1, "b3lyp-d3bj/6-311+g**"),
+    ("4-methylphenoxyl", "Cc1ccc([O])cc1", 2, DEFAULT_LEVEL),
+    ("4-iodoaniline", "Nc1ccc(I)cc1", 1, DEFAULT_LEVEL),
+    ("4-fluoroacetanilide", "CC(=O)Nc1ccc(F)cc1", 1, SPICE),
+    ("tiopronin", "CC(S)C(=O)NCC(=O)O", 1, SPICE),
+    ("tiopronin", "CC(S)C(=O)NCC(=O)O", 1, OMOL25),
+)
+ROW_OF_44_ATOMS = 11
+LOADING = 10  # seconds that a job gets beyond the limit, for the libraries
 
 
-def timed(level: str, geometry: Geometry, fast: bool, forces: bool) -> Result:
-    """Print a row for one calculation from nothing. The peak is the process's so far."""
-    spec = EngineSpec("pyscf", "pyscf", {"level": level, "tuned": fast})
-    engine = dft.create(spec, Hardware(memory_bytes=64 * GIB if fast else 8 * GIB))
-    if fast:
-        engine.compute([embed_one("O", 1)])  # compiles the kernels
-    wall, cpu = time.perf_counter(), time.process_time()
-    (found,) = engine.compute([geometry], forces=forces)
-    wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    solver = [line for line in engine.log if not line.startswith(" ")][-1].rstrip(":")
-    asked = engine.memory_bytes(geometry) / GIB
-    print(f"| {solver} | {wall:.0f} | {cpu:.0f} | {peak:.1f} | {asked:.1f} |", flush=True)
-    return found
+def gradient(
+    jobs: Jobs, folder: Path, geometry: Geometry, level: str, limit: float | None
+) -> dict[str, Any] | None:
+    """Return a job's timing, or None if it was stopped."""
+    try:
+        job = jobs.run(
+            folder, "pyscf", "loaded gradient", geometry, level, limit and limit + LOADING
+        )
+    except subprocess.TimeoutExpired:
+        return None
+    return job["timings"]["gradient"]
+
+
+def compare(jobs: Jobs, other: Path, options: argparse.Namespace) -> None:
+    """Print a row for each case."""
+    for folder in (other, HERE):  # compiles the kernels
+        for level in (DEFAULT_LEVEL, "wb97m-v/def2-svp"):
+            gradient(jobs, folder, embed_one("O", 1), level, None)
+    with ThreadPoolExecutor(jobs.count) as pool:
+        futures = [
+            [
+                pool.submit(
+                    gradient, jobs, folder, replace(embed_one(s, 1), multiplicity=m), level, limit
+                )
+                for folder, limit in ((other, options.limit), (HERE, None))
+            ]
+            for _, s, m, level in CASES
+        ]
+        print(f"| molecule | level | {options.against}, s | this, s | ratio ", end="")
+        print("| energy, this minus that, kcal/mol | forces within, Hartree/Bohr |")
+        print("|---|---|" + "--:|" * 5)
+        for (name, _, _, level), pair in zip(CASES, futures, strict=True):
+            old, new = (future.result() for future in pair)
+            seconds, bound = (old["seconds"], "") if old else (options.limit, "over ")
+            cells = [f"{bound}{seconds:.0f}", f"{new['seconds']:.1f}"]
+            cells.append(f"{bound}{seconds / new['seconds']:.1f}")
+            cells.append(f"{(new['energy'] - old['energy']) / KCAL_PER_MOL:+.3f}" if old else "")
+            cells.append(f"{largest_difference(old, new):.0e}" if old else "")
+            print(f"| {name} | `{level}` |", " | ".join(cells), "|", flush=True)
+
+
+def memory(jobs: Jobs, data: Path) -> None:
+    """Print the time and memory of a gradient at the two largest levels."""
+    geometry, formula, _ = published(data, ROW_OF_44_ATOMS)
+    print(f"| {formula} | seconds | peak, GiB | a worker asks for, GiB |\n|---|--:|--:|--:|")
+    for level in (SPICE, OMOL25):
+        job = jobs.run(HERE, "pyscf", "gradient", geometry, level)
+        seconds, peak = job["timings"]["gradient"]["seconds"], job["peak"] / GIB
+        asked = create(oracle_spec("pyscf", level)).memory_bytes(geometry) / GIB
+        print(f"| `{level}` | {seconds:.0f} | {peak:.1f} | {asked:.1f} |", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--level", default="wb97m-d3bj/def2-tzvpp")
+    parser.add_argument("--against", default="6673b3f", help="a checkout, or a git revision")
+    parser.add_argument("--limit", type=float, default=150.0, help="seconds for the other version")
     parser.add_argument("--memory", action="store_true")
+    parser.add_argument("--data", type=Path, default=DATA, help="the reference data's folder")
     options = parser.parse_args()
-    print("| solver | seconds | CPU seconds | peak, GiB | asked for, GiB |\n|---|--:|--:|--:|--:|")
     if options.memory:
-        timed(options.level, embed_one(FIFTY_ATOMS, 1), fast=True, forces=False)
-        return
-    start = next(c.start for c in load_set("drugs").conformers if c.molecule == "favipiravir")
-    ours, stock = (timed(options.level, start, fast, forces=True) for fast in (True, False))
-    force = abs(ours.forces - stock.forces).max() * BOHR / HARTREE
-    energy = (ours.energy - stock.energy) / KCAL_PER_MOL
-    print(f"\nFast minus stock: {energy:+.3f} kcal/mol; forces within {force:.1e} Hartree/Bohr.")
+        return memory(Jobs(), options.data)
+    with checkout(options.against) as other:
+        compare(Jobs(), other, options)
 
 
 if __name__ == "__main__":

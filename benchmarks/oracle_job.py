@@ -1,10 +1,9 @@
-"""One timed job of oracle_speed.py, which any release can run. It reads and prints JSON."""
+"""One timed job of the oracle, which any release can run. It reads and prints JSON."""
 
 from __future__ import annotations
 
-import cProfile
 import json
-import pstats
+import os
 import resource
 import sys
 import time
@@ -16,8 +15,11 @@ import numpy as np
 from optbench.conformer import Geometry
 from optbench.engines.base import EngineSpec, Hardware, Result
 from optbench.engines.registry import create
+from optbench.levels import DEFAULT_LEVEL
+from optbench.units import BOHR, HARTREE
 
 STEP = 0.02  # Å: the furthest that an atom moves, as late in a relaxation
+WATER = Geometry(np.array([8, 1, 1]), np.array([[0, 0, 0], [0.96, 0, 0], [-0.24, 0.93, 0]]))
 
 
 def timed(call: Any) -> dict[str, Any]:
@@ -30,14 +32,46 @@ def timed(call: Any) -> dict[str, Any]:
     return {"seconds": time.perf_counter() - began, "energy": answer.energy, "forces": forces}
 
 
-def run(engine: str, task: str, geometry: Geometry, memory: int) -> dict[str, Any]:
+def stock_pyscf(geometry: Geometry, forces: bool, memory: int) -> Result:
+    """Run PySCF at the default level as quickly as it goes within 0.1 kcal/mol.
+
+    It has density fitting in memory, its own pruned grid, which does not move in a gradient, and
+    loose convergence.
+    """
+    # The OpenBLAS in PySCF's wheels does not know newer processors, and would run slow kernels.
+    if " avx2 " in Path("/proc/cpuinfo").read_text():
+        os.environ.setdefault("OPENBLAS_CORETYPE", "Haswell")
+    from pyscf import dft, gto
+
+    from optbench.engines.dft.dispersion import dispersion
+    from optbench.levels.methods import method_of
+
+    method = method_of(DEFAULT_LEVEL)
+    atoms = list(zip(geometry.numbers.tolist(), geometry.positions, strict=True))
+    mol = gto.M(atom=atoms, basis=method.basis, max_memory=memory / 1e6, verbose=0)
+    solver = dft.RKS(mol, xc=method.functional.libxc).density_fit(method.fitting_basis)
+    solver.set(conv_tol=1e-6, conv_tol_grad=1e-3 if forces else 1e-2, conv_check=False)
+    solver.chkfile = None
+    energy, gradient = dispersion(method.functional, geometry)
+    energy += solver.kernel()
+    found = -HARTREE / BOHR * (gradient + solver.Gradients().kernel()) if forces else None
+    return Result(HARTREE * energy, found)
+
+
+def run(spec: EngineSpec, task: str, geometry: Geometry, memory: int) -> dict[str, Any]:
     """Time an energy or a gradient from nothing, loading included, and then the next step."""
     made = []
 
     def first() -> Any:
-        made.append(create(EngineSpec(engine, engine), Hardware(memory_bytes=memory)))
+        made.append(create(spec, Hardware(memory_bytes=memory)))
         return made[0].compute([geometry], forces=task != "energy")[0]
 
+    if spec.engine == "stock":
+        return {task: timed(lambda: stock_pyscf(geometry, task != "energy", memory))}
+    if task == "loaded gradient":
+        engine = create(spec, Hardware(memory_bytes=memory))
+        engine.compute([WATER])
+        return {"gradient": timed(lambda: engine.compute([geometry])[0])}
     found = {"energy" if task == "energy" else "gradient": timed(first)}
     if task == "path":
         bend = STEP / 3**0.5 * np.sin(geometry.positions[:, [1, 2, 0]] / 2)
@@ -51,17 +85,12 @@ def run(engine: str, task: str, geometry: Geometry, memory: int) -> dict[str, An
 def main() -> None:
     """Run the job that the one argument describes."""
     job = json.loads(sys.argv[1])
-    geometry = Geometry(np.array(job["numbers"]), np.array(job["positions"]))
-    arguments = (job["engine"], job["task"], geometry, job["memory"])
-    profile, functions = cProfile.Profile(), {}
-    found = profile.runcall(run, *arguments) if job["profile"] else run(*arguments)
-    if job["profile"]:
-        for (file, _, name), (*_, total, _) in pstats.Stats(profile).stats.items():
-            if Path(file).parent.name == "dft":
-                key = f"{Path(file).stem}.{name}"
-                functions[key] = functions.get(key, 0) + total
+    numbers, positions = np.array(job["numbers"]), np.array(job["positions"])
+    geometry = Geometry(numbers, positions, charge=job["charge"], multiplicity=job["multiplicity"])
+    spec = EngineSpec(job["engine"], job["engine"], {"level": job["level"]})
+    found = run(spec, job["task"], geometry, job["memory"])
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
-    print(json.dumps({"timings": found, "peak": peak, "functions": functions}))
+    print(json.dumps({"timings": found, "peak": peak}))
 
 
 if __name__ == "__main__":

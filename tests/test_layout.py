@@ -64,9 +64,11 @@ def words_of_code(path):
 def test_the_pipeline_store_report_and_gate_name_no_task(folder):
     """Only their migrations may, since earlier formats had a place for each task."""
     names = {task.name + end for task in TASKS for end in ("", "s", "ed")} | {"tfd", "dde"}
+    names -= {"energies"}  # a plain word too, so it is sought only as a whole string
     files = [path for path in (PACKAGE / folder).rglob("*.py") if path.stem != "migrations"]
     named = {(p.name, word) for p in files for word in words_of_code(p) if word.lower() in names}
     for path in (path for kind in ("html", "js") for path in (PACKAGE / folder).rglob(f"*.{kind}")):
         words = re.findall("[a-z]+", path.read_text("utf-8").lower())
         named |= {(path.name, word) for word in words if word in names}
+    named |= {(p.name, "energies") for p in files if '"energies"' in p.read_text("utf-8")}
     assert files and not named

@@ -57,7 +57,11 @@ def at_level(spec: EngineSpec, level: str) -> EngineSpec:
     own_card = "level" in spec.settings and named_card("calculators", spec.text) is None
     if usual in (None, level) or own_card or spec.level or is_reference_only(level):
         return spec
-    if spec.engine not in find_level(level).engines:
+    try:
+        engines = find_level(level).engines
+    except InputError:  # a set of relative energies may name any method
+        return spec
+    if spec.engine not in engines:
         return spec
     return replace(spec, settings={**spec.settings, "level": level})
 
