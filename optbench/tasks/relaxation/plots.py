@@ -32,7 +32,13 @@ def plots(group: Group) -> Iterator[Plot]:
     time = against_cost(quality, metrics.SECONDS, "seconds per conformer")
     yield Plot("time", "Quality against time", time, is_cost=True)
     calls = against_cost(quality, metrics.FORCE_CALLS, "force calls")
-    yield Plot("calls", "Quality against force calls", calls, is_cost=True, leads=compares_optimizers(group))
+    yield Plot(
+        "calls",
+        "Quality against force calls",
+        calls,
+        is_cost=True,
+        leads=compares_optimizers(group),
+    )
     yield Plot("steps", "Progress against steps", _steps, is_cost=True)
 
 
