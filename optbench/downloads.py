@@ -9,12 +9,13 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 from urllib.parse import urlsplit
 
+from optbench import archives
 from optbench.cards import Card
 from optbench.errors import InputError
 from optbench.files import cache_folder, replacing, sha256_of
 
 _S3_PART_BYTES = 8 * 2**20
-_CHECKSUM = re.compile(r"sha256:[0-9a-f]{64}|[0-9a-f]{32}(-\d+)?")
+_CHECKSUM = re.compile(r"(files-)?sha256:[0-9a-f]{64}|[0-9a-f]{32}(-\d+)?")
 
 
 class UnreachableError(InputError):
@@ -26,6 +27,14 @@ def parts_of(card: Card) -> list[str]:
     return [key[:-3].rstrip("_") for key in card.table if key == "url" or key.endswith("_url")]
 
 
+def member_patterns(card: Card) -> list[str]:
+    """Return the patterns of the files that are read, and verified, in a card's archive."""
+    patterns: list[str] = card.get("members", list, [])
+    if not all(isinstance(pattern, str) for pattern in patterns):
+        raise InputError(f"{card.path}: `members` must list patterns of paths, each in quotes.")
+    return patterns
+
+
 def is_ready(card: Card, part: str = "") -> bool:
     """Whether a part needs no download."""
     return part not in parts_of(card) or _source(card, part)[2].is_file()
@@ -35,8 +44,8 @@ def fetch(card: Card, part: str = "") -> Path:
     """Return the verified file of a card's part, downloading it if need be."""
     url, checksum, path = _source(card, part)
     if not path.is_file():
-        _download_once(card.name, url, checksum, path)
-    elif _stamp(path) != _read_stamp(path) and not _matches(path, checksum):
+        _download_once(card, url, checksum, path)
+    elif _stamp(path) != _read_stamp(path) and not _matches(card, path, checksum):
         raise InputError(
             f"{path} does not have the checksum {checksum}: it is damaged, or another file. "
             f"Delete it, and it will be downloaded again from {url}"
@@ -53,14 +62,14 @@ def _source(card: Card, part: str) -> tuple[str, str, Path]:
     if not url.startswith(("http://", "https://")) or not _CHECKSUM.fullmatch(checksum):
         raise InputError(
             f"{card.path}: a download needs `{prefix}url` (http or https) and `{prefix}checksum` "
-            '(an MD5, an S3 ETag, or "sha256:...").'
+            '(an MD5, an S3 ETag, "sha256:...", or "files-sha256:..." for the files in an archive).'
         )
     name = re.sub(r"[^\w.+-]", "_", PurePosixPath(urlsplit(url).path).name).lstrip(".")
-    folder = cache_folder() / "downloads" / checksum.removeprefix("sha256:")[:16]
+    folder = cache_folder() / "downloads" / checksum.rpartition(":")[2][:16]
     return url, checksum, folder / (name or "download")
 
 
-def _download_once(name: str, url: str, checksum: str, path: Path) -> None:
+def _download_once(card: Card, url: str, checksum: str, path: Path) -> None:
     """Download under a lock, so that the jobs of an array do not all fetch the same file."""
     import filelock
 
@@ -70,7 +79,7 @@ def _download_once(name: str, url: str, checksum: str, path: Path) -> None:
             for left_by_a_kill in path.parent.glob(f".*.{path.name}"):
                 left_by_a_kill.unlink()
             if not path.is_file():
-                _download(name, url, checksum, path)
+                _download(card, url, checksum, path)
     except OSError as error:
         raise InputError(
             f"Cannot write to {path.parent}: {error.strerror}. Set OPTBENCH_CACHE to a folder "
@@ -78,11 +87,12 @@ def _download_once(name: str, url: str, checksum: str, path: Path) -> None:
         ) from error
 
 
-def _download(name: str, url: str, checksum: str, path: Path) -> None:
+def _download(card: Card, url: str, checksum: str, path: Path) -> None:
     import requests
 
     from optbench.progress import tracked
 
+    name = card.name
     with replacing(path) as draft:
         try:
             with requests.get(url, stream=True, timeout=30) as answer, draft.open("wb") as file:
@@ -97,14 +107,19 @@ def _download(name: str, url: str, checksum: str, path: Path) -> None:
                 f"Cannot download {name} ({cause}). Run `optbench fetch {name}` where there is a "
                 f"network and the same cache, or save\n  {url}\nas\n  {path}"
             ) from error
-        if not _matches(draft, checksum):
+        if not _matches(card, draft, checksum):
             raise InputError(
                 f"The download of {url} does not have the checksum {checksum}, and was discarded. "
                 "Try again; if it repeats, the file was replaced and the card needs its checksum."
             )
 
 
-def _matches(path: Path, checksum: str) -> bool:
+def _matches(card: Card, path: Path, checksum: str) -> bool:
+    if checksum.startswith("files-"):
+        with contextlib.suppress(InputError):  # it is no archive, or a damaged one
+            files = archives.members(path, member_patterns(card))
+            return archives.files_hash(files) == checksum.rpartition(":")[2]
+        return False
     if checksum.startswith("sha256:"):
         return sha256_of(path) == checksum.removeprefix("sha256:")
     with path.open("rb") as file:

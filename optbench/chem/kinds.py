@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from rdkit import Chem
 
-from optbench.chem import internal
+from optbench.chem import functional_groups, internal
 from optbench.chem.molecule import to_mol
 from optbench.conformer import Floats, Geometry
 
@@ -23,13 +23,17 @@ _ORDER = {"C": -1} | {
 
 
 class TermNames:
-    """Names a molecule's terms, such as "S–H", "C–C=O" and "C:N". A colon is an aromatic bond."""
+    """Names a molecule's terms, such as "S–H", "C–C=O", "C:N" and "nitro C–N".
+
+    A colon is an aromatic bond. An angle has a group's name if both its bonds do.
+    """
 
     def __init__(self, geometry: Geometry) -> None:
         self.symbols = list(
             map(Chem.GetPeriodicTable().GetElementSymbol, geometry.numbers.tolist())
         )
         mol = to_mol(geometry)
+        self._groups = functional_groups.named_bonds(mol) if mol else {}
         self._orders = {
             frozenset((bond.GetBeginAtomIdx(), bond.GetEndAtomIdx())): _BONDS.get(
                 bond.GetBondType()
@@ -40,8 +44,15 @@ class TermNames:
     def of(self, atoms: Sequence[int]) -> str:
         """Return the kind of a term. That of a torsion is the bond that it turns about."""
         chain = atoms[1:3] if len(atoms) == 4 else atoms
-        bonds = (self._orders.get(frozenset(pair)) or "–" for pair in itertools.pairwise(chain))
-        return _written(tuple(self.symbols[atom] for atom in chain), tuple(bonds))
+        pairs = list(map(frozenset, itertools.pairwise(chain)))
+        groups = [self._groups.get(pair) for pair in pairs]
+        bonds = (
+            (group and group.symbol) or self._orders.get(pair) or "–"
+            for pair, group in zip(pairs, groups, strict=True)
+        )
+        name = _written(tuple(self.symbols[atom] for atom in chain), tuple(bonds))
+        first, last = groups[0], groups[-1]
+        return f"{first.name} {name}" if first and last and first.name == last.name else name
 
 
 @functools.cache

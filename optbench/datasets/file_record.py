@@ -10,6 +10,7 @@ import contextlib
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -128,9 +129,15 @@ class ReadingState:
     correction: str | None = None  # why some records' references were left out as wrong
     geometries_only: bool = False  # the set's references belong to another level
     relative: bool = False  # energies are taken as they stand, whatever their zero
+    frames: bool = False  # each record needs an energy, on any zero, to compare within its group
+    energies_file: Path | None = None  # where a layout keeps its energies apart from its frames
     saw_relative_energy: bool = False  # a record's energy was zero or positive
     _topics: set[str] = field(default_factory=set)
     _pending: dict[str, RepeatedNote] = field(default_factory=dict)
+
+    def anew(self) -> ReadingState:
+        """Return the state for another pass that reads in the same way, and notes nothing here."""
+        return ReadingState(self.options, frames=self.frames, energies_file=self.energies_file)
 
     def note(self, topic: str, message: str) -> None:
         """Add a note for the user, unless this topic already has one."""

@@ -8,7 +8,7 @@ from typing import Any
 from optbench.conformer import Ints
 from optbench.datasets.file_record import FileRecord, Header, ReadingState, number, vectors
 from optbench.datasets.options import ENERGY_UNITS, IGNORE, LENGTH_UNITS, ReadOptions, unit_name
-from optbench.errors import RecordError, shown
+from optbench.errors import InputError, RecordError, shown
 from optbench.levels import KRYPTON, Level
 from optbench.levels.corrections import correction
 from optbench.units import HARTREE
@@ -45,9 +45,12 @@ def labels_of(
     if energy is None:
         for key in [key for key in record.values if key.lower() in _NAMED_UNITS][:1]:
             energy, stated = record.values.pop(key), _NAMED_UNITS[key.lower()]
+    if energy is None and reading.frames:
+        energy, stated = _relative_energy(record, stated)
     energies = {"energy": energy, "optimal_energy": record.take("optimal_energy")}
     energies = {name: value for name, value in energies.items() if value is not None}
     forces = _first(record, "forces", "force", "ref_forces")
+    forces = None if reading.frames else forces
     length, length_known = length_unit(record, reading.options)
     labels: dict[str, Any] = {}
     optimum = record.take("optimal_positions")
@@ -83,6 +86,17 @@ def labels_of(
                 "they are, give --length-unit angstrom. If they are per Bohr, convert them.",
             )
     return labels
+
+
+def _relative_energy(record: FileRecord, stated: Any) -> tuple[Any, Any]:
+    """Return an energy that is named as a relative one and its unit, where one is required."""
+    for name in ("energy", *_NAMED_UNITS):
+        spellings = (f"{prefix}{name}" for prefix in ("relative_", "relative ", "rel_"))
+        if (energy := record.take(*spellings)) is not None:
+            return energy, _NAMED_UNITS.get(name, stated)
+    alike = [shown(key) for key in record.values if _LABEL_LIKE.search(key)][:3]
+    hint = f" (it has {', '.join(alike)})" if alike else ""
+    raise RecordError(f"it has no energy{hint}; give it one under the name `energy`")
 
 
 def level_fault(header: Header, numbers: Ints) -> str | None:
@@ -123,6 +137,11 @@ def _note_unread_labels(record: FileRecord, reading: ReadingState) -> None:
 def _energy_unit(record: FileRecord, stated: Any, reading: ReadingState) -> float | None:
     name = _agreed_unit(stated, reading.options.energy_unit, ENERGY_UNITS, "--energy-unit")
     reading.used.add("energy_unit")
+    if name is None and record.usual_energy_unit is None and reading.frames:
+        raise InputError(
+            f"The energies have no unit, as in {record.place}. Give --energy-unit: "
+            f"{', '.join(ENERGY_UNITS)}."
+        )
     if name is None and record.usual_energy_unit is None:
         reading.note(
             "no unit",
@@ -162,7 +181,7 @@ def _offset_to_total(
     file does not say which it holds, the size of the energy decides.
     """
     header, elements = record.header, numbers.tolist()
-    if header.formation is False:
+    if header.formation is False or reading.frames:
         return 0.0
     stated = header.formation or header.atom_energies or record.usual_energy_unit == "hartree"
     if reading.relative and not stated:

@@ -65,7 +65,7 @@ def load_set(
         check_only_starts(source, str(own), level, minima, trajectories)
     if source.has_smiles_lists and not options.skip_invalid:
         # Meet any wrong record before the slow embedding.
-        deque(Stream(source, ReadingState(options), level, embed=False).read(limit), maxlen=0)
+        deque(Stream(source, reading.anew(), level, embed=False).read(limit), maxlen=0)
     conformers, reading = read_conformers(source, reading, level, limit)
     if not conformers:
         raise InputError(f"--limit {limit} leaves no conformers.")
@@ -88,7 +88,7 @@ def load_set(
     has_labels = labelled or any(c.forces is not None for c in conformers)
     if has_labels:
         warn_of_assumed_level(source, reading, level, first)
-    sha256 = _sha256(source, paths, options)
+    sha256 = set_hash(source, paths, options)
     sha256 = digest([sha256, "minima"]) if minima else sha256
     assumed = not (options.level or stated or labelled)
     info = SetInfo(source.name, sha256, level.name, engine, assumed)
@@ -131,9 +131,14 @@ def warn_of_assumed_level(
         )
 
 
-def _sha256(source: Source, trajectories: Path | None, options: ReadOptions) -> str:
+def set_hash(source: Source, trajectories: Path | None, options: ReadOptions) -> str:
     """Return the hash of a lone file, or of all the files and the options that were given."""
-    hashes = [content_hash(file) for file in source.files]
+    hashes = [content_hash(file) for file in (*source.files, *filter(None, [source.energies]))]
+    return hash_with_options(hashes, trajectories, options)
+
+
+def hash_with_options(hashes: list[str], trajectories: Path | None, options: ReadOptions) -> str:
+    """Return `set_hash`, given the hashes of the set's files."""
     given = {name: value for name, value in vars(options).items() if value is not None}
     given.pop("level", None)  # `SetInfo.level` has it
     given.pop("skip_invalid")  # it changes no record that can be read

@@ -8,7 +8,7 @@ from __future__ import annotations
 import contextlib
 import itertools
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -30,14 +30,12 @@ _SAME_DISTANCE = 0.1  # Å
 _LOOK_AHEAD = 1000  # records searched after those that --limit keeps
 
 
-def as_minima(conformers: Sequence[Conformer], reading: ReadingState) -> list[Conformer]:
-    """Return the conformers as minima. Each molecule keeps the name of its first conformer."""
+def molecule_names(conformers: Sequence[Conformer], in_use: Iterable[str] = ()) -> Iterator[str]:
+    """Yield the name of each conformer's molecule: that of its first conformer, made distinct."""
     names: list[str] = []
-    taken: Counter[str] = Counter()
-    minima = []
-    for conformer, number in zip(
-        conformers, molecule_numbers(each.start for each in conformers), strict=True
-    ):
+    taken = Counter(in_use)
+    numbers = molecule_numbers(each.start for each in conformers)
+    for conformer, number in zip(conformers, numbers, strict=True):
         if number == len(names):
             name = conformer.molecule
             while taken[name]:
@@ -45,11 +43,18 @@ def as_minima(conformers: Sequence[Conformer], reading: ReadingState) -> list[Co
                 name = f"{conformer.molecule} ({taken[conformer.molecule]})"
             taken[name] += 1
             names.append(name)
+        yield names[number]
+
+
+def as_minima(conformers: Sequence[Conformer], reading: ReadingState) -> list[Conformer]:
+    """Return the conformers as minima, each with the name of its molecule."""
+    minima = []
+    for conformer, name in zip(conformers, molecule_names(conformers), strict=True):
         _warn_if_no_minimum(conformer, reading)
         minima.append(
             replace(
                 conformer,
-                molecule=names[number],
+                molecule=name,
                 optimal_energy=None if reading.relative else conformer.energy,
                 optimal_positions=conformer.start.positions,
                 is_minimum=True,
@@ -107,7 +112,7 @@ def _later_isomers(
     conformers: Sequence[Conformer], source: Source, reading: ReadingState
 ) -> tuple[list[Geometry], bool]:
     """Return the next geometries with a formula that was read, and whether the set ends there."""
-    silent, done = ReadingState(reading.options), len(conformers) + len(reading.skipped)
+    silent, done = reading.anew(), len(conformers) + len(reading.skipped)
     formulas = {np.sort(each.start.numbers).tobytes() for each in conformers}
     all_records = (record for file in source.files for record in records_in(file, silent))
     found = []

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any, TypedDict
 
 from optbench.errors import InputError, check_positive
-from optbench.levels import find_level
+from optbench.levels import find_level, is_reference_only
 from optbench.units import BOHR, HARTREE, KCAL_PER_MOL, KJ_PER_MOL
 
 ENERGY_UNITS = {"hartree": HARTREE, "ev": 1.0, "kcal/mol": KCAL_PER_MOL, "kj/mol": KJ_PER_MOL}
@@ -71,7 +71,8 @@ class ReadOptions:
     )
     length_unit: str | None = _option("Read the file's coordinates as angstrom or bohr.", "UNIT")
     level: str | None = _option(
-        "Name the level of theory, for a file that states none. The default is wb97x-d/def2-svp.",
+        "Name the level of theory, for a file that states none. The default is wb97x-d/def2-svp. "
+        "With --task energies or torsions, run DFT calculators at this level.",
         "LEVEL",
     )
     charge: int | None = _option(
@@ -110,7 +111,9 @@ class ReadOptions:
             ):
                 raise InputError(f"`{name}` must be a whole number, not {value!r}.")
         check_positive(multiplicity=self.multiplicity)
-        if self.level is not None:
+        if self.level is not None and is_reference_only(self.level):
+            object.__setattr__(self, "level", self.level.strip().lower())
+        elif self.level is not None:
             object.__setattr__(self, "level", find_level(self.level).name)
         try:
             io.TextIOWrapper(io.BytesIO(), self.encoding or "utf-8")

@@ -7,13 +7,15 @@ import importlib
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 
-from optbench import downloads
+from optbench import archives, downloads
 from optbench.cards import Card, bundled_cards, named_card, read_card
 from optbench.datasets.file_record import FileRecord, ReadingState
-from optbench.datasets.formats import qm1b
+from optbench.datasets.formats import behara, qm1b
 from optbench.datasets.formats.ase_db import MAGIC
+from optbench.engines.specs import missing_packages
 from optbench.errors import InputError, unreadable
 from optbench.files import sha256_of
 from optbench.wording import first_few
@@ -22,6 +24,7 @@ _READERS = {
     ".db": "ase_db.read",
     **dict.fromkeys((".sdf", ".sd", ".mol", ".mdl"), "sdf.read"),
     **dict.fromkeys((".xyz", ".extxyz", ".exyz"), "xyz.read"),
+    **dict.fromkeys((".coord", ".tmol"), "turbomole.read"),
     **dict.fromkeys((".smi", ".smiles", ".ism"), "tables.read_smi"),
     **dict.fromkeys((".csv", ".tsv", ".tab"), "tables.read_table"),
 }
@@ -34,13 +37,14 @@ _DOCKING_READERS = {
 # And these only if it has none of those, as they are most often something else.
 _PUBLISHED_SET_READERS = {".json": "yammbs.read", ".npz": "vqm24.read", ".parquet": "qm1b.read"}
 _KINDS = (
-    "an ASE database (.db), .sdf, .mol, .mol2, .pdb, .xyz, .extxyz, .smi, .csv or .tsv, or "
+    "an ASE database (.db), .sdf, .mol, .mol2, .pdb, .xyz, .extxyz, coord, .smi, .csv or .tsv, or "
     "yammbs's .json, VQM24's .npz or QM1B's .parquet"
 )
 _CARD_KEYS = {
     "version", "name", "description", "level", "engine", "licence", "citation", "command", "file",
     "url", "checksum", "trajectories_file", "trajectories_url", "trajectories_checksum", "minima",
-    "saddle_points", "task",
+    "saddle_points", "task", "members", "energies_file", "energies_url", "energies_checksum",
+    "published", "requires", "package",
 }  # fmt: skip
 
 
@@ -52,11 +56,12 @@ class Source:
     path: Path
     files: tuple[Path, ...]
     card: Card | None = None
+    energies: Path | None = None  # of a layout that keeps them in a file apart
 
     @property
     def is_folder(self) -> bool:
         """Whether the set is a folder, whose records may be named after their files."""
-        return self.files != (self.path,)
+        return self.files != (self.path,) and not self.files[0].is_dir()
 
     @property
     def has_smiles_lists(self) -> bool:
@@ -86,7 +91,7 @@ def find_source(text: str, reading: ReadingState) -> Source:
             + (f"Did you mean {close[0]}?" if close else "`optbench list` shows the sets.")
         )
     if card is None:
-        return Source(stem(path.absolute()), path, _files(path, reading))
+        return _source(stem(path.absolute()), path, None, reading)
     if unknown := sorted(card.table.keys() - _CARD_KEYS):
         raise InputError(
             f"{card.path}: a set's card has no key `{unknown[0]}`. Its keys: "
@@ -94,7 +99,21 @@ def find_source(text: str, reading: ReadingState) -> Source:
         )
     if (file := _card_file(card, "")) is None:
         raise InputError(f"{card.path} names no data. Give it `file`, or `url` and `checksum`.")
-    return Source(card.name, file, _files(file, reading), card)
+    return _source(card.name, file, card, reading)
+
+
+def _source(name: str, path: Path, card: Card | None, reading: ReadingState) -> Source:
+    place = path
+    if archives.is_archive(path):
+        place = archives.unpacked(path, downloads.member_patterns(card) if card else ())
+    # What else a package keeps in its folder is no news to the user.
+    files = _files(place, reading.anew() if card and "package" in card.table else reading)
+    energies = card and _card_file(card, "energies")
+    is_behara = behara.is_layout(files[0])
+    if card and energies and not is_behara:
+        raise InputError(f"{card.path}: only Behara's layout has its energies in a file apart.")
+    reading.energies_file = (energies or behara.energies_beside(files[0])) if is_behara else None
+    return Source(name, path, files, card, reading.energies_file)
 
 
 def task_on_card(text: str) -> str | None:
@@ -119,9 +138,17 @@ def _card_of(text: str) -> Card | None:
 
 
 def _card_file(card: Card, part: str) -> Path | None:
-    """Return a card's data file (`part` is "") or its "trajectories", downloaded if need be."""
+    """Return a card's data file (`part` is "") or another of its files, downloaded if need be."""
     if part in downloads.parts_of(card):
         return downloads.fetch(card, part)
+    if not part and (package := card.get("package", str)):
+        found = find_spec(package) if package.isidentifier() else None  # this imports nothing
+        if found is None or not found.submodule_search_locations:
+            raise InputError(
+                f"The set {card.name} comes with the package `{package}`, which is not installed. "
+                f"{missing_packages(card) or ''}".strip()
+            )
+        return Path(found.submodule_search_locations[0], card.get("file", str, ""))
     return card.file(f"{part}_file" if part else "file")
 
 
@@ -131,30 +158,62 @@ def _without_gz(path: Path) -> Path:
 
 def stem(path: Path) -> str:
     """Return a file's name without its extensions."""
-    return _without_gz(path).stem.encode(errors="replace").decode()
+    return _without_gz(path).stem.removesuffix(".tar").encode(errors="replace").decode()
 
 
 def _suffix(path: Path) -> str:
     path = _without_gz(path)
     if path.suffix.lower() == ".txt":  # Notepad adds it
         path = path.with_suffix("")
-    return path.suffix.lower()
+    return ".coord" if path.name == "coord" else path.suffix.lower()
+
+
+def structure_files(folder: Path) -> list[Path]:
+    """Return the files with coordinates in one subfolder of a set, without copies in other formats.
+
+    Turbomole's `coord` stands alone. Of files with one stem, XYZ is taken first.
+    """
+    kinds = _READERS | _DOCKING_READERS
+    found = [each for each in visible(folder) if _suffix(each) in kinds and each.is_file()]
+    found = [each for each in found if not kinds[_suffix(each)].startswith("tables.")]
+    if folder / "coord" in found:
+        return [folder / "coord"]
+    found.sort(key=lambda each: kinds[_suffix(each)] == "xyz.read")
+    return sorted({stem(each): each for each in found}.values())
+
+
+def visible(folder: Path) -> list[Path]:
+    """Return what a folder holds, in order, without hidden files."""
+    try:
+        return sorted(each for each in folder.iterdir() if not each.name.startswith("."))
+    except OSError as error:
+        raise unreadable(folder, error) from error
 
 
 def _files(path: Path, reading: ReadingState) -> tuple[Path, ...]:
     try:
         if not path.is_dir():
             return (path,)
-        inside = sorted(each for each in path.iterdir() if not each.name.startswith("."))
+        inside = visible(path)
         plain = [each for each in inside if not each.is_dir()]
         files = [each for each in plain if _suffix(each) in _READERS]
         files = files or [each for each in plain if _suffix(each) in _DOCKING_READERS]
+        files = files or [each for each in plain if behara.is_layout(each)]
+        if len(plain) < len(inside) and (
+            not files or (reading.frames and not structure_files(path))
+        ):
+            from optbench.datasets.formats.folders import files_read
+
+            if files_read(path):
+                return (path,)
         for suffix in reversed(_PUBLISHED_SET_READERS):
             files = files or [each for each in plain if _suffix(each) == suffix]
     except OSError as error:
         raise unreadable(path, error) from error
     if not files:
         raise InputError(f"The folder {path} holds no molecules. A file must be {_KINDS}.")
+    if behara.is_layout(files[0]):
+        return (files[0],)
     if others := sorted(each.name for each in {*inside} - {*files}):
         message = f"Not read in {path}, being folders or other kinds of file: {first_few(others)}."
         if any(_suffix(Path(name)) in _DOCKING_READERS for name in others):
@@ -177,6 +236,10 @@ def records_in(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
 
 def content_hash(path: Path) -> str:
     """Return the hash of a file. Of a Parquet file, which may be huge, only the footer is read."""
+    if path.is_dir():
+        from optbench.datasets.formats.folders import folder_hash
+
+        return folder_hash(path)
     return qm1b.fingerprint(path) if _reader(path) == "qm1b.read" else sha256_of(path)
 
 
@@ -187,6 +250,8 @@ def _is_parquet(head: bytes) -> bool:
 def _reader(path: Path) -> str:
     """Return a file's reader as "module.function", by its first bytes or else its extension."""
     try:
+        if path.is_dir():
+            return "folders.read"
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is not a regular file. Save the data to one.")
         with path.open("rb") as file:
@@ -203,6 +268,8 @@ def _reader(path: Path) -> str:
         )
     if suffix == ".db" and head.startswith(b"\x1f\x8b"):
         raise InputError(f"{path} is a gzipped database. Unpack it first.")
+    if behara.is_layout(path):
+        return "behara.read"
     if not suffix and _without_gz(path).suffix.lower() == ".txt":
         suffix = ".smi"
     if (reader := (_READERS | _DOCKING_READERS | _PUBLISHED_SET_READERS).get(suffix)) is None:

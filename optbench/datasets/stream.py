@@ -11,12 +11,13 @@ from optbench.chem.embedding import embed_one
 from optbench.conformer import Conformer, Skipped
 from optbench.datasets import chemistry
 from optbench.datasets.file_record import FileRecord, Header, ReadingState, SmilesRecord
+from optbench.datasets.group_keys import spell_group_keys
 from optbench.datasets.labels import labels_of
 from optbench.datasets.names import Identity, IdRegistry, identity_of
 from optbench.datasets.options import IGNORE
 from optbench.datasets.sources import Source, records_in, stem
 from optbench.errors import InputError, RecordError, shown
-from optbench.levels import DEFAULT_LEVEL, Level, find_level, stored_level
+from optbench.levels import DEFAULT_LEVEL, Level, find_level, is_reference_only, stored_level
 
 MAX_SKIPPED = 100_000
 _SEED = 2024
@@ -33,7 +34,7 @@ _WHY_NO_EFFECT = {
 
 def first_record(source: Source, reading: ReadingState) -> FileRecord:
     """Return a set's first record, whose header holds the metadata of its file."""
-    return next(records_in(source.files[0], ReadingState(reading.options)))
+    return next(records_in(source.files[0], reading.anew()))
 
 
 def stated_level(source: Source, header: Header) -> str | None:
@@ -60,6 +61,11 @@ def provenance(
     card, chosen, published = source.card, reading.options.level, has_nabla2dft_layout(first)
     on_card = card.get("level", str) if card else None
     claims = {"its card": on_card, "its metadata": first.header.level, "--level": chosen}
+    for name in filter(is_reference_only, filter(None, claims.values())):
+        raise InputError(
+            f"The level of {source.name} is {name}, which no oracle computes. Use --task energies "
+            "or --task torsions, which need none."
+        )
     levels = {origin: stored_level(name) for origin, name in claims.items() if name}
     engine = (card.get("engine", str) if card else None) or first.header.engine
     if chosen and reading.options.energy_unit == IGNORE:
@@ -190,6 +196,8 @@ class Stream:
             raise RecordError(
                 f"its level is {record.header.level}, and the set's {self.level.name}"
             )
+        if self.reading.frames:
+            spell_group_keys(record)
         if record.numbers is None:
             return self._from_smiles(record, identity)
         start, smiles = chemistry.geometry_of(record, self.reading, self.with_bonds)

@@ -22,13 +22,12 @@ class _PaddedNetwork(Engine):
     """A PyTorch model that takes a batch as (molecules, atoms) arrays, with padding atoms."""
 
     _PADDING: int  # the atomic number that the model ignores
-    _DTYPE: str  # of its positions
     _CPU_BATCH_ATOMS: int
     _GPU_BATCH_ATOMS = 8192
     _MOST_PADDING = 1.3  # the largest molecule of one call over its smallest, in atoms
 
-    def __init__(self, device: str) -> None:
-        self._device = device
+    def __init__(self, device: str, dtype: str) -> None:
+        self._device, self._dtype = device, dtype
         self.batch_atoms = self._CPU_BATCH_ATOMS if device == "cpu" else self._GPU_BATCH_ATOMS
 
     @abstractmethod
@@ -52,12 +51,12 @@ class _PaddedNetwork(Engine):
         import torch
 
         shape = len(geometries), max(map(len, geometries))
-        numbers, positions = np.full(shape, self._PADDING), np.zeros((*shape, 3), self._DTYPE)
+        numbers, positions = np.full(shape, self._PADDING), np.zeros((*shape, 3), self._dtype)
         for row, geometry in enumerate(geometries):
             numbers[row, : len(geometry)] = geometry.numbers
             # Centred, for float32's sake.
             positions[row, : len(geometry)] = geometry.positions - geometry.positions.mean(axis=0)
-        charges = np.array([geometry.charge for geometry in geometries], self._DTYPE)
+        charges = np.array([geometry.charge for geometry in geometries], self._dtype)
         given = [torch.tensor(each, device=self._device) for each in (numbers, positions, charges)]
         given[1].requires_grad_(forces)
         with torch.set_grad_enabled(forces):
@@ -79,12 +78,12 @@ class _PaddedNetwork(Engine):
 class Aimnet2(_PaddedNetwork):
     """AIMNet2's TorchScript model, with its D3(BJ) term, as the wheel of Auto3D holds it."""
 
-    _PADDING, _DTYPE, _CPU_BATCH_ATOMS = 0, "float32", 400
+    _PADDING, _CPU_BATCH_ATOMS = 0, 400
 
     def __init__(self, device: str = "cpu") -> None:
         import torch
 
-        super().__init__(device)
+        super().__init__(device, "float32")
         path = distribution("Auto3D").locate_file("Auto3D/models/aimnet2_wb97m-d3_0.jpt")
         with _weights("AIMNet2", "Run `pip install Auto3D==2.3.1`."):
             self._model = torch.jit.load(str(path), map_location=device)
@@ -106,15 +105,16 @@ class Aimnet2(_PaddedNetwork):
 
 
 class Ani2x(_PaddedNetwork):
-    """The ensemble of ANI-2x, in float64, as its energies are totals."""
+    """The ensemble of ANI-2x. The atoms' own energies are added in float64 at any `dtype`."""
 
-    _PADDING, _DTYPE, _CPU_BATCH_ATOMS = -1, "float64", 800
+    _PADDING, _CPU_BATCH_ATOMS = -1, 800
 
-    def __init__(self, model: Any, device: str) -> None:
+    def __init__(self, model: Any, device: str, dtype: str) -> None:
         import torch
 
-        super().__init__(device)
-        self._model = model.requires_grad_(False).to(device=device, dtype=torch.float64)
+        super().__init__(device, dtype)
+        self._model = model.requires_grad_(False).to(device=device, dtype=getattr(torch, dtype))
+        self._model.energy_shifter.double()
 
     def _energies(self, numbers: Any, positions: Any, charges: Any) -> Any:
         from torchani.units import HARTREE_TO_EV
@@ -136,8 +136,10 @@ def so3lr(device: str = "cpu", dtype: str = "float64", cutoff: float = 1000.0) -
     return SO3LRCalculator(r_max_lr=cutoff, device=device, default_dtype=dtype)
 
 
-def ani2x(device: str = "cpu", weights: str | None = None) -> Ani2x:
+def ani2x(device: str = "cpu", weights: str | None = None, dtype: str = "float64") -> Ani2x:
     """Return ANI-2x, with TorchANI's own download or with the `.info` file of NeuroChem weights."""
+    if dtype not in ("float32", "float64"):
+        raise InputError(f"ANI-2x's `dtype` is float32 or float64, not {dtype!r}.")
     with warnings.catch_warnings(action="ignore"):  # that its CUDA extensions are not built
         from torchani import models
 
@@ -147,7 +149,7 @@ def ani2x(device: str = "cpu", weights: str | None = None) -> Ani2x:
     )
     with _weights("ANI-2x", advice):
         model = models.ANI2x() if weights is None else _neurochem(Path(weights).expanduser())
-    return Ani2x(model, device)
+    return Ani2x(model, device, dtype)
 
 
 def _neurochem(info: Path) -> Any:

@@ -38,7 +38,7 @@ def export_training(
     engine = choose_oracle(data, oracle, here=not resources.scheduler)
     assert engine is not None
 
-    terminals, keys = [], []
+    terminals, keys, starts = [], [], {}
     for run in runs:
         for assessment in summary_of(run).in_set_order:
             conformer, relaxation = assessment.outcome.conformer, assessment.outcome.relaxation
@@ -46,6 +46,7 @@ def export_training(
                 say(f"Left out {conformer.id} of {run.calculator.name}: no terminal geometry.")
                 continue
             terminals.append(as_found(conformer, relaxation.positions))
+            starts[terminals[-1].start] = conformer.start
             keys.append(scores(run, assessment, terminals[-1]))
     if not terminals:
         raise InputError("There is nothing to export: no relaxation reached a terminal geometry.")
@@ -55,7 +56,7 @@ def export_training(
     named, count = identify(with_own_ids(terminals)), 0
     # Opened first, so that a folder that cannot be written is found before the DFT.
     with new_database(output, energies.metadata(engine, export=EXPORT_VERSION)) as rows:
-        answers = labelling.labels(geometries, engine, data.level, resources)
+        answers = labelling.labels(geometries, engine, data.level, resources, starts)
         for row, score, answer in zip(named, keys, answers, strict=True):
             if isinstance(answer, Failure):
                 say(f"Left out {score['conformer']} of {score['calc']}: {answer.reason}")

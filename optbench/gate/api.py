@@ -13,7 +13,7 @@ from optbench.files import Name
 from optbench.gate import results
 from optbench.gate.baseline_file import read_baseline, to_baseline
 from optbench.gate.eligibility import choose_run, refuse_invalid
-from optbench.gate.rerun import as_next_baseline, rerun
+from optbench.gate.rerun import as_next_baseline, at_level_of, rerun
 from optbench.gate.rules import Comparison, Rules, compare
 from optbench.gate.trust import calculator_for, protocol_for
 from optbench.progress import say
@@ -108,6 +108,7 @@ def check(
             old.protocol, optimizer=optimizer, options=optimizer_options, steps=steps, fmax=fmax
         )
         calculator = calculator_for(old.calculator.spec, os.fspath(calc) if calc else None)
+        calculator = at_level_of(old, calculator)
         resources = Resources(
             device=device,
             workers=workers,

@@ -20,7 +20,7 @@ from optbench.conformer import Conformer, Geometry, SetInfo, Skipped
 from optbench.errors import InputError, check_version, unreadable
 from optbench.gate import migrations
 from optbench.gate.best import Baseline, Best, best_of, gated
-from optbench.levels import stored_level
+from optbench.levels import Level, stored_level
 from optbench.records import CalculatorInfo, OracleInfo, Outcome, Protocol, Run
 from optbench.store.atom_lines import LARGEST, from_lines, positions_from, rounded, to_lines
 from optbench.store.schema import Body, decode_whole, encode, required
@@ -147,7 +147,8 @@ def _without_outcomes(document: Body, version: int) -> Baseline:
         return decode_whole(kind, required(document, key, Body), **given)
 
     main = registry.main_task(required(document, "task", str))
-    level = stored_level(record("set", SetInfo).level)
+    name = record("set", SetInfo).level
+    level = stored_level(name) if main.uses_oracle else Level(name, ())
     oracle = None
     if required(document, "oracle", Body | None) is not None or not main.gates_without_oracle:
         oracle = record("oracle", OracleInfo, level=level.name)

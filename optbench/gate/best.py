@@ -9,7 +9,10 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from optbench.records import Run, Score
+from optbench.stats.intervals import statistic_of
 from optbench.tasks.assessment import Assessment
 from optbench.tasks.declarations import Count, Metric
 from optbench.tasks.registry import all_counts, all_metrics
@@ -53,6 +56,12 @@ class Baseline(Run):
     forces_tested: bool = True  # False: it is from a release that had no test of the forces
 
 
+def pooled(metric: Metric, terms: Iterable[float]) -> float:
+    """Return a metric from one or more terms that are in its own unit, as those of marks are."""
+    statistic = "mean" if metric.statistic == "share" else metric.statistic
+    return statistic_of(statistic, np.fromiter(terms, np.float64)) or 0.0
+
+
 def best_of(run: Run) -> Best:
     """Return the marks that a run carries from earlier ones."""
     return run.best if isinstance(run, Baseline) else Best()
@@ -77,6 +86,14 @@ class Standing:
         best, now = self.best[metric], self._without_noise(metric)
         return {key: metric.sign * (now[key].term - best[key].term) for key in now if key in best}
 
+    def gain(self, metric: Metric) -> float | None:
+        """Return how much better a metric is than its marks, over the conformers in both."""
+        best, now = self.best[metric], self._without_noise(metric)
+        if not (shared := [key for key in now if key in best]):
+            return None
+        after, before = (pooled(metric, [marks[k].term for k in shared]) for marks in (now, best))
+        return metric.sign * (after - before)
+
     def newly_counted(self, count: Count) -> list[str]:
         """Return the conformers that a count counts, and that were not accepted so."""
         accepted = {key for key, mark in self.best[count].items() if mark.term}
@@ -99,7 +116,7 @@ class Standing:
             kept = {key: mark for key, mark in best.items() if mark.term and key not in tested}
             return kept | dict.fromkeys(self.newly_counted(measure), Mark(0.0, None))
         gains, now = self.gains(measure), self._without_noise(measure)
-        gained = sum(gains.values()) >= 0
+        gained = (self.gain(measure) or 0.0) >= 0
         return {**best, **{k: mark for k, mark in now.items() if gained or not gains.get(k)}}
 
     def _without_noise(self, metric: Metric) -> Marks:

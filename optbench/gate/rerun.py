@@ -7,21 +7,33 @@ from dataclasses import replace
 from pathlib import Path
 
 from optbench.conformer import ConformerSet
+from optbench.datasets.options import ReadOptions
 from optbench.engines.base import EngineSpec
 from optbench.errors import InputError, OptbenchError
 from optbench.escaping import plain
 from optbench.gate.best import Baseline, Best, Standing
+from optbench.levels import DFT_ENGINES
 from optbench.log import Log
 from optbench.progress import say
 from optbench.records import Protocol, Run
 from optbench.runs.oracle import choose_oracle
 from optbench.runs.pipeline import execute
 from optbench.runs.plan import Plan
-from optbench.tasks.registry import possible_tasks, tasks_of
+from optbench.tasks.registry import main_task, possible_tasks, tasks_of
 from optbench.tasks.stored import summary_of
 from optbench.workers.resources import Resources
 
 _LOG_LINES = 40
+
+
+def at_level_of(baseline: Run, calculator: EngineSpec) -> EngineSpec:
+    """Return a DFT calculator at the level that --level gave the baseline's, where it can."""
+    was = baseline.calculator
+    if was.engine not in DFT_ENGINES or was.level is None:
+        return calculator
+    task = main_task(baseline.task)
+    (pinned,), _ = task.share_out_level([calculator], ReadOptions(level=was.level))
+    return pinned if isinstance(pinned, EngineSpec) else calculator
 
 
 def rerun(

@@ -6,10 +6,9 @@ import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from statistics import fmean
 
 from optbench.errors import InputError
-from optbench.gate.best import Baseline, Standing, gated
+from optbench.gate.best import Baseline, Standing, gated, pooled
 from optbench.records import Run
 from optbench.tasks import registry
 from optbench.tasks.declarations import Count, Metric
@@ -50,7 +49,7 @@ class Rules:
         )
         for task in registry.TASKS:
             for metric in (metric for metric in task.declared.metrics if metric.name in named):
-                if task not in own:
+                if not any(metric in each.declared.metrics for each in own):
                     lacking = f"--{task.name}" if task.is_added else f"--task {task.name}"
                 elif metric.needs_oracle and baseline.oracle is None:
                     lacking = "an oracle"
@@ -155,7 +154,7 @@ def _always_listed(measure: Metric | Count) -> bool:
 
 def _within(metric: Metric, tolerance: float, standing: Standing, after: RunSummary) -> Finding:
     best, gains = standing.best[metric], standing.gains(metric)
-    gain = fmean(gains.values()) if gains else None
+    gain = standing.gain(metric)
     if gain is None:  # every conformer that counted has dropped out
         failed, gains = bool(best) and math.isfinite(tolerance), dict.fromkeys(best, -1.0)
     else:
@@ -163,7 +162,7 @@ def _within(metric: Metric, tolerance: float, standing: Standing, after: RunSumm
     return Finding(
         metric.name,
         f"within {tolerance:g}",
-        fmean(mark.term for mark in best.values()) if best else None,
+        pooled(metric, (mark.term for mark in best.values())) if best else None,
         after.value(metric),
         None if gain is None else metric.sign * gain,
         failed,
@@ -231,7 +230,7 @@ def _limited(
         marks = standing.best.get(metric, {})
         lost = {key: mark.term for key, mark in marks.items() if key not in own}
         unproven = (a.outcome.conformer.id for a in after.assessments if metric.is_unproven(a))
-        if lost and sign * (fmean([*own.values(), *lost.values()]) - limit) < 0:
+        if lost and sign * (pooled(metric, [*own.values(), *lost.values()]) - limit) < 0:
             blamed = tuple(sorted(lost, key=lambda key: sign * lost[key]))
             reason = (
                 f"{metric.name} meets its limit only because it leaves out {first_few(blamed)}."

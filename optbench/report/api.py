@@ -30,7 +30,7 @@ def report(
         folders: The `out` of runs; by default "runs".
         format: "table", "json", "csv", "md", "latex" or "html". By default, as `output` suggests.
         output: Also write it to this file.
-        published: Add the rows of the paper.
+        published: Add the published rows for the set.
         by: Break results down by this key of the set.
         plots: Also write each plot to a file in this folder.
         plot_format: "svg" or "pdf".

@@ -24,10 +24,12 @@ Row = dict[str, Any]
 def to_csv(report: Report) -> str:
     """Return a row for each run, followed by rows for its parts and its scored steps."""
     rows = [row for g in report.groups for each in g.runs for row in _rows(each, g, report.by)]
-    for row in published.published_rows() if report.published else []:
-        name, figures = published.label_of(row), {key: row[key] for key in published.METRICS}
-        source = f"published: {published.SOURCE}"
-        rows.append({"calculator": name, "label": name, "source": source, **figures})
+    for row in published.all_rows(report) if report.published else []:
+        name, figures = published.label_of(row), {k: row[k] for k in all_metrics() if k in row}
+        which = {"calculator": name, "label": name, "source": f"published: {row['source']}"}
+        rows.append(
+            {**which, "group": row.get("set"), "optimizer": row.get("optimizer"), **figures}
+        )
 
     released = resources.files("optbench.report").joinpath("csv_columns.txt").read_text("utf-8")
     file = io.StringIO()

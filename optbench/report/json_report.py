@@ -31,9 +31,7 @@ def to_json(report: Report) -> str:
         "comparisons": [pair for group in report.groups for pair in _comparisons(group)],
     }
     if report.published:
-        document["published"] = [
-            {**row, "source": published.SOURCE} for row in published.published_rows()
-        ]
+        document["published"] = published.all_rows(report)
     return json.dumps(document, indent=1, allow_nan=False, default=_plain) + "\n"
 
 

@@ -17,8 +17,7 @@ def to_markdown(report: Report) -> str:
         blocks.append(table_to_markdown(tables.leaderboard(group), level=2))
         details = [*tables.details(group, report.by), tables.failures(group), tables.skipped(group)]
         blocks += [table_to_markdown(table) for table in details if table.rows]
-    if report.published:
-        blocks.append(table_to_markdown(tables.beside_the_paper(report), level=2))
+    blocks += [table_to_markdown(table, level=2) for table in tables.beside_published(report)]
     return "\n\n".join([*blocks, "Brackets hold 95 % intervals."]) + "\n"
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator
 
-from optbench.levels import DFT_ENGINES
+from optbench.levels import DFT_ENGINES, is_reference_only
 from optbench.report.influence import influence_notes
 from optbench.tasks.summary import Group, RunSummary
 from optbench.wording import counted
@@ -51,7 +51,8 @@ def _level_notes(group: Group) -> Iterator[str]:
             yield f"{summary.label} ran at {calculator.level}, and not at the set's {data.level}."
         else:
             trained[str(calculator.level)].append(summary.label)
-    for level, labels in trained.items():
+    # Beside coupled cluster every level has an error of its own, which is what is being measured.
+    for level, labels in () if is_reference_only(data.level) else trained.items():
         known = "/" in level
         advice = (
             group.task.own_level_advice(group, level) if known else "optbench lacks that level."
@@ -67,7 +68,9 @@ def _namesake_notes(group: Group) -> Iterator[str]:
     namesakes = defaultdict(list)
     for summary in sorted(group.runs, key=lambda summary: summary.run.created):
         run = summary.run
-        namesakes[run.calculator.spec, str(run.protocol), run.oracle].append(summary)
+        namesakes[run.calculator.spec, run.calculator.level, str(run.protocol), run.oracle].append(
+            summary
+        )
     for (spec, *_), alike in namesakes.items():
         if len({summary.run.id for summary in alike}) > 1 and alike[-1].run.created:
             last = alike[-1].label

@@ -1,18 +1,24 @@
-"""The rows of the ∇²DFT paper, as the calculators' cards give them."""
+"""Published rows: the ∇²DFT paper's on the calculators' cards, and others' on a set's card."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
-from optbench.cards import bundled_cards
+from optbench.cards import Card, bundled_cards
+from optbench.conformer import SetInfo
+from optbench.files import digest
+from optbench.report.grouping import Report
+from optbench.tasks.summary import Group
 
 SOURCE = "∇²DFT paper (arXiv:2406.14347), Tables 4 and 5"
 METRICS = ("pct_T", "pct_success_nondiv", "pct_div", "rmsd_mean", "rmsd_std")
 CAVEAT = (
     f'Rows marked "published" are quoted from the {SOURCE}, for the 2,000 conformers of '
-    "D^traj-test under the authors' optimizer. They are a guide, not a ranking against the rows "
-    "measured here. The paper's success matches pct_success_nondiv, which leaves diverged "
-    "conformers out of the denominator."
+    "D^traj-test with the authors' optimizer, PyTorch's L-BFGS, which is `--optimizer TorchLBFGS` "
+    "here and not the default. They are a guide, not a ranking against the rows measured here. The "
+    "paper's success matches pct_success_nondiv, which leaves diverged conformers out of the "
+    "denominator."
 )
 
 
@@ -25,6 +31,7 @@ def published_rows() -> list[dict[str, Any]]:
             rows[model, training] = {
                 "model": model,
                 "training": training,
+                "optimizer": "TorchLBFGS",
                 **{name: table.get(name) for name in METRICS},
             }
     return sorted(
@@ -37,3 +44,45 @@ def label_of(row: dict[str, Any]) -> str:
     return " ".join(filter(None, (row["model"], row["training"]))).replace(
         "+trajectories", "+traj."
     )
+
+
+@dataclass(frozen=True)
+class SetRows:
+    """What others have published for a whole set, as its card gives it."""
+
+    name: str
+    source: str
+    size: int  # of the whole set
+    metrics: list[str]
+    rows: list[dict[str, Any]]  # each with a `model`, and its values of the metrics
+    note: str
+
+
+def rows_for(group: Group) -> SetRows | None:
+    """Return the rows on the card of a group's set, which is known by the hash of its files."""
+    data = group.runs[0].run.data
+    for card in bundled_cards("trajectories").values():
+        table = card.get("published", dict)
+        if table and card.get("task", str) == group.task.name and _is_set_of(card, data):
+            rows = table.get("rows", [])
+            names = list(dict.fromkeys(name for row in rows for name in row if name != "model"))
+            return SetRows(card.name, table["source"], table["size"], names, rows, table["note"])
+    return None
+
+
+def _is_set_of(card: Card, data: SetInfo) -> bool:
+    checksums = (card.get(key, str) for key in ("checksum", "energies_checksum"))
+    hashes = [checksum.rpartition(":")[2] for checksum in checksums if checksum]
+    files = hashes[0] if len(hashes) == 1 else digest([hashes, None, {}])  # as `load.set_hash`
+    return data.sha256 == digest([files, card.get("task", str)])
+
+
+def all_rows(report: Report) -> list[dict[str, Any]]:
+    """Return the published rows that go with any of a report's runs, each with its `source`."""
+    rows = []
+    if any(group.task.uses_oracle for group in report.groups):
+        rows += [{**row, "source": SOURCE} for row in published_rows()]
+    for found in {each.name: each for each in filter(None, map(rows_for, report.groups))}.values():
+        facts = {"training": None, "set": found.name, "source": found.source}
+        rows += [row | facts for row in found.rows]
+    return rows

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from optbench.report import published
 from optbench.report.grouping import Report
 from optbench.report.notes import notes_of
 from optbench.report.paired import paired_differences
 from optbench.tables import Cell, Table, number
 from optbench.tasks.registry import all_metrics
-from optbench.tasks.summary import Group, headings
+from optbench.tasks.summary import Group, RunSummary, headings
 
 
 def tables_of(report: Report) -> list[Table]:
@@ -16,7 +18,7 @@ def tables_of(report: Report) -> list[Table]:
     tables = []
     for group in report.groups:
         tables += [leaderboard(group), *details(group, report.by)]
-    return tables + ([beside_the_paper(report)] if report.published else [])
+    return tables + beside_published(report)
 
 
 def leaderboard(group: Group) -> Table:
@@ -65,10 +67,40 @@ def skipped(group: Group) -> Table:
     return Table("Skipped records", [("record", ""), ("reason", "")], rows, text_columns=2)
 
 
-def beside_the_paper(report: Report) -> Table:
+def beside_published(report: Report) -> list[Table]:
+    """Return the tables that set runs beside published rows, if those were asked for."""
+    if not report.published:
+        return []
+    scored = [summary for summary in report.runs if summary.task.uses_oracle]
+    others = [_beside_its_set(group) for group in report.groups if not group.task.uses_oracle]
+    return ([_beside_the_paper(scored)] if scored else []) + others
+
+
+def _beside_its_set(group: Group) -> Table:
+    """Return a group's runs above the rows that the card of their set quotes."""
+    data, found = group.runs[0].run.data, published.rows_for(group)
+    shown = [all_metrics()[name] for name in found.metrics] if found else []
+    shown = shown or group.headline[:2]
+    rows = [[Cell(each.label), Cell("measured"), *each.cells(shown)] for each in group.runs]
+    notes = [f"optbench knows no published rows for {data.name} with --task {group.task.name}."]
+    if found:
+        for row in found.rows:
+            quoted = [Cell(number(row.get(metric.name), 3)) for metric in shown]
+            rows.append([Cell(row["model"]), Cell("published"), *quoted])
+        notes = [f"{found.note} Source: {found.source}."]
+        if (size := len(group.runs[0])) != found.size:
+            notes.append(f"The runs here have only {size:,} of the set's {found.size:,} frames.")
+        notes += [
+            f"{s.label} leaves out frames that it does not cover." for s in group.runs if s.failures
+        ]
+    header = [("calculator", ""), ("source", ""), *headings(shown)]
+    return Table(f"Beside the published rows for {data.name}", header, rows, 2, notes=notes)
+
+
+def _beside_the_paper(runs: Sequence[RunSummary]) -> Table:
     """Return the runs above the published rows, over the denominators that the paper uses."""
     shown = [all_metrics()[name] for name in published.METRICS[:4]]
-    rows = [[Cell(s.label), Cell(s.run.data.name), *s.cells(shown)] for s in report.runs]
+    rows = [[Cell(s.label), Cell(s.run.data.name), *s.cells(shown)] for s in runs]
     for row in published.published_rows():
         quoted = [Cell(number(row[metric.name], 2)) for metric in shown]
         rows.append([Cell(published.label_of(row)), Cell("published"), *quoted])

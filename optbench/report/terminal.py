@@ -40,8 +40,8 @@ def print_report(report: Report, file: TextIO | None = None) -> None:
         terminal.table(tables.leaderboard(group))
         for table in [*tables.details(group, report.by), tables.failures(group, MOST_FAILURES)]:
             terminal.table(table)
-    if report.published:
-        terminal.table(tables.beside_the_paper(report))
+    for table in tables.beside_published(report):
+        terminal.table(table)
     terminal.line("The range under a figure is its 95 % interval.", "dim")
 
 

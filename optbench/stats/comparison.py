@@ -7,14 +7,14 @@ therefore significant exactly when its interval excludes 0.
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from optbench.conformer import Floats, Ints
 from optbench.stats.clustered import effective_molecules
 from optbench.stats.distributions import two_sided_p
-from optbench.stats.intervals import Interval, by_molecule
+from optbench.stats.intervals import Interval, by_molecule, statistic_of
 
 SIGNIFICANCE = 0.05
 _MOST_ENUMERATED = 14  # molecules whose every split is tried; of more, as many random splits are
@@ -70,6 +70,22 @@ def paired_difference(
         mean, ends = known.mean(), (max(low, float(known.min())), min(high, float(known.max())))
     interval = ends if len(sizes) > 1 and np.isfinite([low, high]).all() else None
     return Difference(float(mean), interval, p_value, len(known), len(sizes), comparisons)
+
+
+def rms_difference(
+    first: Floats, second: Floats, molecules: Ints, *, comparisons: int = 1
+) -> Difference | None:
+    """Compare two runs' root mean squares, over the terms that they share.
+
+    The test is that of the squares, since RMS₁ - RMS₂ = (mean₁ of x² - mean₂ of x²) / (RMS₁ + RMS₂).
+    """
+    shared = ~np.isnan(first - second)
+    total = sum(statistic_of("rms", terms[shared]) or 0.0 for terms in (first, second)) or 1.0
+    one, other = (np.where(shared, terms / total, np.nan) ** 2 for terms in (first, second))
+    if (found := paired_difference(one, other, molecules, comparisons=comparisons)) is None:
+        return None
+    ends = found.interval and (total * found.interval[0], total * found.interval[1])
+    return replace(found, mean=total * found.mean, interval=ends)
 
 
 def sign_flip_test(sums: Floats, sizes: Floats, comparisons: int = 1) -> tuple[float, float, float]:

@@ -10,11 +10,11 @@ from optbench.records import Outcome
 Part = TypeVar("Part")
 #: The word that the page shows for a conformer, from the worst to the best.
 Status = Literal[
-    "raised", "diverged", "changed", "missed", "strained", "scored", "relaxed", "unscored",
-    "settled", "success",
+    "raised", "diverged", "failed", "changed", "missed", "strained", "scored", "relaxed",
+    "unscored", "settled", "success",
 ]  # fmt: skip
 STATUSES: tuple[str, ...] = get_args(Status)
-_FAILURES = ("raised", "diverged", "changed")
+_FAILURES = ("raised", "diverged", "failed", "changed")
 
 
 @dataclass(slots=True)
@@ -39,7 +39,7 @@ class Assessment:
     @property
     def has_figures(self) -> bool:
         """Whether it came to an end that the metrics count."""
-        return self.status not in (*_FAILURES[:2], "unscored")
+        return self.status not in (*_FAILURES[:3], "unscored")
 
     @property
     def failure(self) -> str:

@@ -39,7 +39,7 @@ class SetRequest(NamedTuple):
 
 
 class Highlight(NamedTuple):
-    """A chain of atoms to mark on a molecule's drawing."""
+    """One atom, or a chain of them, to mark on a molecule's drawing."""
 
     atoms: Sequence[int]
     strength: float  # from 0 to 1
@@ -54,6 +54,7 @@ class Profile(NamedTuple):
     marked: Sequence[int]  # a chain of its atoms
     x_label: str
     y_label: str
+    score_label: str
     x: Sequence[float]  # in rising order
     reference: Sequence[float]
     curves: Sequence[Sequence[float | None]]  # one for each run of the group

@@ -89,6 +89,24 @@ class Figure:
     is_exported: bool
 
 
+Shared = TypeVar("Shared", Metric, Count, Figure)
+
+
+class _OfParts:
+    """A function of an assessment, with one definition for each kind of part that gives it."""
+
+    __slots__ = ("definitions",)
+
+    def __init__(self, kind: type, function: Callable[[Any], Any]) -> None:
+        self.definitions = [(kind, function)]
+
+    def __call__(self, assessment: Assessment) -> Any:
+        for kind, function in self.definitions:
+            if (part := assessment.parts.get(kind)) is not None:
+                return function(part)
+        return None
+
+
 class Declarations(Generic[Part]):
     """A task's metrics, counts and figures, each a function of the task's part of an assessment.
 
@@ -102,13 +120,22 @@ class Declarations(Generic[Part]):
         self.figures: list[Figure] = []
 
     def _of_part(self, function: Callable[[Part], Value]) -> Callable[[Assessment], Value | None]:
-        kind = self._part
+        return _OfParts(self._part, function)
 
-        def of_assessment(assessment: Assessment) -> Value | None:
-            part = assessment.parts.get(kind)
-            return None if part is None else function(part)
-
-        return of_assessment
+    def share(self, declared: Shared, function: Callable[[Part], Any]) -> Shared:
+        """Give this task another task's metric, count or figure, under the same name."""
+        if isinstance(declared, Metric):
+            self.metrics.append(declared)
+            of_parts: object = declared.term
+        elif isinstance(declared, Count):
+            self.counts.append(declared)
+            of_parts = declared.test
+        else:
+            self.figures.append(declared)
+            of_parts = declared.value
+        assert isinstance(of_parts, _OfParts)
+        of_parts.definitions.append((self._part, function))
+        return declared
 
     def metric(
         self,

@@ -24,7 +24,7 @@ COLOURS = (
 )  # fmt: skip
 INK = "#475467"
 PLAIN_NUMBERS = FuncFormatter(lambda value, _: f"{value:g}".replace("-", "−"))
-_MARKERS = "osD^vP"
+_MARKERS = "osD^vPX"
 _FEW = 60  # conformers that are drawn one by one
 
 #: Draws a group's runs, and returns whether any of them had data.
@@ -39,6 +39,7 @@ class Plot(NamedTuple):
     title: str
     draw: Draw
     is_cost: bool = False  # it follows the plots of quality
+    leads: bool = False  # it comes first, before the tables under the leaderboard
 
 
 def colour_of(place: int) -> str:

@@ -10,12 +10,15 @@ from optbench.records import Run
 from optbench.tasks.assessment import Assessment
 from optbench.tasks.base import Task
 from optbench.tasks.declarations import Count, Figure, Metric
+from optbench.tasks.energies.task import ENERGIES
+from optbench.tasks.frequencies.task import FREQUENCIES
 from optbench.tasks.minima.task import MINIMA
 from optbench.tasks.relaxation.task import RELAXATION
 from optbench.tasks.strain.task import STRAIN
+from optbench.tasks.torsions.task import TORSIONS
 
 #: The first is the default. A task comes after any that it builds on.
-TASKS: list[Task] = [RELAXATION, MINIMA, STRAIN]
+TASKS: list[Task] = [RELAXATION, MINIMA, ENERGIES, TORSIONS, STRAIN, FREQUENCIES]
 
 
 def main_task(name: str) -> Task:
@@ -51,7 +54,7 @@ def all_counts() -> dict[str, Count]:
 
 def all_figures() -> list[Figure]:
     """Return every task's figures for one conformer."""
-    return [figure for task in TASKS for figure in task.declared.figures]
+    return list(dict.fromkeys(figure for task in TASKS for figure in task.declared.figures))
 
 
 def conformer_figures(

@@ -16,7 +16,7 @@ from optbench.records import Outcome, Run
 from optbench.runs.engine_notes import note_warnings
 from optbench.runs.leakage import leakage_warning
 from optbench.runs.plan import main_of
-from optbench.stats.comparison import Difference, paired_difference
+from optbench.stats.comparison import Difference, paired_difference, rms_difference
 from optbench.stats.intervals import Interval, interval, numbered, statistic_of
 from optbench.tables import Cell, cell
 from optbench.tasks.assessment import Assessment
@@ -99,6 +99,9 @@ class Sample:
 
     def minus(self, other: Sample, metric: Metric, comparisons: int = 1) -> Difference | None:
         """Return the paired difference from a sample of the same ids, as one of `comparisons`."""
+        if metric.statistic == "rms":
+            terms = self.terms(metric), other.terms(metric)
+            return rms_difference(*terms, self.molecules, comparisons=comparisons)
         return paired_difference(
             self.terms(metric),
             other.terms(metric),

@@ -263,13 +263,13 @@ def _read_free_text_energy(
 ) -> None:
     """Read an energy from `rest`, the comment without its key=value pairs.
 
-    A unit beside the energy is only used to check --energy-unit.
+    A unit beside the energy is only used to check --energy-unit, unless energies are required.
     """
     if any(re.search("energy(?!_unit)", key, re.I) for key in values):
         found = _ENERGIES[0].search(comment)
     elif found := next(filter(None, (each.search(rest) for each in _ENERGIES)), None):
         values["energy"] = found[1]
-    if found and found[2] and reading.options.energy_unit:
+    if found and found[2] and (reading.options.energy_unit or reading.frames):
         values.setdefault("energy_unit", found[2])
 
 

@@ -1,30 +1,32 @@
-"""The JSON of OpenFF's yammbs: minima from QCArchive, read one at a time."""
+"""The JSON of OpenFF's yammbs: minima or torsion scans from QCArchive, read one at a time."""
 
 from __future__ import annotations
 
-import json
+import functools
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from optbench.chem.bond_orders import from_smiles
-from optbench.datasets.file_record import FileRecord, Header, ReadingState
+from optbench.conformer import Ints
+from optbench.datasets.file_record import FileRecord, Header, ReadingState, number
+from optbench.datasets.formats.json_stream import JsonStream
 from optbench.datasets.formats.text import opened
 from optbench.errors import InputError, RecordError, check_version, shown
 
 HEADER = Header(
     "b3lyp-d3bj/dzvp", energy_unit="kcal/mol", length_unit="angstrom", formation=False, minima=True
 )
-_LIST = "qm_molecules"
-_CHUNK, _LONGEST_VALUE = 2**16, 2**22  # characters
-_SPACE = re.compile(r"[\s\ufeff]*")
+_SCAN_HEADER = replace(HEADER, minima=False)
+_MINIMA, _SCANS = "qm_molecules", "qm_torsions"
 
 
 def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
-    """Yield the entries of `qm_molecules`."""
+    """Yield the entries of `qm_molecules`, or the frames of those of `qm_torsions`."""
     with opened(path, reading) as file:
-        text, keys = _JsonStream(file, path), []
+        text, keys = JsonStream(file, path), []
         if text.peek() not in ("{", "["):
             raise InputError(
                 f"{path} is not JSON: it begins with {shown(text.peek())}, not with {{."
@@ -33,117 +35,85 @@ def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
             for _ in text.items("{", "}"):
                 keys.append(str(text.value()))
                 text.expect(":")
-                if keys[-1] == _LIST and text.peek() == "[":
-                    for number in text.items("[", "]"):
-                        yield _record(text.value(), f"entry {number}")
+                if keys[-1] in (_MINIMA, _SCANS) and text.peek() == "[":
+                    records_of = _minimum if keys[-1] == _MINIMA else _scan
+                    for place in text.items("[", "]"):
+                        yield from records_of(text.value(), f"entry {place}")
                 elif keys[-1] == "version":
                     version = text.value()
                     check_version(path, "yammbs data set", 1 if version == "1" else version, 1)
-                elif keys[-1] in (_LIST, "qm_torsions", "entries"):  # too long to pass over
-                    keys[-1] += "" if keys[-1] != _LIST else " that is no list"
+                elif keys[-1] in (_MINIMA, _SCANS, "entries"):  # too long to pass over
+                    keys[-1] += "" if keys[-1] == "entries" else " that is no list"
                     break
                 else:
                     text.value()
-        if _LIST not in keys:
+        if _MINIMA not in keys and _SCANS not in keys:
             has = f", only {', '.join(map(shown, keys[:8]))}" if keys else ""
             raise InputError(
-                f"{path} is JSON of another layout than yammbs's optimization sets: it has no list "
-                f"`{_LIST}`{has}. Convert it with yammbs's QCArchiveDataset, or to SDF."
+                f"{path} is JSON of another layout than yammbs's: it has no list `{_MINIMA}` or "
+                f"`{_SCANS}`{has}. Convert it with yammbs's QCArchiveDataset, or to SDF."
             )
         if text.peek():
             raise InputError(f"{path} goes on after the end of its JSON. Give it one data set.")
 
 
-def _record(item: Any, place: str) -> FileRecord:
+def _minimum(item: Any, place: str) -> Iterator[FileRecord]:
     record = FileRecord(place, header=HEADER)
     try:
-        if not isinstance(item, dict):
-            raise RecordError("it is not a JSON object")
-        for key in ("mapped_smiles", "coordinates"):
-            if item.get(key) is None:
-                raise RecordError(f"it has no `{key}`")
-        if "qcarchive_id" in item and item.get("final_energy") is None:
-            raise RecordError("it has no `final_energy`")
+        require(item, "mapped_smiles", "coordinates")
+        if "qcarchive_id" in item:
+            require(item, "final_energy")
         mapped = str(item["mapped_smiles"])
-        record.numbers, record.positions = from_smiles(mapped).numbers, item["coordinates"]
-        places = sorted(map(int, re.findall(r":(\d{1,9})\]", mapped)))
-        if places != list(range(1, len(record.numbers) + 1)):
-            raise RecordError("its `mapped_smiles` does not number every atom, from 1")
-        record.own_id = str(item.get("qcarchive_id", item.get("id", place)))
+        record.numbers, record.positions = numbers_of(mapped), item["coordinates"]
+        record.own_id = _id_of(item, place)
         record.values = {"mapped_smiles": mapped, "energy": item.get("final_energy")}
     except RecordError as error:
         record.problem = str(error)
-    return record
+    yield record
 
 
-class _JsonStream:
-    """A JSON file that is parsed one value at a time, so that it need not fit in memory."""
-
-    def __init__(self, file: IO[str], path: Path) -> None:
-        self._file, self._path = file, path
-        self._buffer, self._position, self._consumed = "", 0, 0
-
-    def peek(self) -> str:
-        """Return the next character that is no space, or "" at the end."""
-        while True:
-            space = _SPACE.match(self._buffer, self._position)
-            assert space
-            self._position = space.end()
-            if self._position < len(self._buffer) or not self._read_more():
-                return self._buffer[self._position : self._position + 1]
-
-    def expect(self, character: str) -> None:
-        if self.peek() != character:
-            raise self._syntax_error(
-                f"Expecting {character!r}", self._position, ended=not self.peek()
-            )
-        self._position += 1
-
-    def items(self, opening: str, closing: str) -> Iterator[int]:
-        """Stop before each item of a list or an object, and yield its number."""
-        self.expect(opening)
-        number = 0
-        while self.peek() != closing:
-            if number:
-                self.expect(",")
-            yield (number := number + 1)
-        self.expect(closing)
-
-    def value(self) -> Any:
-        self.peek()
-        while True:
-            try:
-                value, end = json.JSONDecoder().raw_decode(self._buffer, self._position)
-                if end < len(self._buffer) or not self._read_more():  # a number may go on
-                    self._position = end
-                    return value
-            except json.JSONDecodeError as error:
-                cut = error.pos > len(self._buffer) - 16 or error.msg.startswith("Unterminated")
-                if not cut or len(self._buffer) > _LONGEST_VALUE or not self._read_more():
-                    closed = self._buffer.rstrip().endswith("}")
-                    ended = cut and not closed and len(self._buffer) <= _LONGEST_VALUE
-                    raise self._syntax_error(error.msg, error.pos, ended=ended) from None
-            except (RecursionError, ValueError):
-                raise self._syntax_error(
-                    "Too deep or too long a value", self._position, ended=False
-                ) from None
-
-    def _read_more(self) -> bool:
-        if part := self._file.read(max(_CHUNK, len(self._buffer) - self._position)):
-            self._buffer, self._consumed = (
-                self._buffer[self._position :] + part,
-                self._consumed + self._position,
-            )
-            self._position = 0
-        return bool(part)
-
-    def _syntax_error(self, why: str, at: int, *, ended: bool) -> InputError:
-        if ended:
-            size = self._consumed + len(self._buffer)
-            return InputError(
-                f"{self._path} is truncated: it ends after {size:,} characters. Copy it again."
-            )
-        return InputError(
-            f"{self._path} is not valid JSON at character {self._consumed + at + 1:,}: {why}. Copy "
-            "it again."
+def _scan(item: Any, place: str) -> Iterator[FileRecord]:
+    """Yield a scan's frames, whose coordinates and energies are keyed by the angle."""
+    try:
+        require(item, "mapped_smiles", "coordinates", "energies")
+        mapped, name = str(item["mapped_smiles"]), _id_of(item, place)
+        numbers, frames, energies = numbers_of(mapped), item["coordinates"], item["energies"]
+        if not (frames and isinstance(frames, dict) and isinstance(energies, dict)):
+            raise RecordError("its `coordinates` and `energies` must be objects, keyed by angle")
+        angles = {key: number(key, "angle") for key in frames}
+    except RecordError as error:
+        yield FileRecord(place, header=_SCAN_HEADER, problem=str(error))
+        return
+    shared = {"mapped_smiles": mapped, "scan": name, "dihedral": item.get("dihedral_indices")}
+    for key in sorted(angles, key=angles.__getitem__):
+        yield FileRecord(
+            f"{place} at {angles[key]:g}°",
+            numbers,
+            frames[key],
+            shared | {"energy": energies.get(key)},
+            header=_SCAN_HEADER,
+            own_id=f"{name}_{angles[key]:g}",
         )
+
+
+def _id_of(item: dict[str, Any], place: str) -> str:
+    return str(item.get("qcarchive_id", item.get("id", place)))
+
+
+def require(item: Any, *keys: str) -> None:
+    """Refuse a JSON value that is not an object with these keys."""
+    if not isinstance(item, dict):
+        raise RecordError("it is not a JSON object")
+    for key in keys:
+        if item.get(key) is None:
+            raise RecordError(f"it has no `{key}`")
+
+
+@functools.lru_cache(256)
+def numbers_of(mapped: str) -> Ints:
+    """Return the atomic numbers of a mapped SMILES, which must number every atom."""
+    numbers = from_smiles(mapped).numbers
+    places = sorted(map(int, re.findall(r":(\d{1,9})\]", mapped)))
+    if places != list(range(1, len(numbers) + 1)):
+        raise RecordError("its `mapped_smiles` does not number every atom, from 1")
+    return numbers

@@ -3,6 +3,7 @@
 
 const DATA = JSON.parse(document.getElementById("data").textContent);
 const PAGE_ROWS = 20;
+const PAGE_PROFILES = 6;
 const ELEMENT_COLOURS = {
   7: "#2f54eb", 8: "#e0301e", 9: "#13a8a8", 15: "#e67700", 16: "#d4b106", 17: "#2f9e44",
   35: "#8c3b1a", 53: "#862e9c",
@@ -10,7 +11,7 @@ const ELEMENT_COLOURS = {
 const FACE_ON = [[1, 0, 0], [0, 1, 0], [0, 0, 1]];
 
 function make(tag, attributes = {}, ...children) {
-  const node = ["svg", "path", "circle"].includes(tag)
+  const node = ["svg", "path", "circle", "text", "title"].includes(tag)
     ? document.createElementNS("http://www.w3.org/2000/svg", tag)
     : document.createElement(tag);
   for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
@@ -27,10 +28,9 @@ async function unpackDrawings() {
 }
 const DRAWINGS = unpackDrawings();
 
-function drawing({ conformer, marked }) {
-  const place = marked ?? conformer.drawing;
+function drawing(place, alt) {
   if (place === null) return null;
-  const image = make("img", { alt: conformer.smiles ?? conformer.id });
+  const image = make("img", { alt });
   DRAWINGS.then((all) => {
     image.src = "data:image/svg+xml," + encodeURIComponent(all[place]);
   });
@@ -115,7 +115,11 @@ function figureColumn([name, unit, places], place) {
 
 function columnsOf(group) {
   return [
-    { name: "molecule", cell: (row) => [drawing(row)] },
+    {
+      name: "molecule",
+      cell: ({ conformer, marked }) =>
+        [drawing(marked ?? conformer.drawing, conformer.smiles ?? conformer.id)],
+    },
     {
       name: "conformer",
       key: (row) => row.conformer.id,
@@ -134,7 +138,8 @@ function columnsOf(group) {
       ],
     },
     ...group.figures.map(figureColumn),
-    { name: "geometry", cell: (row) => [overlayButton(row)] },
+    ...group.rows.some((row) => row[4])
+      ? [{ name: "geometry", cell: (row) => [overlayButton(row)] }] : [],
   ];
 }
 
@@ -158,39 +163,43 @@ function ordering(key, direction) {
   };
 }
 
+// Returns a function that shows the first page of some items, and lets the card's buttons turn it.
+function pager(card, target, size, render) {
+  const [previous, next] = ["previous", "next"].map((name) => card.querySelector(`[name=${name}]`));
+  return function show(items, first = 0) {
+    const page = items.slice(first, first + size);
+    target.replaceChildren(...page.map(render));
+    card.querySelector(".count").textContent = page.length
+      ? `${first + 1} to ${first + page.length} of ${items.length.toLocaleString("en")}`
+      : "No match";
+    previous.disabled = first === 0;
+    next.disabled = first + size >= items.length;
+    previous.onclick = () => show(items, first - size);
+    next.onclick = () => show(items, first + size);
+  };
+}
+
 function conformerTable(card, group) {
   const control = (name) => card.querySelector(`[name=${name}]`);
   const rows = rowsOf(group);
   const columns = columnsOf(group);
   let sorted = columns.find((column) => column.name === "result");
   let direction = 1;
-  let shown = rows;
-  let first = 0;
-
-  function draw(from) {
-    first = from;
-    const page = shown.slice(first, first + PAGE_ROWS);
-    card.querySelector("tbody").replaceChildren(...page.map((row) => make("tr", {},
-      ...columns.map((column) => make("td", { class: column.kind ?? "words" }, ...column.cell(row))),
-    )));
-    card.querySelector(".count").textContent = page.length
-      ? `${first + 1} to ${first + page.length} of ${shown.length.toLocaleString("en")}`
-      : "No match";
-    control("previous").disabled = first === 0;
-    control("next").disabled = first + PAGE_ROWS >= shown.length;
-  }
+  const show = pager(card, card.querySelector("tbody"), PAGE_ROWS, (row) => make("tr", {},
+    ...columns.map((column) => make("td", { class: column.kind ?? "words" }, ...column.cell(row))),
+  ));
 
   function select() {
     const [run, status] = [group.runs[control("run").value], control("status").value];
     const search = control("search").value.trim().toLowerCase();
     const found = (row) => [row.conformer.id, row.conformer.smiles, row.remarks]
       .some((text) => text?.toLowerCase().includes(search));
-    shown = rows
+    const shown = rows
       .filter((row) => (!run || row.run === run) && (!status || row.status === status) && found(row))
       .sort(ordering(sorted.key, direction));
     for (const column of columns) column.heading.removeAttribute("aria-sort");
     sorted.heading.setAttribute("aria-sort", direction > 0 ? "ascending" : "descending");
-    draw(0);
+    show(shown);
   }
 
   for (const column of columns) {
@@ -210,10 +219,96 @@ function conformerTable(card, group) {
     control("status").append(new Option(status, status));
   }
   for (const name of ["search", "run", "status"]) control(name).oninput = select;
-  control("previous").onclick = () => draw(first - PAGE_ROWS);
-  control("next").onclick = () => draw(first + PAGE_ROWS);
   select();
 }
 
-document.querySelectorAll(".conformers")
-  .forEach((card, place) => conformerTable(card, DATA.groups[place]));
+// Round values from low to high, at most about `most` of them, in one of the given steps.
+function ticks(low, high, most, steps) {
+  const step = steps.find((each) => (high - low) / each <= most) ?? (high - low) / 2;
+  const first = Math.ceil(low / step - 0.02);
+  const count = Math.floor(high / step + 0.02) - first + 1;
+  return Array.from({ length: count }, (_, n) => Number(((first + n) * step).toPrecision(6)));
+}
+
+// The reference and some runs' curves. A curve far beyond the reference is cut off at the frame.
+function profilePlot(profile, runs) {
+  const [left, right, top, bottom] = [42, 352, 8, 196];
+  const { x, reference, labels } = profile;
+  const values = [...reference, ...runs.flatMap((run) => run.curve)].filter((y) => y !== null);
+  const reach = Math.max(10, 3 * Math.max(...reference));
+  const low = Math.max(-reach, Math.min(...values));
+  const high = Math.min(reach, Math.max(low + 0.1, ...values));
+  const across = (value) => left + (right - left) * (value - x[0]) / (x.at(-1) - x[0] || 1);
+  const up = (value) => bottom - 6 - (bottom - top - 12) * (value - low) / (high - low);
+  const text = (words, attributes) => make("text", attributes, String(words).replace("-", "−"));
+  const svg = make("svg", { viewBox: "0 0 360 230", role: "img", "aria-label": profile.title });
+  const decades = [0.01, 0.1, 1, 10, 100].flatMap((ten) => [ten, 2 * ten, 5 * ten]);
+  for (const value of ticks(low, high, 6, decades)) {
+    svg.append(
+      make("path", { d: `M${left} ${up(value)}H${right}`, class: "rule" }),
+      text(value, { x: left - 6, y: up(value) + 4, "text-anchor": "end" }),
+    );
+  }
+  for (const value of ticks(x[0], x.at(-1), 6, [1, 2, 5, 10, 15, 30, 60, 90])) {
+    svg.append(
+      make("path", { d: `M${across(value)} ${top}V${bottom}`, class: "rule" }),
+      text(value, { x: across(value), y: bottom + 14, "text-anchor": "middle" }),
+    );
+  }
+  svg.append(
+    text(labels[0], { x: (left + right) / 2, y: bottom + 30, "text-anchor": "middle" }),
+    text(labels[1], { transform: `translate(10 ${bottom / 2}) rotate(-90)`, "text-anchor": "middle" }),
+  );
+  const frame = make("svg", { y: top, height: bottom - top, viewBox: `0 ${top} 360 ${bottom - top}` });
+  for (const { curve, colour, label } of [{ curve: reference, label: "reference" }, ...runs]) {
+    const point = (y, n) => y === null ? "" : `${across(x[n])} ${up(y)}`;
+    const d = curve.map((y, n) => y === null ? "" : `${(curve[n - 1] ?? null) === null ? "M" : "L"}${point(y, n)}`);
+    const dots = curve.map((y, n) => y === null ? "" : `M${point(y, n)}h0`);
+    const line = { stroke: colour ?? "#101828", fill: "none", "stroke-linecap": "round" };
+    frame.append(
+      make("path", { ...line, d: d.join(""), "stroke-width": colour ? 1.4 : 3 }, make("title", {}, label)),
+      make("path", { ...line, d: dots.join(""), "stroke-width": colour ? 3.2 : 5 }),
+    );
+  }
+  svg.append(frame);
+  return svg;
+}
+
+function profilePanel(profile, runs) {
+  const key = runs.map((run) => make("li", {},
+    make("span", { class: "dot", style: `--run: ${run.colour}` }),
+    make("span", {}, run.label),
+    make("b", {}, run.score === null ? "–" : run.score.toFixed(2)),
+  ));
+  return make("div", { class: "panel" },
+    make("h4", {}, profile.title, make("small", {}, profile.caption)),
+    make("div", {},
+      drawing(profile.drawing, profile.caption),
+      make("ul", {}, make("li", {}, make("small", {}, `${profile.labels[2]}, ${profile.labels[1]}`)), ...key),
+    ),
+    profilePlot(profile, runs),
+  );
+}
+
+function profileCard(card, group) {
+  const [search, choice] = ["search", "run"].map((name) => card.querySelector(`[name=${name}]`));
+  const show = pager(card, card.querySelector(".panels"), PAGE_PROFILES, (profile) => {
+    const runs = group.runs.map((run, n) => ({ ...run, curve: profile.curves[n], score: profile.scores[n] }));
+    return profilePanel(profile, choice.value ? [runs[choice.value]] : runs);
+  });
+  function select() {
+    const words = search.value.trim().toLowerCase();
+    const found = group.profiles
+      .filter(({ title, caption }) => `${title} ${caption}`.toLowerCase().includes(words));
+    show(choice.value ? found.sort(ordering((each) => each.scores[choice.value], -1)) : found);
+  }
+  group.runs.forEach((run, place) => choice.append(new Option(run.label, place)));
+  search.oninput = choice.oninput = select;
+  select();
+}
+
+document.querySelectorAll("section").forEach((section, place) => {
+  conformerTable(section.querySelector(".conformers"), DATA.groups[place]);
+  const profiles = section.querySelector(".profiles");
+  if (profiles) profileCard(profiles, DATA.groups[place]);
+});

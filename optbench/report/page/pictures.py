@@ -17,6 +17,7 @@ from optbench.conformer import Conformer, Floats, Geometry
 from optbench.tasks.base import Highlight
 
 _SIZE = (300, 160)
+_Colours = Mapping[int, tuple[float, ...]]  # by the index of an atom or a bond
 _FARTHEST = 1000.0  # Å; atoms that flew further are drawn here
 
 
@@ -32,14 +33,16 @@ def drawing(conformer: Conformer) -> str:
 
 
 def marked_drawing(start: Geometry, highlights: Sequence[Highlight]) -> str:
-    """Return the molecule with some chains of atoms marked, the strongest in the deepest colour."""
+    """Return the molecule with some atoms or chains of them marked, the strongest most deeply."""
     mol = Chem.RWMol(to_mol(start) or skeleton(start.numbers.tolist(), bonded_pairs(start)))
-    colours = {}
+    colours, lone = {}, {}
     for highlight in reversed(highlights):
         pale = 1 - highlight.strength
-        for pair in itertools.pairwise(highlight.atoms):
-            colours[pair] = (1.0, 0.42 + 0.45 * pale, 0.3 + 0.35 * pale)
-    marked = {atom for pair in colours for atom in pair}
+        colour = 1.0, 0.42 + 0.45 * pale, 0.3 + 0.35 * pale
+        colours |= dict.fromkeys(itertools.pairwise(highlight.atoms), colour)
+        if len(highlight.atoms) == 1:
+            lone[highlight.atoms[0]] = colour
+    marked = {*lone, *(atom for pair in colours for atom in pair)}
     for atom in mol.GetAtoms():
         atom.SetIntProp("place", atom.GetIdx())
         if atom.GetIdx() in marked:
@@ -53,10 +56,11 @@ def marked_drawing(start: Geometry, highlights: Sequence[Highlight]) -> str:
         for atom in mol.GetAtoms():
             atom.SetAtomMapNum(0)
         bonds = {pair: mol.GetBondBetweenAtoms(*(places[a] for a in pair)) for pair in colours}
-        return _drawn(mol, {bond.GetIdx(): colours[pair] for pair, bond in bonds.items() if bond})
+        marks = {bond.GetIdx(): colours[pair] for pair, bond in bonds.items() if bond}
+        return _drawn(mol, marks, {places[atom]: colour for atom, colour in lone.items()})
 
 
-def _drawn(mol: Chem.Mol, marks: Mapping[int, tuple[float, ...]] | None = None) -> str:
+def _drawn(mol: Chem.Mol, bonds: _Colours | None = None, atoms: _Colours | None = None) -> str:
     with rdBase.BlockLogs():
         mol.RemoveAllConformers()
         mol.UpdatePropertyCache(strict=False)
@@ -67,9 +71,10 @@ def _drawn(mol: Chem.Mol, marks: Mapping[int, tuple[float, ...]] | None = None) 
         options.minFontSize = 11
         options.fixedBondLength = 32
         options.updateAtomPalette({9: (0, 0.55, 0.55), 16: (0.7, 0.55, 0), 17: (0, 0.6, 0)})
-        if marks:
+        if bonds or atoms:
             options.highlightBondWidthMultiplier, options.annotationFontScale = 14, 0.85
-            canvas.DrawMolecule(mol, [], list(marks), None, dict(marks))
+            atoms, bonds = dict(atoms or {}), dict(bonds or {})
+            canvas.DrawMolecule(mol, list(atoms), list(bonds), atoms, bonds)
         else:
             canvas.DrawMolecule(mol)
         canvas.FinishDrawing()

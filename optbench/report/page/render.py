@@ -8,6 +8,7 @@ import hashlib
 import json
 from collections.abc import Sequence
 from importlib import resources
+from statistics import fmean
 from typing import Any
 
 import jinja2
@@ -20,7 +21,7 @@ from optbench.report.grouping import Report
 from optbench.report.page.pictures import drawing, marked_drawing, overlay
 from optbench.report.plots import plots_of
 from optbench.tasks.assessment import STATUSES, Assessment
-from optbench.tasks.base import Highlight, Task
+from optbench.tasks.base import Highlight, Profile, Task
 from optbench.tasks.plotting import colour_of
 from optbench.tasks.summary import Group
 from optbench.version import VERSION
@@ -45,12 +46,20 @@ def to_html(report: Report) -> str:
     environment.filters["plain"] = plain
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     drawings = _Drawings()
-    conformers = [_conformers(group, drawings) for group in report.groups]
+    profiles = [_profiles(group, drawings) for group in report.groups]
+    conformers = [
+        _conformers(group, drawings) | {"profiles": own}
+        for group, own in zip(report.groups, profiles, strict=True)
+    ]
     return environment.from_string(template).render(
         version=VERSION,
         warnings=report.warnings,
-        sections=[_section(group, report.by) for group in report.groups],
-        published=tables.beside_the_paper(report) if report.published else None,
+        sections=[
+            _section(group, report.by) | {"has_profiles": bool(own)}
+            for group, own in zip(report.groups, profiles, strict=True)
+        ],
+        published=tables.beside_published(report),
+        scored=any(group.task.uses_oracle for group in report.groups),
         colour_of=colour_of,
         most_overlays=MOST_OVERLAYS,
         data={"statuses": STATUSES, "groups": conformers, "drawings": drawings.packed()},
@@ -89,7 +98,7 @@ class _Drawings:
 
 
 def _section(group: Group, by: str | None) -> dict[str, Any]:
-    plots = [(plot.title, plot.content.decode()) for plot in plots_of(group)]
+    plots = [(plot.title, plot.content.decode(), plot.leads) for plot in plots_of(group)]
     first = group.ranking[0]
     return {
         "group": group,
@@ -98,8 +107,33 @@ def _section(group: Group, by: str | None) -> dict[str, Any]:
         "hints": [hint for task in group.tasks for hint in task.hints(group)],
         "details": tables.details(group, by, with_appendix=True),
         "skipped": tables.skipped(group),
-        "plots": [(title, Markup(svg[svg.index("<svg") :])) for title, svg in plots],
+        "plots": [(title, Markup(svg[svg.index("<svg") :]), leads) for title, svg, leads in plots],
     }
+
+
+def _profiles(group: Group, drawings: _Drawings) -> list[dict[str, Any]]:
+    """Return the curves of a group's tasks, by the mean of the runs' errors, the worst first."""
+
+    def badness(profile: Profile) -> float:
+        return fmean([score for score in profile.scores if score is not None] or [-1.0])
+
+    def rounded(values: Sequence[float | None]) -> list[float | None]:
+        return [value and round(value, 3) for value in values]
+
+    found = (profile for task in group.tasks for profile in task.profiles(group))
+    return [
+        {
+            "title": plain(each.title),
+            "caption": plain(each.caption),
+            "drawing": drawings.marked(each.conformer, [Highlight(each.marked, 1.0)]),
+            "labels": [each.x_label, each.y_label, each.score_label],
+            "x": rounded(each.x),
+            "reference": rounded(each.reference),
+            "curves": list(map(rounded, each.curves)),
+            "scores": rounded(each.scores),
+        }
+        for each in sorted(found, key=badness, reverse=True)
+    ]
 
 
 def _conformers(group: Group, drawings: _Drawings) -> dict[str, Any]:

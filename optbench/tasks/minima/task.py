@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from optbench.runs.context import RunContext
     from optbench.tasks.plotting import Plot
 
-_CONVERGED_TOLERANCE = 25.0  # points; a relaxation that stops early seems to drift less
+CONVERGED_TOLERANCE = 25.0  # points; a relaxation that stops early seems to drift less
 
 
 class MinimaTask(Task):
@@ -101,7 +101,8 @@ class MinimaTask(Task):
         return [relaxation.RMSD]
 
     def compared(self, group: Group, earlier: list[Metric]) -> list[Metric]:
-        return [relaxation.RMSD, metrics.TFD, metrics.DDE_MAE]
+        costs = (metric for metric in earlier if metric.is_cost)
+        return [relaxation.RMSD, metrics.TFD, metrics.DDE_MAE, *costs]
 
     def tables(self, group: Group) -> Iterable[Table]:
         own = tables.conformers, tables.geometry, tables.kinds, tables.worst_molecules
@@ -134,7 +135,7 @@ class MinimaTask(Task):
         rules.pop(relaxation.ENERGY_DROP, None)
         if metrics.PCT_COVERED.name in given:
             rules.pop(relaxation.N_FAILED, None)  # the user has said how many may fail
-        return rules | {relaxation.PCT_CONVERGED: _CONVERGED_TOLERANCE}
+        return rules | {relaxation.PCT_CONVERGED: CONVERGED_TOLERANCE}
 
     def to_baseline(self, outcome: Outcome, entry: Body) -> None:
         from optbench.tasks.minima.baseline import drift_keys

@@ -1,0 +1,141 @@
+"""A set as a folder with a subfolder for each molecule, or for each structure.
+
+The structures of one subfolder are one `molecule`. Their charge and spin may be in `.CHRG` and
+`.UHF`, and their energies in the files themselves, in a table at the top, or in GMTKN55's `.res`.
+"""
+
+from __future__ import annotations
+
+import functools
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from optbench.archives import files_hash
+from optbench.datasets.file_record import FileRecord, ReadingState, to_float
+from optbench.datasets.formats import folmsbee, gmtkn55, turbomole
+from optbench.datasets.formats.text import lines
+from optbench.datasets.sources import records_in, stem, structure_files, visible
+from optbench.errors import InputError, shown, unreadable
+
+_TABLES = ("energies.csv", "energies.tsv", "energies.txt")
+_BESIDE = (*turbomole.STATE_FILES, turbomole.ENERGY_FILE, gmtkn55.NAME)
+_DEEPEST = 3  # levels of subfolders
+
+
+def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
+    """Yield the structures of each subfolder in turn."""
+    if root := folmsbee.root_of(path):
+        yield from folmsbee.read(root, path, reading)
+        return
+    table = _energy_table(path, reading)
+
+    @functools.cache
+    def reactions(subset: Path) -> dict[str, tuple[str, float]] | None:
+        listing = subset / gmtkn55.NAME
+        return gmtkn55.relative_energies(listing, reading) if listing.is_file() else None
+
+    for folder, files in _subfolders(path):
+        name, state = folder.relative_to(path).as_posix(), dict[str, Any]()
+        for above in reversed([folder, *folder.parents[: name.count("/") + 1]]):
+            state |= turbomole.state_in(above, reading)
+        records = _records(name, files, reading)
+        shared: dict[str, Any] = {"molecule": name} if len(records) > 1 else {}
+        if reading.frames and (known := reactions(folder.parent)) is not None:
+            if folder.name not in known:
+                reading.note("no reaction", f"Left out, as in no reaction: folders such as {name}.")
+                continue
+            group, energy = known[folder.name]
+            group = (folder.parent / group).relative_to(path).as_posix()
+            shared = {"molecule": group, "energy": energy, "energy_unit": "kcal/mol"}
+        for record in records:
+            given = shared | table.get(str(record.own_id), {})
+            if given.keys() - {"molecule"}:  # the references, in place of what a program left
+                record.take("energy", "energy_hartree", "energy_unit")
+                record.usual_energy_unit = None
+            record.values = given | state | record.values
+            yield record
+
+
+def _records(name: str, files: list[Path], reading: ReadingState) -> list[FileRecord]:
+    """Return the records of a subfolder, each named by its path."""
+    records = []
+    for file in files:
+        own = list(records_in(file, reading))
+        for number, record in enumerate(own, 1):
+            record.place = f"{name}/{file.name}, {record.place}"
+            record.own_id = name if file.name == "coord" else f"{name}/{stem(file)}"
+            record.own_id += f"_{number}" if len(own) > 1 else ""
+        records += own
+    return records
+
+
+def _subfolders(folder: Path, depth: int = 1) -> Iterator[tuple[Path, list[Path]]]:
+    """Yield each subfolder that holds structures, with their files. It is searched no deeper."""
+    for inner in filter(Path.is_dir, visible(folder)):
+        if files := structure_files(inner):
+            yield inner, files
+        elif depth < _DEEPEST:
+            yield from _subfolders(inner, depth + 1)
+
+
+def _table_in(folder: Path) -> Path | None:
+    return next((folder / name for name in _TABLES if (folder / name).is_file()), None)
+
+
+def _energy_table(folder: Path, reading: ReadingState) -> dict[str, dict[str, str]]:
+    """Return the named value that each row of the table gives, by the id of its structure.
+
+    A row has the structure's path, whole or in several cells, and last its energy.
+    """
+    table: dict[str, dict[str, str]] = {}
+    if (path := _table_in(folder)) is None:
+        return table
+    key = "energy"
+    for number, line in lines(path, reading):
+        separator = next((mark for mark in "\t;," if mark in line), None)
+        cells = [cell.strip(' "') for cell in line.split(separator)]
+        while cells and not cells[-1]:
+            cells.pop()
+        if len(cells) < 2 or line.startswith("#"):
+            continue
+        if not table and not _is_number(cells[-1]):
+            key = cells[-1] if cells[-1].lower().count("energy") else key
+            continue
+        name = re.sub(
+            r"/coord$|\.(xyz|extxyz|sdf|mol2?|pdb)$", "", "/".join(cells[:-1]).replace("\\", "/")
+        )
+        if table.setdefault(name, {key: cells[-1]}) != {key: cells[-1]}:
+            raise InputError(f"{path}, line {number}, gives {shown(name)} a second energy.")
+    return table
+
+
+def _is_number(text: str) -> bool:
+    try:
+        to_float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def files_read(path: Path) -> list[Path]:
+    """Return every file that decides the set, or none if its subfolders hold no structures."""
+    if root := folmsbee.root_of(path):
+        return folmsbee.files_read(root, path)
+    found = dict(_subfolders(path))
+    folders = {a for folder in found for a in (folder, *folder.parents) if a.is_relative_to(path)}
+    beside = [folder / name for folder in folders for name in _BESIDE] + [path / t for t in _TABLES]
+    structures = [file for files in found.values() for file in files]
+    return structures and [*structures, *filter(Path.is_file, beside)]
+
+
+def folder_hash(path: Path) -> str:
+    """Return the hash of the files that are read, which is that of an archive of them."""
+    root = folmsbee.root_of(path) or path
+    try:
+        return files_hash(
+            (f.relative_to(root).as_posix(), f.read_bytes()) for f in files_read(path)
+        )
+    except OSError as error:
+        raise unreadable(Path(error.filename or path), error) from error

@@ -1,0 +1,88 @@
+"""The layout of Folmsbee and Hutchison's conformers (ghutchis/conformer-benchmark).
+
+Each molecule has a folder of XYZ files. Three tables hold the charges, the SMILES and the energies.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from optbench.chem import bond_orders
+from optbench.chem.shape import Shape
+from optbench.datasets.file_record import FileRecord, Header, ReadingState, vectors
+from optbench.datasets.formats import xyz
+from optbench.datasets.formats.text import lines
+from optbench.errors import InputError, RecordError, shown
+from optbench.wording import counted, first_few
+
+HEADER = Header("dlpno-ccsd(t)/cc-pvtz", None, "hartree", "angstrom", formation=False)
+_ENERGIES, _CHARGES = "energies/ccsdt.txt", "geometries/CHG-charges.txt"
+_SMILES = "SMILES/molecules.smi"
+
+
+def root_of(folder: Path) -> Path | None:
+    """Return the top folder of the layout, if this is that or one of its folders of molecules."""
+    folder = folder.resolve()
+    for root in (folder, *folder.parents[:2]):
+        within = root == folder or folder.is_relative_to(root / "geometries")
+        if within and (root / _ENERGIES).is_file() and (root / _CHARGES).is_file():
+            return root
+    return None
+
+
+def files_read(root: Path, folder: Path) -> list[Path]:
+    """Return the tables, and the geometries in a folder of the layout."""
+    tables = [root / name for name in (_ENERGIES, _CHARGES, _SMILES)]
+    return [*filter(Path.is_file, tables), *_geometries(root, folder)]
+
+
+def _geometries(root: Path, folder: Path) -> list[Path]:
+    top = root / "geometries" if folder.resolve() == root else folder.resolve()
+    return sorted(top.rglob("*.xyz"), key=lambda path: (path.parent.name, path.name))
+
+
+def read(root: Path, folder: Path, reading: ReadingState) -> Iterator[FileRecord]:
+    """Yield the conformers that have a coupled-cluster energy, molecule by molecule."""
+    energies = {
+        (row[0], row[1].partition(".")[0]): row[-1] for row in _rows(root / _ENERGIES, 3, reading)
+    }
+    charges = {row[0]: row[1].rpartition("=")[2] for row in _rows(root / _CHARGES, 2, reading)}
+    listed = _rows(root / _SMILES, 2, reading) if (root / _SMILES).is_file() else ()
+    smiles = {row[1]: row[0] for row in listed}
+    files = {(path.parent.name, path.stem): path for path in _geometries(root, folder)}
+    if lacking := ["/".join(key) for key in files if key not in energies]:
+        reading.note(
+            "no reference",
+            f"Left out, as {_ENERGIES} has no energy for them: "
+            f"{counted(len(lacking), 'conformer')} ({first_few(lacking)}).",
+        )
+    for molecule, name in filter(energies.__contains__, files):
+        for record in xyz.read(files[molecule, name], reading):
+            record.place, record.own_id = f"{molecule}/{name}.xyz", f"{molecule}/{name}"
+            record.header, charge = HEADER, charges.get(molecule, "0")
+            record.values = {"molecule": molecule, "charge": charge}
+            record.values["energy"] = energies[molecule, name]
+            if molecule in smiles and _fits(smiles[molecule], charge, record):
+                record.values["smiles"] = smiles[molecule]
+            yield record
+
+
+def _rows(path: Path, width: int, reading: ReadingState) -> Iterator[list[str]]:
+    for number, line in lines(path, ReadingState(reading.options)):
+        if len(row := line.split()) >= width:
+            yield row
+        elif row:
+            raise InputError(f"{path}, line {number}, is cut short: {shown(line)}. Copy it again.")
+
+
+def _fits(smiles: str, charge: str, record: FileRecord) -> bool:
+    """Return whether a listed SMILES is that of a geometry. Some are of another protomer."""
+    if record.problem or record.numbers is None:
+        return False
+    with contextlib.suppress(RecordError, ValueError):
+        shape = Shape(record.numbers, vectors(record.positions, len(record.numbers), "coordinates"))
+        structure = bond_orders.match(smiles, shape)
+        return structure.charge == int(charge) and not structure.unpaired
+    return False

@@ -1,0 +1,88 @@
+"""Reading a JSON file one value at a time."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+from optbench.errors import InputError
+
+_CHUNK, _LONGEST_VALUE = 2**16, 2**22  # characters
+_SPACE = re.compile(r"[\s\ufeff]*")
+_DECODER = json.JSONDecoder()
+
+
+class JsonStream:
+    """A JSON file that is parsed one value at a time, so that it need not fit in memory."""
+
+    def __init__(self, file: IO[str], path: Path) -> None:
+        self._file, self._path = file, path
+        self._buffer, self._position, self._consumed = "", 0, 0
+
+    def peek(self) -> str:
+        """Return the next character that is no space, or "" at the end."""
+        while True:
+            space = _SPACE.match(self._buffer, self._position)
+            assert space
+            self._position = space.end()
+            if self._position < len(self._buffer) or not self._read_more():
+                return self._buffer[self._position : self._position + 1]
+
+    def expect(self, character: str) -> None:
+        if self.peek() != character:
+            raise self._syntax_error(
+                f"Expecting {character!r}", self._position, ended=not self.peek()
+            )
+        self._position += 1
+
+    def items(self, opening: str, closing: str) -> Iterator[int]:
+        """Stop before each item of a list or an object, and yield its number."""
+        self.expect(opening)
+        number = 0
+        while self.peek() != closing:
+            if number:
+                self.expect(",")
+            yield (number := number + 1)
+        self.expect(closing)
+
+    def value(self) -> Any:
+        self.peek()
+        while True:
+            try:
+                value, end = _DECODER.raw_decode(self._buffer, self._position)
+                if end < len(self._buffer) or not self._read_more():  # a number may go on
+                    self._position = end
+                    return value
+            except json.JSONDecodeError as error:
+                cut = error.pos > len(self._buffer) - 16 or error.msg.startswith("Unterminated")
+                if not cut or len(self._buffer) > _LONGEST_VALUE or not self._read_more():
+                    closed = self._buffer.rstrip().endswith("}")
+                    ended = cut and not closed and len(self._buffer) <= _LONGEST_VALUE
+                    raise self._syntax_error(error.msg, error.pos, ended=ended) from None
+            except (RecursionError, ValueError):
+                raise self._syntax_error(
+                    "Too deep or too long a value", self._position, ended=False
+                ) from None
+
+    def _read_more(self) -> bool:
+        if part := self._file.read(max(_CHUNK, len(self._buffer) - self._position)):
+            self._buffer, self._consumed = (
+                self._buffer[self._position :] + part,
+                self._consumed + self._position,
+            )
+            self._position = 0
+        return bool(part)
+
+    def _syntax_error(self, why: str, at: int, *, ended: bool) -> InputError:
+        if ended:
+            size = self._consumed + len(self._buffer)
+            return InputError(
+                f"{self._path} is truncated: it ends after {size:,} characters. Copy it again."
+            )
+        return InputError(
+            f"{self._path} is not valid JSON at character {self._consumed + at + 1:,}: {why}. Copy "
+            "it again."
+        )

@@ -1,0 +1,1 @@
+"""Relative energies at fixed geometries, within each molecule or torsion scan."""

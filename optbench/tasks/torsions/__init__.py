@@ -1,0 +1,1 @@
+"""Relaxed torsion scans: each frame is relaxed with its dihedral held, and then compared."""
