@@ -147,9 +147,10 @@ def run(
     with WorkerPools(resources, engine) as pools:
         check_optimizers(pools.local, protocols)
         runs = []
-        for protocol in protocols:
+        for done, protocol in enumerate(protocols, 1):
             say(f"With the optimizer {protocol.optimizer}:")
-            runs += execute(calculators, replace(plan, protocol=protocol), folder, resources, pools)
+            own, left = replace(plan, protocol=protocol), len(protocols) - done
+            runs += execute(calculators, own, folder, resources, pools, repeats=left)
         return runs
 
 
