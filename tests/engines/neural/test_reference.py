@@ -10,6 +10,7 @@ import pytest
 from optbench.cards import bundled_cards
 from optbench.conformer import Geometry
 from optbench.engines import registry
+from optbench.files import sha256_of
 from optbench.units import HARTREE
 
 SYNTHETIC = {
@@ -23,6 +24,8 @@ SYNTHETIC = {
     "graphormer3d": "Graphormer3D",
 }
 GOLF = {"GOLF-10k": "GOLF-10k", "GOLF-baseline": "baseline-NNP", "GOLF-schnet-100k": "schnet-100k"}
+# The other PaiNNs, by their folders in the authors' repository.
+OTHER_GOLF = {"GOLF-1k": "GOLF-1k"} | {f"GOLF-traj-{n}k": f"traj-{n}k" for n in (10, 100, 500)}
 
 
 @pytest.fixture(scope="module")
@@ -77,13 +80,18 @@ def test_every_published_potential_has_a_card_with_its_url_and_checksum(shared, 
     hamiltonians = ("PhiSNet", "SchNOrb", "QHNet")  # these give no forces
     cards = network_cards()
     names = [name for name in listed["checkpoints"] if not name.startswith(hamiltonians)]
-    assert set(cards) == {*names, *GOLF}
+    assert set(cards) == {*names, *GOLF, *OTHER_GOLF}
     for name in names:
         assert cards[name]["url"] == listed["checkpoints"][name]
         assert cards[name]["checksum"] == listed["etag"][name]
     for name, folder in GOLF.items():
         assert cards[name]["url"].endswith(f"/checkpoints/{folder}/NNP_checkpoint_actor")
         assert cards[name]["checksum"] == "sha256:" + expected["golf"][folder]["sha256"]
+    for name, folder in OTHER_GOLF.items():
+        path = f"checkpoints/golf/{folder}/NNP_checkpoint_actor"
+        assert cards[name]["url"] == cards["GOLF-10k"]["url"].replace("GOLF-10k", folder)
+        if folder != "traj-100k":  # which the reference data lacks
+            assert cards[name]["checksum"] == "sha256:" + sha256_of(shared / path)
 
 
 def test_the_cards_hold_every_published_row_of_a_network(shared):
