@@ -45,8 +45,9 @@ def describe_time(seconds: float, pool: Pool, jobs: int) -> str:
 class Forecast:
     """Forecasts the oracle's work for the current run of a command and for those that follow."""
 
-    def __init__(self, jobs: Sequence[str]) -> None:
-        self._jobs = list(jobs)
+    def __init__(self, jobs: Sequence[str], unknown_jobs: int = 0) -> None:
+        """Take the ids of the jobs in order, and how many follow whose ids are not yet known."""
+        self._jobs = [*jobs, *["unknown"] * unknown_jobs]
         self._sizes: dict[str, Size] = {}
         self._unit_seconds: list[float] = []  # of each energy so far, for a relative cost of 1
 
@@ -55,7 +56,8 @@ class Forecast:
         self._run, self._may_stop_early = run, may_stop_early
         del self._jobs[: self._jobs.index(run.job_id)]
         self._work: dict[str, _Work] = {}
-        self._announced: float | None = None
+        self._announced: float | None = None  # the seconds for a unit of cost that it went by
+        self._next_look = 0  # the number of energies at which to look again
 
     def expect(
         self, name: str, left: Callable[[str], Mapping[str, int]], energies_each: float = 1.0
@@ -78,13 +80,12 @@ class Forecast:
         return max((self._sizes[key].least_memory_bytes for key in keys), default=0)
 
     def add_energy(self, key: str, seconds: float, pool: Pool) -> None:
-        """Take the time of an energy. Announce after a few, and again whenever they double."""
+        """Take the time of an energy. Announce after a few, and look again whenever they double."""
         if key in self._sizes:
             self._unit_seconds.append(seconds / self._sizes[key].relative_cost)
-            count = len(self._unit_seconds)
             # Each worker's first energy includes loading its libraries.
-            enough = count >= pool.backend.capacity() + 2
-            if enough and (self._announced is None or count.bit_count() == 1):
+            if len(self._unit_seconds) >= max(pool.backend.capacity() + 2, self._next_look):
+                self._next_look = 2 * len(self._unit_seconds)
                 self.announce(pool)
 
     def announce(self, pool: Pool, stored_seconds: Mapping[str, float] | None = None) -> None:
@@ -136,8 +137,8 @@ def announce_calculator(pool: Pool, spec: EngineSpec, starts: Mapping[str, Geome
     cost = sum(size.relative_cost for size in sizes.values()) / sizes[middle].relative_cost
     say(
         f"{spec.name} takes {describe_time(answer.seconds * cost, pool, len(starts))} for one "
-        f"gradient of each of {counted(len(starts), 'conformer')}, and a relaxation needs one a "
-        f"step. {_describe_memory(sizes, pool)}"
+        f"gradient of each of {counted(len(starts), 'conformer')}. "
+        f"{_describe_memory(sizes, pool)}"
     )
 
 

@@ -19,6 +19,7 @@ from optbench.runs.context import RunContext
 from optbench.runs.forecast import Forecast, announce_calculator
 from optbench.runs.leakage import leakage_warning, tuned_on
 from optbench.runs.oracle import oracle_info
+from optbench.runs.placement import placed
 from optbench.runs.plan import AbsentCalculator, Calculator, Plan
 from optbench.runs.pools import WorkerPools
 from optbench.runs.preflight import preflight
@@ -27,6 +28,7 @@ from optbench.store.paths import Paths
 from optbench.store.run_store import RunStore
 from optbench.store.shards import work_order
 from optbench.store.sqlite import STORE_NAME, Store, writing
+from optbench.workers.probe import sizing_geometry
 from optbench.workers.resources import Resources
 
 GivenCalculator = EngineSpec | AbsentCalculator | Calculator
@@ -38,8 +40,13 @@ def execute(
     out: Path,
     resources: Resources,
     borrowed: WorkerPools | None = None,
+    *,
+    repeats: int = 0,
 ) -> list[Run]:
-    """Run calculators one after another, once all of them are known to load."""
+    """Run calculators one after another, once all of them are known to load.
+
+    `repeats` is how often the command will go on to run them under other protocols.
+    """
     plan.check()
     folder = out / plan.shard.folder if plan.shard else out
     with writing(folder) as store, contextlib.ExitStack() as stack:
@@ -51,7 +58,7 @@ def execute(
         jobs = {_job_id(calculator, plan, store): calculator for calculator in found}
         for job_id, calculator in jobs.items():
             _announce_if_dft(calculator, job_id, plan, store, pools)
-        runs, forecast = [], Forecast(list(jobs))
+        runs, forecast = [], Forecast(list(jobs), repeats * len(jobs))
         for job_id, calculator in jobs.items():
             run_id = catalog.enter_run(
                 store, job_id, calculator.label, plan.task.name, plan.data, oracle, plan.shard
@@ -87,7 +94,11 @@ def _identify(
     ids = tuple(conformer.id for conformer in plan.data.conformers if seen(conformer.start))
     if ids:
         say(f"Warning: {leakage_warning(given.name, ids)}")
-    return Calculator(job, label, found.spec, found.probe, ids)
+    probe = found.probe
+    if pools.cluster:
+        sample = sizing_geometry([conformer.start for conformer in plan.data.conformers])
+        probe = placed(pools.cluster, found.spec, protocol, sample, probe)
+    return Calculator(job, label, found.spec, probe, ids)
 
 
 def _stored_job(absent: AbsentCalculator, plan: Plan, out: Path, store: Store) -> Calculator:
@@ -116,13 +127,15 @@ def _announce_if_dft(
     calculator: Calculator, job_id: str, plan: Plan, store: Store, pools: WorkerPools
 ) -> None:
     """Say what a DFT calculator will cost, and refuse a molecule that is too large for it."""
-    spec, kind = calculator.spec, plan.tasks[0].calculator_results
-    if spec is None or kind is None or not traits(spec.engine).expensive_forces:
+    spec, probe, first = calculator.spec, calculator.probe, plan.tasks[0]
+    if spec is None or probe is None or not traits(spec.engine).expensive_forces:
         return
     starts = {conformer.id: conformer.start for conformer in plan.data.conformers}
-    done = store.keys(kind, job_id)
+    done = store.keys(first.calculator_results or first.name, job_id)
     if left := {key: starts[key] for key in work_order(starts, plan.shard) if key not in done}:
-        announce_calculator(pools.for_calculator(calculator, plan.protocol), spec, left)
+        pool = pools.for_calculator(calculator, plan.protocol)
+        pool.resize(probe.memory_bytes)
+        announce_calculator(pool, spec, left)
 
 
 def _run(

@@ -39,10 +39,11 @@ class WorkerPools(contextlib.ExitStack):
         return self._local_pool()
 
     def for_calculator(self, calculator: Calculator, protocol: Protocol) -> Pool:
-        """Return the cluster, unless the calculator needs this machine's files or devices."""
-        spec = calculator.spec
-        tied = spec is None or spec.file or optimizers.source_file(protocol)
-        return self.local if tied or not calculator.on_cpu else self.cluster or self.local
+        """Return the workers that `placement` chose for a calculator."""
+        probe = calculator.probe
+        if not (self.cluster and probe and probe.on_cluster) or optimizers.source_file(protocol):
+            return self.local
+        return self.cluster if calculator.on_cpu else self.cluster.on_gpus(len(probe.devices))
 
     def for_oracle(self, calculator: Calculator) -> Pool:
         """Return the cluster, or else this machine's cores."""

@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import json
 import logging
-import pickle
 import threading
 import time
+import uuid
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 from optbench import machine
-from optbench.errors import InputError, MachineError
+from optbench.errors import InputError, MachineError, OptbenchError
 from optbench.progress import say
 from optbench.version import VERSION
+from optbench.workers import checkpoints
+from optbench.workers.remote import GPU
 from optbench.workers.sandbox import Job
 
 _CONNECT_SECONDS = 15
@@ -33,10 +36,15 @@ class ClusterBackend:
         self._lock = threading.Lock()
         self._threads = 0
         self._refreshed_at = 0.0
+        self._gpu_sharers = 0  # the jobs that share a GPU, or 0 for jobs on the CPU
+        self._sender = ThreadPoolExecutor(1, "optbench-checkpoints")
+        self._resources.callback(self._sender.shutdown, wait=False, cancel_futures=True)
         try:
             self._client = self._connect()
             self._await_workers()
-            self._check_workers(needs)
+            self.check_workers(
+                needs, "Give them the same optbench and oracle, choose another --oracle"
+            )
         except BaseException:
             self._resources.close()
             raise
@@ -80,17 +88,28 @@ class ClusterBackend:
         while not self.capacity():
             time.sleep(0.2)
 
-    def _check_workers(self, needs: tuple[str, ...]) -> None:
-        answers = self._call_scheduler(
-            self._client.run, _remote_caller(), "missing_engine", needs, on_error="return"
-        )
+    def on_gpus(self, sharers: int) -> ClusterBackend:
+        """Return a backend on the same connection, for the GPUs that workers declare."""
+        gpus = copy.copy(self)
+        gpus._gpu_sharers, gpus._threads, gpus._refreshed_at = sharers, 0, 0.0
+        return gpus
+
+    def check_workers(self, needs: tuple[str, ...], advice: str) -> None:
+        """Raise an `InputError` that names the workers which lack this optbench or an engine."""
+        answers = self._on_workers(None, "missing_engine", needs)
         problems = [f"  {worker}: {answer}" for worker, answer in answers.items() if answer]
         if problems:
             raise InputError(
-                f"{len(problems)} of {len(answers)} workers cannot do this work. Give them the "
-                "same optbench and oracle, choose another --oracle, or stop them:\n"
-                + "\n".join(problems[:10])
+                f"{len(problems)} of {len(answers)} workers cannot do this work. {advice}, or "
+                "stop them:\n" + "\n".join(problems[:10])
             )
+
+    def _on_workers(self, workers: list[str] | None, name: str, *arguments: Any) -> dict[str, Any]:
+        """Return what `remote.<name>` gives or raises on some workers, or on all, by address."""
+        answers: dict[str, Any] = self._call_scheduler(
+            self._client.run, _remote_caller(), name, arguments, workers=workers, on_error="return"
+        )
+        return answers
 
     def _call_scheduler(self, method: Callable[..., Any], *args: Any, **options: Any) -> Any:
         try:
@@ -104,16 +123,18 @@ class ClusterBackend:
             ) from error
 
     def capacity(self) -> int:
-        """Return the cluster's number of threads, which changes as workers come and go."""
+        """Return how many jobs can run at once, which changes as workers come and go."""
         if time.monotonic() - self._refreshed_at > _REFRESH_SECONDS:
-            client = self._client
-            answer = self._call_scheduler(
-                lambda: client.sync(client.scheduler.ncores, callback_timeout=_CONNECT_SECONDS * 4)
-            )
-            if self._threads and not answer:
-                say("The cluster has no workers left: waiting for one.")
-            self._threads, self._refreshed_at = sum(answer.values()), time.monotonic()
+            threads = sum(map(self._jobs_at_once, self._workers()))
+            if self._threads and not threads:
+                with_gpu = " with a GPU" if self._gpu_sharers else ""
+                say(f"The cluster has no workers{with_gpu} left: waiting for one.")
+            self._threads, self._refreshed_at = threads, time.monotonic()
         return self._threads
+
+    def _jobs_at_once(self, worker: dict[str, Any]) -> int:
+        on_gpus = int(worker["resources"].get(GPU, 0) * self._gpu_sharers)
+        return int(min(worker["nthreads"], on_gpus) if self._gpu_sharers else worker["nthreads"])
 
     def share(self) -> int:
         """Return the least memory that a worker has for one of its threads."""
@@ -143,18 +164,40 @@ class ClusterBackend:
     def start(self, job: Job, on_item: Callable[[Any], None]) -> Future[None]:
         """Send a job. Its items come back together, when it ends."""
         ended: Future[None] = Future()
+        pickled, paths = checkpoints.dumps(job)
+
+        def submit() -> None:
+            sharers = self._gpu_sharers
+            # A GPU's job also needs a thread, for which it must not queue behind DFT.
+            options = {"resources": {GPU: 1 / sharers}, "priority": 1} if sharers else {}
+            arguments = _remote_caller(), "run", (pickled, sharers)
+            sent = self._call_scheduler(self._client.submit, *arguments, pure=False, **options)
+            with self._lock:
+                self._futures.add(sent)
+            sent.add_done_callback(deliver)
+
+        def supply(lacking: checkpoints.Lacking) -> None:
+            try:
+                self._send(paths[lacking.sha256], lacking)
+                submit()
+            except OptbenchError as error:
+                ended.set_exception(error)
 
         def deliver(sent: Any) -> None:
             try:
                 answer = sent.result()
-                if isinstance(answer, str):  # an unsuitable worker joined after the first check
-                    answer = [], MachineError(f"a worker {answer}")
-                items, error = answer
             except BaseException as lost:  # Dask's CancelledError is not an Exception
-                items, error = [], MachineError(f"the cluster lost the job ({type(lost).__name__})")
+                answer = [], MachineError(f"the cluster lost the job ({type(lost).__name__})")
             with self._lock:
                 self._futures.discard(sent)
             sent.release()
+            if isinstance(answer, checkpoints.Lacking):
+                with contextlib.suppress(RuntimeError):  # the command is ending
+                    self._sender.submit(supply, answer)
+                return
+            if isinstance(answer, str):  # an unsuitable worker joined after the first check
+                answer = [], MachineError(f"a worker {answer}")
+            items, error = answer
             for item in items:
                 on_item(item)
             if error:
@@ -162,35 +205,50 @@ class ClusterBackend:
             else:
                 ended.set_result(None)
 
-        sent = self._call_scheduler(
-            self._client.submit, _remote_caller(), "run", pickle.dumps(job), pure=False
-        )
-        with self._lock:
-            self._futures.add(sent)
-        sent.add_done_callback(deliver)
+        submit()
         return ended
+
+    def _send(self, path: Path, lacking: checkpoints.Lacking) -> None:
+        """Send a checkpoint to a worker, unless it has meanwhile got it or is gone."""
+        worker, sha256 = lacking
+        if self._on_workers([worker], "has_checkpoint", sha256).get(worker) is not False:
+            return
+        for part in checkpoints.parts_of(path, sha256, uuid.uuid4().hex):
+            answer = self._on_workers([worker], "keep_part", part).get(worker)
+            if answer is False:
+                raise InputError(
+                    f"{path} has changed since this command began. What was stored is safe. Keep "
+                    "it the same, and run again."
+                )
+            if answer is not True:
+                why = answer if isinstance(answer, str) else f"was lost ({answer!r})"
+                raise MachineError(f"the worker {worker} {why}")
+        say(f"Sent {path.name} to {worker}.")
 
     def close(self) -> None:
         """Disconnect. The scheduler then cancels our jobs, and their sandboxes end."""
         self._resources.close()
 
 
-def _remote_caller(version: str = VERSION) -> Callable[[str, Any], Any]:
+def _remote_caller(version: str = VERSION) -> Callable[..., Any]:
     """Return a function that calls `remote.<name>` on a Dask worker, or says why it cannot.
 
     It is pickled by value, so it also runs where optbench is missing or has another version.
     """
 
-    def optbench_job(name: str, argument: Any) -> Any:
+    def optbench_job(name: str, arguments: tuple[Any, ...], dask_worker: Any = None) -> Any:
         try:
             from optbench.version import VERSION as installed
         except ImportError as error:
             return f"cannot import optbench ({error})"
         if installed != version:
             return f"has optbench {installed}, not {version}"
+        from distributed import get_worker
+
         from optbench.workers import remote
 
-        return getattr(remote, name)(argument)
+        # Dask passes `dask_worker` to a call on every worker, but not to a task.
+        return getattr(remote, name)(*arguments, dask_worker or get_worker())
 
     return optbench_job
 

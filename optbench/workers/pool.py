@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import copy
 import queue
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, Protocol, Self
+from typing import TYPE_CHECKING, Any, Protocol, Self, cast
 
 from optbench import machine
 from optbench.engines.base import GIB, Hardware
 from optbench.workers.resources import Resources, local_workers
 from optbench.workers.sandbox import Job, Sandbox
+
+if TYPE_CHECKING:
+    from optbench.workers.cluster import ClusterBackend
 
 
 class Backend(Protocol):
@@ -100,6 +104,16 @@ class Pool:
 
     def __exit__(self, *_: object) -> None:
         self.backend.close()
+
+    def on_gpus(self, sharers: int) -> Pool:
+        """Return a cluster's GPUs as a pool, each of which runs `sharers` jobs at a time."""
+        gpus = copy.copy(self)
+        gpus.backend = cast("ClusterBackend", self.backend).on_gpus(sharers)
+        return gpus
+
+    def require(self, engine: str) -> None:
+        """Raise an `InputError` unless all of a cluster's workers have an engine."""
+        cast("ClusterBackend", self.backend).check_workers((engine,), "Install it there")
 
     def resize(self, memory_per_worker: int, devices: tuple[str, ...] = ("cpu",)) -> None:
         """Divide this machine's cores and memory among workers anew. Call it between jobs.

@@ -18,7 +18,7 @@ from optbench.progress import say
 from optbench.version import VERSION
 from optbench.workers.agreement import Answers, disagreement, trial_results
 from optbench.workers.pool import Pool
-from optbench.workers.resources import workers_per_gpu
+from optbench.workers.resources import WORKERS_PER_GPU, workers_per_gpu
 from optbench.workers.sandbox import Job
 from optbench.workers.stage import call
 from optbench.workers.worker import engine_for, loading
@@ -33,6 +33,7 @@ class Probe:
     versions: dict[str, str]
     energy_zero: EnergyZero = "own"
     devices: tuple[str, ...] = ("cpu",)  # or each worker's GPU
+    on_cluster: bool = False  # if so, `devices` has an entry for each worker of one GPU
 
 
 def fit_pool(pool: Pool, spec: EngineSpec, sample: Geometry, device: str = "cpu") -> Probe:
@@ -93,6 +94,17 @@ def _fit_gpus(
         say(f"A GPU has room for {count} of the {asked} workers of {spec.name}.")
     batch_atoms = Hardware(sharers=count).batch_share(probe.batch_atoms)
     return replace(probe, batch_atoms=batch_atoms, devices=gpus * count)
+
+
+def fit_cluster_gpus(cluster: Pool, spec: EngineSpec, sample: Geometry) -> Probe:
+    """Try the engine on one of a cluster's GPUs, and decide whether two workers share each."""
+    job = Job(_try_gpu, (spec, sample), traits(spec.engine).timeout)
+    probe: Probe
+    probe, *answers, (_, room) = call(cluster.on_gpus(1), job, 1)
+    _compare_with_cpu(cluster, spec, sample, {"the cluster's GPU": answers})
+    count = min(WORKERS_PER_GPU if probe.batch_atoms else 1, room or WORKERS_PER_GPU)
+    batch_atoms = Hardware(sharers=count).batch_share(probe.batch_atoms)
+    return replace(probe, batch_atoms=batch_atoms, devices=("cuda",) * count, on_cluster=True)
 
 
 def _compare_with_cpu(

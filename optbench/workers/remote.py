@@ -1,23 +1,34 @@
-"""These functions run inside a Dask worker, which passes each job on to a sandbox."""
+"""These functions run inside a Dask worker, which passes each job on to a sandbox.
+
+The command calls the public ones by name, and each is given the worker as its last argument.
+"""
 
 from __future__ import annotations
 
-import pickle
+import contextlib
+import os
 import threading
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from optbench import machine
 from optbench.engines import registry
 from optbench.engines.base import Hardware
 from optbench.errors import OptbenchError
+from optbench.workers import checkpoints
 from optbench.workers.sandbox import Sandbox
 
+GPU = "GPU"  # the Dask resource by which a worker declares its GPUs
 _IDLE_SECONDS = 2.0
 _idle: dict[Sandbox, threading.Timer] = {}
+_gpu_jobs: Counter[int] = Counter()  # that are running, by the GPU's index
 _lock = threading.Lock()
 
 
-def missing_engine(engines: tuple[str, ...]) -> str | None:
+def missing_engine(engines: tuple[str, ...], worker: Any) -> str | None:
     """Say which of these engines this worker lacks, or return None if it has them all."""
     for engine in engines:
         if advice := registry.missing(engine):
@@ -25,36 +36,86 @@ def missing_engine(engines: tuple[str, ...]) -> str | None:
     return None
 
 
-def run(pickled: bytes) -> tuple[list[Any], OptbenchError | None]:
-    """Return what a pickled job yielded, and the error that ended it, if one did."""
-    from distributed import get_worker
+def has_checkpoint(sha256: str, worker: Any) -> bool:
+    """Return whether a worker has been sent a checkpoint."""
+    return (_checkpoint_folder(worker) / sha256).exists()
 
-    worker = get_worker()
+
+def keep_part(part: checkpoints.Part, worker: Any) -> bool | str:
+    """Return what `checkpoints.keep` does, or else why the worker cannot."""
+    try:
+        return checkpoints.keep(part, _checkpoint_folder(worker))
+    except OSError as error:
+        return f"cannot store the checkpoint ({error}). See Dask's --local-directory"
+
+
+def _checkpoint_folder(worker: Any) -> Path:
+    """Return a folder within the worker's own, which Dask removes after it."""
+    return Path(worker.local_directory, "optbench-checkpoints")
+
+
+def run(
+    pickled: bytes, gpu_sharers: int, worker: Any
+) -> tuple[list[Any], OptbenchError | None] | checkpoints.Lacking | str:
+    """Return what a pickled job yielded, and the error that ended it, if one did.
+
+    With `gpu_sharers`, it runs on one of the worker's GPUs, as one of that many jobs there.
+    """
+    job, specs = checkpoints.loads(pickled, _checkpoint_folder(worker))
+    if problem := missing_engine(tuple(spec.engine for spec in specs), worker):
+        return problem
+    for sha256 in (str(spec.sha256) for spec in specs):
+        if not has_checkpoint(sha256, worker):
+            return checkpoints.Lacking(worker.address, sha256)
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    if gpu_sharers and visible and worker.state.total_resources[GPU] > len(visible.split(",")):
+        return "declares more GPUs than its CUDA_VISIBLE_DEVICES lists"
     task = worker.state.tasks.get(worker.get_current_task())
-    memory = worker.memory_manager.memory_limit or machine.usable_memory()
-    sandbox = _take(Hardware("cpu", 1, memory // worker.state.nthreads, placed=True))
     items: list[Any] = []
 
     def cancelled() -> bool:
         closing = worker.status.name in ("closing", "closed")
         return closing or task is None or task.state == "cancelled"
 
-    try:
-        sandbox.run(pickle.loads(pickled), items.append, cancelled)
-    except OptbenchError as error:
-        return items, error
-    finally:
-        _put_back(sandbox)
+    with _hardware(worker, gpu_sharers) as hardware:
+        sandbox = _take(hardware)
+        try:
+            sandbox.run(job, items.append, cancelled)
+        except OptbenchError as error:
+            return items, error
+        finally:
+            _put_back(sandbox)
     return items, None
 
 
-def _take(hardware: Hardware) -> Sandbox:
+@contextlib.contextmanager
+def _hardware(worker: Any, gpu_sharers: int) -> Iterator[Hardware]:
+    """Yield a thread's share of a worker, with the least busy of its GPUs if one is wanted."""
+    memory = worker.memory_manager.memory_limit or machine.usable_memory()
+    share = Hardware("cpu", 1, memory // worker.state.nthreads, placed=True)
+    if not gpu_sharers:
+        yield share
+        return
     with _lock:
-        if not _idle:
+        declared = range(max(1, int(worker.state.total_resources[GPU])))
+        index = min(declared, key=_gpu_jobs.__getitem__)
+        _gpu_jobs[index] += 1
+    try:
+        yield replace(share, device=f"cuda:{index}", sharers=gpu_sharers)
+    finally:
+        with _lock:
+            _gpu_jobs[index] -= 1
+
+
+def _take(hardware: Hardware) -> Sandbox:
+    """Return the sandbox that was last used on this device, or else a new one."""
+    with _lock:
+        fitting = [each for each in _idle if each.hardware.device == hardware.device]
+        if not fitting:
             return Sandbox(hardware)
-        sandbox, timer = _idle.popitem()
-    timer.cancel()
-    return sandbox
+        _idle.pop(fitting[-1]).cancel()
+    fitting[-1].assign(hardware)
+    return fitting[-1]
 
 
 def _put_back(sandbox: Sandbox) -> None:

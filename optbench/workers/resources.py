@@ -9,7 +9,7 @@ from optbench.engines.base import GIB, Hardware
 from optbench.errors import check_positive
 
 _RESERVED_BYTES = GIB // 2  # for the main process
-_WORKERS_PER_GPU = 2  # one steps its optimizers while the GPU computes for the other
+WORKERS_PER_GPU = 2  # one steps its optimizers while the GPU computes for the other
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def workers_per_gpu(asked: int | None, gpus: int, batched: bool, memory_per_work
     cpu_shares = divide_machine(
         None, memory_per_worker, machine.usable_cores(), machine.usable_memory()
     )
-    return max(1, min(_WORKERS_PER_GPU, len(cpu_shares) // gpus))
+    return max(1, min(WORKERS_PER_GPU, len(cpu_shares) // gpus))
 
 
 def local_workers(

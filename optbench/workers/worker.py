@@ -110,7 +110,7 @@ def _run(function: Any, arguments: tuple[Any, ...]) -> None:
     for item in function(*arguments):
         if item is not None:
             _check_parts()
-            if _loaded is not None and (notes := getattr(_loaded[2], "notes", None)):
+            if _loaded is not None and (notes := _loaded[2].notes):
                 _send("item", EngineNotes(notes))
                 notes.clear()
             _send("item", item)
