@@ -25,8 +25,9 @@ from optbench.units import KCAL_PER_MOL
 BROKEN = "broken geometry: "
 _XTB = EngineSpec("xtb", "xtb")
 _SMEARING_KELVIN = (5000.0, 20000.0)  # the second is for where the first does not converge
-_MARGIN = 100 * KCAL_PER_MOL
-_MARGIN_PER_HEAVY_ATOM = 5 * KCAL_PER_MOL
+# The margin in kcal/mol, for a molecule and for each of its atoms, by atomic number. Nitrogen has
+# the most, as xTB puts each N2 that forms up to 85 kcal/mol too high.
+_MARGIN, _ATOM_MARGINS, _OTHER_ATOM_MARGIN = 100, {1: 0, 6: 5, 7: 60}, 30
 
 
 def least_rise(start: Geometry, geometry: Geometry) -> float | None:
@@ -45,12 +46,16 @@ def least_rise(start: Geometry, geometry: Geometry) -> float | None:
 
 def margin(start: Geometry) -> float:
     """Return the `least_rise`, in eV, beyond which DFT's energy is taken to have risen too."""
-    return _MARGIN + _MARGIN_PER_HEAVY_ATOM * int((start.numbers > 1).sum())
+    atoms = (_ATOM_MARGINS.get(number, _OTHER_ATOM_MARGIN) for number in start.numbers.tolist())
+    return (_MARGIN + sum(atoms)) * KCAL_PER_MOL
 
 
 def certain_rise(start: Geometry, geometry: Geometry) -> Failure | None:
     """Return why a geometry with changed bonds has diverged, if that is certain without DFT."""
-    rise = least_rise(start, geometry)
+    from optbench.chem.connectivity import IS_METAL  # a report needs no RDKit
+
+    # The margin is not tested for metals, on which xTB errs more.
+    rise = None if IS_METAL[start.numbers].any() else least_rise(start, geometry)
     if rise is None or rise <= margin(start):
         return None
     return Failure(

@@ -131,6 +131,5 @@ def conformer_remarks(assessment: Assessment) -> Iterator[str]:
         "within the oracle's error of 1 kcal/mol": figures.near_threshold,
         "started at the minimum": figures.starts_at_minimum and not is_own_reference,
         "it did not move": metrics.N_NOT_MOVED.test(assessment),
-        "not converged": relaxation and relaxation.failure is None and not relaxation.converged,
     }
     return (text for text, holds in flags.items() if holds)
