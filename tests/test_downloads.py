@@ -1,11 +1,17 @@
 import hashlib
 import http.server
+import io
+import tarfile
 import threading
+from pathlib import Path
 
 import pytest
 
-from optbench import InputError, downloads
-from optbench.cards import read_card
+from optbench import InputError, archives, downloads
+from optbench.cards import named_card, read_card
+from optbench.datasets.frames import load_frames
+from optbench.datasets.options import ReadOptions
+from optbench.files import digest
 from tests.runs.support import launch, report, wait_for
 from tests.support import optbench
 
@@ -113,3 +119,72 @@ def test_a_run_downloads_its_checkpoint_and_set_on_first_use(server, shared, tmp
     rest = ["--oracle", "none", "--steps", 2, "--workers", 1, "--out", tmp_path]
     assert "Downloading" in optbench("run", "--calc", cards[0], "--data", cards[1], *rest).stderr
     assert [conformer["steps"] for conformer in report(tmp_path)[0]["conformers"]] == [2, 2, 2]
+
+
+def served(server, folder, name, files):
+    """Return a copy of a bundled card whose downloads come from the local server."""
+    card = named_card("trajectories", name)
+    text = card.path.read_text("utf-8")
+    for key, content in files.items():
+        server.files[f"/{key}{Path(card.table[key]).name}"] = content
+        host = card.table[key].rpartition("/")[0] + "/"
+        text = text.replace(
+            f'\n{key} = "{host}', f'\n{key} = "http://127.0.0.1:{server.server_port}/{key}'
+        )
+    (folder / f"{name}.toml").write_text(text, "utf-8")
+    return str(folder / f"{name}.toml")
+
+
+@pytest.mark.parametrize(
+    ("name", "files", "size"),
+    [
+        ("openff-torsions", {"url": "openff/torsiondrive-data.json"}, 395),
+        (
+            "behara",
+            {
+                "url": "behara/MP2_heavy-aug-cc-pVTZ_torsiondrive_data.json",
+                "energies_url": "behara/ccsd-t_cbs_single_points_data.json",
+            },
+            1416,
+        ),
+    ],
+)
+def test_the_sets_of_scans_download(server, shared, tmp_path, name, files, size):
+    card = served(server, tmp_path, name, {k: (shared / f).read_bytes() for k, f in files.items()})
+    assert (
+        len(load_frames(card, "torsions", None, ReadOptions(), all_scans=True).conformers) == size
+    )
+    assert server.requests == len(files)
+
+
+def test_folmsbees_archive_has_the_files_on_its_card(server, shared, tmp_path):
+    archive = (shared / "folmsbee/conformer-benchmark.tar.gz").read_bytes()
+    card = served(server, tmp_path, "folmsbee", {"url": archive})
+    data = load_frames(card, "energies", 10, ReadOptions())
+    assert {each.molecule for each in data.conformers} == {"astex_1g9v"} and server.requests == 1
+    checksum = named_card("trajectories", "folmsbee").table["checksum"].partition(":")[2]
+    assert data.info.sha256 == digest([checksum, "energies"])  # by which its rows are found
+
+
+def test_an_archive_is_verified_by_the_files_that_are_read(server, tmp_path):
+    def packed(files):
+        with tarfile.open(fileobj=(file := io.BytesIO()), mode="w:gz") as archive:
+            for name, content in files.items():
+                entry = tarfile.TarInfo(name)
+                entry.size = len(content)
+                archive.addfile(entry, io.BytesIO(content))
+        return file.getvalue()
+
+    listing = f"{hashlib.sha256(b'one').hexdigest()}  a/1.xyz\n".encode()
+    path = tmp_path / "set.toml"
+    path.write_text(
+        f'url = "http://127.0.0.1:{server.server_port}/set.tar.gz"\nmembers = ["*.xyz"]\n'
+        f'checksum = "files-sha256:{hashlib.sha256(listing).hexdigest()}"'
+    )
+    for wrong in (packed({"top/a/1.xyz": b"two"}), packed({"top/a/1.xyz": b"one"})[:60], b"<html>"):
+        server.files["/set.tar.gz"] = wrong
+        with pytest.raises(InputError, match="does not have the checksum"):
+            downloads.fetch(read_card(path))
+    server.files["/set.tar.gz"] = packed({"v2/a/1.xyz": b"one", "v2/x.md": b"", "v2/../2.xyz": b""})
+    folder = archives.unpacked(downloads.fetch(read_card(path)), ["*.xyz"])
+    assert [file.name for file in folder.rglob("*.*")] == ["1.xyz"]

@@ -6,13 +6,14 @@ import functools
 import re
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from rdkit import Chem, rdBase
 from rdkit.Chem import rdqueries
 
-from optbench.chem.connectivity import connectivity, covalent
+from optbench.chem.connectivity import IS_METAL, connectivity, covalent
+from optbench.chem.handedness import Handedness
 from optbench.chem.molecule import check_rings, check_size, mapped_smiles, placed, skeleton
 from optbench.chem.shape import Shape
 from optbench.conformer import Floats, Geometry, Ints
@@ -33,6 +34,7 @@ class LewisStructure:
     """A Lewis structure: a sanitized RDKit molecule with explicit hydrogens."""
 
     mol: Chem.Mol
+    _smiles: dict[tuple[bool, ...], str] = field(default_factory=dict, init=False, repr=False)
 
     @functools.cached_property
     def numbers(self) -> Ints:
@@ -65,6 +67,30 @@ class LewisStructure:
 
     def smiles_at(self, positions: Floats) -> str:
         """Return the canonical SMILES, with the stereochemistry that these positions have."""
+        key = self._handedness and self._handedness.key(positions)
+        if key is None:
+            return self._smiles_at(positions)
+        if key not in self._smiles:
+            self._smiles[key] = self._smiles_at(positions)
+        return self._smiles[key]
+
+    @functools.cached_property
+    def _handedness(self) -> Handedness | None:
+        """The places that may have stereochemistry, or None if any is of an unusual kind."""
+        mol, centres, double_bonds = Chem.Mol(self.mol), [], []
+        for place in Chem.FindPotentialStereo(mol):
+            around = list(place.controllingAtoms)
+            if place.type == Chem.StereoType.Atom_Tetrahedral and len(around) > 2:
+                centres.append((place.centeredOn, *around[:3]))
+            elif place.type == Chem.StereoType.Bond_Double and max(around[::2]) < len(self.numbers):
+                bond = mol.GetBondWithIdx(place.centeredOn)
+                ends = bond.GetBeginAtomIdx(), bond.GetEndAtomIdx()
+                double_bonds.append((around[0], *ends, around[2]))
+            else:
+                return None
+        return None if IS_METAL[self.numbers].any() else Handedness(centres, double_bonds)
+
+    def _smiles_at(self, positions: Floats) -> str:
         mol = placed(Chem.Mol(self.mol, True), positions)
         with rdBase.BlockLogs():
             Chem.AssignStereochemistryFrom3D(mol)
@@ -138,6 +164,8 @@ def from_smiles(smiles: str) -> LewisStructure:
 def check_formula(smiles: str, numbers: Ints) -> LewisStructure:
     """Return the molecule of a SMILES that has exactly these atoms, in any order."""
     structure = from_smiles(smiles)
+    if structure.numbers is numbers:
+        return structure
     wanted, present = np.sort(structure.numbers), np.sort(numbers)
     if np.array_equal(wanted, present):
         return structure
@@ -154,17 +182,33 @@ def match(smiles: str, shape: Shape, bonded: np.ndarray | None = None) -> LewisS
         _fits(structure, shape) if bonded is None else np.array_equal(structure.bonded, bonded)
     ):
         return structure
-    theirs, their_order = canonical_graph(structure.numbers, structure.bonded)
     graphs = [bonded] if bonded is not None else [shape.bonded, shape.bonded & (shape.gaps < 0.25)]
     for graph in graphs:
-        ours, our_order = canonical_graph(shape.numbers, graph)
-        if ours == theirs:
-            order = np.array(their_order)[np.argsort(our_order)]
-            return LewisStructure(sanitized(Chem.RenumberAtoms(structure.mol, order.tolist())))
+        edges = np.flatnonzero(graph).tobytes()
+        if found := _renumbered(structure, tuple(shape.numbers.tolist()), edges):
+            return found
     raise RecordError(
         f"its SMILES disagrees with its atoms: {shown(smiles)} has their formula but other bonds, "
         "so it is an isomer or tautomer, or the geometry is broken"
     )
+
+
+@functools.lru_cache(256)
+def _renumbered(
+    structure: LewisStructure, numbers: tuple[int, ...], edges: bytes
+) -> LewisStructure | None:
+    """Return a structure in the order of a graph's atoms, or None if its own graph is another.
+
+    `edges` are the places of the bonds in the flattened adjacency matrix.
+    """
+    graph = np.zeros((len(numbers), len(numbers)), dtype=bool)
+    graph.flat[np.frombuffer(edges, np.intp)] = True
+    theirs, their_order = canonical_graph(structure.numbers, structure.bonded)
+    ours, our_order = canonical_graph(np.array(numbers), graph)
+    if ours != theirs:
+        return None
+    order = np.array(their_order)[np.argsort(our_order)]
+    return LewisStructure(sanitized(Chem.RenumberAtoms(structure.mol, order.tolist())))
 
 
 def _fits(structure: LewisStructure, shape: Shape) -> bool:

@@ -6,34 +6,87 @@ orders play no part, so two resonance forms are one molecule.
 
 from __future__ import annotations
 
+import functools
+import itertools
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from optbench.chem.bond_orders import canonical_graph
 from optbench.chem.connectivity import connectivity
-from optbench.chem.rmsd import best_rmsd
-from optbench.chem.stereo import stereo_changed
+from optbench.chem.handedness import Handedness
+from optbench.chem.rmsd import best_rmsd, least_squares
+from optbench.chem.stereo import handedness_of, stereo_changed
 from optbench.conformer import Floats, Geometry, Ints
 
 
 def molecule_numbers(geometries: Iterable[Geometry]) -> Iterator[int]:
     """Yield a number for each geometry's molecule, counted from 0 as they first appear."""
     isomers: dict[Hashable, list[tuple[int, Geometry, Ints]]] = defaultdict(list)
-    count = 0
-    for geometry in geometries:
+    count = itertools.count()
+
+    def searched(geometry: Geometry) -> int:
         key, order = _canonical(geometry)
         ordered = geometry.positions[order]
         for number, first, places in isomers[key]:
             if not stereo_changed(first, ordered[places]):
-                yield number
-                break
-        else:
-            isomers[key].append((count, geometry, np.argsort(order)))
-            yield count
-            count += 1
+                return number
+        isomers[key].append((next(count), geometry, np.argsort(order)))
+        return isomers[key][-1][0]
+
+    # Geometries with the same bonds, order of atoms and handedness need only one search.
+    places: dict[Hashable, Handedness | None] = {}
+    known: dict[Hashable, int] = {}
+    for geometry in geometries:
+        if (species := geometry.species) not in places:
+            places[species] = handedness_of(geometry) if geometry.mapped_smiles else None
+        signs = (handedness := places[species]) and handedness.key(geometry.positions)
+        if signs is None:
+            yield searched(geometry)
+            continue
+        if (species, signs) not in known:
+            known[species, signs] = searched(geometry)
+        yield known[species, signs]
+
+
+def rmsd_upper_bounds(geometries: Sequence[Geometry], positions: Sequence[Floats]) -> Floats | None:
+    """Return the matrix of RMSDs without symmetry, if the conformers have one order of atoms."""
+    first = geometries[0]
+    heavy = first.numbers > 1
+    if first.mapped_smiles is None or not heavy.any():
+        return None
+    if any(each.species != first.species for each in geometries):
+        return None
+    points = np.array(positions)[:, heavy]
+    points -= points.mean(axis=1, keepdims=True)
+    rows, columns = _pairs(len(points))
+    norms = np.einsum("nai,nai->n", points, points)
+    covariances = points[rows].transpose(0, 2, 1) @ points[columns]
+    squares = least_squares(covariances, norms[rows] + norms[columns])
+    bounds = np.zeros((len(points), len(points)))
+    bounds[rows, columns] = bounds[columns, rows] = np.sqrt(np.abs(squares) / points.shape[1])
+    return bounds
+
+
+_pairs = functools.cache(lambda size: np.triu_indices(size, 1))
+
+
+def is_within(
+    rmsd: float, one: Geometry, positions: Floats, other: Geometry, others: Floats
+) -> bool:
+    """Return whether `rmsd_between` is below a limit. A lower bound often settles that."""
+    first, second = positions[one.numbers > 1], others[other.numbers > 1]
+    if len(first) == len(second) > 0:
+        size = len(first)
+        first, second = first - first.sum(axis=0) / size, second - second.sum(axis=0) / size
+        radii = [np.sort(np.sqrt((points * points).sum(axis=1))) for points in (first, second)]
+        # No rotation or symmetry changes the sorted distances from the centre.
+        gaps = radii[0] - radii[1]
+        if gaps @ gaps >= size * rmsd**2:
+            return False
+    return rmsd_between(one, positions, other, others) < rmsd
 
 
 def rmsd_between(one: Geometry, positions: Floats, other: Geometry, others: Floats) -> float:

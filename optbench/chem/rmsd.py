@@ -150,7 +150,7 @@ def _search(classes: Ints, bonds: Ints, probe: Floats, target: Floats) -> tuple[
         covariances = covariances[rows] + probe[atom, :, None] * target[chosen, None, :]
         norms = norms[rows] + probe[atom] @ probe[atom] + (target[chosen] ** 2).sum(axis=1)
         if len(rows) > width:
-            bounds = _least_squares(covariances, norms)
+            bounds = least_squares(covariances, norms)
             ranked = np.argsort(bounds, kind="stable")
             least_dropped = min(least_dropped, bounds[ranked[width]])
             kept = ranked[:width]
@@ -161,11 +161,11 @@ def _search(classes: Ints, bonds: Ints, probe: Floats, target: Floats) -> tuple[
     # Each atom onto itself is always a match, even if the search dropped it.
     matches = np.vstack([matches, order])
     covariances = np.concatenate([covariances, (probe.T @ target)[None]])
-    best = matches[np.argmin(_least_squares(covariances, np.zeros(len(matches))))]
+    best = matches[np.argmin(least_squares(covariances, np.zeros(len(matches))))]
     return best[np.argsort(order)].astype(np.int64), float(least_dropped)
 
 
-def _least_squares(covariances: Floats, norms: Floats) -> Floats:
+def least_squares(covariances: Floats, norms: Floats) -> Floats:
     """Return the sum of squared distances after the best proper rotation, for each match."""
     values = np.linalg.svd(covariances, compute_uv=False)
     values[:, 2] *= np.sign(np.linalg.det(covariances))

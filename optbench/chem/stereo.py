@@ -18,6 +18,7 @@ from rdkit import Chem
 
 from optbench.chem.connectivity import bonds_changed, connectivity, covalent
 from optbench.chem.double_bonds import rigid_double_bonds
+from optbench.chem.handedness import Handedness
 from optbench.chem.molecule import skeleton
 from optbench.conformer import Floats, Geometry
 
@@ -69,22 +70,43 @@ def stereo_changed(start: Geometry, positions: Floats) -> bool:
     """
     if bonds_changed(start, positions):
         return False
-    numbers = start.numbers.tolist()
-    neighbours = [
-        np.flatnonzero(row).tolist() for row in connectivity(start) & covalent(start.numbers)
-    ]
-    units = [*_centres(numbers, neighbours), *_chains(numbers, neighbours)]
+    numbers, (neighbours, units) = start.numbers.tolist(), _units(start)
     before = {unit: unit.parity(start.positions, DECIDED_AT_START) for unit in units}
     after = {unit: unit.parity(positions, DECIDED_AT_END) for unit in units}
     if all(before[unit] * after[unit] >= 0 for unit in units):
         return False
 
-    double = rigid_double_bonds(start)
-    rigid = [u for u in units if all(frozenset(p) in double for p in itertools.pairwise(u.atoms))]
+    rigid = _rigid(start, units)
     # The inverted units go first, as they end a search soonest.
     rigid.sort(key=lambda unit: before[unit] * after[unit])
     trials = _symmetries(neighbours, {u: before[u] for u in rigid}, after, numbers, numbers)
     return not any(itertools.islice(trials, _MOST_TRIALS))
+
+
+def handedness_of(start: Geometry) -> Handedness | None:
+    """Return the places that `stereo_changed` looks at, or None if one of them is a cumulene."""
+    rigid = _rigid(start, _units(start)[1])
+    if any(len(unit.atoms) > 2 for unit in rigid):
+        return None
+    return Handedness(
+        [(*u.atoms, *u.neighbours[0][:3]) for u in rigid if len(u.atoms) == 1],
+        [(u.neighbours[0][0], *u.atoms, u.neighbours[1][0]) for u in rigid if len(u.atoms) == 2],
+    )
+
+
+def _units(start: Geometry) -> tuple[Neighbours, list[_StereoUnit]]:
+    """Return each atom's neighbours, and all that may be a stereocentre or a double bond."""
+    numbers = start.numbers.tolist()
+    neighbours: Neighbours = [[] for _ in numbers]
+    for atom, other in np.argwhere(connectivity(start) & covalent(start.numbers)).tolist():
+        neighbours[atom].append(other)
+    return neighbours, [*_centres(numbers, neighbours), *_chains(numbers, neighbours)]
+
+
+def _rigid(start: Geometry, units: list[_StereoUnit]) -> list[_StereoUnit]:
+    """Return the centres, and the chains whose double bonds cannot rotate."""
+    double = rigid_double_bonds(start)
+    return [u for u in units if all(frozenset(p) in double for p in itertools.pairwise(u.atoms))]
 
 
 def _normalised(vectors: Floats) -> Floats:

@@ -161,7 +161,8 @@ def _check_species(group: Sequence[Conformer]) -> None:
     for frame in group[1:]:
         one, other = first.start, frame.start
         if not np.array_equal(atoms, np.sort(other.numbers)):
-            what = f"formulas: {first.id} is {formula(atoms)}, and {frame.id} is {formula(other.numbers)}"
+            theirs = formula(other.numbers)
+            what = f"formulas: {first.id} is {formula(atoms)}, and {frame.id} is {theirs}"
         elif one.charge != other.charge:
             what = f"charges: {first.id} has {one.charge}, and {frame.id} has {other.charge}"
         else:

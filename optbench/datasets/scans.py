@@ -46,7 +46,7 @@ def scanned_dihedral(frames: Sequence[Geometry]) -> Dihedral | None:
     """Return the dihedral that some frames scan, or None unless one bond plainly is the one.
 
     That is the only bond with a dihedral on an even grid, or else one that turns far more than any
-    other. Of several dihedrals about it, the most even is taken, and then that of the heaviest ends.
+    other. Of several dihedrals about it, the most even is taken, then that of the heaviest ends.
     """
     first = frames[0]
     rows = internal.InternalCoordinates(first).torsions

@@ -77,7 +77,7 @@ def rms_difference(
 ) -> Difference | None:
     """Compare two runs' root mean squares, over the terms that they share.
 
-    The test is that of the squares, since RMS₁ - RMS₂ = (mean₁ of x² - mean₂ of x²) / (RMS₁ + RMS₂).
+    The test is that of the mean squares, since RMS₁ - RMS₂ = (RMS₁² - RMS₂²) / (RMS₁ + RMS₂).
     """
     shared = ~np.isnan(first - second)
     total = sum(statistic_of("rms", terms[shared]) or 0.0 for terms in (first, second)) or 1.0

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Container, Iterator, MutableMapping
 from typing import Any, Self
 
+from optbench.store.compact import compact
 from optbench.store.schema import Record, decode, encode
 from optbench.store.sqlite import Store
 
@@ -33,16 +34,18 @@ class Facts(MutableMapping[str, Record]):
         """
         self._loaded = {
             key: self._decode(key, migrate(key, body) if migrate else body)
-            for key, body in self.store.read(self.kind, self.scope).items()
+            for key, body in self.store.each(self.kind, self.scope)
             if keys is None or key in keys
         }
         return self
 
     def _decode(self, key: str, body: object) -> Record:
         try:
-            return decode(self._schema, body)
+            record = decode(self._schema, body)
         except ValueError as error:
             raise self.store.damaged(f"in the {self.kind} {key!r}: {error}") from error
+        compact(record)
+        return record
 
     def __getitem__(self, key: str) -> Record:
         if self._loaded is not None:

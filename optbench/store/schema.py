@@ -8,6 +8,7 @@ field needs a default, for old stores, and a new store version, for old readers.
 from __future__ import annotations
 
 import base64
+import binascii
 import dataclasses
 from collections.abc import Mapping
 from typing import Any, TypeVar
@@ -28,7 +29,7 @@ def pack(array: Floats | None) -> str | None:
 
 def unpack(text: str, *shape: int) -> Floats:
     """Return the array that `pack` wrote, in the given shape."""
-    return np.frombuffer(bytearray(base64.b64decode(text)), "<f8").reshape(shape)
+    return np.frombuffer(binascii.a2b_base64(text), "<f8").reshape(shape).copy()
 
 
 def encode(record: object) -> Any:

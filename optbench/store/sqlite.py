@@ -14,6 +14,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self
 
+import msgspec
+
 from optbench.errors import InputError, MachineError
 from optbench.files import replacing
 from optbench.store.lock import locked
@@ -131,16 +133,21 @@ class Store:
 
     def read(self, kind: str, scope: str, key: str | None = None) -> dict[str, Any]:
         """Return a scope's facts, or the one under `key`, by key, oldest first."""
+        return dict(self.each(kind, scope, key))
+
+    def each(self, kind: str, scope: str, key: str | None = None) -> Iterator[tuple[str, Any]]:
+        """Yield what `read` returns, one key and fact at a time."""
         query = "SELECT key, body, crc32 FROM facts WHERE kind = ? AND scope = ?"
         with self._errors():
             if key is None:
-                rows = self._db.execute(f"{query} ORDER BY rowid", (kind, scope)).fetchall()
+                rows = self._db.execute(f"{query} ORDER BY rowid", (kind, scope))
             else:
-                rows = self._db.execute(f"{query} AND key = ?", (kind, scope, key)).fetchall()
-        for found, text, crc in rows:
-            if not isinstance(text, str) or crc != _checksum(kind, scope, found, text):
-                raise self.damaged(f"the {kind} {found!r} fails its checksum")
-        return {found: json.loads(text) for found, text, _ in rows}
+                rows = self._db.execute(f"{query} AND key = ?", (kind, scope, key))
+            with contextlib.closing(rows):
+                for found, text, crc in rows:
+                    if not isinstance(text, str) or crc != _checksum(kind, scope, found, text):
+                        raise self.damaged(f"the {kind} {found!r} fails its checksum")
+                    yield found, _parsed(text)
 
     def keys(self, kind: str, scope: str) -> set[str]:
         """Return a scope's keys, without reading its facts."""
@@ -193,6 +200,13 @@ def writing(folder: Path) -> Iterator[Store]:
         ) from error
     with locked(folder), Store(folder, write=True) as store:
         yield store
+
+
+def _parsed(text: str) -> Any:
+    try:
+        return msgspec.json.decode(text)
+    except ValueError:  # NaN, infinity or a lone surrogate, which only Python's JSON has
+        return json.loads(text)
 
 
 def _checksum(kind: str, scope: str, key: str, text: str) -> int:

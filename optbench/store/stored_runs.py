@@ -11,6 +11,7 @@ from optbench.errors import InputError
 from optbench.files import Name
 from optbench.records import Run
 from optbench.store import migrations
+from optbench.store.compact import without_collection
 from optbench.store.joining import Part, join
 from optbench.store.paths import Paths
 from optbench.store.results import TaskLookup
@@ -62,7 +63,7 @@ def _load(folders: Iterable[Name], tasks_of: TaskLookup) -> list[tuple[Run, list
 def _read(folder: Path, tasks_of: TaskLookup) -> list[Part]:
     parts = []
     sets: dict[object, RunStore] = {}  # runs on the same conformers decode them once
-    with Store(folder) as store, store.snapshot():
+    with Store(folder) as store, store.snapshot(), without_collection():
         jobs, runs = store.read("job", ""), store.read("run", "")
         for run_id, entry in runs.items():
             key = (entry["job"] in jobs and scope_of(jobs[entry["job"]]), *entry["conformers"])

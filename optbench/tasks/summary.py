@@ -18,6 +18,7 @@ from optbench.runs.leakage import leakage_warning
 from optbench.runs.plan import main_of
 from optbench.stats.comparison import Difference, paired_difference, rms_difference
 from optbench.stats.intervals import Interval, interval, numbered, statistic_of
+from optbench.store.compact import without_collection
 from optbench.tables import Cell, cell
 from optbench.tasks.assessment import Assessment
 from optbench.tasks.declarations import Count, Metric
@@ -32,9 +33,10 @@ Derived = TypeVar("Derived")
 
 def assess(run: Run, tasks: Sequence[Task], outcomes: Iterable[Outcome]) -> list[Assessment]:
     """Return what some tasks make of a run's outcomes, in the same order."""
-    assessments = [Assessment(outcome) for outcome in outcomes]
-    for task in tasks:
-        task.assess(run, assessments)
+    with without_collection():
+        assessments = [Assessment(outcome) for outcome in outcomes]
+        for task in tasks:
+            task.assess(run, assessments)
     return assessments
 
 

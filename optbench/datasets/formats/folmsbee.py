@@ -6,6 +6,7 @@ Each molecule has a folder of XYZ files. Three tables hold the charges, the SMIL
 from __future__ import annotations
 
 import contextlib
+import os
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -40,7 +41,8 @@ def files_read(root: Path, folder: Path) -> list[Path]:
 
 def _geometries(root: Path, folder: Path) -> list[Path]:
     top = root / "geometries" if folder.resolve() == root else folder.resolve()
-    return sorted(top.rglob("*.xyz"), key=lambda path: (path.parent.name, path.name))
+    folders = sorted((Path(place).name, Path(place), names) for place, _, names in os.walk(top))
+    return [f / name for _, f, names in folders for name in sorted(names) if name.endswith(".xyz")]
 
 
 def read(root: Path, folder: Path, reading: ReadingState) -> Iterator[FileRecord]:

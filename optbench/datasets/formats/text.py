@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import contextlib
+import functools
 import gzip
 import io
 import re
@@ -132,6 +133,7 @@ def _decoded(file: IO[str], path: Path, reading: ReadingState) -> Iterator[Line]
         yield number, line.rstrip("\n\x1a")
 
 
+@functools.lru_cache(1024)
 def element(symbol: str) -> int:
     """Return the atomic number of a symbol in any case, a label such as C12, or a number."""
     name = symbol.lower()

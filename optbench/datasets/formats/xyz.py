@@ -71,6 +71,13 @@ class _Lines:
         self.peek()
         return self._ahead.popleft()
 
+    def pop_unless_count(self) -> Line | None:
+        line = self._ahead.popleft() if self._ahead else next(self._source, None)
+        if line is not None and _COUNT.fullmatch(line[1]):
+            self._ahead.appendleft(line)
+            return None
+        return line
+
     def is_count(self, index: int = 0) -> bool:
         line = self.peek(index)
         return line is not None and _COUNT.fullmatch(line[1]) is not None
@@ -125,12 +132,12 @@ def _read_frame(text: _Lines, record: FileRecord, reading: ReadingState) -> None
     layout, width = _layout(str(properties or _PLAIN_LAYOUT))
     rows: list[tuple[int, list[str]]] = []
     while len(rows) < atoms:
-        if text.peek() is None or text.is_count():
+        if (row := text.pop_unless_count()) is None:
             raise RecordError(
                 f"it ends after {len(rows)} of {atoms} atoms: the file is truncated, or the count "
                 "is wrong"
             )
-        number, line = text.pop()
+        number, line = row
         rows.append((number, _fields(line)))
         if len(rows[-1][1]) < width:
             raise RecordError(
@@ -197,6 +204,10 @@ def _fields(line: str) -> list[str]:
 
 
 def _columns(rows: list[tuple[int, list[str]]], columns: slice) -> np.ndarray:
+    texts = [text for _, fields in rows for text in fields[columns]]
+    if "_" not in "".join(texts):
+        with contextlib.suppress(ValueError):  # the quick way, for numbers as Python writes them
+            return np.array(list(map(float, texts))).reshape(len(rows), -1)
     table = []
     for number, fields in rows:
         try:

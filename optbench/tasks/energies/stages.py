@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Sequence
 
 from optbench.engines.base import first_batch
@@ -16,6 +17,7 @@ from optbench.workers.sandbox import Job
 
 _FRAMES_IN_A_JOB = 64
 _BATCHES_IN_A_JOB = 32
+_COMMIT_SECONDS = 1.0
 _MOST_FIRST_FAILURES = 20  # frames on which a plug-in may raise before it has done one
 
 
@@ -29,6 +31,7 @@ class Computing(RunStage[str]):
         super().__init__(context, pool, "Computing")
         self._spec, self._probe, self._records = spec, probe, results.records
         self._batch_atoms = probe.batch_atoms and (pool.resources.batch_atoms or probe.batch_atoms)
+        self._next_commit = 0.0
         self._raised: list[str] = []
         self._has_worked = self.has_succeeded = any(
             point.energy is not None for point in self._records.values()
@@ -49,7 +52,15 @@ class Computing(RunStage[str]):
             )
             for first in range(0, len(wanted), size)
         )
-        self.finish()
+        try:
+            self.finish()
+        finally:
+            super().commit()
+
+    def commit(self) -> None:
+        if time.monotonic() > self._next_commit:  # a commit takes longer than most frames do
+            super().commit()
+            self._next_commit = time.monotonic() + _COMMIT_SECONDS
 
     def _workers(self) -> int:
         return max(1, self.pool.backend.capacity())

@@ -25,7 +25,10 @@ def drift_keys(outcome: Outcome) -> Body:
     return {
         "own_energy": relaxation.energy,
         "tfd": rounded(relaxation.tfd),
-        "deviations": totals_of(relaxation),
+        "deviations": {  # without the last bits, which depend on the order of the sums
+            term: [float(f"{value:.12g}") for value in sums]
+            for term, sums in totals_of(relaxation).items()
+        },
     }
 
 

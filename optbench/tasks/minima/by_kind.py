@@ -12,6 +12,7 @@ import numpy as np
 from optbench.conformer import Floats
 from optbench.stats.clustered import mean_ends
 from optbench.stats.intervals import Interval
+from optbench.store.compact import packed
 from optbench.tasks.assessment import Assessment
 from optbench.tasks.internal_coordinates import shown_size
 from optbench.tasks.minima.metrics import N_COVERED
@@ -34,17 +35,26 @@ class ErrorGroup:
 
 def error_groups(assessments: Sequence[Assessment]) -> list[ErrorGroup]:
     """Return the bonds, the angles and the torsions, each with the largest mean size first."""
-    sums: dict[str, dict[str, list[float]]] = defaultdict(dict)  # by kind, then by molecule
+    molecules: dict[str, int] = {}
+    kinds: dict[str, int] = {}
+    alike = defaultdict(list)  # by molecule and the names of the rows
     for each in assessments:
         relaxation, molecule = each.outcome.relaxation, each.outcome.conformer.molecule
         if relaxation is not None and N_COVERED.test(each):
-            for name, own in relaxation.deviations.items():
-                before = sums[name].get(molecule, (0.0,) * len(own))
-                sums[name][molecule] = [a + b for a, b in zip(before, own, strict=True)]
+            rows = packed(relaxation.deviations)
+            alike[molecules.setdefault(molecule, len(molecules)), rows.names].append(rows)
+    if not alike:
+        return []
+    # One row for each kind in each molecule, or several if its conformers list other kinds.
+    table = np.concatenate([sum(rows.matrix for rows in own) for own in alike.values()])
+    of_kind = np.array([kinds.setdefault(name, len(kinds)) for _, names in alike for name in names])
+    of_molecule = np.array([molecule for molecule, names in alike for _ in names])
     groups = []
-    for name, molecules in sums.items():
+    for name, number in kinds.items():
         kind, _, group = name.partition(" ")
-        sizes, signed, plain, squares = np.array(list(molecules.values())).T
+        chosen = of_kind == number
+        places = np.unique(of_molecule[chosen], return_inverse=True)[1]
+        sizes, signed, plain, squares = (np.bincount(places, sums) for sums in table[chosen].T)
         unit, n = shown_size(kind, 1.0), int(sizes.sum())
         bias = _mean(unit * signed, sizes) if kind != "torsion" else (None, None)
         size, rms = _mean(unit * plain, sizes), unit * math.sqrt(squares.sum() / n)

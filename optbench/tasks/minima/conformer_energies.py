@@ -7,11 +7,12 @@ The zero is the molecule's conformer of lowest DFT energy, and E_calc is taken a
 
 from __future__ import annotations
 
+import functools
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
-from optbench.conformer import Floats, Geometry
+from optbench.conformer import Floats
 from optbench.records import Outcome
 from optbench.tasks.minima.metrics import Drift
 from optbench.tasks.relaxation.metrics import SAME_RMSD
@@ -19,6 +20,7 @@ from optbench.units import KCAL_PER_MOL
 
 TIE = 0.01 * KCAL_PER_MOL  # conformers this near in energy are equally low
 SAME_ENERGY = 0.05 * KCAL_PER_MOL  # of two geometries that are one conformer
+_MOST_PAIRED = 30  # conformers of which every pair is superposed at once
 
 
 def compare_conformers(outcomes: Sequence[Outcome], drifts: Sequence[Drift]) -> None:
@@ -48,67 +50,78 @@ def _compare(members: list[tuple[Outcome, Drift]]) -> None:
         own, dft = _own(outcome) - _own(zero), _dft(outcome) - _dft(zero)
         drift.dde_kcal = (own - dft) / KCAL_PER_MOL
     ranked = [zero, *(outcome for outcome, _ in kept)]
-    for (_, drift), merged in zip(kept, _merged_flags(ranked), strict=True):
-        drift.merged = merged
+    starts, ends = _Geometries(ranked, at_end=False), _Geometries(ranked, at_end=True)
+    # A conformer that the set holds twice can be neither merged nor kept apart.
+    distinct = [
+        place for place, twice in enumerate(starts.repeats(range(len(ranked)))) if not twice
+    ]
+    for place, merged in zip(distinct, ends.repeats(distinct), strict=True):
+        if place:
+            kept[place - 1][1].merged = merged
     if kept and all(drift.covered is not None for _, drift in others):
-        first.lowest_kept = _keeps_lowest(ranked)
+        first.lowest_kept = _keeps_lowest(ranked, ends)
 
 
-def _keeps_lowest(ranked: list[Outcome]) -> bool | None:
+def _keeps_lowest(ranked: list[Outcome], ends: _Geometries) -> bool | None:
     """Return whether the calculator puts DFT's lowest conformer below the others.
 
     A tie is no ranking, unless the two ended as one conformer or DFT can hardly tell them apart.
     """
-    zero = _dft(ranked[0])
-    best = min((outcome for outcome in ranked if _dft(outcome) <= zero + TIE), key=_own)
-    higher = [outcome for outcome in ranked if _dft(outcome) > zero + TIE]
+    dft, own = list(map(_dft, ranked)), list(map(_own, ranked))
+    higher = [place for place, energy in enumerate(dft) if energy > dft[0] + TIE]
     if not higher:
         return None
+    best = min(range(higher[0]), key=own.__getitem__)
     return all(
-        _own(other) > _own(best) + TIE
+        own[other] > own[best] + TIE
         or (
-            _own(other) >= _own(best) - TIE
-            and (_dft(other) < zero + SAME_ENERGY or _DistinctGeometries(True, best).seen(other))
+            own[other] >= own[best] - TIE
+            and (dft[other] < dft[0] + SAME_ENERGY or ends.are_same(other, best))
         )
         for other in higher
     )
 
 
-def _merged_flags(ranked: list[Outcome]) -> Iterator[bool | None]:
-    """Say of each but the first whether it ends where one before it does.
+class _Geometries:
+    """The starts or the ends of one molecule's conformers, and which are one conformer."""
 
-    One that the set holds twice has no answer.
-    """
-    starts, ends = (_DistinctGeometries(at_end, ranked[0]) for at_end in (False, True))
-    for outcome in ranked[1:]:
-        yield None if starts.seen(outcome) else ends.seen(outcome)
+    def __init__(self, outcomes: Sequence[Outcome], *, at_end: bool) -> None:
+        self._energies = list(map(_own if at_end else _dft, outcomes))
+        self._starts = [outcome.conformer.start for outcome in outcomes]
+        self._positions = [_end(o) if at_end else o.conformer.start.positions for o in outcomes]
+
+    @functools.cached_property
+    def _upper_bounds(self) -> Floats | None:
+        from optbench.chem.matching import rmsd_upper_bounds
+
+        few = len(self._starts) <= _MOST_PAIRED
+        return rmsd_upper_bounds(self._starts, self._positions) if few else None
+
+    def are_same(self, one: int, other: int) -> bool:
+        """Return whether two of the geometries, given by their places, are one conformer."""
+        if not abs(self._energies[one] - self._energies[other]) < SAME_ENERGY:
+            return False
+        if self._upper_bounds is not None and self._upper_bounds[one, other] < SAME_RMSD:
+            return True
+        from optbench.chem.matching import is_within
+
+        first, second = ((self._starts[place], self._positions[place]) for place in (one, other))
+        return is_within(SAME_RMSD, *first, *second)
+
+    def repeats(self, among: Iterable[int]) -> Iterator[bool]:
+        """Say of each of some geometries whether one before it is the same conformer."""
+        bins: dict[int, list[int]] = defaultdict(list)  # by energy, so that few are compared
+        for place in among:
+            own = math.floor(self._energies[place] / SAME_ENERGY)
+            near = (each for step in (0, -1, 1) for each in bins.get(own + step, ()))
+            if not (is_repeat := any(self.are_same(place, other) for other in near)):
+                bins[own].append(place)
+            yield is_repeat
 
 
-class _DistinctGeometries:
-    """Distinct geometries of one molecule, filed by energy so that few are compared."""
-
-    def __init__(self, at_end: bool, first: Outcome) -> None:
-        self._at_end, self._energy = at_end, _own if at_end else _dft
-        self._bins: dict[int, list[Outcome]] = defaultdict(list)
-        self.seen(first)
-
-    def seen(self, outcome: Outcome) -> bool:
-        """Return whether the geometry has been seen before, and keep it if not."""
-        from optbench.chem.matching import rmsd_between
-
-        energy = self._energy(outcome)
-        own = math.floor(energy / SAME_ENERGY)
-        for other in (each for near in (own, own - 1, own + 1) for each in self._bins[near]):
-            close = abs(self._energy(other) - energy) < SAME_ENERGY
-            if close and rmsd_between(*self._placed(outcome), *self._placed(other)) < SAME_RMSD:
-                return True
-        self._bins[own].append(outcome)
-        return False
-
-    def _placed(self, outcome: Outcome) -> tuple[Geometry, Floats]:
-        start, relaxation = outcome.conformer.start, outcome.relaxation
-        assert relaxation is not None and relaxation.positions is not None
-        return start, relaxation.positions if self._at_end else start.positions
+def _end(outcome: Outcome) -> Floats:
+    assert outcome.relaxation is not None and outcome.relaxation.positions is not None
+    return outcome.relaxation.positions
 
 
 def _dft(outcome: Outcome) -> float:

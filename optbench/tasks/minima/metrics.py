@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
 
-from optbench.conformer import Conformer
+from optbench.conformer import Conformer, Floats
 from optbench.records import Relaxation
+from optbench.store.compact import packed
 from optbench.tasks.declarations import Column, Declarations
 from optbench.units import BOHR, HARTREE
 
@@ -44,10 +45,18 @@ def drift_of(relaxation: Relaxation) -> Drift:
 
 def totals_of(relaxation: Relaxation) -> dict[str, list[float]]:
     """Return a relaxation's `deviations`, summed over all bonds, all angles and all torsions."""
-    rows = defaultdict(list)
-    for name, sums in relaxation.deviations.items():
-        rows[name.partition(" ")[0]].append(sums)
-    return {term: list(map(sum, zip(*own, strict=True))) for term, own in rows.items()}
+    rows = packed(relaxation.deviations)
+    terms, members = _terms_of(rows.names)
+    return dict(zip(terms, (members @ rows.matrix).tolist(), strict=True))
+
+
+@functools.lru_cache(4096)
+def _terms_of(names: tuple[str, ...]) -> tuple[list[str], Floats]:
+    """Return the first words of some names, and a matrix (words, names) of which has which."""
+    words = [name.partition(" ")[0] for name in names]
+    terms = list(dict.fromkeys(words))
+    members = np.array([word == term for term in terms for word in words], dtype=np.float64)
+    return terms, members.reshape(len(terms), len(words))
 
 
 def has_large_forces(conformer: Conformer) -> bool:

@@ -130,7 +130,7 @@ def test_what_is_missing_is_named(name, changes, message, tmp_path):
         load_set(str(FORMATS[name][0](tmp_path / name, **changes)))
 
 
-@pytest.mark.parametrize("text", ["[1]", '{"entries": {}}', '{"qm_torsions": []}', "{}"])
+@pytest.mark.parametrize("text", ["[1]", '{"entries": {}}', '{"qm_torsions": 1}', "{}"])
 def test_other_json_is_named(text, tmp_path):
     (tmp_path / "a.json").write_text(text)
     with pytest.raises(InputError, match="no list `qm_molecules`"):
