@@ -11,7 +11,7 @@ import optbench
 from optbench.chem.molecule import to_atoms
 from optbench.engines import registry
 from optbench.geomopt import vibrations
-from optbench.tasks.frequencies.measure import STEP, measure
+from optbench.tasks.frequencies.measure import LONG_STEP, SHORT_STEP, measure
 from tests import support
 from tests.geomopt.test_batch import STARTS, BatchedMmff
 
@@ -127,10 +127,23 @@ def test_a_planted_curl_is_measured_and_gated(small_set, tmp_path):
 
 def test_displaced_geometries_come_in_batches():
     engine = BatchedMmff()
-    *_, found = measure(engine, STARTS[0], STEP, batch_atoms=90)
+    *_, found = measure(engine, STARTS[0], [SHORT_STEP], batch_atoms=90)
     assert list(map(len, engine.batches)) == [10] * 5 + [4] and len(found.wavenumbers) == 21
-    *_, failed = measure(BatchedMmff(fail_at=2), STARTS[0], STEP, batch_atoms=90)
+    *_, failed = measure(BatchedMmff(fail_at=2), STARTS[0], [SHORT_STEP], batch_atoms=90)
     assert "gave up" in failed.failure and not failed.wavenumbers
+
+
+def test_of_two_steps_the_one_with_less_asymmetry_is_kept():
+    def asymmetry(*steps):
+        engine = BatchedMmff()
+        *_, found = measure(engine, STARTS[0], steps, batch_atoms=0)
+        return found.asymmetry, len(engine.batches)
+
+    (coarse, _), (fine, calls) = asymmetry(0.1), asymmetry(LONG_STEP)
+    assert fine < 1e-3 < coarse < asymmetry(0.2)[0]
+    assert asymmetry(0.1, LONG_STEP) == (fine, 2 * calls)
+    assert asymmetry(0.1, 0.2) == (coarse, 2 * calls)
+    assert asymmetry(LONG_STEP, SHORT_STEP) == (fine, calls)
 
 
 def test_a_failed_relaxation_stays_in_the_denominator(tmp_path):
@@ -142,10 +155,12 @@ def test_a_failed_relaxation_stays_in_the_denominator(tmp_path):
 
 def test_float32_neither_makes_a_mode_imaginary_nor_passes_for_asymmetry(shared, tmp_path):
     weights = shared / "checkpoints/golf/GOLF-10k/NNP_checkpoint_actor"
-    (tmp_path / "set.smi").write_text("CCO ethanol\n")
+    (tmp_path / "set.smi").write_text(
+        "NC(=O)c1nc(F)cnc1O favipiravir\n"
+    )  # its flat ring is the worst
     (run,) = optbench.run(weights, tmp_path / "set.smi", frequencies=True, out=tmp_path, **QUICK)
     metrics = optbench.run_metrics(run)
-    assert metrics["pct_true_minimum"] == 100 and metrics["asymmetry_mean"] < 1e-3
+    assert metrics["pct_true_minimum"] == 100 and metrics["asymmetry_mean"] < 2e-3
 
 
 def test_the_cost_is_stated_before_dft(tmp_path):

@@ -17,12 +17,10 @@ def compute_frequencies(
 ) -> Iterator[Frequencies | None]:
     """Yield the frequencies at the end of a relaxation. None is yielded as a sign of life."""
     with loading():
-        from optbench.geomopt.vibrations import DISPLACEMENT
-        from optbench.tasks.frequencies.measure import STEP, measure
+        from optbench.tasks.frequencies.measure import measure, steps_for
     declared = traits(spec.engine)
     tighter = declared.hard_cases.get("frequencies", {})
     engine = engine_for(replace(spec, settings={**tighter, **spec.settings}))
     if not declared.expensive_forces:
         engine.compute([start])  # a force field may take its bonds from the first geometry it sees
-    step = DISPLACEMENT if declared.expensive_forces else STEP
-    yield from measure(engine, start.moved_to(end), step, batch_atoms)
+    yield from measure(engine, start.moved_to(end), steps_for(declared), batch_atoms)

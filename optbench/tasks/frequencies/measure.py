@@ -3,38 +3,63 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator, Sequence
 
 import numpy as np
 from geometric.errors import FrequencyError
 
 from optbench.conformer import Floats, Geometry
-from optbench.engines.base import Engine, Failure, PluginFailure
+from optbench.engines.base import Engine, Failure, PluginFailure, Traits
 from optbench.geomopt import vibrations
 from optbench.tasks.frequencies.results import Frequencies, ImaginaryMode
 
-# About 0.002 Å; benchmarks/frequency_step.py compares it with others. As it is a power of two,
-# float32 rounds x + h and x - h alike, and they stay exactly 2h apart.
-STEP = 2.0**-9
+# In Å; benchmarks/frequency_step.py measures them. As they are powers of two, float32 rounds x + h
+# and x - h alike. The short one is for forces whose only noise is rounding, since a network's can
+# bend sharply at a flat ring. The long one is for the forces of an SCF.
+SHORT_STEP, LONG_STEP = 2.0**-12, 2.0**-9
+_SYMMETRIC = 1e-3  # an asymmetry that no other step need improve on
 _LEAST_AMPLITUDE = 0.4  # of the atom that moves furthest
 _MOST_ATOMS = 8  # that are named for one mode
 
 
+def steps_for(traits: Traits) -> tuple[float, ...]:
+    """Return the steps to try with an engine. The noise of a plug-in is not known beforehand."""
+    if traits.expensive_forces:
+        return (vibrations.DISPLACEMENT,)
+    if traits.outside_code:
+        return LONG_STEP, SHORT_STEP
+    return (LONG_STEP,) if "scf" in traits.hard_cases else (SHORT_STEP,)
+
+
 def measure(
-    engine: Engine, geometry: Geometry, step: float, batch_atoms: int
+    engine: Engine, geometry: Geometry, steps: Sequence[float], batch_atoms: int
 ) -> Iterator[Frequencies | None]:
-    """Yield None after each batch of displaced geometries, and last the result."""
+    """Yield None after each batch of displaced geometries, and last the result.
+
+    A step that is too short or too long adds to the asymmetry, and a real asymmetry is the same at
+    every step. So while the Jacobian is asymmetric the next step is tried, and the least is kept.
+    """
+    best = yield from _at_step(engine, geometry, steps[0], batch_atoms)
+    for step in steps[1:]:
+        if best.asymmetry is not None and best.asymmetry > _SYMMETRIC:
+            other = yield from _at_step(engine, geometry, step, batch_atoms)
+            if other.asymmetry is not None and other.asymmetry < best.asymmetry:
+                best = other
+    yield best
+
+
+def _at_step(
+    engine: Engine, geometry: Geometry, step: float, batch_atoms: int
+) -> Generator[None, None, Frequencies]:
     if len(geometry) == 1:
-        yield Frequencies()
-        return
+        return Frequencies()
     moved = map(geometry.moved_to, vibrations.displaced(geometry.positions, step))
     forces: list[Floats] = []
     while batch := list(itertools.islice(moved, max(1, batch_atoms // len(geometry)))):
         for answer in engine.compute(batch):
             if isinstance(answer, Failure):
                 reason = f"beside the terminal geometry, {answer.reason}"
-                yield Frequencies(failure=reason, raised=isinstance(answer, PluginFailure))
-                return
+                return Frequencies(failure=reason, raised=isinstance(answer, PluginFailure))
             assert answer.forces is not None
             forces.append(answer.forces)
         yield None
@@ -42,9 +67,8 @@ def measure(
     try:
         modes = vibrations.normal_modes(geometry.numbers, geometry.positions, hessian)
     except (FrequencyError, np.linalg.LinAlgError) as error:
-        yield Frequencies(failure=f"the Jacobian has no normal modes: {error}")
-        return
-    yield Frequencies(
+        return Frequencies(failure=f"the Jacobian has no normal modes: {error}")
+    return Frequencies(
         tuple(wavenumber for wavenumber, _ in modes),
         tuple(_imaginary_mode(*mode) for mode in modes if mode[0] < vibrations.SADDLE_WAVENUMBER),
         vibrations.asymmetry(vibrations.jacobian_from(forces, step)),
