@@ -46,10 +46,9 @@ def gradient(
     jobs: Jobs, folder: Path, geometry: Geometry, level: str, limit: float | None
 ) -> dict[str, Any] | None:
     """Return a job's timing, or None if it was stopped."""
+    timeout = limit and limit + LOADING
     try:
-        job = jobs.run(
-            folder, "pyscf", "loaded gradient", geometry, level, limit and limit + LOADING
-        )
+        job = jobs.run(folder, "pyscf", "loaded gradient", geometry, level, timeout)
     except subprocess.TimeoutExpired:
         return None
     return job["timings"]["gradient"]
