@@ -3,7 +3,8 @@
     python benchmarks/scf_survey.py MEASUREMENTS.jsonl [--level LEVEL ...] [--smiles FILE]
 
 The molecules of molecules/scf-survey.smi have fused rings, charges and zwitterions, and are taken
-at their ETKDG starts. Stock PySCF is not run after a failure. It resumes from the file.
+at their ETKDG starts. Stock PySCF is not run after a failure. A molecule with an element
+that the basis lacks is left out. It resumes from the file.
 """
 
 from __future__ import annotations
@@ -65,6 +66,7 @@ def main() -> None:
     print("|---|--:|--:|--:|--:|")
     for level in options.level:
         rows = {name: kept.get(f"{level} {name}", attempt, s, level) for s, name in molecules}
+        rows = {name: row for name, row in rows.items() if "no basis" not in str(row["cause"])}
         failed = {name: row["cause"] for name, row in rows.items() if row["cause"]}
         repeated = sum(row["exact"] > 1 for row in rows.values())
         seconds = sum(row["seconds"] for row in rows.values()) / len(rows)
