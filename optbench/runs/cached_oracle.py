@@ -36,31 +36,25 @@ class CachedOracle:
         self.spec, self._forces = spec, forces
         self._cache = OracleCache(spec, enabled=pool.resources.use_cache)
 
-    def changed_from(self, geometry: Geometry, start: Geometry | None) -> Geometry | None:
+    def _changed_from(self, geometry: Geometry, start: Geometry | None) -> Geometry | None:
         """Return the start if the oracle is to treat the geometry as broken, and else None."""
         is_dft = traits(self.spec.engine).expensive_forces
         return start if is_dft and start and bonds_changed(start, geometry.positions) else None
 
     def cached(self, geometry: Geometry, start: Geometry | None = None) -> OracleAnswer | None:
         """Return the answer if the cache has it."""
-        changed_from = self.changed_from(geometry, start)
+        changed_from = self._changed_from(geometry, start)
         result = self._cache.get(geometry, forces=self._forces, changed_from=changed_from)
         return None if result is None else OracleAnswer(result, cached=True)
 
     def job(self, geometry: Geometry, start: Geometry | None = None) -> Job:
         """Return the job that yields the `OracleAnswer`, which the stage then gives to `keep`."""
-        return oracle_job(self.spec, geometry, self._forces, self.changed_from(geometry, start))
+        arguments = self.spec, geometry, self._forces, self._changed_from(geometry, start)
+        return Job(_compute, arguments, traits(self.spec.engine).timeout)
 
     def keep(self, geometry: Geometry, answer: OracleAnswer, start: Geometry | None = None) -> None:
         """Put a worker's answer in the cache."""
-        self._cache.put(geometry, answer.result, self.changed_from(geometry, start))
-
-
-def oracle_job(
-    spec: EngineSpec, geometry: Geometry, forces: bool, changed_from: Geometry | None = None
-) -> Job:
-    """Return a job that yields one `OracleAnswer`. `changed_from` is a start with other bonds."""
-    return Job(_compute, (spec, geometry, forces, changed_from), traits(spec.engine).timeout)
+        self._cache.put(geometry, answer.result, self._changed_from(geometry, start))
 
 
 def _compute(

@@ -9,8 +9,9 @@ of that cost takes on these workers, and the stages say how much work they have 
 from __future__ import annotations
 
 import statistics
+import time
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from optbench.conformer import Geometry
@@ -18,13 +19,15 @@ from optbench.engines.base import EngineSpec, Failure
 from optbench.engines.registry import traits
 from optbench.errors import MachineError
 from optbench.progress import clock, say
-from optbench.runs.cached_oracle import oracle_job
 from optbench.store.facts import Facts
 from optbench.store.run_store import RunStore
 from optbench.wording import counted
+from optbench.workers.agreement import METHANE
 from optbench.workers.pool import Pool
+from optbench.workers.sandbox import Job
 from optbench.workers.sizes import Size, checked_sizes, in_gib
 from optbench.workers.stage import call
+from optbench.workers.worker import engine_for
 
 _REVISED = 1.3  # a forecast is given again if the measured speed has changed by this factor
 
@@ -124,22 +127,35 @@ class Forecast:
         }
 
 
-def announce_calculator(pool: Pool, spec: EngineSpec, starts: Mapping[str, Geometry]) -> None:
-    """Time one gradient of a DFT calculator, and say what one of every start would take."""
+def announce_calculator(
+    pool: Pool, spec: EngineSpec, starts: Mapping[str, Geometry], *, forces: bool
+) -> None:
+    """Time a DFT calculator on one start, and say what one call for every start would take."""
     sizes = checked_sizes(pool, spec, starts)
     middle = sorted(sizes, key=sizes.__getitem__)[(len(sizes) - 1) // 2]
     try:
-        (answer,) = call(pool, oracle_job(spec, starts[middle], forces=True), 1)
+        job = Job(_time_call, (spec, starts[middle], forces), traits(spec.engine).timeout)
+        timed = call(pool, job, 1)
     except MachineError:  # the run will meet the same, and report it
         return
-    if isinstance(answer.result, Failure):
+    if not timed:
         return
     cost = sum(size.relative_cost for size in sizes.values()) / sizes[middle].relative_cost
     say(
-        f"{spec.name} takes {describe_time(answer.seconds * cost, pool, len(starts))} for one "
-        f"gradient of each of {counted(len(starts), 'conformer')}. "
+        f"{spec.name} takes {describe_time(timed[0] * cost, pool, len(starts))} for one "
+        f"{'gradient' if forces else 'energy'} of each of {counted(len(starts), 'conformer')}. "
         f"{_describe_memory(sizes, pool)}"
     )
+
+
+def _time_call(spec: EngineSpec, geometry: Geometry, forces: bool) -> Iterator[float]:
+    """Yield the seconds of one call, unless it fails. Methane first loads the engine's kernels."""
+    engine = engine_for(spec)
+    if not traits(spec.engine).program:  # which starts anew for every call
+        engine.compute([METHANE], forces=forces)
+    before = time.perf_counter()
+    if not isinstance(engine.compute([geometry], forces=forces)[0], Failure):
+        yield time.perf_counter() - before
 
 
 def _describe_memory(sizes: Mapping[str, Size], pool: Pool) -> str:

@@ -19,7 +19,7 @@ _TOLERANCES = ("forces", "eV/Å", 0.005, 0.005), ("energy", "eV", 0.02, 2e-6)
 _NOISE_FACTOR = 5
 # Random displacements break ties between neighbours, which rounding would otherwise decide.
 _DISPLACEMENT = 0.02  # Å
-_METHANE = Geometry(
+METHANE = Geometry(
     np.array([6, 1, 1, 1, 1]),
     0.63 * np.array([[0, 0, 0], [1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]),
     mapped_smiles="[C:1]([H:2])([H:3])([H:4])[H:5]",
@@ -34,7 +34,7 @@ def trial_results(spec: EngineSpec, sample: Geometry) -> Iterator[Result | Failu
     random = np.random.default_rng(0)
     waiting = [
         each.moved_to(each.positions + random.normal(0, _DISPLACEMENT, each.positions.shape))
-        for each in (sample, _METHANE, sample)
+        for each in (sample, METHANE, sample)
     ]
     while waiting:
         engine = engine_for(spec)

@@ -59,7 +59,8 @@ class LocalBackend:
         return self.sandboxes[0].hardware.memory_bytes
 
     def most_memory(self) -> int:
-        return machine.usable_memory()
+        """Return the free memory, with what the idle workers hold and would give up."""
+        return machine.usable_memory() + sum(each.resident_bytes() for each in self.sandboxes)
 
     def start(self, job: Job, on_item: Callable[[Any], None]) -> Future[None]:
         def work() -> None:

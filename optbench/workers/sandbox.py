@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import multiprocessing
 import os
 import signal
@@ -13,6 +14,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import psutil
 
 from optbench.engines import cuda
 from optbench.engines.base import Hardware
@@ -60,6 +63,12 @@ class Sandbox:
         old, self.hardware = self.hardware, hardware
         if old.device != hardware.device or _environment(old) != _environment(hardware):
             self.close()
+
+    def resident_bytes(self) -> int:
+        """Return the memory that the child holds."""
+        with contextlib.suppress(psutil.Error):
+            return int(psutil.Process(self._child.pid).memory_info().rss) if self._child else 0
+        return 0
 
     def run(self, job: Job, on_item: Callable[[Any], None], cancelled: Callable[[], bool]) -> None:
         """Run a job, passing on its items. Any fault is a `MachineError`."""
