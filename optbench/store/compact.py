@@ -13,7 +13,6 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from optbench.conformer import Floats
-from optbench.records import Relaxation
 
 _SUMS = 4  # for each kind of term
 
@@ -57,7 +56,7 @@ def packed(rows: Mapping[str, Sequence[float]]) -> PackedRows:
 
 def compact(record: object) -> None:
     """Pack the `deviations` of a relaxation that has just been read, and leave any other alone."""
-    rows = record.deviations if isinstance(record, Relaxation) else None
+    rows = getattr(record, "deviations", None)
     if rows and set(map(len, rows.values())) == {_SUMS}:
         object.__setattr__(record, "deviations", PackedRows(rows))
 

@@ -115,6 +115,12 @@ def test_subfolders_with_charges_and_a_table_of_energies(tmp_path):
     with tarfile.open(tmp_path / "set.tar.gz", "w:gz") as archive:
         archive.add(tmp_path / "set", "top")
     assert read(tmp_path / "set.tar.gz").info == data.info
+    table = tmp_path / "set/energies.csv"
+    table.write_text("energy,note,file,molecule\n1.5,x,60.xyz,anion\n0,y,180.xyz,anion\n")
+    assert groups(read(tmp_path / "set")) == groups(data)
+    table.write_text("anion/60.xyz 1.5\n")
+    with pytest.raises(InputError, match="has no row for anion/180"):
+        read(tmp_path / "set")
     (tmp_path / "set/anion/.CHRG").write_text("minus one")
     with pytest.raises(InputError, match="must hold one whole number"):
         read(tmp_path / "set")

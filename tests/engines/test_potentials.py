@@ -79,6 +79,16 @@ def test_aimnet2_has_a_smooth_energy_with_bromine():
     assert np.ptp(noise) < 5e-5  # eV; float32 resolves bromine's atomic energy to 8e-3
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_aimnet2_gives_a_padded_batch_what_it_gives_each_alone():
+    engine = create(resolve(installed("aimnet2")))
+    geometries = [embed("CCO"), ACETATE, embed("O"), embed("C[NH3+]")]
+    for geometry, batched in zip(geometries, engine.compute(geometries), strict=True):
+        (alone,) = engine.compute([geometry])
+        assert batched.energy == pytest.approx(alone.energy, abs=2e-5) and engine.batch_atoms
+        assert batched.forces == pytest.approx(alone.forces, abs=2e-5)
+
+
 def test_gfnff_keeps_isomers_apart(tmp_path):
     (tmp_path / "both.smi").write_text("CC(C)O two\nCCCO one\n")
     options = {"level": "gfn2-xtb", "workers": 1, "out": tmp_path}

@@ -12,6 +12,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
+import optbench as api
 from optbench.records import Outcome, Protocol
 from optbench.report.grouping import summarize
 from optbench.report.page.pictures import drawing, overlay
@@ -19,6 +20,7 @@ from optbench.report.page.render import to_html
 from optbench.report.plots import plots_of, write_plots
 from tests.made_up import outcome, run
 from tests.support import embed, lacking
+from tests.tasks import scans
 
 AWKWARD = "</script><b id=made>$\\frac$ {{ 1 }}</b><!--"
 # Uses the page as a reader would, and leaves what it saw in the title.
@@ -62,14 +64,14 @@ const enter = (name, value) => {
 """
 
 
-def read_in_chromium(page, folder):
+def read_in_chromium(page, folder, reader=READER):
     chromium = shutil.which("chromium") or shutil.which("chromium-browser")
     if not chromium:
         lacking("Chromium is not installed")
-    allowed = base64.b64encode(hashlib.sha256(READER.encode()).digest()).decode()
+    allowed = base64.b64encode(hashlib.sha256(reader.encode()).digest()).decode()
     page = page.replace("script-src ", f"script-src 'sha256-{allowed}' ", 1)
     path = folder / "report.html"
-    path.write_text(page.replace("</body>", f"<script>{READER}</script></body>"), "utf-8")
+    path.write_text(page.replace("</body>", f"<script>{reader}</script></body>"), "utf-8")
     flags = [
         "--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync",
         "--disable-background-networking", "--disable-component-update", "--dump-dom",
@@ -153,3 +155,35 @@ def test_plots_are_written_as_files(tmp_path, suffix, start):
     assert all(path.read_bytes().startswith(start) for path in paths)
     if suffix == "svg":
         assert "_</script>" in "".join(ElementTree.parse(paths[0]).getroot().itertext())
+
+
+SCAN_READER = """
+const card = document.querySelector(".profiles");
+const titles = () => [...card.querySelectorAll("h4")].map((title) => title.firstChild.textContent);
+const seen = { titles: titles(), made: document.getElementById("made") !== null };
+seen.points = card.querySelector("svg svg path").getAttribute("d").split(/[ML]/).length - 1;
+seen.parity = document.body.innerText.includes("mmff against the reference");
+card.querySelector("[name=search]").value = "AMIDE";
+card.querySelector("[name=search]").dispatchEvent(new Event("input"));
+seen.found = titles();
+DRAWINGS.then((all) => {
+  seen.marked = all[DATA.groups[0].profiles[0].drawing].includes("#FF6B4C");
+  document.title = JSON.stringify(seen);
+});
+"""
+
+
+def test_the_page_draws_scans_with_the_worst_first(tmp_path):
+    atoms = (0, 1, 3, 4)
+    frames = scans.scan("FCCF", scan=AWKWARD) + scans.scan("CCCO")
+    frames += [scans.frame("CC(=O)NC", a, a / 100, atoms, scan="worst") for a in (0, 90, 180)]
+    data = scans.write(tmp_path / "set.xyz", frames)
+    api.run("mmff", data, task="energies", out=tmp_path, **scans.OPTIONS)
+    assert read_in_chromium(api.report(tmp_path, format="html"), tmp_path, SCAN_READER) == {
+        "titles": ["Scan worst", f"Scan {AWKWARD}"],
+        "made": False,
+        "points": 3,
+        "parity": True,
+        "found": ["Scan worst"],
+        "marked": True,
+    }

@@ -116,3 +116,13 @@ def test_one_large_molecule_does_not_stand_for_many():
 )
 def test_coverage_is_as_documented(row, least, molecules):
     assert min(coverages(row, molecules, 3000)) >= least
+
+
+@pytest.mark.parametrize(("statistic", "truth"), [("rms", 1.25**0.5), ("median", 0.0)])
+def test_an_rms_and_a_median_are_covered_though_a_molecules_terms_agree(statistic, truth):
+    random, molecules, held = np.random.default_rng(0), np.repeat(np.arange(40), 3), 0
+    for _ in range(200):
+        terms = random.normal(0, 1, 40)[molecules] + random.normal(0, 0.5, 120)
+        low, high = interval(statistic, terms, molecules)
+        held += low <= truth <= high
+    assert 182 <= held <= 198

@@ -1,6 +1,7 @@
 """`--task torsions`, and the constraint that holds a dihedral."""
 
 import json
+import os
 
 import ase.io
 import numpy as np
@@ -8,11 +9,14 @@ import pytest
 from rdkit.Chem import AllChem
 
 import optbench as api
+from optbench.engines import cuda
 from optbench.engines.registry import create, resolve
 from optbench.tasks.torsions.constraint import HeldGeometry, HoldingEngine
 from optbench.units import KCAL_PER_MOL
-from tests.support import embed
+from tests.support import ROOT, embed
 from tests.tasks.scans import OPTIONS, frame, mmff_kcal, scan, turned, write, write_scans
+from tests.workers import test_gpus
+from tests.workers.test_cluster import cluster as cluster  # the fixture
 
 TORSIONS = OPTIONS | {"task": "torsions"}
 
@@ -91,3 +95,28 @@ def test_shards_join_and_the_gate_sees_another_calculator(tmp_path):
     )
     found = api.check(tmp_path / "c.json", steps=0, workers=1)
     assert "n_not_moved" in [finding.metric for finding in found.findings if finding.failed]
+
+
+@pytest.mark.parametrize("task", ["energies", "torsions"])
+def test_a_gpus_batches_and_a_cluster_give_the_same(task, tmp_path, cluster, monkeypatch):
+    data = write(tmp_path / "set.xyz", scan("FCCF", dihedral="0 1 2 3"))
+    options = OPTIONS | {"task": task} | ({"steps": 4} if task == "torsions" else {})
+    cluster.scheduler()
+    cluster.worker()
+    (there,) = api.run("mmff", data, out=tmp_path / "a", scheduler=str(cluster.file), **options)
+    monkeypatch.setenv("PYTHONPATH", f"{test_gpus.HERE / 'fake_gpus'}{os.pathsep}{ROOT}")
+    monkeypatch.setattr(cuda, "_driver", object)
+    card = test_gpus.card(tmp_path, batch_atoms=16)
+    (here,) = api.run(card, data, out=tmp_path / "b", device="cuda:0", **options)
+    assert ("cuda", 16) in {(call.device, call.atoms) for call in test_gpus.relaxing(tmp_path)}
+    energies = [[o.result(task).energy for o in run.outcomes] for run in (there, here)]
+    assert energies[0] == pytest.approx(energies[1], abs=1e-9)
+
+
+def test_the_diagnosis_of_strain_names_the_same_groups(tmp_path):
+    (tmp_path / "in.smi").write_text("C[N+](=O)[O-] nitromethane")
+    options = {"level": "gfn2-xtb", "strain": "estimate", "fmax": 0.05, "workers": 1}
+    (run,) = api.run("mmff", tmp_path / "in.smi", out=tmp_path, **options)
+    bonds = {term.group for term in run.outcomes[0].strain.terms if term.kind == "bond"}
+    assert bonds == {"nitro C–N", "nitro N–O", "C–H"}
+    assert "nitro N–O bonds" in api.report(tmp_path, format="md")

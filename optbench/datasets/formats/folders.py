@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from optbench.archives import files_hash
-from optbench.datasets.file_record import FileRecord, ReadingState, to_float
+from optbench.datasets.file_record import FileRecord, ReadingState
 from optbench.datasets.formats import folmsbee, gmtkn55, turbomole
 from optbench.datasets.formats.text import lines
 from optbench.datasets.sources import records_in, stem, structure_files, visible
@@ -21,6 +21,9 @@ from optbench.errors import InputError, shown, unreadable
 
 _TABLES = ("energies.csv", "energies.tsv", "energies.txt")
 _BESIDE = (*turbomole.STATE_FILES, turbomole.ENERGY_FILE, gmtkn55.NAME)
+_ENERGY_HEADING = re.compile(r"(rel(ative)?[_ ])?energy(_\w+| \(.+\))?")
+_PATH_HEADINGS = ("molecule", "folder", "path", "file", "conformer", "name", "id")
+_FILE_ENDING = re.compile(r"/coord$|\.(xyz|extxyz|sdf|mol2?|pdb)$")
 _DEEPEST = 3  # levels of subfolders
 
 
@@ -29,7 +32,7 @@ def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
     if root := folmsbee.root_of(path):
         yield from folmsbee.read(root, path, reading)
         return
-    table = _energy_table(path, reading)
+    table, is_used = _energy_table(path, reading), False
 
     @functools.cache
     def reactions(subset: Path) -> dict[str, tuple[str, float]] | None:
@@ -49,13 +52,22 @@ def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
             group, energy = known[folder.name]
             group = (folder.parent / group).relative_to(path).as_posix()
             shared = {"molecule": group, "energy": energy, "energy_unit": "kcal/mol"}
+        listed = reading.frames and any(record.own_id in table for record in records)
+        is_used |= listed
         for record in records:
             given = shared | table.get(str(record.own_id), {})
+            if listed and record.own_id not in table:  # its own energy may have another zero
+                record.problem = f"the table of energies has no row for {record.own_id}"
             if given.keys() - {"molecule"}:  # the references, in place of what a program left
                 record.take("energy", "energy_hartree", "energy_unit")
                 record.usual_energy_unit = None
             record.values = given | state | record.values
             yield record
+    if reading.frames and _table_in(path) and not is_used:
+        raise InputError(
+            f"No row of {_table_in(path)} names a structure. Give it the columns `file`, as in "
+            "butane/anti.xyz, and `energy`."
+        )
 
 
 def _records(name: str, files: list[Path], reading: ReadingState) -> list[FileRecord]:
@@ -87,36 +99,30 @@ def _table_in(folder: Path) -> Path | None:
 def _energy_table(folder: Path, reading: ReadingState) -> dict[str, dict[str, str]]:
     """Return the named value that each row of the table gives, by the id of its structure.
 
-    A row has the structure's path, whole or in several cells, and last its energy.
+    A row has the structure's path, whole or in several cells, and its energy. Without a header,
+    the energy comes last.
     """
     table: dict[str, dict[str, str]] = {}
     if (path := _table_in(folder)) is None:
         return table
-    key = "energy"
+    key, column, naming = "energy", -1, None
     for number, line in lines(path, reading):
         separator = next((mark for mark in "\t;," if mark in line), None)
         cells = [cell.strip(' "') for cell in line.split(separator)]
-        while cells and not cells[-1]:
-            cells.pop()
-        if len(cells) < 2 or line.startswith("#"):
+        if sum(map(bool, cells)) < 2 or line.startswith("#"):
             continue
-        if not table and not _is_number(cells[-1]):
-            key = cells[-1] if cells[-1].lower().count("energy") else key
+        headings = [] if table else [cell.lower() for cell in cells]
+        if found := [cell for cell in headings if _ENERGY_HEADING.fullmatch(cell)]:
+            key, column = found[0], headings.index(found[0])
+            naming = [headings.index(word) for word in _PATH_HEADINGS if word in headings]
             continue
-        name = re.sub(
-            r"/coord$|\.(xyz|extxyz|sdf|mol2?|pdb)$", "", "/".join(cells[:-1]).replace("\\", "/")
-        )
-        if table.setdefault(name, {key: cells[-1]}) != {key: cells[-1]}:
+        cells += [""] * (max([column, *(naming or ())]) + 1 - len(cells))
+        energy = cells[column]
+        parts = [cells[n] for n in naming] if naming else cells[:column]
+        name = _FILE_ENDING.sub("", "/".join(filter(None, parts)).replace("\\", "/"))
+        if table.setdefault(name, {key: energy}) != {key: energy}:
             raise InputError(f"{path}, line {number}, gives {shown(name)} a second energy.")
     return table
-
-
-def _is_number(text: str) -> bool:
-    try:
-        to_float(text)
-    except ValueError:
-        return False
-    return True
 
 
 def files_read(path: Path) -> list[Path]:

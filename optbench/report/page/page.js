@@ -232,7 +232,7 @@ function ticks(low, high, most, steps) {
 
 // The reference and some runs' curves. A curve far beyond the reference is cut off at the frame.
 function profilePlot(profile, runs) {
-  const [left, right, top, bottom] = [42, 352, 8, 196];
+  const [left, right, top, bottom] = [42, 344, 8, 196];
   const { x, reference, labels } = profile;
   const values = [...reference, ...runs.flatMap((run) => run.curve)].filter((y) => y !== null);
   const reach = Math.max(10, 3 * Math.max(...reference));
@@ -275,10 +275,10 @@ function profilePlot(profile, runs) {
 }
 
 function profilePanel(profile, runs) {
-  const key = runs.map((run) => make("li", {},
+  const key = runs.filter((run) => run.score !== null).map((run) => make("li", {},
     make("span", { class: "dot", style: `--run: ${run.colour}` }),
     make("span", {}, run.label),
-    make("b", {}, run.score === null ? "–" : run.score.toFixed(2)),
+    make("b", {}, run.score.toFixed(2)),
   ));
   return make("div", { class: "panel" },
     make("h4", {}, profile.title, make("small", {}, profile.caption)),

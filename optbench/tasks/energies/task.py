@@ -127,7 +127,7 @@ class EnergiesTask(GroupedFramesTask):
         return [metrics.MAE, metrics.PCT_COVERED]
 
     def tables(self, group: Group) -> Iterable[Table]:
-        own = tables.other_figures, tables.charges, tables.bonds, tables.worst_molecules
+        own = tables.charges, tables.bonds, tables.other_figures, tables.worst_molecules
         return (table(group) for table in own)
 
     def plots(self, group: Group) -> Iterable[Plot]:

@@ -148,7 +148,7 @@ def test_what_is_no_json_is_not_called_truncated(text, message, tmp_path):
 
 
 def test_json_is_read_in_pieces_whatever_its_packing(tmp_path, monkeypatch):
-    monkeypatch.setattr("optbench.datasets.formats.yammbs._CHUNK", 7)
+    monkeypatch.setattr("optbench.datasets.formats.json_stream._CHUNK", 7)
     text = json.dumps(json.loads(yammbs(tmp_path / "a.json").read_text()), indent=2, sort_keys=True)
     (tmp_path / "b.json.gz").write_bytes(gzip.compress(text.encode("utf-16")))
     assert [c.id for c in load_set(str(tmp_path / "b.json.gz")).conformers] == ["100", "101", "102"]
