@@ -79,9 +79,9 @@ def _group(title: str, runs: Sequence[Run]) -> Group:
     """Name each run by its calculator and by whatever sets it apart, and rank them."""
     main, usual = main_task(runs[0].task), _settings(Protocol())
     settings = [_settings(run.protocol) if main.uses_optimizer else [] for run in runs]
-    if len({run.protocol.optimizer for run in runs}) > 1:
-        usual.remove(Protocol.optimizer)
     shared = [word for word in settings[0] if all(word in other for other in settings)]
+    if Protocol.optimizer not in shared and any(Protocol.optimizer in own for own in settings):
+        shared.insert(0, f"{Protocol.optimizer} unless another is named")
     oracles = [f"scored by {run.oracle.title}" if run.oracle else "unscored" for run in runs]
     shared += oracles[:1] if main.uses_oracle and len(set(oracles)) == 1 else []
     for task in dict.fromkeys(task for run in runs for task in run.added):

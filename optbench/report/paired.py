@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 
@@ -65,7 +66,9 @@ def paired_differences(group: Group) -> Table:
             f" The intervals are widened for the {count} comparisons, to hold together at 95 % "
             "(Bonferroni)."
         )
-    return Table("Paired differences", header, rows, text_columns=2, notes=[note])
+    table = Table("Paired differences", header, rows, text_columns=2, notes=[note])
+    # With a column of cost it compares optimizers, and their long names need the page's width.
+    return replace(table, place="leading") if any(m.is_cost for m in group.compared) else table
 
 
 def _difference(found: Difference | None, places: int) -> Cell:

@@ -135,9 +135,10 @@ def test_each_optimizer_runs_with_each_calculator(small_set, tmp_path):
     assert "force calls" in support.optbench(*flags).stdout.split("Paired differences")[1][:300]
     report = json.loads(optbench.report(tmp_path, format="json"))
     calls = {run["label"]: run["force_calls_mean"] for run in report["runs"]}
-    assert calls.keys() == {"mmff, LBFGS", "mmff, Berny", "xtb, LBFGS", "xtb, Berny"}
-    assert calls["xtb, Berny"] < calls["xtb, LBFGS"]
+    assert calls.keys() == {"mmff", "mmff, Berny", "xtb", "xtb, Berny"}
+    assert calls["xtb, Berny"] < calls["xtb"]
     page = optbench.report(tmp_path, format="html")
+    assert "LBFGS unless another is named" in page
     assert page.split("<figcaption>")[1].startswith("Quality against force calls")
     assert "Relaxing" not in support.optbench(*flags).stderr
 

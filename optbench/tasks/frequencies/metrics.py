@@ -57,6 +57,8 @@ def assess(assessments: Sequence[Assessment]) -> None:
         relaxation, frequencies = each.outcome.relaxation, each.outcome.result(NAME)
         if relaxation and frequencies:
             each.add(FrequencyFigures(relaxation, frequencies))
+            if frequencies.imaginary_modes and not each.badness:  # nothing else orders the page
+                each.badness = -frequencies.wavenumbers[0]
 
 
 DECLARED = Declarations(FrequencyFigures)

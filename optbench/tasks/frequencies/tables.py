@@ -5,12 +5,12 @@ from __future__ import annotations
 from ase.data import chemical_symbols
 
 from optbench.conformer import Geometry
-from optbench.tables import Cell, Table
+from optbench.tables import ABSENT, Cell, Table
 from optbench.tasks.frequencies import metrics
 from optbench.tasks.frequencies.metrics import FrequencyFigures
 from optbench.tasks.frequencies.results import ImaginaryMode
 from optbench.tasks.relaxation.metrics import PCT_CONVERGED
-from optbench.tasks.summary import Group, headings
+from optbench.tasks.summary import Group, RunSummary, headings
 
 _MOST_SADDLES = 10  # of each run
 
@@ -24,7 +24,7 @@ def true_minima(group: Group) -> Table:
     """Return how many of each run's relaxations ended in a minimum."""
     shown = [PCT_CONVERGED, metrics.PCT_TRUE_MINIMUM, metrics.ASYMMETRY]
     rows = [
-        [Cell(summary.label), *summary.cells(shown), Cell(f"{summary.count(metrics.N_SADDLE):,}")]
+        [Cell(summary.label), *summary.cells(shown), _saddles(summary)]
         for summary in group.runs
         if metrics.NAME in summary.run.added
     ]
@@ -35,6 +35,11 @@ def true_minima(group: Group) -> Table:
     )
     header = [("calculator", ""), *headings(shown), ("saddles", "n")]
     return Table("True minima", header, rows, notes=[note], place="leading")
+
+
+def _saddles(summary: RunSummary) -> Cell:
+    is_begun = summary.value(metrics.PCT_TRUE_MINIMUM) is not None
+    return Cell(f"{summary.count(metrics.N_SADDLE):,}" if is_begun else ABSENT)
 
 
 def saddle_points(group: Group) -> Table:

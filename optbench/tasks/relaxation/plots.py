@@ -43,8 +43,10 @@ def plots(group: Group) -> Iterator[Plot]:
 
 
 def _quality(group: Group) -> Metric:
-    """Return the measure to set against cost. Without an oracle, it is a share that needs none."""
+    """Return the measure to set against cost. Optimizers get one even without an oracle."""
     first = metrics.PCT_SUCCESS if metrics.PCT_SUCCESS in group.headline else group.headline[0]
+    if not compares_optimizers(group):
+        return first
     declared = (metric for task in reversed(group.tasks) for metric in task.declared.metrics)
     shares = (m for m in declared if m.statistic == "share" and m.higher_is_better)
     known = (m for m in (first, *shares) if any(run.value(m) is not None for run in group.runs))
