@@ -36,9 +36,9 @@ def jacobian_from(forces: Sequence[Floats], step: float = DISPLACEMENT) -> Float
     return jacobian
 
 
-def hessian_from(forces: Sequence[Floats], step: float = DISPLACEMENT) -> Floats:
+def hessian_from(forces: Sequence[Floats]) -> Floats:
     """Return the Hessian in eV/Å², given the forces at each of `displaced`."""
-    jacobian = jacobian_from(forces, step)
+    jacobian = jacobian_from(forces)
     return (jacobian + jacobian.T) / 2
 
 

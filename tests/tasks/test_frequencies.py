@@ -11,9 +11,10 @@ import optbench
 from optbench.chem.molecule import to_atoms
 from optbench.engines import registry
 from optbench.geomopt import vibrations
-from optbench.tasks.frequencies.measure import LONG_STEP, SHORT_STEP, measure
+from optbench.tasks.frequencies.measure import STEPS, measure
 from tests import support
 from tests.geomopt.test_batch import STARTS, BatchedMmff
+from tests.geomopt.test_nonconvergence import Altered
 
 WATER = [[0, 0, 0], [0.96, 0, 0], [-0.24, 0.93, 0]]
 MOLECULES = {
@@ -127,23 +128,25 @@ def test_a_planted_curl_is_measured_and_gated(small_set, tmp_path):
 
 def test_displaced_geometries_come_in_batches():
     engine = BatchedMmff()
-    *_, found = measure(engine, STARTS[0], [SHORT_STEP], batch_atoms=90)
+    *_, found = measure(engine, STARTS[0], STEPS, batch_atoms=90)
     assert list(map(len, engine.batches)) == [10] * 5 + [4] and len(found.wavenumbers) == 21
-    *_, failed = measure(BatchedMmff(fail_at=2), STARTS[0], [SHORT_STEP], batch_atoms=90)
+    *_, failed = measure(BatchedMmff(fail_at=2), STARTS[0], STEPS, batch_atoms=90)
     assert "gave up" in failed.failure and not failed.wavenumbers
 
 
-def test_of_two_steps_the_one_with_less_asymmetry_is_kept():
-    def asymmetry(*steps):
-        engine = BatchedMmff()
+def test_a_shorter_step_is_taken_only_for_an_asymmetry_that_the_step_makes():
+    def asymmetry(*steps, curl=0.0):
+        engine = Altered(lambda positions, forces: forces + np.cross([0, 0, curl], positions))
         *_, found = measure(engine, STARTS[0], steps, batch_atoms=0)
         return found.asymmetry, len(engine.batches)
 
-    (coarse, _), (fine, calls) = asymmetry(0.1), asymmetry(LONG_STEP)
-    assert fine < 1e-3 < coarse < asymmetry(0.2)[0]
-    assert asymmetry(0.1, LONG_STEP) == (fine, 2 * calls)
-    assert asymmetry(0.1, 0.2) == (coarse, 2 * calls)
-    assert asymmetry(LONG_STEP, SHORT_STEP) == (fine, calls)
+    (coarse, _), (fine, calls) = asymmetry(0.1), asymmetry(STEPS[0])
+    assert fine < 1e-3 < 2e-3 < coarse
+    assert asymmetry(0.1, STEPS[0]) == (fine, 2 * calls + 2)
+    assert asymmetry(0.1, 0.2) == (coarse, 2 * calls + 2)
+    assert asymmetry(*STEPS) == (fine, calls)
+    real, cost = asymmetry(*STEPS, curl=1.0)
+    assert real > 0.01 and cost == calls + 2
 
 
 def test_a_failed_relaxation_stays_in_the_denominator(tmp_path):
@@ -157,7 +160,7 @@ def test_float32_neither_makes_a_mode_imaginary_nor_passes_for_asymmetry(shared,
     weights = shared / "checkpoints/golf/GOLF-10k/NNP_checkpoint_actor"
     (tmp_path / "set.smi").write_text(
         "NC(=O)c1nc(F)cnc1O favipiravir\n"
-    )  # its flat ring is the worst
+    )  # it ends on a kink
     (run,) = optbench.run(weights, tmp_path / "set.smi", frequencies=True, out=tmp_path, **QUICK)
     metrics = optbench.run_metrics(run)
     assert metrics["pct_true_minimum"] == 100 and metrics["asymmetry_mean"] < 2e-3

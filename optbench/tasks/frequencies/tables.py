@@ -30,7 +30,7 @@ def true_minima(group: Group) -> Table:
     ]
     note = (
         "A true minimum converged, kept its bonds and has no mode beyond 50i cm⁻¹, by the "
-        "calculator's own forces. The asymmetry of their Jacobian is about 0.001 or less where "
+        "calculator's own forces. The asymmetry of their Jacobian is about 0.001 where "
         "they are the slope of an energy."
     )
     header = [("calculator", ""), *headings(shown), ("saddles", "n")]
