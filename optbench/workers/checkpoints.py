@@ -65,7 +65,7 @@ def loads(pickled: bytes, folder: Path) -> tuple[Job, list[EngineSpec]]:
     class Unpickler(pickle.Unpickler):
         def persistent_load(self, spec: Any) -> EngineSpec:
             specs.append(replace(spec, file=folder / spec.sha256))
-            return specs[-1]  # type: ignore[no-any-return]
+            return specs[-1]
 
     return Unpickler(io.BytesIO(pickled)).load(), specs
 

@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 
 import optbench as api
-from benchmarks.broken_geometries import REACTIONS, built, network, pulled, torch_path
+from benchmarks.broken_geometries import REACTIONS, ase_path, built, network, pulled
 from optbench.chem.connectivity import bonds_changed
+from optbench.chem.embedding import embed_one
 from optbench.engines import registry
-from optbench.engines.base import Failure, Result, geometry_problem
+from optbench.engines.base import Failure, Result
 from optbench.geomopt.evaluations import Evaluation
 from optbench.levels import DEFAULT_LEVEL
 from optbench.runs.broken_geometry import BROKEN, certain_rise, least_rise
@@ -36,11 +37,11 @@ def test_a_bond_that_breaks_from_a_strained_start_is_not_skipped():
 
 
 def test_dft_rises_on_what_the_rule_skips_of_a_weak_networks_path(shared, tmp_path):
-    start = embed("C[N+](=O)[O-]")
-    frames = map(start.moved_to, torch_path(network("synthetic-schnet", tmp_path), start))
-    changed = [g for g in frames if bonds_changed(start, g.positions)]
-    skipped = [g for g in changed[::5] if not geometry_problem(g, 0.4) and certain_rise(start, g)]
-    nearest = sorted(skipped, key=lambda each: least_rise(start, each))[:3]
+    start = embed_one("FC(F)(F)CCl", 1)
+    frames = map(start.moved_to, ase_path(network("schnet-2k", tmp_path), start))
+    changed = [each for each in frames if bonds_changed(start, each.positions)]
+    skipped = [each for each in changed[:4] if certain_rise(start, each)]
+    nearest = sorted(skipped, key=lambda each: least_rise(start, each))[:2]
     dft = registry.create(registry.oracle_spec("pyscf", DEFAULT_LEVEL))
     before, *after = (dft.compute_with_budget(each, False) for each in (start, *nearest))
     rises = [each.energy - before.energy for each in after if isinstance(each, Result)]

@@ -21,8 +21,9 @@ from optbench.tasks.strain.stored import StoredDescents
 from optbench.workers.probe import fit_pool, sizing_geometry
 from optbench.workers.sandbox import Job
 
-# The time of a strain, in units of the time of one energy, for the forecast.
-_ENERGIES_EACH = {"estimate": 4.5, "relax": 9.0}
+# The time of a strain, in units of the time of one energy, for the forecast. An estimate
+# of a small drug was measured at 7 to 8, and a relaxation has about 1.7 times as many gradients.
+_ENERGIES_EACH = {"estimate": 7.5, "relax": 13.0}
 
 
 class MeasuringStrain(RunStage[str]):
@@ -48,7 +49,8 @@ class MeasuringStrain(RunStage[str]):
         if self._strains.is_outdated and not all(key in self._strains.records for key in keys):
             self._strains.set_option(self._strains.option)  # old and new strains are never mixed
         self._reuse_baseline()
-        strains, wanted, seconds = self._strains.records, [], {}
+        strains, wanted = self._strains.records, []
+        seconds: dict[str, float] = {}  # of their energies, for the forecast
         self.has_succeeded = any(strain.energy is not None for strain in strains.values())
         for key in keys:
             outcome = self.run.outcome(key)
