@@ -1,6 +1,6 @@
 """Time and memory of reading the field's sets, and of reporting on a set of minima.
 
-    python benchmarks/minima_scale.py [--sizes 7000 70000]
+    python benchmarks/minima_scale.py [--sizes 7000 70000] [--only json report]
 
 The files hold copies of the molecules of `drugs`, shaken, with made-up energies. The report is of a
 real run of MMFF on 140 of them, whose stored rows are copied under new ids, seven conformers to a
@@ -91,11 +91,12 @@ def measure(task: str, folder: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--sizes", type=int, nargs="+", default=[7000, 70000])
+    parser.add_argument("--only", nargs="+", choices=TASKS, default=list(TASKS))
     parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.measure:
         return measure(options.measure[0], Path(options.measure[1]))
-    cells = {task: [label] for task, label in TASKS.items()}
+    cells = {task: [TASKS[task]] for task in options.only}
     for size in options.sizes:
         with tempfile.TemporaryDirectory() as folder:
             write_sets(Path(folder), size)

@@ -28,6 +28,7 @@ from rdkit.Chem import AllChem, rdMolTransforms
 import optbench
 from optbench.chem.molecule import to_mol
 from optbench.datasets.frames import load_frames
+from optbench.datasets.group_keys import dihedral_of
 from optbench.datasets.options import ReadOptions
 from optbench.units import HARTREE, KCAL_PER_MOL
 
@@ -113,15 +114,21 @@ def mmff(limit: int | None, fmax: float, out: Path | None) -> None:
     with tempfile.TemporaryDirectory() as folder:
         options = {"limit": limit, "fmax": fmax, "out": out or folder, "workers": 1}
         (run,) = optbench.run("mmff", "openff-torsions", **options)
-    gaps = {}
+    gaps, random = [], np.random.default_rng(0)
+    print("| frame | less RDKit's | less RDKit's from our end | from our end, shaken |")
     for outcome in run.outcomes:
-        frame, energy = outcome.conformer, outcome.relaxation.energy
-        atoms = list(map(int, frame.keys["dihedral"].split()))
-        if energy is not None:
-            gaps[frame.id] = energy / KCAL_PER_MOL - by_rdkit(to_mol(frame.start), atoms)
-    sizes = np.abs(list(gaps.values()))
+        start, end = outcome.conformer.start, outcome.relaxation
+        atoms = list(dihedral_of(outcome.conformer))
+        ours = end.energy / KCAL_PER_MOL
+        gaps.append(ours - by_rdkit(to_mol(start), atoms))
+        if abs(gaps[-1]) >= 0.01:
+            shake = random.normal(0, 0.02, end.positions.shape)
+            shake[atoms] = 0
+            ends = (to_mol(start.moved_to(end.positions + each)) for each in (0, shake))
+            figures = gaps[-1], *(ours - by_rdkit(mol, atoms) for mol in ends)
+            print(f"| {outcome.conformer.id} |", *(f"{figure:+.3f} |" for figure in figures))
+    sizes = np.abs(gaps)
     print(f"{len(gaps)} frames; median {np.median(sizes):.5f}; {(sizes < 0.01).sum()} within 0.01")
-    print({name: round(gap, 3) for name, gap in gaps.items() if abs(gap) >= 0.01})
 
 
 def main() -> None:

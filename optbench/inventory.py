@@ -31,7 +31,7 @@ def list() -> dict[str, builtins.list[Row]]:
         return card.name, state, card.get("description", str, "")
 
     calculators, sets = (
-        sorted(cards.values(), key=lambda card: "url" in card.table)
+        sorted(cards.values(), key=lambda card: "url" in card.table or "package" in card.table)
         for cards in (bundled_cards("calculators"), bundled_cards("trajectories"))
     )
     plugins = [(name, "ready", where) for name, where in registered_factories().items()]

@@ -55,7 +55,7 @@ class Guarded(Wrapper):
     def compute(
         self, geometries: Sequence[Geometry], *, forces: bool = True
     ) -> list[Result | Failure]:
-        refusals = [self._refusal(geometry) for geometry in geometries]
+        refusals = [refusal_of(self._spec, geometry) for geometry in geometries]
         allowed = [g for g, refusal in zip(geometries, refusals, strict=True) if refusal is None]
         answers = iter(self._inner.compute(allowed, forces=forces) if allowed else [])
         return [
@@ -64,12 +64,12 @@ class Guarded(Wrapper):
         ]
 
     def rough(self, geometry: Geometry) -> Result | Failure:
-        return self._refusal(geometry) or self._noted(
+        return refusal_of(self._spec, geometry) or self._noted(
             _checked(self._inner.rough(geometry), geometry, True)
         )
 
     def compute_with_budget(self, geometry: Geometry, forces: bool) -> Result | Failure:
-        return self._refusal(geometry) or self._noted(
+        return refusal_of(self._spec, geometry) or self._noted(
             _checked(self._inner.compute_with_budget(geometry, forces), geometry, forces)
         )
 
@@ -78,24 +78,25 @@ class Guarded(Wrapper):
             self.notes.update(answer.notes)
         return answer
 
-    def _refusal(self, geometry: Geometry) -> Failure | None:
-        spec = self._spec
-        if not np.isfinite(geometry.positions).all():
-            return Failure("non-finite positions")
-        if spec.elements is not None:
-            foreign = {chemical_symbols[z] for z in geometry.numbers.tolist()} - {*spec.elements}
-            if foreign:
-                return Failure(f"{spec.name} does not cover {', '.join(sorted(foreign))}")
-        if spec.neutral_singlets_only and (geometry.charge, geometry.multiplicity) != (0, 1):
-            return Failure(
-                f"{spec.name} covers neutral singlets only, not charge {geometry.charge} with "
-                f"multiplicity {geometry.multiplicity}"
-            )
-        if spec.closed_shells_only and geometry.multiplicity != 1:
-            return Failure(
-                f"{spec.name} covers closed shells only, not multiplicity {geometry.multiplicity}"
-            )
-        return None
+
+def refusal_of(spec: EngineSpec, geometry: Geometry) -> Failure | None:
+    """Return the failure of a geometry that is not finite, or is outside the limits on a card."""
+    if not np.isfinite(geometry.positions).all():
+        return Failure("non-finite positions")
+    if spec.elements is not None:
+        foreign = {chemical_symbols[z] for z in geometry.numbers.tolist()} - {*spec.elements}
+        if foreign:
+            return Failure(f"{spec.name} does not cover {', '.join(sorted(foreign))}")
+    if spec.neutral_singlets_only and (geometry.charge, geometry.multiplicity) != (0, 1):
+        return Failure(
+            f"{spec.name} covers neutral singlets only, not charge {geometry.charge} with "
+            f"multiplicity {geometry.multiplicity}"
+        )
+    if spec.closed_shells_only and geometry.multiplicity != 1:
+        return Failure(
+            f"{spec.name} covers closed shells only, not multiplicity {geometry.multiplicity}"
+        )
+    return None
 
 
 def _checked(answer: object, geometry: Geometry, with_forces: bool) -> Result | Failure:

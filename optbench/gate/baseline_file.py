@@ -146,7 +146,10 @@ def _without_outcomes(document: Body, version: int) -> Baseline:
     def record(key: str, kind: Any, **given: object) -> Any:
         return decode_whole(kind, required(document, key, Body), **given)
 
-    main = registry.main_task(required(document, "task", str))
+    try:
+        main = registry.main_task(required(document, "task", str))
+    except InputError as error:
+        raise ValueError("`task` is not a task of this optbench") from error
     name = record("set", SetInfo).level
     level = stored_level(name) if main.uses_oracle else Level(name, ())
     oracle = None

@@ -120,3 +120,12 @@ def test_the_diagnosis_of_strain_names_the_same_groups(tmp_path):
     bonds = {term.group for term in run.outcomes[0].strain.terms if term.kind == "bond"}
     assert bonds == {"nitro C–N", "nitro N–O", "C–H"}
     assert "nitro N–O bonds" in api.report(tmp_path, format="md")
+
+
+def test_frames_outside_a_plug_ins_card_do_not_stop_its_run(tmp_path):
+    card = tmp_path / "neutral.toml"
+    factory = json.dumps(f"{ROOT}/tests/broken_calculators.py:sound")
+    card.write_text(f"factory = {factory}\nneutral_singlets_only = true")
+    data = write(tmp_path / "set.xyz", scan("FCC[O-]", (60, 180), dihedral="0 1 2 3"))
+    (run,) = api.run(card, data, out=tmp_path, **TORSIONS)
+    assert run.complete and api.run_metrics(run)["pct_covered"] == 0
