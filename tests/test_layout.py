@@ -70,5 +70,6 @@ def test_the_pipeline_store_report_and_gate_name_no_task(folder):
     for path in (path for kind in ("html", "js") for path in (PACKAGE / folder).rglob(f"*.{kind}")):
         words = re.findall("[a-z]+", path.read_text("utf-8").lower())
         named |= {(path.name, word) for word in words if word in names}
-    named |= {(p.name, "energies") for p in files if '"energies"' in p.read_text("utf-8")}
+    others = [p for p in files if p.name != "paths.py"]  # a stored path has a key of that name
+    named |= {(p.name, "energies") for p in others if '"energies"' in p.read_text("utf-8")}
     assert files and not named

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
@@ -10,6 +11,7 @@ import numpy as np
 
 from optbench.conformer import Floats
 from optbench.engines.base import first_batch
+from optbench.engines.guard import refusal_of
 from optbench.engines.registry import traits
 from optbench.errors import InputError
 from optbench.progress import say
@@ -87,17 +89,26 @@ class Relaxing(RunStage[str]):
             return
         if done.relaxation.failure:
             self.context.log.write(f"{self.title}, {key}: {done.relaxation.failure}", done.log)
-        if self._held is None:
+        # In a batch, the conformers that a card rules out end first. They are no sign of a broken
+        # plug-in.
+        if self._held is None or not self._covers(key):
             self._store(key, done)
             return
         self._held.append((key, done))
         if done.relaxation.failure is None or done.relaxation.force_calls > 1:
             self.release_held()
-        elif len(self._held) >= min(_MOST_FIRST_FAILURES, len(self.run.conformers)):
+        elif len(self._held) >= min(_MOST_FIRST_FAILURES, self._n_covered):
             raise InputError(
                 f"{self._spec.name} failed on each of the first {len(self._held)} conformers, so "
                 f"the run was stopped: {done.relaxation.failure}. See {self.context.log.path}."
             )
+
+    def _covers(self, key: str) -> bool:
+        return refusal_of(self._spec, self.run.conformers[key].start) is None
+
+    @functools.cached_property
+    def _n_covered(self) -> int:
+        return sum(map(self._covers, self.run.conformers))
 
     def release_held(self) -> None:
         """Store the failures that were held back."""

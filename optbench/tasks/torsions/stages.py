@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from optbench.engines.guard import refusal_of
-from optbench.geomopt.batch import Relaxed
 from optbench.tasks.relaxation.relaxing import Relaxing
 from optbench.tasks.torsions import jobs
 from optbench.workers.sandbox import Job
@@ -19,14 +17,6 @@ class HeldRelaxing(Relaxing):
             self.begin(wanted, total)
             self.finish()
             self.release_held()
-
-    def take(self, keys: Sequence[str], done: Relaxed) -> None:
-        # In a batch, the frames that a card rules out end first. They are no sign of a broken
-        # plug-in, so they are stored at once.
-        if refusal_of(self._spec, self.run.conformers[key := keys[done.index]].start) is None:
-            super().take(keys, done)
-        elif self.mark_finished(key):
-            self._store(key, done)
 
     def job(self, keys: Sequence[str]) -> Job:
         frames = [self.run.conformers[key] for key in keys]
