@@ -17,6 +17,7 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from importlib.metadata import distribution
+from importlib.util import find_spec, module_from_spec
 from pathlib import Path
 from typing import Any
 
@@ -89,6 +90,9 @@ class WithForces:
 
 def batches(card: str, count: int) -> None:
     import torch
+
+    # Auto3D's __init__ needs pkg_resources, which setuptools no longer has, so it is passed over.
+    sys.modules["Auto3D"] = module_from_spec(find_spec("Auto3D"))
     from Auto3D.ASE.thermo import Calculator as Auto3DCalculator
 
     torch.set_num_threads(1)

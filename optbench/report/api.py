@@ -10,6 +10,7 @@ from optbench.progress import say
 from optbench.report.formats import format_of, render
 from optbench.report.grouping import Report, summarize
 from optbench.report.output import write_text
+from optbench.store.compact import without_collection
 from optbench.tasks.stored import load_runs
 
 
@@ -35,9 +36,10 @@ def report(
         plots: Also write each plot to a file in this folder.
         plot_format: "svg" or "pdf".
     """
-    found = summarize(load_runs(*folders), by=by, published=published)
-    draw(found, plots, plot_format)
-    return publish(found, format, Path(output) if output else None)
+    with without_collection():
+        found = summarize(load_runs(*folders), by=by, published=published)
+        draw(found, plots, plot_format)
+        return publish(found, format, Path(output) if output else None)
 
 
 def publish(found: Report, format: str | None, output: Path | None) -> str:

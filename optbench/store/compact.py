@@ -12,7 +12,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from optbench.conformer import Floats
+from optbench.conformer import Conformer, Floats, Ints
 
 _SUMS = 4  # for each kind of term
 
@@ -49,13 +49,26 @@ def _shared(names: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(map(sys.intern, names))
 
 
+@functools.lru_cache(4096)
+def _numbers(content: bytes) -> Ints:
+    return np.frombuffer(content, np.int64).copy()
+
+
 def packed(rows: Mapping[str, Sequence[float]]) -> PackedRows:
     """Return `deviations` in their compact form, if they are not in it yet."""
     return rows if isinstance(rows, PackedRows) else PackedRows(rows)
 
 
 def compact(record: object) -> None:
-    """Pack the `deviations` of a relaxation that has just been read, and leave any other alone."""
+    """Pack the `deviations` of a record that has just been read, or share what conformers do."""
+    if isinstance(record, Conformer):
+        start = record.start
+        if record.is_minimum:
+            object.__setattr__(record, "optimal_positions", start.positions)
+        object.__setattr__(start, "numbers", _numbers(start.numbers.tobytes()))
+        if start.mapped_smiles:
+            object.__setattr__(start, "mapped_smiles", sys.intern(start.mapped_smiles))
+        return
     rows = getattr(record, "deviations", None)
     if rows and set(map(len, rows.values())) == {_SUMS}:
         object.__setattr__(record, "deviations", PackedRows(rows))
