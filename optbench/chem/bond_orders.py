@@ -67,7 +67,7 @@ class LewisStructure:
 
     def smiles_at(self, positions: Floats) -> str:
         """Return the canonical SMILES, with the stereochemistry that these positions have."""
-        key = self._handedness and self._handedness.key(positions)
+        key = self._handedness.key(positions) if self._handedness else None
         if key is None:
             return self._smiles_at(positions)
         if key not in self._smiles:

@@ -111,7 +111,7 @@ def median_interval(terms: Floats, molecules: Ints) -> Interval | None:
     if len(sizes) < 2:
         return None
     # Terms that tie with the median must not bring the error below that of independent terms.
-    error = max(np.linalg.norm(sums), math.sqrt(len(known)) / 2) / len(known)
+    error = max(float(np.linalg.norm(sums)), math.sqrt(len(known)) / 2) / len(known)
     reach = float(critical_t(np.maximum(effective_molecules(sizes), 2) - 1)) * error
     low = np.quantile(known, max(0.0, 0.5 - reach), method="lower")
     return float(low), float(np.quantile(known, min(1.0, 0.5 + reach), method="higher"))

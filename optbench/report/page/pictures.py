@@ -35,7 +35,8 @@ def drawing(conformer: Conformer) -> str:
 def marked_drawing(start: Geometry, highlights: Sequence[Highlight]) -> str:
     """Return the molecule with some atoms or chains of them marked, the strongest most deeply."""
     mol = Chem.RWMol(to_mol(start) or skeleton(start.numbers.tolist(), bonded_pairs(start)))
-    colours, lone = {}, {}
+    colours: dict[tuple[int, int], tuple[float, ...]] = {}
+    lone = {}
     for highlight in reversed(highlights):
         pale = 1 - highlight.strength
         colour = 1.0, 0.42 + 0.45 * pale, 0.3 + 0.35 * pale

@@ -51,7 +51,8 @@ def _parity(place: int) -> Draw:
         if few:
             axes.plot(x, y, "o", color=colour, alpha=0.6, ms=4.5, mew=0, clip_on=False)
         else:
-            shades = LinearSegmentedColormap.from_list("", [to_rgba(colour, 0.25), colour, "k"])
+            stops = np.array([to_rgba(colour, 0.25), to_rgba(colour), to_rgba("black")])
+            shades = LinearSegmentedColormap.from_list("", stops)
             extent = 0, right, bottom, top
             axes.hexbin(
                 x, y, gridsize=(48, 16), extent=extent, bins="log", mincnt=1, cmap=shades, lw=0

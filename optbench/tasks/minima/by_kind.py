@@ -54,7 +54,8 @@ def error_groups(assessments: Sequence[Assessment]) -> list[ErrorGroup]:
         kind, _, group = name.partition(" ")
         chosen = of_kind == number
         places = np.unique(of_molecule[chosen], return_inverse=True)[1]
-        sizes, signed, plain, squares = (np.bincount(places, sums) for sums in table[chosen].T)
+        columns = [np.bincount(places, sums) for sums in table[chosen].T]
+        sizes, signed, plain, squares = np.array(columns, dtype=np.float64)
         unit, n = shown_size(kind, 1.0), int(sizes.sum())
         bias = _mean(unit * signed, sizes) if kind != "torsion" else (None, None)
         size, rms = _mean(unit * plain, sizes), unit * math.sqrt(squares.sum() / n)
