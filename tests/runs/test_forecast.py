@@ -59,3 +59,10 @@ def test_a_dft_calculator_has_its_forecast_and_its_notes(molecules, tmp_path, mo
     said = capsys.readouterr().err
     assert "for one gradient of each of 1 conformer" in said and "many times as long" in said
     assert [note.startswith(GAVE_UP) for note in run.outcomes[0].notes] == [True]
+
+
+def test_a_run_notes_a_large_spin_contamination(tmp_path):
+    atoms = "".join(f"{s} 0 0 {z}\n" for s, z in zip("FHHHH", (-3, -2.1, 0, 1.8, 3.6), strict=True))
+    (tmp_path / "chain.xyz").write_text(f"5\nmultiplicity=2\n{atoms}")
+    api.run("pyscf", tmp_path / "chain.xyz", out=tmp_path, oracle="none", steps=0, workers=1)
+    assert any("spin contamination" in text for text in report(tmp_path)[0]["warnings"])

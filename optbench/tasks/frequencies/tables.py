@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from ase.data import chemical_symbols
-
 from optbench.conformer import Geometry
 from optbench.tables import ABSENT, Cell, Table
 from optbench.tasks.frequencies import metrics
@@ -17,6 +15,8 @@ _MOST_SADDLES = 10  # of each run
 
 def moved_atoms(mode: ImaginaryMode, start: Geometry) -> str:
     """Return the atoms that a mode moves most, such as "H6, H7", numbered from 1."""
+    from ase.data import chemical_symbols
+
     return ", ".join(f"{chemical_symbols[start.numbers[atom]]}{atom + 1}" for atom in mode.atoms)
 
 

@@ -8,6 +8,8 @@ import pytest
 from optbench.conformer import Geometry
 from optbench.engines.base import BUDGET_CYCLES, GIB, Failure
 from optbench.engines.dft import memory
+from optbench.engines.dft.settings import OVER_BUDGET
+from optbench.engines.registry import create, oracle_spec
 from optbench.levels.methods import method_of
 from optbench.units import HARTREE, KCAL_PER_MOL
 from tests.engines.dft.test_fast_scf import engine, shaken, solvers
@@ -104,3 +106,9 @@ def test_only_a_molecule_too_large_for_the_disk_must_fit_in_memory():
     oracle, small, large = engine(level=level), embed("CCO"), embed("C" * 20)
     assert oracle.least_memory_bytes(small) < oracle.memory_bytes(small)
     assert oracle.least_memory_bytes(large) == memory.fast_scf_bytes(large, method_of(level))
+
+
+def test_psi4_keeps_to_the_budget_too(psi4, monkeypatch):
+    monkeypatch.setattr("optbench.engines.psi4.engine.BUDGET_CYCLES", 1)
+    failure = create(oracle_spec("psi4", "pbe/def2-svp")).compute_with_budget(embed("F"), False)
+    assert failure.reason == OVER_BUDGET
