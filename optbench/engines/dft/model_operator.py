@@ -29,7 +29,7 @@ from optbench.levels.functionals import Functional
 _GRID = GridSettings(35, 110)
 _VV10_GRID = GridSettings(28, 50)
 _AO_THRESHOLD = 1e-6
-_PAIR_THRESHOLD = 3e-4
+_PAIR_THRESHOLD = 3e-5  # with more screening, a correction would not hold at the next geometry
 _X_ALPHA = 1.05  # Slater's exchange times this stands in for exchange and correlation
 _ALIKE = 0.9  # the least overlap of an orbital with the occupied space of the rough matrix
 
