@@ -158,9 +158,7 @@ def test_a_failed_relaxation_stays_in_the_denominator(tmp_path):
 
 def test_float32_neither_makes_a_mode_imaginary_nor_passes_for_asymmetry(shared, tmp_path):
     weights = shared / "checkpoints/golf/GOLF-10k/NNP_checkpoint_actor"
-    (tmp_path / "set.smi").write_text(
-        "NC(=O)c1nc(F)cnc1O favipiravir\n"
-    )  # it ends on a kink
+    (tmp_path / "set.smi").write_text("NC(=O)c1nc(F)cnc1O favipiravir\n")  # it ends on a kink
     (run,) = optbench.run(weights, tmp_path / "set.smi", frequencies=True, out=tmp_path, **QUICK)
     metrics = optbench.run_metrics(run)
     assert metrics["pct_true_minimum"] == 100 and metrics["asymmetry_mean"] < 2e-3
