@@ -55,8 +55,8 @@ class PyscfEngine(SerialEngine):
         self.hardware = hardware
         self.log: list[str] = []  # the SCF's progress at the latest geometry
         self._notes: list[str] = []  # for the latest geometry's result
-        self._use_fast_scf = given["tuned"] and not self.settings.second_order
-        self.has_rough = bool(self._use_fast_scf and self.settings.method.fitting_basis)
+        wanted = given["tuned"] and not self.settings.second_order
+        self._use_fast_scf = self.has_rough = bool(wanted and self.settings.method.fitting_basis)
         self._threads = ThreadpoolController()
         self._last: tuple[Geometry, Solution] | None = None
         self._workspace = Workspace()
@@ -185,7 +185,7 @@ class PyscfEngine(SerialEngine):
         numbers = geometry.numbers
         paired = numbers.sum() - geometry.charge > geometry.multiplicity - 1
         suits = geometry.multiplicity == 1 or (paired and len(numbers) > 1 and numbers.max() > 2)
-        return bool(self._use_fast_scf and suits and self.settings.method.fitting_basis)
+        return bool(self._use_fast_scf and suits)
 
     def _fits_in_memory(self, geometry: Geometry) -> bool:
         wanted = memory.fast_scf_bytes(geometry, self.settings.method)

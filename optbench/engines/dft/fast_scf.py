@@ -66,7 +66,7 @@ class FastScf:
         self.mol, self.settings, self.log, self._rough = mol, settings, log, rough
         self.overlap, self.frames = Overlap(mol), BondFrames(mol)
         self.pairs = AoPairs(mol)
-        self._previous = previous if previous and previous.orbitals else None
+        self._previous = previous
         self._correction = previous.correction if previous else None
         self.fitting = DensityFitting(mol, method.fitting, self.pairs, workspace)
         axes = self.frames.axes(mol.atom_coords())
