@@ -8,7 +8,6 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
-import basis_set_exchange
 from pyscf import df, gto
 
 from optbench.errors import shown
@@ -16,6 +15,7 @@ from optbench.levels import KRYPTON, coverage, qm9_basis
 from optbench.levels.spelling import UnknownPart, WithdrawnPart, key_of, nearest
 
 UNIVERSAL_FITTING = "def2-svp-jkfit"  # Weigend's set for all of def2, under a name that is old
+_USUAL_NAMES = ("def2-svp", "def2-tzvp", "def2-tzvpd", "def2-tzvpp", "def2-tzvppd")
 _OTHER_NAMES = {"dgaussdzvp": "dzvp", "dgaussdzvp2": "dzvp2"}
 _ONLY_IN_PYSCF = tuple(f"ma-def2-{size}" for size in ("svp", "tzvp", "tzvpp", "qzvp", "qzvpp"))
 _POPLE = re.compile(r"6(311?\+{0,2}g)\[([23]?df?(?:,[23]?pd?)?)\]")  # PySCF puts these together
@@ -62,7 +62,8 @@ def _fitting_shells(fitting: FittingSet, symbol: str) -> list[Any]:
 
 def find_basis(text: str) -> Basis:
     """Return the basis set that a text spells, or raise `UnknownPart`."""
-    name = _names().get(_key(text))
+    # The Exchange is slow to load, and the usual names are not in doubt.
+    name = text if text in _USUAL_NAMES else _names().get(_key(text))
     if name is None and (pople := _POPLE.fullmatch(_key(text))):
         name = f"6-{pople[1]}({pople[2]})"
     if name is None:
@@ -121,6 +122,8 @@ def core_potential(basis: str, symbol: str) -> list[Any]:
         return list(gto.basis.load_ecp("def2-svp", symbol)) if heavy else []
     if "scalar_ecp" not in _exchange_sets().get(basis, {}).get("function_types", ()):
         return []
+    import basis_set_exchange
+
     try:
         text = basis_set_exchange.get_basis(basis, elements=[symbol], fmt="nwchem", header=False)
     except KeyError:
@@ -144,6 +147,8 @@ def _key(text: str) -> str:
 @functools.cache
 def _exchange_sets() -> dict[str, Any]:
     """Return the Exchange's orbital basis sets, by name."""
+    import basis_set_exchange
+
     entries = basis_set_exchange.get_metadata().values()
     named = {e["display_name"].lower(): e for e in entries if e["role"] == "orbital"}
     return {name: e for name, e in named.items() if not re.search(r"ecp|fit|sap_|paw", name)}

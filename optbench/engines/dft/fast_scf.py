@@ -16,7 +16,6 @@ from dataclasses import replace
 
 import numpy as np
 from pyscf import gto
-from pyscf.grad.rhf import grad_nuc
 
 from optbench.conformer import Floats
 from optbench.engines.dft import guess, shells
@@ -191,7 +190,8 @@ class FastScf:
         gradient_terms = np.einsum("xmn,mn->xm", mol.intor("int1e_ipovlp"), energy_weighted)
         gradient_terms -= np.einsum("xmn,mn->xm", mol.intor("int1e_ipkin"), density)
         gradient = 2 * shells.sum_by_atom(atom_of_ao, gradient_terms, mol.natm)
-        gradient += grad_nuc(mol) + xc.gradient + core_potential_gradient(mol, density, atom_of_ao)
+        gradient += _nuclear_repulsion_gradient(mol) + xc.gradient
+        gradient += core_potential_gradient(mol, density, atom_of_ao)
         pairs, fit_coeffs = self.pairs.significant_in(density), latest.fit_coeffs
         gradient += exchange.gradient(exx, fit_coeffs, pairs)
         return gradient + self.fitting.gradient(pairs, density, fit_coeffs, exchange.n_aux)
@@ -208,3 +208,10 @@ class FastScf:
         orbitals = self.model.latest.orbitals
         density = density_matrices(orbitals) if self.mol.spin else self._density()
         return Solution(energy, gradient, self.mol.atom_coords(), density, orbitals, correction)
+
+
+def _nuclear_repulsion_gradient(mol: gto.Mole) -> Floats:
+    """Return -Σ_B Z_A Z_B (R_A - R_B) / |R_A - R_B|³, without PySCF's slow import of gradients."""
+    offsets, charges = mol.atom_coords()[:, None] - mol.atom_coords(), mol.atom_charges()
+    distances = np.linalg.norm(offsets, axis=2) + np.eye(mol.natm)
+    return -np.einsum("ab,abx->ax", np.outer(charges, charges) / distances**3, offsets)

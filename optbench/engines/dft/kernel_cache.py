@@ -30,6 +30,11 @@ class KernelCache(FunctionCache):
         super().__init__(function)
         self._cache_file = _CacheFiles(Path(self.cache_path), self._impl.filename_base)
 
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        # numba would first import all that it can compile, which takes half a second. Finished
+        # kernels need none of it, as they call nothing in its runtime.
+        return self._load_overload(sig, target_context)
+
     def save_overload(self, sig: Any, data: Any) -> None:
         with contextlib.suppress(OSError):  # a full disk only costs the next process a compilation
             super().save_overload(sig, data)

@@ -20,7 +20,7 @@ from optbench.engines.dft import shells, xc_kernels
 from optbench.engines.dft.spins import Orbitals, occupation
 from optbench.engines.dft.xc_forms import GradientSums, MatrixForm, OrbitalForm
 from optbench.engines.dft.xc_grid import AtomGrid, XcGrid
-from optbench.engines.dft.xc_table import interpolated_potential
+from optbench.engines.dft.xc_table import interpolate, potential_table
 
 _LARGE_BASIS = 9  # AOs for each occupied orbital, beyond which the orbital form is the cheaper
 
@@ -76,6 +76,10 @@ class XcQuadrature:
         atom_of = basis.atoms[basis.shell_of_ao]
         nuclear_grad, torques = np.zeros((2, len(self.grid.atoms), 3))
         for index, atom in enumerate(self.grid.atoms):
+            if self._interpolates:
+                self._add_interpolated(atom, forms[0])
+                energy = np.nan
+                continue
             rho, kept = self._densities(atom, forms, gradient or self._form is OrbitalForm)
             terms = self._point_terms(index, rho)
             energy += terms.energy
@@ -108,6 +112,16 @@ class XcQuadrature:
     def _forms(self, orbitals: Orbitals) -> list[MatrixForm | OrbitalForm]:
         return [self._form(np.sqrt(occupation(orbitals)) * part) for part in orbitals]
 
+    def _add_interpolated(self, atom: AtomGrid, form: MatrixForm | OrbitalForm) -> None:
+        """Add one atom's potential. A table is cheap to call, so each block's AOs serve twice."""
+        rho, vxc = np.zeros((2, 5, len(atom.weights)), np.float32)
+        table, scales = potential_table(self.functional), atom.scales
+        for block in atom.blocks:
+            ao = self.grid.ao_values(atom, block, 4)
+            kept = form.density(ao, block, rho)
+            interpolate(table, rho, scales, atom.weights, block.first, ao.shape[2], vxc)
+            form.accumulate(ao, block, vxc, kept, None)
+
     def _densities(
         self, atom: AtomGrid, forms: list[MatrixForm | OrbitalForm], keep: bool
     ) -> tuple[Floats, list[list[Any]]]:
@@ -126,9 +140,6 @@ class XcQuadrature:
         """Return the functional's terms on one atom's points."""
         weights, spin = self.grid.atoms[index].weights, len(rho) - 1
         vxc = np.zeros_like(rho)
-        if self._interpolates:
-            vxc[0, :4] = interpolated_potential(self.functional, rho[0, :4]) * weights
-            return PointTerms(np.nan, np.full_like(weights, np.nan), vxc)
         variables = rho[:, 0] if self._xc_type == "LDA" else rho[:, : 4 + (self._xc_type == "MGGA")]
         exc, derivatives = self._numint.eval_xc_eff(
             self.functional, variables if spin else variables[0], 1, xctype=self._xc_type, spin=spin

@@ -18,19 +18,13 @@ from optbench.engines.dft.simd import kernel
 
 _LEAST_LOG, _LOG_STEP, _N_DENSITIES = -23.0, 0.125, 320  # ρ from 1e-10 to 2e7
 _N_GRADIENTS = 160
+_LEAST_DENSITY = float(np.exp(_LEAST_LOG))
+_TINY = 1e-16  # products of smaller values would be slow denormals
 _FERMI = 2 * (3 * np.pi**2) ** (1 / 3)
 
 
-def interpolated_potential(functional: str, rho: Floats) -> Floats:
-    """Return the derivatives of e by ρ and ∇ρ, given those, both (4, n_points)."""
-    density = np.maximum(rho[0], np.exp(_LEAST_LOG)).astype(np.float32)
-    out = np.empty((4, len(density)))
-    _interpolate(_table(functional), rho, np.log(density), np.cbrt(density), out)
-    return out
-
-
 @functools.cache
-def _table(functional: str) -> Floats:
+def potential_table(functional: str) -> Floats:
     """Return both derivatives at each density and gradient, (n_densities, n_gradients, 2)."""
     density = np.exp(_LEAST_LOG + _LOG_STEP * np.arange(_N_DENSITIES))[:, None]
     fraction = np.linspace(0, 1, _N_GRADIENTS).clip(1e-6, 1 - 1e-3)
@@ -42,18 +36,31 @@ def _table(functional: str) -> Floats:
 
 
 @kernel
-def _interpolate(table: Any, rho: Any, logs: Any, cube_roots: Any, out: Any) -> None:
-    """Write the derivatives at each point, by bilinear interpolation."""
-    for point in range(len(logs)):
-        slope = np.sqrt(rho[1, point] ** 2 + rho[2, point] ** 2 + rho[3, point] ** 2) + 1e-30
-        u = (logs[point] - _LEAST_LOG) / _LOG_STEP
-        v = slope / (slope + _FERMI * cube_roots[point] ** 4) * (_N_GRADIENTS - 1)
+def interpolate(
+    table: Any, rho: Any, scales: Any, weights: Any, first: int, count: int, vxc: Any
+) -> None:
+    """Write `vxc`, as `xc_kernels` defines it, on `count` points, by bilinear interpolation.
+
+    `rho` holds ρ and ∇ρ times the points' `scales`, and `vxc` is divided by them.
+    """
+    for point in range(first, first + count):
+        unscale = 1 / scales[point]
+        density = max(rho[0, point] * unscale, _LEAST_DENSITY)
+        x, y, z = rho[1, point] * unscale, rho[2, point] * unscale, rho[3, point] * unscale
+        slope, log = np.sqrt(x * x + y * y + z * z) + 1e-30, np.log(density)
+        cube_root = np.exp(log / 3)
+        u = (log - _LEAST_LOG) / _LOG_STEP
+        v = slope / (slope + _FERMI * density * cube_root) * (_N_GRADIENTS - 1)
         i, j = max(0, min(int(u), _N_DENSITIES - 2)), max(0, min(int(v), _N_GRADIENTS - 2))
-        for k in range(2):
-            low = table[i, j, k] + (v - j) * (table[i, j + 1, k] - table[i, j, k])
-            high = table[i + 1, j, k] + (v - j) * (table[i + 1, j + 1, k] - table[i + 1, j, k])
-            out[k, point] = low + (u - i) * (high - low)
-        out[0, point] *= cube_roots[point]
-        by_slope = out[1, point] / slope
-        for k in range(1, 4):
-            out[k, point] = by_slope * rho[k, point]
+        weight = weights[point] * unscale
+        by_density = weight * _bilinear(table, i, j, u - i, v - j, 0) * cube_root / 2
+        by_slope = weight * _bilinear(table, i, j, u - i, v - j, 1) / slope
+        for k, value in enumerate((by_density, by_slope * x, by_slope * y, by_slope * z)):
+            vxc[k, point] = value if abs(value) > _TINY else 0.0
+
+
+@kernel
+def _bilinear(table: Any, i: int, j: int, u: float, v: float, column: int) -> float:
+    low = table[i, j, column] + v * (table[i, j + 1, column] - table[i, j, column])
+    high = table[i + 1, j, column] + v * (table[i + 1, j + 1, column] - table[i + 1, j, column])
+    return low + u * (high - low)
