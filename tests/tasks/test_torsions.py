@@ -6,7 +6,7 @@ import os
 import ase.io
 import numpy as np
 import pytest
-from rdkit.Chem import AllChem
+from rdkit.Chem import AllChem, rdMolTransforms
 
 import optbench as api
 from optbench.engines import cuda
@@ -129,3 +129,18 @@ def test_frames_outside_a_plug_ins_card_do_not_stop_its_run(tmp_path):
     data = write(tmp_path / "set.xyz", scan("FCC[O-]", (60, 180), dihedral="0 1 2 3"))
     (run,) = api.run(card, data, out=tmp_path, **TORSIONS)
     assert run.complete and api.run_metrics(run)["pct_covered"] == 0
+
+
+@pytest.mark.parametrize("eclipsed", [False, True])
+def test_a_frame_that_stays_on_a_saddle_point_is_named(eclipsed, tmp_path):
+    """In anti butane, no force turns a methyl group that is exactly eclipsed."""
+    frames = scan("CCCC", (150, 180, 210), dihedral="0 1 2 3")
+    mol = turned("CCCC", 180)
+    AllChem.MMFFOptimizeMolecule(mol)
+    for methyl in ((2, 1, 0, 4), (1, 2, 3, 13)):
+        rdMolTransforms.SetDihedralDeg(mol.GetConformer(), *methyl, 0 if eclipsed else 180)
+    frames[1].positions = mol.GetConformer().GetPositions()
+    data = write(tmp_path / "set.xyz", frames)
+    api.run("mmff", data, out=tmp_path, fmax=0.01, **TORSIONS)
+    warnings = " ".join(json.loads(api.report(tmp_path, format="json"))["runs"][0]["warnings"])
+    assert ("1 frame over 3 kcal/mol" in warnings and "(CCCC_180)" in warnings) == eclipsed

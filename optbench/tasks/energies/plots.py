@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, to_rgba
 
-from optbench.chem import internal
-from optbench.conformer import Conformer
 from optbench.datasets.group_keys import dihedral_of, group_of
 from optbench.escaping import plain
 from optbench.tasks.base import Profile
 from optbench.tasks.energies import metrics
+from optbench.tasks.energies.angles import scan_angles
 from optbench.tasks.energies.metrics import FrameErrors
 from optbench.tasks.plotting import INK, Draw, Plot, against_cost, colour_of, distribution
 from optbench.tasks.summary import Group, Sample
@@ -75,7 +74,7 @@ def profiles(group: Group) -> Iterator[Profile]:
         if not is_scan or len(frames) < 2:
             continue
         atoms = dihedral_of(conformers[0])
-        x = _angles(conformers, atoms) if atoms else list(map(float, range(1, len(frames) + 1)))
+        x = scan_angles(conformers, atoms) if atoms else list(map(float, range(1, len(frames) + 1)))
         order = np.argsort(x, kind="stable").tolist()
         runs = [[run[conformers[place].id] for place in order] for run in by_id]
         charge, bond = conformers[0].start.charge, conformers[0].keys.get("bond")
@@ -93,15 +92,3 @@ def profiles(group: Group) -> Iterator[Profile]:
             curves=[list(map(metrics.EACH_ENERGY.value, own)) for own in runs],
             scores=[Sample(own).value(metrics.RMSE) for own in runs],
         )
-
-
-def _angles(frames: Sequence[Conformer], atoms: Sequence[int]) -> list[float]:
-    """Return the frames' dihedrals in degrees. Those of part of a turn run on past 180°."""
-    rows = np.array([atoms])
-    angles = np.degrees([internal.torsions(each.start.positions, rows)[0][0] for each in frames])
-    angles = np.where(angles < -179.5, angles + 360, angles)
-    ordered = np.sort(angles)
-    gaps = np.diff(ordered, append=ordered[0] + 360)
-    if gaps.max() > 1.5 * gaps[-1]:
-        angles = np.where(angles <= ordered[gaps.argmax()], angles + 360, angles)
-    return list(angles.tolist())

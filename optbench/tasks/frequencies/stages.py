@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from optbench.engines.registry import traits
 from optbench.progress import say
-from optbench.runs.context import RunContext, RunStage
+from optbench.runs.calculator_stage import CalculatorStage
+from optbench.runs.context import RunContext
 from optbench.runs.forecast import describe_time
 from optbench.store.results import TaskResults
 from optbench.tasks.frequencies import jobs
@@ -18,18 +18,14 @@ from optbench.workers.sandbox import Job
 _CALLS_PER_ATOM = 6  # each coordinate is moved forwards and backwards
 
 
-class ComputingFrequencies(RunStage[str]):
+class ComputingFrequencies(CalculatorStage):
     """Computes frequencies with the calculator, one conformer a job."""
 
     def __init__(self, context: RunContext, results: TaskResults[Frequencies]) -> None:
-        spec, probe = context.calculator.spec, context.calculator.probe
-        assert spec is not None and probe is not None
-        pool = context.pools.for_calculator(context.calculator, context.run.protocol)
-        super().__init__(context, pool, "Frequencies of")
-        self._spec, self._probe, self._traits = spec, probe, traits(spec.engine)
+        super().__init__(context, "Frequencies of")
         self._records = results.records
         self._relaxations = self.run.results(Relaxations).records
-        if self._traits.expensive_forces:
+        if self.traits.expensive_forces:
             self._announce_gradients()
 
     def _announce_gradients(self) -> None:
@@ -52,15 +48,15 @@ class ComputingFrequencies(RunStage[str]):
                 continue
             if relaxation.failure is not None:
                 records[key] = Frequencies(failure="there is no terminal geometry")
-            elif relaxation.bonds_changed and self._traits.expensive_forces:
+            elif relaxation.bonds_changed and self.traits.expensive_forces:
                 records[key] = Frequencies(failure="its bonds changed, so no DFT was spent on it")
             else:
                 wanted.append(key)
         self.commit()
         if not wanted:
             return
-        self.pool.resize(self._probe.memory_bytes, self._probe.devices)
-        if self._traits.expensive_forces:
+        self.size_pool()
+        if self.traits.expensive_forces:
             self._announce_time(wanted)
         self.context.progress.start(self.title, total, total - len(wanted))
         self.source = ([key] for key in wanted)
@@ -82,10 +78,7 @@ class ComputingFrequencies(RunStage[str]):
 
     def job(self, keys: Sequence[str]) -> Job:
         start, end = self.run.conformers[keys[0]].start, self._relaxations[keys[0]].positions
-        batch_atoms = self._probe.batch_atoms
-        batch_atoms = batch_atoms and (self.pool.resources.batch_atoms or batch_atoms)
-        arguments = self._spec, start, end, batch_atoms
-        return Job(jobs.compute_frequencies, arguments, self._traits.timeout)
+        return self.calculator_job(jobs.compute_frequencies, start, end, self.batch_atoms)
 
     def take(self, keys: Sequence[str], item: Frequencies) -> None:
         self._records[keys[0]] = item

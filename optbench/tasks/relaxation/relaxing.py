@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from optbench.conformer import Floats
-from optbench.engines.base import first_batch
-from optbench.engines.guard import refusal_of
-from optbench.engines.registry import traits
-from optbench.errors import InputError
+from optbench.conformer import Conformer, Floats
 from optbench.progress import say
-from optbench.runs.context import RunContext, RunStage
+from optbench.records import Protocol
+from optbench.runs.calculator_stage import CalculatorStage
+from optbench.runs.context import RunContext
 from optbench.tasks.relaxation import jobs
 from optbench.tasks.relaxation.results import Relaxations
 from optbench.workers.sandbox import Job
@@ -24,30 +21,21 @@ if TYPE_CHECKING:
     from optbench.geomopt.batch import Relaxed
 
 _LONGEST_JOB = 1000  # conformers
-_MOST_FIRST_FAILURES = (
-    20  # conformers that a plug-in may fail at their starts before it has done one
-)
 
 
-class Relaxing(RunStage[str]):
+class Relaxing(CalculatorStage):
     """Relaxes conformers. A batched engine gets long jobs, and any other one conformer a job."""
 
     def __init__(self, context: RunContext, measure_more: jobs.MeasureEnd | None) -> None:
-        spec, probe = context.calculator.spec, context.calculator.probe
-        assert spec is not None and probe is not None
-        pool = context.pools.for_calculator(context.calculator, context.run.protocol)
-        super().__init__(context, pool, "Relaxing")
+        super().__init__(context, "Relaxing")
         self._results = self.run.results(Relaxations)
         self._measure_more = measure_more
         self.on_relaxed: Callable[[str], None] = lambda key: None
         self.has_succeeded = self._results.is_begun
-        self._spec = spec
-        self._probe = probe
-        self._batch_atoms = probe.batch_atoms and (pool.resources.batch_atoms or probe.batch_atoms)
         self._keep_paths = context.plan.keep_paths
         # A plug-in's first failures are held back until it shows that it can work at all.
         self._held: list[tuple[str, Relaxed]] | None = None
-        if traits(spec.engine).outside_code and not self.has_succeeded:
+        if self.traits.outside_code and not self.has_succeeded:
             self._held = []
 
     def wanted(self, keys: list[str]) -> list[str]:
@@ -63,25 +51,22 @@ class Relaxing(RunStage[str]):
 
     def begin(self, keys: list[str], total: int) -> None:
         """Queue conformers, in this order: what is left of `total`."""
-        self.run.add_versions(self._probe.versions | {"device": self._probe.devices[0]})
-        self.pool.resize(self._probe.memory_bytes, self._probe.devices)
-        self.context.progress.start(self.title, total, total - len(keys))
-        workers = max(1, self.pool.backend.capacity())
-        while keys and self._batch_atoms:  # ever shorter jobs, so that the workers end together
-            fair = math.ceil(len(keys) / workers)
+        self.prepare(len(keys), total)
+        while keys and self.batch_atoms:  # ever shorter jobs, so that the workers end together
+            fair = math.ceil(len(keys) / self.n_workers)
             size = max(min(fair // 2, _LONGEST_JOB), min(fair, 2 * self.suspects(keys)))
             self.submit(*keys[:size])
             keys = keys[size:]
         for key in keys:
             self.submit(key)
 
-    def suspects(self, keys: Sequence[str]) -> int:
-        return first_batch((self.run.conformers[key].start for key in keys), self._batch_atoms)
-
     def job(self, keys: Sequence[str]) -> Job:
+        return self.calculator_job(jobs.relax, *self.arguments(keys), self._measure_more)
+
+    def arguments(self, keys: Sequence[str]) -> tuple[Protocol, list[Conformer], int, bool]:
+        """Return what a job needs to relax some conformers."""
         conformers = [self.run.conformers[key] for key in keys]
-        args = (self._spec, self.run.protocol, conformers, self._batch_atoms, self._keep_paths)
-        return Job(jobs.relax, (*args, self._measure_more), traits(self._spec.engine).timeout)
+        return self.run.protocol, conformers, self.batch_atoms, self._keep_paths
 
     def take(self, keys: Sequence[str], done: Relaxed) -> None:
         key = keys[done.index]
@@ -91,24 +76,14 @@ class Relaxing(RunStage[str]):
             self.context.log.write(f"{self.title}, {key}: {done.relaxation.failure}", done.log)
         # In a batch, the conformers that a card rules out end first. They are no sign of a broken
         # plug-in.
-        if self._held is None or not self._covers(key):
+        if self._held is None or not self.covers(key):
             self._store(key, done)
             return
         self._held.append((key, done))
         if done.relaxation.failure is None or done.relaxation.force_calls > 1:
             self.release_held()
-        elif len(self._held) >= min(_MOST_FIRST_FAILURES, self._n_covered):
-            raise InputError(
-                f"{self._spec.name} failed on each of the first {len(self._held)} conformers, so "
-                f"the run was stopped: {done.relaxation.failure}. See {self.context.log.path}."
-            )
-
-    def _covers(self, key: str) -> bool:
-        return refusal_of(self._spec, self.run.conformers[key].start) is None
-
-    @functools.cached_property
-    def _n_covered(self) -> int:
-        return sum(map(self._covers, self.run.conformers))
+        elif self.seems_broken(len(self._held)):
+            raise self.broken_error(len(self._held), "conformers", done.relaxation.failure)
 
     def release_held(self) -> None:
         """Store the failures that were held back."""

@@ -19,6 +19,4 @@ class HeldRelaxing(Relaxing):
             self.release_held()
 
     def job(self, keys: Sequence[str]) -> Job:
-        frames = [self.run.conformers[key] for key in keys]
-        arguments = self._spec, self.run.protocol, frames, self._batch_atoms, self._keep_paths
-        return Job(jobs.relax, arguments, super().job(keys).timeout)
+        return self.calculator_job(jobs.relax, *self.arguments(keys))

@@ -22,7 +22,7 @@ from optbench.tasks.minima.task import CONVERGED_TOLERANCE
 from optbench.tasks.minima.warnings import stopped_early
 from optbench.tasks.relaxation.tables import compares_optimizers
 from optbench.tasks.summary import Group, RunSummary, headings
-from optbench.tasks.torsions import metrics
+from optbench.tasks.torsions import metrics, warnings
 from optbench.tasks.torsions.results import HeldRelaxations
 
 if TYPE_CHECKING:
@@ -60,12 +60,8 @@ class TorsionsTask(GroupedFramesTask):
 
     def warnings(self, summary: RunSummary) -> Iterator[str]:
         yield from stopped_early(summary)
-        still = summary.count(metrics.N_NOT_MOVED)
-        if 2 * still > summary.count(energies.N_COVERED):
-            yield (
-                f"{summary.label} took no step on {still:,} of {len(summary):,} frames, so its "
-                "profiles are not relaxed, and its RMSD says nothing. Check --steps and --fmax."
-            )
+        yield from warnings.not_moved(summary)
+        yield from warnings.spikes(summary)
 
     def headline(self, group: Group, earlier: list[Metric]) -> list[Metric]:
         return [metrics.RMSD if each is energies.RMSE_OWN_ZERO else each for each in earlier]
