@@ -19,9 +19,9 @@ import ase.db
 from checkouts import HERE, checkout, cores, python
 from oracle_rows import DATA, published
 
-from optbench.build.layout import our_metadata
 from optbench.chem.rmsd import best_rmsd
 from optbench.conformer import Conformer
+from optbench.datasets.formats.ase_db import our_metadata
 from optbench.datasets.load import load_set
 from optbench.units import KCAL_PER_MOL
 

@@ -35,8 +35,8 @@ def timed(call: Any) -> dict[str, Any]:
 def stock_pyscf(geometry: Geometry, forces: bool, memory: int) -> Result:
     """Run PySCF at the default level as quickly as it goes within 0.1 kcal/mol.
 
-    It has density fitting in memory, its own pruned grid, which does not move in a gradient, and
-    loose convergence.
+    It has density fitting in memory and loose convergence. Most iterations use its coarsest
+    grid, and the rest its grid of level 2, which does not move in a gradient.
     """
     # The OpenBLAS in PySCF's wheels does not know newer processors, and would run slow kernels.
     if " avx2 " in Path("/proc/cpuinfo").read_text():
@@ -50,10 +50,13 @@ def stock_pyscf(geometry: Geometry, forces: bool, memory: int) -> Result:
     atoms = list(zip(geometry.numbers.tolist(), geometry.positions, strict=True))
     mol = gto.M(atom=atoms, basis=method.basis, max_memory=memory / 1e6, verbose=0)
     solver = dft.RKS(mol, xc=method.functional.libxc).density_fit(method.fitting_basis)
-    solver.set(conv_tol=1e-6, conv_tol_grad=1e-3 if forces else 1e-2, conv_check=False)
-    solver.chkfile = None
+    solver.set(conv_tol=1e-2, conv_tol_grad=5e-2, conv_check=False, chkfile=None)
+    solver.grids.level = 0
+    solver.kernel()
+    solver.set(conv_tol=1e-5, conv_tol_grad=1e-3 if forces else 1e-2)
+    solver.grids.level = 2
     energy, gradient = dispersion(method.functional, geometry)
-    energy += solver.kernel()
+    energy += solver.kernel(solver.make_rdm1())
     found = -HARTREE / BOHR * (gradient + solver.Gradients().kernel()) if forces else None
     return Result(HARTREE * energy, found)
 

@@ -16,9 +16,9 @@ from pathlib import Path
 
 import numpy as np
 
-from optbench.build.layout import our_metadata
 from optbench.chem.rmsd import best_rmsd
 from optbench.conformer import Conformer, Floats
+from optbench.datasets.formats.ase_db import our_metadata
 from optbench.datasets.load import load_set
 from optbench.engines import registry
 from optbench.engines.base import EngineSpec

@@ -8,12 +8,14 @@ from typing import Any, Unpack
 
 from optbench.build.building import build
 from optbench.conformer import Skipped
+from optbench.datasets.added_levels import ADDED_TO, level_file
+from optbench.datasets.formats.ase_db import our_metadata
 from optbench.datasets.keywords import spell_out
-from optbench.datasets.load import read_inputs
+from optbench.datasets.load import load_set, read_inputs
 from optbench.datasets.options import ReadOptions, StructureKeywords
 from optbench.engines.registry import oracle_spec
-from optbench.errors import check_positive
-from optbench.files import Name
+from optbench.errors import InputError, check_positive
+from optbench.files import Name, sha256_of
 from optbench.geomopt.evaluations import Recipe
 from optbench.levels import DEFAULT_LEVEL, find_level
 from optbench.progress import say
@@ -44,7 +46,8 @@ def dataset_build(
 
     Args:
         source: A file of SMILES or of 3D structures, or a folder of such files.
-        output: The set, an ASE database ending in .db.
+        output: The set, an ASE database ending in .db. If `source` is that set itself, it gets
+            references at a further level.
         level: The level of theory.
         engine: "pyscf", "psi4" or "xtb". By default, the first that computes the level.
         conformers: The most starts for each SMILES.
@@ -58,7 +61,29 @@ def dataset_build(
     check_positive(conformers=conformers, steps=steps, limit=limit)
     oracle = oracle_spec(engine or find_level(level).engines[0], level)
     recipe = Recipe(oracle, conformers, seed, steps, frequencies)
+    if _is_same_built_set(Path(source), Path(output)):
+        return _add_level(Path(output), recipe, resources, limit)
     skipped: list[Skipped] = []
     inputs = list(read_inputs(Path(source), reading, say, skipped, limit))
     record = build(inputs, Path(output), recipe, resources, skipped)
     return record | {"skipped": [asdict(each) for each in skipped]}
+
+
+def _is_same_built_set(source: Path, output: Path) -> bool:
+    return "build" in our_metadata(output) and source.exists() and source.samefile(output)
+
+
+def _add_level(
+    path: Path, recipe: Recipe, resources: Resources, limit: int | None
+) -> dict[str, Any]:
+    """Relax a built set's references at a further level, and leave its own files as they are."""
+    own, level = our_metadata(path), recipe.oracle.settings["level"]
+    if own.get("level") == level:
+        raise InputError(f"{path} is at {level} already. Give the --level to add to it.")
+    if own.get("unfinished"):
+        raise InputError(f"{path} is unfinished. Run the command that began it again, first.")
+    if ADDED_TO in own:
+        raise InputError(f"{path} is one level of another set. Add the level to that set.")
+    conformers = load_set(str(path), limit=limit).conformers
+    output = level_file(path, level)
+    return build(conformers, output, recipe, resources, added_to=sha256_of(path))

@@ -12,10 +12,12 @@ import ase.db
 
 from optbench.build import jobs, sets
 from optbench.build.journal import Journal, open_journal
-from optbench.build.layout import Energies, our_metadata
+from optbench.build.layout import Energies
 from optbench.build.sets import Reference, Start
 from optbench.chem.connectivity import bonds_changed
 from optbench.conformer import Conformer, Geometry, Skipped
+from optbench.datasets.added_levels import ADDED_TO
+from optbench.datasets.formats.ase_db import our_metadata
 from optbench.datasets.load import SmilesRecord
 from optbench.engines.registry import traits
 from optbench.errors import InputError, MachineError
@@ -43,9 +45,15 @@ def build(
     recipe: Recipe,
     resources: Resources,
     skipped: Sequence[Skipped] = (),
+    added_to: str | None = None,
 ) -> dict[str, Any]:
-    """Build a set, or finish building it, and return the `optbench` entry of its metadata."""
+    """Build a set, or finish building it, and return the `optbench` entry of its metadata.
+
+    `added_to` is the hash of a set that gets a further level. Each relaxation then begins at the
+    input's reference, so that every level has the same conformer.
+    """
     build_id = _build_id(inputs, recipe)
+    build_id = digest([build_id, added_to]) if added_to else build_id
     _check_output(output, build_id)
     record = our_metadata(output)
     if record and "level_revision" not in record:
@@ -63,13 +71,14 @@ def build(
             journal.pin_release(oracle)
             pinned = replace(recipe.oracle, parts=pinned_spec(oracle).parts)
             work = _Builder(replace(recipe, oracle=pinned), journal, pool, progress)
-            starts = work.starts(inputs)
+            starts = work.starts(inputs, from_references=added_to is not None)
             versions = work.relax(starts)
         if journal.log.path.exists():
             say(f"The engine's output for each failure is in {journal.log.path}")
         _check_output(output, build_id)  # days may have passed
-        left_out = [asdict(each) for each in skipped]
-        _write(output, starts, work, build=build_id, versions=versions, skipped=left_out)
+        provenance: dict[str, Any] = {"skipped": [asdict(each) for each in skipped]}
+        provenance |= {ADDED_TO: added_to} if added_to else {}
+        _write(output, starts, work, build=build_id, versions=versions, **provenance)
         journal.folder.finished = not work.unfinished
     return our_metadata(output)
 
@@ -98,7 +107,8 @@ def _check_output(output: Path, build_id: str) -> None:
             what = "was built from other input or options" if theirs else "is not from this build"
             raise InputError(
                 f"{path} exists and {what}. It was not changed. Choose another --output, or "
-                "remove the file."
+                "remove the file. To add a level to a built set, give it as both the input and "
+                "--output."
             )
 
 
@@ -145,7 +155,7 @@ class _Relaxing(_BuildStage):
 
     def job(self, keys: Sequence[str]) -> Job:
         recipe = self.work.recipe
-        arguments = self.starts[keys[0]].geometry, recipe, self.journal.calls(keys[0])
+        arguments = self.starts[keys[0]].origin, recipe, self.journal.calls(keys[0])
         return Job(jobs.relax, arguments, traits(recipe.oracle.engine).timeout)
 
     def take(self, keys: Sequence[str], item: Evaluation | Termination) -> None:
@@ -155,6 +165,13 @@ class _Relaxing(_BuildStage):
         self.journal.put_call(keys[0], item)
         if item.failure is not None:
             self.journal.log.write(f"{self.name(*keys)}, {item.purpose}: {item.failure}", item.log)
+
+
+class _LabellingStarts(_Relaxing):
+    def job(self, keys: Sequence[str]) -> Job:
+        recipe = self.work.recipe
+        arguments = self.starts[keys[0]].geometry, recipe
+        return Job(jobs.label, arguments, traits(recipe.oracle.engine).timeout)
 
 
 @dataclass
@@ -168,7 +185,7 @@ class _Builder:
     failed: dict[str, str] = field(default_factory=dict)  # the engine or ETKDG cannot treat them
     unfinished: dict[str, str] = field(default_factory=dict)  # the machine failed on them
 
-    def starts(self, inputs: Sequence[Input]) -> list[Start]:
+    def starts(self, inputs: Sequence[Input], from_references: bool) -> list[Start]:
         """Embed the SMILES, and keep 3D inputs as they are."""
         names = {entry.smiles: entry.id for entry in inputs if isinstance(entry, SmilesRecord)}
         stage = _Embedding(self, "Embedding", names)
@@ -188,7 +205,7 @@ class _Builder:
                 ]
             else:
                 self.failed[entry.id] = "ETKDG found no geometry"
-        return sets.identify(conformers)
+        return sets.identify(conformers, from_references)
 
     def relax(self, starts: Sequence[Start]) -> dict[str, str]:
         """Relax the starts, and return the versions of the programs that do so."""
@@ -198,7 +215,7 @@ class _Builder:
         # The largest go first, so that no worker is left with a long job at the end.
         ordered = sorted(starts, key=lambda start: -_size(start))
         probe = fit_pool(self.pool, oracle, ordered[0].geometry)
-        by_key = {journal.key(start.geometry): start for start in ordered}
+        by_key = {journal.key(start.origin): start for start in ordered}
         names = {key: start.id for key, start in by_key.items()}
         stage = _Relaxing(self, f"Relaxing with {oracle.engine}", names)
         stage.starts = by_key
@@ -206,12 +223,32 @@ class _Builder:
         checked_sizes(self.pool, oracle, {names[key]: by_key[key].geometry for key in wanted})
         stage.run(wanted)
         for start in starts:
-            key = journal.key(start.geometry)
+            key = journal.key(start.origin)
             if (termination := journal.termination(key)) is None:
                 self.unfinished[start.id] = str(stage.lost[key])
             elif termination.failure is not None:
                 self.failed[start.id] = termination.failure
+        moved = [s for s in ordered if s.origin is not s.geometry and self.has_reference(s)]
+        self._label(moved)
         return dict(probe.versions, geometric=version("geometric"))
+
+    def _label(self, starts: Sequence[Start]) -> None:
+        """Compute E0 of the starts whose relaxations began elsewhere."""
+        journal = self.journal
+        by_key = {journal.key(start.geometry): start for start in starts}
+        names = {key: start.id for key, start in by_key.items()}
+        stage = _LabellingStarts(self, "Computing the starts", names)
+        stage.starts = by_key
+        stage.run([key for key in by_key if not journal.calls(key)])
+        for start in starts:
+            if not (calls := journal.calls(key := journal.key(start.geometry))):
+                self.unfinished[start.id] = str(stage.lost[key])
+            elif calls[0].failure is not None:
+                self.failed[start.id] = f"at the start, {calls[0].failure}"
+
+    def has_reference(self, start: Start) -> bool:
+        """Return whether nothing has gone wrong with a start so far."""
+        return start.id not in self.failed and start.id not in self.unfinished
 
 
 def _size(start: Start) -> int:
@@ -226,8 +263,8 @@ def _write(output: Path, starts: Sequence[Start], work: _Builder, **provenance: 
     terminations = {
         start: termination
         for start in starts
-        if (termination := journal.termination(journal.key(start.geometry)))
-        and termination.failure is None
+        if work.has_reference(start)
+        and (termination := journal.termination(journal.key(start.origin)))
     }
     if not terminations:
         lost = work.unfinished or work.failed
@@ -236,7 +273,10 @@ def _write(output: Path, starts: Sequence[Start], work: _Builder, **provenance: 
         raise kind(f"No conformer reached a reference, so {output} was not written.{reasons}")
 
     def calls(start: Start) -> list[Evaluation]:
-        return journal.calls(journal.key(start.geometry), terminations[start].calls)
+        first = (
+            [] if start.origin is start.geometry else journal.calls(journal.key(start.geometry), 1)
+        )
+        return first + journal.calls(journal.key(start.origin), terminations[start].calls)
 
     def references() -> Iterator[Reference]:
         for start, termination in terminations.items():
@@ -252,7 +292,7 @@ def _write(output: Path, starts: Sequence[Start], work: _Builder, **provenance: 
         **provenance,
         options={name: value for name, value in vars(recipe).items() if name != "oracle"},
         n=len(terminations),
-        gradients=sum(termination.calls for termination in terminations.values()) - rough,
+        gradients=sum(len(calls(start)) for start in terminations) - rough,
         rough_gradients=rough,
         failed=work.failed,
         unfinished=work.unfinished,

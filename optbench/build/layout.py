@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import json
 import re
 import sqlite3
 import warnings
@@ -135,14 +134,3 @@ def new_database(path: Path, metadata: Mapping[str, Any]) -> Iterator[DatabaseWr
             raise MachineError(
                 f"Cannot write {path}: {error}. Free some space, then run the same command again."
             ) from error
-
-
-def our_metadata(path: Path) -> dict[str, Any]:
-    """Return what optbench recorded in a database, or nothing if the file is of any other kind."""
-    try:
-        uri = f"{path.resolve().as_uri()}?mode=ro"
-        with contextlib.closing(sqlite3.connect(uri, uri=True)) as database:
-            query = "SELECT value FROM information WHERE name = 'metadata'"
-            return dict(json.loads(database.execute(query).fetchone()[0])["optbench"])
-    except (sqlite3.Error, ValueError, KeyError, TypeError):
-        return {}

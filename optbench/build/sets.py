@@ -31,6 +31,8 @@ class Start:
     geometry: Geometry
     identity: Mapping[str, KeyValue]  # the keys that its frames have too
     keys: Mapping[str, KeyValue]  # the input's own
+    #: Where its relaxation begins: at the start, or at its reference at another level.
+    origin: Geometry
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +54,7 @@ def is_saddle_point(termination: Termination) -> bool | None:
     return any(wavenumber < SADDLE_WAVENUMBER for wavenumber in termination.wavenumbers)
 
 
-def identify(conformers: Sequence[Conformer]) -> list[Start]:
+def identify(conformers: Sequence[Conformer], from_references: bool = False) -> list[Start]:
     """Give each conformer a `moses_id` and a `conformation_id`: its own, if all have good ones."""
     names = [conformer.molecule for conformer in conformers]
     molecules: list[Any] = [conformer.keys.get("moses_id") for conformer in conformers]
@@ -79,7 +81,9 @@ def identify(conformers: Sequence[Conformer]) -> list[Start]:
         keys = {key: value for key, value in own_keys(conformer).items() if key not in _OUR_KEYS}
         if conformer.id not in (name, f"{name}_{number}"):
             keys["input_id"] = conformer.id
-        starts.append(Start(f"{name}_{number}", conformer.start, identity, keys))
+        start, known = conformer.start, conformer.optimal_positions
+        origin = start.moved_to(known) if from_references and known is not None else start
+        starts.append(Start(f"{name}_{number}", start, identity, keys, origin))
     return starts
 
 

@@ -26,11 +26,18 @@ def command() -> None:
     """Build reference sets from your own molecules."""
 
 
-@help_pages.command("build", "dataset build molecules.smi --output mine.db --conformers 3")
+@help_pages.command(
+    "build",
+    "dataset build molecules.smi --output mine.db --conformers 3",
+    "dataset build mine.db --output mine.db --level wb97m-v/def2-tzvpd",
+)
 @click.argument("source", metavar="INPUT")
 @help_pages.subject(
     "What to build",
-    flags.output("Write the set to this ASE database, whose name ends in .db."),
+    flags.output(
+        "Write the set to this ASE database, whose name ends in .db. If INPUT is that set itself, "
+        "add references at --level to it."
+    ),
     click.option(
         "--level",
         default=DEFAULT_LEVEL,

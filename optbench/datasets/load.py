@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from optbench.conformer import Conformer, ConformerSet, SetInfo, Skipped
+from optbench.datasets.added_levels import added_levels
 from optbench.datasets.file_record import FileRecord, ReadingState, SmilesRecord
 from optbench.datasets.minima import as_minima, warn_of_limit
 from optbench.datasets.options import IGNORE, ReadOptions
@@ -31,7 +32,7 @@ from optbench.datasets.stream import (
 from optbench.datasets.trajectories import with_references
 from optbench.errors import InputError
 from optbench.files import digest, sha256_of
-from optbench.levels import DEFAULT_LEVEL, Level, find_level
+from optbench.levels import DEFAULT_LEVEL, Level, find_level, is_reference_only
 
 _DEFAULT_OPTIONS = ReadOptions()
 
@@ -49,16 +50,20 @@ def load_set(
 
     With `minima`, each geometry is its own reference, and None leaves that to the set's card.
     Otherwise the last frames of `trajectories`, or of the card's trajectories, are the references.
-    With `with_paths` false, no trajectories are read or downloaded.
+    With `with_paths` false, no trajectories are read or downloaded. Of a set that has no references
+    at the level of the options, only the starts are read.
     """
     minima = task_on_card(text) == "minima" if minima is None else minima
     reading = ReadingState(options)
     source = find_source(text, reading)
     first = first_record(source, reading)
+    stated = stated_level(source, first.header)
+    if _lacks_level(stated, options):
+        reading.note("other level", _only_starts(source, str(stated), str(options.level)))
+        options = reading.options = replace(options, energy_unit=IGNORE)
     level, engine = provenance(source, reading, first)
     check_length(source, first.header, limit)
     check_minima(source, first.header, reading, minima, trajectories)
-    stated = stated_level(source, first.header)
     own = stated or (DEFAULT_LEVEL if has_nabla2dft_layout(first) else None)
     reading.geometries_only = options.energy_unit == IGNORE and own not in (None, level.name)
     if reading.geometries_only:
@@ -94,6 +99,36 @@ def load_set(
     info = SetInfo(source.name, sha256, level.name, engine, assumed)
     notes, warnings = tuple(reading.notes), tuple(reading.warnings)
     return ConformerSet(info, tuple(conformers), notes, tuple(reading.skipped), warnings)
+
+
+def _lacks_level(stated: str | None, options: ReadOptions) -> bool:
+    """Return whether the options ask for references at another level than a set states."""
+    if stated is None or options.level in (None, stated) or options.energy_unit == IGNORE:
+        return False
+    return not (is_reference_only(stated) or is_reference_only(str(options.level)))
+
+
+def _only_starts(source: Source, stated: str, level: str) -> str:
+    levels = ", ".join([stated, *added_levels(source.path)])
+    return (
+        f"{source.name} has references at {levels}, and none at {level}, so only its starts are "
+        "used. That gives the energy drop and pct_div, and with --strain estimate the strain. "
+        "pct_T, pct_success, the residual and the RMSD need references from `optbench dataset "
+        "build`."
+    )
+
+
+def options_at(text: str, options: ReadOptions, level: str) -> ReadOptions:
+    """Return the options that read a set at a level which is not its first.
+
+    Of a file that states no level, `--level` would claim the energies for that level. So they are
+    left unread.
+    """
+    reading = ReadingState(options)
+    source = find_source(text, reading)
+    if stated_level(source, first_record(source, reading).header):
+        return replace(options, level=level)
+    return replace(options, level=level, energy_unit=IGNORE)
 
 
 def read_inputs(

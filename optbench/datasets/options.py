@@ -16,6 +16,7 @@ from optbench.units import BOHR, HARTREE, KCAL_PER_MOL, KJ_PER_MOL
 ENERGY_UNITS = {"hartree": HARTREE, "ev": 1.0, "kcal/mol": KCAL_PER_MOL, "kj/mol": KJ_PER_MOL}
 LENGTH_UNITS = {"angstrom": 1.0, "bohr": BOHR}
 IGNORE = "ignore"  # in place of an energy unit: leave the file's energies and forces unread
+OWN_LEVEL = "own"  # in place of a level: the one on each calculator's card
 
 _SPELLINGS = {
     "ha": "hartree", "eh": "hartree", "hartrees": "hartree", "kcal": "kcal/mol", "kj": "kj/mol",
@@ -71,8 +72,10 @@ class ReadOptions:
     )
     length_unit: str | None = _option("Read the file's coordinates as angstrom or bohr.", "UNIT")
     level: str | None = _option(
-        "Name the level of theory, for a file that states none. The default is wb97x-d/def2-svp. "
-        "With --task energies or torsions, run DFT calculators at this level.",
+        "Score at this level of theory, with the set's references there if it has any. `run` also "
+        "takes own, for the level on each calculator's card. For a file that states no level, this "
+        "names it; the default is wb97x-d/def2-svp. With --task energies or torsions, DFT "
+        "calculators run at this level.",
         "LEVEL",
     )
     charge: int | None = _option(
@@ -111,6 +114,8 @@ class ReadOptions:
             ):
                 raise InputError(f"`{name}` must be a whole number, not {value!r}.")
         check_positive(multiplicity=self.multiplicity)
+        if self.level is not None and self.level.strip().lower() == OWN_LEVEL:
+            raise InputError("Only `optbench run` takes --level own. Name the level.")
         if self.level is not None and is_reference_only(self.level):
             object.__setattr__(self, "level", self.level.strip().lower())
         elif self.level is not None:

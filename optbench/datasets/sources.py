@@ -12,6 +12,7 @@ from pathlib import Path
 
 from optbench import archives, downloads
 from optbench.cards import Card, bundled_cards, named_card, read_card
+from optbench.datasets import added_levels
 from optbench.datasets.file_record import FileRecord, ReadingState
 from optbench.datasets.formats import behara, qm1b
 from optbench.datasets.formats.ase_db import MAGIC
@@ -103,6 +104,8 @@ def find_source(text: str, reading: ReadingState) -> Source:
 
 
 def _source(name: str, path: Path, card: Card | None, reading: ReadingState) -> Source:
+    if added := added_levels.chosen_file(path, reading):
+        return Source(name, added, (added,))  # the card speaks of the set's first level
     place = path
     if archives.is_archive(path):
         place = archives.unpacked(path, downloads.member_patterns(card) if card else ())

@@ -74,7 +74,7 @@ def provenance(
         told = ", and ".join(f"{level.name} by {origin}" for origin, level in levels.items())
         raise InputError(
             f"The level of {source.name} is {told}. To use its geometries as starts at another "
-            "level, add --energy-unit ignore, or make new references with "
+            "level, add --energy-unit ignore, or make references there with "
             "`optbench dataset build`."
         )
     level = next(iter(levels.values()), find_level(DEFAULT_LEVEL))

@@ -14,9 +14,10 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.io import Trajectory, extxyz
 from rdkit import Chem
 
-from optbench.build.layout import EXPORT_MARK, key_name, new_database, our_metadata
+from optbench.build.layout import EXPORT_MARK, key_name, new_database
 from optbench.chem.molecule import placed, skeleton, to_atoms, to_mol
 from optbench.conformer import Geometry, KeyValue
+from optbench.datasets.formats.ase_db import our_metadata
 from optbench.errors import InputError
 from optbench.escaping import plain
 from optbench.files import replacing

@@ -11,11 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
-from optbench.build.layout import our_metadata
 from optbench.build.sets import trajectories_of
 from optbench.chem.bond_orders import graph_of
 from optbench.conformer import Conformer, ConformerSet, Geometry
 from optbench.datasets.file_record import ReadingState
+from optbench.datasets.formats.ase_db import our_metadata
 from optbench.datasets.load import load_set
 from optbench.datasets.options import IGNORE, ReadOptions
 from optbench.datasets.sources import Source, content_hash, find_source

@@ -7,8 +7,9 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from optbench.build.layout import Energies, our_metadata
+from optbench.build.layout import Energies
 from optbench.conformer import ConformerSet
+from optbench.datasets.formats.ase_db import our_metadata
 from optbench.engines.base import EngineSpec
 from optbench.engines.neural import lineage
 from optbench.engines.specs import fingerprint

@@ -69,6 +69,11 @@ def is_reference_only(name: str) -> bool:
     return name == UNSTATED or bool(_WAVE_FUNCTION_METHOD.search(name))
 
 
+def is_computable(name: str) -> bool:
+    """Return whether an oracle computes the level on a card, which may be a bare PBE0+MBD."""
+    return name in LEVELS or ("/" in name and not is_reference_only(name))
+
+
 def find_level(name: str) -> Level:
     """Return a level by any spelling of its name."""
     if level := LEVELS.get(name.strip().lower().replace("ω", "w")):

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from optbench.conformer import Conformer
 from optbench.datasets.set_warnings import LEVEL_ASSUMED, has_warning
 from optbench.errors import InputError
+from optbench.levels import is_computable
 from optbench.records import Protocol, Run
 from optbench.tasks.registry import main_task
 from optbench.tasks.stored import summary_of
@@ -23,6 +24,8 @@ class Report:
     groups: list[Group]
     by: str | None = None
     published: bool = False
+    #: Runs from the same starts, each at its calculator's own level. They are in `groups` too.
+    own_levels: Sequence[Group] = ()
 
     @property
     def runs(self) -> list[RunSummary]:
@@ -32,8 +35,9 @@ class Report:
     @property
     def warnings(self) -> list[str]:
         """What a reader must know before comparing the rows of different groups."""
-        if len(self.groups) < 2:
-            return []
+        together = [len(group.runs) for group in self.own_levels]
+        if len(self.groups) < 2 or together == [len(self.runs)]:
+            return []  # the table of own levels says how its rows compare
         return [
             "These runs are on different sets, levels or subsets. Each group is ranked apart: "
             "do not compare figures across groups."
@@ -60,7 +64,27 @@ def summarize(runs: Sequence[Run], *, by: str | None = None, published: bool = F
     hashes = [f"set {members[0].data.sha256[:8]}" for members in alike.values()]
     titles = _told_apart(list(map(_title, alike.values())), [hashes])
     groups = [_group(title, members) for title, members in zip(titles, alike.values(), strict=True)]
-    return Report(groups, by, published)
+    return Report(groups, by, published, list(_at_own_levels(list(alike.values()))))
+
+
+def _at_own_levels(groups: Sequence[Sequence[Run]]) -> Iterator[Group]:
+    """Group the runs from the same starts that are each at their own level, if those differ."""
+    same_starts: dict[object, list[Run]] = defaultdict(list)
+    for runs in groups if len({runs[0].data.level for runs in groups}) > 1 else ():
+        if main_task(runs[0].task).has_other_levels:
+            starts = (outcome.conformer.start for outcome in runs[0].outcomes)
+            key = frozenset((*each.species[:3], each.positions.tobytes()) for each in starts)
+            same_starts[runs[0].task, key] += filter(_is_at_own_level, runs)
+    for runs in same_starts.values():
+        trained = any(run.calculator.level == run.data.level for run in runs)
+        if trained and len({run.data.level for run in runs}) > 1:
+            size = counted(len(runs[0].outcomes), "conformer")
+            yield _group(f"{runs[0].data.name}, {size}, each model at its own level", runs)
+
+
+def _is_at_own_level(run: Run) -> bool:
+    level = run.calculator.level
+    return level in (None, run.data.level) or not is_computable(str(level))
 
 
 def _title(runs: Sequence[Run]) -> str:
@@ -96,7 +120,8 @@ def _group(title: str, runs: Sequence[Run]) -> Group:
     ]
     hashes = [(run.calculator.sha256 or run.calculator.fingerprint)[:8] for run in runs]
     levels, ids = [run.calculator.level or "" for run in runs], [run.id[-8:] for run in runs]
-    labels = _told_apart(names, [levels, hashes, oracles, [f"run {id}" for id in ids]])
+    scored_at = [f"at {run.data.level}" for run in runs]
+    labels = _told_apart(names, [levels, hashes, scored_at, oracles, [f"run {id}" for id in ids]])
     return Group(title, ", ".join(shared), list(map(summary_of, runs, labels))).ranked()
 
 

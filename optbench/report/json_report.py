@@ -11,6 +11,7 @@ from optbench.report import published
 from optbench.report.grouping import Report
 from optbench.report.notes import notes_of
 from optbench.report.paired import neighbour_differences
+from optbench.report.tables import OWN_LEVELS_NOTE
 from optbench.stats.comparison import Difference
 from optbench.store.schema import Body
 from optbench.tasks import registry
@@ -29,6 +30,10 @@ def to_json(report: Report) -> str:
         "notes": [note for group in report.groups for note in notes_of(group)],
         "runs": [_run(each, group, report.by) for group in report.groups for each in group.runs],
         "comparisons": [pair for group in report.groups for pair in _comparisons(group)],
+        "own_levels": [
+            {"group": group.title, "runs": [s.run.id for s in group.runs], "note": OWN_LEVELS_NOTE}
+            for group in report.own_levels
+        ],
     }
     if report.published:
         document["published"] = published.all_rows(report)

@@ -13,6 +13,7 @@ from optbench.tables import Cell, Table
 def to_markdown(report: Report) -> str:
     """Return every table, with the reason for each failed conformer."""
     blocks = [f"> **Warning:** {markdown(warning)}" for warning in report.warnings]
+    blocks += [table_to_markdown(table, level=2) for table in tables.at_own_levels(report)]
     for group in report.groups:
         blocks.append(table_to_markdown(tables.leaderboard(group), level=2))
         details = [*tables.details(group, report.by), tables.failures(group), tables.skipped(group)]

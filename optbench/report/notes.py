@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator
 
-from optbench.levels import DFT_ENGINES, is_reference_only
+from optbench.levels import DFT_ENGINES, is_computable, is_reference_only
 from optbench.report.influence import influence_notes
 from optbench.tasks.summary import Group, RunSummary
 from optbench.wording import counted
@@ -53,7 +53,7 @@ def _level_notes(group: Group) -> Iterator[str]:
             trained[str(calculator.level)].append(summary.label)
     # Beside coupled cluster every level has an error of its own, which is what is being measured.
     for level, labels in () if is_reference_only(data.level) else trained.items():
-        known = "/" in level
+        known = is_computable(level)
         advice = (
             group.task.own_level_advice(group, level) if known else "optbench lacks that level."
         )

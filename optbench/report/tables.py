@@ -12,10 +12,16 @@ from optbench.tables import Cell, Table, number
 from optbench.tasks.registry import all_metrics
 from optbench.tasks.summary import Group, RunSummary, headings
 
+OWN_LEVELS_NOTE = (
+    "Each row is scored at the level beside it, so it measures how well a model learned its own "
+    "level, and not which model is nearest the truth. `--task energies` ranks all against coupled "
+    "cluster."
+)
+
 
 def tables_of(report: Report) -> list[Table]:
     """Return every table of a report's figures."""
-    tables = []
+    tables = at_own_levels(report)
     for group in report.groups:
         tables += [leaderboard(group), *details(group, report.by)]
     return tables + beside_published(report)
@@ -31,6 +37,22 @@ def leaderboard(group: Group) -> Table:
         warnings=group.warnings,
         notes=notes_of(group),
     )
+
+
+def at_own_levels(report: Report) -> list[Table]:
+    """Return one leaderboard for the runs from the same starts at their own levels, if any."""
+    return [
+        Table(
+            group.title,
+            [("calculator", ""), ("level", ""), *headings(group.headline)],
+            [[Cell(s.label), Cell(s.run.data.level), *s.cells(group.headline)] for s in group.runs],
+            text_columns=2,
+            subtitle=group.setup,
+            warnings=list(dict.fromkeys(text for s in group.runs for text in s.warnings)),
+            notes=[OWN_LEVELS_NOTE],
+        )
+        for group in report.own_levels
+    ]
 
 
 def details(group: Group, by: str | None, *, with_appendix: bool = False) -> list[Table]:

@@ -36,6 +36,8 @@ def print_report(report: Report, file: TextIO | None = None) -> None:
     for warning in report.warnings:
         terminal.line(f"Warning: {warning}", "yellow")
         terminal.line("")
+    for table in tables.at_own_levels(report):
+        terminal.table(table)
     for group in report.groups:
         terminal.table(tables.leaderboard(group))
         for table in [*tables.details(group, report.by), tables.failures(group, MOST_FAILURES)]:

@@ -10,7 +10,7 @@ from typing import Any, Unpack
 
 from optbench.conformer import ConformerSet
 from optbench.datasets.keywords import spell_out
-from optbench.datasets.options import ReadKeywords, ReadOptions
+from optbench.datasets.options import OWN_LEVEL, ReadKeywords, ReadOptions
 from optbench.datasets.sources import task_on_card
 from optbench.engines.base import EngineSpec
 from optbench.engines.specs import MissingCalculatorError, resolve
@@ -19,7 +19,7 @@ from optbench.files import Name, several
 from optbench.geomopt import optimizers
 from optbench.progress import say
 from optbench.records import Protocol, Run
-from optbench.runs.pipeline import execute
+from optbench.runs.pipeline import GivenCalculator, execute
 from optbench.runs.plan import AbsentCalculator, Calculator, Plan
 from optbench.runs.pools import WorkerPools
 from optbench.runs.preflight import check_optimizers
@@ -29,6 +29,7 @@ from optbench.store.sqlite import STORE_NAME, Store
 from optbench.store.stored_runs import store_folders
 from optbench.tasks import registry
 from optbench.tasks.base import SetRequest, Task
+from optbench.tasks.own_levels import by_own_level
 from optbench.workers.resources import Resources
 
 
@@ -104,7 +105,10 @@ def run(
             a minimum from a saddle point.
         reading: The keywords that follow, as one object.
     """
-    reading = (reading or ReadOptions()).with_flags(keywords)
+    own_levels = str(keywords.get("level")).strip().lower() == OWN_LEVEL
+    reading = (reading or ReadOptions()).with_flags(
+        keywords | {"level": None} if own_levels else keywords
+    )
     resources = Resources(
         device=device,
         workers=workers,
@@ -125,26 +129,49 @@ def run(
         raise InputError(f"--task {main.name} relaxes nothing. Drop --optimizer.")
     calculators, reading = main.share_out_level(calculators, reading)
     paths = Path(trajectories) if trajectories else None
-    conformers = main.read_set(SetRequest(os.fspath(data), paths, limit, reading))
-    for note in conformers.notes:
-        say(note)
-    for warning in conformers.warnings:
-        say(f"Warning: {warning}")
-    engine = main.choose_oracle(conformers.info, oracle, here=scheduler is None)
-    plan = Plan(
-        conformers,
-        protocols[0],
-        engine,
-        registry.possible_tasks(main.name),
-        added={"strain": strain, "frequencies": frequencies},
-        shard=part,
-        precision=precision,
-        keep_paths=keep_trajectories,
+    request = SetRequest(os.fspath(data), paths, limit, reading)
+    sets = (
+        by_own_level(main, request, calculators)
+        if own_levels
+        else [(main.read_set(request), calculators)]
     )
+    work = []
+    for conformers, sharing in sets:
+        for note in conformers.notes:
+            say(note)
+        for warning in conformers.warnings:
+            say(f"Warning: {warning}")
+        plan = Plan(
+            conformers,
+            protocols[0],
+            main.choose_oracle(conformers.info, oracle, here=scheduler is None),
+            registry.possible_tasks(main.name),
+            added={"strain": strain, "frequencies": frequencies},
+            shard=part,
+            precision=precision,
+            keep_paths=keep_trajectories,
+        )
+        plan.check()
+        work.append((sharing, plan))
+    runs = []
+    for sharing, plan in work:
+        if own_levels:
+            say(f"At {plan.data.info.level}:")
+        runs += _with_each_optimizer(sharing, plan, protocols, folder, resources)
+    return runs
+
+
+def _with_each_optimizer(
+    calculators: Sequence[GivenCalculator],
+    plan: Plan,
+    protocols: Sequence[Protocol],
+    folder: Path,
+    resources: Resources,
+) -> list[Run]:
+    """Run the calculators under each protocol, once all of the optimizers are known to load."""
     if len(protocols) == 1:
         return execute(calculators, plan, folder, resources)
-    plan.check()
-    with WorkerPools(resources, engine) as pools:
+    with WorkerPools(resources, plan.oracle) as pools:
         check_optimizers(pools.local, protocols)
         runs = []
         for done, protocol in enumerate(protocols, 1):

@@ -77,6 +77,8 @@ class Task(RunTask):
     #: Whether, as a main task, it scores with an oracle, and whether it relaxes under the protocol.
     uses_oracle = True
     uses_optimizer = True
+    #: Whether, as a main task, its starts can be scored at other levels than the set's first.
+    has_other_levels = False
     #: The title of the table that gives each failed conformer's reason.
     failures_title = "Failed conformers"
 

@@ -2,8 +2,8 @@ import json
 
 import pytest
 
-from optbench.build.layout import our_metadata
 from optbench.datasets import stream
+from optbench.datasets.formats.ase_db import our_metadata
 from tests.datasets.samples import atoms, extxyz, frame, load, record, refusal
 from tests.support import optbench
 

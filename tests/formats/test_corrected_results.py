@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 import optbench
-from optbench.build.layout import our_metadata
+from optbench.datasets.formats.ase_db import our_metadata
 from optbench.units import HARTREE
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from optbench import dataset_build, load_runs, run
-from optbench.build.layout import our_metadata
+from optbench.datasets.formats.ase_db import our_metadata
 from tests.formats.test_version_1 import work_done
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import optbench
 from optbench.build.journal import Journal
-from optbench.build.layout import our_metadata
+from optbench.datasets.formats.ase_db import our_metadata
 
 
 @pytest.fixture(autouse=True)

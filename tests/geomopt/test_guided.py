@@ -8,9 +8,9 @@ import pytest
 from ase.optimize import BFGS
 from tblite.ase import TBLite
 
-from optbench.build.layout import our_metadata
 from optbench.chem.molecule import to_atoms
 from optbench.conformer import Geometry
+from optbench.datasets.formats.ase_db import our_metadata
 from optbench.engines import registry
 from optbench.engines.base import Failure, Result, SerialEngine
 from optbench.geomopt import guided, guided_pass, relaxation

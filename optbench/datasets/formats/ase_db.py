@@ -56,6 +56,17 @@ def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
         raise unreadable(path, error) from error
 
 
+def our_metadata(path: Path) -> dict[str, Any]:
+    """Return what optbench recorded in a database, or nothing if the file is of any other kind."""
+    try:
+        uri = f"{path.resolve().as_uri()}?mode=ro"
+        with contextlib.closing(sqlite3.connect(uri, uri=True)) as database:
+            query = "SELECT value FROM information WHERE name = 'metadata'"
+            return dict(json.loads(database.execute(query).fetchone()[0])["optbench"])
+    except (sqlite3.Error, ValueError, KeyError, TypeError):
+        return {}
+
+
 def _check_not_truncated(path: Path) -> None:
     """Compare the file's size with its header's, as SQLite may notice a cut late or never."""
     with path.open("rb") as file:

@@ -58,6 +58,7 @@ def to_html(report: Report) -> str:
             _section(group, report.by) | {"has_profiles": bool(own)}
             for group, own in zip(report.groups, profiles, strict=True)
         ],
+        own_levels=tables.at_own_levels(report),
         published=tables.beside_published(report),
         scored=any(group.task.uses_oracle for group in report.groups),
         colour_of=colour_of,

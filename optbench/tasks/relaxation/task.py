@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import shlex
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -37,6 +36,7 @@ class RelaxationTask(Task):
     declared = metrics.DECLARED
     calculator_results = KIND
     gates_without_oracle = False
+    has_other_levels = True
 
     def read_set(self, request: SetRequest) -> ConformerSet:
         from optbench.datasets.load import load_set
@@ -92,10 +92,7 @@ class RelaxationTask(Task):
             yield from warnings.what_is_lacking(group)
 
     def own_level_advice(self, group: Group, level: str) -> str:
-        flags = f"--level {shlex.quote(level)}"
-        if not group.runs[0].run.data.level_assumed:
-            flags += " --energy-unit ignore --strain estimate"
-        return f"`{flags}` scores at its own."
+        return "`--level own` scores at its own."
 
     def headline(self, group: Group, earlier: list[Metric]) -> list[Metric]:
         if not tables.has_references(group):
