@@ -10,7 +10,7 @@ PYTEST_OPTIONS ?= --numprocesses auto --maxprocesses 8 --dist worksteal
 COMPILE_LIBRARIES = $(BIN)/python -W ignore -m compileall -qq -j 0 -x '/site-packages/.*/tests/' \
 	$(VENV)/lib || true
 
-.PHONY: demo install dev test test-quick test-lowest lint
+.PHONY: demo install dev test test-quick test-lowest lint docs
 
 demo: install
 	$(BIN)/optbench run --calc mmff --calc xtb
@@ -39,6 +39,11 @@ lint: dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The site goes to build/site.
+docs: dev
+	$(BIN)/python docs/generate.py
+	$(BIN)/mkdocs build --strict
 
 $(VENV)/.installed: pyproject.toml setup.cfg
 	$(PYTHON) -m venv $(VENV)

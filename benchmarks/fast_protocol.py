@@ -2,9 +2,9 @@
 
     python benchmarks/fast_protocol.py FOLDER ...
 
-It reads runs that have `--frequencies` and an oracle; docs/optimizers.md has their commands. The
-difference in pct is 100 (E_T of the default - E_T) / (E0 - E_opt), over the conformers that diverge
-in neither run. Where a set has no E_opt, the lower of the two E_T stands in for it.
+It reads runs that have `--frequencies` and an oracle; docs/methods/optimizers.md has their
+commands. The difference in pct is 100 (E_T of the default - E_T) / (E0 - E_opt), over the
+conformers that diverge in neither run. Where a set has no E_opt, the lower E_T stands in for it.
 """
 
 from __future__ import annotations

@@ -27,20 +27,20 @@ IN_NABLA2DFT = {
     "schnet-10k": "SchNet medium",
     "schnet-100k": "SchNet large",
 }
-# pct_T, success and residual in Tsypin et al. (ICLR 2024), on that paper's own test set.
+# The figures of `SHOWN` in the README of AIRI-Institute/GOLF, on that project's own test set.
 IN_GOLF = {
-    "baseline-NNP": (76.8, 8.2, 8.6),
-    "traj-10k": (95.3, 37.0, 2.0),
-    "traj-500k": (98.4, 73.4, 0.5),
-    "GOLF-1k": (None, 62.9, None),
-    "GOLF-10k": (99.4, 77.3, 0.5),
+    "baseline-NNP": (76.8, 8.2, 8.6, 7.5),
+    "traj-10k": (95.3, 37.0, 2.0, 4.5),
+    "traj-500k": (98.4, 73.4, 0.5, 1.8),
+    "GOLF-1k": (98.5, 62.9, 1.1, 3.6),
+    "GOLF-10k": (99.4, 77.3, 0.5, 2.4),
 }
 SHOWN = ("pct_T", "pct_success_nondiv", "residual_kcal", "pct_div")
 
 
 def published(name: str) -> dict[str, Any]:
     if name in IN_GOLF:
-        return dict(zip(SHOWN, IN_GOLF[name], strict=False))
+        return dict(zip(SHOWN, IN_GOLF[name], strict=True))
     return next(row for row in published_rows() if label_of(row) == IN_NABLA2DFT[name])
 
 

@@ -46,7 +46,7 @@ def accuracy(
     timeout: float | None = None,
     **keywords: Unpack[ReadKeywords],
 ) -> dict[str, Any]:
-    """Return a calculator's errors against a set's labels, with the keys of docs/accuracy.md.
+    """Return a calculator's errors against a set's labels, as in docs/reference/accuracy.md.
 
     >>> hartree_per_angstrom = optbench.accuracy("xtb", "demo")["forces_mae"]
 

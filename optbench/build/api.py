@@ -39,7 +39,9 @@ def dataset_build(
     limit: int | None = None,
     **keywords: Unpack[StructureKeywords],
 ) -> dict[str, Any]:
-    """Relax molecules into a reference set, and return its metadata (docs/building.md). It resumes.
+    """Relax molecules into a reference set, and return its metadata. It resumes.
+
+    docs/reference/building.md lists the metadata's keys.
 
     >>> optbench.dataset_build("molecules.smi", "mine.db", level="gfn2-xtb")["failed"]
     {}

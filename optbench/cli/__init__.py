@@ -29,7 +29,7 @@ class Commands(click.Group):
     """Finds the subcommands, and turns our errors into one message and an exit code."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(COMMANDS)
+        return [*COMMANDS]  # once it is imported, the module `list` hides the builtin
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:

@@ -60,12 +60,10 @@ class ReadKeywords(LabelKeywords, total=False):
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """The keywords of `run` that say how to read a set. None leaves the matter to the file.
+    """The keywords of `run` that say how to read a set. None leaves the matter to the file."""
 
-    A new field, with its line in one of the classes above, becomes a flag and a keyword of every
-    command that reads molecules.
-    """
-
+    # A new field, with its line in one of the classes above, becomes a flag and a keyword of every
+    # command that reads molecules.
     energy_unit: str | None = _option(
         "Read the file's energies as hartree, ev, kcal/mol or kj/mol, or skip them with ignore.",
         "UNIT",

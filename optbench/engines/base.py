@@ -99,7 +99,7 @@ class Traits:
     trainable: bool = False  # by `finetune`
     # The rest describe an engine that computes a level of theory.
     level: str | None = None  # its level, unless its settings name another
-    error_kcal: float = 0.0  # against other programs' references; see docs/oracles.md
+    error_kcal: float = 0.0  # against other programs' references; see docs/methods/oracle.md
     bromine_shift_kcal: float = 0.0  # by how much its releases differ, for each atom
     program: str | None = None  # the entry of `versions` whose change moves its energies
     stand_in: str | None = None  # the engine that scores its sets where it is not installed
@@ -113,7 +113,7 @@ def from_pip(*packages: str) -> Callable[[Mapping[str, Any]], str | None]:
 
 
 class Engine(ABC):
-    """Energies and forces for a batch of geometries. docs/calculators.md has an example."""
+    """Energies and forces for a batch of geometries. See docs/reference/calculators.md."""
 
     #: Atoms that one call should hold, over all its geometries. 0: batches gain nothing.
     batch_atoms: int = 0

@@ -53,7 +53,7 @@ def finetune(
     level: str | None = None,
     **keywords: Unpack[LabelKeywords],
 ) -> dict[str, Any]:
-    """Fine-tune a network by active learning, and return the keys of docs/finetuning.md.
+    """Fine-tune a network by active learning, and return the keys of docs/reference/finetuning.md.
 
     Each round relaxes molecules, labels the worst geometries with DFT, and trains. It resumes.
 

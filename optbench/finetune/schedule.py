@@ -1,4 +1,4 @@
-"""Training examples and hyperparameters. docs/finetuning.md explains the method."""
+"""Training examples and hyperparameters. docs/methods/finetuning.md explains the method."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Why a relaxation did not converge, judged from the end of its path. See docs/optimizers.md."""
+"""Why a relaxation did not converge, judged from its path. See docs/reference/optimizers.md."""
 
 from __future__ import annotations
 

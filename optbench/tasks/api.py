@@ -103,7 +103,7 @@ def run(
             "relaxation".
         frequencies: Also compute the calculator's frequencies at each terminal geometry, which tell
             a minimum from a saddle point.
-        reading: The keywords that follow, as one object.
+        reading: The keywords that say how to read the set, as one `ReadOptions`.
     """
     own_levels = str(keywords.get("level")).strip().lower() == OWN_LEVEL
     reading = (reading or ReadOptions()).with_flags(

@@ -64,8 +64,8 @@ class NeuralEngine(Engine):
             except WeightsMismatch as error:
                 raise InputError(
                     f"{spec.file} looks like {architecture.name}, but {error}. optbench loads "
-                    "only the variants that docs/networks.md lists; run another through its own "
-                    "ASE calculator with --calc file.py:factory."
+                    "only the variants that docs/reference/networks.md lists; run another "
+                    "through its own ASE calculator with --calc file.py:factory."
                 ) from error
             except (RuntimeError, MemoryError) as error:
                 if not is_out_of_memory(error):

@@ -1,4 +1,4 @@
-"""The metrics of terminal geometries' frequencies. docs/frequencies.md defines them."""
+"""The metrics of terminal geometries' frequencies. docs/reference/frequencies.md defines them."""
 
 from __future__ import annotations
 

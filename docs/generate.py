@@ -1,0 +1,196 @@
+"""Write the reference pages that follow from the code. `make docs` runs this."""
+
+from __future__ import annotations
+
+import inspect
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+import optbench
+from optbench.cli import main
+from optbench.tasks.registry import TASKS, all_counts, all_metrics
+
+REFERENCE = Path(__file__).with_name("reference")
+NOTICE = "<!-- docs/generate.py writes this page. Edit the code, and run `make docs`. -->"
+STATISTICS = {
+    "share": "share",
+    "mean": "mean",
+    "median": "median",
+    "rms": "RMS",
+    "std": "deviation",
+}
+PYTHON_INTRODUCTION = """\
+```python
+import optbench
+
+(run,) = optbench.run("mmff", data="demo", out="runs")
+print(optbench.run_metrics(run)["pct_T"])
+
+optbench.baseline("runs", output="baseline.json")
+assert optbench.check("baseline.json", max={"pct_div": 1})
+```
+
+A run names its `task`, and has `outcomes`, each with a `conformer`, a `relaxation`, a `score` and a
+`strain`. `outcome.result("frequencies").wavenumbers` has the [frequencies](frequencies.md). From
+`calculator`, a network's energy is what the network predicts, which is a formation energy for the
+∇²DFT checkpoints. A DFT engine's is the total.
+
+Bad input raises `InputError`, and a fault of the machine that stops all work `MachineError`. Where
+the command would exit with 3 after printing, the function returns: test `run.complete`,
+`n_unscored` or `unfinished`. Progress and notes go to standard error.
+
+The names on this page keep working in later releases, with the records in `optbench.records` and
+`optbench.conformer` (in eV and Å). Other modules may move."""
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
+
+
+def code(language: str, text: str) -> str:
+    return f"```{language}\n{text}\n```"
+
+
+def commands(group: click.Group = main, prefix: str = "") -> Iterator[tuple[str, click.Command]]:
+    """Yield each command that does something, by the words that call it."""
+    context = click.Context(group)
+    for name in group.list_commands(context):
+        command = group.get_command(context, name)
+        if isinstance(command, click.Group):
+            yield from commands(command, f"{prefix}{name} ")
+        elif command:
+            yield prefix + name, command
+
+
+def commands_page() -> Iterator[str]:
+    """Yield the blocks of the page. An option that several commands share is described once."""
+    yield "# Commands"
+    yield inspect.cleandoc(main.help or "").partition("\n\n")[2]
+    yield (
+        "Results go to standard output and progress to standard error. If an option that takes one "
+        "value is given twice, the last is used, with a warning."
+    )
+    first_with: dict[tuple[str, str], str] = {}
+    for name, command in commands():
+        context = click.Context(command)
+        yield f"## {name}"
+        yield inspect.cleandoc(command.help or "")
+        usage = " ".join(["optbench", name, *command.collect_usage_pieces(context)])
+        examples = [f"optbench {example}" for example in getattr(command, "examples", ())]
+        yield code("text", usage)
+        rows, shared = [], {}
+        for parameter in command.params:
+            if isinstance(parameter, click.Option) and (
+                record := parameter.get_help_record(context)
+            ):
+                if (first := first_with.setdefault(record, name)) == name:
+                    rows.append([f"`{record[0].replace('|', ', ')}`", _help(record[1])])
+                else:
+                    shared.setdefault(first, []).append(f"`{parameter.opts[0]}`")
+        if rows:
+            yield table(["option", "meaning"], rows)
+        for first, flags in shared.items():
+            yield f"As for [{first}](#{first.replace(' ', '-')}): {', '.join(flags)}."
+        yield code("sh", "\n".join(examples))
+
+
+def _help(text: str) -> str:
+    return re.sub(r"  \[(.*)\]$", r" (\1)", text).replace("|", "or")
+
+
+def python_page() -> Iterator[str]:
+    """Yield the blocks of the page. A keyword that is also a flag is left to the commands' page."""
+    yield "# Python"
+    yield (
+        "Each command is a function of `optbench`. A keyword means what [its flag](commands.md) "
+        "does, and only the others are described here. `help(optbench.run)` explains them all."
+    )
+    yield PYTHON_INTRODUCTION
+    flags = {
+        name.replace(" ", "_"): {p.name for p in command.params if isinstance(p, click.Option)}
+        for name, command in commands()
+    }
+    public = {name: getattr(optbench, name) for name in dir(optbench) if name[0] != "_"}
+    for title, is_kind in (("Functions", inspect.isfunction), ("Classes", inspect.isclass)):
+        yield f"## {title}"
+        for name, item in public.items():
+            if is_kind(item):
+                yield f"### {name}"
+                yield from _described(name, item, flags.get(name, set()))
+
+
+def _described(name: str, item: Any, flags: set[str | None]) -> Iterator[str]:
+    text, _, arguments = (inspect.getdoc(item) or "").partition("\n\nArgs:\n")
+    if not (inspect.isclass(item) and issubclass(item, (Exception, optbench.Engine))):
+        signature = inspect.signature(item)
+        bare = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
+        shown = signature.replace(parameters=bare, return_annotation=signature.empty)
+        yield code("python", _wrapped(f"optbench.{name}{shown}"))
+    text = re.sub(r"docs/reference/([\w-]+\.md)", r"[\1](\1)", text)
+    for block in text.split("\n\n"):
+        yield code("pycon", block) if block.startswith(">>>") else block
+    entries = re.findall(r"^    (\w[\w, ]*): (.*(?:\n        .*)*)", arguments, re.MULTILINE)
+    own = [(f"`{key}`", " ".join(told.split())) for key, told in entries]
+    if own := [row for row in own if not set(row[0].strip("`").split(", ")) <= flags]:
+        yield table(["argument", "meaning"], own)
+
+
+def _wrapped(call: str) -> str:
+    lines = [""]
+    for part in call.split(", "):
+        lines += ["    "] if len(lines[-1] + part) > 96 else []
+        lines[-1] += f"{part}, "
+    return "\n".join(line.rstrip() for line in lines).removesuffix(",")
+
+
+def metrics_page() -> Iterator[str]:
+    yield "# List of metrics"
+    yield (
+        "These are the keys of a run in JSON and CSV, and the names that the gate's `--tolerance`, "
+        "`--min` and `--max` take. The link leads to the definition. The last column is how much "
+        "worse [the gate](gate.md#rules) lets a metric get by default."
+    )
+    rows = [
+        [
+            f"`{name}`",
+            _tasks_with(metric, "metrics"),
+            STATISTICS[metric.statistic],
+            "" if metric.column.unit in STATISTICS else metric.column.unit,
+            "higher" if metric.higher_is_better else "lower",
+            "" if metric.tolerance is None else f"{metric.tolerance:g}",
+        ]
+        for name, metric in all_metrics().items()
+    ]
+    yield table(["metric", "tasks", "statistic", "unit", "better", "tolerance"], rows)
+    yield "## Counts"
+    yield "Each is a number of conformers. Where the gate has a rule, no conformer may newly count."
+    rows = [
+        [f"`{name}`", _tasks_with(count, "counts"), "yes" if count.rule else ""]
+        for name, count in all_counts().items()
+    ]
+    yield table(["count", "tasks", "gated"], rows)
+
+
+def _tasks_with(declared: Any, kind: str) -> str:
+    pages = {"relaxation": "metrics", "torsions": "energies"}
+    names = [task.name for task in TASKS if declared in getattr(task.declared, kind)]
+    return ", ".join(f"[{name}]({pages.get(name, name)}.md)" for name in names)
+
+
+def pages() -> dict[Path, str]:
+    """Return the text of each page, by its path."""
+    blocks = {"commands": commands_page(), "python": python_page(), "metric-list": metrics_page()}
+    return {
+        REFERENCE / f"{name}.md": "\n\n".join([NOTICE, *filter(None, own)]) + "\n"
+        for name, own in blocks.items()
+    }
+
+
+if __name__ == "__main__":
+    for path, text in pages().items():
+        path.write_text(text, "utf-8")
