@@ -116,9 +116,10 @@ def test_another_level_than_the_models_own_is_noted(tmp_path):
         api.run(card, data, out=tmp_path / out, oracle="none", limit=1, workers=1, **more)
         return " ".join(json.loads(api.report(tmp_path / out, format="json"))["notes"])
 
-    assert "`--level pbe0-d3bj/def2-tzvp` scores at its own" in notes(data, "a")
-    assert "--energy-unit ignore --strain estimate`" in notes("demo", "b")
-    assert "trained at" not in notes("demo", "c", level="pbe0-d3bj/def2-tzvp", energy_unit="ignore")
+    assert "`--level own` scores at its own" in notes(data, "a")
+    assert "`--level own` scores at its own" in notes("demo", "b")
+    assert "trained at" not in notes("demo", "c", level="own")
+    assert "trained at" not in notes(data, "d", level="own")
     card.write_text('engine = "mmff"\nlevel = "pbe0/def2-tzpv"')
     with pytest.raises(api.InputError, match=r"mine.toml: Unknown level"):
         resolve(str(card))

@@ -92,9 +92,9 @@ def test_our_own_metadata_sets_the_level(tmp_path):
     assert (loaded.info.level, loaded.info.engine) == ("gfn2-xtb", "xtb")
     assert (conformer.id, conformer.optimal_energy) == ("007_0", -1.5 * HARTREE)
     assert conformer.keys["saddle_point"] is True
-    assert "gfn2-xtb by its metadata" in refusal(path, level="b3lyp/sto-3g")
-    (bare,) = load(path, level="b3lyp/sto-3g", energy_unit="ignore").conformers
-    assert bare.energy is None and bare.optimal_positions is None
+    for options in ({}, {"energy_unit": "ignore"}):
+        (bare,) = load(path, level="b3lyp/sto-3g", **options).conformers
+        assert bare.energy is None and bare.optimal_positions is None
     assert np.array_equal(conformer.optimal_positions, np.ones((6, 3)))
     newer = write_database(tmp_path / "b.db", rows, {"optbench": ours | {"version": 2}})
     assert "Upgrade optbench" in refusal(newer)
