@@ -5,6 +5,7 @@ use_directory_urls: false  # so that the site also opens from a folder
 theme:
   name: readthedocs
   highlightjs: false  # it would be loaded from another host
+extra_css: [site.css]
 exclude_docs: |
   *.py
   __pycache__/

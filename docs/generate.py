@@ -186,7 +186,7 @@ def pages() -> dict[Path, str]:
     """Return the text of each page, by its path."""
     blocks = {"commands": commands_page(), "python": python_page(), "metric-list": metrics_page()}
     return {
-        REFERENCE / f"{name}.md": "\n\n".join([NOTICE, *filter(None, own)]) + "\n"
+        REFERENCE / f"{name}.md": "\n\n".join([next(own), NOTICE, *filter(None, own)]) + "\n"
         for name, own in blocks.items()
     }
 
