@@ -90,7 +90,7 @@ def main() -> None:
     job = json.loads(sys.argv[1])
     numbers, positions = np.array(job["numbers"]), np.array(job["positions"])
     geometry = Geometry(numbers, positions, charge=job["charge"], multiplicity=job["multiplicity"])
-    spec = EngineSpec(job["engine"], job["engine"], {"level": job["level"]})
+    spec = EngineSpec(job["engine"], job["engine"], job["settings"])
     found = run(spec, job["task"], geometry, job["memory"])
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
     print(json.dumps({"timings": found, "peak": peak}))
