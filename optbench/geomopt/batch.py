@@ -24,7 +24,7 @@ from optbench.engines.base import Engine, Failure, PluginFailure, Result
 from optbench.engines.importing import describe
 from optbench.geomopt import optimizers
 from optbench.geomopt.adapter import largest_force
-from optbench.geomopt.nonconvergence import has_flown_apart, why_not_converged
+from optbench.geomopt.nonconvergence import has_flown_apart, has_stopped, why_not_converged
 from optbench.records import NotConverged, Protocol, Relaxation
 
 
@@ -128,6 +128,16 @@ class _PausedRelaxation:
         self.request = None if self._greenlet.dead else self.start.moved_to(positions)
         self._last_asked = self._last_asked if self.request is None else positions
         self._seconds += time.perf_counter() - before
+        if self.request is not None and not np.isfinite(positions).all():
+            self._end_on_non_finite_step()
+
+    def _end_on_non_finite_step(self) -> None:
+        # After a step too short to change float32 forces, L-BFGS divides by zero. That says
+        # nothing against the geometry, so the last step stands.
+        if not has_stopped(self._frames):
+            self._failure = Failure("the optimizer asked for non-finite positions")
+        self.request = None
+        self._greenlet.throw()
 
     def _why_not_converged(self) -> NotConverged | None:
         if self._converged:

@@ -54,6 +54,11 @@ def why_not_converged(
     return "oscillating" if force >= _LARGE_FORCE and travelled > _LEAST_MOVE else "stalled"
 
 
+def has_stopped(frames: Sequence[Floats]) -> bool:
+    """Return whether a path's last step was too short to matter."""
+    return len(frames) > 1 and bool(np.linalg.norm(frames[-1] - frames[-2]) < _LEAST_MOVE)
+
+
 def has_flown_apart(start: Geometry, positions: Floats, forces_grew: bool) -> bool:
     """Return whether the molecule is in more pieces, or has other bonds under growing forces."""
     if not bonds_changed(start, positions):

@@ -85,6 +85,34 @@ def test_a_line_search_that_gives_up_keeps_its_last_step():
     assert np.abs(found.positions - plain.positions).max() < 0.05
 
 
+class RoundedMmff(BatchedMmff):
+    """Sees positions in float32, as a network does."""
+
+    def compute(self, geometries, *, forces=True):
+        return super().compute(
+            [g.moved_to(g.positions.astype("f4").astype(float)) for g in geometries]
+        )
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("name", ["LBFGS", "LBFGSLineSearch", "BFGS"])
+def test_a_step_too_short_to_change_the_forces_is_a_stall_and_no_failure(name):
+    found = relaxed(RoundedMmff(), Protocol(name, fmax=0.0, steps=300))
+    for ours, plain in zip(found, relaxed(BatchedMmff(), Protocol(name)), strict=True):
+        assert (ours.failure, ours.not_converged) == (None, "stalled")
+        assert ours.energy == pytest.approx(plain.energy, abs=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_non_finite_positions_after_a_real_step_are_a_failure():
+    class ConstantForces(BatchedMmff):
+        def compute(self, geometries, *, forces=True):
+            return super().compute(STARTS[:1])
+
+    (found,) = relaxed(ConstantForces(), Protocol(), STARTS[:1])
+    assert found.failure == "the optimizer asked for non-finite positions"
+
+
 def test_sella_needs_fewer_force_calls_than_lbfgs():
     sella, lbfgs = (
         relaxed(BatchedMmff(), Protocol(name, fmax=1e-2), STARTS[:2]) for name in ("Sella", "LBFGS")

@@ -77,6 +77,7 @@ class RelaxationTask(Task):
 
     def warnings(self, summary: RunSummary) -> Iterator[str]:
         yield from warnings.not_moved(summary)
+        yield from warnings.perhaps_stalled(summary)
         if summary.task is self:
             yield from warnings.left_out(summary) if summary.run.oracle is None else ()
             yield from warnings.below_reference(summary, "Some references are not minima")

@@ -10,7 +10,9 @@ from optbench.tasks.relaxation import metrics
 from optbench.tasks.relaxation.metrics import RelaxationFigures
 from optbench.tasks.summary import Group, RunSummary
 from optbench.units import KCAL_PER_MOL
-from optbench.wording import counted
+from optbench.wording import counted, first_few
+
+_NOT_FINITE = "non-finite positions"  # a relaxation's failure, as only earlier releases word it
 
 
 def progress(summary: RunSummary) -> str:
@@ -34,6 +36,17 @@ def not_moved(summary: RunSummary) -> Iterator[str]:
             f"{summary.label}: {counted(number, 'relaxation')} did not move from the start "
             f"({summary.named(metrics.N_NOT_MOVED)}), as {cause}. Such a geometry says nothing of "
             "the calculator."
+        )
+
+
+def perhaps_stalled(summary: RunSummary) -> Iterator[str]:
+    """Warn of stored failures that may be the optimizer's division by zero at a minimum."""
+    ends = ((each.conformer.id, each.relaxation) for each in summary.run.outcomes)
+    if found := [key for key, end in ends if end and end.failure == _NOT_FINITE]:
+        yield (
+            f"{summary.label}: An earlier release counted {counted(len(found), 'relaxation')} as "
+            f"failed for {_NOT_FINITE} ({first_few(found)}), which it also did where the optimizer "
+            "had only stalled. Run the command again with a new --out."
         )
 
 

@@ -21,6 +21,7 @@ from optbench.tasks.energies.task import ENERGIES, GroupedFramesTask
 from optbench.tasks.minima.task import CONVERGED_TOLERANCE
 from optbench.tasks.minima.warnings import stopped_early
 from optbench.tasks.relaxation.tables import compares_optimizers
+from optbench.tasks.relaxation.warnings import perhaps_stalled
 from optbench.tasks.summary import Group, RunSummary, headings
 from optbench.tasks.torsions import metrics, warnings
 from optbench.tasks.torsions.results import HeldRelaxations
@@ -62,6 +63,7 @@ class TorsionsTask(GroupedFramesTask):
         yield from stopped_early(summary)
         yield from warnings.not_moved(summary)
         yield from warnings.spikes(summary)
+        yield from perhaps_stalled(summary)
 
     def headline(self, group: Group, earlier: list[Metric]) -> list[Metric]:
         return [metrics.RMSD if each is energies.RMSE_OWN_ZERO else each for each in earlier]
