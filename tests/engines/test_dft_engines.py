@@ -34,9 +34,13 @@ def test_the_card_gives_stored_psi4_energies_and_forces(name, shared):
     rows = ase.db.connect(shared / "psi4-small" / "trajectories.db").select()
     row = min(rows, key=lambda row: (row.natoms, -np.abs(row.data["forces"]).max()))
     engine = create(resolve(name))
-    (answer,) = engine.compute([Geometry(row.numbers.astype(np.int64), row.positions)])
+    geometry = Geometry(row.numbers.astype(np.int64), row.positions)
+    (answer,) = engine.compute([geometry])
     formation = answer.energy - LEVELS[DEFAULT_LEVEL].reference_energy(row.numbers)
     stored = HARTREE * np.ravel(row.data["energy"])[0]
+    if name == "psi4" and not engine.versions()[name].startswith("1.3"):  # its grid has other radii
+        newer = solve("pyscf", geometry, forces=False, grid_radii="psi4-1.4")
+        stored += newer.energy - solve("pyscf", geometry, forces=False).energy
     assert formation == pytest.approx(stored, abs=0.05 * KCAL_PER_MOL)
     allowed = 1e-5 if name == "psi4" and engine.versions()[name] == "1.3.2" else PSI4_FORCE_ERROR
     assert answer.forces / HARTREE == pytest.approx(np.array(row.data["forces"]), abs=allowed)

@@ -1,5 +1,6 @@
-"""Stores, baselines and a journal, as release 0.5.0 wrote them in `v4`. Never make one anew."""
+"""Stores, baselines, a journal and an added level, as 0.5.0 wrote them in `v4`. Never make one anew."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pytest
 import optbench
 from optbench.build.journal import Journal
 from optbench.datasets.formats.ase_db import our_metadata
+from optbench.units import HARTREE
 
 
 @pytest.fixture(autouse=True)
@@ -38,3 +40,15 @@ def test_a_build_goes_on_from_its_two_gradients(monkeypatch):
         "peroxide.smi", "unfinished.db", level="gfn2-xtb", conformers=1, workers=1
     )
     assert our_metadata(Path("unfinished.db"))["n"] == 1 and new[0] == 2
+
+
+def test_a_stall_that_was_stored_as_a_failure_is_warned_of():
+    """`stalled` is LBFGSLineSearch to `--fmax 0`, on EMT with positions rounded to float32."""
+    warnings = json.loads(optbench.report("stalled", format="json"))["warnings"]
+    assert any("(methanol)" in text and "had only stalled" in text for text in warnings)
+
+
+def test_an_added_level_is_found_beside_its_set():
+    (run,) = optbench.run("mmff", "two.db", level="pbe/sto-3g", oracle="none", workers=1)
+    (water,) = (outcome.conformer for outcome in run.outcomes)
+    assert water.optimal_energy / HARTREE == pytest.approx(-75.238997296, abs=1e-8)
