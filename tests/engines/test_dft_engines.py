@@ -30,6 +30,11 @@ def solve(name, geometry, forces=True, **settings):
     return create(EngineSpec(name, name, settings)).compute([geometry], forces=forces)[0]
 
 
+def radii_of_psi4():
+    is_old = create(resolve("psi4")).versions()["psi4"].startswith("1.3")
+    return "psi4-1.3" if is_old else "psi4-1.4"
+
+
 def test_the_card_gives_stored_psi4_energies_and_forces(name, shared):
     rows = ase.db.connect(shared / "psi4-small" / "trajectories.db").select()
     row = min(rows, key=lambda row: (row.natoms, -np.abs(row.data["forces"]).max()))
@@ -38,12 +43,14 @@ def test_the_card_gives_stored_psi4_energies_and_forces(name, shared):
     (answer,) = engine.compute([geometry])
     formation = answer.energy - LEVELS[DEFAULT_LEVEL].reference_energy(row.numbers)
     stored = HARTREE * np.ravel(row.data["energy"])[0]
-    if name == "psi4" and not engine.versions()[name].startswith("1.3"):  # its grid has other radii
-        newer = solve("pyscf", geometry, forces=False, grid_radii="psi4-1.4")
+    forces = HARTREE * np.array(row.data["forces"])
+    if name == "psi4" and (radii := radii_of_psi4()) != "psi4-1.3":  # not the stored rows' grid
+        newer = solve("pyscf", geometry, grid_radii=radii)
         stored += newer.energy - solve("pyscf", geometry, forces=False).energy
+        forces = newer.forces
     assert formation == pytest.approx(stored, abs=0.05 * KCAL_PER_MOL)
     allowed = 1e-5 if name == "psi4" and engine.versions()[name] == "1.3.2" else PSI4_FORCE_ERROR
-    assert answer.forces / HARTREE == pytest.approx(np.array(row.data["forces"]), abs=allowed)
+    assert answer.forces / HARTREE == pytest.approx(forces / HARTREE, abs=allowed)
     assert engine.energy_zero == "total"
     assert engine.versions()[name][0].isdigit()
 
@@ -60,7 +67,8 @@ def test_the_card_gives_stored_psi4_energies_and_forces(name, shared):
     ],
 )
 def test_the_engines_agree(psi4, smiles, settings):
-    ours, theirs = (solve(name, embed(smiles), **settings) for name in ("pyscf", "psi4"))
+    ours = solve("pyscf", embed(smiles), grid_radii=radii_of_psi4(), **settings)
+    theirs = solve("psi4", embed(smiles), **settings)
     assert ours.energy == pytest.approx(theirs.energy, abs=0.04 * KCAL_PER_MOL)
     assert ours.forces == pytest.approx(theirs.forces, abs=PSI4_FORCE_ERROR * HARTREE)
 

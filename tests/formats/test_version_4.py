@@ -1,4 +1,4 @@
-"""Stores, baselines, a journal and an added level, as 0.5.0 wrote them in `v4`. Never make one anew."""
+"""What release 0.5.0 stored, in `v4`. Never make one of these anew."""
 
 import json
 import shutil
