@@ -7,11 +7,17 @@ from rdkit.Chem import rdForceFieldHelpers, rdMolDescriptors
 from optbench.cards import bundled_cards
 from optbench.chem.connectivity import bonds_changed
 from optbench.chem.molecule import to_mol
+from optbench.chem.rmsd import best_rmsd
+from optbench.datasets.added_levels import level_file
 from optbench.datasets.load import load_set
+from optbench.datasets.options import ReadOptions
 from optbench.geomopt.convergence import MAX_FORCE
 from optbench.units import BOHR
 
 SETS = ["demo", "drugs", "drugs-large"]
+ADDED = [
+    ("drugs", bundled_cards("calculators")[model].table["level"]) for model in ("ani2x", "aimnet2")
+]
 
 
 @pytest.mark.parametrize("name", SETS)
@@ -27,10 +33,21 @@ def test_a_bundled_set_holds_its_input_with_all_eight_elements(name):
         assert rdForceFieldHelpers.MMFFHasAllMoleculeParams(to_mol(conformer.start))
 
 
-@pytest.mark.parametrize("name", SETS)
-def test_each_bundled_reference_is_the_converged_end_of_its_path(name):
+@pytest.mark.parametrize(("name", "level"), ADDED)
+def test_a_models_own_level_has_the_same_starts_and_conformers(name, level):
+    added = load_set(name, options=ReadOptions(level=level))
+    assert added.info.level == level and not added.warnings
+    for first, own in zip(load_set(name).conformers, added.conformers, strict=True):
+        assert first.id == own.id and np.array_equal(first.start.positions, own.start.positions)
+        assert own.optimal_energy < own.energy
+        assert best_rmsd(own.start, own.optimal_positions, first.optimal_positions)[0] < 0.4
+
+
+@pytest.mark.parametrize(("name", "level"), [(name, None) for name in SETS] + ADDED)
+def test_each_bundled_reference_is_the_converged_end_of_its_path(name, level):
     file = bundled_cards("trajectories")[name].file("file")
-    frames = ase.db.connect(file.with_name(f"{name}_trajectories.db")).select(sort="iteration")
+    file = level_file(file, level) if level else file
+    frames = ase.db.connect(file.with_stem(f"{file.stem}_trajectories")).select(sort="iteration")
     last = {frame.moses_id: frame for frame in frames}
     for row in ase.db.connect(file).select():
         end = last[row.moses_id]
