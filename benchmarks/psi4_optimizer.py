@@ -31,6 +31,7 @@ from optbench.records import Run
 from optbench.units import BOHR, HARTREE, KCAL_PER_MOL
 
 INPUT = Path(__file__).resolve().with_name("psi4_optimizer_input.py")
+MAX_STEPS = 50  # Psi4's default `geom_maxiter`
 
 
 def gradient(oracle: Engine, geometry: Geometry) -> list[object]:
@@ -57,8 +58,11 @@ def optimize(conformer: Conformer, oracle: Engine, kept: Kept) -> dict[str, obje
                 here, steps = start.moved_to(BOHR * np.array(json.loads(rest))), steps + 1
                 answer = kept.get(f"{conformer.id}, step {steps}", gradient, oracle, here)
                 print(json.dumps(answer), file=psi4.stdin, flush=True)
-    if not steps:
-        raise SystemExit(f"Psi4 took no step. Its last line: {line}")
+    if not converged and steps < MAX_STEPS:
+        raise SystemExit(
+            f"Psi4 stopped on {conformer.id} after {steps} steps, with status {psi4.returncode}. "
+            f"Run the command again to resume. Its last line: {line}"
+        )
     end = {"energy": HARTREE * answer[0], "positions": here.positions.tolist()}
     return end | {"steps": steps, "converged": converged}
 
