@@ -11,14 +11,17 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from ase import units
 from ase.data import atomic_masses
 
 from optbench.conformer import Floats, Ints
-from optbench.units import BOHR, HARTREE
 
 DISPLACEMENT = 0.01  # Å; for DFT, whose forces have the noise of an SCF and a grid
 SADDLE_WAVENUMBER = -50.0  # cm⁻¹; a DFT grid's noise alone turns softer modes imaginary
 _OFF_AXIS = 0.02  # Å; a molecule whose atoms are all this near one line is linear
+_NO_MOTION = 1e-6  # √amu Å; a rotation that moves the atoms less is one about their own axis
+# The wavenumber in cm⁻¹ of a curvature of 1 eV/Å² on 1 amu.
+_WAVENUMBER = units._hbar * units.J * units.s / units.invcm
 _LEAST_NORM = 1e-3  # eV/Å²; a smaller Jacobian is all noise, as for atoms that do not interact
 
 
@@ -54,24 +57,27 @@ def wavenumbers(numbers: Ints, positions: Floats, hessian: Floats) -> list[float
 
 
 def normal_modes(numbers: Ints, positions: Floats, hessian: Floats) -> list[tuple[float, Floats]]:
-    """Return each vibration's wavenumber and Cartesian displacement (atoms, 3), lowest first."""
-    if len(numbers) == 1:
-        return []
-    from geometric.normal_modes import frequency_analysis  # it is slow to import
+    """Return each vibration's wavenumber and unit Cartesian displacement, lowest first."""
+    roots = np.sqrt(np.repeat(atomic_masses[numbers], 3))
+    offsets = _straightened(positions - positions.mean(axis=0))
+    translations = np.tile(np.eye(3), len(numbers))
+    rotations = [np.cross(axis, offsets).ravel() for axis in np.eye(3)]
+    rigid = np.vstack([translations, rotations]) * roots
+    # A linear molecule has five independent rigid motions, and an atom three.
+    internal = np.linalg.svd(rigid)[2][np.linalg.matrix_rank(rigid, tol=_NO_MOTION) :] / roots
+    curvatures, mixtures = np.linalg.eigh(internal @ hessian @ internal.T)
+    wavenumbers = np.sign(curvatures) * np.sqrt(np.abs(curvatures)) * _WAVENUMBER
+    return [
+        (float(wavenumber), mode.reshape(-1, 3) / np.linalg.norm(mode))
+        for wavenumber, mode in zip(wavenumbers, mixtures.T @ internal, strict=True)
+    ]
 
-    bohr = _straightened(positions).ravel() / BOHR
-    found, modes, _ = frequency_analysis(
-        bohr, hessian * BOHR**2 / HARTREE, mass=atomic_masses[numbers]
-    )
-    return [(float(found[index]), modes[index].reshape(-1, 3)) for index in np.argsort(found)]
 
-
-def _straightened(positions: Floats) -> Floats:
+def _straightened(offsets: Floats) -> Floats:
     """Put a nearly linear molecule's atoms on its axis, so that it keeps all 3N - 5 vibrations.
 
-    No relaxation ends exactly straight, and geomeTRIC would take one bend for a rotation.
+    No relaxation ends exactly straight, and one of its bends would then count as a rotation.
     """
-    offsets = positions - positions.mean(axis=0)
     axis = np.linalg.svd(offsets, full_matrices=False)[2][0]
     on_axis = np.outer(offsets @ axis, axis)
-    return on_axis if np.linalg.norm(offsets - on_axis, axis=1).max() < _OFF_AXIS else positions
+    return on_axis if np.linalg.norm(offsets - on_axis, axis=1).max() < _OFF_AXIS else offsets

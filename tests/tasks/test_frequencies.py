@@ -172,3 +172,21 @@ def test_the_cost_is_stated_before_dft(tmp_path):
     assert said.index("will add 12 DFT gradients") < said.index("Relaxing")
     assert said.index("need 12 DFT gradients: about") < said.index("Frequencies of")
     assert as_json(tmp_path)[0]["pct_true_minimum"] == 100
+
+
+@pytest.mark.parametrize("numbers", [[1, 1], [1, 9], [8, 6, 8], [1, 6, 6, 1]])
+def test_a_linear_molecule_has_its_modes_whichever_way_it_points(numbers):
+    random, count = np.random.default_rng(0), len(numbers)
+    springs = np.eye(count - 1, count, 1) - np.eye(count - 1, count)
+    found = []
+    for tilt in 10.0 ** np.arange(-16, 1, 0.25):
+        axis = np.array([0, 0, 1]) + tilt * random.normal(size=3)
+        axis /= np.linalg.norm(axis)
+        positions = np.outer(np.arange(count) * random.uniform(0.7, 1.3), axis)
+        hessian = 30 * np.kron(springs.T @ springs, np.outer(axis, axis))
+        modes = vibrations.normal_modes(np.array(numbers), positions, hessian)
+        found.append([wavenumber for wavenumber, _ in modes])
+    assert np.shape(found)[1] == 3 * count - 5
+    assert np.ptp(found, axis=0).max() < 0.01
+    if numbers == [1, 1]:  # √(k/μ) / 2πc, with k = 480.65 N/m and μ = 0.504 amu
+        assert found[0][0] == pytest.approx(4023.2, abs=0.1)

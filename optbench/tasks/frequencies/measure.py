@@ -7,7 +7,6 @@ import itertools
 from collections.abc import Container, Generator, Iterator, Sequence
 
 import numpy as np
-from geometric.errors import FrequencyError
 
 from optbench.conformer import Floats, Geometry
 from optbench.engines.base import Engine, Failure, PluginFailure, Traits
@@ -65,7 +64,7 @@ def measure(
         (failure,) = error.args
         reason = f"beside the terminal geometry, {failure.reason}"
         yield Frequencies(failure=reason, raised=isinstance(failure, PluginFailure))
-    except (FrequencyError, np.linalg.LinAlgError) as error:
+    except np.linalg.LinAlgError as error:
         yield Frequencies(failure=f"the Jacobian has no normal modes: {error}")
     else:
         imaginary = (mode for mode in modes if mode[0] < vibrations.SADDLE_WAVENUMBER)
