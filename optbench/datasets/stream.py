@@ -39,8 +39,17 @@ def first_record(source: Source, reading: ReadingState) -> FileRecord:
 
 def stated_level(source: Source, header: Header) -> str | None:
     """Return the level that a set's card or its own metadata names."""
-    name = source.card and source.card.get("level", str)
+    name = source.card.get("level", str) if source.card else None
+    _refuse_reference_only(source, name, header.level)
     return stored_level(name).name if name else header.level
+
+
+def _refuse_reference_only(source: Source, *levels: str | None) -> None:
+    for name in filter(is_reference_only, filter(None, levels)):
+        raise InputError(
+            f"The level of {source.name} is {name}, which no oracle computes. Use --task energies "
+            "or --task torsions, which need none."
+        )
 
 
 def has_nabla2dft_layout(first: FileRecord) -> bool:
@@ -61,11 +70,7 @@ def provenance(
     card, chosen, published = source.card, reading.options.level, has_nabla2dft_layout(first)
     on_card = card.get("level", str) if card else None
     claims = {"its card": on_card, "its metadata": first.header.level, "--level": chosen}
-    for name in filter(is_reference_only, filter(None, claims.values())):
-        raise InputError(
-            f"The level of {source.name} is {name}, which no oracle computes. Use --task energies "
-            "or --task torsions, which need none."
-        )
+    _refuse_reference_only(source, *claims.values())
     levels = {origin: stored_level(name) for origin, name in claims.items() if name}
     engine = (card.get("engine", str) if card else None) or first.header.engine
     if chosen and reading.options.energy_unit == IGNORE:
