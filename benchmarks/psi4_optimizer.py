@@ -31,7 +31,6 @@ from optbench.records import Run
 from optbench.units import BOHR, HARTREE, KCAL_PER_MOL
 
 INPUT = Path(__file__).resolve().with_name("psi4_optimizer_input.py")
-MAX_STEPS = 50  # Psi4's default `geom_maxiter`
 
 
 def gradient(oracle: Engine, geometry: Geometry) -> list[object]:
@@ -41,7 +40,7 @@ def gradient(oracle: Engine, geometry: Geometry) -> list[object]:
 
 
 def optimize(conformer: Conformer, oracle: Engine, kept: Kept) -> dict[str, object]:
-    """Return where Psi4 stopped, in eV and Å. It takes the same steps again after a restart."""
+    """Return where Psi4 stopped, in eV and Å."""
     start, steps, converged = conformer.start, 0, False
     command = [find_psi4(), "--skip-preprocessor", "-i", INPUT, "-o", "output.txt", "-s", "."]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
@@ -56,12 +55,11 @@ def optimize(conformer: Conformer, oracle: Engine, kept: Kept) -> dict[str, obje
             converged |= word == "converged"
             if word == "positions":
                 here, steps = start.moved_to(BOHR * np.array(json.loads(rest))), steps + 1
-                answer = kept.get(f"{conformer.id}, step {steps}", gradient, oracle, here)
+                answer = kept.get(f"{conformer.id} at {rest}", gradient, oracle, here)
                 print(json.dumps(answer), file=psi4.stdin, flush=True)
-    if not converged and steps < MAX_STEPS:
+    if psi4.returncode:
         raise SystemExit(
-            f"Psi4 stopped on {conformer.id} after {steps} steps, with status {psi4.returncode}. "
-            f"Run the command again to resume. Its last line: {line}"
+            f"Psi4 failed on {conformer.id} after {steps} steps. Its last line: {line}"
         )
     end = {"energy": HARTREE * answer[0], "positions": here.positions.tolist()}
     return end | {"steps": steps, "converged": converged}
@@ -85,14 +83,16 @@ def main() -> None:
     print("| start | Psi4's gradients | converged | its end minus ours, kcal/mol | RMSD, Å |")
     for each in data.conformers:
         end = kept.get(each.id, optimize, each, oracle, kept)
-        theirs[each.id] = replace(each, optimal_energy=end["energy"])
-        gaps.append((end["energy"] - each.optimal_energy) / KCAL_PER_MOL)
+        gap = (end["energy"] - each.optimal_energy) / KCAL_PER_MOL
+        if end["converged"]:
+            theirs[each.id] = replace(each, optimal_energy=end["energy"])
+            gaps.append(gap)
         rmsd = best_rmsd(each.start, np.array(end["positions"]), each.optimal_positions)[0]
-        print(f"| {each.id} | {end['steps']} | {end['converged']} | {gaps[-1]:+.2f} | {rmsd:.2f} |")
-    print(f"Mean {np.mean(gaps):+.2f} kcal/mol, median {np.median(gaps):+.3f}.")
+        print(f"| {each.id} | {end['steps']} | {end['converged']} | {gap:+.2f} | {rmsd:.2f} |")
+    print(f"Where it converged: mean {np.mean(gaps):+.2f} kcal/mol, median {np.median(gaps):+.3f}.")
     if (options.folder / "runs").exists():
         print("| calculator | pct_T: ours, Psi4's | success | residual |")
-        ours = {each.id: each for each in data.conformers}
+        ours = {each.id: each for each in data.conformers if each.id in theirs}
         for run in optbench.load_runs(options.folder / "runs"):
             both = against(run, ours), against(run, theirs)
             cells = (

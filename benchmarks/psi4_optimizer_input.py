@@ -4,6 +4,7 @@ It reads the molecule from standard input. For each step it then prints a line o
 reads one of the energy and gradient, as JSON in atomic units.
 """
 
+import contextlib
 import json
 import sys
 
@@ -29,5 +30,6 @@ start = psi4.core.Molecule.from_arrays(
     fix_symmetry="c1",
 )
 sys.modules[psi4.optimize.__module__].gradient = ask
-psi4.optimize("scf", molecule=start)
-print("converged", flush=True)
+with contextlib.suppress(psi4.OptimizationConvergenceError):
+    psi4.optimize("scf", molecule=start)
+    print("converged", flush=True)
