@@ -166,8 +166,7 @@ class PyscfEngine(SerialEngine):
             elif forces and not bonds_changed(before, geometry.positions):
                 guess = last  # a long step: the fast SCF rotates the orbitals with the bonds
         if self._suits_fast_scf(geometry) and self._fits_in_memory(geometry):
-            fast = functools.partial(FastScf, mol, settings, self.log, guess, self._workspace)
-            yield _FAST, lambda: fast(rough).solve(forces)
+            yield _FAST, functools.partial(self._solve_fast, mol, settings, guess, forces, rough)
             previous = None
         self._workspace.release()
         solve = functools.partial(stock_scf.solve, mol, settings, self.log, forces=forces)
@@ -175,6 +174,18 @@ class PyscfEngine(SerialEngine):
             yield "stock SCF", functools.partial(solve, previous=previous, second_order=False)
             previous = None
         yield "second-order SCF", functools.partial(solve, previous=previous, second_order=True)
+
+    def _solve_fast(
+        self, mol: gto.Mole, settings: Settings, guess: Solution | None, forces: bool, rough: bool
+    ) -> Solution:
+        """Run the fast SCF. If a guess leads it astray, run it again from separate atoms."""
+        try:
+            return FastScf(mol, settings, self.log, guess, self._workspace, rough).solve(forces)
+        except NotConverged as error:
+            if guess is None or settings.budget:
+                raise
+            self.log.append(f"  starting again from separate atoms, because {error}")
+        return self._solve_fast(mol, settings, None, forces, rough)
 
     def _suits_fast_scf(self, geometry: Geometry) -> bool:
         """Return whether the fast SCF applies. It needs a level with density fitting.

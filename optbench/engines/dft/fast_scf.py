@@ -92,9 +92,6 @@ class FastScf:
     def _solve_exactly(self, forces: bool) -> Solution:
         """Return the exact energy and, if asked, its gradient."""
         mol, model, functional = self.mol, self.model, self.settings.method.functional
-        if self._correction:
-            rotation = self._ao_rotation(self._correction.positions)
-            model.correction = rotation @ self._correction.matrix @ rotation.T
         self._start_model()
         drift = self._correction.drift if self._correction else np.inf
         # Nearly dependent AOs magnify the error of a correction that has moved with the atoms.
@@ -149,8 +146,25 @@ class FastScf:
         else:
             start_from_atoms(self.model, guess.atomic_density_guess(self.mol), self.log)
         if self._correction:
+            if not self._rough:
+                self.model.correction = self._moved(self._correction)
             drift = self._correction.drift + self.model.residual()
             self._correction = replace(self._correction, drift=drift)
+
+    def _moved(self, correction: FockCorrection) -> Floats:
+        """Return another geometry's ΔF as it acts on the occupied orbitals here.
+
+        Moving it gives it a virtual block, which no later update would mend. Nearly dependent AOs
+        magnify that block into false low-lying orbitals, so it is left out.
+        """
+        rotation = self._ao_rotation(correction.positions)
+        spins = zip(self.model.latest.orbitals, correction.matrix, strict=True)
+        return np.array(
+            [
+                self.overlap.least_update(part, rotation @ (matrix @ (rotation.T @ part)))
+                for part, matrix in spins
+            ]
+        )
 
     def _ao_rotation(self, old: Floats) -> Floats:
         """Return the matrix that rotates AOs from the geometry `old` to the present one."""

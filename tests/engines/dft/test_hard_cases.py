@@ -1,6 +1,7 @@
 """Open shells, core potentials and diffuse functions in the fast SCF."""
 
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -8,7 +9,9 @@ import pytest
 from optbench.conformer import Geometry
 from optbench.engines.base import BUDGET_CYCLES, GIB, Failure
 from optbench.engines.dft import memory
+from optbench.engines.dft.fast_scf import FastScf
 from optbench.engines.dft.settings import OVER_BUDGET
+from optbench.engines.dft.solution import NotConverged
 from optbench.engines.registry import create, oracle_spec
 from optbench.levels.methods import method_of
 from optbench.units import HARTREE, KCAL_PER_MOL
@@ -17,6 +20,9 @@ from tests.support import embed
 
 AMINO = replace(shaken(embed("[NH2]"), 0.05), multiplicity=2)
 IODIDE = shaken(embed("I"), 0.05)
+_ANGLES = np.arange(6) * np.pi / 3
+_RING = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES), np.zeros(6)])
+BENZENE = Geometry(np.repeat([6, 1], 6), np.vstack([1.39 * _RING, 2.48 * _RING]))
 
 
 def assert_forces_are_the_slope(oracle, geometry):
@@ -59,12 +65,20 @@ def test_rough_forces_of_a_radical_are_the_slope_of_its_rough_energy(level):
 )
 def test_diffuse_functions_on_an_aromatic_ring_stay_on_the_fast_path(level, stock):
     """The references are stock PySCF's energies in Hartree."""
-    angles = np.arange(6) * np.pi / 3
-    ring = np.column_stack([np.cos(angles), np.sin(angles), np.zeros(6)])
-    benzene = Geometry(np.repeat([6, 1], 6), np.vstack([1.39 * ring, 2.48 * ring]))
     oracle = engine(level=level)
-    found = assert_forces_are_the_slope(oracle, benzene)
+    found = assert_forces_are_the_slope(oracle, BENZENE)
     assert found.energy == pytest.approx(stock * HARTREE, abs=0.03 * KCAL_PER_MOL)
+    oracle.compute_one(shaken(BENZENE, 0.12), forces=True)  # a long step makes no false orbitals
+    assert "".join(oracle.log).count("exact energy") == 1 and "again" not in "".join(oracle.log)
+
+
+def test_a_guess_that_leads_astray_is_dropped_before_stock_pyscf_is_tried(monkeypatch):
+    oracle, moved = engine(), shaken(embed("O"), 0.05)
+    oracle.compute_one(embed("O"), forces=True)
+    monkeypatch.setattr(FastScf, "_moved", mock.Mock(side_effect=NotConverged("it went astray")))
+    found = oracle.compute_one(moved, forces=True)
+    assert "  starting again from separate atoms, because it went astray" in oracle.log
+    assert found.notes == () and found.energy == engine().compute_one(moved, True).energy
 
 
 def test_a_radical_with_near_levels_lands_in_the_lower_state():
