@@ -14,6 +14,7 @@ class Cell:
 
     text: str
     ends: tuple[str, str] | None = None
+    breaks_after: str = ""  # a sign after which the terminal, which is narrow, begins a new line
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,10 @@ def at_own_levels(report: Report) -> list[Table]:
         Table(
             group.title,
             [("calculator", ""), ("level", ""), *headings(group.headline)],
-            [[Cell(s.label), Cell(s.run.data.level), *s.cells(group.headline)] for s in group.runs],
+            [
+                [Cell(s.label), Cell(s.run.data.level, breaks_after="/"), *s.cells(group.headline)]
+                for s in group.runs
+            ],
             text_columns=2,
             subtitle=group.setup,
             warnings=list(dict.fromkeys(text for s in group.runs for text in s.warnings)),

@@ -86,13 +86,19 @@ class Terminal:
                 no_wrap=not words,
             )
         for row in table.rows:
-            drawn.add_row(*(self._stacked(cell.text, _range(cell)) for cell in row))
+            drawn.add_row(*(self._cell(cell) for cell in row))
         self.console.print(drawn)
         for warning in table.warnings:
             self.line(f"Warning: {warning}", "yellow")
         for note in table.notes:
             self.line(note)
         self.line("")
+
+    def _cell(self, cell: Cell) -> Text:
+        if cell.breaks_after and cell.breaks_after in cell.text:
+            first, sign, rest = cell.text.partition(cell.breaks_after)
+            return self._text(first + sign) + "\n" + self._text(rest)
+        return self._stacked(cell.text, _range(cell))
 
     def _stacked(self, text: str, below: str | None) -> Text:
         if below is None:

@@ -15,8 +15,11 @@ from optbench.geomopt.convergence import MAX_FORCE
 from optbench.units import BOHR
 
 SETS = ["demo", "drugs", "drugs-large"]
+MODELS = {"drugs": ["ani2x", "aimnet2", "mace-off", "uma"]}
 ADDED = [
-    ("drugs", bundled_cards("calculators")[model].table["level"]) for model in ("ani2x", "aimnet2")
+    (name, bundled_cards("calculators")[model].table["level"])
+    for name, models in MODELS.items()
+    for model in models
 ]
 
 

@@ -81,6 +81,10 @@ def test_level_own_scores_each_calculator_at_its_card_and_shows_one_table(built,
     for format in ("table", "md", "html", "latex"):
         assert "how well a model learned" in " ".join(api.report(tmp_path, format=format).split())
     assert f"| trained | {ADDED} |" in api.report(tmp_path, format="md")
+    lines = api.report(tmp_path, format="table").splitlines()
+    place = next(i for i, line in enumerate(lines) if line.startswith("trained"))
+    assert lines[place].split()[1] + lines[place + 1].split()[0] == ADDED
+    assert lines[place].split()[1].endswith("/")
 
     (foreign,) = api.run(cards[0], built, out=tmp_path, **FAST)
     report = json.loads(api.report(tmp_path, format="json"))
