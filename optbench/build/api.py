@@ -6,7 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Unpack
 
-from optbench.build.building import build
+from optbench.build.building import Addition, build
 from optbench.conformer import Skipped
 from optbench.datasets.added_levels import ADDED_TO, level_file
 from optbench.datasets.formats.ase_db import our_metadata
@@ -48,8 +48,8 @@ def dataset_build(
 
     Args:
         source: A file of SMILES or of 3D structures, or a folder of such files.
-        output: The set, an ASE database ending in .db. If `source` is that set itself, it gets
-            references at a further level.
+        output: The set, an ASE database ending in .db. If `source` is that set itself, or one of
+            its added levels, it gets references at a further level, relaxed from the source's.
         level: The level of theory.
         engine: "pyscf", "psi4" or "xtb". By default, the first that computes the level.
         conformers: The most starts for each SMILES.
@@ -63,29 +63,33 @@ def dataset_build(
     check_positive(conformers=conformers, steps=steps, limit=limit)
     oracle = oracle_spec(engine or find_level(level).engines[0], level)
     recipe = Recipe(oracle, conformers, seed, steps, frequencies)
-    if _is_same_built_set(Path(source), Path(output)):
-        return _add_level(Path(output), recipe, resources, limit)
+    if _is_level_of(Path(source), Path(output)):
+        return _add_level(Path(output), Path(source), recipe, resources, limit)
     skipped: list[Skipped] = []
     inputs = list(read_inputs(Path(source), reading, say, skipped, limit))
     record = build(inputs, Path(output), recipe, resources, skipped)
     return record | {"skipped": [asdict(each) for each in skipped]}
 
 
-def _is_same_built_set(source: Path, output: Path) -> bool:
-    return "build" in our_metadata(output) and source.exists() and source.samefile(output)
+def _is_level_of(source: Path, output: Path) -> bool:
+    """Return whether `output` is a built set, and `source` is that set or a level added to it."""
+    if "build" not in our_metadata(output) or not source.exists():
+        return False
+    return source.samefile(output) or our_metadata(source).get(ADDED_TO) == sha256_of(output)
 
 
 def _add_level(
-    path: Path, recipe: Recipe, resources: Resources, limit: int | None
+    path: Path, source: Path, recipe: Recipe, resources: Resources, limit: int | None
 ) -> dict[str, Any]:
-    """Relax a built set's references at a further level, and leave its own files as they are."""
-    own, level = our_metadata(path), recipe.oracle.settings["level"]
-    if own.get("level") == level:
-        raise InputError(f"{path} is at {level} already. Give the --level to add to it.")
-    if own.get("unfinished"):
-        raise InputError(f"{path} is unfinished. Run the command that began it again, first.")
+    """Relax the references in `source` at a further level of a set, whose file stays as it is."""
+    own, known, level = our_metadata(path), our_metadata(source), recipe.oracle.settings["level"]
+    for file, record in ((path, own), (source, known)):
+        if record.get("level") == level:
+            raise InputError(f"{file} is at {level} already. Give the --level to add to it.")
+        if record.get("unfinished"):
+            raise InputError(f"{file} is unfinished. Run the command that began it again, first.")
     if ADDED_TO in own:
-        raise InputError(f"{path} is one level of another set. Add the level to that set.")
-    conformers = load_set(str(path), limit=limit).conformers
-    output = level_file(path, level)
-    return build(conformers, output, recipe, resources, added_to=sha256_of(path))
+        raise InputError(f"{path} is one level of another set. Give that set as --output.")
+    conformers = load_set(str(source), limit=limit).conformers
+    addition = Addition(sha256_of(path), known["level"] if ADDED_TO in known else None)
+    return build(conformers, level_file(path, level), recipe, resources, addition=addition)

@@ -39,21 +39,35 @@ Input = Conformer | SmilesRecord
 _EMBEDDING_TIMEOUT = 3600.0
 
 
+@dataclass(frozen=True)
+class Addition:
+    """Says that a build adds a level to a set, and from which references it relaxes."""
+
+    set_hash: str  # of the set's own file
+    relaxed_from: str | None = None  # an added level, or None for the set's own
+
+    def metadata(self) -> dict[str, str]:
+        """Return what the new level's file records of this."""
+        origin = {"relaxed_from": self.relaxed_from} if self.relaxed_from else {}
+        return {ADDED_TO: self.set_hash, **origin}
+
+
 def build(
     inputs: Sequence[Input],
     output: Path,
     recipe: Recipe,
     resources: Resources,
     skipped: Sequence[Skipped] = (),
-    added_to: str | None = None,
+    addition: Addition | None = None,
 ) -> dict[str, Any]:
     """Build a set, or finish building it, and return the `optbench` entry of its metadata.
 
-    `added_to` is the hash of a set that gets a further level. Each relaxation then begins at the
-    input's reference, so that every level has the same conformer.
+    With an `addition`, each relaxation begins at the input's reference, so that every level has
+    the same conformer.
     """
     build_id = _build_id(inputs, recipe)
-    build_id = digest([build_id, added_to]) if added_to else build_id
+    added = addition.metadata() if addition else {}
+    build_id = digest([build_id, *added.values()]) if added else build_id
     _check_output(output, build_id)
     record = our_metadata(output)
     if record and "level_revision" not in record:
@@ -71,13 +85,12 @@ def build(
             journal.pin_release(oracle)
             pinned = replace(recipe.oracle, parts=pinned_spec(oracle).parts)
             work = _Builder(replace(recipe, oracle=pinned), journal, pool, progress)
-            starts = work.starts(inputs, from_references=added_to is not None)
+            starts = work.starts(inputs, from_references=addition is not None)
             versions = work.relax(starts)
         if journal.log.path.exists():
             say(f"The engine's output for each failure is in {journal.log.path}")
         _check_output(output, build_id)  # days may have passed
-        provenance: dict[str, Any] = {"skipped": [asdict(each) for each in skipped]}
-        provenance |= {ADDED_TO: added_to} if added_to else {}
+        provenance = {"skipped": [asdict(each) for each in skipped], **added}
         _write(output, starts, work, build=build_id, versions=versions, **provenance)
         journal.folder.finished = not work.unfinished
     return our_metadata(output)

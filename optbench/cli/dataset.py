@@ -36,7 +36,7 @@ def command() -> None:
     "What to build",
     flags.output(
         "Write the set to this ASE database, whose name ends in .db. If INPUT is that set itself, "
-        "add references at --level to it."
+        "or one of its added levels, add references at --level to it."
     ),
     click.option(
         "--level",

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import optbench as api
+from optbench.build.sets import trajectories_of
+from optbench.datasets.added_levels import level_file
 from optbench.errors import InputError
 from optbench.files import sha256_of
 from tests.support import ROOT
@@ -116,3 +118,21 @@ def test_a_level_that_lacks_conformers_warns_and_the_first_cannot_be_added(copy,
     api.dataset_build(copy, copy, level="blyp/sto-3g", limit=1, workers=1)
     (run,) = api.run("mmff", copy, level="blyp/sto-3g", oracle="none", out=tmp_path, **FAST)
     assert "Only 1 of the set's 2 conformers" in run.set_warnings[0]
+
+
+def test_a_level_can_be_relaxed_from_an_added_one(copy, tmp_path):
+    near, level = level_file(copy, ADDED), "blyp/sto-3g"
+    with pytest.raises(InputError, match=f"at {ADDED} already"):
+        api.dataset_build(near, copy, level=ADDED)
+    record = api.dataset_build(near, copy, level=level, workers=1)
+    assert (record["relaxed_from"], record["added_to"]) == (ADDED, sha256_of(copy))
+    frames = ase.db.connect(trajectories_of(level_file(copy, level)))
+    for old in ase.db.connect(near).select():
+        first, second = (frames.get(name=old.name, iteration=step) for step in (0, 1))
+        assert np.array_equal(first.positions, old.positions)
+        assert np.array_equal(second.positions, old.data["optimal_positions"])
+    (run,) = api.run("pyscf", copy, level=level, out=tmp_path, **FAST)
+    assert [o.conformer.id for o in run.outcomes] == ["water_0", "formaldehyde_0"]
+    assert api.run_metrics(run)["residual_kcal"] == pytest.approx(0, abs=0.01)
+    with pytest.raises(InputError, match="other input or options"):
+        api.dataset_build(copy, copy, level=level, workers=1)
