@@ -3,7 +3,10 @@
     python benchmarks/finetuning.py FOLDER [ARM ...]
 
 Each arm writes a checkpoint into FOLDER, runs it on `drugs`, and measures its force error on the
-25 ∇²DFT conformers that are never replayed. The same command resumes. All arms take 70 minutes.
+25 ∇²DFT conformers that are never replayed. The same command resumes. All arms take 90 minutes.
+
+The arm `blind` was fixed before it was first run. It tunes on the molecules of `drugs`, which were
+chosen with no model in view, and runs the result and GOLF-10k on `drugs-large`.
 """
 
 import argparse
@@ -29,6 +32,7 @@ SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 MOLECULES = Path(__file__).with_name("molecules")
 # Model-written, and not checked against a database.
 THIOLS, RARE = MOLECULES / "thiols.smi", MOLECULES / "rare-groups.smi"
+DRUGS = Path(__file__).resolve().parents[1] / "trajectories" / "drugs.smi"
 
 
 def before_mmff_rises(start, frames, random):
@@ -101,6 +105,7 @@ ARMS = {
     "thiols-published": published,
     "loop-300": loop(RARE, 300),
     "paths-300": paths,
+    "blind": loop(DRUGS, 100),
 }
 
 
@@ -147,7 +152,12 @@ def main():
         minutes = (time.monotonic() - began) / 60
         errors = optbench.accuracy(output, folder / "unseen.db")
         wells = false_wells(output)
-        (run,) = optbench.run(output, "drugs", out=folder / "runs")
+        if name == "blind":
+            both = [folder / "GOLF-10k.ckpt", output]
+            _, run = optbench.run(both, "drugs-large", out=folder / name)
+            print(optbench.report(folder / name, format="md"))
+        else:
+            (run,) = optbench.run(output, "drugs", out=folder / "runs")
         metrics = optbench.run_metrics(run)
         print(
             f"{name}: {minutes:.1f} min in this call, {result.get('n_labels', 0)} new and "
