@@ -11,6 +11,7 @@ from optbench.units import BOHR, HARTREE
 
 RMS_FORCE, MAX_FORCE = 3e-4, 4.5e-4  # Hartree/Bohr
 RMS_STEP, MAX_STEP = 1.2e-3, 1.8e-3  # Å
+MAX_ENERGY_CHANGE = 1e-6  # Hartree, as in Psi4 and Q-Chem
 
 
 def converged(positions: Floats, forces: Floats, following: Floats) -> bool:
@@ -26,6 +27,16 @@ def converged(positions: Floats, forces: Floats, following: Floats) -> bool:
 def is_flat(positions: Floats, forces: Floats) -> bool:
     """Return whether the forces are so small that, by Gaussian's rule, the step does not matter."""
     return _force_sizes(positions, forces)[1] < MAX_FORCE / 100
+
+
+def has_levelled_off(positions: Floats, forces: Floats, energy_change: float) -> bool:
+    """Return whether the forces are a tenth of the threshold, and the last step gained nothing.
+
+    On a free rotor the step never settles, and the grid's noise keeps the forces from being flat.
+    `energy_change` is in eV.
+    """
+    unchanged = abs(energy_change) < MAX_ENERGY_CHANGE * HARTREE
+    return unchanged and _force_sizes(positions, forces)[1] < MAX_FORCE / 10
 
 
 def _force_sizes(positions: Floats, forces: Floats) -> tuple[float, float]:

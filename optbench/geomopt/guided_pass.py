@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 
-from optbench.geomopt.convergence import converged, is_flat
+from optbench.geomopt.convergence import converged, has_levelled_off, is_flat
 from optbench.geomopt.evaluations import HESSIAN, PASSES, ROUGH, Evaluation
 from optbench.geomopt.guided import GuidedStepper, GuideError, Proposal, create_guide
 from optbench.geomopt.replay import OptimizationError, ReplayingOracle, Work
@@ -49,7 +50,7 @@ def _follow(
         last, purpose = path[-1], evaluator.stored_purpose()
         stored = purpose in (EXACT, ROUGH)
         may_end = last.is_frame and not stored
-        if may_end and (purpose == HESSIAN or is_flat(last.positions, last.forces)):
+        if may_end and (purpose == HESSIAN or _needs_no_step(path)):
             return None
         if len(gains) < len(path):  # a rough call that failed adds nothing
             stepper = stepper or GuidedStepper(evaluator.start, create_guide())
@@ -68,6 +69,15 @@ def _follow(
             rough = last.purpose != EXACT and proposal.gain > _WORTH_ROUGH and len(path) < limit
             purpose = ROUGH if rough and evaluator.has_rough() else EXACT
         yield from _extend(path, evaluator.compute(purpose, proposal.positions, {}))
+
+
+def _needs_no_step(path: Sequence[Evaluation]) -> bool:
+    """Return whether the last frame is converged, however long the next step would be."""
+    *earlier, last = path
+    change = last.energy - earlier[-1].energy if earlier and earlier[-1].is_frame else math.inf
+    return is_flat(last.positions, last.forces) or has_levelled_off(
+        last.positions, last.forces, change
+    )
 
 
 def _extend(path: list[Evaluation], work: Work[Evaluation]) -> Work[None]:

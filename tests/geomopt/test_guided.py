@@ -110,6 +110,15 @@ def test_the_guide_alone_leads_to_the_minimum(case, monkeypatch):
     assert_at_the_minimum(start, *relax(start))
 
 
+@pytest.mark.parametrize("smiles", ["OCCF", "Cc1ccccc1", "CC(=O)NC"])
+def test_a_step_that_never_settles_ends_where_the_energy_levels_off(smiles, monkeypatch):
+    monkeypatch.delattr(relaxation, "GeometricStepper")
+    for rule in ("converged", "is_flat"):
+        monkeypatch.setattr(guided_pass, rule, lambda *arguments: False)
+    start = embed(smiles)
+    assert_at_the_minimum(start, *relax(start))
+
+
 def test_it_reaches_the_minimum_of_geometric_in_far_fewer_steps(monkeypatch):
     start, mmff = embed("CC(=O)NCC(=O)O"), registry.create(registry.resolve("mmff"))
     ours, _ = relax(start, mmff)
