@@ -126,6 +126,22 @@ def test_subfolders_with_charges_and_a_table_of_energies(tmp_path):
         read(tmp_path / "set")
 
 
+def test_commas_in_a_table_of_energies_never_cut_a_number_or_a_name(tmp_path):
+    files = {f"1,2-difluoroethane/{a}.xyz": xyz(frame("FCCF", a)) for a in (60, 180)}
+    folder = lay_out(tmp_path, files)
+
+    def with_energy(text):
+        rows = f'"1,2-difluoroethane/60.xyz",{text}\n"1,2-difluoroethane/180.xyz",0\n'
+        (folder / "energies.csv").write_text("file,energy\n" + rows)
+        return groups(read(folder))
+
+    assert with_energy("1.5") == with_energy('"1,5"') == {"1,2-difluoroethane": [0, 1.5]}
+    refused = {"1,5": "more cells", '"1,234"': "or thousands", '"-1,234.5"': "not a finite number"}
+    for text, cause in refused.items():
+        with pytest.raises(InputError, match=cause):
+            with_energy(text)
+
+
 def test_gmtkn55s_layout(tmp_path):
     files = {f"B_{n}/coord": coord(frame("CCCC", a)) for n, a in (("T", 180), ("G", 60), ("X", 0))}
     files |= {f"R{a}/coord": coord(frame("FCCF", a)) for a in (60, 180)}

@@ -6,6 +6,7 @@ The structures of one subfolder are one `molecule`. Their charge and spin may be
 
 from __future__ import annotations
 
+import csv
 import functools
 import re
 from collections.abc import Iterator
@@ -24,6 +25,7 @@ _BESIDE = (*turbomole.STATE_FILES, turbomole.ENERGY_FILE, gmtkn55.NAME)
 _ENERGY_HEADING = re.compile(r"(rel(ative)?[_ ])?energy(_\w+| \(.+\))?")
 _PATH_HEADINGS = ("molecule", "folder", "path", "file", "conformer", "name", "id")
 _FILE_ENDING = re.compile(r"/coord$|\.(xyz|extxyz|sdf|mol2?|pdb)$")
+_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _DEEPEST = 3  # levels of subfolders
 
 
@@ -105,24 +107,44 @@ def _energy_table(folder: Path, reading: ReadingState) -> dict[str, dict[str, st
     table: dict[str, dict[str, str]] = {}
     if (path := _table_in(folder)) is None:
         return table
-    key, column, naming = "energy", -1, None
+    key, column, naming, width = "energy", -1, None, None
     for number, line in lines(path, reading):
         separator = next((mark for mark in "\t;," if mark in line), None)
-        cells = [cell.strip(' "') for cell in line.split(separator)]
+        cells = _cells(line, separator)
         if sum(map(bool, cells)) < 2 or line.startswith("#"):
             continue
         headings = [] if table else [cell.lower() for cell in cells]
         if found := [cell for cell in headings if _ENERGY_HEADING.fullmatch(cell)]:
-            key, column = found[0], headings.index(found[0])
+            key, column, width = found[0], headings.index(found[0]), len(headings)
             naming = [headings.index(word) for word in _PATH_HEADINGS if word in headings]
             continue
         cells += [""] * (max([column, *(naming or ())]) + 1 - len(cells))
         energy = cells[column]
+        if separator == "," and width and any(cells[width:]):
+            raise InputError(
+                f"{path}, line {number}, has more cells than the header. Write numbers with a "
+                "decimal point and no commas, and put any text with a comma in quotes."
+            )
+        if separator == "," and _MAYBE_THOUSANDS.fullmatch(energy):
+            raise InputError(
+                f"{path}, line {number}: the comma in {shown(energy)} may mark decimals or "
+                "thousands. Write numbers with a decimal point and no commas."
+            )
         parts = [cells[n] for n in naming] if naming else cells[:column]
         name = _FILE_ENDING.sub("", "/".join(filter(None, parts)).replace("\\", "/"))
         if table.setdefault(name, {key: energy}) != {key: energy}:
             raise InputError(f"{path}, line {number}, gives {shown(name)} a second energy.")
     return table
+
+
+def _cells(line: str, separator: str | None) -> list[str]:
+    """Split a line at a separator that is not in quotes, or else at white space."""
+    text = line.strip("\r\n") if separator else " ".join(line.split())
+    try:
+        cells = next(csv.reader([text], delimiter=separator or " ", skipinitialspace=True), [])
+    except csv.Error:  # a cell too long to be a path or a number
+        return []
+    return [cell.strip() for cell in cells]
 
 
 def files_read(path: Path) -> list[Path]:
