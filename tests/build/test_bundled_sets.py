@@ -15,7 +15,8 @@ from optbench.geomopt.convergence import MAX_FORCE
 from optbench.units import BOHR
 
 SETS = ["demo", "drugs", "drugs-large"]
-MODELS = {"drugs": ["ani2x", "aimnet2", "mace-off", "uma"]}
+MODELS = {"drugs": ["ani2x", "aimnet2", "mace-off", "uma"], "drugs-large": ["aimnet2"]}
+OTHER_CONFORMERS = {"drugs": [], "drugs-large": ["linezolid_0"]}  # as the docs say
 ADDED = [
     (name, bundled_cards("calculators")[model].table["level"])
     for name, models in MODELS.items()
@@ -40,10 +41,13 @@ def test_a_bundled_set_holds_its_input_with_all_eight_elements(name):
 def test_a_models_own_level_has_the_same_starts_and_conformers(name, level):
     added = load_set(name, options=ReadOptions(level=level))
     assert added.info.level == level and not added.warnings
+    moved = []
     for first, own in zip(load_set(name).conformers, added.conformers, strict=True):
         assert first.id == own.id and np.array_equal(first.start.positions, own.start.positions)
         assert own.optimal_energy < own.energy
-        assert best_rmsd(own.start, own.optimal_positions, first.optimal_positions)[0] < 0.4
+        if best_rmsd(own.start, own.optimal_positions, first.optimal_positions)[0] >= 0.4:
+            moved.append(own.id)
+    assert moved == OTHER_CONFORMERS[name]
 
 
 @pytest.mark.parametrize(("name", "level"), [(name, None) for name in SETS] + ADDED)
