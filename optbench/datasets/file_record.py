@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -184,6 +185,11 @@ def to_float(text: str) -> float:
     except ValueError:
         text = text.lower().replace("−", "-").replace(",", ".")
         return float(text.replace("*^", "e").replace("d", "e"))
+
+
+def has_ambiguous_comma(value: Any) -> bool:
+    """Return whether a value is text such as 1,234, whose comma may mark decimals or thousands."""
+    return isinstance(value, str) and bool(re.fullmatch(r"\s*[-+−]?[1-9]\d{0,2},\d{3}\s*", value))
 
 
 def number(value: Any, what: str) -> float:

@@ -6,7 +6,14 @@ import re
 from typing import Any
 
 from optbench.conformer import Ints
-from optbench.datasets.file_record import FileRecord, Header, ReadingState, number, vectors
+from optbench.datasets.file_record import (
+    FileRecord,
+    Header,
+    ReadingState,
+    has_ambiguous_comma,
+    number,
+    vectors,
+)
 from optbench.datasets.options import ENERGY_UNITS, IGNORE, LENGTH_UNITS, ReadOptions, unit_name
 from optbench.errors import InputError, RecordError, shown
 from optbench.levels import KRYPTON, Level
@@ -74,6 +81,13 @@ def labels_of(
         return labels
     for name, value in energies.items():
         stored = unit * number(value, name.replace("_", " "))
+        if has_ambiguous_comma(value):
+            reading.warn(
+                "decimal comma",
+                f"A decimal comma was assumed: the energy {shown(value)} in {record.place} was "
+                f"read as {number(value, name):g}, but its comma may mark thousands. Write "
+                "energies with a decimal point and no commas.",
+            )
         labels[name] = stored + _offset_to_total(record, stored, unit, numbers, level, reading)
     if forces is not None:
         force_unit = _force_unit(record.header.force_unit) or unit / length

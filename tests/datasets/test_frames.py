@@ -142,6 +142,54 @@ def test_commas_in_a_table_of_energies_never_cut_a_number_or_a_name(tmp_path):
             with_energy(text)
 
 
+@pytest.mark.parametrize(
+    ("first", "second", "cut"),
+    [
+        ("1,5", "0,0", "1,5"),
+        ("1,5", "0", "1,5"),
+        ("-1,234.5", "0.5", "-1,234.5"),
+        ("1,5", "0.5,6", None),
+        ("1,0", "0,0", None),
+        ("1,gauche", "0,anti", None),
+    ],
+)
+def test_a_further_column_does_not_hide_a_cut_energy(tmp_path, first, second, cut):
+    files = {f"a/{angle}.xyz": xyz(frame("FCCF", angle)) for angle in (60, 180)}
+    files["energies.csv"] = f"file,energy,note\na/60.xyz,{first}\na/180.xyz,{second}\n"
+    warnings = read(lay_out(tmp_path, files)).warnings
+    assert [f"'{cut}' in energies.csv, line 2" in each for each in warnings] == [True] * bool(cut)
+
+
+@pytest.mark.parametrize("name", ["set.xyz", "set.sdf", "set"])
+@pytest.mark.parametrize(
+    ("text", "energy", "warned"),
+    [("-1,234", -1.234, True), ("0,234", 0.234, False), ("1,23", 1.23, False)],
+)
+def test_a_comma_that_may_mark_thousands_gets_a_warning(tmp_path, name, text, energy, warned):
+    energies = {60: text, 180: "0"}
+    files = {f"set/a/{angle}.xyz": xyz(frame("FCCF", angle)) for angle in energies}
+    files["set/energies.tsv"] = "".join(f"a/{a}.xyz\t{e}\n" for a, e in energies.items())
+    files["set.xyz"] = "".join(xyz(frame("FCCF", a), f"energy={e}") for a, e in energies.items())
+    files["set.sdf"] = "".join(
+        f"{Chem.MolToMolBlock(turned('FCCF', a))}> <energy>\n{e}\n\n$$$$\n"
+        for a, e in energies.items()
+    )
+    data = read(lay_out(tmp_path, files) / name)
+    assert sorted(*groups(data).values()) == sorted([energy, 0])
+    assert ["may mark thousands" in each for each in data.warnings] == [True] * warned
+
+
+@pytest.mark.parametrize("comment", ["{}", "Energy {} kcal/mol", "SCF Done: {}"])
+def test_an_energy_in_a_comment_is_not_cut_at_a_decimal_comma(tmp_path, comment):
+    def with_energy(text):
+        frames = xyz(frame("FCCF", 60), comment.format(text)) + xyz(frame("FCCF", 180), "0.0")
+        return groups(read(lay_out(tmp_path, {"set.xyz": frames}) / "set.xyz"))
+
+    assert with_energy("-1.234, step 5") == with_energy("-1.2340,5") == {"FCCF": [-1.234, 0]}
+    with pytest.raises(InputError, match=r"'-1\.234,5', not a finite number"):
+        with_energy("-1.234,5")
+
+
 def test_gmtkn55s_layout(tmp_path):
     files = {f"B_{n}/coord": coord(frame("CCCC", a)) for n, a in (("T", 180), ("G", 60), ("X", 0))}
     files |= {f"R{a}/coord": coord(frame("FCCF", a)) for a in (60, 180)}

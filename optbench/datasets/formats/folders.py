@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from optbench.archives import files_hash
-from optbench.datasets.file_record import FileRecord, ReadingState
+from optbench.datasets.file_record import FileRecord, ReadingState, has_ambiguous_comma
 from optbench.datasets.formats import folmsbee, gmtkn55, turbomole
 from optbench.datasets.formats.text import lines
 from optbench.datasets.sources import records_in, stem, structure_files, visible
@@ -25,7 +25,7 @@ _BESIDE = (*turbomole.STATE_FILES, turbomole.ENERGY_FILE, gmtkn55.NAME)
 _ENERGY_HEADING = re.compile(r"(rel(ative)?[_ ])?energy(_\w+| \(.+\))?")
 _PATH_HEADINGS = ("molecule", "folder", "path", "file", "conformer", "name", "id")
 _FILE_ENDING = re.compile(r"/coord$|\.(xyz|extxyz|sdf|mol2?|pdb)$")
-_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_NUMBER_WITH_COMMA = re.compile(r"[-+−]?\d+,(?!0$)\d+(\.\d*)?([eE][-+]?\d+)?")
 _DEEPEST = 3  # levels of subfolders
 
 
@@ -108,6 +108,7 @@ def _energy_table(folder: Path, reading: ReadingState) -> dict[str, dict[str, st
     if (path := _table_in(folder)) is None:
         return table
     key, column, naming, width = "energy", -1, None, None
+    comma_rows: list[tuple[int, list[str]]] = []
     for number, line in lines(path, reading):
         separator = next((mark for mark in "\t;," if mark in line), None)
         cells = _cells(line, separator)
@@ -125,16 +126,39 @@ def _energy_table(folder: Path, reading: ReadingState) -> dict[str, dict[str, st
                 f"{path}, line {number}, has more cells than the header. Write numbers with a "
                 "decimal point and no commas, and put any text with a comma in quotes."
             )
-        if separator == "," and _MAYBE_THOUSANDS.fullmatch(energy):
+        if separator == "," and has_ambiguous_comma(energy):
             raise InputError(
                 f"{path}, line {number}: the comma in {shown(energy)} may mark decimals or "
                 "thousands. Write numbers with a decimal point and no commas."
             )
+        if separator == "," and width:
+            comma_rows.append((number, cells[column:]))
         parts = [cells[n] for n in naming] if naming else cells[:column]
         name = _FILE_ENDING.sub("", "/".join(filter(None, parts)).replace("\\", "/"))
         if table.setdefault(name, {key: energy}) != {key: energy}:
             raise InputError(f"{path}, line {number}, gives {shown(name)} a second energy.")
+    _warn_of_cut_energy(comma_rows, path, reading)
     return table
+
+
+def _warn_of_cut_energy(
+    rows: list[tuple[int, list[str]]], path: Path, reading: ReadingState
+) -> None:
+    """Warn if an energy and the cell after it may be one number, with an unquoted comma.
+
+    Each row is its line's number, and its cells from the energy on. Rows that are as long as one
+    with a decimal point in its energy are taken as they stand.
+    """
+    shortest = min((len(cells) for _, cells in rows if "." in cells[0]), default=0)
+    for number, cells in rows:
+        if len(cells) > shortest and _NUMBER_WITH_COMMA.fullmatch(text := ",".join(cells[:2])):
+            reading.warn(
+                "cut energy",
+                f"An energy may have been cut at a comma: {shown(text)} in {path.name}, line "
+                f"{number}, was read as {cells[0]} and a further cell. Write energies with a "
+                "decimal point and no commas.",
+            )
+            return
 
 
 def _cells(line: str, separator: str | None) -> list[str]:

@@ -33,7 +33,8 @@ _STATE_WORD = re.compile(
     re.I,
 )
 _STATE_KEY = re.compile("charge|chrg|mult|spin|uhf|smiles", re.I)
-_DECIMAL = r"[-+−]?[0-9]++\.[0-9]++(?:[eEdD][-+]?[0-9]++)?"
+# The first form, as in -1.234,5, is taken whole so that it is refused, and not cut at its comma.
+_DECIMAL = r"[-+−]?(?>[1-9][0-9]{0,2}\.[0-9]{3},[0-9]++|[0-9]++\.[0-9]++(?:[eEdD][-+]?[0-9]++)?)"
 _UNIT = r"(?:\s*+[(\[]?(hartrees?|eh|ha|ev|k(?:cal|j)/mol)\b)?"
 # An energy that is no key=value pair: after a word for it, as geomeTRIC and Molden write it, or
 # first in the comment, as ORCA's GOAT, CREST and TeraChem do. A first number without a sign may be
