@@ -15,7 +15,7 @@ from optbench.geomopt.convergence import MAX_FORCE
 from optbench.units import BOHR
 
 SETS = ["demo", "drugs", "drugs-large"]
-MODELS = {"drugs": ["ani2x", "aimnet2", "mace-off", "uma"], "drugs-large": ["aimnet2"]}
+MODELS = {"drugs": ["ani2x", "aimnet2", "mace-off", "uma"], "drugs-large": ["aimnet2", "uma"]}
 OTHER_CONFORMERS = {"drugs": [], "drugs-large": ["linezolid_0"]}  # as the docs say
 ADDED = [
     (name, bundled_cards("calculators")[model].table["level"])
