@@ -63,6 +63,7 @@ class FileRecord:
     positions: Floats | None = None  # (atoms, 3), in the file's unit
     values: dict[str, Any] = field(default_factory=dict)
     title: str = ""
+    comment: str = ""  # the whole comment line of an XYZ frame
     named_by_file: bool = False  # in a folder, its file's name says more than its title
     header: Header = field(default_factory=Header)
     length_unit: str | None = None  # as the record states it

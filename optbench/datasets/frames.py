@@ -23,9 +23,10 @@ from optbench.datasets.group_keys import Dihedral, dihedral_of, group_of, writte
 from optbench.datasets.load import set_hash
 from optbench.datasets.minima import molecule_names
 from optbench.datasets.options import IGNORE, ReadOptions
+from optbench.datasets.readers import records_in
 from optbench.datasets.scans import dihedral_problem, scanned_dihedral
 from optbench.datasets.set_checks import check_length
-from optbench.datasets.sources import Source, find_source, records_in
+from optbench.datasets.sources import Source, find_source
 from optbench.datasets.stream import Stream, first_record, has_nabla2dft_layout
 from optbench.errors import InputError, RecordError, shown
 from optbench.files import digest

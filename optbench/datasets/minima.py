@@ -19,8 +19,9 @@ from optbench.chem.matching import molecule_numbers
 from optbench.conformer import Conformer, Geometry
 from optbench.datasets.chemistry import geometry_of
 from optbench.datasets.file_record import ReadingState
+from optbench.datasets.readers import records_in
 from optbench.datasets.set_warnings import NOT_MINIMA
-from optbench.datasets.sources import Source, records_in
+from optbench.datasets.sources import Source
 from optbench.errors import InputError, RecordError
 from optbench.units import KCAL_PER_MOL
 from optbench.wording import first_few

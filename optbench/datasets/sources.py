@@ -1,11 +1,9 @@
-"""Finding the files that `--data` names, through a card or a path, and the reader of each."""
+"""Finding the files that `--data` names, through a card or a path."""
 
 from __future__ import annotations
 
 import difflib
-import importlib
 import os
-from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
@@ -13,34 +11,22 @@ from pathlib import Path
 from optbench import archives, downloads
 from optbench.cards import Card, bundled_cards, named_card, read_card
 from optbench.datasets import added_levels
-from optbench.datasets.file_record import FileRecord, ReadingState
+from optbench.datasets.file_record import ReadingState
 from optbench.datasets.formats import behara, qm1b
-from optbench.datasets.formats.ase_db import MAGIC
+from optbench.datasets.readers import (
+    DOCKING_READERS,
+    KINDS,
+    PUBLISHED_SET_READERS,
+    READERS,
+    reader_of,
+    stem,
+    suffix_of,
+)
 from optbench.engines.specs import missing_packages
 from optbench.errors import InputError, unreadable
 from optbench.files import sha256_of
 from optbench.wording import first_few
 
-_READERS = {
-    ".db": "ase_db.read",
-    **dict.fromkeys((".sdf", ".sd", ".mol", ".mdl"), "sdf.read"),
-    **dict.fromkeys((".xyz", ".extxyz", ".exyz"), "xyz.read"),
-    **dict.fromkeys((".coord", ".tmol"), "turbomole.read"),
-    **dict.fromkeys((".smi", ".smiles", ".ism"), "tables.read_smi"),
-    **dict.fromkeys((".csv", ".tsv", ".tab"), "tables.read_table"),
-}
-# A folder's files of these kinds are read only if it has none of the above: they are most often a
-# receptor, or the same ligands again.
-_DOCKING_READERS = {
-    **dict.fromkeys((".mol2", ".ml2"), "mol2.read"),
-    **dict.fromkeys((".pdb", ".ent"), "pdb.read"),
-}
-# And these only if it has none of those, as they are most often something else.
-_PUBLISHED_SET_READERS = {".json": "yammbs.read", ".npz": "vqm24.read", ".parquet": "qm1b.read"}
-_KINDS = (
-    "an ASE database (.db), .sdf, .mol, .mol2, .pdb, .xyz, .extxyz, coord, .smi, .csv or .tsv, or "
-    "yammbs's .json, VQM24's .npz or QM1B's .parquet"
-)
 _CARD_KEYS = {
     "version", "name", "description", "level", "engine", "licence", "citation", "command", "file",
     "url", "checksum", "trajectories_file", "trajectories_url", "trajectories_checksum", "minima",
@@ -67,7 +53,7 @@ class Source:
     @property
     def has_smiles_lists(self) -> bool:
         """Whether any of its molecules come without coordinates."""
-        return any(_reader(file).startswith("tables.") for file in self.files)
+        return any(reader_of(file).startswith("tables.") for file in self.files)
 
     @property
     def saddle_points(self) -> list[str]:
@@ -155,33 +141,17 @@ def _card_file(card: Card, part: str) -> Path | None:
     return card.file(f"{part}_file" if part else "file")
 
 
-def _without_gz(path: Path) -> Path:
-    return path.with_suffix("") if path.suffix.lower() == ".gz" else path
-
-
-def stem(path: Path) -> str:
-    """Return a file's name without its extensions."""
-    return _without_gz(path).stem.removesuffix(".tar").encode(errors="replace").decode()
-
-
-def _suffix(path: Path) -> str:
-    path = _without_gz(path)
-    if path.suffix.lower() == ".txt":  # Notepad adds it
-        path = path.with_suffix("")
-    return ".coord" if path.name == "coord" else path.suffix.lower()
-
-
 def structure_files(folder: Path) -> list[Path]:
     """Return the files with coordinates in one subfolder of a set, without copies in other formats.
 
     Turbomole's `coord` stands alone. Of files with one stem, XYZ is taken first.
     """
-    kinds = _READERS | _DOCKING_READERS
-    found = [each for each in visible(folder) if _suffix(each) in kinds and each.is_file()]
-    found = [each for each in found if not kinds[_suffix(each)].startswith("tables.")]
+    kinds = READERS | DOCKING_READERS
+    found = [each for each in visible(folder) if suffix_of(each) in kinds and each.is_file()]
+    found = [each for each in found if not kinds[suffix_of(each)].startswith("tables.")]
     if folder / "coord" in found:
         return [folder / "coord"]
-    found.sort(key=lambda each: kinds[_suffix(each)] == "xyz.read")
+    found.sort(key=lambda each: kinds[suffix_of(each)] == "xyz.read")
     return sorted({stem(each): each for each in found}.values())
 
 
@@ -199,8 +169,8 @@ def _files(path: Path, reading: ReadingState) -> tuple[Path, ...]:
             return (path,)
         inside = visible(path)
         plain = [each for each in inside if not each.is_dir()]
-        files = [each for each in plain if _suffix(each) in _READERS]
-        files = files or [each for each in plain if _suffix(each) in _DOCKING_READERS]
+        files = [each for each in plain if suffix_of(each) in READERS]
+        files = files or [each for each in plain if suffix_of(each) in DOCKING_READERS]
         files = files or [each for each in plain if behara.is_layout(each)]
         if len(plain) < len(inside) and (
             not files or (reading.frames and not structure_files(path))
@@ -209,32 +179,20 @@ def _files(path: Path, reading: ReadingState) -> tuple[Path, ...]:
 
             if files_read(path):
                 return (path,)
-        for suffix in reversed(_PUBLISHED_SET_READERS):
-            files = files or [each for each in plain if _suffix(each) == suffix]
+        for suffix in reversed(PUBLISHED_SET_READERS):
+            files = files or [each for each in plain if suffix_of(each) == suffix]
     except OSError as error:
         raise unreadable(path, error) from error
     if not files:
-        raise InputError(f"The folder {path} holds no molecules. A file must be {_KINDS}.")
+        raise InputError(f"The folder {path} holds no molecules. A file must be {KINDS}.")
     if behara.is_layout(files[0]):
         return (files[0],)
     if others := sorted(each.name for each in {*inside} - {*files}):
         message = f"Not read in {path}, being folders or other kinds of file: {first_few(others)}."
-        if any(_suffix(Path(name)) in _DOCKING_READERS for name in others):
+        if any(suffix_of(Path(name)) in DOCKING_READERS for name in others):
             message += " MOL2 and PDB files are read from a folder that holds no other molecules."
         reading.note("other files", message)
     return tuple(files)
-
-
-def records_in(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
-    """Yield the records of one file, which must have some."""
-    module, function = _reader(path).split(".")
-    read = getattr(importlib.import_module(f"optbench.datasets.formats.{module}"), function)
-    record = None
-    for record in read(path, reading):
-        reading.records += 1
-        yield record
-    if record is None:
-        raise InputError(f"{path} is empty: it holds no molecules.")
 
 
 def content_hash(path: Path) -> str:
@@ -243,38 +201,4 @@ def content_hash(path: Path) -> str:
         from optbench.datasets.formats.folders import folder_hash
 
         return folder_hash(path)
-    return qm1b.fingerprint(path) if _reader(path) == "qm1b.read" else sha256_of(path)
-
-
-def _is_parquet(head: bytes) -> bool:
-    return head.startswith(qm1b.MAGIC + b"\x15")  # as a first page's header does
-
-
-def _reader(path: Path) -> str:
-    """Return a file's reader as "module.function", by its first bytes or else its extension."""
-    try:
-        if path.is_dir():
-            return "folders.read"
-        if path.exists() and not path.is_file():
-            raise InputError(f"{path} is not a regular file. Save the data to one.")
-        with path.open("rb") as file:
-            head = file.read(len(MAGIC))
-    except OSError as error:
-        raise unreadable(path, error) from error
-    suffix = ".db" if head == MAGIC else ".parquet" if _is_parquet(head) else _suffix(path)
-    if not head:
-        raise InputError(f"{path} is empty: it holds no molecules.")
-    if suffix != ".npz" and head.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
-        raise InputError(
-            f"{path} is a zip archive, a workbook or a checkpoint. Unpack an archive, and save a "
-            "workbook as CSV."
-        )
-    if suffix == ".db" and head.startswith(b"\x1f\x8b"):
-        raise InputError(f"{path} is a gzipped database. Unpack it first.")
-    if behara.is_layout(path):
-        return "behara.read"
-    if not suffix and _without_gz(path).suffix.lower() == ".txt":
-        suffix = ".smi"
-    if (reader := (_READERS | _DOCKING_READERS | _PUBLISHED_SET_READERS).get(suffix)) is None:
-        raise InputError(f"Cannot tell what {path} is from its extension. A set is {_KINDS}.")
-    return reader
+    return qm1b.fingerprint(path) if reader_of(path) == "qm1b.read" else sha256_of(path)

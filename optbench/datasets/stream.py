@@ -15,7 +15,8 @@ from optbench.datasets.group_keys import spell_group_keys
 from optbench.datasets.labels import labels_of
 from optbench.datasets.names import Identity, IdRegistry, identity_of
 from optbench.datasets.options import IGNORE
-from optbench.datasets.sources import Source, records_in, stem
+from optbench.datasets.readers import records_in, stem
+from optbench.datasets.sources import Source
 from optbench.errors import InputError, RecordError, shown
 from optbench.levels import DEFAULT_LEVEL, Level, find_level, is_reference_only, stored_level
 

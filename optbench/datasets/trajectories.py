@@ -15,7 +15,7 @@ from optbench.conformer import Conformer
 from optbench.datasets.file_record import FileRecord, ReadingState, number, vectors
 from optbench.datasets.labels import labels_of, length_unit, level_fault
 from optbench.datasets.names import identity_of
-from optbench.datasets.sources import records_in
+from optbench.datasets.readers import records_in
 from optbench.errors import InputError, RecordError
 from optbench.levels import Level
 from optbench.units import KCAL_PER_MOL

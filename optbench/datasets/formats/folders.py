@@ -17,7 +17,8 @@ from optbench.archives import files_hash
 from optbench.datasets.file_record import FileRecord, ReadingState, has_ambiguous_comma
 from optbench.datasets.formats import folmsbee, gmtkn55, turbomole
 from optbench.datasets.formats.text import lines
-from optbench.datasets.sources import records_in, stem, structure_files, visible
+from optbench.datasets.readers import records_in, stem
+from optbench.datasets.sources import structure_files, visible
 from optbench.errors import InputError, shown, unreadable
 
 _TABLES = ("energies.csv", "energies.tsv", "energies.txt")

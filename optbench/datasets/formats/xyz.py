@@ -234,7 +234,7 @@ def _layout(properties: str) -> tuple[dict[str, slice], int]:
 
 
 def _read_comment(comment: str, record: FileRecord, reading: ReadingState) -> None:
-    values = record.values
+    values, record.comment = record.values, comment
     for key, text in _PAIR.findall(comment):
         values[key.strip('"')] = _value(key.lower(), text)
     if any(key.lower() == "properties" for key in values):
