@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import importlib
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
 from optbench.datasets.file_record import FileRecord, ReadingState
 from optbench.datasets.formats import behara, qm1b
 from optbench.datasets.formats.ase_db import MAGIC
+from optbench.datasets.formats.text import opened
 from optbench.errors import InputError, unreadable
 
 READERS = {
@@ -25,12 +27,15 @@ DOCKING_READERS = {
     **dict.fromkeys((".mol2", ".ml2"), "mol2.read"),
     **dict.fromkeys((".pdb", ".ent"), "pdb.read"),
 }
+# And these only if it has none of those: they are most often the steps to a structure.
+PATH_READERS = dict.fromkeys((".allxyz", ".trj"), "xyz.read")
 # And these only if it has none of those, as they are most often something else.
 PUBLISHED_SET_READERS = {".json": "yammbs.read", ".npz": "vqm24.read", ".parquet": "qm1b.read"}
 KINDS = (
     "an ASE database (.db), .sdf, .mol, .mol2, .pdb, .xyz, .extxyz, coord, .smi, .csv or .tsv, or "
     "yammbs's .json, VQM24's .npz or QM1B's .parquet"
 )
+_XYZ_START = re.compile(r"[\s\ufeff]*+[0-9]+ *\n.*\n *\w+([ \t]+[-+.0-9eE]+){3}")
 
 
 def _without_gz(path: Path) -> Path:
@@ -65,6 +70,11 @@ def _is_parquet(head: bytes) -> bool:
     return head.startswith(qm1b.MAGIC + b"\x15")  # as a first page's header does
 
 
+def _begins_as_xyz(path: Path) -> bool:
+    with opened(path, ReadingState()) as file:
+        return _XYZ_START.match(file.read(4096)) is not None
+
+
 def reader_of(path: Path) -> str:
     """Return a file's reader as "module.function", by its first bytes or else its extension."""
     try:
@@ -90,6 +100,9 @@ def reader_of(path: Path) -> str:
         return "behara.read"
     if not suffix and _without_gz(path).suffix.lower() == ".txt":
         suffix = ".smi"
-    if (reader := (READERS | DOCKING_READERS | PUBLISHED_SET_READERS).get(suffix)) is None:
+    if suffix == ".log" and _begins_as_xyz(path):  # xtb's xtbscan.log and xtbopt.log
+        return "xyz.read"
+    known = READERS | DOCKING_READERS | PATH_READERS | PUBLISHED_SET_READERS
+    if (reader := known.get(suffix)) is None:
         raise InputError(f"Cannot tell what {path} is from its extension. A set is {KINDS}.")
     return reader
