@@ -27,13 +27,14 @@ IN_NABLA2DFT = {
     "schnet-10k": "SchNet medium",
     "schnet-100k": "SchNet large",
 }
-# The figures of `SHOWN` in the README of AIRI-Institute/GOLF, on that project's own test set.
+# The figures of `SHOWN` in Table 4 of GOLF's paper (arXiv:2311.06295), which is for molecules of
+# the size of ours and lacks two of the networks. The table in GOLF's README is for smaller ones.
 IN_GOLF = {
-    "baseline-NNP": (76.8, 8.2, 8.6, 7.5),
-    "traj-10k": (95.3, 37.0, 2.0, 4.5),
-    "traj-500k": (98.4, 73.4, 0.5, 1.8),
-    "GOLF-1k": (98.5, 62.9, 1.1, 3.6),
-    "GOLF-10k": (99.4, 77.3, 0.5, 2.4),
+    "baseline-NNP": (77.7, 4.8, 9.6, 5.1),
+    "traj-10k": (None,) * 4,
+    "traj-500k": (97.4, 58.2, 1.1, 1.9),
+    "GOLF-1k": (None,) * 4,
+    "GOLF-10k": (97.7, 61.4, 1.0, 2.7),
 }
 SHOWN = ("pct_T", "pct_success_nondiv", "residual_kcal", "pct_div")
 
