@@ -39,6 +39,8 @@ def geometry_of(
         structure = bond_orders.check_formula(str(mapped), shape.numbers)
         if not np.array_equal(structure.numbers, shape.numbers):
             raise RecordError("its mapped SMILES numbers the atoms in another order than they have")
+    elif mapped is not None:
+        record.unread += ("mapped_smiles",)
     named = bond_orders.check_formula(smiles, shape.numbers) if smiles else None
     if overlap := shape.overlap():
         reading.note(

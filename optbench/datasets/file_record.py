@@ -21,6 +21,8 @@ from optbench.datasets.options import ReadOptions
 from optbench.errors import RecordError, shown
 from optbench.wording import counted
 
+_MOST_UNUSED = 10_000
+
 
 @dataclass(frozen=True)
 class SmilesRecord:
@@ -55,7 +57,7 @@ class FileRecord:
     """One molecule as its file has it: a row, a frame or a MOL block.
 
     `values` holds its named values. The code that interprets one removes it with `take`, and what
-    remains becomes the conformer's extra keys.
+    remains becomes the conformer's extra keys. `unused.account_for` names the rest.
     """
 
     place: str  # where it is in its file, such as "row 3"
@@ -64,6 +66,7 @@ class FileRecord:
     values: dict[str, Any] = field(default_factory=dict)
     title: str = ""
     comment: str = ""  # the whole comment line of an XYZ frame
+    free_text: str = ""  # the part of the comment that nothing was read from
     named_by_file: bool = False  # in a folder, its file's name says more than its title
     header: Header = field(default_factory=Header)
     length_unit: str | None = None  # as the record states it
@@ -78,10 +81,26 @@ class FileRecord:
     unread: tuple[str, ...] = ()  # the names of values that the reader did not read
     own_id: str | None = None  # the conformer's id; its molecule is then named by its SMILES
 
+    def put(self, name: str, value: Any) -> None:
+        """Set a value. An earlier one of that name which differs is left unread."""
+        if name in self.values and str(self.values[name]) != str(value):
+            self.unread += (f"the first of two {name}",)
+        self.values[name] = value
+
     def take(self, *names: str) -> Any:
-        """Remove the values of these names, in any case, and return the first that is not empty."""
-        found = self.take_all(*names)
-        return found[0][1] if found else None
+        """Remove the values of these names, in any case, and return the first that is not empty.
+
+        Another that differs from the first is left unread.
+        """
+        if not (found := self.take_all(*names)):
+            return None
+        (_, first), *others = found
+        self.unread += tuple(key for key, value in others if str(value) != str(first))
+        return first
+
+    def discard(self, *names: str) -> None:
+        """Remove the values of these names, in any case, and leave them unread."""
+        self.unread += tuple(key for key, _ in self.take_all(*names))
 
     def take_all(self, *names: str) -> list[tuple[str, Any]]:
         """Remove the values of these names, and return those that are not empty, in this order."""
@@ -89,12 +108,7 @@ class FileRecord:
         if len(keys) > 1:  # of two spellings of a name, the later comes first
             keys.reverse()
             keys.sort(key=lambda key: names.index(key.lower()))
-        return [
-            (key, value)
-            for key in keys
-            if (value := self.values.pop(key)) is not None
-            and not (isinstance(value, str) and not value.strip())
-        ]
+        return [(key, value) for key in keys if not is_blank(value := self.values.pop(key))]
 
     def keys(self) -> dict[str, KeyValue]:
         """Return the remaining values that are single and finite."""
@@ -127,6 +141,7 @@ class ReadingState:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     levels: set[str] = field(default_factory=set)  # the levels of theory that the files state
+    programs: set[str] = field(default_factory=set)  # those whose outputs were read
     saddle_points: set[str] = field(default_factory=set)  # the ids that the files mark
     correction: str | None = None  # why some records' references were left out as wrong
     geometries_only: bool = False  # the set's references belong to another level
@@ -134,6 +149,8 @@ class ReadingState:
     frames: bool = False  # each record needs an energy, on any zero, to compare within its group
     energies_file: Path | None = None  # where a layout keeps its energies apart from its frames
     saw_relative_energy: bool = False  # a record's energy was zero or positive
+    unused: dict[str, str] = field(default_factory=dict)  # each unused name, and its first place
+    remarks: set[str] = field(default_factory=set)  # the comments among those, without digits
     _topics: set[str] = field(default_factory=set)
     _pending: dict[str, RepeatedNote] = field(default_factory=dict)
 
@@ -148,6 +165,12 @@ class ReadingState:
     def warn(self, topic: str, message: str) -> None:
         """Add a warning, which qualifies every figure on the set, once for each topic."""
         self._add_once(topic, message, self.warnings)
+
+    def pass_over(self, place: str, *names: str) -> None:
+        """Add to the names of what the files state and nothing uses, which share one note."""
+        for name in names:
+            if len(self.unused) < _MOST_UNUSED:
+                self.unused.setdefault(name, place)
 
     def _add_once(self, topic: str, message: str, kept: list[str]) -> None:
         if topic not in self._topics:
@@ -175,6 +198,11 @@ class ReadingState:
         for topic, each in self.repeated.items():
             share = f"{each.records:,} of {counted(total, 'record')}"
             self.note(f"counted {topic}", f"{each.headline}: {share}, such as {each.example}.")
+
+
+def is_blank(value: Any) -> bool:
+    """Return whether a named value is absent, or only white space."""
+    return value is None or (isinstance(value, str) and not value.strip())
 
 
 def to_float(text: str) -> float:

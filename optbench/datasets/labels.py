@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from typing import Any
 
 from optbench.conformer import Ints
@@ -15,6 +14,7 @@ from optbench.datasets.file_record import (
     vectors,
 )
 from optbench.datasets.options import ENERGY_UNITS, IGNORE, LENGTH_UNITS, ReadOptions, unit_name
+from optbench.datasets.unused import ENERGY_LIKE
 from optbench.errors import InputError, RecordError, shown
 from optbench.levels import KRYPTON, Level
 from optbench.levels.corrections import correction
@@ -23,7 +23,8 @@ from optbench.units import HARTREE
 # Names that carry their unit, as in `energy_hartree`.
 _NAMED_UNITS = {f"energy_{name.replace('/', '_')}": name for name in ENERGY_UNITS}
 _NAMED_UNITS |= {f"energy ({name})": name for name in ENERGY_UNITS}
-_LABEL_LIKE = re.compile(r"energ|force(?![ _-]?field)|gradient|^e_?(tot|dft|scf|opt|0)|^e$", re.I)
+_ENERGY_KEYS = ("energy", "initial_energy", "total_energy", "ref_energy")
+_FORCE_KEYS = ("forces", "force", "ref_forces")
 
 
 def _agreed_unit(stated: Any, chosen: str | None, known: dict[str, float], flag: str) -> str | None:
@@ -48,16 +49,20 @@ def labels_of(
 ) -> dict[str, Any]:
     """Return the fields of a `Conformer` that hold the record's references."""
     stated = record.take("energy_unit", "energy_units") or record.header.energy_unit
-    energy = _first(record, "energy", "initial_energy", "total_energy", "ref_energy")
+    energy, named = record.take(*_ENERGY_KEYS), None
     if energy is None:
         for key in [key for key in record.values if key.lower() in _NAMED_UNITS][:1]:
-            energy, stated = record.values.pop(key), _NAMED_UNITS[key.lower()]
+            energy, named = record.values.pop(key), _NAMED_UNITS[key.lower()]
     if energy is None and reading.frames:
-        energy, stated = _relative_energy(record, stated)
+        energy, named = _relative_energy(record)
+    if named and stated and unit_name(stated) != named:
+        record.unread += ("energy_unit",)
+    stated = named or stated
     energies = {"energy": energy, "optimal_energy": record.take("optimal_energy")}
     energies = {name: value for name, value in energies.items() if value is not None}
-    forces = _first(record, "forces", "force", "ref_forces")
-    forces = None if reading.frames else forces
+    if reading.frames:
+        record.discard(*_FORCE_KEYS)
+    forces = record.take(*_FORCE_KEYS)
     length, length_known = length_unit(record, reading.options)
     labels: dict[str, Any] = {}
     optimum = record.take("optimal_positions")
@@ -71,9 +76,10 @@ def labels_of(
     own_level = record.header.level in (None, level.name) and not reading.geometries_only
     if optimum is not None and own_level:
         labels["optimal_positions"] = length * vectors(optimum, len(numbers), "optimal positions")
+    elif optimum is not None and not reading.geometries_only:
+        record.unread += ("optimal_positions",)
     if reading.options.energy_unit == IGNORE:
         return labels
-    _note_unread_labels(record, reading)
     if not energies and forces is None:
         return labels
     unit = _energy_unit(record, stated, reading)
@@ -102,15 +108,26 @@ def labels_of(
     return labels
 
 
-def _relative_energy(record: FileRecord, stated: Any) -> tuple[Any, Any]:
+def discard_labels(record: FileRecord, with_forces: bool) -> None:
+    """Leave a record's own energy unread, with its unit, zero and level."""
+    if record.take_all(*_ENERGY_KEYS, *_NAMED_UNITS):
+        record.unread += ("the energy in the structure's own file",)
+    header, unit = record.header, record.take("energy_unit", "energy_units")
+    if with_forces or unit or header.energy_unit or record.usual_energy_unit:
+        record.discard(*_FORCE_KEYS, "optimal_energy")  # they are in the unit of that energy
+    record.header, record.usual_energy_unit = Header(length_unit=header.length_unit), None
+
+
+def _relative_energy(record: FileRecord) -> tuple[Any, str | None]:
     """Return an energy that is named as a relative one and its unit, where one is required."""
     for name in ("energy", *_NAMED_UNITS):
         spellings = (f"{prefix}{name}" for prefix in ("relative_", "relative ", "rel_"))
         if (energy := record.take(*spellings)) is not None:
-            return energy, _NAMED_UNITS.get(name, stated)
-    alike = [shown(key) for key in record.values if _LABEL_LIKE.search(key)][:3]
+            return energy, _NAMED_UNITS.get(name)
+    alike = [shown(key) for key in record.values if ENERGY_LIKE.search(key)][:3]
     hint = f" (it has {', '.join(alike)})" if alike else ""
-    raise RecordError(f"it has no energy{hint}; give it one under the name `energy`")
+    table = ", or in its folder's energies.csv" * record.named_by_file
+    raise RecordError(f"it has no energy{hint}; give it one under the name `energy`{table}")
 
 
 def level_fault(header: Header, numbers: Ints) -> str | None:
@@ -122,30 +139,6 @@ def level_fault(header: Header, numbers: Ints) -> str | None:
         f"its results at {header.level} are wrong, because optbench 0.4 and earlier {clause}; "
         "give this file to `optbench dataset build` with --level and a new --output"
     )
-
-
-def _first(record: FileRecord, *names: str) -> Any:
-    """Take the first value of these names. Another that differs from it is left unread."""
-    found = record.take_all(*names)
-    if not found:
-        return None
-    (_, first), *others = found
-    record.unread += tuple(key for key, value in others if str(value) != str(first))
-    return first
-
-
-def _note_unread_labels(record: FileRecord, reading: ReadingState) -> None:
-    """Note the values whose names suggest an energy or forces, but which were not read."""
-    if "optbench_export" in record.values:  # whose other energies are scores
-        return
-    numeric = (key for key, value in record.values.items() if not isinstance(value, str | bool))
-    if names := [key for key in (*numeric, *record.unread) if _LABEL_LIKE.search(key)][:10]:
-        listed = ", ".join(map(shown, names))
-        reading.note(
-            f"unread {min(names)}",
-            f"Passed over, as in {record.place}: {listed}. References at the set's level of theory "
-            "are read under the names `energy`, `forces` and `optimal_energy`.",
-        )
 
 
 def _energy_unit(record: FileRecord, stated: Any, reading: ReadingState) -> float | None:

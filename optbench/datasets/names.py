@@ -29,6 +29,7 @@ class Identity:
 def identity_of(record: FileRecord) -> Identity:
     """Return "MOLECULE_CONFORMATIONID" in ∇²DFT's layout, or else the record's name."""
     if record.own_id:
+        pass_over_title(record, record.title, record.own_id)
         return Identity(_cleaned(record.own_id), fixed=True)
     values = record.values
     for key in ("moses_id", "conformation_id"):
@@ -38,10 +39,17 @@ def identity_of(record: FileRecord) -> Identity:
     if stated is None and not record.title and "moses_id" not in values:
         stated = record.take("id", "title")
     name = _cleaned(record.title if stated is None else stated)
+    pass_over_title(record, record.title, name)
     molecule = name or str(values.get("moses_id", ""))
     if molecule and "conformation_id" in values and "optbench_export" not in values:
         return Identity(f"{molecule}_{values['conformation_id']}", molecule, fixed=True)
     return Identity(molecule, molecule)
+
+
+def pass_over_title(record: FileRecord, title: str, name: str) -> None:
+    """Leave a title unread if the record goes by a name that does not contain it."""
+    if title and (title := _cleaned(title)).lower().removesuffix(".xyz") not in name.lower():
+        record.free_text = record.free_text or title
 
 
 def _cleaned(name: object) -> str:

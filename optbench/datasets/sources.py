@@ -12,20 +12,24 @@ from optbench import archives, downloads
 from optbench.cards import Card, bundled_cards, named_card, read_card
 from optbench.datasets import added_levels
 from optbench.datasets.file_record import ReadingState
-from optbench.datasets.formats import behara, qm1b
+from optbench.datasets.formats import behara, qm1b, turbomole
+from optbench.datasets.formats.energy_table import lists_smiles, tables_among
 from optbench.datasets.readers import (
     DOCKING_READERS,
     KINDS,
     PUBLISHED_SET_READERS,
     READERS,
+    outputs_among,
+    paths_among,
     reader_of,
+    records_in,
     stem,
     suffix_of,
 )
+from optbench.datasets.unused import ENERGY_LIKE, note_unread_files
 from optbench.engines.specs import missing_packages
 from optbench.errors import InputError, unreadable
 from optbench.files import sha256_of
-from optbench.wording import first_few
 
 _CARD_KEYS = {
     "version", "name", "description", "level", "engine", "licence", "citation", "command", "file",
@@ -44,11 +48,17 @@ class Source:
     files: tuple[Path, ...]
     card: Card | None = None
     energies: Path | None = None  # of a layout that keeps them in a file apart
+    frames: bool = False  # it was found as a set of frames, which decides a folder's files
 
     @property
     def is_folder(self) -> bool:
         """Whether the set is a folder, whose records may be named after their files."""
         return self.files != (self.path,) and not self.files[0].is_dir()
+
+    @property
+    def is_bundled(self) -> bool:
+        """Whether optbench ships the set's card. What else its files hold is no news to a user."""
+        return _is_bundled(self.card)
 
     @property
     def has_smiles_lists(self) -> bool:
@@ -89,20 +99,29 @@ def find_source(text: str, reading: ReadingState) -> Source:
     return _source(card.name, file, card, reading)
 
 
+def _is_bundled(card: Card | None) -> bool:
+    return card is not None and card == named_card("trajectories", card.name)
+
+
 def _source(name: str, path: Path, card: Card | None, reading: ReadingState) -> Source:
     if added := added_levels.chosen_file(path, reading):
         return Source(name, added, (added,))  # the card speaks of the set's first level
     place = path
     if archives.is_archive(path):
-        place = archives.unpacked(path, downloads.member_patterns(card) if card else ())
-    # What else a package keeps in its folder is no news to the user.
-    files = _files(place, reading.anew() if card and "package" in card.table else reading)
+        left_out: list[str] = []
+        place = archives.unpacked(path, downloads.member_patterns(card) if card else (), left_out)
+        reading.pass_over(path.name, *left_out)
+    files = _files(place, reading) if os.path.isdir(place) else (place,)  # noqa: PTH112
     energies = card and _card_file(card, "energies")
     is_behara = behara.is_layout(files[0])
     if card and energies and not is_behara:
         raise InputError(f"{card.path}: only Behara's layout has its energies in a file apart.")
     reading.energies_file = (energies or behara.energies_beside(files[0])) if is_behara else None
-    return Source(name, path, files, card, reading.energies_file)
+    # What else a package keeps in its folder is no news to the user.
+    is_known = card and ("package" in card.table or _is_bundled(card))
+    if not is_known and (files != (place,) or files[0].is_dir()):
+        _note_other_files(path, place, files, reading)
+    return Source(name, path, files, card, reading.energies_file, reading.frames)
 
 
 def task_on_card(text: str) -> str | None:
@@ -155,6 +174,19 @@ def structure_files(folder: Path) -> list[Path]:
     return sorted({stem(each): each for each in found}.values())
 
 
+def are_side_files(files: list[Path]) -> bool:
+    """Return whether structure files give way to any program's outputs, where energies are needed.
+
+    They do unless the first is Turbomole's, or states an energy and is no copy that ORCA left.
+    """
+    try:
+        first = next(records_in(files[0], ReadingState()))
+    except InputError:
+        return False
+    has_energy = any(map(ENERGY_LIKE.search, first.values))
+    return files[0].name != "coord" and (not has_energy or "ORCA-job" in first.comment)
+
+
 def visible(folder: Path) -> list[Path]:
     """Return what a folder holds, in order, without hidden files."""
     try:
@@ -163,42 +195,64 @@ def visible(folder: Path) -> list[Path]:
         raise unreadable(folder, error) from error
 
 
-def _files(path: Path, reading: ReadingState) -> tuple[Path, ...]:
+def _files(folder: Path, reading: ReadingState) -> tuple[Path, ...]:
+    """Return a folder's files of molecules, or the folder itself if it is read as a whole."""
+    from optbench.datasets.formats.folders import files_read
+
     try:
-        if not path.is_dir():
-            return (path,)
-        inside = visible(path)
+        inside = visible(folder)
         plain = [each for each in inside if not each.is_dir()]
         files = [each for each in plain if suffix_of(each) in READERS]
+        for table in tables_among(plain)[:1]:
+            if (reading.frames or not lists_smiles(table, reading)) and files_read(folder):
+                return (folder,)
+        if reading.frames:
+            own, outputs = structure_files(folder), outputs_among(plain)
+            if outputs and (not own or are_side_files(own)):
+                return tuple(outputs)
+            if own:  # a list of SMILES has no frames
+                files = [f for f in files if not READERS[suffix_of(f)].startswith("tables.")]
         files = files or [each for each in plain if suffix_of(each) in DOCKING_READERS]
-        files = files or [each for each in plain if behara.is_layout(each)]
-        if len(plain) < len(inside) and (
-            not files or (reading.frames and not structure_files(path))
-        ):
-            from optbench.datasets.formats.folders import files_read
-
-            if files_read(path):
-                return (path,)
+        files = files or [each for each in plain if behara.is_layout(each)][:1]
+        is_nested = not files or (reading.frames and not structure_files(folder))
+        if len(plain) < len(inside) and is_nested and files_read(folder, reading.frames):
+            return (folder,)
+        files = files or outputs_among(plain) or paths_among(plain)
         for suffix in reversed(PUBLISHED_SET_READERS):
             files = files or [each for each in plain if suffix_of(each) == suffix]
     except OSError as error:
-        raise unreadable(path, error) from error
+        raise unreadable(folder, error) from error
     if not files:
-        raise InputError(f"The folder {path} holds no molecules. A file must be {KINDS}.")
-    if behara.is_layout(files[0]):
-        return (files[0],)
-    if others := sorted(each.name for each in {*inside} - {*files}):
-        message = f"Not read in {path}, being folders or other kinds of file: {first_few(others)}."
-        if any(suffix_of(Path(name)) in DOCKING_READERS for name in others):
-            message += " MOL2 and PDB files are read from a folder that holds no other molecules."
-        reading.note("other files", message)
+        raise InputError(f"The folder {folder} holds no molecules. A file must be {KINDS}.")
     return tuple(files)
 
 
-def content_hash(path: Path) -> str:
+def _note_other_files(
+    given: Path, folder: Path, files: tuple[Path, ...], reading: ReadingState
+) -> None:
+    from optbench.datasets.formats.folders import files_not_read
+
+    hints = []
+    if files == (folder,):
+        others = files_not_read(folder, reading.frames)
+    else:
+        others = {*visible(folder)} - {*files, reading.energies_file}
+        if any(suffix_of(each) in DOCKING_READERS for each in others):
+            hints.append("MOL2 and PDB files are read from a folder that holds no other molecules.")
+        if folder / "coord" in files:
+            others.discard(folder / turbomole.ENERGY_FILE)
+        if any(READERS.get(suffix_of(each)) != "turbomole.read" for each in files):
+            others |= {each for name in turbomole.STATE_FILES if (each := folder / name).is_file()}
+    tables = (each for each in others if each.suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx"))
+    if any(ENERGY_LIKE.search(each.name) for each in tables):
+        hints.append("One table of energies is read: energies.csv, .tsv or .txt, at the top.")
+    note_unread_files(given, folder, others, reading, " ".join(hints))
+
+
+def content_hash(path: Path, frames: bool = False) -> str:
     """Return the hash of a file. Of a Parquet file, which may be huge, only the footer is read."""
     if path.is_dir():
         from optbench.datasets.formats.folders import folder_hash
 
-        return folder_hash(path)
+        return folder_hash(path, frames)
     return qm1b.fingerprint(path) if reader_of(path) == "qm1b.read" else sha256_of(path)

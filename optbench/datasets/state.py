@@ -52,7 +52,9 @@ def stated_multiplicity(record: FileRecord, reading: ReadingState) -> Claim | No
     if (spin := record.take("spin")) is not None:
         # Alone it is the multiplicity, as MACE and UMA have it. Beside one it may be 2S or S.
         unpaired = claims[0].value - 1 if claims else None
-        if unpaired is None or not _is_one_of(spin, unpaired, unpaired / 2):
+        if claims and isinstance(spin, str) and spin.isalpha():
+            record.unread += ("spin",)
+        elif unpaired is None or not _is_one_of(spin, unpaired, unpaired / 2):
             claims.append(Claim("`spin` (read as 2S + 1)", whole(spin, "spin") or 1))
     claims += [
         Claim("`uhf` + 1", claim.value + 1) for claim in _claims_under(record, ("uhf",), "uhf")
@@ -75,6 +77,7 @@ def _claims_under(record: FileRecord, keys: tuple[str, ...], what: str) -> list[
         except RecordError:
             if not claims:  # else it is something else of that name, such as a charge model
                 raise
+            record.unread += (key,)
     return claims
 
 
@@ -83,12 +86,16 @@ def _or_per_atom(
 ) -> Claim | None:
     """Return the named value, or else the one that ASE's per-atom charges or moments add up to."""
     values = record.take(key)
-    if not isinstance(values, np.ndarray) or values.dtype.kind != "f" or not values.any():
+    if not isinstance(values, np.ndarray) or values.dtype.kind != "f":
+        record.unread += (key,) * (values is not None)
+        return named
+    if not values.any():
         return named
     try:
         total = whole(round(sum(values.ravel().tolist()), 1), f"sum of {key}")
     except RecordError:
         if named:
+            record.unread += (key,)
             return named
         raise
     summed = Claim(f"the sum of `{key}`", total if key == "initial_charges" else 1 + abs(total))

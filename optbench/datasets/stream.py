@@ -13,10 +13,11 @@ from optbench.datasets import chemistry
 from optbench.datasets.file_record import FileRecord, Header, ReadingState, SmilesRecord
 from optbench.datasets.group_keys import spell_group_keys
 from optbench.datasets.labels import labels_of
-from optbench.datasets.names import Identity, IdRegistry, identity_of
+from optbench.datasets.names import Identity, IdRegistry, identity_of, pass_over_title
 from optbench.datasets.options import IGNORE
 from optbench.datasets.readers import records_in, stem
 from optbench.datasets.sources import Source
+from optbench.datasets.unused import account_for, note_unused
 from optbench.errors import InputError, RecordError, shown
 from optbench.levels import DEFAULT_LEVEL, Level, find_level, is_reference_only, stored_level
 
@@ -123,6 +124,7 @@ class Stream:
             for file, number, record in self._records() if limit != 0 else ():
                 try:
                     item = self._conformer_of(file, number, record)
+                    account_for(record, self.reading)
                     self.reading.keep_record()
                 except RecordError as error:
                     self.reading.drop_record()
@@ -171,6 +173,8 @@ class Stream:
                 "--multiplicity if the flag is right."
             )
         reading.note_counts(count)
+        if not self.source.is_bundled:
+            note_unused(path, reading)
         for option, why in _WHY_NO_EFFECT.items():
             if (
                 getattr(reading.options, option) not in (None, IGNORE)
@@ -214,6 +218,7 @@ class Stream:
             and not identity.fixed
             and (record.named_by_file or not identity.id)
         ):
+            pass_over_title(record, identity.id, file.name)
             identity = Identity(stem(file) + (f"_{number}" if number > 1 else ""), stem(file))
         elif not identity.id:
             formula = bond_orders.formula(start.numbers)

@@ -16,6 +16,7 @@ from optbench.datasets.file_record import FileRecord, ReadingState, number, vect
 from optbench.datasets.labels import labels_of, length_unit, level_fault
 from optbench.datasets.names import identity_of
 from optbench.datasets.readers import records_in
+from optbench.datasets.unused import ENERGY_LIKE, account_for, note_unused
 from optbench.errors import InputError, RecordError
 from optbench.levels import Level
 from optbench.units import KCAL_PER_MOL
@@ -51,6 +52,7 @@ def with_references(
         except RecordError as error:
             place = last[conformer.id].place
             raise InputError(f"{path}, {place} ({conformer.id}): {error}.") from None
+    note_unused(path, reading)
     return completed
 
 
@@ -99,6 +101,9 @@ def _completed(
         return conformer
     scale, _ = length_unit(frame, reading.options)
     positions = scale * vectors(frame.positions, len(numbers), "coordinates")
+    # A frame gives only its geometry and energy, and repeats its start's other values.
+    frame.values = {k: v for k, v in frame.values.items() if ENERGY_LIKE.search(k)}
+    account_for(frame, reading)
     stored = conformer.optimal_energy
     if stored is not None and final is not None and abs(stored - final) > _SAME_ENERGY:
         reading.note(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import json
 import math
 import sqlite3
@@ -26,6 +27,12 @@ _COLUMNS = (
     "id, numbers, positions, pbc, initial_charges, initial_magmoms, energy, forces, "
     "key_value_pairs, data"
 )
+# The other columns that a row may fill. ASE writes a cell of zeros, and "{}" for no parameters.
+_UNREAD = (
+    "cell", "constraints", "masses", "tags", "momenta", "free_energy", "stress", "dipole",
+    "magmoms", "magmom", "charges", "calculator_parameters",
+)  # fmt: skip
+_METADATA = ("optbench", "_property_unit_dict", "_distance_unit", "atomrefs")
 # What decoding bytes that ASE did not write can raise.
 _DAMAGE = (
     ArithmeticError, AttributeError, LookupError, RecursionError, SyntaxError, TypeError,
@@ -47,9 +54,14 @@ def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
                     f"{path} is an SQLite file but not an ASE database. Of ∇²DFT's files, take an "
                     "energy database, not a Hamiltonian one."
                 )
-            header = _header(db, path) if ("information",) in tables else Header()
-            for row in db.execute(f"SELECT {_COLUMNS} FROM systems ORDER BY id"):
-                yield _record(row, header)
+            header = _header(db, path, reading) if ("information",) in tables else Header()
+            present = {column[1] for column in db.execute("PRAGMA table_info(systems)")}
+            others = [name for name in _UNREAD if name in present]
+            query = f"SELECT {', '.join([*others, _COLUMNS])} FROM systems ORDER BY id"
+            for row in db.execute(query):
+                record = _record(row[len(others) :], header)
+                record.unread += tuple(itertools.compress(others, map(_is_filled, row)))
+                yield record
     except (sqlite3.Error, UnicodeError, MemoryError) as error:
         raise InputError(f"{path} is a damaged database ({error}). Copy it again.") from error
     except OSError as error:
@@ -80,12 +92,17 @@ def _check_not_truncated(path: Path) -> None:
         raise InputError(f"{path} is truncated: it ends after {size:,} bytes. Copy it again.")
 
 
-def _header(db: sqlite3.Connection, path: Path) -> Header:
+def _is_filled(cell: object) -> bool:
+    return any(cell) if isinstance(cell, bytes) else cell not in (None, 0, "{}", "[]", "null")
+
+
+def _header(db: sqlite3.Connection, path: Path, reading: ReadingState) -> Header:
     row = db.execute("SELECT value FROM information WHERE name = 'metadata'").fetchone()
     try:
         metadata = json.loads(row[0]) if row else {}
         ours = metadata.get("optbench", {})
         check_version(path, "set", ours.get("version", LAYOUT_VERSION), LAYOUT_VERSION)
+        reading.pass_over("the metadata", *(key for key in metadata if key not in _METADATA))
         units = metadata.get("_property_unit_dict") or {}
         atoms = np.array((metadata.get("atomrefs") or {}).get("energy", []), dtype=np.float64)
         if not np.isfinite(atoms).all():
@@ -115,7 +132,9 @@ def _record(row: tuple[Any, ...], header: Header) -> FileRecord:
     id, numbers, positions, pbc, charges, moments, energy, forces, keys, data = row
     record = FileRecord(f"row {id}", header=header)
     try:
-        record.values = values = {**_data(data), **json.loads(keys or "{}")}
+        record.values = values = {**_data(data)}
+        for name, value in json.loads(keys or "{}").items():
+            record.put(name, value)
         record.numbers = np.frombuffer(numbers or b"", "<i4").astype(np.int64)
         check_size(len(record.numbers))
         record.positions = np.frombuffer(positions, "<f8").reshape(len(record.numbers), 3)
@@ -123,7 +142,7 @@ def _record(row: tuple[Any, ...], header: Header) -> FileRecord:
             values["pbc"] = True
         for name, blob in (("initial_charges", charges), ("initial_magmoms", moments)):
             if blob:
-                values[name] = np.frombuffer(blob, "<f8")
+                record.put(name, np.frombuffer(blob, "<f8"))
         in_data = values.keys() & {"energy", "initial_energy", "forces"}
         if not in_data and (energy is not None or forces):  # a calculator's results
             record.usual_energy_unit = "ev"
@@ -131,7 +150,7 @@ def _record(row: tuple[Any, ...], header: Header) -> FileRecord:
         elif "moses_id" in values:
             record.usual_energy_unit = "hartree"
         if in_data and (energy is not None or forces):
-            record.unread = ("its calculator's energy and forces",)
+            record.unread += ("its calculator's energy and forces",)
     except RecordError as error:
         record.problem = str(error)
     except _DAMAGE:

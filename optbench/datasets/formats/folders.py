@@ -1,4 +1,4 @@
-"""A set as a folder with a subfolder for each molecule, or for each structure.
+"""A set as a folder with a table of energies, or with a subfolder for each molecule or structure.
 
 The structures of one subfolder are one `molecule`. Their charge and spin may be in `.CHRG` and
 `.UHF`, and their energies in the files themselves, in a table at the top, or in GMTKN55's `.res`.
@@ -6,27 +6,23 @@ The structures of one subfolder are one `molecule`. Their charge and spin may be
 
 from __future__ import annotations
 
-import csv
 import functools
-import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from optbench.archives import files_hash
-from optbench.datasets.file_record import FileRecord, ReadingState, has_ambiguous_comma
-from optbench.datasets.formats import folmsbee, gmtkn55, turbomole
-from optbench.datasets.formats.text import lines
-from optbench.datasets.readers import records_in, stem
-from optbench.datasets.sources import structure_files, visible
-from optbench.errors import InputError, shown, unreadable
+from optbench.datasets.file_record import FileRecord, ReadingState
+from optbench.datasets.formats import energy_table, folmsbee, gmtkn55, turbomole
+from optbench.datasets.formats.energy_table import EnergyTable, tables_among
+from optbench.datasets.labels import discard_labels
+from optbench.datasets.readers import outputs_among, paths_among, records_in, stem
+from optbench.datasets.sources import are_side_files, structure_files, visible
+from optbench.errors import unreadable
+from optbench.wording import first_few
 
-_TABLES = ("energies.csv", "energies.tsv", "energies.txt")
 _BESIDE = (*turbomole.STATE_FILES, turbomole.ENERGY_FILE, gmtkn55.NAME)
-_ENERGY_HEADING = re.compile(r"(rel(ative)?[_ ])?energy(_\w+| \(.+\))?")
-_PATH_HEADINGS = ("molecule", "folder", "path", "file", "conformer", "name", "id")
-_FILE_ENDING = re.compile(r"/coord$|\.(xyz|extxyz|sdf|mol2?|pdb)$")
-_NUMBER_WITH_COMMA = re.compile(r"[-+−]?\d+,(?!0$)\d+(\.\d*)?([eE][-+]?\d+)?")
+_COMPARED = ("charge", "chrg", "multiplicity", "mult", "uhf")
 _DEEPEST = 3  # levels of subfolders
 
 
@@ -35,160 +31,162 @@ def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
     if root := folmsbee.root_of(path):
         yield from folmsbee.read(root, path, reading)
         return
-    table, is_used = _energy_table(path, reading), False
+    found, table = _structures(path, reading.frames), None
+    for file in tables_among(visible(path))[:1]:
+        table = energy_table.read(file, [f for files in found.values() for f in files], reading)
 
     @functools.cache
     def reactions(subset: Path) -> dict[str, tuple[str, float]] | None:
-        listing = subset / gmtkn55.NAME
-        return gmtkn55.relative_energies(listing, reading) if listing.is_file() else None
+        if not (listing := subset / gmtkn55.NAME).is_file():
+            return None
+        known = gmtkn55.relative_energies(listing, reading)
+        if absent := [name for name in known if subset / name not in found]:
+            message = f"{listing} names folders that hold no structure: {first_few(absent)}."
+            reading.note("no folder", message)
+        return known
 
-    for folder, files in _subfolders(path):
-        name, state = folder.relative_to(path).as_posix(), dict[str, Any]()
-        for above in reversed([folder, *folder.parents[: name.count("/") + 1]]):
-            state |= turbomole.state_in(above, reading)
-        records = _records(name, files, reading)
-        shared: dict[str, Any] = {"molecule": name} if len(records) > 1 else {}
-        if reading.frames and (known := reactions(folder.parent)) is not None:
+    for folder, files in found.items():
+        inner, state = folder.relative_to(path), dict[str, Any]()
+        for above in reversed([inner, *inner.parents]):
+            state |= turbomole.state_in(path / above, reading)
+        records, rows = _records(path, files, table, reading)
+        name, reaction = inner.as_posix(), dict[str, Any]()
+        shared = {"molecule": name} if len(records) > 1 and folder != path else {}
+        if reading.frames and folder != path and (known := reactions(folder.parent)) is not None:
             if folder.name not in known:
                 reading.note("no reaction", f"Left out, as in no reaction: folders such as {name}.")
                 continue
             group, energy = known[folder.name]
-            group = (folder.parent / group).relative_to(path).as_posix()
-            shared = {"molecule": group, "energy": energy, "energy_unit": "kcal/mol"}
-        listed = reading.frames and any(record.own_id in table for record in records)
-        is_used |= listed
-        for record in records:
-            given = shared | table.get(str(record.own_id), {})
-            if listed and record.own_id not in table:  # its own energy may have another zero
-                record.problem = f"the table of energies has no row for {record.own_id}"
-            if given.keys() - {"molecule"}:  # the references, in place of what a program left
-                record.take("energy", "energy_hartree", "energy_unit")
-                record.usual_energy_unit = None
-            record.values = given | state | record.values
+            shared = {"molecule": (folder.parent / group).relative_to(path).as_posix()}
+            reaction = {"energy": energy, "energy_unit": "kcal/mol"}
+        for record, row in zip(records, rows, strict=True):
+            if table and row is None:
+                is_listed = any(each is not None for each in rows)
+                _without_row(record, table, is_listed, reading)
+            if reaction and table and table.energy_key and row is not None:
+                record.unread += (f"the energy in {gmtkn55.NAME}",)
+                given = reaction | row
+            else:
+                given = (row or {}) | reaction
+            if reaction or (table and table.energy_key and row is not None):
+                discard_labels(record, with_forces=bool(given.get("energy_unit")))
+            _add(given, record)
+            _add(state, record)
+            if all(key.lower() != "molecule" for key in record.values):
+                record.values |= shared
             yield record
-    if reading.frames and _table_in(path) and not is_used:
-        raise InputError(
-            f"No row of {_table_in(path)} names a structure. Give it the columns `file`, as in "
-            "butane/anti.xyz, and `energy`."
-        )
+    if table:
+        table.warn_of_unmatched_rows(reading)
 
 
-def _records(name: str, files: list[Path], reading: ReadingState) -> list[FileRecord]:
-    """Return the records of a subfolder, each named by its path."""
-    records = []
+def _without_row(
+    record: FileRecord, table: EnergyTable, is_listed: bool, reading: ReadingState
+) -> None:
+    """Refuse a record that has no row, if its own energy would be compared with the table's."""
+    if is_listed and reading.frames and table.energy_key:
+        record.problem = f"the table of energies has no row for {record.own_id}"
+    else:
+        headline = f"Structures with no row in {table.path.name} keep their own files' values"
+        reading.count("no row", headline, record, "no row names it")
+
+
+def _add(given: dict[str, Any], record: FileRecord) -> None:
+    """Give a record values from outside its file. They replace its own, except for its state."""
+    for key, value in given.items():
+        for own_key, own in record.take_all(key.lower()):
+            if str(own).removesuffix(".0") == str(value).removesuffix(".0"):
+                continue
+            if key.lower() in _COMPARED:  # kept under another spelling, so the two must agree
+                record.values[key.swapcase()] = own
+            else:
+                record.unread += (f"{own_key} in the structure's own file",)
+        record.values[key] = value
+
+
+def _records(
+    top: Path, files: list[Path], table: EnergyTable | None, reading: ReadingState
+) -> tuple[list[FileRecord], list[dict[str, Any] | None]]:
+    """Return the records of some files, each named by its path, and their rows of the table."""
+    records, rows = [], []
     for file in files:
-        own = list(records_in(file, reading))
+        own, name = list(records_in(file, reading)), file.relative_to(top)
+        is_folder = file.name == "coord" and file.parent != top
         for number, record in enumerate(own, 1):
-            record.place = f"{name}/{file.name}, {record.place}"
-            record.own_id = name if file.name == "coord" else f"{name}/{stem(file)}"
+            record.place = f"{name.as_posix()}, {record.place}"
+            record.own_id = (name.parent if is_folder else name.parent / stem(file)).as_posix()
             record.own_id += f"_{number}" if len(own) > 1 else ""
+            rows.append(table.take(file, number if len(own) > 1 else 0) if table else None)
         records += own
-    return records
+    return records, rows
 
 
-def _subfolders(folder: Path, depth: int = 1) -> Iterator[tuple[Path, list[Path]]]:
+def _structures(path: Path, frames: bool) -> dict[Path, list[Path]]:
+    """Return the files of each subfolder, and those at the top if a table of energies is there.
+
+    They are structure files, or else programs' outputs, or else scans and trajectories.
+    """
+    has_table = bool(tables_among(visible(path)))
+
+    def search(files_in: Callable[[Path], list[Path]]) -> dict[Path, list[Path]]:
+        top = files_in(path) if has_table else []
+        return ({path: top} if top else {}) | dict(_subfolders(path, files_in))
+
+    found = search(structure_files)
+    if not found or (frames and not has_table and _has_only_side_files(found)):
+        found = search(lambda folder: outputs_among(_plain(folder))) or found
+    return found or search(lambda folder: paths_among(_plain(folder)))
+
+
+def _has_only_side_files(found: dict[Path, list[Path]]) -> bool:
+    folder, files = next(iter(found.items()))
+    return not folder.with_name(gmtkn55.NAME).is_file() and are_side_files(files)
+
+
+def _plain(folder: Path) -> list[Path]:
+    return [each for each in visible(folder) if each.is_file()]
+
+
+def _subfolders(
+    folder: Path, files_in: Callable[[Path], list[Path]], depth: int = 1
+) -> Iterator[tuple[Path, list[Path]]]:
     """Yield each subfolder that holds structures, with their files. It is searched no deeper."""
     for inner in filter(Path.is_dir, visible(folder)):
-        if files := structure_files(inner):
+        if files := files_in(inner):
             yield inner, files
         elif depth < _DEEPEST:
-            yield from _subfolders(inner, depth + 1)
+            yield from _subfolders(inner, files_in, depth + 1)
 
 
-def _table_in(folder: Path) -> Path | None:
-    return next((folder / name for name in _TABLES if (folder / name).is_file()), None)
-
-
-def _energy_table(folder: Path, reading: ReadingState) -> dict[str, dict[str, str]]:
-    """Return the named value that each row of the table gives, by the id of its structure.
-
-    A row has the structure's path, whole or in several cells, and its energy. Without a header,
-    the energy comes last.
-    """
-    table: dict[str, dict[str, str]] = {}
-    if (path := _table_in(folder)) is None:
-        return table
-    key, column, naming, width = "energy", -1, None, None
-    comma_rows: list[tuple[int, list[str]]] = []
-    for number, line in lines(path, reading):
-        separator = next((mark for mark in "\t;," if mark in line), None)
-        cells = _cells(line, separator)
-        if sum(map(bool, cells)) < 2 or line.startswith("#"):
-            continue
-        headings = [] if table else [cell.lower() for cell in cells]
-        if found := [cell for cell in headings if _ENERGY_HEADING.fullmatch(cell)]:
-            key, column, width = found[0], headings.index(found[0]), len(headings)
-            naming = [headings.index(word) for word in _PATH_HEADINGS if word in headings]
-            continue
-        cells += [""] * (max([column, *(naming or ())]) + 1 - len(cells))
-        energy = cells[column]
-        if separator == "," and width and any(cells[width:]):
-            raise InputError(
-                f"{path}, line {number}, has more cells than the header. Write numbers with a "
-                "decimal point and no commas, and put any text with a comma in quotes."
-            )
-        if separator == "," and has_ambiguous_comma(energy):
-            raise InputError(
-                f"{path}, line {number}: the comma in {shown(energy)} may mark decimals or "
-                "thousands. Write numbers with a decimal point and no commas."
-            )
-        if separator == "," and width:
-            comma_rows.append((number, cells[column:]))
-        parts = [cells[n] for n in naming] if naming else cells[:column]
-        name = _FILE_ENDING.sub("", "/".join(filter(None, parts)).replace("\\", "/"))
-        if table.setdefault(name, {key: energy}) != {key: energy}:
-            raise InputError(f"{path}, line {number}, gives {shown(name)} a second energy.")
-    _warn_of_cut_energy(comma_rows, path, reading)
-    return table
-
-
-def _warn_of_cut_energy(
-    rows: list[tuple[int, list[str]]], path: Path, reading: ReadingState
-) -> None:
-    """Warn if an energy and the cell after it may be one number, with an unquoted comma.
-
-    Each row is its line's number, and its cells from the energy on. Rows that are as long as one
-    with a decimal point in its energy are taken as they stand.
-    """
-    shortest = min((len(cells) for _, cells in rows if "." in cells[0]), default=0)
-    for number, cells in rows:
-        if len(cells) > shortest and _NUMBER_WITH_COMMA.fullmatch(text := ",".join(cells[:2])):
-            reading.warn(
-                "cut energy",
-                f"An energy may have been cut at a comma: {shown(text)} in {path.name}, line "
-                f"{number}, was read as {cells[0]} and a further cell. Write energies with a "
-                "decimal point and no commas.",
-            )
-            return
-
-
-def _cells(line: str, separator: str | None) -> list[str]:
-    """Split a line at a separator that is not in quotes, or else at white space."""
-    text = line.strip("\r\n") if separator else " ".join(line.split())
-    try:
-        cells = next(csv.reader([text], delimiter=separator or " ", skipinitialspace=True), [])
-    except csv.Error:  # a cell too long to be a path or a number
-        return []
-    return [cell.strip() for cell in cells]
-
-
-def files_read(path: Path) -> list[Path]:
-    """Return every file that decides the set, or none if its subfolders hold no structures."""
+def files_read(path: Path, frames: bool = False) -> list[Path]:
+    """Return every file that decides the set, or none if it holds no structures."""
     if root := folmsbee.root_of(path):
         return folmsbee.files_read(root, path)
-    found = dict(_subfolders(path))
+    found = _structures(path, frames)
     folders = {a for folder in found for a in (folder, *folder.parents) if a.is_relative_to(path)}
-    beside = [folder / name for folder in folders for name in _BESIDE] + [path / t for t in _TABLES]
+    beside = [folder / name for folder in folders for name in _BESIDE] + tables_among(visible(path))
     structures = [file for files in found.values() for file in files]
     return structures and [*structures, *filter(Path.is_file, beside)]
 
 
-def folder_hash(path: Path) -> str:
+def files_not_read(path: Path, frames: bool) -> set[Path]:
+    """Return the files and folders that are passed over, in the folders that the set lies in."""
+    top = path.resolve() if folmsbee.root_of(path) else path
+    read = (file for file in files_read(path, frames) if file.is_relative_to(top))
+    known = {path / file.relative_to(top) for file in read}
+    folders = {above for file in known for above in file.parents if above.is_relative_to(path)}
+    idle = {*tables_among(visible(path))[1:]} | {
+        file
+        for file in known
+        if (file.name == turbomole.ENERGY_FILE and file.with_name("coord") not in known)
+        or (file.name == gmtkn55.NAME and not frames)
+    }
+    return {each for folder in folders for each in visible(folder)} - known - folders | idle
+
+
+def folder_hash(path: Path, frames: bool = False) -> str:
     """Return the hash of the files that are read, which is that of an archive of them."""
     root = folmsbee.root_of(path) or path
     try:
-        return files_hash(
-            (f.relative_to(root).as_posix(), f.read_bytes()) for f in files_read(path)
-        )
+        return files_hash((f.relative_to(root).as_posix(), f) for f in files_read(path, frames))
     except OSError as error:
         raise unreadable(Path(error.filename or path), error) from error

@@ -60,14 +60,20 @@ def read(root: Path, folder: Path, reading: ReadingState) -> Iterator[FileRecord
             f"Left out, as {_ENERGIES} has no energy for them: "
             f"{counted(len(lacking), 'conformer')} ({first_few(lacking)}).",
         )
+    molecules = {molecule for molecule, _ in files}
+    if absent := ["/".join(key) for key in energies if key[0] in molecules and key not in files]:
+        reading.pass_over(_ENERGIES, f"the energies without a geometry: {first_few(absent)}")
     for molecule, name in filter(energies.__contains__, files):
         for record in xyz.read(files[molecule, name], reading):
             record.place, record.own_id = f"{molecule}/{name}.xyz", f"{molecule}/{name}"
             record.header, charge = HEADER, charges.get(molecule, "0")
+            record.discard(*(key.lower() for key in record.values if key not in ("pbc", "comment")))
             record.values = {"molecule": molecule, "charge": charge}
             record.values["energy"] = energies[molecule, name]
             if molecule in smiles and _fits(smiles[molecule], charge, record):
                 record.values["smiles"] = smiles[molecule]
+            elif molecule in smiles:
+                record.unread += ("a listed SMILES that does not fit",)
             yield record
 
 

@@ -15,13 +15,13 @@ from rdkit import Chem, rdBase
 from optbench.chem.molecule import check_size
 from optbench.datasets.file_record import FileRecord, ReadingState, number, to_float, vectors
 from optbench.datasets.formats.text import (
-    Line,
     compare_names,
     lines,
     parse_value,
     symbol_of,
     symbols_of_labels,
 )
+from optbench.datasets.unused import pass_over_remark
 from optbench.errors import InputError, RecordError, shown
 
 Sections = dict[str, list[list[str]]]  # the words of each line, under the section's name
@@ -30,12 +30,14 @@ _HEADING = re.compile(r"\s*@<TRIPOS>(\w+)\s*", re.I)
 _SCORE = re.compile(r"#{10}\s+([^:]{1,60}):(.*)")  # DOCK's, above the molecule
 _COUNTS = re.compile(r"[0-9]{1,9}")
 _ORDERS = {"1": "1", "2": "2", "3": "3", "am": "1", "ar": "ar"}
+# The sections that are read, and those that only name residues or atom types.
+_KNOWN = ("MOLECULE", "ATOM", "BOND", "UNITY_ATOM_ATTR", "SUBSTRUCTURE", "ALT_TYPE")
 _NEARLY_WHOLE = 0.1  # partial charges are rounded
 
 
 def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
     """Yield the molecules. One that is alone in its file may go by the file's name."""
-    blocks = itertools.chain(_blocks(lines(path, reading), path), [None])
+    blocks = itertools.chain(_blocks(path, reading), [None])
     for count, (block, following) in enumerate(itertools.pairwise(blocks), 1):
         assert block
         start, scores, text = block
@@ -49,13 +51,13 @@ def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
 
 
 def _blocks(
-    source: Iterator[Line], path: Path
+    path: Path, reading: ReadingState
 ) -> Iterator[tuple[int, dict[str, object], list[str]]]:
     """Yield each molecule's first line number, the DOCK scores above it, and its lines."""
     block: tuple[int, dict[str, object], list[str]] | None = None
     scores: dict[str, object] = {}
     stray = None
-    for place, line in source:
+    for place, line in lines(path, reading):
         line = line.strip()
         if line.upper() == "@<TRIPOS>MOLECULE":
             if block:
@@ -65,10 +67,13 @@ def _blocks(
             if score := _SCORE.fullmatch(line):
                 # Under a prefix, since a score called "Total Energy" is no reference.
                 scores["dock_" + "_".join(score[1].lower().split())] = parse_value(score[2].strip())
+            else:
+                pass_over_remark(f"line {place}", line, reading)
         elif block and line:
             block[2].append(line)
         elif line:
             stray = stray or line
+            pass_over_remark(f"line {place}", line, reading)
     if block:
         yield block
     elif stray:
@@ -114,6 +119,11 @@ def _read_record(text: list[str], record: FileRecord, reading: ReadingState) -> 
             raise RecordError(f"{shown(' '.join(short))} is not {what}'s line")
     lone_pairs = {row[0] for row in atoms if row[5].upper() == "LP"}
     record.charge_hint = _total_charge(atoms, sections.get("UNITY_ATOM_ATTR", []))
+    record.unread += tuple(f"@<TRIPOS>{name}" for name in sections if name not in _KNOWN)
+    if not record.charge_hint and any(row[8].strip("-+0.,") for row in atoms if row[8:]):
+        record.unread += ("partial charges with no whole sum",)
+    # After the counts come the molecule's type and its charges' type, and then a comment.
+    record.free_text = " ".join(word for row in head[3:] for word in row).strip("* ")
     atoms = [row for row in atoms if row[0] not in lone_pairs]
     check_size(len(atoms))
     record.positions = vectors(

@@ -14,6 +14,7 @@ from rdkit import Chem, rdBase
 from optbench.chem.molecule import MAX_ATOMS, check_size
 from optbench.datasets.file_record import FileRecord, ReadingState, to_float, vectors
 from optbench.datasets.formats.text import Line, compare_names, lines, symbol_of, symbols_of_labels
+from optbench.datasets.unused import is_quantity
 from optbench.errors import InputError, RecordError, shown
 
 _KIND = re.compile(r"\s*(HETATM|ATOM|CONECT|MODEL|ENDMDL|END|COMPND|TITLE|REMARK)(?![a-z])", re.I)
@@ -30,6 +31,7 @@ _TOKEN = re.compile(
     r"(?:[0-9]+\s+)?(?:MOL_ID|MOLECULE|CHAIN|FRAGMENT|SYNONYM|EC|ENGINEERED|MUTATION|OTHER_DETAILS)"
     r"\s*:"
 )
+_BOOKKEEPING = ("AUTHOR", "HEADER", "MASTER", "TER", "COMPND", "TITLE", "MODEL")
 _VINA = re.compile(r"VINA RESULT:\s+(-?[0-9]{1,9}\.[0-9]+)")
 
 
@@ -41,6 +43,8 @@ class _Model:
     bonds: list[str] = field(default_factory=list)
     values: dict[str, float] = field(default_factory=dict)
     ended: bool = False
+    unread: set[str] = field(default_factory=set)  # the kinds of its other lines
+    remark: str = ""
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,7 @@ def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
     for count, model in enumerate(_models(lines(path, reading), path), 1):
         record = FileRecord(f"record {count} at line {model.start}", title=model.title)
         record.values |= model.values
+        record.unread, record.free_text = tuple(sorted(model.unread)), model.remark
         record.named_by_file = record.charges_unmarked = True
         try:
             if ends and not (model.ended or model.bonds):
@@ -98,6 +103,11 @@ def _models(source: Iterator[Line], path: Path) -> Iterator[_Model]:
             model.title = model.title or title
         elif kind and (score := _VINA.search(line)):
             model.values["vina_score"] = float(score[1])
+        elif kind == "REMARK":
+            if not model.remark or (is_quantity(line) and not is_quantity(model.remark)):
+                model.remark = line.strip() if line.strip()[6:] else ""
+        elif (word := line.strip()[:6].partition(" ")[0]) and word.upper() not in _BOOKKEEPING:
+            model.unread.add(word)
     if model.atoms:
         yield model
     elif stray and not found:

@@ -37,6 +37,7 @@ def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
                     f"column {' or '.join(lacking)}, only {', '.join(map(shown, names[:12]))}. "
                     "Convert other data to CSV or extended XYZ."
                 )
+            reading.pass_over(path.name, *(name for name in names if name not in _COLUMNS))
             header, number = replace(HEADER, rows=file.metadata.num_rows), 0
             for batch in file.iter_batches(_BATCH_ROWS, columns=_COLUMNS, use_threads=False):
                 for row in batch.to_pylist():

@@ -63,12 +63,15 @@ def _read_record(block: list[str], record: FileRecord) -> None:
     header = block[:3] if counts == 3 else [line for line in block[:counts] if line.strip()]
     stamp = next((line for line in header if re.search(r"(\s|[0-9]{6})[23]D\b", line)), None)
     record.title = "" if not header or (header[0] is stamp and counts != 3) else header[0]
+    record.free_text = header[2].strip() if len(header) > 2 and header[2] is not stamp else ""
     record.marked_2d = stamp is not None and "2D" in stamp
     record.from_open_babel = any("openbabel" in line.lower() for line in header)
     ends = (i for i in range(counts, len(block)) if re.match(r"\s*(M\s+END|>)", block[i]))
     end = next(ends, len(block))
     table = [line for line in block[counts:end] if line.strip()]
     _read_fields(block[end:], record)
+    kinds = (re.match(r"\s*M\s+(?!CHG|RAD|ISO|V30)([A-Z]{3})", line) for line in table)
+    record.unread += tuple(f"M  {kind[1]}" for kind in kinds if kind)
     table = _v3000(table) if "V3000" in table[0].upper() else _v2000(table)
     mol = None
     with rdBase.BlockLogs(), contextlib.suppress(ValueError, RuntimeError):
@@ -90,7 +93,8 @@ def _read_record(block: list[str], record: FileRecord) -> None:
     ):
         record.mol, record.singlets = mol, _singlets(text)
     elif charge := Chem.GetFormalCharge(mol):
-        record.values.setdefault("formal_charge", charge)
+        stated = record.values.setdefault("formal_charge", charge)
+        record.unread += ("the atoms' charges",) * (stated != charge)
 
 
 def _is_valid(mol: Chem.Mol) -> bool:
@@ -108,19 +112,21 @@ def _singlets(table: str) -> int:
 
 
 def _read_fields(block: list[str], record: FileRecord) -> None:
-    fields: dict[str, list[str]] = {}
+    fields: list[tuple[str, list[str]]] = []
     value: list[str] = []
     for line in block:
         if heading := _FIELD.fullmatch(line):
-            value = fields[heading[1].strip()] = []
+            fields.append((heading[1].strip(), value := []))
         elif re.fullmatch(r".*[0-9]\s+V[23]000\s*", line[:80]):
             raise RecordError("another molecule follows it with no `$$$$` line between them")
+        elif line.strip() and not fields and not re.match(r"\s*M\s+END", line):
+            record.free_text = record.free_text or line.strip()
         elif line.strip():
             value.append(line.strip())
-    for name, parts in fields.items():
+    for name, parts in fields:
         if text := " ".join(parts):
             is_text = name.lower() in _TEXT_FIELDS
-            record.values[name] = text if is_text else _FLAGS.get(text, parse_value(text))
+            record.put(name, text if is_text else _FLAGS.get(text, parse_value(text)))
 
 
 def _in_threes(line: str) -> str:

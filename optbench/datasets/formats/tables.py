@@ -1,22 +1,23 @@
-"""Lists of SMILES: .smi files, and a column of a CSV or TSV file."""
+"""Tables: the parser of their rows, and lists of SMILES in .smi, CSV and TSV files."""
 
 from __future__ import annotations
 
 import csv
 import itertools
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from pathlib import Path
 
 from optbench.chem.bond_orders import is_smiles
 from optbench.datasets.file_record import FileRecord, ReadingState
 from optbench.datasets.formats.text import Line, lines, parse_value
+from optbench.datasets.unused import pass_over_remark
 from optbench.errors import InputError, shown
 
 Row = tuple[int, list[str]]
 
-_DELIMITERS = "\t;,| "
-_HEAD_LINES = 50  # searched for the header
+DELIMITERS = "\t;,| "
+HEAD_LINES = 50  # searched for the header
 _SMILES_HEADING = re.compile(r"(^|[^a-z]|canonical|isomeric)smiles?($|[^a-z])|^smi$", re.I)
 _NAME_HEADINGS = (
     r"name", r"id", r"title|identifier", r"(mol(ecule)?|compound|drug|ligand)[ _-]?(name|id)?",
@@ -31,12 +32,15 @@ def read_smi(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
     if header is None and reading.options.smiles_column:
         raise _no_column(path, head, reading)
     if header is None:
-        return _list_records(itertools.chain(head, rest))
+        return _list_records(itertools.chain(head, rest), reading)
     start, delimiter, headings = header
     reading.used.add("smiles_column")
+    for number, line in head:
+        if number < start:
+            pass_over_remark(f"line {number}", line, reading)
     body = itertools.chain((line for line in head if line[0] > start), rest)
     if delimiter == " " and len(headings) == 2 and _smiles_column(headings, path, reading) == 0:
-        return _list_records(body)  # whose names may hold blanks
+        return _list_records(body, reading)  # whose names may hold blanks
     return _table_records(body, delimiter, headings, path, reading)
 
 
@@ -53,14 +57,21 @@ def read_table(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
     return read_smi(path, reading)
 
 
+def smiles_headings(path: Path, reading: ReadingState) -> list[str]:
+    """Return the headings of a table that has a column of SMILES, and none for any other."""
+    header = _find_header(_head(path, reading)[0], path, reading)
+    return header[2] if header else []
+
+
 def _head(path: Path, reading: ReadingState) -> tuple[list[Line], Iterator[Line]]:
     rest = itertools.dropwhile(lambda line: not line[1].strip(), lines(path, reading))
-    return list(itertools.islice(rest, _HEAD_LINES)), rest
+    return list(itertools.islice(rest, HEAD_LINES)), rest
 
 
-def _list_records(numbered: Iterable[Line]) -> Iterator[FileRecord]:
+def _list_records(numbered: Iterable[Line], reading: ReadingState) -> Iterator[FileRecord]:
     for number, line in numbered:
         if _is_remark(line):
+            pass_over_remark(f"line {number}", line, reading)
             continue
         smiles, name, *others = _smi_fields(line)
         values = {f"column_{i}": parse_value(text) for i, text in enumerate(others, 3) if text}
@@ -83,26 +94,51 @@ def _table_records(
 ) -> Iterator[FileRecord]:
     column = _smiles_column(headings, path, reading)
     name = _name_column(headings, column)
-    for number, cells in _rows(body, delimiter, path):
-        if cells == headings or (_is_remark(cells[0]) and not any(cells[1:])):
+    # Of a column `smiles` that was not chosen, the name must not reach the record.
+    others = [n for n, text in enumerate(headings) if text.lower() == "smiles" and n != column]
+    for number, cells in rows(body, delimiter, path):
+        if cells == headings:
             continue
-        record = FileRecord(f"line {number}")
-        if any(cells[len(headings) :]):
-            record.problem = (
-                f"it has {len(cells)} cells under {len(headings)} headings; put quotes around a "
-                f"cell that holds {delimiter!r}"
-            )
-        for index, (heading, cell) in enumerate(zip(headings, cells, strict=False)):
-            if index == name:
-                record.title = cell
-            elif index == column:
-                record.values["smiles"] = cell
-            elif heading and cell and heading.lower() != "smiles":
-                record.values[heading] = parse_value(cell, decimal_comma=delimiter != ",")
+        if _is_remark(cells[0]) and not any(cells[1:]):
+            pass_over_remark(f"line {number}", cells[0], reading)
+            continue
+        record = named_cells(cells, headings, delimiter, (name, column, *others))
+        record.place, record.problem = f"line {number}", overflow(cells, headings, delimiter)
+        record.unread += tuple(headings[n] for n in others)
+        if name is not None and name < len(cells):
+            record.title = cells[name]
+        if column < len(cells):
+            record.values["smiles"] = cells[column]
         yield record
 
 
-def _rows(numbered: Iterable[Line], delimiter: str, path: Path) -> Iterator[Row]:
+def named_cells(
+    cells: list[str], headings: list[str], delimiter: str, skipped: Container[int | None]
+) -> FileRecord:
+    """Return a record with a row's cells under their headings, except in the `skipped` columns."""
+    record = FileRecord("")
+    for index, (heading, cell) in enumerate(zip(headings, cells, strict=False)):
+        if index in skipped or not cell:
+            continue
+        if heading:
+            record.put(heading, parse_value(cell, decimal_comma=delimiter != ","))
+        else:
+            record.unread += (f"column {index + 1}, which has no heading",)
+    return record
+
+
+def overflow(cells: list[str], headings: list[str], delimiter: str) -> str | None:
+    """Return what is wrong with a row that is longer than the header, and the fix."""
+    if not any(cells[len(headings) :]):
+        return None
+    return (
+        f"it has more cells than the header, {len(cells)} cells under {len(headings)} headings; "
+        f"write numbers with a decimal point, and put quotes around a cell that holds {delimiter!r}"
+    )
+
+
+def rows(numbered: Iterable[Line], delimiter: str, path: Path) -> Iterator[Row]:
+    """Yield each row's first line number and its cells, which quotes may carry over lines."""
     numbers: list[int] = []  # of the lines of the row that is being read
 
     def texts() -> Iterator[str]:
@@ -132,7 +168,7 @@ def _find_header(
     for number, line in head:
         if _is_data(line):
             break
-        present = [delimiter for delimiter in _DELIMITERS[:-1] if delimiter in line]
+        present = [delimiter for delimiter in DELIMITERS[:-1] if delimiter in line]
         for delimiter in sorted(present, key=line.count, reverse=True) or [" ", ","]:
             text = line.strip("# ").strip(" " if present else None)
             try:
@@ -143,7 +179,7 @@ def _find_header(
             if columns := _smiles_columns(cells, reading):
                 below = (line for line in head if line[0] > number and not _is_remark(line[1]))
                 try:
-                    _, first = next(_rows(below, delimiter, path), (0, []))
+                    _, first = next(rows(below, delimiter, path), (0, []))
                 except InputError:
                     first = []
                 if any(column < len(first) and is_smiles(first[column]) for column in columns):

@@ -16,6 +16,7 @@ from optbench.errors import InputError, RecordError, shown
 
 STATE_FILES = {".CHRG": "chrg", ".UHF": "uhf"}  # each with the named value that it gives
 ENERGY_FILE = "energy"
+_GROUPS = ("$coord", "$periodic", "$eht", "$end")
 
 
 def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
@@ -29,6 +30,8 @@ def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
         _, cycles = _groups(beside, reading).get("$energy", ("", []))
         if cycles and len(cycles[-1]) > 1:  # each row is a cycle's number and its total energy
             record.values["energy_hartree"] = cycles[-1][1]
+        else:
+            record.unread += ("the file `energy`, which has no $energy",)
     yield record
 
 
@@ -72,4 +75,8 @@ def _read_groups(groups: dict[str, tuple[str, list[list[str]]]], record: FileRec
     record.length_unit = "angstrom" if "ang" in options else "bohr"
     record.values["pbc"] = "frac" in options or groups.get("$periodic", ("0",))[0] != "0"
     for key, value in re.findall(r"(charge|unpaired)\s*=\s*(\S+)", groups.get("$eht", ("",))[0]):
-        record.values.setdefault("charge" if key == "charge" else "uhf", value)
+        # Each name differs from that of `.CHRG` or `.UHF`, so that the two are compared.
+        record.values["charge" if key == "charge" else "UHF"] = value
+    record.unread += tuple(name for name in groups if name not in _GROUPS)
+    if any(row[4:] for row in rows):
+        record.unread += ("the marks of frozen atoms",)

@@ -35,6 +35,7 @@ def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
             archive = stack.enter_context(zipfile.ZipFile(path))
         names = [name.removesuffix(".npy") for name in archive.namelist()]
         _check_layout(path, names)
+        reading.pass_over(path.name, *(n for n in names if n not in (*_NEEDED, *_OPTIONAL)))
         lengths, columns = {}, {}
         for name in (*_NEEDED, *(name for name in _OPTIONAL if name in names)):
             with _errors(path, f"`{name}`"):

@@ -15,6 +15,8 @@ import numpy as np
 from optbench.chem.molecule import check_size
 from optbench.datasets.file_record import FileRecord, ReadingState, to_float
 from optbench.datasets.formats.text import Line, element, lines, parse_value
+from optbench.datasets.options import unit_name
+from optbench.datasets.unused import pass_over_remark
 from optbench.errors import RecordError, shown
 
 _COUNT = re.compile(r"\s*([0-9]{1,9})(?:[\s,;]*|\s+atoms?\b.*|\s*[#!].*)", re.I)
@@ -97,12 +99,12 @@ def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
     text = _Lines(lines(path, reading))
     title = next((i for i in range(_TITLE_LINES) if text.is_count(i) or text.is_atom(i)), 0)
     if text.is_count(title):
-        for _ in range(title):
-            text.pop()
+        for number, line in (text.pop() for _ in range(title)):
+            pass_over_remark(f"line {number}", line, reading)
     number = 0
     while first := text.peek():
         if first[1].lstrip().startswith("#") or first[1].strip() == ">":  # ORCA's separator
-            text.pop()
+            pass_over_remark(f"line {first[0]}", text.pop()[1], reading)
             continue
         number += 1
         record = FileRecord(f"record {number} at line {first[0]}", named_by_file=True)
@@ -151,9 +153,15 @@ def _read_frame(text: _Lines, record: FileRecord, reading: ReadingState) -> None
     record.numbers = np.array([element(fields[symbols]) for _, fields in rows])
     if not properties and _has_nuclear_charges(rows, record.numbers.tolist()):
         layout["pos"] = slice(2, 5)
+        width += 1
+    if any(len(fields) > width for _, fields in rows):
+        record.unread += (f"the atoms' columns after the first {width}",)
     record.positions = _columns(rows, layout["pos"])
-    record.unread = tuple(name for name in layout if name not in _PER_ATOM)
-    record.values |= {name: _columns(rows, layout[name]) for name in _PER_ATOM if name in layout}
+    for name, columns in layout.items():
+        if name in _PER_ATOM:
+            record.put(name, _columns(rows, columns))
+        elif name not in ("species", "z", "pos"):
+            record.unread += (name,)
 
 
 def _read_qm9(comment: str, text: _Lines, record: FileRecord, reading: ReadingState) -> None:
@@ -165,6 +173,7 @@ def _read_qm9(comment: str, text: _Lines, record: FileRecord, reading: ReadingSt
     if name := _QM9_COMMENT.match(comment):
         record.title = f"{name[1]}_{name[2]}"
         record.values.pop("comment", None)
+        record.free_text = ""  # the notes below speak of it
     # The SMILES are not always those of the geometry, so they are only kept.
     if name and name[1].lower().startswith("gdb"):
         record.values |= {"gdb_smiles": "".join(smiles[:1]), "charge": 0}
@@ -236,9 +245,10 @@ def _layout(properties: str) -> tuple[dict[str, slice], int]:
 def _read_comment(comment: str, record: FileRecord, reading: ReadingState) -> None:
     values, record.comment = record.values, comment
     for key, text in _PAIR.findall(comment):
-        values[key.strip('"')] = _value(key.lower(), text)
+        record.put(key.strip('"'), _value(key.lower(), text))
+    rest = _PAIR.sub("", comment)
     if any(key.lower() == "properties" for key in values):
-        record.usual_energy_unit = "ev"
+        record.usual_energy_unit, record.free_text = "ev", _words(rest)
     elif not values and re.fullmatch(r"[-+]?[0-9] +[1-9]", " ".join(comment.split())):
         values["charge"], values["multiplicity"] = comment.split()
         reading.note(
@@ -250,30 +260,49 @@ def _read_comment(comment: str, record: FileRecord, reading: ReadingState) -> No
     elif not values and re.fullmatch(r"[^\s:]+", comment) and re.search(r"[^\W\d]", comment):
         record.title = comment
     else:
-        rest = _PAIR.sub("", comment)
-        values |= {key.lower(): text.rstrip(",;") for key, text in _LABELLED.findall(rest)}
-        if (orca := re.search(r"ORCA-job .* E (-[0-9.]+)$", comment[-1000:])) or "E" in values:
-            values.setdefault("energy", orca[1] if orca else values.pop("E"))
-        if comment and not values:
-            values["comment"] = comment
-        _read_free_text_energy(comment, rest.strip(), values, reading)
-        for key, text in _STATE.findall(rest):
-            if key.lower() not in values:
-                values[key.lower()] = text[::-1] if text[-1] in "+-" else text
+        _read_free_text(rest.strip(), record, reading)
     if _STATE_WORD.search(comment) and not any(map(_STATE_KEY.search, values)):
         _note_unread_state(comment, record, reading)
     record.length_unit = record.take("length_unit", "length_units")
     lattice, periodic = record.take("lattice"), record.take("pbc")
+    has_cell = bool(re.search("[1-9]", str(lattice or "")))
+    record.unread += ("Lattice",) * has_cell
     # As in ASE, a cell is periodic unless `pbc` says otherwise.
-    values["pbc"] = bool(
-        re.search("[1-9]", str(lattice or "")) if periodic is None else re.search("[tT1]", periodic)
-    )
+    values["pbc"] = has_cell if periodic is None else bool(re.search("[tT1]", periodic))
+
+
+def _read_free_text(rest: str, record: FileRecord, reading: ReadingState) -> None:
+    """Read `rest`, the comment without its key=value pairs. What is left is its `free_text`."""
+    values, comment = record.values, record.comment
+    for key, text in _LABELLED.findall(rest):
+        record.put(key.lower(), text.rstrip(",;"))
+    left = rest
+    if (orca := re.search(r"ORCA-job .* E (-[0-9.]+)$", comment[-1000:])) or "E" in values:
+        energy = orca[1] if orca else values.pop("E")
+        if str(values.setdefault("energy", energy)) != str(energy):
+            record.unread += ("E",)
+        left = "" if orca else left
+    if comment and not values:
+        values["comment"] = comment
+    for part in _read_free_text_energy(comment, rest, values, reading):
+        left = left.replace(part, " ", 1)
+    for found in _STATE.finditer(rest):
+        key, text = found[1].lower(), found[2]
+        if key not in values:
+            values[key] = text[::-1] if text[-1] in "+-" else text
+            left = left.replace(found[0], " ", 1)
+    record.free_text = _words(_LABELLED.sub("", left))
+
+
+def _words(text: str) -> str:
+    """Return what is left of a comment with single spaces, or "" if it is only punctuation."""
+    return " ".join(text.split()).strip(" ,;|") if re.search(r"[^\W_]", text) else ""
 
 
 def _read_free_text_energy(
     comment: str, rest: str, values: dict[str, Any], reading: ReadingState
-) -> None:
-    """Read an energy from `rest`, the comment without its key=value pairs.
+) -> Iterator[str]:
+    """Read an energy from `rest`, and yield the parts of the text that were read.
 
     A unit beside the energy is only used to check --energy-unit, unless energies are required.
     """
@@ -281,8 +310,11 @@ def _read_free_text_energy(
         found = _ENERGIES[0].search(comment)
     elif found := next(filter(None, (each.search(rest) for each in _ENERGIES)), None):
         values["energy"] = found[1]
+        yield found.string[found.start() : found.end(1)]
     if found and found[2] and (reading.options.energy_unit or reading.frames):
-        values.setdefault("energy_unit", found[2])
+        stated = values.setdefault("energy_unit", found[2])
+        if unit_name(stated) == unit_name(found[2]):
+            yield found[2]
 
 
 def _note_unread_state(comment: str, record: FileRecord, reading: ReadingState) -> None:
@@ -292,6 +324,7 @@ def _note_unread_state(comment: str, record: FileRecord, reading: ReadingState) 
             f"The comment {shown(comment)} of {record.place} speaks of charge or spin, and was not "
             "read as either. Write `charge=N multiplicity=N`, or give --charge or --multiplicity.",
         )
+        record.free_text = ""
 
 
 def _value(key: str, text: str) -> Any:

@@ -1,0 +1,287 @@
+"""A folder's table of energies, whose rows name its structures by their paths."""
+
+from __future__ import annotations
+
+import itertools
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from optbench.datasets.file_record import ReadingState
+from optbench.datasets.formats import tables
+from optbench.datasets.formats.tables import Row
+from optbench.datasets.formats.text import Line, lines
+from optbench.datasets.options import unit_name
+from optbench.datasets.readers import stem
+from optbench.datasets.unused import ENERGY_LIKE, is_quantity, pass_over_remark
+from optbench.errors import InputError, shown
+from optbench.wording import counted, first_few
+
+_NAME = re.compile(r"energies\.(csv|tsv|txt)(\.txt)?(\.gz)?", re.I)
+_PATH_HEADINGS = ("molecule", "folder", "path", "file", "filename", "conformer", "name", "id")
+_UNIT = r"(?<![a-z])(hartrees?|eh|ha|ev|k(?:cal|j)(?=(?:[ _/]?mol(?:\^?-1)?)?\b))"
+_ENERGY_HEADING = re.compile(
+    rf"(?P<relative>rel(?:ative)?[_ ])?energy(?:[ _/(\[]+{_UNIT}(?:[ _/]?mol(?:\^?-1)?)?[)\]]?)?",
+    re.I,
+)
+_NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,]*([eEdD][-+]?\d+)?")
+_NUMBER_WITH_COMMA = re.compile(r"[-+−]?\d+,(?!0$)\d+(\.\d*)?([eE][-+]?\d+)?")
+_MOST_PATH_COLUMNS = 4
+
+Structure = tuple[Path, int]  # a file, and the number of a record in it (0: its only record)
+
+
+def tables_among(files: Iterable[Path]) -> list[Path]:
+    """Return the files that are named as a table of energies, in any case. The first is read."""
+    found = (each for each in files if _NAME.fullmatch(each.name) and each.is_file())
+    return sorted(found, key=lambda each: (each.name.lower(), not each.name.islower()))
+
+
+def lists_smiles(path: Path, reading: ReadingState) -> bool:
+    """Return whether a table has a column of SMILES and none of files."""
+    headings = tables.smiles_headings(path, reading.anew())
+    return bool(headings) and not {"file", "filename", "path"} & {*map(str.lower, headings)}
+
+
+class _Paths:
+    """Finds the structure that a row names: by its path, with or without ending, in any case."""
+
+    def __init__(self, folder: Path, files: list[Path]) -> None:
+        self._top = _folded(folder.resolve().name) + "/"
+        self._exact: dict[str, Path] = {}
+        self._loose: dict[str, set[Path]] = defaultdict(set)
+        for file in files:
+            name, parent = file.relative_to(folder), file.parent.relative_to(folder)
+            for spelling in (name.as_posix(), (parent / stem(file)).as_posix()):
+                self._exact[spelling] = file
+                self._loose[_folded(spelling)].add(file)
+            self._loose[_folded(parent.as_posix())].add(file)  # if it holds no other
+
+    def find(self, text: str) -> Structure | None:
+        text = "/".join(part for part in re.split(r"[/\\]", text) if part not in ("", "."))
+        bare = re.sub(r"/coord$|\.[a-zA-Z][a-zA-Z0-9]{1,5}$", "", text)
+        if file := self._file(text) or self._file(bare):
+            return file, 0
+        name, _, number = bare.rpartition("_")
+        if re.fullmatch("[1-9][0-9]{0,8}", number) and (file := self._file(name)):
+            return file, int(number)
+        return None
+
+    def _file(self, name: str) -> Path | None:
+        folded = _folded(name)
+        inner = f"/{folded}".partition(f"/{self._top}")[2]  # of a path from above the set
+        found = self._loose.get(folded) or self._loose.get(inner, set())
+        return self._exact.get(name) or (next(iter(found)) if len(found) == 1 else None)
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+@dataclass
+class _Layout:
+    """One way to read the table. Without a header, each row is a path and then an energy."""
+
+    delimiter: str
+    header: Row | None
+    rows: list[Row]
+    path_columns: tuple[int, ...] = ()
+
+    def name(self, cells: list[str]) -> str:
+        parts = [cells[n] for n in self.path_columns if n < len(cells)] if self.header else None
+        return "/".join(filter(None, (cells[:-1] or cells) if parts is None else parts))
+
+
+def _layouts(text: list[Line], path: Path) -> Iterator[_Layout]:
+    """Yield the layouts that a table may have, the likeliest first."""
+    head = "".join(line for _, line in text[: tables.HEAD_LINES])
+    for delimiter in (each for each in tables.DELIMITERS if each in head):
+        try:
+            rows = list(tables.rows(text, delimiter, path))
+        except InputError:
+            if delimiter == " ":
+                continue
+            raise
+        data = [row for row in rows if any(row[1]) and not row[1][0].startswith("#")]
+        if header := _header(rows[: tables.HEAD_LINES], data, delimiter):
+            body = [row for row in data if row[0] > header[0] and row[1] != header[1]]
+            for columns in _path_columns(header[1]):
+                yield _Layout(delimiter, header, body, columns)
+        else:
+            yield _Layout(delimiter, None, [(n, _trimmed(cells)) for n, cells in data])
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    return cells[: max(n for n, cell in enumerate(cells) if cell) + 1]
+
+
+def _header(head: list[Row], data: list[Row], delimiter: str) -> Row | None:
+    """Return the row of words that has the most known headings, or else the last above the data."""
+    candidates, first = [], next((row for row in data if _has_number(row[1])), (0, []))
+    for number, cells in head:
+        is_remark = cells[0].startswith("#")
+        cells = [cells[0].lstrip("# "), *cells[1:]]
+        if delimiter == " ":  # a unit in brackets belongs to the word before it
+            cells = re.split(r" (?![(\[])", " ".join(filter(None, cells)))
+        is_words = sum(map(bool, cells)) > 1 and not _has_number(cells)
+        fits = len(cells) == len(first[1])
+        known = sum(c.lower() in _PATH_HEADINGS or bool(ENERGY_LIKE.match(c)) for c in cells)
+        if is_words and (known > 1 or (fits and number < first[0])) and (fits or not is_remark):
+            candidates.append(((not is_remark, known, number < first[0], number), cells))
+    rank, cells = max(candidates, default=(None, []))
+    return (rank[-1], cells) if rank else None
+
+
+def _has_number(cells: list[str]) -> bool:
+    return any(map(_NUMBER.fullmatch, cells))
+
+
+def _path_columns(headings: list[str]) -> Iterator[tuple[int, ...]]:
+    """Yield the sets of columns that may spell a path, the largest first."""
+    words = [heading.lower() for heading in headings]
+    known = [words.index(word) for word in _PATH_HEADINGS if word in words]
+    others = [
+        n for n, word in enumerate(words) if word and n not in known and not is_quantity(word)
+    ]
+    for columns in (known, others):
+        columns = columns[:_MOST_PATH_COLUMNS]
+        for size in range(len(columns), 0, -1):
+            yield from itertools.combinations(columns, size)
+
+
+@dataclass
+class EnergyTable:
+    """The named values that a table gives each structure. `take` removes a structure's row."""
+
+    path: Path
+    energy_key: str | None = None  # the name of its energies among those values, if it has any
+    _rows: dict[Structure, tuple[str, dict[str, Any]]] = field(default_factory=dict)
+    _unmatched: list[str] = field(default_factory=list)
+
+    def take(self, file: Path, number: int) -> dict[str, Any] | None:
+        """Return the values of a file's record, or with the number 0 of its only record."""
+        return self._rows.pop((file, number), ("", None))[1]
+
+    def warn_of_unmatched_rows(self, reading: ReadingState) -> None:
+        """Name the rows that no structure has taken."""
+        if names := [*self._unmatched, *(name for name, _ in self._rows.values())]:
+            reading.warn(
+                "unmatched rows",
+                f"{self.path.name} has {counted(len(names), 'row')} that no structure matches: "
+                f"{first_few(names)}. Add the missing files, or correct the paths.",
+            )
+
+
+def read(path: Path, files: list[Path], reading: ReadingState) -> EnergyTable:
+    """Read the table in the layout by which the most rows name one of the folder's files."""
+    paths, text = _Paths(path.parent, files), list(lines(path, reading))
+    layout, most = None, 0
+    for each in _layouts(text, path):
+        if (count := len({paths.find(each.name(c)) for _, c in each.rows} - {None})) > most:
+            layout, most = each, count
+    if layout is None:
+        raise InputError(
+            f"No row of {path} names a structure. Give it the columns `file`, as in "
+            f"{files[0].relative_to(path.parent).as_posix()}, and `energy`."
+        )
+    table = _filled(EnergyTable(path), layout, paths, reading)
+    taken = {number for number, _ in [*layout.rows, layout.header or (0, [])]}
+    for number, line in text:
+        if number not in taken and (line.startswith("#") or number < layout.rows[0][0]):
+            pass_over_remark(f"{path.name}, line {number}", line, reading)
+    return table
+
+
+def _filled(
+    table: EnergyTable, layout: _Layout, paths: _Paths, reading: ReadingState
+) -> EnergyTable:
+    path, table.energy_key, column, unit = table.path, "energy", -1, None
+    headings = list(layout.header[1]) if layout.header else []
+    if headings:
+        for index in layout.path_columns:
+            headings[index] = ""
+        if found := _energy_column(headings, path, reading):
+            column, table.energy_key, unit = found
+            headings[column] = ""
+        else:
+            table.energy_key = None
+    for number, cells in layout.rows:
+        place, name = f"{path.name}, line {number}", layout.name(cells)
+        if headings and (problem := tables.overflow(cells, headings, layout.delimiter)):
+            raise InputError(f"{path}, line {number}: {problem}.")
+        if (structure := paths.find(name)) is None:
+            if _has_number(cells):
+                table._unmatched.append(f"{shown(name)} in line {number}")
+            else:
+                pass_over_remark(place, " ".join(cells), reading)
+            continue
+        skipped = (*layout.path_columns, column) if headings else range(len(cells))
+        record = tables.named_cells(cells, headings, layout.delimiter, skipped)
+        reading.pass_over(place, *record.unread)
+        if table.energy_key:
+            record.discard(table.energy_key)
+            has_energy = max(column, 1) < len(cells) or column == 0
+            record.values[table.energy_key] = cells[column] if has_energy else None
+        if unit and unit_name(stated := record.take("energy_unit") or unit) != unit:
+            raise InputError(f"{path}, line {number}, gives both {unit} and {shown(stated)}.")
+        reading.pass_over(place, *record.unread)
+        values = record.values | ({"energy_unit": unit} if unit else {})
+        if (
+            table._rows.setdefault(structure, (f"{shown(name)} in line {number}", values))[1]
+            != values
+        ):
+            raise InputError(f"{path}, line {number}, gives {shown(name)} a second energy.")
+    if layout.delimiter == "," and column >= 0:
+        _warn_of_cut_energy([(n, c[column:]) for n, c in layout.rows if c[column:]], path, reading)
+    return table
+
+
+def _energy_column(
+    headings: list[str], path: Path, reading: ReadingState
+) -> tuple[int, str, str | None] | None:
+    """Return the column of the references, the name that they get, and its heading's unit."""
+    matches = [(n, m) for n, text in enumerate(headings) if (m := _ENERGY_HEADING.fullmatch(text))]
+    if matches:
+        column, match = min(matches, key=lambda each: (bool(each[1][1]), bool(each[1][2])))
+        key = "relative_energy" if match["relative"] and not reading.frames else "energy"
+        return column, key, match[2] and unit_name(match[2])
+    named = [n for n, text in enumerate(headings) if text and not re.search("units?$", text, re.I)]
+    alike = [n for n in named if ENERGY_LIKE.search(headings[n])]
+    others = [n for n in named if not is_quantity(headings[n])]
+    columns = alike or (others if len(named) == 1 and others == [len(headings) - 1] else [])
+    if len(columns) > 1:
+        names = ", ".join(shown(headings[n]) for n in columns)
+        raise InputError(f"{path} has several energies: {names}. Head the references `energy`.")
+    if not columns:
+        reading.note("energy column", f"{path.name} has no column `energy`, so it gives none.")
+        return None
+    heading = headings[columns[0]]
+    reading.note(
+        "energy column", f"The column {shown(heading)} of {path.name} was read as `energy`."
+    )
+    unit = re.search(_UNIT + "(?![a-z])", heading.replace("_", " "), re.I)
+    return columns[0], "energy", unit and unit_name(unit[1])
+
+
+def _warn_of_cut_energy(rows: list[Row], path: Path, reading: ReadingState) -> None:
+    """Warn if an energy and the cell after it may be one number, with an unquoted comma.
+
+    Each row is its line's number, and its cells from the energy on. Rows that are as long as one
+    with a decimal point in its energy are taken as they stand.
+    """
+    shortest = min((len(cells) for _, cells in rows if "." in cells[0]), default=0)
+    for number, cells in rows:
+        if len(cells) > max(shortest, 1) and _NUMBER_WITH_COMMA.fullmatch(
+            text := ",".join(cells[:2])
+        ):
+            reading.warn(
+                "cut energy",
+                f"An energy may have been cut at a comma: {shown(text)} in {path.name}, line "
+                f"{number}, was read as {cells[0]} and a further cell. Write energies with a "
+                "decimal point and no commas.",
+            )
+            return
