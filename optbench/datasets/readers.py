@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from optbench.datasets.file_record import FileRecord, ReadingState
-from optbench.datasets.formats import behara, qm1b
+from optbench.datasets.formats import behara, programs, qm1b
 from optbench.datasets.formats.ase_db import MAGIC
 from optbench.datasets.formats.text import opened
 from optbench.errors import InputError, unreadable
@@ -27,14 +28,20 @@ DOCKING_READERS = {
     **dict.fromkeys((".mol2", ".ml2"), "mol2.read"),
     **dict.fromkeys((".pdb", ".ent"), "pdb.read"),
 }
-# And these only if it has none of those: they are most often the steps to a structure.
-PATH_READERS = dict.fromkeys((".allxyz", ".trj"), "xyz.read")
 # And these only if it has none of those, as they are most often something else.
-PUBLISHED_SET_READERS = {".json": "yammbs.read", ".npz": "vqm24.read", ".parquet": "qm1b.read"}
+PUBLISHED_SET_READERS = {
+    ".json": "yammbs.read",
+    ".npz": "vqm24.read",
+    ".parquet": "qm1b.read",
+    **dict.fromkeys((".h5", ".hdf5"), "hdf5.read"),
+}
 KINDS = (
-    "an ASE database (.db), .sdf, .mol, .mol2, .pdb, .xyz, .extxyz, coord, .smi, .csv or .tsv, or "
-    "yammbs's .json, VQM24's .npz or QM1B's .parquet"
+    "an ASE database (.db), .sdf, .mol, .mol2, .pdb, .xyz, .extxyz, coord, .smi, .csv or .tsv, an "
+    "output of ORCA, Gaussian or Psi4, or a published set's .json, .h5, .npz or .parquet"
 )
+_PATH_SUFFIXES = (".allxyz", ".trj")
+_OUTPUT_SUFFIXES = (".out", ".log", ".output", ".dat", ".g09", ".g16", "")
+_MLIPAUDIT_KEY = re.compile(r'"(dft_energy_profile|conformer_coordinates)"\s*:')
 _XYZ_START = re.compile(r"[\s\ufeff]*+[0-9]+ *\n.*\n *\w+([ \t]+[-+.0-9eE]+){3}")
 
 
@@ -70,9 +77,29 @@ def _is_parquet(head: bytes) -> bool:
     return head.startswith(qm1b.MAGIC + b"\x15")  # as a first page's header does
 
 
-def _begins_as_xyz(path: Path) -> bool:
-    with opened(path, ReadingState()) as file:
-        return _XYZ_START.match(file.read(4096)) is not None
+def _beginning(path: Path) -> str:
+    """Return the first of a file's text, or nothing if it is no readable text."""
+    with contextlib.suppress(InputError):
+        if path.is_file():
+            with opened(path, ReadingState()) as file:
+                return file.read(2**15)
+    return ""
+
+
+def outputs_among(files: Iterable[Path]) -> list[Path]:
+    """Return the files that are outputs of ORCA, Gaussian or Psi4."""
+    named = (each for each in files if suffix_of(each) in _OUTPUT_SUFFIXES)
+    return [each for each in named if programs.program_of(_beginning(each))]
+
+
+def paths_among(files: Iterable[Path]) -> list[Path]:
+    """Return the scans and trajectories that ORCA and xtb write as XYZ under other names."""
+    return [
+        each
+        for each in files
+        if suffix_of(each) in _PATH_SUFFIXES
+        or (suffix_of(each) == ".log" and _XYZ_START.match(_beginning(each)))
+    ]
 
 
 def reader_of(path: Path) -> str:
@@ -91,18 +118,25 @@ def reader_of(path: Path) -> str:
         raise InputError(f"{path} is empty: it holds no molecules.")
     if suffix != ".npz" and head.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         raise InputError(
-            f"{path} is a zip archive, a workbook or a checkpoint. Unpack an archive, and save a "
-            "workbook as CSV."
+            f"{path} is a zip archive, a workbook or a checkpoint. Name an archive *.zip, and save "
+            "a workbook as CSV."
         )
     if suffix == ".db" and head.startswith(b"\x1f\x8b"):
         raise InputError(f"{path} is a gzipped database. Unpack it first.")
     if behara.is_layout(path):
         return "behara.read"
-    if not suffix and _without_gz(path).suffix.lower() == ".txt":
-        suffix = ".smi"
-    if suffix == ".log" and _begins_as_xyz(path):  # xtb's xtbscan.log and xtbopt.log
+    if suffix == ".json" and _MLIPAUDIT_KEY.search(_beginning(path)):
+        return "mlipaudit.read"
+    if head.startswith(b"\x89HDF"):
+        return "hdf5.read"
+    if reader := (READERS | DOCKING_READERS | PUBLISHED_SET_READERS).get(suffix):
+        return reader
+    if paths_among([path]):
         return "xyz.read"
-    known = READERS | DOCKING_READERS | PATH_READERS | PUBLISHED_SET_READERS
-    if (reader := known.get(suffix)) is None:
-        raise InputError(f"Cannot tell what {path} is from its extension. A set is {KINDS}.")
-    return reader
+    if programs.program_of(_beginning(path)):
+        return "outputs.read"
+    if not suffix and _without_gz(path).suffix.lower() == ".txt":
+        return READERS[".smi"]
+    if suffix in (".out", ".log"):
+        raise InputError(f"{path} is no output of ORCA, Gaussian or Psi4. A set is {KINDS}.")
+    raise InputError(f"Cannot tell what {path} is from its extension. A set is {KINDS}.")

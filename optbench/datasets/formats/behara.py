@@ -10,13 +10,18 @@ from pathlib import Path
 from typing import Any
 
 from optbench.datasets.file_record import FileRecord, Header, ReadingState, number
-from optbench.datasets.formats.json_stream import JsonStream
+from optbench.datasets.formats.json_stream import JsonStream, other_keys, require
 from optbench.datasets.formats.text import opened
-from optbench.datasets.formats.yammbs import numbers_of, require
+from optbench.datasets.formats.yammbs import numbers_of
 from optbench.errors import InputError, RecordError
 
 LEVEL = "ccsd(t)/cbs"
 _REFERENCE_FILES = "*ccsd*single_points_data.json"
+_METADATA = {
+    "dihedral scanned": "dihedral",
+    "mol_charge": "charge",
+    "mol_multiplicity": "multiplicity",
+}
 
 
 def is_layout(path: Path) -> bool:
@@ -46,18 +51,21 @@ def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
     energies = dict(_entries(source, reading))
     for name, scan in _entries(path, reading):
         try:
-            yield from _frames(name, scan, _by_angle(energies.get(name), source), header)
+            entry = energies.pop(name, None)
+            by_angle = _by_angle(entry, source)
+            reading.pass_over(source.name, *other_keys(entry, "angles", "total energies"))
+            yield from _frames(name, scan, by_angle, header)
         except RecordError as error:
             yield FileRecord(f"scan {name}", header=header, problem=str(error))
+    reading.pass_over(source.name, *(f"the energies of scan {name}" for name in energies))
 
 
 def _entries(path: Path, reading: ReadingState) -> Iterator[tuple[str, Any]]:
     with opened(path, reading) as file:
         text = JsonStream(file, path)
         for _ in text.items("{", "}"):
-            name = str(text.value())
-            text.expect(":")
-            yield name, text.value()
+            yield text.key(), text.value()
+        text.expect_end()
 
 
 def _by_angle(entry: Any, source: Path) -> dict[float, Any]:
@@ -73,7 +81,10 @@ def _paired(entry: Any, key: str) -> dict[float, Any]:
     angles, values = entry["angles"], entry[key]
     if not (isinstance(angles, list) and isinstance(values, list) and len(angles) == len(values)):
         raise RecordError(f"its `angles` and `{key}` are not lists of one length")
-    return {number(angle, "angle"): value for angle, value in zip(angles, values, strict=True)}
+    paired = {number(angle, "angle"): value for angle, value in zip(angles, values, strict=True)}
+    if len(paired) < len(angles):
+        raise RecordError("its `angles` name one angle twice")
+    return paired
 
 
 def _frames(
@@ -82,15 +93,14 @@ def _frames(
     require(scan, "metadata")
     require(facts := scan["metadata"], "mapped_smiles")
     mapped = str(facts["mapped_smiles"])
-    shared = {
-        "mapped_smiles": mapped,
-        "scan": name,
-        "dihedral": facts.get("dihedral scanned"),
-        "charge": facts.get("mol_charge"),
-        "multiplicity": facts.get("mol_multiplicity"),
-    }
-    for angle, positions in _paired(scan, "final_geometries").items():
+    shared = {"mapped_smiles": mapped, "scan": name}
+    shared |= {own: facts.get(key) for key, own in _METADATA.items()}
+    frames = _paired(scan, "final_geometries")
+    unread = other_keys(scan, "metadata", "angles", "final_geometries")
+    unread += other_keys(facts, "mapped_smiles", *_METADATA)
+    unread += tuple(f"the energy at {angle:g}°" for angle in energies if angle not in frames)
+    for angle, positions in frames.items():
         values, place = shared | {"energy": energies.get(angle)}, f"scan {name} at {angle:g}°"
-        yield FileRecord(
-            place, numbers_of(mapped), positions, values, header=header, own_id=f"{name}_{angle:g}"
-        )
+        record = FileRecord(place, numbers_of(mapped), positions, values, header=header)
+        record.own_id, record.unread = f"{name}_{angle:g}", unread
+        yield record

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-from optbench.errors import InputError
+from optbench.errors import InputError, RecordError
 
 _CHUNK, _LONGEST_VALUE = 2**16, 2**22  # characters
 _SPACE = re.compile(r"[\s\ufeff]*")
@@ -38,6 +38,18 @@ class JsonStream:
             )
         self._position += 1
 
+    def expect_end(self) -> None:
+        if self.peek():
+            raise InputError(
+                f"{self._path} goes on after the end of its JSON. Give it one data set."
+            )
+
+    def key(self) -> str:
+        """Return the key of an object's item, and stop before its value."""
+        key = str(self.value())
+        self.expect(":")
+        return key
+
     def items(self, opening: str, closing: str) -> Iterator[int]:
         """Stop before each item of a list or an object, and yield its number."""
         self.expect(opening)
@@ -58,14 +70,13 @@ class JsonStream:
                     return value
             except json.JSONDecodeError as error:
                 cut = error.pos > len(self._buffer) - 16 or error.msg.startswith("Unterminated")
-                if not cut or len(self._buffer) > _LONGEST_VALUE or not self._read_more():
-                    closed = self._buffer.rstrip().endswith("}")
-                    ended = cut and not closed and len(self._buffer) <= _LONGEST_VALUE
+                if cut and len(self._buffer) - self._position > _LONGEST_VALUE:
+                    raise self._too_large(f"is over {_LONGEST_VALUE >> 20} MB long") from None
+                if not cut or not self._read_more():
+                    ended = cut and not self._buffer.rstrip().endswith("}")
                     raise self._syntax_error(error.msg, error.pos, ended=ended) from None
             except (RecursionError, ValueError):
-                raise self._syntax_error(
-                    "Too deep or too long a value", self._position, ended=False
-                ) from None
+                raise self._too_large("is nested too deeply, or has too long a number") from None
 
     def _read_more(self) -> bool:
         if part := self._file.read(max(_CHUNK, len(self._buffer) - self._position)):
@@ -75,6 +86,13 @@ class JsonStream:
             )
             self._position = 0
         return bool(part)
+
+    def _too_large(self, why: str) -> InputError:
+        return InputError(
+            f"{self._path} exceeds a limit: the entry at character "
+            f"{self._consumed + self._position + 1:,} {why}. Split it into smaller entries, or "
+            "convert it to extended XYZ."
+        )
 
     def _syntax_error(self, why: str, at: int, *, ended: bool) -> InputError:
         if ended:
@@ -86,3 +104,17 @@ class JsonStream:
             f"{self._path} is not valid JSON at character {self._consumed + at + 1:,}: {why}. Copy "
             "it again."
         )
+
+
+def require(item: Any, *keys: str) -> None:
+    """Refuse a JSON value that is not an object with these keys."""
+    if not isinstance(item, dict):
+        raise RecordError("it is not a JSON object")
+    for key in keys:
+        if item.get(key) is None:
+            raise RecordError(f"it has no `{key}`")
+
+
+def other_keys(item: dict[str, Any], *read: str) -> tuple[str, ...]:
+    """Return the keys of an object that have a value, apart from those that are read."""
+    return tuple(key for key, value in item.items() if key not in read and value is not None)

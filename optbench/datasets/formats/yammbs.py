@@ -12,7 +12,7 @@ from typing import Any
 from optbench.chem.bond_orders import from_smiles
 from optbench.conformer import Ints
 from optbench.datasets.file_record import FileRecord, Header, ReadingState, number
-from optbench.datasets.formats.json_stream import JsonStream
+from optbench.datasets.formats.json_stream import JsonStream, other_keys, require
 from optbench.datasets.formats.text import opened
 from optbench.errors import InputError, RecordError, check_version, shown
 
@@ -21,6 +21,7 @@ HEADER = Header(
 )
 _SCAN_HEADER = replace(HEADER, minima=False)
 _MINIMA, _SCANS = "qm_molecules", "qm_torsions"
+_SHARED_KEYS = ("mapped_smiles", "coordinates", "qcarchive_id", "id")
 
 
 def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
@@ -33,8 +34,7 @@ def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
             )
         if text.peek() == "{":
             for _ in text.items("{", "}"):
-                keys.append(str(text.value()))
-                text.expect(":")
+                keys.append(text.key())
                 if keys[-1] in (_MINIMA, _SCANS) and text.peek() == "[":
                     records_of = _minimum if keys[-1] == _MINIMA else _scan
                     for place in text.items("[", "]"):
@@ -45,16 +45,15 @@ def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
                 elif keys[-1] in (_MINIMA, _SCANS, "entries"):  # too long to pass over
                     keys[-1] += "" if keys[-1] == "entries" else " that is no list"
                     break
-                else:
-                    text.value()
+                elif text.value() is not None and keys[-1] != "tag":  # the set's name
+                    reading.pass_over(path.name, keys[-1])
         if _MINIMA not in keys and _SCANS not in keys:
             has = f", only {', '.join(map(shown, keys[:8]))}" if keys else ""
             raise InputError(
-                f"{path} is JSON of another layout than yammbs's: it has no list `{_MINIMA}` or "
-                f"`{_SCANS}`{has}. Convert it with yammbs's QCArchiveDataset, or to SDF."
+                f"{path} is JSON of another layout than yammbs's or MLIPAudit's: it has no list "
+                f"`{_MINIMA}` or `{_SCANS}`{has}. Convert it with yammbs's QCArchiveDataset, or to SDF."
             )
-        if text.peek():
-            raise InputError(f"{path} goes on after the end of its JSON. Give it one data set.")
+        text.expect_end()
 
 
 def _minimum(item: Any, place: str) -> Iterator[FileRecord]:
@@ -67,6 +66,7 @@ def _minimum(item: Any, place: str) -> Iterator[FileRecord]:
         record.numbers, record.positions = numbers_of(mapped), item["coordinates"]
         record.own_id = _id_of(item, place)
         record.values = {"mapped_smiles": mapped, "energy": item.get("final_energy")}
+        record.unread = other_keys(item, *_SHARED_KEYS, "final_energy")
     except RecordError as error:
         record.problem = str(error)
     yield record
@@ -85,6 +85,8 @@ def _scan(item: Any, place: str) -> Iterator[FileRecord]:
         yield FileRecord(place, header=_SCAN_HEADER, problem=str(error))
         return
     shared = {"mapped_smiles": mapped, "scan": name, "dihedral": item.get("dihedral_indices")}
+    unread = other_keys(item, *_SHARED_KEYS, "energies", "dihedral_indices")
+    unread += tuple(f"the energy at {key}°" for key in other_keys(energies, *frames))
     for key in sorted(angles, key=angles.__getitem__):
         yield FileRecord(
             f"{place} at {angles[key]:g}°",
@@ -92,21 +94,13 @@ def _scan(item: Any, place: str) -> Iterator[FileRecord]:
             frames[key],
             shared | {"energy": energies.get(key)},
             header=_SCAN_HEADER,
+            unread=unread,
             own_id=f"{name}_{angles[key]:g}",
         )
 
 
 def _id_of(item: dict[str, Any], place: str) -> str:
     return str(item.get("qcarchive_id", item.get("id", place)))
-
-
-def require(item: Any, *keys: str) -> None:
-    """Refuse a JSON value that is not an object with these keys."""
-    if not isinstance(item, dict):
-        raise RecordError("it is not a JSON object")
-    for key in keys:
-        if item.get(key) is None:
-            raise RecordError(f"it has no `{key}`")
 
 
 @functools.lru_cache(256)
