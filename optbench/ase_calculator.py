@@ -18,10 +18,12 @@ from optbench.conformer import Geometry
 from optbench.datasets.file_record import FileRecord, ReadingState
 from optbench.datasets.state import state_of
 from optbench.engines import registry
-from optbench.engines.base import Engine, Failure, Hardware
-from optbench.engines.devices import device_in_process
+from optbench.engines.base import Engine, EngineSpec, Failure, Hardware
+from optbench.engines.devices import device_in_process, wanted_device
 from optbench.errors import InputError, RecordError
 from optbench.files import Name
+
+_devices: dict[tuple[str, str], str] = {}  # the outcome of each trial, by engine and `device`
 
 
 class EngineCalculator(Calculator):
@@ -87,6 +89,25 @@ def _state(atoms: Any, mol: Chem.Mol | None) -> tuple[int, int]:
         raise InputError(f"The molecule cannot be computed: {error}.") from error
 
 
+def _tried_device(text: str, spec: EngineSpec) -> str:
+    """Return the device for an engine, having tried a GPU in a child process as `run` does."""
+    from optbench.workers.agreement import METHANE
+    from optbench.workers.pool import Pool
+    from optbench.workers.probe import fit_pool
+    from optbench.workers.resources import Resources
+
+    device = device_in_process(text, spec)
+    # A child process cannot import a factory from the caller's script or notebook.
+    if device == "cpu" or str(spec.factory).partition(":")[0] == "__main__":
+        return device
+    if (trial := (repr(spec), text)) not in _devices:
+        first = wanted_device(text, spec).partition(",")[0]
+        with Pool(Resources(workers=1)) as pool:
+            on_cpu = fit_pool(pool, spec, METHANE, first).devices == ("cpu",)
+        _devices[trial] = "cpu" if on_cpu else device
+    return _devices[trial]
+
+
 def calculator(
     spec: Name,
     *,
@@ -111,8 +132,7 @@ def calculator(
         raise InputError(f"{found.name} needs bond orders: pass smiles= or mol=.")
     asked = os.environ.get("OMP_NUM_THREADS", "")
     threads = (int(asked) if asked.isdigit() else 0) or machine.usable_cores()
-    device = device_in_process(device, found)
-    hardware = Hardware(device, threads, machine.usable_memory(), placed=True)
+    hardware = Hardware(_tried_device(device, found), threads, machine.usable_memory(), placed=True)
     return EngineCalculator(
         registry.create(found, hardware),
         None if mol is None else Chem.AddHs(mol),

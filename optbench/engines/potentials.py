@@ -84,6 +84,7 @@ class Aimnet2(_PaddedNetwork):
         import torch
 
         super().__init__(device, "float32")
+        _check_device("AIMNet2", device, "float64")
         path = distribution("Auto3D").locate_file("Auto3D/models/aimnet2_wb97m-d3_0.jpt")
         with _weights("AIMNet2", "Run `pip install Auto3D==2.3.1`."):
             self._model = torch.jit.load(str(path), map_location=device)
@@ -133,6 +134,7 @@ def so3lr(device: str = "cpu", dtype: str = "float64", cutoff: float = 1000.0) -
     """
     from so3krates_torch.calculator.so3 import SO3LRCalculator
 
+    _check_device("SO3LR", device, dtype)
     return SO3LRCalculator(r_max_lr=cutoff, device=device, default_dtype=dtype)
 
 
@@ -143,6 +145,7 @@ def ani2x(device: str = "cpu", weights: str | None = None, dtype: str = "float64
     with warnings.catch_warnings(action="ignore"):  # that its CUDA extensions are not built
         from torchani import models
 
+    _check_device("ANI-2x", device, "float64")
     advice = (
         "TorchANI fetches them from Hugging Face: run once with a network, or give a card whose "
         "`weights` setting is resources/ani-2x_8x.info in a clone of aiqm/ani-model-zoo."
@@ -167,6 +170,7 @@ def mace_off(model: str = "medium", device: str = "cpu") -> Any:
     """Return MACE-OFF23 by its size, or from a file."""
     from mace.calculators import mace_off as load
 
+    _check_device("MACE-OFF", device, "float64")
     advice = "MACE fetches them from GitHub: run once with a network, or give a card whose "
     with _weights("MACE-OFF", advice + "`model` setting is the file."):
         return load(model, device=device, default_dtype="float64")
@@ -176,6 +180,7 @@ def uma(model: str = "uma-s-1p2p1", device: str = "cpu") -> Any:
     """Return UMA's head for molecules, which reads `charge` and `spin` in `atoms.info`."""
     from fairchem.core import FAIRChemCalculator
 
+    _check_device("UMA", device, "float32")
     advice = (
         "They are gated: ask for access at https://huggingface.co/facebook/UMA, log in with "
         "`hf auth login`, and run once with a network."
@@ -184,6 +189,23 @@ def uma(model: str = "uma-s-1p2p1", device: str = "cpu") -> Any:
         kind = device.partition(":")[0]  # a worker sees only its own GPU
         # The package's default compiles for one composition, and may lower the precision.
         return FAIRChemCalculator.from_model_checkpoint(model, "omol", "batch", device=kind)
+
+
+def _check_device(name: str, device: str, dtype: str) -> None:
+    """Refuse a GPU that PyTorch cannot compute on, which would otherwise look like bad weights."""
+    import torch
+
+    if device == "cpu":
+        return
+    try:
+        torch.ones(2, dtype=getattr(torch, dtype), device=device).sum().item()
+    except Exception as error:
+        if is_out_of_memory(error):
+            raise
+        raise InputError(
+            f"{name} needs {dtype}, and this PyTorch cannot compute with it on {device} "
+            f"({describe(error)}). Use the CPU, or an NVIDIA GPU with a PyTorch built for it."
+        ) from error
 
 
 @contextlib.contextmanager
