@@ -28,7 +28,7 @@ from rdkit.Chem import AllChem, rdMolTransforms
 import optbench
 from optbench.chem.molecule import to_mol
 from optbench.datasets.frames import load_frames
-from optbench.datasets.group_keys import dihedral_of
+from optbench.datasets.group_keys import dihedrals_of
 from optbench.datasets.options import ReadOptions
 from optbench.units import HARTREE, KCAL_PER_MOL
 
@@ -118,7 +118,7 @@ def mmff(limit: int | None, fmax: float, out: Path | None) -> None:
     print("| frame | less RDKit's | less RDKit's from our end | from our end, shaken |")
     for outcome in run.outcomes:
         start, end = outcome.conformer.start, outcome.relaxation
-        atoms = list(dihedral_of(outcome.conformer))
+        atoms = list(dihedrals_of(outcome.conformer)[0])
         ours = end.energy / KCAL_PER_MOL
         gaps.append(ours - by_rdkit(to_mol(start), atoms))
         if abs(gaps[-1]) >= 0.01:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 from optbench.conformer import Geometry
-from optbench.engines.base import Failure
 from optbench.geomopt.evaluations import START, Evaluation, Recipe, Termination
 from optbench.workers.worker import engine_for
 
@@ -20,11 +19,7 @@ def embed(smiles: str, recipe: Recipe) -> Iterator[list[Geometry]]:
 def label(start: Geometry, recipe: Recipe) -> Iterator[Evaluation]:
     """Yield the energy and forces of a start whose relaxation begins elsewhere."""
     (answer,) = engine_for(recipe.oracle).compute([start])
-    if isinstance(answer, Failure):
-        yield Evaluation.failed(0, START, start.positions, answer)
-    else:
-        assert answer.forces is not None
-        yield Evaluation(0, START, start.positions, answer.energy, answer.forces)
+    yield Evaluation.of(0, START, start.positions, answer)
 
 
 def relax(

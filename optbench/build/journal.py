@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from optbench.conformer import Geometry
+from optbench.engines.base import FORCE_REVISION
 from optbench.errors import InputError
 from optbench.files import digest
 from optbench.geomopt.evaluations import Evaluation, Recipe, Termination
@@ -34,6 +35,7 @@ class Journal:
         self.starts = Facts(folder.store, "starts", embedding, list[Geometry])  # by SMILES
         self._call_counts = Facts(folder.store, "call count", "", int)
         self._releases = Facts(folder.store, "release", "", str)  # by engine
+        self._outdated: dict[str, bool] = {}  # by key
 
     def pin_release(self, oracle: OracleInfo) -> None:
         """Refuse to go on with another release of an engine than the one that began the work."""
@@ -50,13 +52,21 @@ class Journal:
         self._releases[oracle.engine] = oracle.release
 
     def key(self, start: Geometry) -> str:
-        """Return the key under which the relaxation of a start is stored."""
+        """Return the key under which the relaxation of a start is stored.
+
+        A relaxation whose stored forces have since been corrected begins again under a new key.
+        """
         oracle = self._recipe.oracle
         method = [oracle.engine, dict(oracle.settings), self._recipe.steps]
         state = [int(start.charge), int(start.multiplicity)]
         numbers = start.numbers.tolist()
         marks = revision_marks(oracle.settings["level"], numbers)
-        return digest([method, numbers, pack(start.positions), state, *marks])
+        key = digest([method, numbers, pack(start.positions), state, *marks])
+        if key not in self._outdated:
+            self._outdated[key] = any(
+                call.is_outdated(oracle, start.numbers) for call in self.calls(key)
+            )
+        return digest([key, FORCE_REVISION]) if self._outdated[key] else key
 
     def calls(self, key: str, count: int | None = None) -> list[Evaluation]:
         """Return the first `count` engine calls of a relaxation, or all of them."""

@@ -12,11 +12,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from optbench.conformer import Floats, Geometry
+from optbench.conformer import Floats, Geometry, Ints
 from optbench.errors import InputError
 
 GIB = 2**30
 BUDGET_CYCLES = 30  # SCF iterations for a geometry with broken bonds
+FORCE_REVISION = 2  # stored beside forces; optbench 0.5 and earlier gave revision 1
 EnergyZero = Literal["total", "formation", "own"]
 # How a calculator is made to forget one molecule before the next: by its `reset()`, as a copy of an
 # unused one, by a new call of its factory, or in a new process. `isolation` chooses.
@@ -103,6 +104,8 @@ class Traits:
     bromine_shift_kcal: float = 0.0  # by how much its releases differ, for each atom
     program: str | None = None  # the entry of `versions` whose change moves its energies
     stand_in: str | None = None  # the engine that scores its sets where it is not installed
+    # Whether its forces of revision 1 may be wrong at these atomic numbers and positions.
+    had_wrong_forces: Callable[[Ints, Floats], bool] = lambda numbers, positions: False
     # Settings for an `scf` that fails, for `careful` steps after that, and for `frequencies`.
     hard_cases: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optbench.conformer import Floats
-from optbench.engines.base import EngineSpec, Failure
+from optbench.conformer import Floats, Ints
+from optbench.engines.base import FORCE_REVISION, EngineSpec, Failure, Result
+from optbench.engines.registry import traits
 
 START, END, HESSIAN = "start", "end", "hessian"
 ROUGH = "rough"  # of `Engine.rough`: it steers the first pass, and is never a frame
@@ -37,12 +38,29 @@ class Evaluation:
     forces: Floats
     failure: str | None = None
     log: str = ""
+    force_revision: int = 1
+
+    @classmethod
+    def of(
+        cls, index: int, purpose: str, positions: Floats, answer: Result | Failure
+    ) -> Evaluation:
+        """Return the record of an engine's answer."""
+        if isinstance(answer, Failure):
+            return cls.failed(index, purpose, positions, answer)
+        assert answer.forces is not None
+        energy, forces = answer.energy, answer.forces
+        return cls(index, purpose, positions, energy, forces, force_revision=FORCE_REVISION)
 
     @classmethod
     def failed(cls, index: int, purpose: str, positions: Floats, failure: Failure) -> Evaluation:
         """Return the record of a call that gave no answer."""
         nothing = np.zeros_like(positions)
         return cls(index, purpose, positions, 0.0, nothing, failure.reason, failure.log)
+
+    def is_outdated(self, oracle: EngineSpec, numbers: Ints) -> bool:
+        """Return whether its forces may have an error that has since been corrected."""
+        suspect = self.force_revision < FORCE_REVISION and not (self.is_rough or self.failure)
+        return suspect and traits(oracle.engine).had_wrong_forces(numbers, self.positions)
 
     @property
     def is_rough(self) -> bool:

@@ -8,10 +8,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import replace
+from itertools import takewhile
 from typing import Any, TypeVar
 
 from optbench.conformer import Floats, Geometry
-from optbench.engines.base import Engine, EngineSpec, Failure
+from optbench.engines.base import Engine, EngineSpec
 from optbench.geomopt.evaluations import PASSES, ROUGH, Evaluation
 from optbench.wording import counted
 
@@ -47,7 +48,9 @@ class ReplayingOracle:
         self._oracle = oracle
         self._engine_for = engine_for
         self._engine: tuple[Settings, Engine] | None = None
-        self._earlier = earlier
+        self._earlier = tuple(
+            takewhile(lambda call: not call.is_outdated(oracle, start.numbers), earlier)
+        )
 
     def stored_purpose(self) -> str | None:
         """Return the purpose of the stored call that comes next, if one does."""
@@ -78,11 +81,7 @@ class ReplayingOracle:
             self._earlier = ()
             engine, geometry = self._engine_with(settings), self.start.moved_to(positions)
             answer = engine.rough(geometry) if purpose == ROUGH else engine.compute([geometry])[0]
-            if isinstance(answer, Failure):
-                call = Evaluation.failed(index, purpose, positions, answer)
-            else:
-                assert answer.forces is not None
-                call = Evaluation(index, purpose, positions, answer.energy, answer.forces)
+            call = Evaluation.of(index, purpose, positions, answer)
             yield call
         self.calls.append(call)
         if call.failure is not None and not call.is_rough:

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from optbench.conformer import Geometry
-from optbench.engines.base import EngineSpec, Failure, Result
+from optbench.engines.base import FORCE_REVISION, EngineSpec, Failure, Result
 from optbench.engines.registry import traits
 from optbench.errors import InputError
 from optbench.files import cache_folder, digest, replacing
@@ -54,7 +54,7 @@ class OracleCache:
         if "failure" in entry:  # another release may converge where this one did not
             return Failure(entry["failure"]) if entry["optbench"] == VERSION else None
         notes = tuple(entry.get("notes", ()))
-        if entry["forces"] is None:
+        if entry["forces"] is None or self._has_outdated_forces(entry, geometry):
             return None if forces else Result(entry["energy"], notes=notes)
         return Result(entry["energy"], np.array(entry["forces"]), notes)
 
@@ -67,6 +67,7 @@ class OracleCache:
         else:
             forces = None if answer.forces is None else answer.forces.tolist()
             entry = {"energy": float(answer.energy), "forces": forces, "notes": list(answer.notes)}
+            entry["force_revision"] = FORCE_REVISION
         self._write(self._answer_key(geometry, changed_from), entry)
 
     def get_descent(self, geometry: Geometry) -> list[Evaluation]:
@@ -80,6 +81,12 @@ class OracleCache:
     def put_descent(self, geometry: Geometry, calls: Sequence[Evaluation]) -> None:
         """Store the evaluations on the way down from a geometry."""
         self._write(digest(["descent", self._key(geometry)]), {"calls": encode(list(calls))})
+
+    def _has_outdated_forces(self, entry: dict[str, Any], geometry: Geometry) -> bool:
+        """Return whether an entry's forces may have an error that has since been corrected."""
+        suspect = entry.get("force_revision", 1) < FORCE_REVISION
+        had_wrong_forces = traits(self._oracle.engine).had_wrong_forces
+        return suspect and had_wrong_forces(geometry.numbers, geometry.positions)
 
     def _read(self, key: str) -> dict[str, Any] | None:
         try:

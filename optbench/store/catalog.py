@@ -7,11 +7,12 @@ from collections.abc import Iterator
 from dataclasses import asdict
 
 from optbench.conformer import ConformerSet, SetInfo
-from optbench.engines.base import EngineSpec
+from optbench.engines.base import FORCE_REVISION, EngineSpec
 from optbench.engines.registry import traits
 from optbench.engines.specs import fingerprint
 from optbench.files import digest, sha256_of
 from optbench.geomopt import optimizers
+from optbench.levels import DFT_ENGINES
 from optbench.progress import say
 from optbench.records import CalculatorInfo, OracleInfo, Protocol
 from optbench.store import migrations
@@ -19,6 +20,7 @@ from optbench.store.corrected_levels import (
     LEVEL_REVISION,
     elements_of,
     wrong_calculator,
+    wrong_forces,
     wrong_references,
     wrong_scores,
 )
@@ -65,7 +67,7 @@ def describe_job(spec: EngineSpec, evidence: Evidence, data: SetInfo, protocol: 
         "optimizer_settings": optimizers.settings(protocol),
         "setting": _setting(data, protocol),
         "level_revision": LEVEL_REVISION,
-    }
+    } | ({"force_revision": FORCE_REVISION} if spec.engine in DFT_ENGINES else {})
 
 
 def _fitting(store: Store, wanted: Body, data: ConformerSet) -> Iterator[tuple[str, str | None]]:
@@ -84,6 +86,8 @@ def _fitting(store: Store, wanted: Body, data: ConformerSet) -> Iterator[tuple[s
             elements = elements_of(data.conformers)
             if wrong_calculator(job, elements) or wrong_references(job, elements):
                 why = "how its level of theory is computed"
+        if why is None and "force_revision" in wanted and wrong_forces(job, data.conformers):
+            why = "how its forces on near-symmetric tops are computed"
         yield job_id, why
 
 

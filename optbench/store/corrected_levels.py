@@ -9,6 +9,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from optbench.conformer import Conformer
+from optbench.engines.base import FORCE_REVISION
+from optbench.engines.registry import traits
 from optbench.levels import DEFAULT_LEVEL, DFT_ENGINES
 from optbench.levels.corrections import correction
 from optbench.store.schema import Body
@@ -36,6 +38,19 @@ def wrong_calculator(job: Body, elements: set[int]) -> str | None:
     """Say what was wrong with the DFT that was a job's calculator, if anything."""
     level = dft_level(job)
     return correction(level, elements) if level and "level_revision" not in job else None
+
+
+def wrong_forces(job: Body, conformers: Iterable[Conformer]) -> bool:
+    """Return whether a job's DFT calculator gave forces on these conformers that were corrected."""
+    if not dft_level(job) or job.get("force_revision", 1) >= FORCE_REVISION:
+        return False
+    had_wrong_forces = traits(job["calculator"]["engine"]).had_wrong_forces
+    return any(
+        had_wrong_forces(conformer.start.numbers, positions)
+        for conformer in conformers
+        for positions in (conformer.start.positions, conformer.optimal_positions)
+        if positions is not None
+    )
 
 
 def wrong_references(job: Body, elements: set[int]) -> str | None:

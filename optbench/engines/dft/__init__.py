@@ -31,6 +31,7 @@ This file imports little, so that reading the engine's traits does not load PySC
 
 from __future__ import annotations
 
+from optbench.chem.principal_axes import is_near_symmetric_top
 from optbench.engines.base import Engine, EngineSpec, Hardware, Traits, from_pip
 from optbench.levels import DEFAULT_LEVEL
 
@@ -41,6 +42,7 @@ TRAITS = Traits(
     worth_caching=True,
     level=DEFAULT_LEVEL,
     error_kcal=0.1,
+    had_wrong_forces=is_near_symmetric_top,  # see `frames.add_grid_rotation_term`
     hard_cases={
         "scf": {"second_order": True},
         "careful": {"second_order": True, "grid": [99, 590]},

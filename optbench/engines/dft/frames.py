@@ -7,12 +7,12 @@ from pyscf import gto
 from scipy.sparse.csgraph import shortest_path
 
 from optbench.chem.connectivity import connectivity
-from optbench.chem.principal_axes import principal_axes
+from optbench.chem.principal_axes import axis_stability, principal_axes
 from optbench.conformer import Floats, Geometry
 from optbench.engines.dft.core_potentials import atomic_numbers
 from optbench.units import BOHR
 
-_DEGENERATE = 1e-3  # principal moments this close, as a fraction of their sum, define no axes
+_LEAST_MOMENT = 1e-8  # Bohr²: added to a divisor that is zero in a linear molecule
 _OFF_AXIS = 0.7  # Bohr: an atom nearer to a bond's line than this defines no plane with it
 
 
@@ -27,13 +27,22 @@ def add_grid_rotation_term(mol: gto.Mole, gradient: Floats) -> Floats:
 
     The grid follows the principal axes. Rotating molecule and grid together changes nothing, so the
     energy's derivative by a rotation of the axes is minus that by a rotation of the molecule.
-    First-order perturbation theory gives the axes' response to each atom's displacement.
+    First-order perturbation theory gives the response of axes a and b to each atom's displacement,
+    Z (r_a δr_b + r_b δr_a) / (m_a - m_b).
+
+    That torque is quadrature error, and the small divisor of a near-symmetric top would magnify
+    it many times. There the response passes over to that of the Eckart frame, which is
+    Z (r_a δr_b - r_b δr_a) / (m_a + m_b). With either, the forces have no net torque.
     """
     charges, centred, moments, axes = principal_frame(mol)
+    stability = axis_stability(charges, centred * BOHR)
     virial = (centred @ axes).T @ (gradient @ axes)
     gaps = np.subtract.outer(moments, moments)
-    gaps[abs(gaps) <= _DEGENERATE * moments.sum()] = np.inf
-    return gradient - charges[:, None] * (centred @ axes @ ((virial - virial.T) / gaps) @ axes.T)
+    response = stability / np.where(gaps == 0, np.inf, gaps)
+    response += (1 - stability) / (np.add.outer(moments, moments) + _LEAST_MOMENT)
+    return gradient - charges[:, None] * (
+        centred @ axes @ ((virial - virial.T) * response) @ axes.T
+    )
 
 
 class BondFrames:
