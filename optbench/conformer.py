@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -51,6 +52,8 @@ class Conformer:
     optimal_positions: Floats | None = None  # s_opt
     keys: Mapping[str, KeyValue] = field(default_factory=dict)  # such as the split
     is_minimum: bool = False  # s0 is its own s_opt, and E0 its E_opt
+    # What makes s_opt another molecule than s0. No figure is taken against such a reference.
+    reference_changed: Literal["bonds", "stereochemistry"] | None = None
 
 
 @dataclass(frozen=True)

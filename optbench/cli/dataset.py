@@ -15,6 +15,7 @@ _FINDINGS = {
     "failed": "Never converged, and left out",
     "unfinished": "Unfinished after faults of the machine; run the same command again to resume",
     "bonds_changed": "Bonds changed on the way to the reference",
+    "stereo_changed": "Stereochemistry changed on the way to the reference",
     "saddle_points": "Saddle points",
     "without_saddle_test": "Not tested for a saddle point",
     "without_frequencies": "No frequencies",
@@ -85,7 +86,7 @@ def build(output: Path, **given: Any) -> None:
     count = counted(record["n"], "conformer")
     click.echo(f"{output} holds {count} at {record['level']}, from {record['engine']}.")
     for key, heading in _FINDINGS.items():
-        if found := record[key]:
+        if found := record.get(key):
             click.echo(f"{heading}:")
             for id in found:
                 click.echo(plain(f"  {id}: {found[id]}" if isinstance(found, dict) else f"  {id}"))

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from optbench.conformer import Floats
 from optbench.errors import InputError
 from optbench.progress import say
@@ -33,11 +35,14 @@ def batches(run: RunStore, plan: Plan) -> Iterator[list[str]]:
         if (successes := successes_of(run, plan, order[:done])) is None:
             return
         molecules = numbered([run.conformers[key].molecule for key in order[:done]])
-        size = int(next_size(*by_molecule(successes, molecules), points))
+        if (uncounted := int(np.isnan(successes).sum())) == done:
+            size = 2 * done
+        else:
+            size = uncounted + int(next_size(*by_molecule(successes, molecules), points))
 
 
 def successes_of(run: RunStore, plan: Plan, keys: list[str]) -> Floats | None:
-    """Return 1 or 0 for each conformer, or None if faults have left any of them unscored."""
+    """Return each conformer's success as 1, 0 or NaN, or None if faults left any unscored."""
     assert run.oracle is not None
     outcomes = [run.outcome(key) for key in keys]
     for task in plan.tasks:

@@ -22,6 +22,13 @@ def task_of(conformers: Iterable[Conformer]) -> str:
     return "minima" if any(conformer.is_minimum for conformer in conformers) else "relaxation"
 
 
+def with_reference_changes(conformers: Iterable[Conformer]) -> dict[str, Conformer]:
+    """Return by id conformers that were stored without `reference_changed`, with that field."""
+    from optbench.chem.references import with_reference_change
+
+    return {conformer.id: with_reference_change(conformer) for conformer in conformers}
+
+
 def potential_doubt(job: Body) -> str | None:
     """Say so if a job ran one of the potentials that release 0.5 corrected, before it did."""
     fault = _CORRECTED_POTENTIALS.get(job["calculator"]["spec"].lower())

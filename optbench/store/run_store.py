@@ -91,9 +91,20 @@ class RunStore:
         self.oracle_notes = Facts(store, "note", self.score_scope(), list[str]).load()
 
     def _stored_conformers(self) -> list[Conformer]:
-        stored = conformers_of(self.store, scope_of(self.job))
-        if not set(stored) >= set(self.entry["conformers"]):
+        unexamined = []
+
+        def note_if_unexamined(key: str, body: Body) -> Body:
+            if "reference_changed" not in body and body.get("optimal_positions"):
+                unexamined.append(key)
+            return body
+
+        wanted = set(self.entry["conformers"])
+        facts = Facts(self.store, "conformer", scope_of(self.job), Conformer)
+        stored = dict(facts.load(wanted, note_if_unexamined))
+        if stored.keys() != wanted:
             raise self.store.damaged("a run has lost some of its conformers")
+        if starts := [stored[key] for key in unexamined if not stored[key].is_minimum]:
+            stored |= migrations.with_reference_changes(starts)
         return [stored[key] for key in self.entry["conformers"]]
 
     @property

@@ -9,7 +9,8 @@ a calculator reaches has E_T:
     success   not diverged, and residual < 1 kcal/mol
 
 Where a start is its own reference, any move raises the energy, so there a rise is no divergence.
-A broken geometry (see `runs.broken_geometry`) has no E_T.
+A broken geometry (see `runs.broken_geometry`) has no E_T. A reference that is another molecule than
+its start counts as no reference.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from optbench.conformer import Conformer
 from optbench.records import Outcome, Run
 from optbench.runs.broken_geometry import BROKEN
 from optbench.tasks.assessment import Assessment, Status
@@ -60,11 +62,17 @@ class RelaxationFigures:
         return "scored" if self.success is None else "success" if self.success else "missed"
 
 
+def reference_energy(conformer: Conformer) -> float | None:
+    """Return E_opt, or None if the conformer has no reference of its own molecule."""
+    return None if conformer.reference_changed else conformer.optimal_energy
+
+
 def judge(outcome: Outcome, oracle_error: float | None) -> RelaxationFigures:
     """Apply the definitions to one conformer. `oracle_error` is in eV; None means no oracle."""
     relaxation, score = outcome.relaxation, outcome.score
-    e_0, e_opt = outcome.conformer.energy, outcome.conformer.optimal_energy
-    found = RelaxationFigures(outcome, rmsd=relaxation.rmsd if relaxation else None)
+    e_0, e_opt = outcome.conformer.energy, reference_energy(outcome.conformer)
+    rmsd = relaxation.rmsd if relaxation and not outcome.conformer.reference_changed else None
+    found = RelaxationFigures(outcome, rmsd=rmsd)
 
     failed = [stage for stage in (relaxation, score) if stage and stage.failure is not None]
     if failed:
@@ -268,7 +276,10 @@ N_SCORED = DECLARED.count("n_scored", lambda d: d.scored)
 DECLARED.count("n_unscored", lambda d: d.diverged is None)
 DECLARED.count("n_diverged", lambda d: d.diverged)
 N_WITHOUT_REFERENCE = DECLARED.count(
-    "n_without_reference", lambda d: d.outcome.conformer.optimal_energy is None
+    "n_without_reference", lambda d: reference_energy(d.outcome.conformer) is None
+)
+N_REFERENCE_CHANGED = DECLARED.count(
+    "n_reference_changed", lambda d: d.outcome.conformer.reference_changed is not None
 )
 N_PCT_UNDEFINED = DECLARED.count("n_pct_undefined", lambda d: d.starts_at_minimum)
 N_NEAR_THRESHOLD = DECLARED.count("n_near_threshold", lambda d: d.near_threshold)
@@ -305,4 +316,5 @@ DECLARED.figure("force_calls", _of_relaxation("force_calls"), is_exported=False)
 DECLARED.figure("seconds", _of_relaxation("seconds"), is_exported=False)
 DECLARED.figure("bonds_changed", _of_relaxation("bonds_changed"))
 DECLARED.figure("stereo_changed", _of_relaxation("stereo_changed"))
+DECLARED.figure("reference_changed", lambda d: d.outcome.conformer.reference_changed)
 DECLARED.figure("rmsd_cut_short", _of_relaxation("rmsd_cut_short"), is_exported=False)

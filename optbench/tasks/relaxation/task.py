@@ -41,11 +41,19 @@ class RelaxationTask(Task):
     def read_set(self, request: SetRequest) -> ConformerSet:
         from optbench.datasets.load import load_set
 
-        text, trajectories, limit, options = request
-        return load_set(text, trajectories=trajectories, limit=limit, options=options, minima=False)
+        return load_set(
+            request.text,
+            trajectories=request.trajectories,
+            limit=request.limit,
+            options=request.options,
+            minima=False,
+        )
 
     def check(self, plan: Plan) -> None:
-        lacking = any(conformer.optimal_energy is None for conformer in plan.data.conformers)
+        conformers = plan.data.conformers
+        lacking = any(conformer.optimal_energy is None for conformer in conformers) or all(
+            conformer.reference_changed for conformer in conformers
+        )
         if plan.precision is not None and lacking:
             raise InputError(
                 "--precision needs pct_success, and so E_opt for every conformer. Drop it, or "
@@ -62,7 +70,7 @@ class RelaxationTask(Task):
         return RelaxAndScore(context, None) if context.plan.task is self else None
 
     def successes(self, outcomes: Sequence[Outcome], oracle: OracleInfo) -> Floats:
-        return np.array([float(bool(metrics.judge(o, oracle.error).success)) for o in outcomes])
+        return np.array([metrics.judge(o, oracle.error).success for o in outcomes], np.float64)
 
     def assess(self, run: Run, assessments: Sequence[Assessment]) -> None:
         metrics.assess(run, assessments)
@@ -76,6 +84,7 @@ class RelaxationTask(Task):
         return warnings.progress(summary)
 
     def warnings(self, summary: RunSummary) -> Iterator[str]:
+        yield from warnings.changed_references(summary)
         yield from warnings.not_moved(summary)
         yield from warnings.perhaps_stalled(summary)
         if summary.task is self:
@@ -158,8 +167,10 @@ class RelaxationTask(Task):
         entry["terminal"] = baseline.terminal_of(outcome)
 
     def from_baseline(self, entry: Body, outcome: Outcome, run: Run, version: int) -> Outcome:
+        from optbench.chem.references import with_reference_change
         from optbench.tasks.relaxation import baseline
 
+        outcome = replace(outcome, conformer=with_reference_change(outcome.conformer))
         return baseline.with_terminal(outcome, required(entry, "terminal", Body), run, version)
 
     def for_next_baseline(self, old: Outcome, new: Outcome) -> Outcome:

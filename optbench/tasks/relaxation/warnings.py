@@ -13,6 +13,7 @@ from optbench.units import KCAL_PER_MOL
 from optbench.wording import counted, first_few
 
 _NOT_FINITE = "non-finite positions"  # a relaxation's failure, as only earlier releases word it
+_MOST_CHANGED_REFERENCES = 20  # that a warning names
 
 
 def progress(summary: RunSummary) -> str:
@@ -70,6 +71,19 @@ def below_reference(summary: RunSummary, opening: str) -> Iterator[str]:
         )
 
 
+def changed_references(summary: RunSummary) -> Iterator[str]:
+    """Name the conformers whose reference is another molecule than their start."""
+    conformers = (outcome.conformer for outcome in summary.run.outcomes)
+    if names := [
+        f"{c.id} (other {c.reference_changed})" for c in conformers if c.reference_changed
+    ]:
+        yield (
+            "The reference is another molecule than the start for "
+            f"{first_few(names, _MOST_CHANGED_REFERENCES)}. Such a conformer counts in pct_div, "
+            "and is left out of pct_T, pct_success, the residual and the RMSD."
+        )
+
+
 def remarks(summary: RunSummary) -> Iterator[str]:
     """Yield a clause for each kind of conformer that qualifies a run's figures."""
     run, scored = summary.run, summary.count(metrics.N_SCORED)
@@ -122,7 +136,7 @@ def what_is_lacking(group: Group) -> Iterator[str]:
             f"{len(known):,} names stand for {counted(len(set(known)), 'molecule')}. Intervals go "
             "by name, so they are too narrow: give a molecule's conformers one name, in one file."
         )
-    if lacking := first.count(metrics.N_WITHOUT_REFERENCE):
+    if lacking := sum(o.conformer.optimal_energy is None for o in first.run.outcomes):
         which = "The set has" if lacking == len(first) else f"{lacking:,} of the conformers have"
         hint = "" if first.run.strain else " `--strain estimate` scores without them."
         yield (
@@ -137,7 +151,9 @@ def conformer_remarks(assessment: Assessment) -> Iterator[str]:
     """Yield what qualifies one conformer's figures, for the page."""
     figures, relaxation = assessment.part(RelaxationFigures), assessment.outcome.relaxation
     is_own_reference = assessment.outcome.conformer.is_minimum
+    change = assessment.outcome.conformer.reference_changed
     flags = {
+        f"its reference has other {change}, and is not used": change,
         "its bonds changed": relaxation and relaxation.bonds_changed,
         "its stereochemistry changed": relaxation and relaxation.stereo_changed,
         "RMSD is an upper bound": relaxation and relaxation.rmsd_cut_short,
