@@ -7,7 +7,7 @@ from pathlib import Path
 
 from optbench.errors import InputError
 from optbench.escaping import plain
-from optbench.export.geometries import ROLES, choose, export_geometries, export_paths
+from optbench.export.geometries import ROLES, choose, export_geometries, export_paths, relaxed_runs
 from optbench.export.training import export_training
 from optbench.export.writers import check_target
 from optbench.files import Name, several
@@ -62,7 +62,7 @@ def export(
             timeout=timeout,
             use_cache=not no_cache,
         )
-        return export_training(runs, output, oracle, resources)
+        return export_training(relaxed_runs(runs, "--dft-forces"), output, oracle, resources)
     if paths:
-        return export_paths(Path(folder), runs, output)
-    return export_geometries(runs, several(only) or ROLES, output)
+        return export_paths(Path(folder), relaxed_runs(runs, "--paths"), output)
+    return export_geometries(runs, several(only), output)

@@ -9,19 +9,28 @@ from dataclasses import replace
 from pathlib import Path
 
 from optbench.build.layout import own_keys
-from optbench.conformer import Conformer, Floats, KeyValue
+from optbench.conformer import Conformer, Floats, KeyValue, SetInfo
+from optbench.datasets.set_warnings import LEVEL_ASSUMED, RELATIVE_ENERGIES, has_warning
 from optbench.errors import InputError
 from optbench.export.isomers import as_found
-from optbench.export.writers import ExportRecord, write_records
+from optbench.export.writers import ExportRecord, write_minima, write_records
+from optbench.levels import KRYPTON, UNSTATED
 from optbench.progress import say
-from optbench.records import Run
+from optbench.records import Outcome, Run
 from optbench.store.stored_runs import runs_named
 from optbench.tasks.assessment import Assessment
-from optbench.tasks.registry import all_figures, conformer_figures
+from optbench.tasks.registry import all_figures, conformer_figures, main_task
 from optbench.tasks.stored import load_paths, summary_of
 from optbench.units import HARTREE
 
 ROLES = ("start", "terminal", "reference")
+_WHY_ABSENT = {
+    "terminal": "the relaxation failed or is unfinished",
+    "reference": "the set has no s_opt; see `optbench run --trajectories`",
+}
+_Geometries = dict[
+    str, tuple[Floats | None, dict[str, KeyValue]]
+]  # positions and energies, by role
 
 
 def choose(runs: Sequence[Run], wanted: Sequence[str], conformers: Collection[str]) -> list[Run]:
@@ -46,7 +55,8 @@ def scores(run: Run, assessment: Assessment, found: Conformer) -> dict[str, KeyV
     keys = conformer_figures(assessment, [figure for figure in all_figures() if figure.is_exported])
     if keys["smiles"] != found.smiles:
         keys |= {"smiles": found.smiles, "start_smiles": keys["smiles"]}
-    which = {"calc": run.calculator.name, "run": run.id, "level": run.data.level}
+    which = {"calc": run.calculator.name, "run": run.id, "task": run.task}
+    which |= {} if run.data.level == UNSTATED else {"level": run.data.level}
     keys = {"conformer": keys.pop("id"), **which, **keys}
     return {name: value for name, value in keys.items() if isinstance(value, KeyValue)}
 
@@ -63,41 +73,96 @@ def _titles(runs: Sequence[Run]) -> dict[Run, str]:
     return {r: r.calculator.name if names[r.calculator.name] == 1 else r.id for r in runs}
 
 
+def relaxed_runs(runs: Sequence[Run], flag: str) -> list[Run]:
+    """Return the runs whose task relaxes, for a flag that needs them, and name any others."""
+    relaxed = [run for run in runs if main_task(run.task).uses_optimizer]
+    others = dict.fromkeys(
+        f"{run.calculator.name} on {run.data.name} (--task {run.task})"
+        for run in runs
+        if run not in relaxed
+    )
+    why = f"{flag} needs relaxations, and none were made for {', '.join(others)}"
+    if not relaxed:
+        raise InputError(f"{why}. Drop {flag}, to export the frames with their energies.")
+    if others:
+        say(f"Left out: {why}.")
+    return relaxed
+
+
+def _has_totals(run: Run) -> bool:
+    """Return whether a run's set was read as total energies, and not on a zero of its own."""
+    return main_task(run.task).uses_oracle and not has_warning(run.set_warnings, RELATIVE_ENERGIES)
+
+
+def _set_energy(run: Run, conformer: Conformer, energy: float | None) -> dict[str, KeyValue]:
+    """Return the keys for an energy that the set gave. Only a total is called the oracle's."""
+    if energy is None:
+        return {}
+    if _has_totals(run):
+        return {"oracle_energy_hartree": energy / HARTREE}
+    # An atom's total energy is close to -0.5 Z^2.4 Hartree, unless it has a core potential.
+    rough = -0.5 * HARTREE * sum(z**2.4 for z in conformer.start.numbers.tolist() if z <= KRYPTON)
+    is_total = 2 * rough < energy < 0.75 * rough
+    names = ["reference_energy_hartree", *["oracle_energy_hartree"] * is_total]
+    return dict.fromkeys(names, energy / HARTREE)
+
+
+def _geometries(run: Run, outcome: Outcome) -> _Geometries:
+    """Return the positions and the energies of each role that a run's task has."""
+    conformer, end, task = outcome.conformer, outcome.relaxation, main_task(run.task)
+    at_start = _set_energy(run, conformer, conformer.energy)
+    at_end: dict[str, KeyValue] = {}
+    if (own := getattr(end or outcome.result(run.task), "energy", None)) is not None:
+        (at_end if task.uses_optimizer else at_start)["calc_energy_ev"] = own
+    if outcome.score and outcome.score.energy is not None:
+        at_end["oracle_energy_hartree"] = outcome.score.energy / HARTREE
+    roles: _Geometries = {"start": (conformer.start.positions, at_start)}
+    if task.uses_optimizer:
+        roles["terminal"] = end.positions if end else None, at_end
+    if task.uses_oracle:
+        at_reference = _set_energy(run, conformer, conformer.optimal_energy)
+        roles["reference"] = conformer.optimal_positions, at_reference
+    return roles
+
+
 def export_geometries(runs: Sequence[Run], roles: Collection[str], output: Path) -> int:
-    """Write each conformer's start, terminal and reference, and return how many were written."""
-    records, absent = [], Counter[str]()
+    """Write these roles of each conformer, or all that it has, and return how many that is."""
+    records, absent = [], Counter[tuple[str, str]]()
     for run, label in _titles(runs).items():
         for assessment in summary_of(run).in_set_order:
-            outcome, conformer = assessment.outcome, assessment.outcome.conformer
-            geometries = {
-                "start": (conformer.start.positions, conformer.energy),
-                "terminal": (
-                    outcome.relaxation.positions if outcome.relaxation else None,
-                    outcome.score.energy if outcome.score else None,
-                ),
-                "reference": (conformer.optimal_positions, conformer.optimal_energy),
-            }
-            for role in (role for role in ROLES if role in roles):
-                positions, energy = geometries[role]
-                if positions is None:
-                    absent[role] += 1
+            geometries = _geometries(run, assessment.outcome)
+            for role in (role for role in ROLES if role in (roles or geometries)):
+                if role not in geometries:
+                    absent[role, f"--task {run.task} has none; its frames are the starts"] += 1
                     continue
-                keys: dict[str, KeyValue] = {"role": role}
-                if energy is not None:
-                    keys["oracle_energy_hartree"] = energy / HARTREE
-                title = f"{conformer.id} {label} {role}"
-                records.append(_record(title, run, assessment, positions, **keys))
-    causes = {
-        "terminal": "the relaxation failed or is unfinished",
-        "reference": "the set has no s_opt; see `optbench run --trajectories`",
-    }
-    gaps = [f"No {role} for {count}: {causes[role]}." for role, count in absent.items()]
+                positions, energies = geometries[role]
+                if positions is None:
+                    absent[role, _WHY_ABSENT[role]] += 1
+                    continue
+                title = f"{assessment.outcome.conformer.id} {label} {role}"
+                records.append(_record(title, run, assessment, positions, role=role, **energies))
+    gaps = [f"No {role} for {count}: {why}." for (role, why), count in absent.items()]
     if not records:
         raise InputError(" ".join(["There is nothing to export.", *gaps]))
     for gap in gaps:
         say(gap)
-    write_records(output, records)
+    if set(roles) == {"reference"} and output.suffix.lower() == ".db" and (data := _one_set(runs)):
+        write_minima(output, records, data)
+    else:
+        write_records(output, records)
     return len(records)
+
+
+def _one_set(runs: Sequence[Run]) -> SetInfo | None:
+    """Return the level and the engine of the runs' references, if they share sound totals."""
+    with_references = [run for run in runs if main_task(run.task).uses_oracle]
+    if len({(run.data.level, run.data.engine) for run in with_references}) != 1:
+        return None
+    if any(run.doubts or not _has_totals(run) for run in with_references):
+        return None
+    assumed = any(has_warning(run.set_warnings, LEVEL_ASSUMED) for run in with_references)
+    data = with_references[0].data
+    return replace(data, level_assumed=assumed or data.level_assumed)
 
 
 def export_paths(folder: Path, runs: Sequence[Run], output: Path) -> int:

@@ -13,7 +13,7 @@ from optbench.errors import InputError
 from optbench.export.geometries import scores
 from optbench.export.isomers import as_found, with_own_ids
 from optbench.export.writers import EXPORT_VERSION
-from optbench.levels import find_level
+from optbench.levels import find_level, is_computable
 from optbench.progress import say
 from optbench.records import Run
 from optbench.runs import labelling
@@ -32,6 +32,12 @@ def export_training(
         raise InputError(
             f"These runs are at different levels ({', '.join(sorted(levels))}), which one training "
             "file cannot mix. Choose among them with --run."
+        )
+    if not is_computable(runs[0].data.level):
+        raise InputError(
+            f"--dft-forces computes at the set's level, and {runs[0].data.name} has none that an "
+            f"oracle computes ({runs[0].data.level}). Export with --only terminal, or run again "
+            "with the --level of the set's energies."
         )
     scored_by = next((run.oracle.engine for run in runs if run.oracle), None)
     data = replace(runs[0].data, engine=scored_by or runs[0].data.engine)

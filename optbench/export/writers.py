@@ -14,13 +14,14 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.io import Trajectory, extxyz
 from rdkit import Chem
 
-from optbench.build.layout import EXPORT_MARK, key_name, new_database
+from optbench.build.layout import EXPORT_MARK, Energies, key_name, new_database
 from optbench.chem.molecule import placed, skeleton, to_atoms, to_mol
-from optbench.conformer import Geometry, KeyValue
+from optbench.conformer import Geometry, KeyValue, SetInfo
 from optbench.datasets.formats.ase_db import our_metadata
 from optbench.errors import InputError
 from optbench.escaping import plain
 from optbench.files import replacing
+from optbench.levels import Level
 
 EXPORT_VERSION = 1
 
@@ -61,6 +62,21 @@ def check_target(path: Path) -> None:
 def write_records(path: Path, records: Iterable[ExportRecord]) -> None:
     """Write a file, whole or not at all, in the format that its suffix names."""
     _WRITERS[path.suffix.lower()](path, records)
+
+
+def write_minima(path: Path, records: Iterable[ExportRecord], data: SetInfo) -> None:
+    """Write references as an ASE database that is itself a set, with their energies and level."""
+    metadata = Energies(Level(data.level, ()), formation=False).metadata(
+        str(data.engine), export=EXPORT_VERSION
+    )
+    for key, is_known in (("level", not data.level_assumed), ("engine", data.engine)):
+        if not is_known:
+            del metadata["optbench"][key]
+    with new_database(path, metadata) as rows:
+        for record in records:
+            energy = record.keys.get("oracle_energy_hartree")
+            labels = {} if energy is None else {"energy": [energy]}
+            rows.add(_atoms(record), _keys(record), _state(record.geometry) | labels)
 
 
 def _keys(record: ExportRecord) -> dict[str, KeyValue]:
