@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
+from optbench.chem.references import with_reference_change
 from optbench.conformer import Conformer, ConformerSet, SetInfo, Skipped
 from optbench.datasets.added_levels import added_levels
 from optbench.datasets.file_record import FileRecord, ReadingState, SmilesRecord
@@ -15,10 +16,12 @@ from optbench.datasets.options import IGNORE, ReadOptions
 from optbench.datasets.relative_energies import read_conformers, use_relative_energies
 from optbench.datasets.set_checks import (
     check_correction,
+    check_exported_starts,
     check_length,
     check_minima,
     check_only_starts,
     warn_of_saddle_points,
+    warn_of_starts,
 )
 from optbench.datasets.set_warnings import LEVEL_ASSUMED
 from optbench.datasets.sources import Source, content_hash, find_source, task_on_card
@@ -78,6 +81,8 @@ def load_set(
     if minima:
         for other in sorted(reading.levels - {level.name}):  # in a folder's later files
             check_only_starts(source, other, level, minima, trajectories)
+        check_exported_starts(source, first, reading)
+        warn_of_starts(conformers, source, first, reading)
         conformers = as_minima(conformers, reading)
         if len(conformers) == limit:
             warn_of_limit(conformers, source, reading)
@@ -88,6 +93,7 @@ def load_set(
     check_correction(source, reading, minima)
     if reading.relative:
         conformers = use_relative_energies(conformers, reading, minima)
+    conformers = list(map(with_reference_change, conformers))
     warn_of_saddle_points(conformers, source, reading)
     labelled = any(c.energy is not None or c.optimal_positions is not None for c in conformers)
     has_labels = labelled or any(c.forces is not None for c in conformers)
@@ -168,7 +174,10 @@ def warn_of_assumed_level(
 
 def set_hash(source: Source, trajectories: Path | None, options: ReadOptions) -> str:
     """Return the hash of a lone file, or of all the files and the options that were given."""
-    hashes = [content_hash(file) for file in (*source.files, *filter(None, [source.energies]))]
+    hashes = [
+        content_hash(file, source.frames)
+        for file in (*source.files, *filter(None, [source.energies]))
+    ]
     return hash_with_options(hashes, trajectories, options)
 
 

@@ -14,20 +14,15 @@ from dataclasses import replace
 import numpy as np
 
 from optbench.chem.bond_orders import formula
-from optbench.chem.connectivity import distances_of
 from optbench.chem.matching import molecule_numbers
 from optbench.conformer import Conformer, Geometry
 from optbench.datasets.chemistry import geometry_of
 from optbench.datasets.file_record import ReadingState
 from optbench.datasets.readers import records_in
-from optbench.datasets.set_warnings import NOT_MINIMA
 from optbench.datasets.sources import Source
 from optbench.errors import InputError, RecordError
-from optbench.units import KCAL_PER_MOL
 from optbench.wording import first_few
 
-_SAME_ENERGY = 0.05 * KCAL_PER_MOL
-_SAME_DISTANCE = 0.1  # Å
 _LOOK_AHEAD = 1000  # records searched after those that --limit keeps
 
 
@@ -51,7 +46,6 @@ def as_minima(conformers: Sequence[Conformer], reading: ReadingState) -> list[Co
     """Return the conformers as minima, each with the name of its molecule."""
     minima = []
     for conformer, name in zip(conformers, molecule_names(conformers), strict=True):
-        _warn_if_no_minimum(conformer, reading)
         minima.append(
             replace(
                 conformer,
@@ -62,26 +56,6 @@ def as_minima(conformers: Sequence[Conformer], reading: ReadingState) -> list[Co
             )
         )
     return minima
-
-
-def _warn_if_no_minimum(conformer: Conformer, reading: ReadingState) -> None:
-    """Warn if a conformer's own references show that it is not a minimum."""
-    energy, lowest = conformer.energy, conformer.optimal_energy
-    sign = None
-    if energy is not None and lowest is not None:
-        if energy - lowest > _SAME_ENERGY:
-            sign = f"is {(energy - lowest) / KCAL_PER_MOL:.1f} kcal/mol above its minimum"
-    elif conformer.optimal_positions is not None:
-        start, end = map(distances_of, (conformer.start.positions, conformer.optimal_positions))
-        pairs = np.triu_indices(len(start), 1)
-        if (change := np.abs(start[pairs] - end[pairs]).max(initial=0)) > _SAME_DISTANCE:
-            sign = f"has a distance between atoms that is {change:.2f} Å from its minimum's"
-    if sign:
-        reading.warn(
-            "not minima",
-            f"{NOT_MINIMA}: by its own references, which --minima passes over, {conformer.id} "
-            f"{sign}. Drop --minima.",
-        )
 
 
 def warn_of_limit(conformers: Sequence[Conformer], source: Source, reading: ReadingState) -> None:

@@ -2,16 +2,28 @@
 
 from __future__ import annotations
 
+import shlex
+from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
+from optbench.chem.connectivity import distances_of
 from optbench.conformer import Conformer
-from optbench.datasets.file_record import Header, ReadingState
+from optbench.datasets.file_record import FileRecord, Header, ReadingState
+from optbench.datasets.set_warnings import NOT_MINIMA
 from optbench.datasets.sources import Source
+from optbench.datasets.stream import has_nabla2dft_layout
 from optbench.errors import InputError
 from optbench.levels import Level
+from optbench.units import HARTREE, KCAL_PER_MOL
 from optbench.wording import first_few
 
 _MOST_ROWS = 1_000_000
+_SAME_ENERGY = 0.05 * KCAL_PER_MOL
+_SAME_DISTANCE = 0.1  # Å
+_UNRELAXED_FORCE = 0.01  # Hartree/Å; about twice the loosest usual threshold for a minimum
+_EXPORT_REFERENCES = "--only reference --output minima.db"
 
 
 def check_length(source: Source, header: Header, limit: int | None) -> None:
@@ -31,17 +43,107 @@ def check_minima(
         if header.minima:
             reading.note(
                 "minima",
-                f"Files like {source.name} hold minima, from which no energy can be gained. Add "
-                "--minima, to measure how far a calculator drifts from them.",
+                f"Files like {source.name} hold minima, from which no energy can be gained. Use "
+                "--task minima (or --minima) to measure how far a calculator drifts from them.",
             )
         return
     if trajectories:
-        raise InputError("A set of minima is its own reference. Drop --trajectories or --minima.")
+        raise InputError(
+            "A set of minima is its own reference. Drop --trajectories, or score the geometries "
+            "as starts with --task relaxation."
+        )
     if source.has_smiles_lists or header.minima is False:
         raise InputError(
             f"{source.name} holds no minima, but SMILES or conformers that were never relaxed. "
-            "Drop --minima, or make minima with `optbench dataset build`."
+            "Score them with --task relaxation, or make minima with `optbench dataset build`."
         )
+
+
+def check_exported_starts(source: Source, first: FileRecord, reading: ReadingState) -> None:
+    """Refuse an export of a relaxation's starts as frames, and warn of it as minima."""
+    keys = first.values
+    if "optbench_export" not in keys or keys.get("role") != "start":
+        return
+    # An export of optbench 0.5 names no task. Its other tasks give `tfd`, `scan` or no `steps`.
+    unnamed = "relaxation" if "steps" in keys and not keys.keys() & {"tfd", "scan"} else None
+    if keys.get("task", unnamed) == "relaxation":
+        message = (
+            f"{NOT_MINIMA}: {source.name} is an export with the starts of relaxations. For their "
+            f"minima, export the run with `{_EXPORT_REFERENCES}`, and give that file as --data."
+        )
+        if reading.frames:
+            raise InputError(message)
+        reading.warn("not minima", message)
+
+
+def warn_of_starts(
+    conformers: Sequence[Conformer], source: Source, first: FileRecord, reading: ReadingState
+) -> str | None:
+    """Warn if geometries that are read as minima or frames are the starts of relaxations.
+
+    Return the warning, or None if there is none. The frames of a scan need not be minima.
+    """
+    if reading.frames:
+        conformers = [each for each in conformers if not each.keys.keys() & {"scan", "dihedral"}]
+    for conformer in conformers:
+        if sign := _sign_of_start(conformer):
+            advice = _how_to_get_minima(conformer, source, reading)
+            break
+    else:
+        # Minima keep their forces, which their task judges. Frames do not.
+        if not (reading.frames and conformers and (force := _large_force(first))):
+            return None
+        conformer, sign = conformers[0], f"has a force of {force * HARTREE:.2g} eV/Å"
+        advice = (
+            "To get minima, make a set of them with `optbench dataset build`, run that set, and "
+            f"export the run with `{_EXPORT_REFERENCES}`."
+        )
+    message = f"{NOT_MINIMA}, but the starts of relaxations: {conformer.id} {sign}. {advice}"
+    reading.warn("not minima", message)
+    return message
+
+
+def _sign_of_start(conformer: Conformer) -> str | None:
+    """Return how a conformer's own references show that it is not a minimum, if they do."""
+    energy, lowest = conformer.energy, conformer.optimal_energy
+    if energy is not None and lowest is not None:
+        if energy - lowest > _SAME_ENERGY:
+            return f"is {(energy - lowest) / KCAL_PER_MOL:.1f} kcal/mol above its minimum"
+    elif conformer.optimal_positions is not None:
+        start, end = map(distances_of, (conformer.start.positions, conformer.optimal_positions))
+        pairs = np.triu_indices(len(start), 1)
+        if (change := np.abs(start[pairs] - end[pairs]).max(initial=0)) > _SAME_DISTANCE:
+            return f"has a distance between atoms that is {change:.2f} Å from its minimum's"
+    return None
+
+
+def _large_force(record: FileRecord) -> float | None:
+    """Return the largest force, in Hartree/Å, of an unrelaxed record in ∇²DFT's layout."""
+    forces = record.values.get("forces")
+    if not has_nabla2dft_layout(record) or "optimal_energy" in record.values:
+        return None
+    try:
+        largest = np.linalg.norm(np.array(forces, np.float64).reshape(-1, 3), axis=1).max()
+    except (TypeError, ValueError):  # it has no forces, and frames need none
+        return None
+    return float(largest) if largest > _UNRELAXED_FORCE else None
+
+
+def _how_to_get_minima(conformer: Conformer, source: Source, reading: ReadingState) -> str:
+    """Return the commands that write a set's references as a set of their own."""
+    words = ["--data", source.name if source.is_bundled else str(source.path)]
+    for name, value in vars(reading.options).items():
+        if isinstance(value, str | int) and value is not False:
+            words += ["--" + name.replace("_", "-"), *([] if value is True else [str(value)])]
+    card = source.card
+    on_card = card and (card.get("trajectories_file", str) or card.get("trajectories_url", str))
+    if conformer.optimal_positions is None and not on_card:
+        words += ["--trajectories", "FILE"]
+    return (
+        f"To get the minima, run `optbench run --calc mmff {shlex.join(words)} --task relaxation "
+        f"--oracle none --out starts` and `optbench export starts {_EXPORT_REFERENCES}`, and give "
+        "minima.db as --data."
+    )
 
 
 def check_only_starts(
@@ -66,7 +168,10 @@ def check_only_starts(
 def check_correction(source: Source, reading: ReadingState, minima: bool) -> None:
     """Warn that references which optbench 0.4 had wrong were left out. Refuse them as minima."""
     if reading.correction and minima:
-        raise InputError(f"{source.path}, {reading.correction}, or drop --minima.")
+        raise InputError(
+            f"{source.path}, {reading.correction}, or use --task relaxation, and drop --minima "
+            "if it was given."
+        )
     if reading.correction and not reading.geometries_only:
         reading.warn(
             "correction",

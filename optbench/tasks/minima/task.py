@@ -46,8 +46,13 @@ class MinimaTask(Task):
     def read_set(self, request: SetRequest) -> ConformerSet:
         from optbench.datasets.load import load_set
 
-        text, trajectories, limit, options = request
-        return load_set(text, trajectories=trajectories, limit=limit, options=options, minima=True)
+        return load_set(
+            request.text,
+            trajectories=request.trajectories,
+            limit=request.limit,
+            options=request.options,
+            minima=True,
+        )
 
     def check(self, plan: Plan) -> None:
         if plan.oracle is not None:

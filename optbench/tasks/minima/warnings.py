@@ -19,7 +19,8 @@ def not_minima(summary: RunSummary) -> Iterator[str]:
         yield (
             f"{NOT_MINIMA}: the stored forces on {number:,} of its "
             f"{counted(len(summary), 'conformer')} exceed {LARGEST_FORCE * BOHR / HARTREE:g} "
-            "Hartree/Bohr. Drift from those is no error of a calculator. Drop --minima."
+            "Hartree/Bohr. Drift from those is no error of a calculator. Score them with --task "
+            "relaxation, or make minima with `optbench dataset build`."
         )
     yield from below_reference(summary, NOT_MINIMA)
 
