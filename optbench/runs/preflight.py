@@ -1,7 +1,8 @@
 """The preflight of a calculator: that it loads, that its forces are sound, and what it is.
 
 Outside code can change under the same name. It is known by its files and packages, and by its force
-fingerprints: its forces on starts that cover the set's elements, bonds and charges.
+fingerprints: its forces on starts that cover the set's elements, bonds and charges. Where it
+gives no forces, its energies stand in for them.
 """
 
 from __future__ import annotations
@@ -17,8 +18,8 @@ import numpy as np
 
 from optbench.chem.connectivity import bonded_by_distance, gaps_of
 from optbench.conformer import Conformer, Floats, Geometry
-from optbench.engines.base import EngineSpec, Failure, PluginFailure, Renewal, Traits
-from optbench.engines.force_check import NoAnswerError, force_problem
+from optbench.engines.base import EngineSpec, Failure, PluginFailure, Renewal, Result, Traits
+from optbench.engines.force_check import DISPLACEMENT, NoAnswerError, force_problem
 from optbench.engines.isolation import SAME_FORCES, Isolation, agree, isolate
 from optbench.engines.registry import traits
 from optbench.errors import MachineError
@@ -33,6 +34,7 @@ from optbench.workers.sandbox import Job
 from optbench.workers.stage import call
 from optbench.workers.worker import engine_for, loading
 
+_SAME_ENERGY = 1e-4  # eV; above the float32 rounding of a network's atomic energies
 _TRIES = 3  # starts that may fail before a feature is left without a fingerprint
 _MOST_FORCE_TESTS = 20  # molecules that are tried in search of some that the calculator covers
 
@@ -141,6 +143,10 @@ def _add_fingerprints(
                 spec = replace(spec, renewal=found.renewal)
             job = Job(_answer, (spec, conformer.start), traits(spec.engine).timeout)
             ((answer, made_of),) = call(pool, job, 2)
+            if isinstance(answer, Failure) or not np.any(answer.forces):
+                job = Job(_energies, (spec, conformer.start), job.timeout)
+                for energies, tolerance in call(pool, job, 2):
+                    evidence.add_energies(conformer.id, energies, tolerance)
         except MachineError as error:  # the run will meet the same, and report it
             log.write(f"Trying out {spec.name}, {conformer.id}: {error}", error.log)
             continue
@@ -195,6 +201,21 @@ def _test_forces(spec: EngineSpec, start: Geometry) -> Iterator[tuple[bool, str 
 def _isolate(spec: EngineSpec, geometry: Geometry) -> Iterator[list[Isolation | None]]:
     engine = engine_for(spec)
     yield [isolate(engine, geometry)]
+
+
+def _energies(spec: EngineSpec, start: Geometry) -> Iterator[tuple[Floats, float]]:
+    """Yield the energies at a start and near it, and their tolerance. A failure yields nothing."""
+    engine = engine_for(spec)
+    shift = np.random.default_rng(0).normal(0, DISPLACEMENT, start.positions.shape)
+    answers = []
+    for geometry in (start, start.moved_to(start.positions + shift), start):
+        answers += engine.compute([geometry], forces=False)
+    first, _, again = answers
+    if isinstance(first, Result) and isinstance(again, Result):
+        energies = np.array([each.energy for each in answers[:2] if isinstance(each, Result)])
+        single = energies.astype(np.float32)
+        rounding = 2 * np.spacing(np.abs(single).max()) if np.all(single == energies) else 0
+        yield energies, max(_SAME_ENERGY, float(rounding), 10 * abs(again.energy - first.energy))
 
 
 def _answer(spec: EngineSpec, geometry: Geometry) -> Iterator[tuple[Any, parts.Parts]]:
