@@ -91,5 +91,6 @@ def _add_level(
     if ADDED_TO in own:
         raise InputError(f"{path} is one level of another set. Give that set as --output.")
     conformers = load_set(str(source), limit=limit).conformers
-    addition = Addition(sha256_of(path), known["level"] if ADDED_TO in known else None)
+    origin = known["level"] if ADDED_TO in known else None
+    addition = Addition(sha256_of(path), origin, is_partial=len(conformers) < known["n"])
     return build(conformers, level_file(path, level), recipe, resources, addition=addition)

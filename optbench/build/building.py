@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -15,6 +15,7 @@ from optbench.build.journal import Journal, open_journal
 from optbench.build.layout import Energies
 from optbench.build.sets import Reference, Start
 from optbench.chem.connectivity import bonds_changed
+from optbench.chem.stereo import stereo_changed
 from optbench.conformer import Conformer, Geometry, Skipped
 from optbench.datasets.added_levels import ADDED_TO
 from optbench.datasets.formats.ase_db import our_metadata
@@ -45,6 +46,7 @@ class Addition:
 
     set_hash: str  # of the set's own file
     relaxed_from: str | None = None  # an added level, or None for the set's own
+    is_partial: bool = False  # --limit leaves out some of the set, which may be added later
 
     def metadata(self) -> dict[str, str]:
         """Return what the new level's file records of this."""
@@ -65,14 +67,17 @@ def build(
     With an `addition`, each relaxation begins at the input's reference, so that every level has
     the same conformer.
     """
-    build_id = _build_id(inputs, recipe)
-    added = addition.metadata() if addition else {}
-    build_id = digest([build_id, *added.values()]) if added else build_id
-    _check_output(output, build_id)
-    record = our_metadata(output)
+    added, record = addition.metadata() if addition else {}, our_metadata(output)
+    build_id = _build_id(inputs, recipe, added)
+    replaceable = [build_id]
+    if addition and "build" in record:  # the same level, added with a lower --limit
+        earlier = record["n"] + len(record["failed"]) + len(record["unfinished"])
+        replaceable.append(_build_id(inputs[:earlier], recipe, added))
+    _check_output(output, replaceable, addition)
     if record and "level_revision" not in record:
         _check_level(output, record["level"])
-    if record and not record["unfinished"] and sets.trajectories_of(output).exists():
+    is_finished = record.get("build") == build_id and not record["unfinished"]
+    if is_finished and sets.trajectories_of(output).exists():
         if "without_saddle_test" not in record:
             say(
                 f"optbench 0.4 or earlier built {output}, and could stop on a saddle point. It was "
@@ -89,14 +94,14 @@ def build(
             versions = work.relax(starts)
         if journal.log.path.exists():
             say(f"The engine's output for each failure is in {journal.log.path}")
-        _check_output(output, build_id)  # days may have passed
+        _check_output(output, replaceable, addition)  # days may have passed
         provenance = {"skipped": [asdict(each) for each in skipped], **added}
         _write(output, starts, work, build=build_id, versions=versions, **provenance)
-        journal.folder.finished = not work.unfinished
+        journal.folder.finished = not (work.unfinished or (addition and addition.is_partial))
     return our_metadata(output)
 
 
-def _build_id(inputs: Sequence[Input], recipe: Recipe) -> str:
+def _build_id(inputs: Sequence[Input], recipe: Recipe, added: Mapping[str, str]) -> str:
     """Return a hash of all that decides the output, whatever the input file is called."""
     parts: list[object] = [
         vars(recipe) | {"oracle": [recipe.oracle.engine, recipe.oracle.settings]}
@@ -109,14 +114,22 @@ def _build_id(inputs: Sequence[Input], recipe: Recipe) -> str:
             parts.append(digest([start.numbers.tolist(), pack(start.positions), state]))
         elif entry.multiplicity:
             parts.append(entry.multiplicity)
-    return digest(parts)
+    return digest([digest(parts), *added.values()]) if added else digest(parts)
 
 
-def _check_output(output: Path, build_id: str) -> None:
+def _check_output(output: Path, build_ids: Sequence[str], addition: Addition | None) -> None:
+    """Refuse to write over files other than those of these builds."""
     if output.suffix != ".db":
         raise InputError(f"{output} must end in .db, by which ASE knows its databases.")
-    for path in (output, sets.trajectories_of(output)):
-        if path.exists() and (theirs := our_metadata(path).get("build")) != build_id:
+    frames = sets.trajectories_of(output)
+    for path in (output, frames):
+        if path.exists() and (theirs := our_metadata(path).get("build")) not in build_ids:
+            if addition:
+                raise InputError(
+                    f"{path} holds this level already, from other input or options, or with more "
+                    f"conformers. It was not changed. To add the level anew, remove {output} and "
+                    f"{frames}."
+                )
             what = "was built from other input or options" if theirs else "is not from this build"
             raise InputError(
                 f"{path} exists and {what}. It was not changed. Choose another --output, or "
@@ -310,6 +323,11 @@ def _write(output: Path, starts: Sequence[Start], work: _Builder, **provenance: 
         failed=work.failed,
         unfinished=work.unfinished,
         bonds_changed=[each.start.id for each in references() if each.bonds_changed],
+        stereo_changed=[
+            each.start.id
+            for each in references()
+            if stereo_changed(each.start.geometry, each.frames[-1].positions)
+        ],
         saddle_points=[start.id for start, v in terminations.items() if sets.is_saddle_point(v)],
         without_saddle_test={
             start.id: v.saddle_test_failure

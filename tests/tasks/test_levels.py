@@ -118,6 +118,9 @@ def test_a_level_that_lacks_conformers_warns_and_the_first_cannot_be_added(copy,
     api.dataset_build(copy, copy, level="blyp/sto-3g", limit=1, workers=1)
     (run,) = api.run("mmff", copy, level="blyp/sto-3g", oracle="none", out=tmp_path, **FAST)
     assert "Only 1 of the set's 2 conformers" in run.set_warnings[0]
+    assert api.dataset_build(copy, copy, level="blyp/sto-3g", workers=1)["n"] == 2
+    with pytest.raises(InputError, match="To add the level anew, remove"):
+        api.dataset_build(copy, copy, level="blyp/sto-3g", limit=1)
 
 
 def test_a_level_can_be_relaxed_from_an_added_one(copy, tmp_path):
