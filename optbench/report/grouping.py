@@ -96,7 +96,8 @@ def _title(runs: Sequence[Run]) -> str:
 def _as_read(conformer: Conformer) -> tuple[object, ...]:
     """Return what tells two readings of one file apart, such as before and after a correction."""
     lowest = None if conformer.is_minimum else conformer.optimal_energy  # else perhaps the oracle's
-    return conformer.id, *conformer.start.species[:3], round(lowest or 0, 4)
+    held = conformer.keys.get("dihedral")
+    return conformer.id, *conformer.start.species[:3], round(lowest or 0, 4), held
 
 
 def _group(title: str, runs: Sequence[Run]) -> Group:

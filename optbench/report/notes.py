@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator
 
-from optbench.levels import DFT_ENGINES, is_computable, is_reference_only
+from optbench.levels import DFT_ENGINES, UNSTATED, is_computable, is_reference_only
 from optbench.report.influence import influence_notes
 from optbench.tasks.summary import Group, RunSummary
 from optbench.wording import counted
@@ -48,7 +48,12 @@ def _level_notes(group: Group) -> Iterator[str]:
         if calculator.level in (None, data.level):
             continue
         if calculator.engine in DFT_ENGINES:
-            yield f"{summary.label} ran at {calculator.level}, and not at the set's {data.level}."
+            theirs = (
+                "the set states no level for its energies"
+                if data.level == UNSTATED
+                else f"not at the set's {data.level}"
+            )
+            yield f"{summary.label} ran at {calculator.level}, and {theirs}."
         else:
             trained[str(calculator.level)].append(summary.label)
     # Beside coupled cluster every level has an error of its own, which is what is being measured.

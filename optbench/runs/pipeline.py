@@ -55,7 +55,12 @@ def execute(
         if plan.oracle:
             oracle = oracle_info(plan.oracle, plan.data.info.level, pools.cluster or pools.local)
         found = [_identify(given, plan, out, store, pools) for given in calculators]
-        jobs = {_job_id(calculator, plan, store): calculator for calculator in found}
+        jobs: dict[str, Calculator] = {}
+        for calculator in found:
+            kept = jobs.setdefault(_job_id(calculator, plan, store), calculator)
+            if kept.label != calculator.label:
+                first, second = kept.label["spec"], calculator.label["spec"]
+                say(f"{second} is the same calculator as {first}, and gets no row of its own.")
         for job_id, calculator in jobs.items():
             _announce_if_dft(calculator, job_id, plan, store, pools)
         runs, forecast = [], Forecast(list(jobs), repeats * len(jobs))

@@ -30,6 +30,8 @@ class RunTask(StoredTask):
     calculator_results: str | None = None
     #: What a reader of one shard's table must know, if its figures need the whole set.
     shard_warning: str | None = None
+    #: Whether, as a main task, it scores with an oracle.
+    uses_oracle = True
 
     def check(self, plan: Plan) -> None:
         """Raise an `InputError` if the task cannot do what a plan asks."""
@@ -39,7 +41,7 @@ class RunTask(StoredTask):
         return None
 
     def successes(self, outcomes: Sequence[Outcome], oracle: OracleInfo) -> Floats | None:
-        """Return 1 or 0 for each outcome, if the task has a success rate for --precision."""
+        """Return 1, 0 or NaN (not counted) for each outcome, if the task has a success rate."""
         return None
 
 
@@ -76,10 +78,19 @@ class Plan:
         for name in self.added.keys() - {task.name for task in self.tasks}:
             if self.added[name]:
                 raise InputError(f"--{name} cannot be added to --task {self.task.name}. Drop it.")
-        if self.precision is not None and (self.oracle is None or self.shard):
-            raise InputError("--precision stops the scoring early: drop --oracle none and --shard.")
+        if self.precision is not None:
+            self._check_precision()
         for task in self.tasks:
             task.check(self)
+
+    def _check_precision(self) -> None:
+        if not self.task.uses_oracle:
+            raise InputError(f"--task {self.task.name} has no success rate. Drop --precision.")
+        conflicts = {"--oracle none": self.oracle is None, "--shard": self.shard}
+        if given := " and ".join(flag for flag, is_given in conflicts.items() if is_given):
+            raise InputError(
+                f"--precision stops the scoring of a whole set early. Drop it, or drop {given}."
+            )
 
 
 @dataclass(frozen=True)

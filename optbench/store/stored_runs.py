@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -33,6 +33,19 @@ def store_folders(folder: Path) -> list[Path]:
 def read_runs(folders: Iterable[Name], tasks_of: TaskLookup) -> list[Run]:
     """Return the runs in some folders, oldest first, with shards joined."""
     return [run for run, _ in _load(folders, tasks_of)]
+
+
+def with_shards_joined(
+    folder: Path, done: Mapping[tuple[Path, str], Run], tasks_of: TaskLookup
+) -> list[Run]:
+    """Return the runs of `done`, whose keys are resolved folders and ids, with shards joined."""
+    runs, left = [], dict(done)
+    for run, parts in _load([folder], tasks_of):
+        keys = [(part.folder, part.run.id) for part in parts]
+        if len(shards := [key for key in keys if key in done]) > 1:
+            runs.append(run)
+            left = {key: each for key, each in left.items() if key not in shards}
+    return [*left.values(), *runs]
 
 
 def runs_named(runs: Sequence[Run], text: str, flag: str) -> list[Run]:

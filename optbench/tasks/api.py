@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from optbench.conformer import ConformerSet
+from optbench.datasets.group_keys import given_dihedrals
 from optbench.datasets.keywords import spell_out
 from optbench.datasets.options import OWN_LEVEL, ReadKeywords, ReadOptions
 from optbench.datasets.sources import task_on_card
@@ -26,7 +27,7 @@ from optbench.runs.preflight import check_optimizers
 from optbench.store.run_store import RunStore
 from optbench.store.shards import Shard, parse_shard
 from optbench.store.sqlite import STORE_NAME, Store
-from optbench.store.stored_runs import store_folders
+from optbench.store.stored_runs import store_folders, with_shards_joined
 from optbench.tasks import registry
 from optbench.tasks.base import SetRequest, Task
 from optbench.tasks.own_levels import by_own_level
@@ -61,6 +62,7 @@ def run(
     minima: bool = False,
     task: str | None = None,
     frequencies: bool = False,
+    dihedral: str | Sequence[int] | Sequence[str | Sequence[int]] = (),
     **keywords: Unpack[ReadKeywords],
 ) -> list[Run]:
     """Relax a set with each calculator, score it, and return the runs. It resumes.
@@ -103,6 +105,8 @@ def run(
             "relaxation".
         frequencies: Also compute the calculator's frequencies at each terminal geometry, which tell
             a minimum from a saddle point.
+        dihedral: The four atoms of the scanned dihedral, counted from 0, as in "0 1 2 3", for scans
+            that state none. Give several to hold them all.
         reading: The keywords that say how to read the set, as one `ReadOptions`.
     """
     own_levels = str(keywords.get("level")).strip().lower() == OWN_LEVEL
@@ -127,9 +131,14 @@ def run(
     main = _main_task(os.fspath(data), task, minima)
     if len(protocols) > 1 and not main.uses_optimizer:
         raise InputError(f"--task {main.name} relaxes nothing. Drop --optimizer.")
+    if (dihedrals := given_dihedrals(dihedral)) and not main.takes_dihedrals:
+        raise InputError(
+            "--dihedral names the atoms of a torsion scan. Drop it, or use --task torsions or "
+            "--task energies."
+        )
     calculators, reading = main.share_out_level(calculators, reading)
     paths = Path(trajectories) if trajectories else None
-    request = SetRequest(os.fspath(data), paths, limit, reading)
+    request = SetRequest(os.fspath(data), paths, limit, reading, dihedrals)
     sets = (
         by_own_level(main, request, calculators)
         if own_levels
@@ -221,6 +230,8 @@ def score(
 ) -> list[Run]:
     """Score the relaxations in a folder, without their calculators or sets, and return the runs.
 
+    The shards of one run are returned joined.
+
     >>> runs = optbench.score("runs", workers=2)
 
     Args:
@@ -232,7 +243,7 @@ def score(
         device="cpu", workers=workers, scheduler=scheduler, timeout=timeout, use_cache=not no_cache
     )
     part = parse_shard(shard) if shard else None
-    runs: dict[tuple[str, Shard | None], Run] = {}
+    runs: dict[tuple[Path, str], Run] = {}
     for place in store_folders(Path(folder)):
         with Store(place) as store:
             found = [RunStore(store, id, registry.possible_tasks) for id in store.read("run", "")]
@@ -246,11 +257,14 @@ def score(
             job = stored.job if part and not stored.shard else stored.job_id  # a shard's is new
             calculator = Calculator(job, stored.entry["label"], tuned_on=stored.tuned_on)
             out = place.resolve().parent if stored.shard else place
+            written = out / plan.shard.folder if plan.shard else out
             for done in execute([calculator], plan, out, resources):
-                runs[done.id, plan.shard] = done
+                runs[written.resolve(), done.id] = done
     if not runs:
         raise InputError(f"{folder} holds nothing to score. Relax first, with `optbench run`.")
-    return list(runs.values())
+    if len({place for place, _ in runs}) == 1:
+        return list(runs.values())
+    return with_shards_joined(Path(folder), runs, registry.possible_tasks)
 
 
 def _plan_to_finish(

@@ -36,6 +36,7 @@ class SetRequest(NamedTuple):
     trajectories: Path | None
     limit: int | None
     options: ReadOptions
+    dihedrals: tuple[tuple[int, ...], ...] = ()  # from --dihedral
 
 
 class Highlight(NamedTuple):
@@ -74,11 +75,12 @@ class Task(RunTask):
     result_type: type | None = None
     #: Whether a run without an oracle has figures that a baseline can hold.
     gates_without_oracle = True
-    #: Whether, as a main task, it scores with an oracle, and whether it relaxes under the protocol.
-    uses_oracle = True
+    #: Whether, as a main task, it relaxes under the protocol.
     uses_optimizer = True
     #: Whether, as a main task, its starts can be scored at other levels than the set's first.
     has_other_levels = False
+    #: Whether, as a main task, it reads torsion scans, whose dihedrals --dihedral may name.
+    takes_dihedrals = False
     #: The title of the table that gives each failed conformer's reason.
     failures_title = "Failed conformers"
 

@@ -109,6 +109,21 @@ def test_a_folder_relaxed_whole_is_scored_in_shards(small_set, undisturbed, tmp_
     assert run.complete and results(run) == undisturbed
 
 
+def test_scoring_a_folder_of_shards_gives_one_run(small_set, undisturbed, tmp_path):
+    for shard in ("1/2", "2/2"):
+        api.run("mmff", small_set, out=tmp_path, shard=shard, oracle="none", workers=1)
+    (run,) = api.score(tmp_path, workers=1)
+    assert run.complete and results(run) == undisturbed
+
+
+@pytest.mark.parametrize(
+    ("keywords", "advice"), [({"shard": "1/2"}, "--shard"), ({"oracle": "none"}, "--oracle none")]
+)
+def test_precision_advises_dropping_only_what_was_given(small_set, tmp_path, keywords, advice):
+    with pytest.raises(api.InputError, match=rf"Drop it, or drop {advice}\.$"):
+        api.run("mmff", small_set, out=tmp_path, precision=20, **keywords)
+
+
 def test_scoring_at_a_step_equals_stopping_there(small_set, tmp_path):
     common = {"out": tmp_path, "workers": 1, "limit": 2}
     (run,) = api.run("mmff", small_set, score_at=[400, 3], **common)
