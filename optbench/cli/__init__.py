@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import importlib
 import io
+import os
 import signal
 import sys
 import threading
+import traceback
 from typing import Any
 
 import click
@@ -71,6 +73,34 @@ class Commands(click.Group):
             advice = " Run the same command again to resume." if resumes else ""
             click.echo(f"\nStopped.{advice}", err=True)
             ctx.exit(EXIT_INCOMPLETE)
+        except (click.exceptions.Exit, click.UsageError):
+            raise
+        except SystemExit as error:  # which a library or a plug-in may raise
+            if error.code in (None, 0) or _raised_here(error):
+                raise
+            ctx.exit(_unexpected(error))
+        except Exception as error:  # Python's own code for it would be the gate's
+            ctx.exit(_unexpected(error))
+
+
+def _raised_here(error: BaseException) -> bool:
+    """Return whether one of optbench's commands raised an exception itself."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    return frame.f_globals.get("__package__") == __name__
+
+
+def _unexpected(error: BaseException) -> int:
+    """Report a failure that no command foresaw, and return its exit code."""
+    cause = error.__context__ if isinstance(error, SystemExit) else error  # Rich exits on EPIPE
+    if isinstance(cause, BrokenPipeError):  # as after `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Python flushes once more at exit
+        click.echo("Error: A pipe was closed before the command had finished.", err=True)
+    elif isinstance(error, MemoryError):
+        click.echo("Error: Out of memory. Give --limit, or use a machine with more.", err=True)
+    else:
+        traceback.print_exception(error)
+        click.echo("Error: The command failed unexpectedly, as shown above.", err=True)
+    return EXIT_INCOMPLETE
 
 
 @click.group(
