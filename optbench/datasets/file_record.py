@@ -74,6 +74,7 @@ class FileRecord:
     mol: Any = None  # the file's own bond table, as an unsanitized RDKit molecule
     marked_2d: bool = False  # the file calls its coordinates 2D
     problem: str | None = None  # why it could not be read
+    headless: bool = False  # it is a failed job, which states nothing of its set
     singlets: int = 0  # atoms of the table whose two radical electrons are paired
     from_open_babel: bool = False
     charges_unmarked: bool = False  # its format has no sure place for formal charges

@@ -115,7 +115,10 @@ def discard_labels(record: FileRecord, with_forces: bool) -> None:
     header, unit = record.header, record.take("energy_unit", "energy_units")
     if with_forces or unit or header.energy_unit or record.usual_energy_unit:
         record.discard(*_FORCE_KEYS, "optimal_energy")  # they are in the unit of that energy
-    record.header, record.usual_energy_unit = Header(length_unit=header.length_unit), None
+    record.usual_energy_unit = None
+    record.header = Header(
+        length_unit=header.length_unit, minima=header.minima, saddle_points=header.saddle_points
+    )
 
 
 def _relative_energy(record: FileRecord) -> tuple[Any, str | None]:

@@ -197,14 +197,15 @@ def visible(folder: Path) -> list[Path]:
 
 def _files(folder: Path, reading: ReadingState) -> tuple[Path, ...]:
     """Return a folder's files of molecules, or the folder itself if it is read as a whole."""
-    from optbench.datasets.formats.folders import files_read
+    from optbench.datasets.formats.folders import files_read, table_of
 
     try:
         inside = visible(folder)
         plain = [each for each in inside if not each.is_dir()]
         files = [each for each in plain if suffix_of(each) in READERS]
         for table in tables_among(plain)[:1]:
-            if (reading.frames or not lists_smiles(table, reading)) and files_read(folder):
+            is_list = not reading.frames and lists_smiles(table, reading)
+            if not is_list and table_of(folder, reading.anew()):
                 return (folder,)
         if reading.frames:
             own, outputs = structure_files(folder), outputs_among(plain)
@@ -245,7 +246,7 @@ def _note_other_files(
             others |= {each for name in turbomole.STATE_FILES if (each := folder / name).is_file()}
     tables = (each for each in others if each.suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx"))
     if any(ENERGY_LIKE.search(each.name) for each in tables):
-        hints.append("One table of energies is read: energies.csv, .tsv or .txt, at the top.")
+        hints.append("One table is read, energies.csv at the top, if its rows name the structures.")
     note_unread_files(given, folder, others, reading, " ".join(hints))
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 
 from optbench.chem import bond_orders
@@ -35,8 +36,12 @@ _WHY_NO_EFFECT = {
 
 
 def first_record(source: Source, reading: ReadingState) -> FileRecord:
-    """Return a set's first record, whose header holds the metadata of its file."""
-    return next(records_in(source.files[0], reading.anew()))
+    """Return a set's first record that is no failed job. Its header holds its file's metadata."""
+    silent = reading.anew()
+    records = (record for file in source.files for record in records_in(file, silent))
+    if not (first := next(records)).headless:
+        return first
+    return next((each for each in islice(records, _LOOK_AHEAD) if not each.headless), first)
 
 
 def stated_level(source: Source, header: Header) -> str | None:

@@ -191,5 +191,5 @@ def test_atoms_on_top_of_each_other_are_named_and_left_to_the_calculator(tmp_pat
     molecule = atoms("CCO")
     molecule.positions[4] = molecule.positions[3]
     loaded = load(tmp_path / "a.xyz", frame(molecule, "smiles=CCO"))
-    assert "H4 and H5 are 0.00 Å apart" in loaded.notes[0]
+    assert "H4 and H5 (counted from 1) are 0.00 Å apart" in loaded.notes[0]
     assert "H4 and H5" in loaded.conformers[0].start.bond_problem

@@ -146,7 +146,8 @@ def test_a_unit_in_a_comment_must_agree_with_the_flag(tmp_path, comment):
 @pytest.mark.parametrize("options", [{}, {"charge": 0}, {"charge": 1}])
 def test_a_cation_without_its_hydrogen_is_not_read_as_the_base(options):
     message = refusal(INPUTS / "cation_lacks_h.sdf", **options)
-    assert "N4 is marked as a cation but lacks its hydrogen" in message and "anion" not in message
+    assert "N4" in message and "is marked as a cation but lacks its hydrogen" in message
+    assert "anion" not in message
 
 
 def test_names_that_fit_their_elements_get_no_note(tmp_path):

@@ -157,7 +157,7 @@ def test_results_that_an_earlier_release_had_wrong_are_not_used(tmp_path):
         starts = load(path, energy_unit="ignore", trajectories=paths)
         assert [c.optimal_positions is None for c in starts.conformers] == [False, True]
         assert "references were left out" in starts.warnings[0]
-    assert "--task relaxation" in refusal(path, energy_unit="ignore", minima=True)
+    assert "drop --minima" in refusal(path, energy_unit="ignore", minima=True)
     assert len(list(read_inputs(path))) == 2
 
     new = built(tmp_path / "new.db", ["O", "CI"], level_revision=2)

@@ -158,37 +158,45 @@ class EnergyTable:
     """The named values that a table gives each structure. `take` removes a structure's row."""
 
     path: Path
-    energy_key: str | None = None  # the name of its energies among those values, if it has any
-    _rows: dict[Structure, tuple[str, dict[str, Any]]] = field(default_factory=dict)
-    _unmatched: list[str] = field(default_factory=list)
+    energy_key: str | None = "energy"  # the name of its energies among those values, if it has any
+    rows: dict[Structure, tuple[str, dict[str, Any]]] = field(default_factory=dict)  # with a label
 
     def take(self, file: Path, number: int) -> dict[str, Any] | None:
         """Return the values of a file's record, or with the number 0 of its only record."""
-        return self._rows.pop((file, number), ("", None))[1]
+        return self.rows.pop((file, number), ("", None))[1]
 
-    def warn_of_unmatched_rows(self, reading: ReadingState) -> None:
-        """Name the rows that no structure has taken."""
-        if names := [*self._unmatched, *(name for name, _ in self._rows.values())]:
+    def warn_of_rows_left(self, reading: ReadingState) -> None:
+        """Name the rows that name a file, and none of its records."""
+        if labels := [label for label, _ in self.rows.values()]:
             reading.warn(
-                "unmatched rows",
-                f"{self.path.name} has {counted(len(names), 'row')} that no structure matches: "
-                f"{first_few(names)}. Add the missing files, or correct the paths.",
+                "rows left",
+                f"{self.path.name} has {counted(len(labels), 'row')} that no record matches: "
+                f"{first_few(labels)}. Name the records of a file of several as NAME_1, NAME_2.",
             )
 
 
-def read(path: Path, files: list[Path], reading: ReadingState) -> EnergyTable:
-    """Read the table in the layout by which the most rows name one of the folder's files."""
+def read(path: Path, files: list[Path], reading: ReadingState) -> EnergyTable | None:
+    """Read the table in the layout by which the most rows name one of the folder's files.
+
+    A table that names none is refused where energies are required.
+    """
     paths, text = _Paths(path.parent, files), list(lines(path, reading))
     layout, most = None, 0
     for each in _layouts(text, path):
         if (count := len({paths.find(each.name(c)) for _, c in each.rows} - {None})) > most:
             layout, most = each, count
+        if most and most == len(each.rows):
+            break
     if layout is None:
-        raise InputError(
+        message = (
             f"No row of {path} names a structure. Give it the columns `file`, as in "
             f"{files[0].relative_to(path.parent).as_posix()}, and `energy`."
         )
-    table = _filled(EnergyTable(path), layout, paths, reading)
+        if reading.frames:
+            raise InputError(message)
+        reading.note("no rows", message)
+        return None
+    table = _filled(path, layout, paths, reading)
     taken = {number for number, _ in [*layout.rows, layout.header or (0, [])]}
     for number, line in text:
         if number not in taken and (line.startswith("#") or number < layout.rows[0][0]):
@@ -196,48 +204,51 @@ def read(path: Path, files: list[Path], reading: ReadingState) -> EnergyTable:
     return table
 
 
-def _filled(
-    table: EnergyTable, layout: _Layout, paths: _Paths, reading: ReadingState
-) -> EnergyTable:
-    path, table.energy_key, column, unit = table.path, "energy", -1, None
-    headings = list(layout.header[1]) if layout.header else []
+def _filled(path: Path, layout: _Layout, paths: _Paths, reading: ReadingState) -> EnergyTable:
+    table, column, unit, unmatched = EnergyTable(path), -1, None, []
+    headings = list(map(_value_name, layout.header[1])) if layout.header else []
+    for index in layout.path_columns:
+        headings[index] = ""
     if headings:
-        for index in layout.path_columns:
-            headings[index] = ""
-        if found := _energy_column(headings, path, reading):
-            column, table.energy_key, unit = found
-            headings[column] = ""
-        else:
-            table.energy_key = None
+        column, table.energy_key, unit = _energy_column(headings, path, reading) or (-1, None, None)
     for number, cells in layout.rows:
         place, name = f"{path.name}, line {number}", layout.name(cells)
         if headings and (problem := tables.overflow(cells, headings, layout.delimiter)):
             raise InputError(f"{path}, line {number}: {problem}.")
+        label = f"{shown(name)} in line {number}"
         if (structure := paths.find(name)) is None:
             if _has_number(cells):
-                table._unmatched.append(f"{shown(name)} in line {number}")
+                unmatched.append(label)
             else:
                 pass_over_remark(place, " ".join(cells), reading)
             continue
-        skipped = (*layout.path_columns, column) if headings else range(len(cells))
-        record = tables.named_cells(cells, headings, layout.delimiter, skipped)
-        reading.pass_over(place, *record.unread)
+        row = tables.named_cells(cells, headings, layout.delimiter, (*layout.path_columns, column))
         if table.energy_key:
-            record.discard(table.energy_key)
-            has_energy = max(column, 1) < len(cells) or column == 0
-            record.values[table.energy_key] = cells[column] if has_energy else None
-        if unit and unit_name(stated := record.take("energy_unit") or unit) != unit:
+            row.discard(table.energy_key)
+            has_energy = len(cells) > (column if headings else 1)
+            row.values[table.energy_key] = cells[column] if has_energy else None
+        if unit and unit_name(stated := row.values.setdefault("energy_unit", unit)) != unit:
             raise InputError(f"{path}, line {number}, gives both {unit} and {shown(stated)}.")
-        reading.pass_over(place, *record.unread)
-        values = record.values | ({"energy_unit": unit} if unit else {})
-        if (
-            table._rows.setdefault(structure, (f"{shown(name)} in line {number}", values))[1]
-            != values
-        ):
+        reading.pass_over(place, *row.unread)
+        if table.rows.setdefault(structure, (label, row.values))[1] != row.values:
             raise InputError(f"{path}, line {number}, gives {shown(name)} a second energy.")
+    if unmatched:
+        reading.warn(
+            "unmatched rows",
+            f"{path.name} has {counted(len(unmatched), 'row')} that no file matches: "
+            f"{first_few(unmatched)}. Add the missing files, or correct the paths.",
+        )
     if layout.delimiter == "," and column >= 0:
         _warn_of_cut_energy([(n, c[column:]) for n, c in layout.rows if c[column:]], path, reading)
     return table
+
+
+def _value_name(heading: str) -> str:
+    """Return the named value that a heading such as "Total charge" or "Unit" stands for."""
+    name = re.sub(r"[ -]+", "_", heading.lower())
+    if re.fullmatch("(energy_)?units?", name):
+        return "energy_unit"
+    return name if name.endswith(("charge", "multiplicity")) else heading
 
 
 def _energy_column(
@@ -249,7 +260,7 @@ def _energy_column(
         column, match = min(matches, key=lambda each: (bool(each[1][1]), bool(each[1][2])))
         key = "relative_energy" if match["relative"] and not reading.frames else "energy"
         return column, key, match[2] and unit_name(match[2])
-    named = [n for n, text in enumerate(headings) if text and not re.search("units?$", text, re.I)]
+    named = [n for n, text in enumerate(headings) if text and text != "energy_unit"]
     alike = [n for n in named if ENERGY_LIKE.search(headings[n])]
     others = [n for n in named if not is_quantity(headings[n])]
     columns = alike or (others if len(named) == 1 and others == [len(headings) - 1] else [])

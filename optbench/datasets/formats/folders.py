@@ -31,9 +31,7 @@ def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
     if root := folmsbee.root_of(path):
         yield from folmsbee.read(root, path, reading)
         return
-    found, table = _structures(path, reading.frames), None
-    for file in tables_among(visible(path))[:1]:
-        table = energy_table.read(file, [f for files in found.values() for f in files], reading)
+    found, table = _structures(path, reading.frames), table_of(path, reading)
 
     @functools.cache
     def reactions(subset: Path) -> dict[str, tuple[str, float]] | None:
@@ -76,7 +74,15 @@ def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
                 record.values |= shared
             yield record
     if table:
-        table.warn_of_unmatched_rows(reading)
+        table.warn_of_rows_left(reading)
+
+
+def table_of(path: Path, reading: ReadingState) -> EnergyTable | None:
+    """Return the table of energies at the top of a folder, if it names any of its structures."""
+    for table in tables_among(visible(path))[:1]:
+        if files := [file for own in _structures(path, reading.frames).values() for file in own]:
+            return energy_table.read(table, files, reading)
+    return None
 
 
 def _without_row(

@@ -204,8 +204,8 @@ def compare_names(
                 "atom names",
                 "An atom's name and its element disagree, and the element was used",
                 record,
-                f"atom {atom + 1} is named {shown(name)}, as if it were {named}, and its element "
-                f"is {symbol}",
+                f"atom {atom + 1} (counted from 1) is named {shown(name)}, as if it were {named}, "
+                f"and its element is {symbol}",
             )
             return
 

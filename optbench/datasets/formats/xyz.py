@@ -48,6 +48,8 @@ _ENERGIES = (
     re.compile(rf"^(?=[-−])({_DECIMAL}){_UNIT}(?![\w.])", re.I),
     re.compile(rf"^({_DECIMAL}){_UNIT}(?=[\s)\]]*+(?:$|!))", re.I),
 )
+# What xtb and ORCA put on every file that they write.
+_STAMP = re.compile(r"(?:gnorm: \S+ )?xtb: \S+ \(\w+\)|Coordinates from ORCA-job \S+")
 _QM9_COMMENT = re.compile(r"([^\W\d]\w*)\s+([0-9]+)\s")
 _PLAIN_LAYOUT = "species:S:1:pos:R:3"
 _PER_ATOM = ("forces", "force", "ref_forces", "initial_charges", "initial_magmoms")
@@ -154,7 +156,7 @@ def _read_frame(text: _Lines, record: FileRecord, reading: ReadingState) -> None
     if not properties and _has_nuclear_charges(rows, record.numbers.tolist()):
         layout["pos"] = slice(2, 5)
         width += 1
-    if any(len(fields) > width for _, fields in rows):
+    if "gdb_smiles" not in record.values and any(len(fields) > width for _, fields in rows):
         record.unread += (f"the atoms' columns after the first {width}",)
     record.positions = _columns(rows, layout["pos"])
     for name, columns in layout.items():
@@ -179,7 +181,8 @@ def _read_qm9(comment: str, text: _Lines, record: FileRecord, reading: ReadingSt
         record.values |= {"gdb_smiles": "".join(smiles[:1]), "charge": 0}
         reading.note(
             "qm9",
-            "QM9's energies U0, U, H and G were passed over: they include the zero-point energy.",
+            "QM9's energies U0, U, H and G were passed over: they include the zero-point energy. "
+            "So were its other properties.",
         )
         return
     record.values["listed_smiles"] = "".join(smiles[:1])
@@ -276,7 +279,7 @@ def _read_free_text(rest: str, record: FileRecord, reading: ReadingState) -> Non
     values, comment = record.values, record.comment
     for key, text in _LABELLED.findall(rest):
         record.put(key.lower(), text.rstrip(",;"))
-    left = rest
+    left = _STAMP.sub("", rest)
     if (orca := re.search(r"ORCA-job .* E (-[0-9.]+)$", comment[-1000:])) or "E" in values:
         energy = orca[1] if orca else values.pop("E")
         if str(values.setdefault("energy", energy)) != str(energy):
