@@ -15,7 +15,7 @@ from rdkit import Chem, rdBase
 from rdkit.Chem import rdForceFieldHelpers
 
 from optbench.chem.bond_orders import LewisStructure, NoBondOrders, sanitized
-from optbench.chem.molecule import atom_label
+from optbench.chem.molecule import named_atoms
 from optbench.chem.plausibility import BondGraph, LewisCosts, bond_graph_of
 from optbench.chem.shape import Shape
 from optbench.conformer import Ints
@@ -134,7 +134,7 @@ class _Search:
             )
         ]
         if len(lone) > bool(self._charge):
-            labels = " and ".join(atom_label(numbers, atom) for atom in lone[:2])
+            labels = named_atoms(numbers, *lone[:2])
             kind = f"structure of charge {self._charge}" if self._charge else "neutral structure"
             raise NoBondOrders(f"a {kind} would need a charge on {labels}")
 

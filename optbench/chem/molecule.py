@@ -42,6 +42,11 @@ def atom_label(numbers: Sequence[int] | Ints, atom: int) -> str:
     return f"{Chem.GetPeriodicTable().GetElementSymbol(int(numbers[atom]))}{atom + 1}"
 
 
+def named_atoms(numbers: Sequence[int] | Ints, *atoms: int) -> str:
+    """Return atoms as a message names them, such as "C1 and H4 (counted from 1)"."""
+    return " and ".join(atom_label(numbers, atom) for atom in atoms) + " (counted from 1)"
+
+
 def skeleton(numbers: Sequence[int], pairs: Iterable[Sequence[int]]) -> Chem.RWMol:
     """Return atoms joined by single bonds, with no implicit hydrogens."""
     mol = Chem.RWMol()

@@ -14,7 +14,7 @@ import numpy as np
 from rdkit import Chem
 
 from optbench.chem.bond_orders import NoBondOrders
-from optbench.chem.molecule import atom_label, skeleton
+from optbench.chem.molecule import named_atoms, skeleton
 from optbench.chem.shape import Shape
 
 State = tuple[int, int, float]  # valence, charge, cost
@@ -168,7 +168,7 @@ class LewisCosts:
                 states.append((unfilled, charge, cost))
         if not states:
             raise NoBondOrders(
-                f"atom {atom_label(self.numbers, atom)}, with {degree} neighbours, has no usual "
+                f"atom {named_atoms(self.numbers, atom)}, with {degree} neighbours, has no usual "
                 "valence"
             )
         return states

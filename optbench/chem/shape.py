@@ -16,7 +16,7 @@ from optbench.chem.connectivity import (
     covalent,
     distances_of,
 )
-from optbench.chem.molecule import atom_label
+from optbench.chem.molecule import named_atoms
 from optbench.conformer import Floats, Ints
 from optbench.errors import RecordError
 from optbench.units import BOHR
@@ -36,7 +36,7 @@ class Shape:
 
     def __init__(self, numbers: Ints, positions: Floats) -> None:
         self.numbers, self.positions = numbers, positions
-        self.label = functools.partial(atom_label, numbers)
+        self.label = functools.partial(named_atoms, numbers)
         self.distances = distances_of(positions)
         self._single_bond = np.add.outer(RADII[numbers], RADII[numbers])
         # Each atom's shortest contact over the length of a single bond: near 1 in any molecule.
@@ -58,7 +58,7 @@ class Shape:
             return None
         i = int(self._nearest.argmin())
         j = int((self.distances[i] / self._single_bond[i]).argmin())
-        return f"atoms {self.label(i)} and {self.label(j)} are {self.distances[i, j]:.2f} Å apart"
+        return f"atoms {self.label(i, j)} are {self.distances[i, j]:.2f} Å apart"
 
     def check_scale(self, unit_known: bool) -> None:
         """Refuse coordinates in another unit than they were read in."""

@@ -38,6 +38,12 @@ class _StereoUnit:
     atoms: tuple[int, ...]
     neighbours: tuple[tuple[int, ...], ...]
 
+    def is_inverted_by(self, dihedral: Sequence[int]) -> bool:
+        """Return whether a dihedral turns about this double bond, or is this centre's improper."""
+        if len(self.atoms) == 1:
+            return {*self.atoms, *self.neighbours[0]} >= set(dihedral)
+        return {self.atoms[0], self.atoms[-1]} == set(dihedral[1:3])
+
     def parity(self, positions: Floats, least: float) -> int:
         """Return 1 or -1, which swapping two substituents reverses, or 0 if it is undecided."""
         ends = self.atoms[0], self.atoms[-1]
@@ -63,10 +69,13 @@ class _StereoUnit:
 Parities = Mapping[_StereoUnit, int]
 
 
-def stereo_changed(start: Geometry, positions: Floats) -> bool:
+def stereo_changed(
+    start: Geometry, positions: Floats, scanned: Sequence[Sequence[int]] = ()
+) -> bool:
     """Return whether `positions` are another stereoisomer of the start.
 
-    A geometry whose bonds changed is no stereoisomer; `bonds_changed` flags that.
+    A geometry whose bonds changed is no stereoisomer; `bonds_changed` flags that. A double bond or
+    a centre that one of the `scanned` dihedrals inverts does not count.
     """
     if bonds_changed(start, positions):
         return False
@@ -76,7 +85,7 @@ def stereo_changed(start: Geometry, positions: Floats) -> bool:
     if all(before[unit] * after[unit] >= 0 for unit in units):
         return False
 
-    rigid = _rigid(start, units)
+    rigid = [u for u in _rigid(start, units) if not any(map(u.is_inverted_by, scanned))]
     # The inverted units go first, as they end a search soonest.
     rigid.sort(key=lambda unit: before[unit] * after[unit])
     trials = _symmetries(neighbours, {u: before[u] for u in rigid}, after, numbers, numbers)

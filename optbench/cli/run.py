@@ -70,6 +70,13 @@ def _step_list(ctx: click.Context, param: click.Parameter, text: str | None) -> 
         "relaxation.",
     ),
     click.option("--minima", is_flag=True, help="This is short for --task minima."),
+    click.option(
+        "--dihedral",
+        multiple=True,
+        metavar='"I J K L"',
+        help="Name the scanned dihedral's four atoms, counted from 0, for scans that state none. "
+        "Repeat it to hold several dihedrals.",
+    ),
     flags.strain,
     click.option(
         "--frequencies",

@@ -1,34 +1,39 @@
 """Reading a set as groups of frames, whose energies are compared within each group.
 
-A group is the frames of one `scan`, or else the conformers of one `molecule`. Frames that name
-neither are grouped by their bonds and stereochemistry.
+A group is the frames of one `scan`, or else the conformers of one `molecule`.
 """
 
 from __future__ import annotations
 
 import itertools
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
 
 import numpy as np
+from scipy.spatial.distance import pdist
 
 from optbench.chem.bond_orders import formula
 from optbench.chem.connectivity import connectivity
-from optbench.chem.kinds import TermNames
 from optbench.conformer import Conformer, ConformerSet, KeyValue, SetInfo, Skipped
 from optbench.datasets.file_record import Header, ReadingState
-from optbench.datasets.group_keys import Dihedral, dihedral_of, group_of, written
+from optbench.datasets.group_keys import (
+    Dihedrals,
+    dihedrals_of,
+    group_of,
+    holding_order,
+    written,
+)
+from optbench.datasets.grouping import grouped, hyphenated, title
 from optbench.datasets.load import set_hash
-from optbench.datasets.minima import molecule_names
 from optbench.datasets.options import IGNORE, ReadOptions
 from optbench.datasets.readers import records_in
-from optbench.datasets.scans import dihedral_problem, scanned_dihedral
-from optbench.datasets.set_checks import check_length
+from optbench.datasets.scan_dihedrals import Choice, UnsettledError, choose_dihedrals, quoted
+from optbench.datasets.set_checks import check_exported_starts, check_length, warn_of_starts
 from optbench.datasets.sources import Source, find_source
 from optbench.datasets.stream import Stream, first_record, has_nabla2dft_layout
-from optbench.errors import InputError, RecordError, shown
+from optbench.errors import InputError, RecordError
 from optbench.files import digest
 from optbench.levels import DEFAULT_LEVEL, UNSTATED, Level, is_reference_only, stored_level
 from optbench.units import KCAL_PER_MOL
@@ -36,17 +41,25 @@ from optbench.wording import counted, first_few
 
 _WIDEST_KCAL = 500.0  # no conformers or scan span more
 _NARROWEST_KCAL = 0.05  # nor do all the groups of a set span less
+_SAME_DISTANCE = 0.1  # Å
 _MOST_PROBLEMS = 8
 _LOOK_AHEAD = 1000  # records searched after those that --limit keeps
 
 
 def load_frames(
-    text: str, task: str, limit: int | None, options: ReadOptions, *, all_scans: bool = False
+    text: str,
+    task: str,
+    limit: int | None,
+    options: ReadOptions,
+    *,
+    all_scans: bool = False,
+    dihedrals: Dihedrals = (),
 ) -> ConformerSet:
     """Read and check the first `limit` frames of a set, for the task of this name.
 
     A frame of a scan gets the keys `scan` and, where they are known, `dihedral` and `bond`. With
-    `all_scans`, every group must be a scan with a dihedral.
+    `all_scans`, every group must be a scan with dihedrals to hold. `dihedrals` are those of the
+    scans that state none.
     """
     if options.energy_unit == IGNORE:
         raise InputError(f"--task {task} needs the set's energies. Drop --energy-unit ignore.")
@@ -58,14 +71,20 @@ def load_frames(
             "Give it such a file, or a set such as behara or folmsbee."
         )
     first = first_record(source, reading)
+    check_exported_starts(source, first, reading)
     check_length(source, first.header, limit)
     level = _reference_level(source, first.header, options)
     level = level or (DEFAULT_LEVEL if has_nabla2dft_layout(first) else UNSTATED)
     frames = cast(list[Conformer], list(Stream(source, reading, Level(level, ())).read(limit)))
     if len(frames) == limit:
         _warn_of_limit(frames, source, reading)
-    groups = _checked(_grouped(frames, all_scans), source, reading, all_scans)
-    _review(groups, source, reading)
+    starts = warn_of_starts(frames, source, first, reading)
+    try:
+        groups = grouped(frames, reading, all_scans=all_scans, given=dihedrals)
+        groups = _checked(groups, source, reading, all_scans, dihedrals)
+        _review(groups, source, reading, are_starts=bool(starts))
+    except InputError as error:
+        raise InputError("\n".join(filter(None, [str(error), starts]))) from None
     by_id = {frame.id: frame for group in groups for frame in group}
     info = SetInfo(source.name, digest([set_hash(source, None, options), task]), level)
     return ConformerSet(
@@ -99,59 +118,36 @@ def _spelled(name: str) -> str:
         return name.strip()
 
 
-def _grouped(frames: Sequence[Conformer], all_scans: bool) -> list[list[Conformer]]:
-    """Name each frame's molecule and any scan, and return the groups."""
-    by_scan: dict[object, list[Conformer]] = defaultdict(list)
-    for frame in frames:
-        if "molecule" not in frame.keys:
-            by_scan[frame.keys.get("scan", (frame.id,))].append(frame)
-    stated = {str(frame.keys["molecule"]) for frame in frames if "molecule" in frame.keys}
-    # A scan is of the molecule of its first frame, even if it turns a double bond.
-    names = molecule_names([own[0] for own in by_scan.values()], stated)
-    found = {f.id: name for own, name in zip(by_scan.values(), names, strict=True) for f in own}
-
-    groups: dict[tuple[str, str, str], list[Conformer]] = defaultdict(list)
-    for frame in frames:
-        keys = dict(frame.keys)
-        molecule = str(keys.pop("molecule", None) or found[frame.id])
-        scan, dihedral = str(keys.get("scan", "")), str(keys.get("dihedral", ""))
-        group = groups[molecule, scan, "" if scan else dihedral]
-        group.append(replace(frame, molecule=molecule, keys=keys))
-    scans = Counter(scan for _, scan, _ in groups)
-    for (molecule, scan, dihedral), group in groups.items():
-        if scan or dihedral or all_scans:
-            parts = molecule, scan or dihedral.replace(" ", "-")
-            name = scan if scan and scans[scan] == 1 else " ".join(filter(None, parts))
-            group[:] = [replace(frame, keys={**frame.keys, "scan": name}) for frame in group]
-    return list(groups.values())
-
-
-def _title(group: Sequence[Conformer]) -> str:
-    is_scan, name = group_of(group[0])
-    return f"{'scan' if is_scan else 'molecule'} {shown(name)[1:-1]}"
-
-
 def _checked(
-    groups: list[list[Conformer]], source: Source, reading: ReadingState, all_scans: bool
+    groups: list[list[Conformer]],
+    source: Source,
+    reading: ReadingState,
+    held: bool,
+    given: Dihedrals,
 ) -> list[list[Conformer]]:
     """Return the sound groups. Any other is an error, or is skipped if the options say so."""
-    sound, wrong = [], []
+    sound, wrong, choices = [], [], {}
     for group in groups:
         try:
             _check_species(group)
             group = _with_one_lewis_structure(group)
-            is_scan = group_of(group[0])[0]
-            sound.append(_with_dihedral(group, reading, all_scans) if is_scan else group)
+            if group_of(group[0])[0]:
+                choice = _dihedrals(group, given, held)
+                group = _with_dihedrals(group, choice)
+                choices[title(group)] = choice
+            sound.append(group)
         except RecordError as error:
             wrong.append((group, str(error)))
     if wrong and not (reading.options.skip_invalid and sound):
-        lines = [f"{_title(group)}: {why}." for group, why in wrong[:_MOST_PROBLEMS]]
+        lines = [f"{title(group)}: {why}." for group, why in wrong[:_MOST_PROBLEMS]]
         end = ["With --skip-invalid, wrong groups are listed and left out."] * bool(sound)
         count = counted(len(wrong), "wrong group")
-        raise InputError("\n  ".join([f"{source.path} has {count}:", *lines, *end]))
+        atoms = ", with atoms counted from 0" if any(group_of(g[0])[0] for g, _ in wrong) else ""
+        raise InputError("\n  ".join([f"{source.path} has {count}{atoms}:", *lines, *end]))
     for group, why in wrong:
-        reading.skipped += [Skipped(f"{frame.id} of {_title(group)}", why) for frame in group]
-        reading.note(f"skipped {_title(group)}", f"Skipped {_title(group)}: {why}.")
+        reading.skipped += [Skipped(f"{frame.id} of {title(group)}", why) for frame in group]
+        reading.note(f"skipped {title(group)}", f"Skipped {title(group)}: {why}.")
+    _tell_of_dihedrals(choices, reading, held)
     return sound
 
 
@@ -185,37 +181,58 @@ def _with_one_lewis_structure(group: list[Conformer]) -> list[Conformer]:
     return unified
 
 
-def _with_dihedral(scan: list[Conformer], reading: ReadingState, needed: bool) -> list[Conformer]:
-    """Return a scan's frames with their dihedral, stated or found, and the kind of its bond."""
-    starts = [frame.start for frame in scan]
-    stated = {min(atoms, atoms[::-1]): atoms for atoms in filter(None, map(dihedral_of, scan))}
-    if len(stated) > 1:
-        both = " and ".join(f'"{written(atoms)}"' for atoms in list(stated.values())[:2])
-        raise RecordError(f"its frames state different dihedrals, {both}; give each its own `scan`")
-    if any(not np.array_equal(starts[0].numbers, start.numbers) for start in starts):
+def _dihedrals(scan: list[Conformer], given: Dihedrals, held: bool) -> Choice:
+    """Return a scan's dihedrals. Where none is to be held, a scan can do without."""
+    if len({frame.start.numbers.tobytes() for frame in scan}) > 1:
         raise RecordError("its frames have their atoms in different orders; write them in one")
-    atoms: Dihedral | None = next(iter(stated.values()), None) or scanned_dihedral(starts)
-    if atoms is None:
-        why = "it states no dihedral, and its frames do not plainly scan one"
-        if needed:
-            raise RecordError(f'{why}; name its four atoms, from 0, as in dihedral="0 1 2 3"')
-        reading.note("no dihedral", f"A scan has no angles to draw, as {_title(scan)}: {why}.")
-        return scan
-    if problem := dihedral_problem(starts, atoms):
-        raise RecordError(problem)
-    if not stated:
-        reading.note(
-            "found dihedral",
-            f'A scan that states no dihedral got it from its frames, as {_title(scan)} got "'
-            f'{written(atoms)}".',
+    try:
+        choice = choose_dihedrals(scan, given)
+    except UnsettledError as error:
+        if held:
+            raise
+        return Choice(
+            (), notes={"no dihedral": f"it is drawn by frame and not by angle, as {error}"}
         )
-    keys: dict[str, KeyValue] = {"dihedral": written(atoms), "bond": TermNames(starts[0]).of(atoms)}
-    return [replace(frame, keys={**frame.keys, **keys}) for frame in scan]
+    if held and holding_order(choice.dihedrals) is None:
+        raise RecordError(
+            f"{quoted(choice.dihedrals)} cannot be held together, as the ends of each are atoms "
+            "of another; give fewer with --dihedral, or use --task energies"
+        )
+    return choice
 
 
-def _review(groups: list[list[Conformer]], source: Source, reading: ReadingState) -> None:
-    """Name the groups of one, and those whose energies suggest another unit or a failed job."""
-    alone = [_title(group) for group in groups if len(group) == 1]
+def _with_dihedrals(scan: list[Conformer], choice: Choice) -> list[Conformer]:
+    """Return a scan's frames with their dihedrals, and the kind of the first one's bond."""
+    keys: dict[str, KeyValue] = {}
+    if choice.dihedrals:
+        keys = {"dihedral": written(choice.dihedrals), "bond": choice.bond}
+        name, stated = group_of(scan[0])[1], dihedrals_of(scan[0])
+        if stated and name.endswith(f" {hyphenated(stated)}"):  # it was named by what it stated
+            keys["scan"] = name.removesuffix(hyphenated(stated)) + hyphenated(choice.dihedrals)
+    return [
+        replace(frame, keys={k: v for k, v in frame.keys.items() if k != "dihedral"} | keys)
+        for frame in scan
+    ]
+
+
+def _tell_of_dihedrals(choices: dict[str, Choice], reading: ReadingState, held: bool) -> None:
+    """Say once of each kind what was guessed or corrected, with its first scan in full."""
+    told: dict[tuple[str, bool], list[tuple[str, str]]] = defaultdict(list)
+    for name, choice in choices.items():
+        for topic, clause in (choice.notes | choice.doubts).items():
+            told[topic, held and topic in choice.doubts].append((name, clause))
+    for (topic, is_warning), ((name, clause), *others) in told.items():
+        more = f" The like holds for {first_few([name for name, _ in others])}." if others else ""
+        (reading.warn if is_warning else reading.note)(
+            f"dihedral {topic}", f"For {name}, with atoms counted from 0: {clause}.{more}"
+        )
+
+
+def _review(
+    groups: list[list[Conformer]], source: Source, reading: ReadingState, *, are_starts: bool
+) -> None:
+    """Name the groups of one, and those whose energies suggest another unit or several zeros."""
+    alone = [title(group) for group in groups if len(group) == 1]
     if len(alone) == len(groups):
         raise InputError(
             f"Each group of {source.name} has only one frame ({first_few(alone)}), so there are no "
@@ -224,8 +241,15 @@ def _review(groups: list[list[Conformer]], source: Source, reading: ReadingState
         )
     if alone:
         reading.note("alone", f"A group of one frame has no relative energy: {first_few(alone)}.")
+    if mixed := [title(group) for group in groups if _has_several_zeros(group)]:
+        reading.warn(
+            "zeros",
+            f"Different geometries have a reference energy of exactly 0 in {first_few(mixed)}. If "
+            "these are several scans or sets of conformers, each with its own zero, give each its "
+            "own `scan` or `molecule`.",
+        )
     spans = {
-        _title(group): np.ptp([cast(float, frame.energy) for frame in group]) / KCAL_PER_MOL
+        title(group): np.ptp([cast(float, frame.energy) for frame in group]) / KCAL_PER_MOL
         for group in groups
     }
     if wide := [title for title, span in spans.items() if span > _WIDEST_KCAL]:
@@ -234,12 +258,18 @@ def _review(groups: list[list[Conformer]], source: Source, reading: ReadingState
             f"The reference energies span over {_WIDEST_KCAL:g} kcal/mol within {first_few(wide)}. "
             "Check --energy-unit, and that no failed calculation left a zero among totals.",
         )
-    elif max(spans.values()) < _NARROWEST_KCAL:
+    elif max(spans.values()) < _NARROWEST_KCAL and not are_starts:
         reading.warn(
             "narrow",
             f"The reference energies of each group span under {_NARROWEST_KCAL:g} kcal/mol. Check "
             "--energy-unit.",
         )
+
+
+def _has_several_zeros(group: Sequence[Conformer]) -> bool:
+    """Return whether frames that are no symmetry copies of each other have an energy of 0."""
+    shapes = [np.sort(pdist(frame.start.positions)) for frame in group if frame.energy == 0]
+    return any(abs(shape - shapes[0]).max() > _SAME_DISTANCE for shape in shapes[1:])
 
 
 def _warn_of_limit(frames: Sequence[Conformer], source: Source, reading: ReadingState) -> None:

@@ -6,9 +6,8 @@ import importlib
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from optbench.cards import named_card
 from optbench.engines.base import EngineSpec, Hardware, Traits
-from optbench.engines.specs import resolve
+from optbench.engines.specs import level_on_own_card, resolve
 from optbench.errors import InputError
 from optbench.levels import find_level, is_reference_only
 
@@ -54,8 +53,7 @@ def missing(engine: str) -> str | None:
 def at_level(spec: EngineSpec, level: str) -> EngineSpec:
     """Return a DFT calculator at a set's level, unless --level or the user's card names its own."""
     usual = traits(spec.engine).level
-    own_card = "level" in spec.settings and named_card("calculators", spec.text) is None
-    if usual in (None, level) or own_card or spec.level or is_reference_only(level):
+    if usual in (None, level) or level_on_own_card(spec) or spec.level or is_reference_only(level):
         return spec
     try:
         engines = find_level(level).engines

@@ -17,7 +17,7 @@ from optbench.engines.base import EnergyZero, EngineSpec
 from optbench.engines.neural.lineage import with_card_facts
 from optbench.errors import InputError
 from optbench.files import digest, sha256_of
-from optbench.levels import LEVELS, find_level
+from optbench.levels import DFT_ENGINES, LEVELS, find_level
 
 ENTRY_POINT_GROUP = "optbench.calculators"
 ENGINES = ("mmff", "xtb", "psi4", "pyscf", "neural", "ase")
@@ -149,6 +149,8 @@ def _from_card(card: Card) -> EngineSpec:
         level=_level(card),
         closed_shells_only=card.get("closed_shells_only", bool, False),
     )
+    if engine in DFT_ENGINES:
+        spec = _with_one_level(spec, card)
     if advice := missing_packages(card):
         raise MissingCalculatorError(f"{card.name} is not installed. {advice}")
     if factory:
@@ -159,6 +161,30 @@ def _from_card(card: Card) -> EngineSpec:
         return with_card_facts(_with_file(spec, checkpoint or downloads.fetch(card)))
     except downloads.UnreachableError as error:
         raise MissingCalculatorError(str(error)) from error
+
+
+def _with_one_level(spec: EngineSpec, card: Card) -> EngineSpec:
+    """Return a DFT calculator that computes the `level` at the top of its card, if there is one."""
+    if spec.level is None:
+        return spec
+    try:
+        level, computed = (
+            find_level(str(n)).name for n in (spec.level, spec.settings.get("level", spec.level))
+        )
+    except InputError as error:
+        raise InputError(f"{card.path}: {error}") from None
+    if computed != level:
+        raise InputError(
+            f"{card.path}: its `level` is {level}, but {computed} under [settings]. Drop one."
+        )
+    return replace(spec, settings={"level": level, **spec.settings})
+
+
+def level_on_own_card(spec: EngineSpec) -> str | None:
+    """Return the level that a user's card gives a DFT calculator. A bundled card's is a default."""
+    if "level" not in spec.settings or named_card("calculators", spec.text) is not None:
+        return None
+    return find_level(str(spec.settings["level"])).name
 
 
 def missing_packages(card: Card) -> str | None:

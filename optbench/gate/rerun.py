@@ -9,6 +9,7 @@ from pathlib import Path
 from optbench.conformer import ConformerSet
 from optbench.datasets.options import ReadOptions
 from optbench.engines.base import EngineSpec
+from optbench.engines.specs import level_on_own_card
 from optbench.errors import InputError, OptbenchError
 from optbench.escaping import plain
 from optbench.gate.best import Baseline, Best, Standing
@@ -27,9 +28,13 @@ _LOG_LINES = 40
 
 
 def at_level_of(baseline: Run, calculator: EngineSpec) -> EngineSpec:
-    """Return a DFT calculator at the level that --level gave the baseline's, where it can."""
+    """Return a DFT calculator at the baseline's level, unless the user's card states its own."""
     was = baseline.calculator
-    if was.engine not in DFT_ENGINES or was.level is None:
+    if was.level is None or not {was.engine, calculator.engine} <= {*DFT_ENGINES}:
+        return calculator
+    if own := level_on_own_card(calculator):
+        if own != was.level:
+            say(f"{calculator.text} states {own}, and the baseline was computed at {was.level}.")
         return calculator
     task = main_task(baseline.task)
     (pinned,), _ = task.share_out_level([calculator], ReadOptions(level=was.level))

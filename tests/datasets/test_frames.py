@@ -11,10 +11,9 @@ from rdkit import Chem
 from optbench import InputError
 from optbench.chem.molecule import mapped_smiles
 from optbench.datasets.frames import load_frames
-from optbench.datasets.group_keys import dihedral_of, group_of
+from optbench.datasets.group_keys import dihedrals_of, group_of
 from optbench.datasets.load import load_set
 from optbench.datasets.options import ReadOptions
-from optbench.datasets.scans import scanned_dihedral
 from optbench.units import BOHR, HARTREE, KCAL_PER_MOL
 from tests.tasks.scans import frame, scan, turned, write
 
@@ -81,7 +80,7 @@ def test_an_sdf_and_a_database_state_their_scans(tmp_path):
             db.write(frame("FCCF", angle), scan="s", data=values)
     for name in ("set.sdf", "set.db"):
         data = read(tmp_path / name)
-        assert groups(data) == {"s": [1, 3]} and dihedral_of(data.conformers[1]) == (3, 2, 1, 0)
+        assert groups(data) == {"s": [1, 3]} and dihedrals_of(data.conformers[1]) == ((3, 2, 1, 0),)
 
 
 def test_yammbs_scans(tmp_path):
@@ -250,11 +249,3 @@ def test_a_group_of_one_is_named(tmp_path):
     )
     with pytest.raises(InputError, match=r"only one frame \(molecule lonely\)"):
         read(write(tmp_path / "b.xyz", alone))
-
-
-def test_the_bond_of_a_real_scan_is_found_from_its_frames(shared):
-    data = read(shared / "openff/torsiondrive-data.json", energy_unit=None)
-    for name in groups(data):
-        frames = [each for each in data.conformers if each.keys["scan"] == name]
-        stated, found = dihedral_of(frames[0]), scanned_dihedral([each.start for each in frames])
-        assert found in (stated, stated[::-1]), name

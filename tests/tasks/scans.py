@@ -35,7 +35,7 @@ def frame(smiles, angle, reference=None, atoms=(0, 1, 2, 3), **info):
 
 
 def scan(smiles, angles=(0, 60, 120, 180), **info):
-    return [frame(smiles, angle, name=f"{smiles}_{angle}", **info) for angle in angles]
+    return [frame(smiles, angle, **{"name": f"{smiles}_{angle}"} | info) for angle in angles]
 
 
 def write(path, frames):

@@ -9,6 +9,7 @@ from scipy import stats
 
 import optbench as api
 from optbench.report.formats import FORMATS
+from optbench.units import HARTREE
 from tests.gate.test_broken_calculators import BROKEN, calc
 from tests.support import optbench
 from tests.tasks.scans import OPTIONS, frame, mmff_kcal, scan, turned, write, write_scans
@@ -167,11 +168,41 @@ def test_dft_is_a_calculator_at_any_level_beside_coupled_cluster(tmp_path):
         api.run("xtb", card, task="relaxation", out=tmp_path)
 
 
+def test_a_dft_cards_own_level_is_never_overridden(tmp_path, capsys):
+    lines = (f"2\nmolecule=h2 energy={e}\nH 0 0 0\nH 0 0 {r}\n" for r, e in ((0.74, 0), (0.8, 2)))
+    (data := tmp_path / "h2.xyz").write_text("".join(lines))
+    one, two = tmp_path / "one.toml", tmp_path / "two.toml"
+    one.write_text('engine = "pyscf"\nlevel = "pbe0/6-31g"')
+    two.write_text('engine = "pyscf"\n[settings]\nlevel = "pbe/sto-3g"')
+    with pytest.raises(api.InputError, match=r"one\.toml states pbe0/6-31g.*Drop --level"):
+        api.run([one, two], data, level="b3lyp/sto-3g", out=tmp_path, **ENERGIES)
+    runs = api.run([one, "pyscf"], data, level="pbe/sto-3g", out=tmp_path, **ENERGIES)
+    assert "--level pbe/sto-3g is not used for a card" in capsys.readouterr().err
+    own, given = (run.outcomes[0].result("energies").energy / HARTREE for run in runs)
+    assert (own, given) == pytest.approx((-1.16388, -1.15207), abs=2e-4)  # by stock PySCF
+    api.baseline(tmp_path, output=tmp_path / "b.json", calc="one")
+    one.write_text('engine = "pyscf"\nlevel = "pbe/sto-3g"')
+    checked = api.check(tmp_path / "b.json", workers=1)
+    assert checked.run.outcomes[0].result("energies").energy / HARTREE == pytest.approx(given)
+    one.write_text('engine = "pyscf"\nlevel = "pbe0/6-31g"\n[settings]\nlevel = "pbe/sto-3g"')
+    with pytest.raises(api.InputError, match="but pbe/sto-3g under"):
+        api.check(tmp_path / "b.json")
+
+
+def test_a_reversed_ranking_keeps_its_r2_and_gets_a_warning(tmp_path):
+    frames = [frame("CCCC", angle, -mmff_kcal(turned("CCCC", angle))) for angle in ANGLES]
+    api.run("mmff", write(tmp_path / "set.xyz", frames), out=tmp_path, **ENERGIES)
+    (run,) = runs_in(tmp_path)
+    assert (run["r2_median"], run["spearman_median"]) == pytest.approx((1, -1))
+    (warning,) = run["warnings"]
+    assert "negative correlation" in warning and "median R² is 0.000" in warning
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [
         ({"oracle": "xtb"}, "has no oracle"),
-        ({"steps": 3}, "relaxes nothing"),
+        ({"steps": 3}, "relaxes nothing. Drop --steps, or"),
         ({"strain": "estimate"}, "--strain cannot be added"),
         ({"energy_unit": "ignore"}, "needs the set's energies"),
     ],

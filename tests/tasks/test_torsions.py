@@ -11,7 +11,7 @@ from rdkit.Chem import AllChem, rdMolTransforms
 import optbench as api
 from optbench.engines import cuda
 from optbench.engines.registry import create, resolve
-from optbench.tasks.torsions.constraint import HeldGeometry, HoldingEngine
+from optbench.tasks.torsions.constraint import HeldGeometry, HoldingEngine, Projection
 from optbench.units import KCAL_PER_MOL
 from tests.support import ROOT, embed
 from tests.tasks.scans import OPTIONS, frame, mmff_kcal, scan, turned, write, write_scans
@@ -34,14 +34,27 @@ def by_rdkit(smiles, angle):
 
 
 @pytest.mark.quick
-@pytest.mark.parametrize("smiles", ["CCCO", "C1CCCCO1"])
-def test_the_held_forces_are_the_slope_even_far_from_the_constraint(smiles):
-    start, random = HeldGeometry.of(embed(smiles), (0, 1, 2, 3)), np.random.default_rng(0)
+@pytest.mark.parametrize(
+    ("smiles", "dihedrals"),
+    [
+        ("CCCO", [(0, 1, 2, 3)]),
+        ("C1CCCCO1", [(0, 1, 2, 3)]),
+        ("CCCCCO", [(2, 3, 4, 5), (0, 1, 2, 3), (1, 2, 3, 4)]),
+        ("NC=O", [(1, 3, 0, 4), (2, 1, 0, 3)]),
+    ],
+)
+def test_the_held_forces_are_the_slope_even_far_from_the_constraint(smiles, dihedrals):
+    start, random = HeldGeometry.of(embed(smiles), tuple(dihedrals)), np.random.default_rng(0)
     here = start.positions + random.normal(0, 0.15, start.positions.shape)
     step = random.normal(0, 1e-5, here.shape)
     engine = HoldingEngine(create(resolve("mmff")))
     middle, up, down = engine.compute([start.moved_to(here + s) for s in (0, step, -step)])
     assert np.vdot(middle.forces, step) == pytest.approx((down.energy - up.energy) / 2, rel=1e-4)
+    before, after = (
+        ase.Atoms(positions=positions).get_dihedrals(dihedrals)
+        for positions in (start.positions, Projection(start, here).positions)
+    )
+    assert (after - before + 180) % 360 == pytest.approx(180, abs=1e-6)
 
 
 def test_each_frame_ends_where_plain_rdkit_takes_it(tmp_path):

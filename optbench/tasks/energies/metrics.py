@@ -49,6 +49,7 @@ class FrameErrors:
     barrier_error_kcal: float | None = None
     r2: float | None = None
     spearman: float | None = None
+    is_reversed: bool = False  # the correlation that `r2` squares is negative
     is_flat: bool = False  # the calculator gives every frame one energy, and the reference does not
 
 
@@ -85,7 +86,8 @@ def compare_frames(frames: Sequence[FrameErrors]) -> None:
     if np.ptp(reference) > _FLAT_KCAL:
         zero.is_flat = bool(np.ptp(own) <= _FLAT_KCAL)
         if len(covered) >= FEWEST_TO_CORRELATE:
-            zero.r2 = 0.0 if zero.is_flat else _pearson(own, reference) ** 2
+            pearson = 0.0 if zero.is_flat else _pearson(own, reference)
+            zero.r2, zero.is_reversed = pearson**2, pearson < 0
             zero.spearman = 0.0 if zero.is_flat else _pearson(_ranks(own), _ranks(reference))
 
 

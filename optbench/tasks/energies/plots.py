@@ -8,11 +8,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, to_rgba
 
-from optbench.datasets.group_keys import dihedral_of, group_of
+from optbench.chem.molecule import atom_label
+from optbench.conformer import Conformer
+from optbench.datasets.group_keys import Dihedral, dihedrals_of, group_of, written
 from optbench.escaping import plain
+from optbench.tasks.assessment import Assessment
 from optbench.tasks.base import Profile
 from optbench.tasks.energies import metrics
-from optbench.tasks.energies.angles import scan_angles
+from optbench.tasks.energies.angles import rows_along, scan_angles
 from optbench.tasks.energies.metrics import FrameErrors
 from optbench.tasks.plotting import INK, Draw, Plot, against_cost, colour_of, distribution
 from optbench.tasks.summary import Group, Sample
@@ -73,22 +76,46 @@ def profiles(group: Group) -> Iterator[Profile]:
         is_scan, name = group_of(conformers[0])
         if not is_scan or len(frames) < 2:
             continue
-        atoms = dihedral_of(conformers[0])
-        x = scan_angles(conformers, atoms) if atoms else list(map(float, range(1, len(frames) + 1)))
-        order = np.argsort(x, kind="stable").tolist()
-        runs = [[run[conformers[place].id] for place in order] for run in by_id]
-        charge, bond = conformers[0].start.charge, conformers[0].keys.get("bond")
-        facts = bond, charge and f"charge {charge:+}", conformers[0].molecule
-        yield Profile(
-            title=f"Scan {name}",
-            caption=", ".join(str(fact) for fact in facts if fact and fact != name),
-            conformer=conformers[0],
-            marked=atoms[1:3] if atoms else (),
-            x_label="dihedral (°)" if atoms else "frame",
-            y_label="kcal/mol",
-            score_label="RMSE",
-            x=sorted(x),
-            reference=list(map(metrics.EACH_REFERENCE.value, runs[0])),
-            curves=[list(map(metrics.EACH_ENERGY.value, own)) for own in runs],
-            scores=[Sample(own).value(metrics.RMSE) for own in runs],
-        )
+        dihedrals = dihedrals_of(conformers[0])
+        rows = rows_along(conformers, dihedrals, dihedrals[0]) if dihedrals else []
+        if not rows or min(map(len, rows)) < 2:  # it has no angles, or they vary together
+            yield _profile(f"Scan {name}", conformers, by_id)
+            continue
+        for row in rows:
+            own = [conformers[place] for place in row]
+            at = [
+                f"{_labelled(own[0], d)} at {scan_angles(own, d)[0]:z.0f}°" for d in dihedrals[1:]
+            ]
+            yield _profile(", ".join([f"Scan {name}", *at]), own, by_id)
+
+
+def _labelled(frame: Conformer, dihedral: Dihedral) -> str:
+    """Return a dihedral as the drawings number its atoms, such as "C1–C2–C3–O4"."""
+    return "–".join(atom_label(frame.start.numbers, atom) for atom in dihedral)
+
+
+def _profile(title: str, frames: list[Conformer], by_id: list[dict[str, Assessment]]) -> Profile:
+    """Return the curves of some frames over their first dihedral, or else in their order."""
+    first, atoms = frames[0], next(iter(dihedrals_of(frames[0])), ())
+    x = scan_angles(frames, atoms) if atoms else list(map(float, range(1, len(frames) + 1)))
+    order = np.argsort(x, kind="stable").tolist()
+    runs = [[run[frames[place].id] for place in order] for run in by_id]
+    facts = (
+        first.keys.get("bond"),
+        atoms and f'{_labelled(first, atoms)} ("{written([atoms])}" from 0)',
+        first.start.charge and f"charge {first.start.charge:+}",
+        first.molecule not in title and first.molecule,
+    )
+    return Profile(
+        title=title,
+        caption=", ".join(str(fact) for fact in facts if fact),
+        conformer=first,
+        marked=atoms[1:3],
+        x_label="dihedral (°)" if atoms else "frame",
+        y_label="kcal/mol",
+        score_label="RMSE",
+        x=sorted(x),
+        reference=list(map(metrics.EACH_REFERENCE.value, runs[0])),
+        curves=[list(map(metrics.EACH_ENERGY.value, own)) for own in runs],
+        scores=[Sample(own).value(metrics.RMSE) for own in runs],
+    )

@@ -8,10 +8,18 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from optbench.conformer import ConformerSet
-from optbench.datasets.group_keys import dihedral_of, group_of, parse_dihedral
+from optbench.datasets.group_keys import (
+    dihedrals_of,
+    group_of,
+    holding_order,
+    parse_dihedrals,
+    written,
+)
 from optbench.engines.base import EngineSpec
+from optbench.engines.specs import level_on_own_card
 from optbench.errors import InputError, RecordError
 from optbench.levels import DFT_ENGINES, is_reference_only
+from optbench.progress import say
 from optbench.records import Outcome, Protocol, Run
 from optbench.runs.plan import AbsentCalculator, Plan, Work
 from optbench.store.results import StageResults
@@ -33,12 +41,17 @@ if TYPE_CHECKING:
     from optbench.tasks.plotting import Plot
 
 _GROUP_KEYS = ("scan", "dihedral", "bond")
+_FLAGS = {
+    "optimizer": "--optimizer", "options": "--optimizer-option", "steps": "--steps",
+    "fmax": "--fmax", "score_at": "--score-at",
+}  # fmt: skip
 
 
 class GroupedFramesTask(Task):
     """What the tasks on groups of frames share as main tasks: their set, and having no oracle."""
 
     uses_oracle = False
+    takes_dihedrals = True
     failures_title = "Frames that are not covered"
     shard_warning = (
         "A shard has only some of a group's frames. Take relative energies from `optbench report`."
@@ -49,22 +62,34 @@ class GroupedFramesTask(Task):
     def read_set(self, request: SetRequest) -> ConformerSet:
         from optbench.datasets.frames import load_frames
 
-        text, trajectories, limit, options = request
-        if trajectories:
+        if request.trajectories:
             raise InputError(f"--task {self.name} takes all from --data. Drop --trajectories.")
-        return load_frames(text, self.name, limit, options, all_scans=self.needs_scans)
+        return load_frames(
+            request.text,
+            self.name,
+            request.limit,
+            request.options,
+            all_scans=self.needs_scans,
+            dihedrals=request.dihedrals,
+        )
 
     def share_out_level(
         self, calculators: list[EngineSpec | AbsentCalculator], options: ReadOptions
     ) -> tuple[list[EngineSpec | AbsentCalculator], ReadOptions]:
-        """Give --level to any DFT calculators. Only without them does it describe the set."""
+        """Give --level to the DFT calculators whose cards state none. Else it describes the set."""
         level = options.level
         dft = [c for c in calculators if isinstance(c, EngineSpec) and c.engine in DFT_ENGINES]
         if level is None or is_reference_only(level) or not dft:
             return calculators, options
+        others = [each for each in dft if level_on_own_card(each) not in (None, level)]
+        told = ", ".join(f"{each.text} states {level_on_own_card(each)}" for each in others)
+        if len(others) == len(dft):
+            raise InputError(f"--level is {level}, but {told}. Drop --level, or change the card.")
+        if others:
+            say(f"Warning: --level {level} is not used for a card that has its own level: {told}.")
         pinned = [
             replace(each, settings={**each.settings, "level": level}, level=level)
-            if isinstance(each, EngineSpec) and each in dft
+            if isinstance(each, EngineSpec) and each in dft and each not in others
             else each
             for each in calculators
         ]
@@ -83,10 +108,15 @@ class EnergiesTask(GroupedFramesTask):
     uses_optimizer = False
 
     def check(self, plan: Plan) -> None:
-        if plan.task is self and (plan.protocol != Protocol() or plan.keep_paths):
+        usual = vars(Protocol())
+        given = [
+            _FLAGS[name] for name, value in vars(plan.protocol).items() if value != usual[name]
+        ]
+        given += ["--keep-trajectories"] * plan.keep_paths
+        if plan.task is self and given:
             raise InputError(
-                "--task energies relaxes nothing. Drop --optimizer and its options, --steps, "
-                "--fmax, --score-at and --keep-trajectories, or use --task torsions."
+                f"--task energies relaxes nothing. Drop {' and '.join(given)}, or use --task "
+                "torsions."
             )
 
     def results(self, run: RunStore) -> Sequence[StageResults]:
@@ -153,8 +183,9 @@ class EnergiesTask(GroupedFramesTask):
         conformer = assessment.outcome.conformer
         is_scan, name = group_of(conformer)
         if not (is_scan and FrameErrors in assessment.parts):
-            return {"scan": None, "dihedral": None}
-        return {"scan": name, "dihedral": dihedral_of(conformer)}
+            return {"scan": None, "dihedral": None, "dihedrals": []}
+        dihedrals = dihedrals_of(conformer)
+        return {"scan": name, "dihedral": next(iter(dihedrals), None), "dihedrals": dihedrals}
 
     def hints(self, group: Group) -> Iterator[str]:
         kind = "scan" if tables.has_scans(group) else "molecule"
@@ -192,9 +223,12 @@ class EnergiesTask(GroupedFramesTask):
         keys = {key: required(entry, key, str) for key in _GROUP_KEYS if key in entry}
         try:
             if "dihedral" in keys:
-                keys["dihedral"] = " ".join(
-                    map(str, parse_dihedral(keys["dihedral"], len(conformer.start)))
-                )
+                dihedrals = parse_dihedrals(keys["dihedral"])
+                if max(map(max, dihedrals)) >= len(conformer.start):
+                    raise ValueError("its dihedral is not among its atoms")
+                if run.task != self.name and holding_order(dihedrals) is None:
+                    raise ValueError("its dihedrals cannot be held together")
+                keys["dihedral"] = written(dihedrals)
         except RecordError as error:
             raise ValueError(str(error)) from None
         outcome = replace(outcome, conformer=replace(conformer, keys=keys))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import statistics
+from collections.abc import Iterator, Sequence
 
 from optbench.datasets.group_keys import group_of
 from optbench.tasks.energies import metrics
@@ -12,7 +13,7 @@ from optbench.wording import counted, first_few
 
 
 def of_run(summary: RunSummary) -> Iterator[str]:
-    """Warn of frames that the figures leave out, and of a calculator that tells none apart."""
+    """Warn of frames that the figures leave out, and of energies that are flat or reversed."""
     frames = [each.part(FrameErrors) for each in summary.in_set_order]
     if lost := sum(frame.covered is False for frame in frames):
         yield (
@@ -29,6 +30,19 @@ def of_run(summary: RunSummary) -> Iterator[str]:
         yield (
             f"{summary.label} gives one energy to every frame of {first_few(flat)}. Check that its "
             "energy depends on the positions, and is not rounded."
+        )
+    yield from _reversed_groups(summary.label, frames)
+
+
+def _reversed_groups(label: str, frames: Sequence[FrameErrors]) -> Iterator[str]:
+    """Warn of groups with a negative correlation, whose sign R² loses."""
+    zeros = [frame for frame in frames if frame.r2 is not None]
+    if names := [group_of(zero.conformer)[1] for zero in zeros if zero.is_reversed]:
+        median = statistics.median(0.0 if zero.is_reversed else zero.r2 or 0.0 for zero in zeros)
+        yield (
+            f"{label} has a negative correlation with the reference in {len(names):,} of "
+            f"{counted(len(zeros), 'group')} ({first_few(names)}), which R² counts as agreement. "
+            f"With those as 0, the median R² is {median:.3f}."
         )
 
 

@@ -7,6 +7,9 @@ of P(x) is exactly φ₀. The optimizer minimizes
 
 E(P(x)) does not depend on δ, so a minimum of F has δ = 0, and is the constrained minimum of E for
 any k. The second term only gives that one direction a usual curvature, and is no part of a result.
+
+The four atoms need not be bonded in a chain. Several dihedrals are projected one after another, in
+an order in which none moves an atom of an earlier one.
 """
 
 from __future__ import annotations
@@ -17,6 +20,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from optbench.conformer import Floats, Geometry
+from optbench.datasets.group_keys import Dihedral, Dihedrals, holding_order, written
 from optbench.engines.base import Engine, Failure, Result
 
 STIFFNESS = 5.0  # k, in eV/rad²: about that of a bond angle
@@ -24,16 +28,18 @@ STIFFNESS = 5.0  # k, in eV/rad²: about that of a bond angle
 
 @dataclass(frozen=True, eq=False)
 class HeldGeometry(Geometry):
-    """A geometry with the dihedral to hold, and its value φ₀ in radians."""
+    """A geometry with the dihedrals to hold, and their values φ₀ in radians."""
 
-    dihedral: tuple[int, ...] = ()
-    angle: float = 0.0
+    dihedrals: Dihedrals = ()
+    angles: tuple[float, ...] = ()
 
     @classmethod
-    def of(cls, start: Geometry, dihedral: tuple[int, ...]) -> HeldGeometry:
-        """Return a geometry that is held at its own value of a dihedral."""
-        held = cls(**vars(start), dihedral=dihedral)
-        return replace(held, angle=Projection(held, start.positions).offset)
+    def of(cls, start: Geometry, dihedrals: Dihedrals) -> HeldGeometry:
+        """Return a geometry that is held at its own values of some dihedrals."""
+        if (ordered := holding_order(dihedrals)) is None:
+            raise ValueError(f"The dihedrals {written(dihedrals)} cannot be held together.")
+        angles = tuple(_Turn(each, 0.0, start.positions).offset for each in ordered)
+        return cls(**vars(start), dihedrals=ordered, angles=angles)
 
 
 def _cross(u: Floats, v: Floats) -> Floats:
@@ -44,18 +50,34 @@ def _cross(u: Floats, v: Floats) -> Floats:
 
 
 class Projection:
-    """P(x) at one geometry: its `positions`, the `offset` δ and the `penalty` k δ² / 2."""
+    """P(x) at one geometry: its `positions`, and the `penalty` k δ² / 2 of all its dihedrals."""
 
     def __init__(self, held: HeldGeometry, positions: Floats) -> None:
-        self._atoms = list(held.dihedral)
+        self.positions, self._turns = positions, []
+        for dihedral, angle in zip(held.dihedrals, held.angles, strict=True):
+            self._turns.append(_Turn(dihedral, angle, self.positions))
+            self.positions = self._turns[-1].positions
+        self.penalty = sum(STIFFNESS * turn.offset**2 / 2 for turn in self._turns)
+
+    def forces(self, projected: Floats) -> Floats:
+        """Return -∇F (atoms, 3) by the chain rule, from the forces -∇E at P(x)."""
+        for turn in reversed(self._turns):
+            projected = turn.forces(projected)
+        return projected
+
+
+class _Turn:
+    """The projection of one dihedral: the `positions` that it gives, and the `offset` δ."""
+
+    def __init__(self, dihedral: Dihedral, target: float, positions: Floats) -> None:
+        self._atoms = list(dihedral)
         a, b, c, d = positions[self._atoms]
         self._length = np.sqrt((c - b) @ (c - b))
         self._axis = axis = (c - b) / self._length
         self._lever, self._arm = b - a, d - c
         self._near, self._far = _cross(self._lever, axis), _cross(axis, self._arm)
         angle = np.arctan2(self._lever @ self._far, self._near @ self._far)
-        self.offset = float((angle - held.angle + np.pi) % (2 * np.pi) - np.pi)
-        self.penalty = STIFFNESS * self.offset**2 / 2
+        self.offset = float((angle - target + np.pi) % (2 * np.pi) - np.pi)
         self.positions = np.array(positions)
         self.positions[self._atoms[3]] = c + self._turned(self._arm, -self.offset)
 
@@ -66,7 +88,7 @@ class Projection:
         return np.asarray(along + across)
 
     def forces(self, projected: Floats) -> Floats:
-        """Return -∇F (atoms, 3) by the chain rule, from the forces -∇E at P(x)."""
+        """Return the forces before the turn, with the penalty's, from those after it."""
         axis, arm, on_d = self._axis, self._arm, projected[self._atoms[3]]
         # Through the turn at a fixed angle, d moves with its arm and with the axis.
         on_arm = self._turned(on_d, self.offset)

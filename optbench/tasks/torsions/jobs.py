@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from optbench.conformer import Conformer
-from optbench.datasets.group_keys import dihedral_of
+from optbench.datasets.group_keys import dihedrals_of
 from optbench.engines.base import EngineSpec
 from optbench.geomopt import optimizers
 from optbench.records import Protocol
@@ -29,20 +29,26 @@ def relax(
 ) -> Iterator[Relaxed | None]:
     """Relax frames, and measure how far each has moved. None is yielded as a sign of life."""
     with loading():
+        from optbench.chem.stereo import stereo_changed
         from optbench.geomopt import batch
         from optbench.tasks.relaxation.jobs import measure_end
 
         optimizers.constructor(protocol)
-    starts = [HeldGeometry.of(frame.start, dihedral_of(frame) or ()) for frame in frames]
+    starts = [HeldGeometry.of(frame.start, dihedrals_of(frame)) for frame in frames]
     engine = HoldingEngine(engine_for(spec))
     for done in batch.relax(
         engine, starts, protocol, batch_atoms=batch_atoms, keep_paths=keep_paths
     ):
         if done is not None:
             done, frame = _on_constraint(done, starts[done.index]), frames[done.index]
-            if done.relaxation.positions is not None:
+            if (end := done.relaxation.positions) is not None:
                 frame = replace(frame, optimal_positions=frame.start.positions)
-                done = replace(done, relaxation=measure_end(frame, done.relaxation))
+                measured = measure_end(frame, done.relaxation)
+                if measured.stereo_changed and not stereo_changed(
+                    frame.start, end, dihedrals_of(frame)
+                ):
+                    measured = replace(measured, stereo_changed=False)  # the scan itself inverts it
+                done = replace(done, relaxation=measured)
         yield done
 
 

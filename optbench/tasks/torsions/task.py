@@ -62,6 +62,7 @@ class TorsionsTask(GroupedFramesTask):
     def warnings(self, summary: RunSummary) -> Iterator[str]:
         yield from stopped_early(summary)
         yield from warnings.not_moved(summary)
+        yield from warnings.unchecked_dihedrals(summary)
         yield from warnings.spikes(summary)
         yield from perhaps_stalled(summary)
 

@@ -6,9 +6,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from optbench.datasets.group_keys import dihedral_of
+from optbench.conformer import Conformer
+from optbench.datasets.group_keys import dihedrals_of, group_of
+from optbench.errors import RecordError
 from optbench.tasks.energies import metrics as energies
-from optbench.tasks.energies.angles import scan_angles
+from optbench.tasks.energies.angles import rows_along, scan_angles
 from optbench.tasks.energies.metrics import FrameErrors
 from optbench.tasks.summary import RunSummary
 from optbench.tasks.torsions import metrics
@@ -28,10 +30,31 @@ def not_moved(summary: RunSummary) -> Iterator[str]:
         )
 
 
+def unchecked_dihedrals(summary: RunSummary) -> Iterator[str]:
+    """Warn of scans whose frames belie the dihedral that release 0.5.0 held without a check."""
+    if summary.run.versions.get("optbench") != "0.5.0":
+        return
+    from optbench.datasets.scan_dihedrals import choose_dihedrals
+
+    def is_doubtful(scan: Sequence[Conformer]) -> bool:
+        try:
+            return bool(choose_dihedrals(scan, ()).doubts)
+        except RecordError:
+            return True
+
+    scans = ([a.outcome.conformer for a in own] for own in energies.groups_of(summary.in_set_order))
+    if names := [group_of(scan[0])[1] for scan in scans if is_doubtful(scan)]:
+        yield (
+            f"{summary.label} was run by optbench 0.5, which may have held the wrong dihedral in "
+            f"{counted(len(names), 'scan')} ({first_few(names)}). Run it again."
+        )
+
+
 def spikes(summary: RunSummary) -> Iterator[str]:
     """Warn of frames that stand far above both neighbours, where the reference does not."""
     scans = energies.groups_of(summary.in_set_order)
-    found = [key for scan in scans for key in _spikes([each.part(FrameErrors) for each in scan])]
+    parts = ([each.part(FrameErrors) for each in scan] for scan in scans)
+    found = list(dict.fromkeys(key for scan in parts for key in _spikes(scan)))
     if found:
         yield (
             f"{summary.label} puts {counted(len(found), 'frame')} over {_SPIKE_KCAL:g} kcal/mol "
@@ -44,8 +67,15 @@ def spikes(summary: RunSummary) -> Iterator[str]:
 def _spikes(scan: Sequence[FrameErrors]) -> Iterator[str]:
     """Yield the ids of the frames whose energy and error both peak sharply."""
     frames = [frame for frame in scan if frame.relative_kcal is not None]
-    if len(frames) < 3 or not (atoms := dihedral_of(frames[0].conformer)):
-        return
+    dihedrals = dihedrals_of(frames[0].conformer) if frames else ()
+    for varied in dihedrals:
+        for row in rows_along([frame.conformer for frame in frames], dihedrals, varied):
+            if len(row) >= 3:
+                yield from _spikes_along([frames[place] for place in row], varied)
+
+
+def _spikes_along(frames: Sequence[FrameErrors], atoms: Sequence[int]) -> Iterator[str]:
+    """Yield the ids of the spikes among frames that differ in one dihedral."""
     angles = np.array(scan_angles([frame.conformer for frame in frames], atoms))
     order = np.argsort(angles, kind="stable")
     own, reference = np.array([(f.relative_kcal, f.reference_kcal) for f in frames]).T

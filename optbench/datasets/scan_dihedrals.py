@@ -1,0 +1,274 @@
+"""The dihedrals that a scan holds: those that were stated, checked against its frames."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+from optbench.chem.kinds import TermNames
+from optbench.conformer import Conformer
+from optbench.datasets.group_keys import (
+    TORSIONNET_ATOMS,
+    Dihedral,
+    Dihedrals,
+    dihedrals_of,
+    either_way,
+    shifted,
+    stated_angles,
+    written,
+)
+from optbench.datasets.scans import LEAST_TURN, Found, ScanFrames
+from optbench.errors import RecordError
+
+_STILL = 1.0  # degrees, within which a dihedral does not vary
+
+
+class UnsettledError(RecordError):
+    """The frames do not show which dihedral was scanned, or show another than the stated one."""
+
+
+@dataclass
+class Choice:
+    """A scan's dihedrals, with what the user should know of them, as clauses by their topic."""
+
+    dihedrals: Dihedrals
+    bond: str = ""  # the kind of the first dihedral's bond
+    notes: dict[str, str] = field(default_factory=dict)
+    doubts: dict[str, str] = field(default_factory=dict)  # these matter where dihedrals are held
+
+
+def quoted(dihedrals: Sequence[Dihedral]) -> str:
+    """Return dihedrals as a message shows them."""
+    return " and ".join(f'"{written([each])}"' for each in dihedrals)
+
+
+def _as_flags(dihedrals: Sequence[Dihedral]) -> str:
+    return " ".join(f"--dihedral {quoted([each])}" for each in dihedrals)
+
+
+def choose_dihedrals(scan: Sequence[Conformer], given: Dihedrals) -> Choice:
+    """Return the dihedrals that the frames state, or else those `given`, or else those they show.
+
+    Raise a `RecordError` if a statement is wrong, or the frames do not settle the matter.
+    """
+    claims = {frozenset(map(either_way, own)): own for own in map(dihedrals_of, scan) if own}
+    if len(claims) > 1:
+        both = ", against ".join(map(quoted, list(claims.values())[:2]))
+        raise RecordError(f"its frames state different dihedrals, {both}; give each its own `scan`")
+    check, stated = _Check(scan), next(iter(claims.values()), ())
+    try:
+        choice = check.stated(stated) if stated else None
+    except RecordError:
+        if not given:
+            raise
+        choice = None
+    if given and (choice is None or choice.doubts):
+        choice = check.given(given)
+        if stated and stated != given:
+            choice.notes["replaced"] = f"--dihedral replaces its {quoted(stated)}"
+    choice = choice or check.guessed()
+    if given and {*map(either_way, given)} != {*map(either_way, choice.dihedrals)}:
+        choice.doubts["unused"] = (
+            f"--dihedral was not used, as its file states {quoted(choice.dihedrals)} and its "
+            "frames agree"
+        )
+    choice.doubts.update(check.unheld(choice.dihedrals, is_confirmed=bool(given or claims)))
+    choice.bond = check.kind_of_bond(choice.dihedrals[0])
+    return choice
+
+
+class _Check:
+    """Sets dihedrals beside what a scan's frames show."""
+
+    def __init__(self, scan: Sequence[Conformer]) -> None:
+        self._scan, self._angles = scan, stated_angles(scan)
+        self._frames = ScanFrames([frame.start for frame in scan])
+        self._found = self._frames.find(self._angles)
+
+    def guessed(self) -> Choice:
+        """Return the dihedrals that the frames show."""
+        if self._found is None:
+            raise UnsettledError(
+                "it states no dihedral, and its frames do not plainly scan one; give its four "
+                'atoms, counted from 0, as in --dihedral "0 1 2 3" or the key dihedral="0 1 2 3"'
+            )
+        choice, atoms = Choice(self._found.dihedrals), quoted(self._found.dihedrals)
+        if self._found.is_sure:
+            choice.notes["found"] = f"it states no dihedral, and its frames scan {atoms}"
+        else:
+            choice.doubts["guessed"] = (
+                f"it states no dihedral and its frames lie on no exact grid, so {atoms} is a "
+                "guess; confirm or correct it with --dihedral"
+            )
+        return choice
+
+    def stated(self, dihedrals: Dihedrals) -> Choice:
+        """Return a file's dihedrals, renumbered if the frames show that they count otherwise."""
+        is_torsionnet = any(key.lower() == TORSIONNET_ATOMS for key in self._scan[0].keys)
+        try:
+            choice = self._checked(dihedrals)
+        except RecordError:
+            if not (other := self._renumbered(dihedrals, (-1, 1) if is_torsionnet else (-1,))):
+                raise
+            choice = self._checked(other)
+            choice.doubts["renumbered"] = (
+                f"its frames scan {quoted(other)} and not {quoted(dihedrals)}, so its file was "
+                f"taken to count atoms from {int(other < dihedrals)}"
+            )
+        if more := self._frames.further(choice.dihedrals):
+            raise UnsettledError(
+                f"{quoted(more)} lies on a grid too, besides its dihedral "
+                f"{quoted(choice.dihedrals)}; to hold them all, give "
+                f"{_as_flags([*choice.dihedrals, *more])}"
+            )
+        if not choice.doubts.get("renumbered") and (other := self._rival(dihedrals, 1 / 2)):
+            doubt = (
+                f"its frames fit {quoted(other)} as well as {quoted(dihedrals)}, so its file may "
+                "count atoms from 1; name the right one with --dihedral"
+            )
+            if self._rival(dihedrals, 1):
+                raise UnsettledError(doubt)
+            choice.doubts["rival"] = doubt
+        return choice
+
+    def given(self, dihedrals: Dihedrals) -> Choice:
+        """Return the dihedrals of --dihedral, unless the frames rule them out."""
+        try:
+            choice = self._checked(dihedrals)
+        except RecordError as error:
+            other = self._renumbered(dihedrals, (-1,))
+            fix = f"--dihedral counts atoms from 0, so give {_as_flags(other)}" if other else None
+            raise RecordError(f"{error}; {fix or 'correct --dihedral'}") from None
+        if more := self._frames.further(dihedrals):
+            choice.doubts["second"] = f"{quoted(more)} lies on a grid too, and is not held"
+        elif other := self._rival(dihedrals, 1):
+            choice.doubts["rival"] = (
+                f"{quoted(dihedrals)} is held, but {quoted(other)} turns further"
+            )
+        return choice
+
+    def _checked(self, dihedrals: Dihedrals) -> Choice:
+        """Return dihedrals as they stand, or raise a `RecordError` if they are not the scanned."""
+        frames, found, choice = self._frames, self._found, Choice(dihedrals)
+        for each in dihedrals:
+            self._check_shape(each)
+        if len(self._scan) < 2:
+            return choice
+        turn = max(frames.spacing(each).turn for each in dihedrals)
+        axes = [frames.axis(each) for each in dihedrals]
+        is_found = found and any(frames.axis(each) in axes for each in found.dihedrals)
+        instead = f"its frames scan {quoted(found.dihedrals)}" if found else ""
+        if any(self._is_driven(each) for each in dihedrals) and turn > _STILL:
+            return choice
+        if found and is_found:
+            if found.is_sure:
+                choice.doubts["other ends"] = (
+                    f"{instead}, and its dihedral {quoted(dihedrals)} about the same bond lies on "
+                    "no grid"
+                )
+        elif turn < _STILL or (found and (found.is_sure or turn < LEAST_TURN)):
+            raise UnsettledError(
+                f"its dihedral {quoted(dihedrals)} is not the scanned one: it varies by "
+                f"{turn:.0f}°" + (f", and {instead}" if found else "")
+            )
+        elif found:
+            choice.doubts["turns less"] = (
+                f"its dihedral {quoted(dihedrals)} turns far less than {quoted(found.dihedrals)}"
+            )
+        elif turn < LEAST_TURN:
+            choice.doubts["turns less"] = (
+                f"its dihedral {quoted(dihedrals)} varies by only {turn:.0f}°, and lies on no grid"
+            )
+        return choice
+
+    def _is_driven(self, dihedral: Dihedral) -> bool:
+        """Return whether a dihedral's own values show that it was scanned."""
+        spacing, found = self._frames.spacing(dihedral), self._found
+        if self._has_stated_angles(dihedral):
+            return spacing.turn > _STILL
+        if spacing.is_exact or not spacing.is_on_grid():
+            return spacing.is_exact
+        # A dihedral that follows the scanned one closely lies near a grid too.
+        others = [self._frames.spacing(each) for each in (found.dihedrals if found else ())]
+        has_angles = found is not None and found.is_sure and self._angles is not None
+        return not has_angles and all(
+            not other.is_exact and other.turn < 2 * spacing.turn for other in others
+        )
+
+    def _check_shape(self, dihedral: Dihedral) -> None:
+        frames, atoms = self._frames, quoted([dihedral])
+        if min(dihedral) < 0 or max(dihedral) >= len(frames.numbers):
+            raise RecordError(
+                f"its dihedral {atoms} is not among its atoms, 0 to {len(frames.numbers) - 1}"
+            )
+        # A program may constrain any four atoms, but only the frames can show that it did.
+        is_alone = frames.spacing(dihedral).is_exact and not (self._found and self._found.is_sure)
+        if frames.axis(dihedral) is None and not (is_alone or self._has_stated_angles(dihedral)):
+            a, b = next(pair for pair in itertools.pairwise(dihedral) if not frames.is_bond(pair))
+            raise RecordError(
+                f"its dihedral {atoms} is not bonded: there is no bond between atoms "
+                f"{a} ({frames.symbol(a)}) and {b} ({frames.symbol(b)})"
+            )
+        if frames.is_straight(dihedral):
+            raise RecordError(
+                f"three atoms of its dihedral {atoms} lie on a line, so it has no value; across a "
+                "triple bond, name the two ends of the line and an atom beyond each"
+            )
+
+    def _renumbered(self, dihedrals: Dihedrals, shifts: Sequence[int]) -> Dihedrals | None:
+        """Return the dihedrals with their atoms counted otherwise, if the frames scan those."""
+        for other in (shifted(dihedrals, by) for by in shifts):
+            try:
+                if not self._checked(other).doubts and self._is_shown(other):
+                    return other
+            except RecordError:
+                continue
+        return None
+
+    def _is_shown(self, dihedrals: Dihedrals) -> bool:
+        axes = map(self._frames.axis, (self._found or Found((), False)).dihedrals)
+        return any(map(self._is_driven, dihedrals)) or self._frames.axis(dihedrals[0]) in axes
+
+    def _rival(self, dihedrals: Dihedrals, share: float) -> Dihedrals | None:
+        """Return the dihedrals as if counted from 1, if those turn over `share` times as far."""
+        spacing, other = self._frames.spacing, shifted(dihedrals, -1)
+        if any(spacing(each).is_driven or self._has_stated_angles(each) for each in dihedrals):
+            return None
+        try:
+            self._checked(other)
+        except RecordError:
+            return None
+        ours, theirs = spacing(dihedrals[0]), spacing(other[0])
+        is_as_even = theirs.is_on_grid() or not ours.is_on_grid()
+        return other if is_as_even and theirs.steady_turn > share * ours.steady_turn else None
+
+    def _has_stated_angles(self, dihedral: Dihedral) -> bool:
+        columns = () if self._angles is None else self._angles.T
+        return any(self._frames.miss(dihedral, column) < _STILL for column in columns)
+
+    def kind_of_bond(self, dihedral: Dihedral) -> str:
+        """Return the name of what a dihedral turns about, such as "amide C–N" or "improper N"."""
+        frames = self._frames
+        axis = sorted(frames.axis(dihedral) or dihedral[1:3])
+        if len(axis) == 1:
+            return f"improper {frames.symbol(axis[0])}"
+        if not frames.is_bond((axis[0], axis[1])):
+            return "···".join(sorted(map(frames.symbol, axis)))
+        return TermNames(self._scan[0].start).of(dihedral)
+
+    def unheld(self, dihedrals: Dihedrals, *, is_confirmed: bool) -> Iterator[tuple[str, str]]:
+        """Yield a doubt for each thing that the scan's program held, and that would not be held."""
+        if others := self._scan[0].keys.get("other_constraints"):
+            yield (
+                "constraints",
+                f"it also constrains {others} (from 1), which is not held",
+            )
+        elif atoms := self._frames.other_coordinate(dihedrals):
+            what = f"its {'bond' if len(atoms) == 2 else 'angle'} {quoted([atoms])} lies on a grid"
+            if not (is_confirmed or (self._found and self._found.is_sure)):
+                raise UnsettledError(f"{what}, and only dihedrals can be held; use --task energies")
+            yield "constraints", f"{what} too, and only dihedrals are held"
+        if self._angles is not None and self._angles.shape[1] > len(dihedrals):
+            count = self._angles.shape[1]
+            yield "angles", f"it states {count} angles a frame, and holds only {quoted(dihedrals)}"
