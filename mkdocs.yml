@@ -45,6 +45,7 @@ nav:
       - reference/levels.md
       - reference/oracles.md
       - reference/data.md
+      - reference/formats.md
       - reference/bond-orders.md
       - reference/building.md
       - reference/reports.md

@@ -2,9 +2,16 @@
 
 import contextlib
 import gzip
+import json
+import os
+import shutil
 import signal
+import stat
 import subprocess
 import time
+import tracemalloc
+import zipfile
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -70,3 +77,41 @@ def test_a_long_embedding_stops_for_sigterm(tmp_path):
     with contextlib.suppress(psutil.NoSuchProcess, psutil.TimeoutExpired):
         children[0].wait(1)
     assert not children[0].is_running() or children[0].status() == psutil.STATUS_ZOMBIE
+
+
+def test_an_oversized_entry_is_not_called_invalid(tmp_path):
+    entry = {"mapped_smiles": "[He:1]", "coordinates": {"0": [1.25] * 2_000_000}}
+    message = refusal(tmp_path / "a.json", json.dumps({"qm_torsions": [entry]}))
+    assert "entry at character 18 is over 4 MB long" in message and "not valid" not in message
+
+
+@pytest.mark.parametrize("kind", ["zip", "gztar"])
+def test_a_member_of_an_archive_is_never_held_in_memory(tmp_path, kind):
+    (tmp_path / "set").mkdir()
+    with (tmp_path / "set/a.xyz").open("wb") as file:
+        file.truncate(30 * 2**20)
+    tracemalloc.start()
+    message = refusal(Path(shutil.make_archive(tmp_path / "small", kind, tmp_path / "set")))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert "line 1, is not text" in message and peak < 20 * 2**20
+    os.truncate(tmp_path / "set/a.xyz", 40 * 2**20)
+    bomb = Path(shutil.make_archive(tmp_path / "bomb", kind, tmp_path / "set"))
+    assert "over 400 times its size" in refusal(bomb)
+
+
+def test_a_zip_is_read_as_its_folder_without_links_or_paths_that_leave_it(tmp_path):
+    link = zipfile.ZipInfo("set/link.xyz")
+    link.external_attr = (stat.S_IFLNK | 0o777) << 16
+    with zipfile.ZipFile(tmp_path / "a.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("set/water.xyz", frame("O"))
+        archive.writestr("set\\methane.xyz", frame("C"))
+        archive.writestr("__MACOSX/set/._water.xyz", "\0")
+        archive.writestr("../outside.xyz", frame("N"))
+        archive.writestr(link, "water.xyz")
+    data = load(tmp_path / "a.zip")
+    assert [each.id for each in data.conformers] == ["methane", "water"]
+    (note,) = (note for note in data.notes if "link.xyz" in note)
+    assert "../outside.xyz" in note
+    cut = (tmp_path / "a.zip").read_bytes()[:-30]
+    assert "not a zip archive, or is damaged" in refusal(tmp_path / "cut.zip", cut)

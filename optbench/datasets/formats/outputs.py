@@ -65,7 +65,7 @@ def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
         _note_program(program, point.level, path, reading)
         yield record
     for problem in problems if results else problems[:1]:
-        yield FileRecord(f"{program}'s output", problem=problem)
+        yield FileRecord(f"{program}'s output", problem=problem, headless=True)
 
 
 def _parser(program: str, path: Path) -> Any:

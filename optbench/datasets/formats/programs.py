@@ -57,6 +57,7 @@ def _last(pattern: str | re.Pattern[str], text: str) -> str:
 
 
 def _level(method: str, basis: str, *settings: str) -> str:
+    basis = re.sub("(?i)^def2(?!-)", "def2-", basis)  # Gaussian has no hyphen there
     return " ".join(filter(None, ["/".join(filter(None, [method, basis])), *settings])).lower()
 
 
@@ -76,11 +77,15 @@ def _dihedrals(pattern: str, text: str, first: int) -> tuple[tuple[int, ...], ..
 _ORCA_GEOMETRY = re.compile(r"CARTESIAN COORDINATES \(ANGSTROEM\)\n-+\n(?:.*\S.*\n)+")
 _ORCA_ENERGY = re.compile(rf"FINAL SINGLE POINT ENERGY +{_ENERGY}")
 _ORCA_GHOST = re.compile(r"\n +[0-9]+ [A-Z][a-z]?:? +0\.0000 +[0-9]+ +[1-9]")  # no charge, but mass
-_ORCA_BASIS = re.compile(r"(ma-|dkh-|zora-)*def2?-|.*cc-p|sto-|[346]-[23]1|pc|ano-|x2c-|mini")
+_ORCA_BASIS = re.compile(
+    r"(ma-|dkh-|zora-)*def2?-|.*cc-p|sto-|[346]-[23]1|(aug-)?pc\w*-|ano-|x2c-|mini[sx]?$"
+)
 _ORCA_METHOD = re.compile(
     r"mp[23]|ccsd|cepa|qcisd|lyp|pbe|b97|^m0[56]|^mn1|scan.|scan$|tpss|^b3?p|pw|xtb|-3c$|^(am1|pm3)$"
 )
-_ORCA_SETTING = re.compile(r"d[234](bj|zero)?|abc|(sc)?nl|zora|dkh2?|x2c|(gcp|alpb|extrapolate).*")
+_ORCA_SETTING = re.compile(
+    r"d[234](bj|zero)?|abc|(sc)?nl|zora|dkh2?|x2c|(gcp|alpb|extrapolate).*|nofrozencore|\w+pno"
+)
 
 
 def _orca(text: str) -> Iterator[Point]:
@@ -159,7 +164,8 @@ _GAUSSIAN_GEOMETRY = re.compile(
 _GAUSSIAN_SCF = re.compile(r"SCF Done: +E\((?:RO|R|U)?(\S+)\) *=")
 # Each method prints the energies of the lower ones before its own.
 _GAUSSIAN_ENERGY = re.compile(
-    r"(?:SCF Done: +E\(\S+\)|E2\(\S+\) *= *\S+ +E\(\S+\)|EUMP[23]|UMP4\(S?DT?Q\)| MP5|E\(C(?:orr|ORR)\)"
+    r"(?:SCF Done: +E\(\S+\)|E2\(\S+\) *= *\S+ +E\(\S+\)|EUMP[23]|UMP4\(S?DT?Q\)| MP5"
+    r"|E\(C(?:orr|ORR)\)"
     rf"|\n (?:CCSD|QCISD)\(T\)|ROHF-MBPT\(2\) Energy:\n.*E\(MP2\)) *= *{_ENERGY}"
 )
 _GAUSSIAN_CORRELATED = re.compile(

@@ -51,7 +51,8 @@ def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
             has = f", only {', '.join(map(shown, keys[:8]))}" if keys else ""
             raise InputError(
                 f"{path} is JSON of another layout than yammbs's or MLIPAudit's: it has no list "
-                f"`{_MINIMA}` or `{_SCANS}`{has}. Convert it with yammbs's QCArchiveDataset, or to SDF."
+                f"`{_MINIMA}` or `{_SCANS}`{has}. Convert it with yammbs's QCArchiveDataset, "
+                "or to SDF."
             )
         text.expect_end()
 
