@@ -146,7 +146,7 @@ def _records(
     for name in (layout.atoms, layout.positions, layout.energy):
         if name not in datasets:
             raise RecordError(f"it has no `{name}`")
-    shape = datasets[layout.positions].shape or ()
+    shape: tuple[int, ...] = tuple(datasets[layout.positions].shape or ())
     if len(shape) not in (2, 3) or shape[-1] != 3:
         raise RecordError(f"its `{layout.positions}` are not three numbers for each atom")
     check_size(shape[-2])
