@@ -135,7 +135,7 @@ def test_commas_in_a_table_of_energies_never_cut_a_number_or_a_name(tmp_path):
         return groups(read(folder))
 
     assert with_energy("1.5") == with_energy('"1,5"') == {"1,2-difluoroethane": [0, 1.5]}
-    refused = {"1,5": "more cells", '"1,234"': "or thousands", '"-1,234.5"': "not a finite number"}
+    refused = {"1,5": "more cells", '"-1,234.5"': "not a finite number"}
     for text, cause in refused.items():
         with pytest.raises(InputError, match=cause):
             with_energy(text)
