@@ -10,7 +10,8 @@ from optbench.engines.base import GIB, EngineSpec, Failure
 from optbench.engines.registry import create, resolve
 from optbench.errors import InputError
 from optbench.levels import DEFAULT_LEVEL, LEVELS
-from optbench.units import HARTREE, KCAL_PER_MOL
+from optbench.levels.methods import method_of
+from optbench.units import BOHR, HARTREE, KCAL_PER_MOL
 from tests.support import embed
 
 WATER = embed("O")
@@ -35,6 +36,30 @@ def radii_of_psi4():
     return "psi4-1.3" if is_old else "psi4-1.4"
 
 
+def shift_of_psi4s_grid(geometry):
+    """Return in eV what this Psi4's grid adds to an energy of 1.3.2, which made the stored ones."""
+    if (radii := radii_of_psi4()) == "psi4-1.3":
+        return 0.0
+    newer = solve("pyscf", geometry, forces=False, grid_radii=radii)
+    return newer.energy - solve("pyscf", geometry, forces=False).energy
+
+
+def forces_without_the_moving_grid(geometry, radii):
+    """Return the forces as Psi4 defines them, by stock PySCF on Psi4's grid."""
+    from pyscf import gto
+
+    from optbench.engines.dft.dispersion import dispersion
+    from optbench.engines.dft.grids import GridSettings, Psi4Grids
+
+    functional = method_of(DEFAULT_LEVEL).functional
+    atoms = list(zip(geometry.numbers.tolist(), geometry.positions, strict=True))
+    mol = gto.M(atom=atoms, basis="def2-svp", verbose=0)
+    solver = mol.RKS(xc=functional.libxc).density_fit("def2-universal-jkfit")
+    solver.grids = Psi4Grids(mol, GridSettings(radii=radii))
+    gradient = solver.run().Gradients().kernel() + dispersion(functional, geometry)[1]
+    return -HARTREE / BOHR * gradient
+
+
 def test_the_card_gives_stored_psi4_energies_and_forces(name, shared):
     rows = ase.db.connect(shared / "psi4-small" / "trajectories.db").select()
     row = min(rows, key=lambda row: (row.natoms, -np.abs(row.data["forces"]).max()))
@@ -44,12 +69,11 @@ def test_the_card_gives_stored_psi4_energies_and_forces(name, shared):
     formation = answer.energy - LEVELS[DEFAULT_LEVEL].reference_energy(row.numbers)
     stored = HARTREE * np.ravel(row.data["energy"])[0]
     forces = HARTREE * np.array(row.data["forces"])
-    if name == "psi4" and (radii := radii_of_psi4()) != "psi4-1.3":  # not the stored rows' grid
-        newer = solve("pyscf", geometry, grid_radii=radii)
-        stored += newer.energy - solve("pyscf", geometry, forces=False).energy
-        forces = newer.forces
-    assert formation == pytest.approx(stored, abs=0.05 * KCAL_PER_MOL)
     allowed = 1e-5 if name == "psi4" and engine.versions()[name] == "1.3.2" else PSI4_FORCE_ERROR
+    if name == "psi4" and (radii := radii_of_psi4()) != "psi4-1.3":  # not the stored rows' grid
+        stored += shift_of_psi4s_grid(geometry)
+        forces, allowed = forces_without_the_moving_grid(geometry, radii), 3e-4
+    assert formation == pytest.approx(stored, abs=0.05 * KCAL_PER_MOL)
     assert answer.forces / HARTREE == pytest.approx(forces / HARTREE, abs=allowed)
     assert engine.energy_zero == "total"
     assert engine.versions()[name][0].isdigit()
