@@ -207,8 +207,10 @@ def _with_dihedrals(scan: list[Conformer], choice: Choice) -> list[Conformer]:
     if choice.dihedrals:
         keys = {"dihedral": written(choice.dihedrals), "bond": choice.bond}
         name, stated = group_of(scan[0])[1], dihedrals_of(scan[0])
-        if stated and name.endswith(f" {hyphenated(stated)}"):  # it was named by what it stated
-            keys["scan"] = name.removesuffix(hyphenated(stated)) + hyphenated(choice.dihedrals)
+        if stated:  # it may have been named by what it stated
+            keys["scan"] = name.replace(
+                f" {hyphenated(stated)}", f" {hyphenated(choice.dihedrals)}"
+            )
     return [
         replace(frame, keys={k: v for k, v in frame.keys.items() if k != "dihedral"} | keys)
         for frame in scan
@@ -216,15 +218,15 @@ def _with_dihedrals(scan: list[Conformer], choice: Choice) -> list[Conformer]:
 
 
 def _tell_of_dihedrals(choices: dict[str, Choice], reading: ReadingState, held: bool) -> None:
-    """Say once of each kind what was guessed or corrected, with its first scan in full."""
-    told: dict[tuple[str, bool], list[tuple[str, str]]] = defaultdict(list)
+    """Say once of each kind what was guessed or corrected, with its first scans in full."""
+    told: dict[tuple[str, bool], list[str]] = defaultdict(list)
     for name, choice in choices.items():
         for topic, clause in (choice.notes | choice.doubts).items():
-            told[topic, held and topic in choice.doubts].append((name, clause))
-    for (topic, is_warning), ((name, clause), *others) in told.items():
-        more = f" The like holds for {first_few([name for name, _ in others])}." if others else ""
+            told[topic, held and topic in choice.doubts].append(f"For {name}, {clause}.")
+    for (topic, is_warning), each in told.items():
+        more = f" It is similar for {counted(len(each) - 2, 'more scan')}." * (len(each) > 2)
         (reading.warn if is_warning else reading.note)(
-            f"dihedral {topic}", f"For {name}, with atoms counted from 0: {clause}.{more}"
+            f"dihedral {topic}", f"{' '.join(each[:2])}{more} Atoms count from 0."
         )
 
 

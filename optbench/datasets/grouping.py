@@ -107,6 +107,17 @@ def _own_name(frame: Conformer) -> str:
     return "" if is_derived else frame.molecule
 
 
+def _files_of(frames: Frames) -> dict[Conformer, str]:
+    """Return the file of each frame of a subfolder, where ids number the frames of their files."""
+    files = {frame: frame.id.rpartition("_")[0] for frame in frames if "/" in frame.id}
+    numbered = (
+        frame.id == f"{files[frame]}_{number}"
+        for own in _split(files, files.get)
+        for number, frame in enumerate(own, 1)
+    )
+    return files if all(numbered) else {}
+
+
 def _found_in(frames: Frames) -> Found | None:
     starts = [frame.start for frame in frames]
     if len({start.numbers.tobytes() for start in starts}) > 1:
@@ -164,10 +175,15 @@ def _scans(frames: Frames, reading: ReadingState, known: Dihedrals) -> list[Fram
     """Split one molecule's frames where their names, steps or geometries show several scans."""
     restarts = itertools.accumulate(frame.keys.get("scan_step") == 1 for frame in frames)
     by_step = dict(zip(frames, restarts, strict=True))
-    for key, sign in ((_own_name, "names"), (by_step.__getitem__, "steps, which begin again")):
+    for key, sign in (
+        (by_step.__getitem__, "steps, which begin again"),
+        (_own_name, "names"),
+        (_files_of(frames).get, "files"),
+    ):
         scans = _split(frames, key)
         if len(scans) > 1 and min(map(len, scans)) >= _FEWEST:
-            if (found := _found_in(frames)) and len(found.dihedrals) > 1:
+            found = None if len(known) > 1 or any(by_step.values()) else _found_in(frames)
+            if found and len(found.dihedrals) > 1:
                 return [frames]  # these are the rows of one grid
             reading.note(
                 f"split by {sign}",

@@ -73,6 +73,7 @@ def choose_dihedrals(scan: Sequence[Conformer], given: Dihedrals) -> Choice:
             f"--dihedral was not used, as its file states {quoted(choice.dihedrals)} and its "
             "frames agree"
         )
+    choice.dihedrals = check.varying_first(choice.dihedrals)
     choice.doubts.update(check.unheld(choice.dihedrals, is_confirmed=bool(given or claims)))
     choice.bond = check.kind_of_bond(choice.dihedrals[0])
     return choice
@@ -98,7 +99,7 @@ class _Check:
             choice.notes["found"] = f"it states no dihedral, and its frames scan {atoms}"
         else:
             choice.doubts["guessed"] = (
-                f"it states no dihedral and its frames lie on no exact grid, so {atoms} is a "
+                f"it states no dihedral and its frames do not single one out, so {atoms} is a "
                 "guess; confirm or correct it with --dihedral"
             )
         return choice
@@ -247,6 +248,10 @@ class _Check:
         columns = () if self._angles is None else self._angles.T
         return any(self._frames.miss(dihedral, column) < _STILL for column in columns)
 
+    def varying_first(self, dihedrals: Dihedrals) -> Dihedrals:
+        """Return dihedrals with any that are frozen at one value last."""
+        return tuple(sorted(dihedrals, key=lambda each: self._frames.spacing(each).turn < _STILL))
+
     def kind_of_bond(self, dihedral: Dihedral) -> str:
         """Return the name of what a dihedral turns about, such as "amide C–N" or "improper N"."""
         frames = self._frames
@@ -258,7 +263,16 @@ class _Check:
         return TermNames(self._scan[0].start).of(dihedral)
 
     def unheld(self, dihedrals: Dihedrals, *, is_confirmed: bool) -> Iterator[tuple[str, str]]:
-        """Yield a doubt for each thing that the scan's program held, and that would not be held."""
+        """Yield a doubt for each thing that the scan's program held, and that would not be held.
+
+        Raise `UnsettledError` if the frames are no scan of these dihedrals alone.
+        """
+        if not self._frames.further(dihedrals) and (other := self._frames.turning_alone(dihedrals)):
+            raise UnsettledError(
+                f"in some of its frames {quoted([other])} turns while {quoted(dihedrals)} rests; "
+                "give each scan its own `scan`, or hold them all with "
+                f"{_as_flags([*dihedrals, other])}"
+            )
         if others := self._scan[0].keys.get("other_constraints"):
             yield (
                 "constraints",

@@ -161,10 +161,14 @@ class ScanFrames:
 
     def find(self, angles: Floats | None = None) -> Found | None:
         """Return the scanned dihedrals, given any stated angles as (frames, dihedrals)."""
-        matches = [] if angles is None else [self._matching(column) for column in angles.T]
-        if matches and all(matches):
-            held = [match.dihedrals[0] for match in matches if match]
-            is_sure = all(match and match.is_sure for match in matches)
+        held: list[Dihedral] = []
+        is_sure = True
+        for column in () if angles is None else angles.T:
+            if (match := self._matching(column, held)) is None:
+                held = []
+                break
+            held, is_sure = [*held, *match.dihedrals], is_sure and match.is_sure
+        if any(each in self._varying for each in held):
             return Found((*held, *self.further(held)), is_sure)
         if first := self._first_on_grid():
             # Of the many impropers, one may have a round step by chance.
@@ -173,14 +177,17 @@ class ScanFrames:
             return Found((first, *self.further([first])), is_sure)
         return Found((leading,), False) if (leading := self._leading()) else None
 
-    def _matching(self, angles: Floats) -> Found | None:
-        """Return the dihedral whose values are some stated angles."""
-        misses = {each: self.miss(each, angles) for each in self._varying}
+    def _matching(self, angles: Floats, taken: Sequence[Dihedral]) -> Found | None:
+        """Return the dihedral whose values are some stated angles, about an axis not yet taken."""
+        turn, axes = spacing_of(angles % 360).turn, set(map(self.axis, taken))
+        free = (d for d in (self._varying if turn else self._propers) if self.axis(d) not in axes)
+        misses = {each: self.miss(each, angles) for each in free}
         least = min(misses.values(), default=360.0)
-        if least > min(_RESTRAINED, spacing_of(angles % 360).turn / 4):
+        if least > (min(_RESTRAINED, turn / 4) if turn else _ON_GRID):
             return None
         alike = [each for each, miss in misses.items() if miss <= 2 * least + _EXACT]
-        return Found((self._heaviest(alike),), len(alike) == 1 or least < _NEAR_GRID)
+        is_sure = len(alike) == 1 or least < _NEAR_GRID
+        return Found((self._heaviest(alike),), is_sure and len({*map(self.axis, alike)}) == 1)
 
     def _heaviest(self, dihedrals: Sequence[Dihedral]) -> Dihedral:
         """Return the first dihedral with the heaviest ends. Proper dihedrals come first."""
@@ -277,6 +284,21 @@ class ScanFrames:
                 return self.about(self.axis(first))
         return None
 
+    def turning_alone(self, held: Sequence[Dihedral]) -> Dihedral | None:
+        """Return a dihedral that takes even steps through frames in which the held ones rest."""
+
+        def steps(dihedral: Dihedral) -> Floats:
+            return (np.diff(self.values(dihedral)) + 180) % 360 - 180
+
+        rests = np.max([abs(steps(each)) for each in held], axis=0) < 2 * _NEAR_GRID
+        axes = set(map(self.axis, held))
+        for each in self._varying if rests.sum() > 1 else ():
+            own = np.where(rests & (abs(steps(each)) > 4 * _NEAR_GRID), steps(each), np.nan)
+            is_even = abs(np.diff(own)) < abs(own[1:]) / 2
+            if each in self._propers and self.axis(each) not in axes and is_even.sum() > 1:
+                return self.about(self.axis(each))
+        return None
+
     def other_coordinate(self, held: Sequence[Dihedral]) -> tuple[int, ...] | None:
         """Return the atoms of a bond or an angle that was driven too, or in place of a dihedral."""
         for rows in (self._terms.bonds, self._terms.angles):
@@ -294,13 +316,22 @@ class ScanFrames:
         steps = (np.diff([self.values(each) for each in propers]) + 180) % 360 - 180
         runs: list[range] = []
         axes, first = [], 0
-        while propers and first < len(self._positions) - 2:
-            own = steps[:, first:]
+
+        def longest(start: int) -> tuple[int, int]:
+            """Return the dihedral with the most even steps from a frame on, and their number."""
+            own = steps[:, start:]
             is_even = (abs(own - own[:, :1]) < 2 * _ON_GRID) & (abs(own[:, :1]) > 2 * _NEAR_GRID)
             lengths = is_even.cumprod(axis=1).sum(axis=1)
-            best = int(np.argmax(lengths + abs(own[:, 0]) / 360))
-            if lengths[best] < 3:
+            best = int(np.argmax(lengths + abs(own[:, :1]).sum(axis=1) / 360))
+            return best, int(lengths[best])
+
+        while propers and first < len(self._positions) - 2:
+            best, length = longest(first)
+            if length < 3:
                 return []
-            runs.append(range(first, first := first + int(lengths[best]) + 1))
+            is_full_turn = abs(steps[best, first]) * length > 360 - _NEAR_GRID
+            if is_full_turn and longest(first + length)[1] >= 3:
+                length -= 1  # the frame that repeats its first angle begins the next scan
+            runs.append(range(first, first := first + length + 1))
             axes.append(self.axis(propers[best]))
         return runs if first == len(self._positions) and len(set(axes)) > 1 else []

@@ -13,6 +13,7 @@ from optbench.datasets.frames import load_frames
 from optbench.datasets.group_keys import dihedrals_of, either_way, given_dihedrals
 from optbench.datasets.options import ReadOptions
 from optbench.datasets.scans import ScanFrames
+from optbench.units import HARTREE
 from tests.support import ROOT, optbench
 from tests.tasks.scans import frame, scan, turned, write
 
@@ -164,6 +165,51 @@ def test_two_scans_of_one_molecule_are_told_apart_by_whatever_the_file_gives(tmp
     assert "merged into molecule fragment_1" in read(without(*tags), held=False).warnings[0]
     unnamed = read(without(*tags, name=""))
     assert scans(unnamed) == both and "turn about different bonds" in unnamed.warnings[0]
+
+
+def grid(points, comment=""):
+    """Return XYZ text of propanol, with its C–C and C–O bonds turned to some pairs of angles."""
+    text = ""
+    for step, (first, second) in enumerate(points, 1):
+        mol = turned("CCCO", first)
+        rdMolTransforms.SetDihedralDeg(mol.GetConformer(), 1, 2, 3, 11, second)
+        mol.SetProp("_Name", f"{comment.format(first, second, step=step)} Energy -1.00{step}")
+        text += Chem.MolToXYZBlock(mol)
+    return text
+
+
+def test_a_frozen_dihedral_is_held_and_the_scan_is_named_by_the_other(tmp_path):
+    geometric = "Scan Cycle {step}/4 ; Dihedral 2-3-4-12 = {1}.00, Dihedral 1-2-3-4 = {0}.00 ;"
+    rows = [[(angle, frozen) for angle in (0, 60, 120, 180)] for frozen in (100, -40)]
+    (path := tmp_path / "scan.xyz").write_text("".join(grid(row, geometric) for row in rows))
+    data = read(path, unit=None)
+    assert scans(data) == [("0 1 2 3; 1 2 3 11", 4)] * 2
+    assert data.conformers[0].keys["bond"] == "C–C"
+    assert data.conformers[0].energy == pytest.approx(-1.001 * HARTREE)
+    for points in (rows[0], [(angle, angle) for angle in (10, 70, 130, 170)]):
+        path.write_text(grid(points, "Dihedral ({1}, {0})"))
+        ((held, _),) = scans(read(path, unit=None))
+        assert sorted(held.split("; ")) == ["0 1 2 3", "1 2 3 11"]
+
+
+def test_the_flag_does_not_hide_a_second_scan_in_the_same_file(tmp_path):
+    first = [(angle, 171.3) for angle in (1.3, 58.2, 122.4, 178.8)]
+    second = [(178.1, angle) for angle in (11.7, 43.1, 70.6, 102.2)]
+    (path := tmp_path / "scan.xyz").write_text(grid(first + second))
+    with pytest.raises(InputError, match='"1 2 3 11" turns while "0 1 2 3" rests'):
+        read(path, dihedral="0 1 2 3")
+    (tmp_path / "set/propanol").mkdir(parents=True)
+    for name, points in (("cc", first), ("co", second)):
+        (tmp_path / f"set/propanol/{name}.xyz").write_text(grid(points))
+    assert scans(read(tmp_path / "set")) == [("0 1 2 3", 4), ("1 2 3 11", 4)]
+
+
+def test_a_full_turn_does_not_take_the_first_frame_of_the_next_scan(tmp_path):
+    turn = range(-180, 180, 60)
+    (path := tmp_path / "scan.xyz").write_text(
+        grid([(a, 65) for a in turn] + [(180, a) for a in turn])
+    )
+    assert scans(read(path)) == [("0 1 2 3", 6), ("1 2 3 11", 6)]
 
 
 def test_several_zeros_in_one_group_get_a_warning_unless_they_are_mirror_images(tmp_path):

@@ -49,6 +49,8 @@ _ENERGIES = (
     re.compile(rf"^({_DECIMAL}){_UNIT}(?=[\s)\]]*+(?:$|!))", re.I),
 )
 # What xtb and ORCA put on every file that they write.
+# The comments of geomeTRIC, torsiondrive, xtb and ORCA, whose energies are always in Hartree.
+_IN_HARTREE = re.compile(r"^Scan Cycle \d|^Dihedral \(.*\) Energy|\bxtb: \d|^Coordinates from ORCA")
 _STAMP = re.compile(r"(?:gnorm: \S+ )?xtb: \S+ \(\w+\)|Coordinates from ORCA-job \S+")
 _QM9_COMMENT = re.compile(r"([^\W\d]\w*)\s+([0-9]+)\s")
 _PLAIN_LAYOUT = "species:S:1:pos:R:3"
@@ -314,6 +316,9 @@ def _read_free_text_energy(
     elif found := next(filter(None, (each.search(rest) for each in _ENERGIES)), None):
         values["energy"] = found[1]
         yield found.string[found.start() : found.end(1)]
+    needs_unit = reading.frames and reading.options.energy_unit is None
+    if needs_unit and not (found and found[2]) and _IN_HARTREE.search(comment):
+        values.setdefault("energy_unit", "hartree")
     if found and found[2] and (reading.options.energy_unit or reading.frames):
         stated = values.setdefault("energy_unit", found[2])
         if unit_name(stated) == unit_name(found[2]):
