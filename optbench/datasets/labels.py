@@ -13,7 +13,14 @@ from optbench.datasets.file_record import (
     number,
     vectors,
 )
-from optbench.datasets.options import ENERGY_UNITS, IGNORE, LENGTH_UNITS, ReadOptions, unit_name
+from optbench.datasets.options import (
+    ENERGY_UNITS,
+    IGNORE,
+    LENGTH_UNITS,
+    STATED_ENERGY_UNITS,
+    ReadOptions,
+    unit_name,
+)
 from optbench.datasets.unused import ENERGY_LIKE
 from optbench.errors import InputError, RecordError, shown
 from optbench.levels import KRYPTON, Level
@@ -30,7 +37,7 @@ _FORCE_KEYS = ("forces", "force", "ref_forces")
 def _agreed_unit(stated: Any, chosen: str | None, known: dict[str, float], flag: str) -> str | None:
     """Return the unit that the flag or the file names. Refuse two that differ."""
     name = None if stated is None else unit_name(stated)
-    if name in known and chosen not in (None, name):
+    if name in known and chosen is not None and known[chosen] != known[name]:
         raise RecordError(f"the file states the unit {name}, against {flag} {chosen}")
     if name is not None and name not in known and chosen is None:
         raise RecordError(f"its unit {shown(stated)} is unknown; give {flag}")
@@ -129,7 +136,7 @@ def _relative_energy(record: FileRecord) -> tuple[Any, str | None]:
             return energy, _NAMED_UNITS.get(name)
     alike = [shown(key) for key in record.values if ENERGY_LIKE.search(key)][:3]
     hint = f" (it has {', '.join(alike)})" if alike else ""
-    table = ", or in its folder's energies.csv" * record.named_by_file
+    table = ", or in one energies.csv at the top of the set's folder" * record.named_by_file
     raise RecordError(f"it has no energy{hint}; give it one under the name `energy`{table}")
 
 
@@ -145,7 +152,7 @@ def level_fault(header: Header, numbers: Ints) -> str | None:
 
 
 def _energy_unit(record: FileRecord, stated: Any, reading: ReadingState) -> float | None:
-    name = _agreed_unit(stated, reading.options.energy_unit, ENERGY_UNITS, "--energy-unit")
+    name = _agreed_unit(stated, reading.options.energy_unit, STATED_ENERGY_UNITS, "--energy-unit")
     reading.used.add("energy_unit")
     if name is None and record.usual_energy_unit is None and reading.frames:
         raise InputError(
@@ -165,7 +172,7 @@ def _energy_unit(record: FileRecord, stated: Any, reading: ReadingState) -> floa
             "The unit of energy was assumed: the file's energies were read as eV, which is ASE's "
             "convention. Give --energy-unit to confirm it, to name another, or to ignore them.",
         )
-    return ENERGY_UNITS[str(name or record.usual_energy_unit)]
+    return STATED_ENERGY_UNITS[str(name or record.usual_energy_unit)]
 
 
 def _force_unit(stated: str | None) -> float | None:

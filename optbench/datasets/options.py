@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import io
 import numbers
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypedDict
@@ -14,6 +15,10 @@ from optbench.levels import find_level, is_reference_only
 from optbench.units import BOHR, HARTREE, KCAL_PER_MOL, KJ_PER_MOL
 
 ENERGY_UNITS = {"hartree": HARTREE, "ev": 1.0, "kcal/mol": KCAL_PER_MOL, "kj/mol": KJ_PER_MOL}
+STATED_ENERGY_UNITS = ENERGY_UNITS | {  # a file may state more units than the flag takes
+    "mev": 1e-3, "meh": HARTREE / 1000, "a.u.": HARTREE, "ry": HARTREE / 2, "cm-1": 1.239841974e-4,
+    "cal/mol": KCAL_PER_MOL / 1000, "j/mol": KJ_PER_MOL / 1000,
+}  # fmt: skip
 LENGTH_UNITS = {"angstrom": 1.0, "bohr": BOHR}
 IGNORE = "ignore"  # in place of an energy unit: leave the file's energies and forces unread
 OWN_LEVEL = "own"  # in place of a level: the one on each calculator's card
@@ -21,12 +26,14 @@ OWN_LEVEL = "own"  # in place of a level: the one on each calculator's card
 _SPELLINGS = {
     "ha": "hartree", "eh": "hartree", "hartrees": "hartree", "kcal": "kcal/mol", "kj": "kj/mol",
     "a": "angstrom", "å": "angstrom", "ang": "angstrom", "angstroms": "angstrom", "a0": "bohr",
+    "mha": "meh", "mhartree": "meh", "millihartree": "meh", "au": "a.u.", "a.u": "a.u.",
+    "rydberg": "ry", "1/cm": "cm-1", "cm^-1": "cm-1", "cm⁻¹": "cm-1", "cm−1": "cm-1",
 }  # fmt: skip
 
 
 def unit_name(text: object) -> str:
     """Return a unit in the spelling of the tables above, if it is one of theirs."""
-    name = str(text).strip().lower()
+    name = re.sub(r"(?<=[lj])[ _/·]?mol(\^?[-−]1|⁻¹)?$", "/mol", str(text).strip().lower())
     return _SPELLINGS.get(name, name)
 
 

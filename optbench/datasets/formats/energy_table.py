@@ -15,7 +15,7 @@ from optbench.datasets.file_record import ReadingState
 from optbench.datasets.formats import tables
 from optbench.datasets.formats.tables import Row
 from optbench.datasets.formats.text import Line, lines
-from optbench.datasets.options import unit_name
+from optbench.datasets.options import STATED_ENERGY_UNITS, unit_name
 from optbench.datasets.readers import stem
 from optbench.datasets.unused import ENERGY_LIKE, is_quantity, pass_over_remark
 from optbench.errors import InputError, shown
@@ -23,11 +23,25 @@ from optbench.wording import counted, first_few
 
 _NAME = re.compile(r"energies\.(csv|tsv|txt)(\.txt)?(\.gz)?", re.I)
 _PATH_HEADINGS = ("molecule", "folder", "path", "file", "filename", "conformer", "name", "id")
-_UNIT = r"(?<![a-z])(hartrees?|eh|ha|ev|k(?:cal|j)(?=(?:[ _/]?mol(?:\^?-1)?)?\b))"
-_ENERGY_HEADING = re.compile(
-    rf"(?P<relative>rel(?:ative)?[_ ])?energy(?:[ _/(\[]+{_UNIT}(?:[ _/]?mol(?:\^?-1)?)?[)\]]?)?",
-    re.I,
+_FILE_HEADINGS = {"file", "filename", "path"}
+_ENDING = re.compile(r"/coord$|\.[a-zA-Z][a-zA-Z0-9]{1,5}$")
+_UNIT = (
+    r"(?<![a-z])((?:m|milli)?hartrees?|m?(?:eh|ha|ev)|a\.?u\.?|ry(?:dberg)?|1/cm|cm(?:\^?[-−]1|⁻¹)"
+    r"|k?(?:cal|j)[ _/·]?mol(?:\^?[-−]1|⁻¹)?|kcal|kj)(?![a-z])"
 )
+_ENERGY_HEADING = re.compile(
+    rf"(?P<relative>rel(?:ative)?[_ ])?energy(?:[ _/(\[]+{_UNIT}[)\]]?)?", re.I
+)
+_VALUE_HEADINGS = {
+    "energy_unit": r"(energy_)?units?",
+    "chrg": r"q|chr?g|(total_|net_)?charge_e",
+    "mult": r"(spin_?)?mult(ip?l?)?|((spin_)?mult[a-z]*_|spin_|m_)?2s_?\+_?1",
+    "uhf": r"(n_?|(no|number)_(of_)?)?unpaired(_electrons)?|2s",
+}
+_GROUP_HEADING = re.compile(
+    r"molecule|scan|(mapped_)?smiles|(dihedral|torsion)(s|_atoms|_indices)?|(\w+_)?angle", re.I
+)
+_LEVEL_HEADING = re.compile(r"level|method|theory|functional|basis|solvent", re.I)
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,]*([eEdD][-+]?\d+)?")
 _NUMBER_WITH_COMMA = re.compile(r"[-+−]?\d+,(?!0$)\d+(\.\d*)?([eE][-+]?\d+)?")
 _MOST_PATH_COLUMNS = 4
@@ -44,7 +58,7 @@ def tables_among(files: Iterable[Path]) -> list[Path]:
 def lists_smiles(path: Path, reading: ReadingState) -> bool:
     """Return whether a table has a column of SMILES and none of files."""
     headings = tables.smiles_headings(path, reading.anew())
-    return bool(headings) and not {"file", "filename", "path"} & {*map(str.lower, headings)}
+    return bool(headings) and not _FILE_HEADINGS & {*map(str.lower, headings)}
 
 
 class _Paths:
@@ -63,7 +77,7 @@ class _Paths:
 
     def find(self, text: str) -> Structure | None:
         text = "/".join(part for part in re.split(r"[/\\]", text) if part not in ("", "."))
-        bare = re.sub(r"/coord$|\.[a-zA-Z][a-zA-Z0-9]{1,5}$", "", text)
+        bare = _ENDING.sub("", text)
         if file := self._file(text) or self._file(bare):
             return file, 0
         name, _, number = bare.rpartition("_")
@@ -95,6 +109,31 @@ class _Layout:
         parts = [cells[n] for n in self.path_columns if n < len(cells)] if self.header else None
         return "/".join(filter(None, (cells[:-1] or cells) if parts is None else parts))
 
+    def match(self, paths: _Paths) -> dict[int, Structure]:
+        """Return each line's structure. Blank cells of a path may be merged with those above."""
+        found, above = {}, dict[int, str]()
+        for index, (number, cells) in enumerate(self.rows):
+            structure = paths.find(self.name(cells))
+            merged = [cell or above.get(n, "") for n, cell in enumerate(cells)]
+            if (
+                not structure
+                and _has_number(cells)
+                and (structure := paths.find(self.name(merged)))
+            ):
+                self.rows[index] = number, merged
+            if structure:
+                found[number] = structure
+            above = {n: merged[n] for n in self.path_columns[:-1] if n < len(merged)}
+        return found
+
+    def headings(self) -> list[str]:
+        return [self.header[1][n] for n in self.path_columns] if self.header else []
+
+    def certainty(self) -> tuple[bool, bool]:
+        """Return whether the names are headed as files, and whether they have files' endings."""
+        endings = any(_ENDING.search(self.name(cells)) for _, cells in self.rows)
+        return bool(_FILE_HEADINGS & {*map(str.lower, self.headings())}), endings
+
 
 def _layouts(text: list[Line], path: Path) -> Iterator[_Layout]:
     """Yield the layouts that a table may have, the likeliest first."""
@@ -109,8 +148,8 @@ def _layouts(text: list[Line], path: Path) -> Iterator[_Layout]:
         data = [row for row in rows if any(row[1]) and not row[1][0].startswith("#")]
         if header := _header(rows[: tables.HEAD_LINES], data, delimiter):
             body = [row for row in data if row[0] > header[0] and row[1] != header[1]]
-            for columns in _path_columns(header[1]):
-                yield _Layout(delimiter, header, body, columns)
+            for columns in _path_columns(header[1], body[: tables.HEAD_LINES]):
+                yield _Layout(delimiter, header, list(body), columns)
         else:
             yield _Layout(delimiter, None, [(n, _trimmed(cells)) for n, cells in data])
 
@@ -140,17 +179,48 @@ def _has_number(cells: list[str]) -> bool:
     return any(map(_NUMBER.fullmatch, cells))
 
 
-def _path_columns(headings: list[str]) -> Iterator[tuple[int, ...]]:
+def _path_columns(headings: list[str], head: list[Row]) -> Iterator[tuple[int, ...]]:
     """Yield the sets of columns that may spell a path, the largest first."""
-    words = [heading.lower() for heading in headings]
+    words = [_value_name(heading).lower() for heading in headings]
     known = [words.index(word) for word in _PATH_HEADINGS if word in words]
+    named = {n for _, cells in head for n, cell in enumerate(cells) if _ENDING.search(cell)}
     others = [
-        n for n, word in enumerate(words) if word and n not in known and not is_quantity(word)
+        n
+        for n, word in enumerate(words)
+        if n not in known and (n in named or (word and not is_quantity(word)))
     ]
     for columns in (known, others):
-        columns = columns[:_MOST_PATH_COLUMNS]
-        for size in range(len(columns), 0, -1):
-            yield from itertools.combinations(columns, size)
+        for size in range(_MOST_PATH_COLUMNS, 1, -1):
+            yield from itertools.combinations(columns[:_MOST_PATH_COLUMNS], size)
+        yield from ((n,) for n in columns)
+
+
+def _best_layout(layouts: Iterable[_Layout], paths: _Paths, path: Path) -> _Layout | None:
+    """Return the layout that names the files. Refuse two that are as likely, and disagree."""
+    tried: list[tuple[int, _Layout, dict[int, Structure]]] = []
+    is_complete = False
+    for each in layouts:
+        if is_complete and each.delimiter != tried[-1][1].delimiter:
+            break
+        found = each.match(paths)
+        tried.append((count := len({*found.values()}), each, found))
+        is_complete |= 0 < count == len(each.rows)
+        if 0 < count == len(each.rows) and each.certainty()[0]:
+            break
+    most = max((count for count, _, _ in tried), default=0)
+    rivals = [(each.certainty(), n, each, found) for n, each, found in tried if 2 * n > most]
+    if not rivals:
+        return None
+    certainty, _, best, chosen = max(rivals, key=lambda rival: rival[:2])
+    for own_certainty, _, each, found in rivals:
+        is_rival = own_certainty == certainty and not {*each.path_columns} <= {*best.path_columns}
+        if is_rival and (differing := [n for n in found if chosen.get(n, found[n]) != found[n]]):
+            one, other = (shown(", ".join(layout.headings())) for layout in (best, each))
+            raise InputError(
+                f"{path}, line {differing[0]}: the columns {one} and {other} name different "
+                "files. Head only the column that names the structures `file`."
+            )
+    return best
 
 
 @dataclass
@@ -181,36 +251,47 @@ def read(path: Path, files: list[Path], reading: ReadingState) -> EnergyTable | 
     A table that names none is refused where energies are required.
     """
     paths, text = _Paths(path.parent, files), list(lines(path, reading))
-    layout, most = None, 0
-    for each in _layouts(text, path):
-        if (count := len({paths.find(each.name(c)) for _, c in each.rows} - {None})) > most:
-            layout, most = each, count
-        if most and most == len(each.rows):
-            break
-    if layout is None:
+    if (layout := _best_layout(_layouts(text, path), paths, path)) is None:
         message = (
             f"No row of {path} names a structure. Give it the columns `file`, as in "
             f"{files[0].relative_to(path.parent).as_posix()}, and `energy`."
         )
+        bare = (cells for each in _layouts(text, path) if not each.header for _, cells in each.rows)
+        if any(len(cells) > 2 and paths.find(cells[0]) for cells in bare):
+            message = (
+                f"{path} has several values in a row, and no header to say which is the energy. "
+                "Add a first line that heads every column, with `file` and `energy` among them."
+            )
         if reading.frames:
             raise InputError(message)
         reading.note("no rows", message)
         return None
-    table = _filled(path, layout, paths, reading)
     taken = {number for number, _ in [*layout.rows, layout.header or (0, [])]}
-    for number, line in text:
-        if number not in taken and (line.startswith("#") or number < layout.rows[0][0]):
-            pass_over_remark(f"{path.name}, line {number}", line, reading)
-    return table
+    remarks = [
+        (number, line)
+        for number, line in text
+        if number not in taken and (line.startswith("#") or number < layout.rows[0][0])
+    ]
+    return _filled(path, layout, paths, remarks, reading)
 
 
-def _filled(path: Path, layout: _Layout, paths: _Paths, reading: ReadingState) -> EnergyTable:
+def _filled(
+    path: Path, layout: _Layout, paths: _Paths, remarks: list[Line], reading: ReadingState
+) -> EnergyTable:
     table, column, unit, unmatched = EnergyTable(path), -1, None, []
     headings = list(map(_value_name, layout.header[1])) if layout.header else []
     for index in layout.path_columns:
         headings[index] = ""
     if headings:
         column, table.energy_key, unit = _energy_column(headings, path, reading) or (-1, None, None)
+    unit_line = 0
+    if table.energy_key and not unit and "energy_unit" not in headings:
+        unit_line, unit = _unit_apart(layout, column, remarks)
+    if unit_line:
+        reading.note("table unit", f"The unit {unit} was read from {path.name}, line {unit_line}.")
+    for number, line in remarks:
+        if number != unit_line:
+            pass_over_remark(f"{path.name}, line {number}", line, reading)
     for number, cells in layout.rows:
         place, name = f"{path.name}, line {number}", layout.name(cells)
         if headings and (problem := tables.overflow(cells, headings, layout.delimiter)):
@@ -219,7 +300,7 @@ def _filled(path: Path, layout: _Layout, paths: _Paths, reading: ReadingState) -
         if (structure := paths.find(name)) is None:
             if _has_number(cells):
                 unmatched.append(label)
-            else:
+            elif number != unit_line:
                 pass_over_remark(place, " ".join(cells), reading)
             continue
         row = tables.named_cells(cells, headings, layout.delimiter, (*layout.path_columns, column))
@@ -227,9 +308,14 @@ def _filled(path: Path, layout: _Layout, paths: _Paths, reading: ReadingState) -
             row.discard(table.energy_key)
             has_energy = len(cells) > (column if headings else 1)
             row.values[table.energy_key] = cells[column] if has_energy else None
-        if unit and unit_name(stated := row.values.setdefault("energy_unit", unit)) != unit:
+        stated = row.values.setdefault("energy_unit", unit) if unit else None
+        if unit and STATED_ENERGY_UNITS.get(unit_name(stated)) != STATED_ENERGY_UNITS.get(unit):
             raise InputError(f"{path}, line {number}, gives both {unit} and {shown(stated)}.")
-        reading.pass_over(place, *row.unread)
+        # Quantities are named with the record's own, if nothing takes them.
+        idle = (
+            key for key in row.values if not (is_quantity(key) or _GROUP_HEADING.fullmatch(key))
+        )
+        reading.pass_over(place, *row.unread, *idle)
         if table.rows.setdefault(structure, (label, row.values))[1] != row.values:
             raise InputError(f"{path}, line {number}, gives {shown(name)} a second energy.")
     if unmatched:
@@ -240,14 +326,45 @@ def _filled(path: Path, layout: _Layout, paths: _Paths, reading: ReadingState) -
         )
     if layout.delimiter == "," and column >= 0:
         _warn_of_cut_energy([(n, c[column:]) for n, c in layout.rows if c[column:]], path, reading)
+    _warn_of_mixed_levels(table, headings, reading)
     return table
 
 
+def _unit_apart(layout: _Layout, column: int, remarks: list[Line]) -> tuple[int, str | None]:
+    """Return the line and the unit of a row of units, or else of a remark on the energies."""
+    for number, cells in layout.rows[:1]:
+        if column < len(cells) and (match := re.fullmatch(rf"\W*{_UNIT}\W*", cells[column], re.I)):
+            return number, unit_name(match[1])
+    stated = {
+        unit_name(match[2]): number
+        for number, line in remarks
+        if re.search(rf"energ|unit|\bd?e\b|^\W*(in )?{_UNIT}\W*$", line[:1000], re.I)
+        for match in re.finditer(rf"(\d ?)?{_UNIT}", line[:1000], re.I)
+        if not match[1] and match[2] != "Au"  # neither "within 5 kcal/mol" nor gold
+    }
+    return next(((n, unit) for unit, n in stated.items() if len(stated) == 1), (0, None))
+
+
+def _warn_of_mixed_levels(table: EnergyTable, headings: list[str], reading: ReadingState) -> None:
+    """Warn if the rows differ in a column such as `level`, `method` or `basis`."""
+    for heading in filter(_LEVEL_HEADING.search, headings if table.energy_key else []):
+        cells = (row.get(heading) for _, row in table.rows.values())
+        levels = {cell.lower(): shown(cell) for cell in cells if isinstance(cell, str)}
+        if len(levels) > 1 and not ENERGY_LIKE.search(heading):
+            reading.warn(
+                "mixed table",
+                f"The rows of {table.path.name} differ in {shown(heading)}: "
+                f"{first_few([*levels.values()])}. Energies at different levels of theory cannot "
+                "be compared. Keep the rows of one level.",
+            )
+
+
 def _value_name(heading: str) -> str:
-    """Return the named value that a heading such as "Total charge" or "Unit" stands for."""
-    name = re.sub(r"[ -]+", "_", heading.lower())
-    if re.fullmatch("(energy_)?units?", name):
-        return "energy_unit"
+    """Return the named value that a heading such as "Total charge" or "2S+1" stands for."""
+    name = re.sub(r"[-\s.()\[\]/#]+", "_", heading.lower()).strip("_")
+    for key, pattern in _VALUE_HEADINGS.items():
+        if re.fullmatch(pattern, name):
+            return key
     return name if name.endswith(("charge", "multiplicity")) else heading
 
 
@@ -274,8 +391,8 @@ def _energy_column(
     reading.note(
         "energy column", f"The column {shown(heading)} of {path.name} was read as `energy`."
     )
-    unit = re.search(_UNIT + "(?![a-z])", heading.replace("_", " "), re.I)
-    return columns[0], "energy", unit and unit_name(unit[1])
+    unit = re.search(_UNIT, heading.replace("_", " "), re.I)
+    return columns[0], "energy", unit_name(unit[1]) if unit and unit[1] != "Au" else None
 
 
 def _warn_of_cut_energy(rows: list[Row], path: Path, reading: ReadingState) -> None:

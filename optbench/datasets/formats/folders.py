@@ -47,6 +47,13 @@ def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
         inner, state = folder.relative_to(path), dict[str, Any]()
         for above in reversed([inner, *inner.parents]):
             state |= turbomole.state_in(path / above, reading)
+        if reading.frames and not table and folder != path and tables_among(visible(folder)):
+            reading.warn(
+                "inner table",
+                f"Tables of energies in subfolders, as in {inner.as_posix()}, are not read. Join "
+                f"them in one {path / 'energies.csv'}, with paths such as "
+                f"{files[0].relative_to(path).as_posix()}.",
+            )
         records, rows = _records(path, files, table, reading)
         name, reaction = inner.as_posix(), dict[str, Any]()
         shared = {"molecule": name} if len(records) > 1 and folder != path else {}

@@ -50,6 +50,8 @@ def energies(data):
         "# by hand, from ORCA\ndfe anti 0\ndfe  gauche  1,5\n",
         "# file energy\ndfe/anti.xyz 0\ndfe/gauche.xyz 1.5\n",
         "energy\tfile\tmolecule\n0\tanti.xyz\tdfe\n1.5\tgauche.xyz\tdfe\n",
+        "molecule,conformer,energy\ndfe,anti,0\n,gauche,1.5\n",
+        "# energies within 9 kJ/mol\nfile,energy\ndfe/anti,0\ndfe/gauche,1.5\n",
         "file,dE\ndfe/anti.xyz,0\ndfe/gauche.xyz,1.5\n",
     ],
 )
@@ -68,6 +70,8 @@ def test_tables_as_people_write_them(tmp_path, table):
         "file,Energy [kJ/mol]\ndfe/anti,0\ndfe/gauche,6.276\n",
         "file energy (kJ/mol)\ndfe/anti 0\ndfe/gauche 6.276\n",
         "file,rel_energy_kj_mol\ndfe/anti,0\ndfe/gauche,6.276\n",
+        "file,energy\n,kJ mol-1\ndfe/anti,0\ndfe/gauche,6.276\n",
+        "Relative energies in kJ/mol\nfile,energy\ndfe/anti,0\ndfe/gauche,6.276\n",
         "file,E_kJ\ndfe/anti,0\ndfe/gauche,6.276\n",
     ],
 )
@@ -75,6 +79,35 @@ def test_a_tables_unit_is_used_and_checked(tmp_path, table):
     assert energies(read(folder(tmp_path, table, comment="energy_hartree={}"), None)) == RIGHT
     with pytest.raises(InputError, match="states the unit kj/mol, against --energy-unit"):
         read(tmp_path)
+
+
+@pytest.mark.parametrize(("unit", "kcal"), [("meV", 43.3641), ("cm-1", 349.755), ("mEh", 1.593601)])
+def test_other_units_are_converted(tmp_path, unit, kcal):
+    folder(tmp_path, f"file,Energy ({unit})\ndfe/anti,0\ndfe/gauche,{1.5 * kcal}\n")
+    assert energies(read(tmp_path, None)) == pytest.approx(RIGHT, abs=1e-5)
+    with pytest.raises(InputError, match=f"states the unit {unit.lower()}, against"):
+        read(tmp_path)
+
+
+def test_a_counter_is_not_taken_for_the_files_name(tmp_path):
+    for name, angle in enumerate((180, 60)):
+        (tmp_path / f"{name}.xyz").write_text(xyz(frame("FCCF", angle), ""))
+    table = tmp_path / "energies.csv"
+    for headings, end in (("rank,xyz", ".xyz"), ("id,geometry file", ".xyz"), ("id,file", "")):
+        table.write_text(f"{headings},energy\n0,1{end},1.5\n1,0{end},0\n")
+        assert energies(read(tmp_path)) == {"0": 0, "1": 1.5}
+    table.write_text("ID,Conf. No.,energy\n0,1,1.5\n1,0,0\n")
+    with pytest.raises(InputError, match="name different files"):
+        read(tmp_path)
+
+
+@pytest.mark.parametrize(("spin", "value"), [("Mult.", 3), ("2S+1", 3), ("unpaired electrons", 2)])
+def test_every_column_is_used_or_named(tmp_path, spin, value):
+    rows = f"dfe/anti,0,2,{value},1,B3LYP\ndfe/gauche,1.5,2,{value},2,MP2\n"
+    data = read(folder(tmp_path, f"file,energy,Q,{spin},CCSD(T),level\n{rows}", comment=""))
+    assert [(c.start.charge, c.start.multiplicity) for c in data.conformers] == [(2, 3)] * 2
+    assert "line 2: 'CCSD(T)', 'level'." in " ".join(data.notes)
+    assert "differ in 'level': 'B3LYP'" in data.warnings[0]
 
 
 def test_a_tables_charge_and_multiplicity(tmp_path):
@@ -113,7 +146,7 @@ def test_rows_without_files_and_files_without_rows_are_named(tmp_path):
     ("table", "cause"),
     [
         ("file,energy\ndfe/anti,0\ndfe/gauche,1,5\n", "more cells than the header"),
-        ("dfe/anti,0,0\ndfe/gauche,1,5\n", "No row of .* names a structure"),
+        ("dfe/anti,0,0\ndfe/gauche,1,5\n", "no header to say which is the energy"),
         ('file,energy\ndfe/anti,0\ndfe/gauche,"-1,234.5"\n', "not a finite number"),
         ("file,energy\ndfe/anti,0\ndfe/gauche,\n", "it has no energy"),
         ("file,energy\ndfe/anti,0\nDFE/ANTI,1\n", "a second energy"),
@@ -139,6 +172,11 @@ def test_every_file_that_is_passed_over_is_named_once(tmp_path):
     (note,) = [note for note in read(tmp_path).notes if "Not read" in note]
     assert all(name.removesuffix("a.xyz") in note for name in others)
     assert "dfe/0.gbw and 8 more like it" in note
+
+
+def test_a_table_in_a_subfolder_gets_a_warning(tmp_path):
+    data = read(folder(tmp_path, "file,energy\nanti,0\ngauche,1.5\n", "dfe/energies.csv"))
+    assert f"Join them in one {tmp_path / 'energies.csv'}" in data.warnings[0]
 
 
 def test_a_charge_file_that_is_not_read_is_named(tmp_path):
