@@ -97,7 +97,8 @@ def _shape(record: FileRecord, reading: ReadingState) -> Shape:
     shape = Shape(numbers, scale * vectors(record.positions, len(numbers), "coordinates"))
     shape.check_symbols()
     degrees = None if record.mol is None else Chem.GetAdjacencyMatrix(record.mol).sum(axis=1)
-    shape.check_not_2d(record.marked_2d, degrees)
+    if not record.computed:
+        shape.check_not_2d(record.marked_2d, degrees)
     shape.check_scale(known)
     return shape
 

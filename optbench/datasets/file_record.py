@@ -73,6 +73,7 @@ class FileRecord:
     usual_energy_unit: str | None = None  # by the convention of the format
     mol: Any = None  # the file's own bond table, as an unsanitized RDKit molecule
     marked_2d: bool = False  # the file calls its coordinates 2D
+    computed: bool = False  # a program's output has these coordinates, so they are no drawing
     problem: str | None = None  # why it could not be read
     headless: bool = False  # it is a failed job, which states nothing of its set
     singlets: int = 0  # atoms of the table whose two radical electrons are paired
@@ -142,7 +143,8 @@ class ReadingState:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     levels: set[str] = field(default_factory=set)  # the levels of theory that the files state
-    programs: set[str] = field(default_factory=set)  # those whose outputs were read
+    # By each program whose outputs were read: the first one's name and numerical settings.
+    programs: dict[str, tuple[str, frozenset[str]]] = field(default_factory=dict)
     saddle_points: set[str] = field(default_factory=set)  # the ids that the files mark
     correction: str | None = None  # why some records' references were left out as wrong
     geometries_only: bool = False  # the set's references belong to another level

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from optbench.datasets.file_record import FileRecord, Header, ReadingState, number
-from optbench.datasets.formats.json_stream import JsonStream, other_keys, require
+from optbench.datasets.formats.json_stream import JsonStream, check_units, other_keys, require
 from optbench.datasets.formats.text import opened
 from optbench.datasets.formats.yammbs import numbers_of
 from optbench.errors import InputError, RecordError
@@ -48,8 +48,8 @@ def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
     source = reading.energies_file or energies_beside(path)
     level = LEVEL if "ccsd" in source.name else None
     header = Header(level, energy_unit="hartree", length_unit="bohr", formation=False, minima=False)
-    energies = dict(_entries(source, reading))
-    for name, scan in _entries(path, reading):
+    energies = dict(_entries(source, header, reading))
+    for name, scan in _entries(path, header, reading):
         try:
             entry = energies.pop(name, None)
             by_angle = _by_angle(entry, source)
@@ -60,11 +60,13 @@ def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
     reading.pass_over(source.name, *(f"the energies of scan {name}" for name in energies))
 
 
-def _entries(path: Path, reading: ReadingState) -> Iterator[tuple[str, Any]]:
+def _entries(path: Path, header: Header, reading: ReadingState) -> Iterator[tuple[str, Any]]:
     with opened(path, reading) as file:
         text = JsonStream(file, path)
         for _ in text.items("{", "}"):
-            yield text.key(), text.value()
+            name, entry = text.key(), text.value()
+            check_units(entry, header, path, name)
+            yield name, entry
         text.expect_end()
 
 

@@ -15,7 +15,7 @@ from optbench.chem.molecule import check_size
 from optbench.datasets.file_record import FileRecord, Header, ReadingState
 from optbench.datasets.formats.stated_levels import level_to_state, spelled
 from optbench.datasets.formats.text import atomic_numbers, cell_text
-from optbench.datasets.options import IGNORE
+from optbench.datasets.options import IGNORE, unit_name
 from optbench.errors import InputError, RecordError, shown
 
 
@@ -163,7 +163,7 @@ def _records(
         if name in datasets
     }
     unread = tuple(name for name in datasets if name not in columns)
-    header = _with_units(header, datasets, layout, reading)
+    header = _with_units(header, group, layout, reading)
     shared = {name: _plain(value) for name, value in group.attributes.items()}
     if layout.by_molecule or "smiles" in datasets:
         shared["molecule"] = (is_single and group.name.rpartition("/")[0]) or group.name
@@ -208,20 +208,24 @@ def _column(
     raise RecordError(f"its `{name}` has the shape {dataset.shape}, and not {(rows, *shape)}")
 
 
-def _with_units(
-    header: Header, datasets: dict[str, Any], layout: _Layout, reading: ReadingState
-) -> Header:
-    """Add the units that the datasets state, or else the flags', or else the layout's."""
+def _with_units(header: Header, group: _Group, layout: _Layout, reading: ReadingState) -> Header:
+    """Add the units that the file states, or else the flags', or else the layout's."""
+    datasets = group.datasets
+    shared = {name.lower(): cell_text(value) for name, value in group.attributes.items()}
 
-    def stated(name: str) -> str | None:
+    def stated(name: str, key: str) -> str | None:
         attributes = datasets[name].attrs if name in datasets else {}
-        others = (f"{key} of {name}" for key in attributes if key not in ("units", "unit"))
+        others = (f"{each} of {name}" for each in attributes if each not in ("units", "unit"))
         reading.pass_over(f"`{name}`", *others)
-        return cell_text(attributes.get("units", attributes.get("unit"))) or None
+        own = cell_text(attributes.get("units", attributes.get("unit")))
+        of_group = shared.get(key) or shared.get(f"{key}s")
+        if own and of_group and unit_name(own) != unit_name(of_group):
+            raise RecordError(f"its `{name}` is in {shown(own)}, and its {key} {shown(of_group)}")
+        return own or of_group or None
 
     options = reading.options
-    energy = stated(layout.energy) or options.energy_unit
-    length = stated(layout.positions) or options.length_unit
+    energy = stated(layout.energy, "energy_unit") or options.energy_unit
+    length = stated(layout.positions, "length_unit") or options.length_unit
     if not (energy and length):
         reading.note(
             "hdf5 units",
@@ -232,7 +236,7 @@ def _with_units(
         header,
         energy_unit=energy or "hartree",
         length_unit=length or layout.length_unit,
-        force_unit=stated(layout.forces),
+        force_unit=stated(layout.forces, "force_unit"),
     )
 
 

@@ -8,7 +8,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-from optbench.errors import InputError, RecordError
+from optbench.datasets.file_record import Header
+from optbench.datasets.options import ENERGY_UNITS, LENGTH_UNITS, unit_name
+from optbench.errors import InputError, RecordError, shown
 
 _CHUNK, _LONGEST_VALUE = 2**16, 2**22  # characters
 _SPACE = re.compile(r"[\s\ufeff]*")
@@ -113,6 +115,22 @@ def require(item: Any, *keys: str) -> None:
     for key in keys:
         if item.get(key) is None:
             raise RecordError(f"it has no `{key}`")
+
+
+def check_units(item: Any, header: Header, path: Path, key: str = "") -> None:
+    """Refuse a file in which an object, at any depth, states other units than the header's."""
+    if isinstance(item, dict):
+        for name, value in item.items():
+            check_units(value, header, path, f"{key}.{name}".lstrip("."))
+    elif isinstance(item, str) and "unit" in key.lower():
+        unit = unit_name(item)
+        is_unit = unit in ENERGY_UNITS or unit in LENGTH_UNITS or "energ" in key.lower()
+        if is_unit and unit not in (header.energy_unit, header.length_unit):
+            raise InputError(
+                f"{path} states {shown(item)} in {shown(key)}, and its layout is read in "
+                f"{header.energy_unit} and {header.length_unit}. Convert its values and remove "
+                "that key."
+            )
 
 
 def other_keys(item: dict[str, Any], *read: str) -> tuple[str, ...]:

@@ -62,7 +62,8 @@ def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
             if point.scanned:
                 written = (" ".join(map(str, atoms)) for atoms in point.scanned)
                 record.values["dihedral"] = "; ".join(written)
-        _note_program(program, point.level, path, reading)
+        record.computed = True
+        _note_program(program, point, path, reading)
         yield record
     for problem in problems if results else problems[:1]:
         yield FileRecord(f"{program}'s output", problem=problem, headless=True)
@@ -122,12 +123,18 @@ def _record(point: Point, parser: Any) -> FileRecord:
     return FileRecord("", numbers, positions, values)
 
 
-def _note_program(program: str, level: str, path: Path, reading: ReadingState) -> None:
-    """Say which energies were taken, and warn if they come from several programs."""
+def _note_program(program: str, point: Point, path: Path, reading: ReadingState) -> None:
+    """Say which energies were taken, and warn if they come from several programs or grids."""
     if reading.options.energy_unit == IGNORE:
         return
-    reading.note("outputs", f"The energies are {program}'s final ones, at {level}.")
-    reading.programs.add(program)
+    reading.note("outputs", f"The energies are {program}'s final ones, at {point.level}.")
+    first, settings = reading.programs.setdefault(program, (path.name, point.numerical))
+    if differing := settings ^ point.numerical:
+        reading.warn(
+            "numerical settings",
+            f"The jobs of {first} and {path.name} differ in {', '.join(sorted(differing))}, which "
+            "shifts their energies. Compute each molecule's conformers with the same settings.",
+        )
     if len(reading.programs) > 1:
         reading.warn(
             "programs",

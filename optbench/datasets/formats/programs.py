@@ -11,6 +11,7 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
+from optbench.datasets.formats import job_settings
 from optbench.errors import RecordError
 
 
@@ -25,6 +26,7 @@ class Point:
     optimized: bool = False
     scanned: tuple[tuple[int, ...], ...] | None = None  # any dihedrals of a scan, from 0
     problem: str | None = None
+    numerical: frozenset[str] = frozenset()  # its settings of grids, density fitting and the like
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,15 @@ def _level(method: str, basis: str, *settings: str) -> str:
     return " ".join(filter(None, ["/".join(filter(None, [method, basis])), *settings])).lower()
 
 
+def _with_settings(point: Point, settings: set[str]) -> Point:
+    """Add a job's settings to a result's level, apart from the numerical ones."""
+    if point.problem:
+        return point
+    numerical = frozenset(filter(job_settings.NUMERICAL.fullmatch, settings))
+    level = " ".join([point.level, *sorted(settings - numerical)])
+    return replace(point, level=level, numerical=numerical)
+
+
 def _refuse_kind(pattern: str, keywords: str) -> None:
     if found := re.search(pattern, keywords, re.I):
         raise RecordError(
@@ -77,7 +88,7 @@ def _dihedrals(pattern: str, text: str, first: int) -> tuple[tuple[int, ...], ..
 _ORCA_GEOMETRY = re.compile(r"CARTESIAN COORDINATES \(ANGSTROEM\)\n-+\n(?:.*\S.*\n)+")
 _ORCA_ENERGY = re.compile(rf"FINAL SINGLE POINT ENERGY +{_ENERGY}")
 _ORCA_GHOST = re.compile(r"\n +[0-9]+ [A-Z][a-z]?:? +0\.0000 +[0-9]+ +[1-9]")  # no charge, but mass
-_ORCA_BASIS = re.compile(
+_BASIS = re.compile(
     r"(ma-|dkh-|zora-)*def2?-|.*cc-p|sto-|[346]-[23]1|(aug-)?pc\w*-|ano-|x2c-|mini[sx]?$"
 )
 _ORCA_METHOD = re.compile(
@@ -109,8 +120,17 @@ def _orca(text: str) -> Iterator[Point]:
         )
         if re.search(r"(?m)^ *[a-z]{1,2} *: +[-.0-9]", given) or _ORCA_GHOST.search(job):
             raise RecordError(_GHOSTS)
+        others = [
+            word
+            for word in keywords
+            if job_settings.NUMERICAL.fullmatch(word)
+            or not (
+                _BASIS.match(word) or _ORCA_METHOD.search(word) or _ORCA_SETTING.fullmatch(word)
+            )
+        ]
+        settings = job_settings.of_orca(others, given)
         for point in _orca_job(job, given, _orca_level(keywords, job, text)):
-            yield replace(point, job=number)
+            yield _with_settings(replace(point, job=number), settings)
     if "ORCA TERMINATED NORMALLY" not in jobs[-1]:
         yield UNFINISHED
 
@@ -143,7 +163,7 @@ def _orca_job(job: str, given: str, level: str) -> Iterator[Point]:
 
 def _orca_level(keywords: list[str], job: str, text: str) -> str:
     words = [word for word in keywords if not re.search(r"/(c|jk?)$|cabs|optri", word)]
-    basis = [word for word in words if _ORCA_BASIS.match(word)]
+    basis = [word for word in words if _BASIS.match(word)]
     methods = sorted({word for word in words if _ORCA_METHOD.search(word)})
     printed = re.findall(r"(?:Exchange|Correlation) Functional +\w+ +\.+ (\S+)", job)[:2]
     method = " ".join(methods) or "-".join(printed) or "hf"
@@ -200,7 +220,7 @@ def _gaussian_job(job: str, route: str) -> Iterator[Point]:
     scanned = _dihedrals(r"! \S+ +D\(([0-9,]+)\) +\S+ +Scan", job, 1) if is_scan else None
     if re.search(r"(?im)^ *(\w+-)?Bq\b", job):
         raise RecordError(_GHOSTS)
-    level = _gaussian_level(job, route)
+    level, settings = _gaussian_level(job, route)
     for step in steps if optimized or is_scan else steps[:1]:  # any more are displaced
         if optimized and "Optimization completed" not in step.text:
             if "Optimization stopped" in step.text or step is steps[-1]:
@@ -212,7 +232,8 @@ def _gaussian_job(job: str, route: str) -> Iterator[Point]:
             continue
         if not is_scan:
             _check_archive(job, energy)
-        yield Point(state + step.geometry, energy, level, 0, optimized, scanned)
+        point = Point(state + step.geometry, energy, level, 0, optimized, scanned)
+        yield _with_settings(point, settings)
 
 
 def _check_archive(job: str, energy: str) -> None:
@@ -226,7 +247,8 @@ def _check_archive(job: str, energy: str) -> None:
         )
 
 
-def _gaussian_level(job: str, route: str) -> str:
+def _gaussian_level(job: str, route: str) -> tuple[str, set[str]]:
+    """Return a job's method, basis set and solvent, and the other settings of its route."""
     correlated = _GAUSSIAN_CORRELATED.search(re.sub(r"^ #[pnt]?", " ", route))
     method = correlated[1] if correlated else _last(_GAUSSIAN_SCF, job).replace("B-", "B")
     method = re.sub(r"([(=,]+t\)?|-t)$", "(t)", method)
@@ -236,7 +258,18 @@ def _gaussian_level(job: str, route: str) -> str:
     epsilon = _last(r"Solvent +: .*Eps= *([0-9]+\.[0-9]+)", job)
     solvent = f"{model}(eps={float(epsilon):g})" if epsilon else model * ("scrf" in route)
     basis = _last(r"Standard basis: (\S+)", job) or _last(r"/([^\s=]+)(?!\S)", route) or "gen"
-    return _level(method, basis, solvent, "full" * bool(correlated and "full" in route))
+    options = job_settings.gaussian_options(route)
+    is_full = any(_GAUSSIAN_CORRELATED.match(each) and each.endswith("=full") for each in options)
+    printed = re.escape(_last(_GAUSSIAN_SCF, job).replace("-", "").lower())
+    named = rf"(ro|r|u)?{printed}|{re.escape(basis.replace('-', '').lower())}"
+    paired = re.findall(r"(?<![^\s#])([\w-]+)/", route)  # a method, before its basis set
+    others = (
+        each
+        for each in options
+        if not (each in paired or _BASIS.match(each) or re.fullmatch(named, each.replace("-", "")))
+    )
+    settings = job_settings.of_gaussian([*others, "rohf" * ("SCF Done:  E(RO" in job)])
+    return _level(method, basis, solvent, "full" * is_full), settings
 
 
 _PSI4_GEOMETRY = re.compile(r"Geometry \(in \w+\), charge = .*\n\n(?:.*\S.*\n)+")
@@ -263,6 +296,11 @@ def _psi4(text: str) -> Iterator[Point]:
     held = r"_dihedral\W+((?:[0-9]+ +){3}[0-9]+)"
     scanned = _dihedrals(held, given, 1) if text.count("Final optimized geometry") > 1 else ()
     *optimizations, rest = re.split(r"Final optimized geometry|Optimization converged!", text)
+    settings = job_settings.of_psi4(given)
+    first = re.match(rf"(?s).*?{_PSI4_CALL.pattern}[^)]*", given)
+    shared = job_settings.of_psi4(first[0] if first else given)
+    changing = sorted(each for each in settings if each not in shared or "$" in each)
+    levels: list[str] = []
     for number, part in enumerate([*optimizations, rest]):
         optimized = number < len(optimizations)
         plain, *differences = re.split(r"Number of geometries \(including reference\) is", part)
@@ -278,6 +316,16 @@ def _psi4(text: str) -> Iterator[Point]:
             continue
         for step in steps:
             point = _psi4_point(step, [name.partition("/")[0] for _, name in calls])
+            if changing and not point.problem and point.level in levels:
+                raise RecordError(
+                    f"its input sets {changing[0]} for only some of its energies; run each job on "
+                    "its own"
+                )
+            levels.append(point.level)
+            is_scf = not (
+                _PSI4_CORRELATED.search(point.level.partition("/")[0]) or "MP2" in step.text
+            )
+            point = _with_settings(point, settings - {"freeze_core=true"} if is_scf else settings)
             job = 0 if scanned else number
             yield replace(point, job=job, optimized=optimized, scanned=scanned or None)
     if "Psi4 exiting successfully" not in text.rpartition("Psi4 started on")[2]:

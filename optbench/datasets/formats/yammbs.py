@@ -12,7 +12,7 @@ from typing import Any
 from optbench.chem.bond_orders import from_smiles
 from optbench.conformer import Ints
 from optbench.datasets.file_record import FileRecord, Header, ReadingState, number
-from optbench.datasets.formats.json_stream import JsonStream, other_keys, require
+from optbench.datasets.formats.json_stream import JsonStream, check_units, other_keys, require
 from optbench.datasets.formats.text import opened
 from optbench.errors import InputError, RecordError, check_version, shown
 
@@ -38,14 +38,16 @@ def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
                 if keys[-1] in (_MINIMA, _SCANS) and text.peek() == "[":
                     records_of = _minimum if keys[-1] == _MINIMA else _scan
                     for place in text.items("[", "]"):
-                        yield from records_of(text.value(), f"entry {place}")
+                        check_units(item := text.value(), HEADER, path)
+                        yield from records_of(item, f"entry {place}")
                 elif keys[-1] == "version":
                     version = text.value()
                     check_version(path, "yammbs data set", 1 if version == "1" else version, 1)
                 elif keys[-1] in (_MINIMA, _SCANS, "entries"):  # too long to pass over
                     keys[-1] += "" if keys[-1] == "entries" else " that is no list"
                     break
-                elif text.value() is not None and keys[-1] != "tag":  # the set's name
+                elif (value := text.value()) is not None and keys[-1] != "tag":  # the set's name
+                    check_units(value, HEADER, path, keys[-1])
                     reading.pass_over(path.name, keys[-1])
         if _MINIMA not in keys and _SCANS not in keys:
             has = f", only {', '.join(map(shown, keys[:8]))}" if keys else ""

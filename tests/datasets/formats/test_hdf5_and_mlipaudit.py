@@ -240,3 +240,29 @@ def test_a_changed_json_value_changes_the_conformers_or_is_named(tmp_path, layou
         after, said = read()
         container[key] = old
         assert after != before or str(above[-1]) in said, above
+
+
+def test_a_groups_units_are_used_and_no_note_names_others(tmp_path):
+    datasets = {"ethanol/conformations": POSITIONS, "ethanol/dft_total_energy": ENERGIES * HARTREE}
+    path = written(tmp_path / "a.h5", LAYOUTS["spice"] | datasets)
+    with h5py.File(path, "a") as file:
+        file.attrs.update(energy_unit="eV", length_unit="angstrom")
+    data = frames(path)
+    assert [each.energy / HARTREE for each in data.conformers] == pytest.approx(ENERGIES, abs=1e-9)
+    assert np.allclose(data.conformers[0].start.positions, POSITIONS[0])
+    assert "hartree" not in " ".join(data.notes)
+
+
+def test_mlipaudits_stated_unit_is_used(tmp_path):
+    entry = json_files()["mlipaudit"]["a.json"]["rotor"]
+    (path := tmp_path / "a.json").write_text(json.dumps({"a": entry | {"energy_unit": "kJ/mol"}}))
+    energies = [each.energy / KCAL_PER_MOL * 4.184 for each in frames(path).conformers]
+    assert energies == pytest.approx([energy for _, energy in entry["dft_energy_profile"]])
+
+
+@pytest.mark.parametrize("layout", ["mlipaudit", "yammbs", "behara"])
+def test_json_that_states_another_unit_is_refused(tmp_path, layout):
+    for name, content in json_files()[layout].items():
+        (tmp_path / name).write_text(json.dumps(content | {"units": {"energy": "kJ/mol"}}))
+    with pytest.raises(InputError, match="kJ/mol"):
+        frames(tmp_path / "a.json")

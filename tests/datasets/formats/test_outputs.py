@@ -210,3 +210,65 @@ def test_psi4s_output_gives_what_psi4_returned(psi4, tmp_path, call, level):
     assert record.header.level == level
     assert float(record.values["energy"]) == pytest.approx(energy, abs=1e-9)
     assert pdist(record.positions) == pytest.approx(pdist(np.array(positions) * BOHR), abs=1e-6)
+
+
+def psi4_output(given):
+    rows = "".join(f"   {a.symbol} {a.x:.6f} {a.y:.6f} {a.z:.6f} 1.0\n" for a in turned(60))
+    return (
+        f"Psi4: An Open-Source Ab Initio\n==> Input File <==\n{'-' * 30}\n{given}\n{'-' * 30}\n"
+        f"Geometry (in Angstrom), charge = 1, multiplicity = 2:\n\n Center\n ---\n{rows}\n"
+        "Basis Set: STO-3G\n MP2 Total Energy = -151.3\nPsi4 exiting successfully\n"
+    )
+
+
+JOBS = {
+    "psi4": lambda more: psi4_output(f"set basis sto-3g\n{more}\nenergy('mp2')"),
+    "gaussian": lambda more: gaussian(gaussian_step(60, -151.3), f"mp2/def2svp {more}"),
+    "orca": lambda more: orca(orca_step(60, -151.3), f"! MP2 def2-SVP {more}\n* xyz 1 2"),
+}
+
+
+@pytest.mark.parametrize(
+    ("program", "more", "setting"),
+    [
+        ("psi4", "set freeze_core true", "freeze_core=true"),
+        ("psi4", "set scf dft_omega = 0.2", "dft_omega=0.2"),
+        ("psi4", "set {\n print 2\n perturb_dipole [0, 0, 1]\n}", "perturb_dipole=[0,0,1]"),
+        ("psi4", "psi4.set_options({'maxiter': 9, 'relativistic': 'x2c'})", "relativistic=x2c"),
+        ("psi4", "psi4.set_global_option_python('EXTERN', q.extern)", "extern=q.extern"),
+        ("psi4", "memory 2 gb\nset reference uhf\nset guess sad\nset freeze_core false", ""),
+        ("gaussian", "field=x+50", "field=x+50"),
+        ("gaussian", "iop(3/33=1, 3/76=0500005000)", "iop=3/76=0500005000"),
+        ("gaussian", "mp2(full)", "full"),
+        ("gaussian", "Pop=(Full, NO) scf=xqc nosymm guess=read", ""),
+        ("orca", "Unheard", "unheard"),
+        ("orca", "\n%scf maxiter 99\n efield 0, 0, 0.1\nend", "scf.efield=0,0,0.1"),
+        ("orca", "TightSCF SlowConv\n%pal nprocs 2 end\n%scf maxiter 99 end", ""),
+    ],
+)
+def test_any_setting_but_a_harmless_one_is_part_of_the_level(tmp_path, program, more, setting):
+    levels = []
+    for given in ("", more):
+        (tmp_path / "a.out").write_text(JOBS[program](given))
+        (record,) = records_in(tmp_path / "a.out", ReadingState(frames=True))
+        levels.append(record.header.level)
+    assert " " not in levels[0] and levels[1] == f"{levels[0]} {setting}".strip()
+
+
+def test_outputs_with_different_grids_get_a_warning(tmp_path):
+    files = {"a.out": orca(orca_step(*POINTS[0]), "! PBE def2-SVP")}
+    files["b.out"] = orca(orca_step(*POINTS[1]), "! PBE def2-SVP DefGrid3")
+    assert any("a.out and b.out differ in defgrid3" in w for w in frames(tmp_path, files).warnings)
+
+
+def test_an_output_is_never_a_drawing(tmp_path, monkeypatch):
+    flat = Atoms("C2H2", [(0, 0, 0), (1.2, 0, 0), (-1.2, 0, 0), (2.4, 0, 0)])  # one bond length
+    monkeypatch.setitem(globals(), "turned", lambda _: flat)
+    (tmp_path / "a.out").write_text(orca(orca_step(0, -77)))
+    assert len(load(tmp_path / "a.out", energy_unit="ignore").conformers) == 1
+
+
+def test_a_psi4_option_that_changes_between_energies_is_refused(tmp_path):
+    text = psi4_output("energy('mp2')\nset freeze_core true\nenergy('mp2')")
+    with pytest.raises(InputError, match="freeze_core=true for only some of its energies"):
+        frames(tmp_path, {"a.out": text + text[text.index("Geometry") :]})
