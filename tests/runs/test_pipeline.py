@@ -14,7 +14,8 @@ from optbench.records import Protocol
 from optbench.stats.intervals import wilson
 from optbench.store.shards import work_order
 from optbench.tasks.stored import load_paths
-from optbench.units import HARTREE
+from optbench.units import HARTREE, KCAL_PER_MOL
+from tests.engines.test_dft_engines import shift_of_psi4s_grid
 from tests.runs.support import MOLECULES, PLUGIN, card, report, results, write_set
 from tests.support import embed, optbench
 
@@ -195,6 +196,9 @@ def test_reference_scores_are_reproduced(shared, tmp_path, request, calculator, 
     found = {conformer["smiles"]: conformer for conformer in run["conformers"]}
     expected = json.loads((folder / "expected.json").read_text())[calculator]
     assert len(found) == len(expected) == 3
+    for outcome in api.load_runs(tmp_path)[0].outcomes if oracle == "psi4" else ():
+        end = outcome.conformer.start.moved_to(outcome.relaxation.positions)
+        found[outcome.conformer.smiles]["residual_kcal"] -= shift_of_psi4s_grid(end) / KCAL_PER_MOL
     for row in expected:
         conformer = found[row["smiles"]]
         assert conformer["residual_kcal"] == pytest.approx(row["residual_kcal"], abs=tolerance)
