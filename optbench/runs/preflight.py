@@ -1,14 +1,17 @@
 """The preflight of a calculator: that it loads, that its forces are sound, and what it is.
 
 Outside code can change under the same name. It is known by its files and packages, and by its force
-fingerprints: its forces on starts that cover the set's elements, bonds and charges. Where it
-gives no forces, its energies stand in for them.
+fingerprints: its forces on a start of each of the first molecules, and on starts that cover the
+set's elements, pairs of elements, bonds and charges. Where it gives no forces, its energies stand
+in for them.
 """
 
 from __future__ import annotations
 
 import contextlib
+import itertools
 import sys
+import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -36,6 +39,8 @@ from optbench.workers.worker import engine_for, loading
 
 _SAME_ENERGY = 1e-4  # eV; above the float32 rounding of a network's atomic energies
 _TRIES = 3  # starts that may fail before a feature is left without a fingerprint
+_MOST_MOLECULES = 32  # that get a fingerprint although they add no feature
+_MOST_SECONDS = 20.0  # of fingerprinting, after which only a new feature gets one
 _MOST_FORCE_TESTS = 20  # molecules that are tried in search of some that the calculator covers
 
 
@@ -132,11 +137,17 @@ def _add_fingerprints(
     They are chosen in the set's order, so that --limit keeps those that it leaves.
     """
     tries: Counter[object] = Counter()
-    found = None
+    molecules: set[object] = set()
+    found, deadline = None, time.monotonic() + _MOST_SECONDS
     for conformer in conformers:
-        features = _features(conformer.start)
-        if all(tries[feature] >= _TRIES for feature in features):
+        features, pairs = _features(conformer.start), _element_pairs(conformer.start)
+        molecule = conformer.smiles or conformer.molecule, conformer.start.species[:3]
+        has_room = len(molecules) < _MOST_MOLECULES and time.monotonic() < deadline
+        features |= pairs
+        is_covered = all(tries[feature] >= _TRIES for feature in features)
+        if is_covered and (molecule in molecules or not has_room):
             continue
+        molecules.add(molecule)
         tries.update(features)
         try:
             if found is None and (found := isolated(pool, spec, conformer.start)):
@@ -147,6 +158,7 @@ def _add_fingerprints(
                 job = Job(_energies, (spec, conformer.start), job.timeout)
                 for energies, tolerance in call(pool, job, 2):
                     evidence.add_energies(conformer.id, energies, tolerance)
+                    tries.update(dict.fromkeys(pairs, _TRIES))
         except MachineError as error:  # the run will meet the same, and report it
             log.write(f"Trying out {spec.name}, {conformer.id}: {error}", error.log)
             continue
@@ -167,6 +179,13 @@ def _features(start: Geometry) -> set[object]:
     pairs = numbers[np.argwhere(bonded_by_distance(numbers, gaps_of(numbers, start.positions)))]
     state = "state", start.charge, start.multiplicity
     return {state, *numbers.tolist(), *map(tuple, pairs.tolist())}
+
+
+def _element_pairs(start: Geometry) -> set[object]:
+    """Return the elements of each two of its atoms, whether or not they are bonded."""
+    counts = Counter(start.numbers.tolist())
+    pairs = itertools.combinations_with_replacement(sorted(counts), 2)
+    return {("pair", one, other) for one, other in pairs if one != other or counts[one] > 1}
 
 
 def _optimizer(spec: EngineSpec, protocol: Protocol) -> Iterator[tuple[Floats, float, Any]]:

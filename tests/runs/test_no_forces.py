@@ -2,10 +2,14 @@
 
 import sqlite3
 
+import ase.io
 import pytest
 
 import optbench as api
+from optbench.chem.molecule import to_atoms
+from optbench.runs import preflight
 from optbench.store.sqlite import writing
+from tests.support import embed
 from tests.tasks import scans
 
 # SQLite reads the weight, as compiled code would: Python never sees the file being opened.
@@ -44,6 +48,27 @@ def test_new_weights_start_a_new_run(run, properties, capfd):
     assert "differs from its stored run in the calculator's energy" in capfd.readouterr().err
     old, new = (each.outcomes[0].result("energies").energy + 1e4 for each in (first, changed))
     assert new == pytest.approx(2 * old)
+
+
+@pytest.mark.parametrize(("last", "atoms", "cap"), [("OCCO", 10, 0), ("CCCO", 12, 32)])
+def test_a_weight_that_only_one_molecule_feels_starts_a_new_run(
+    last, atoms, cap, tmp_path, monkeypatch
+):
+    """Glycol has a new pair of elements. Propanol has nothing new, but is another molecule."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(preflight, "_MOST_MOLECULES", cap)
+    frames = [to_atoms(embed(smiles)) for smiles in ("CCO", last) for _ in range(4)]
+    for index, frame in enumerate(frames):
+        frame.positions *= 1 + index / 1000
+        frame.info["relative_energy"] = index / 10
+    ase.io.write("set.xyz", frames)
+    source = SOURCE.replace("weight / 100", f"weight * (len(atoms) == {atoms})")
+    (tmp_path / "model.py").write_text(source.format(properties=["energy"]))
+    for weight in (1, 2):
+        sqlite3.connect("weights").execute(f"PRAGMA user_version = {weight}").connection.close()
+        (done,) = api.run("model.py:Model", "set.xyz", task="energies", **scans.OPTIONS)
+    energy = max(each.result("energies").energy for each in done.outcomes)
+    assert energy + 1e4 == pytest.approx(2 * frames[-1].get_distance(0, 3))
 
 
 def test_shards_with_other_weights_are_not_joined(run):
