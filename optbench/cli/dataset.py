@@ -79,12 +79,14 @@ def build(output: Path, **given: Any) -> None:
     INPUT is a file of SMILES or of 3D structures, or a folder of such files. The same command
     resumes an unfinished build.
     """
+    from optbench.datasets.added_levels import ADDED_TO, level_file
     from optbench.escaping import plain
     from optbench.wording import counted
 
     record = optbench.dataset_build(output=output, **given)
     count = counted(record["n"], "conformer")
-    click.echo(f"{output} holds {count} at {record['level']}, from {record['engine']}.")
+    written = level_file(output, record["level"]) if ADDED_TO in record else output
+    click.echo(f"{written} holds {count} at {record['level']}, from {record['engine']}.")
     for key, heading in _FINDINGS.items():
         if found := record.get(key):
             click.echo(f"{heading}:")

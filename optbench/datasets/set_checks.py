@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import shlex
 from collections.abc import Sequence
 from pathlib import Path
@@ -23,7 +24,7 @@ _MOST_ROWS = 1_000_000
 _SAME_ENERGY = 0.05 * KCAL_PER_MOL
 _SAME_DISTANCE = 0.1  # Å
 _UNRELAXED_FORCE = 0.01  # Hartree/Å; about twice the loosest usual threshold for a minimum
-_EXPORT_REFERENCES = "--only reference --output minima.db"
+_EXPORT_REFERENCES = "--only reference --output"
 
 
 def check_length(source: Source, header: Header, limit: int | None) -> None:
@@ -69,7 +70,8 @@ def check_exported_starts(source: Source, first: FileRecord, reading: ReadingSta
     if keys.get("task", unnamed) == "relaxation":
         message = (
             f"{NOT_MINIMA}: {source.name} is an export with the starts of relaxations. For their "
-            f"minima, export the run with `{_EXPORT_REFERENCES}`, and give that file as --data."
+            f"minima, export the run with `{_EXPORT_REFERENCES} "
+            f"{_file_stem(source, reading)}_minima.db`, and give that file as --data."
         )
         if reading.frames:
             raise InputError(message)
@@ -96,7 +98,7 @@ def warn_of_starts(
         conformer, sign = conformers[0], f"has a force of {force * HARTREE:.2g} eV/Å"
         advice = (
             "To get minima, make a set of them with `optbench dataset build`, run that set, and "
-            f"export the run with `{_EXPORT_REFERENCES}`."
+            f"export the run with `{_EXPORT_REFERENCES} {_file_stem(source, reading)}_minima.db`."
         )
     message = f"{NOT_MINIMA}, but the starts of relaxations: {conformer.id} {sign}. {advice}"
     reading.warn("not minima", message)
@@ -139,11 +141,22 @@ def _how_to_get_minima(conformer: Conformer, source: Source, reading: ReadingSta
     on_card = card and (card.get("trajectories_file", str) or card.get("trajectories_url", str))
     if conformer.optimal_positions is None and not on_card:
         words += ["--trajectories", "FILE"]
+    stem = _file_stem(source, reading)
     return (
         f"To get the minima, run `optbench run --calc mmff {shlex.join(words)} --task relaxation "
-        f"--oracle none --out starts` and `optbench export starts {_EXPORT_REFERENCES}`, and give "
-        "minima.db as --data."
+        f"--oracle none --out {stem}_starts` and `optbench export {stem}_starts "
+        f"{_EXPORT_REFERENCES} {stem}_minima.db`, and give {stem}_minima.db as --data."
     )
+
+
+def _file_stem(source: Source, reading: ReadingState) -> str:
+    """Return a name for the files that are made from one set at one level."""
+    folder = source.path.absolute().parent.name
+    if folder.endswith("_levels"):  # an added level, whose own name is only the level's
+        words = [folder.removesuffix("_levels"), source.path.stem]
+    else:
+        words = [source.name, reading.options.level or ""]
+    return re.sub(r"[^\w+-]+", "_", " ".join(words).strip()).lstrip("-")
 
 
 def check_only_starts(

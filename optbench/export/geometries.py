@@ -12,6 +12,7 @@ from optbench.build.layout import own_keys
 from optbench.conformer import Conformer, Floats, KeyValue, SetInfo
 from optbench.datasets.set_warnings import LEVEL_ASSUMED, RELATIVE_ENERGIES, has_warning
 from optbench.errors import InputError
+from optbench.escaping import plain
 from optbench.export.isomers import as_found
 from optbench.export.writers import ExportRecord, write_minima, write_records
 from optbench.levels import KRYPTON, UNSTATED
@@ -86,7 +87,16 @@ def relaxed_runs(runs: Sequence[Run], flag: str) -> list[Run]:
         raise InputError(f"{why}. Drop {flag}, to export the frames with their energies.")
     if others:
         say(f"Left out: {why}.")
+    _warn_of_mixing(relaxed)
     return relaxed
+
+
+def _warn_of_mixing(runs: Sequence[Run]) -> None:
+    """Warn if one file is to hold several sets, or one set at several levels."""
+    sets = {(run.data.sha256, run.data.level): run for run in runs}.values()
+    if len(sets) > 1:
+        names = ", ".join(f"{run.data.name} at {run.data.level} (run {run.id})" for run in sets)
+        say(f"Warning: This export mixes sets or levels: {plain(names)}. Choose one with --run.")
 
 
 def _has_totals(run: Run) -> bool:
@@ -126,8 +136,14 @@ def _geometries(run: Run, outcome: Outcome) -> _Geometries:
 
 
 def export_geometries(runs: Sequence[Run], roles: Collection[str], output: Path) -> int:
-    """Write these roles of each conformer, or all that it has, and return how many that is."""
+    """Write these roles of each conformer, or all that it has, and return how many that is.
+
+    Starts alone, or references alone, can be read as a set, so each is written once.
+    """
     records, absent = [], Counter[tuple[str, str]]()
+    is_set = set(roles) in ({"start"}, {"reference"})
+    givers: dict[Run, None] = {}
+    seen = Counter[object]()
     for run, label in _titles(runs).items():
         for assessment in summary_of(run).in_set_order:
             geometries = _geometries(run, assessment.outcome)
@@ -139,29 +155,46 @@ def export_geometries(runs: Sequence[Run], roles: Collection[str], output: Path)
                 if positions is None:
                     absent[role, _WHY_ABSENT[role]] += 1
                     continue
-                title = f"{assessment.outcome.conformer.id} {label} {role}"
+                conformer, givers[run] = assessment.outcome.conformer, None
+                if is_set:
+                    key = conformer.id, conformer.start.species[:3], positions.round(6).tobytes()
+                    seen[key] += 1
+                    if seen[key] > 1:
+                        continue
+                title = f"{conformer.id} {label} {role}"
                 records.append(_record(title, run, assessment, positions, role=role, **energies))
     gaps = [f"No {role} for {count}: {why}." for (role, why), count in absent.items()]
     if not records:
         raise InputError(" ".join(["There is nothing to export.", *gaps]))
     for gap in gaps:
         say(gap)
-    if set(roles) == {"reference"} and output.suffix.lower() == ".db" and (data := _one_set(runs)):
+    if seen.total() > len(seen):
+        say(
+            "A geometry that several runs share is written once, with the scores of the first. "
+            "For another run's scores, give --run."
+        )
+    _warn_of_mixing(list(givers))
+    as_minima = set(roles) == {"reference"} and output.suffix.lower() == ".db"
+    if as_minima and (data := _one_set(list(givers))):
         write_minima(output, records, data)
     else:
         write_records(output, records)
+        if as_minima:
+            say(
+                f"Warning: As a set, {output} has no energies and no level. That needs runs at one "
+                "level and from one engine, with total energies that are not in doubt."
+            )
     return len(records)
 
 
 def _one_set(runs: Sequence[Run]) -> SetInfo | None:
     """Return the level and the engine of the runs' references, if they share sound totals."""
-    with_references = [run for run in runs if main_task(run.task).uses_oracle]
-    if len({(run.data.level, run.data.engine) for run in with_references}) != 1:
+    if len({(run.data.level, run.data.engine) for run in runs}) != 1:
         return None
-    if any(run.doubts or not _has_totals(run) for run in with_references):
+    if any(run.doubts or not _has_totals(run) for run in runs):
         return None
-    assumed = any(has_warning(run.set_warnings, LEVEL_ASSUMED) for run in with_references)
-    data = with_references[0].data
+    assumed = any(has_warning(run.set_warnings, LEVEL_ASSUMED) for run in runs)
+    data = runs[0].data
     return replace(data, level_assumed=assumed or data.level_assumed)
 
 

@@ -101,13 +101,13 @@ def test_starts_are_named_and_the_advised_commands_give_the_minima(folder, tmp_p
     for command in re.findall("`optbench (.*?)`", warning):
         optbench(*shlex.split(command))
 
-    (run,) = api.run("mmff", "minima.db", task="energies", workers=1)
+    (run,) = api.run("mmff", "set_minima.db", task="energies", workers=1)
     wanted = load_set(str(data)).conformers
     assert run.data.level == "gfn2-xtb" and not any("starts" in w for w in run.set_warnings)
     for outcome, conformer in zip(run.outcomes, wanted, strict=True):
         assert abs(outcome.conformer.energy - conformer.optimal_energy) < 1e-6 * KCAL_PER_MOL
         assert np.array_equal(outcome.conformer.start.positions, conformer.optimal_positions)
-    minima = load_set("minima.db", minima=True)
+    minima = load_set("set_minima.db", minima=True)
     assert (minima.info.engine, minima.warnings) == ("xtb", ())
 
 
@@ -115,6 +115,31 @@ def test_starts_are_named_and_the_advised_commands_give_the_minima(folder, tmp_p
 def test_a_refusal_of_a_bundled_set_says_that_it_holds_starts(task, tmp_path):
     with pytest.raises(InputError, match=r"starts of relaxations.*--data demo "):
         api.run("mmff", "demo", task=task, out=tmp_path)
+
+
+@pytest.mark.parametrize(("role", "name"), [("reference", "a.db"), ("start", "a.xyz")])
+def test_an_export_that_is_a_set_holds_each_geometry_once(folder, tmp_path, role, name, capfd):
+    runs = shutil.copytree(folder / "runs", tmp_path / "runs")
+    api.run("mmff", folder / "set.db", out=runs, oracle="none", steps=1, workers=1)
+    assert api.export(runs, output=tmp_path / name, only=role) == 4
+    assert len(load_set(str(tmp_path / name)).conformers) == 4
+    said = capfd.readouterr().err
+    assert "written once" in said and "mixes" not in said
+
+
+def test_each_level_gets_its_own_files_and_mixing_is_named(tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "s.smi").write_text("[H][H] hydrogen\n")
+    api.dataset_build("s.smi", "s.db", level="gfn2-xtb", conformers=1, workers=1)
+    added = optbench(*shlex.split("dataset build s.db --output s.db --level pbe/sto-3g"))
+    assert added.stdout.startswith("s_levels/pbe_sto-3g.db holds 1 conformer")
+    for data, stem in (("s.db", "s"), ("s_levels/pbe_sto-3g.db", "s_pbe_sto-3g")):
+        (advice,) = load_set(data, minima=True).warnings
+        assert f"--out {stem}_starts" in advice and f"--output {stem}_minima.db" in advice
+        api.run("mmff", data, oracle="none", steps=1, workers=1)
+    api.export(output="both.db", only="reference")
+    said = capfd.readouterr().err
+    assert "mixes sets or levels" in said and "both.db has no energies" in said
 
 
 def test_an_export_of_starts_is_named(folder, tmp_path):
