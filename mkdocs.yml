@@ -32,6 +32,7 @@ nav:
       - reference/commands.md
       - reference/python.md
       - reference/metric-list.md
+      - reference/notices.md
       - reference/running.md
       - reference/metrics.md
       - reference/strain.md

@@ -17,7 +17,7 @@ from numpy.random import Generator
 
 from optbench.conformer import Floats, Ints
 from optbench.stats import clustered, comparison, stopping
-from optbench.stats.influence import ruling_molecules
+from optbench.stats.influence import influential_molecules
 
 MOLECULES = (10, 20, 50, 200)
 SHARES = (0.5, 0.7, 0.8, 0.9, 0.95, 0.99)  # the intervals treat 1 - share alike
@@ -182,7 +182,7 @@ def main(sets: int = 6000) -> None:
         print(f"The mean of {molecules} {tail} terms: {covered(ends, 0):.1f}")
     for tail, molecules in itertools.product(TAILS, MOLECULES[:3]):
         terms = TAILS[tail](np.random.default_rng(0), (sets // 4, molecules))
-        ruled = np.mean([bool(ruling_molecules(each, np.arange(molecules))) for each in terms])
+        ruled = np.mean([bool(influential_molecules(each, np.arange(molecules))) for each in terms])
         print(f"One or two of {molecules} {tail} terms rule the mean: {100 * ruled:.1f}")
 
 

@@ -24,7 +24,8 @@ from readers import peak_megabytes
 
 import optbench
 from optbench.datasets.load import load_set
-from optbench.store.run_store import RunStore, scope_of
+from optbench.store.run_entry import scope_of
+from optbench.store.run_store import RunStore
 from optbench.store.sqlite import writing
 from optbench.tasks.registry import possible_tasks
 from optbench.units import BOHR, HARTREE, KCAL_PER_MOL

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,8 @@ import click
 
 import optbench
 from optbench.cli import main
-from optbench.tasks.registry import TASKS, all_counts, all_metrics
+from optbench.notices import kinds
+from optbench.tasks.registry import all_counts, all_metrics, all_tasks
 
 REFERENCE = Path(__file__).with_name("reference")
 NOTICE = "<!-- docs/generate.py writes this page. Edit the code, and run `make docs`. -->"
@@ -22,6 +23,21 @@ STATISTICS = {
     "median": "median",
     "rms": "RMS",
     "std": "deviation",
+}
+SEVERITIES = [
+    ["error", "The figures are wrong, and the run cannot be a baseline.", "as a warning"],
+    ["warning", "It changes what the figures mean. Every format shows it.", "always"],
+    ["note", "It qualifies the figures.", "always"],
+    ["detail", "It explains them.", "with `--verbose`"],
+]
+SUBJECTS = {
+    "set": "On reading a set",
+    "run": "On one run",
+    "group": "On runs that are ranked together",
+    "baseline": "On a baseline and its check",
+    "command": "While a command works",
+    "legend": "Under a leaderboard",
+    "conformer": "On one conformer, in the HTML page",
 }
 PYTHON_INTRODUCTION = """\
 ```python
@@ -148,6 +164,35 @@ def _wrapped(call: str) -> str:
     return "\n".join(line.rstrip() for line in lines).removesuffix(",")
 
 
+def notices_page() -> Iterator[str]:
+    yield "# Notices"
+    yield (
+        "All that optbench tells you besides its figures is a notice. The report's JSON lists them "
+        "under `notices`, each with its `code`, `severity` and `text`. A code stays the same in "
+        "later releases, and its text may change."
+    )
+    yield table(["severity", "meaning", "in the terminal"], SEVERITIES)
+    for about, title in SUBJECTS.items():
+        rows = [
+            [f"`{kind.code}`", kind.severity, _variants(kind.text), _variants(kind.remedy)]
+            for kind in kinds().values()
+            if kind.about == about
+        ]
+        yield f"## {title}"
+        yield table(["code", "severity", "meaning", "remedy"], rows)
+
+
+def _variants(wordings: Mapping[str, str]) -> str:
+    """Return a notice's wordings, with the name of each value in italics."""
+
+    def named(field: re.Match[str]) -> str:
+        noun = f" {field[3]}s" if field[3] else ""
+        return f"*N*{noun}" if field[2] else f"*{field[1].replace('_', ' ')}*"
+
+    texts = (re.sub(r"{(\w+)(?::(#)(\w*)|:[^}]*)?}", named, text) for text in wordings.values())
+    return " Or: ".join(dict.fromkeys(texts)).replace("|", "\\|")
+
+
 def metrics_page() -> Iterator[str]:
     yield "# List of metrics"
     yield (
@@ -178,13 +223,14 @@ def metrics_page() -> Iterator[str]:
 
 def _tasks_with(declared: Any, kind: str) -> str:
     pages = {"relaxation": "metrics", "torsions": "energies"}
-    names = [task.name for task in TASKS if declared in getattr(task.declared, kind)]
+    names = [task.name for task in all_tasks() if declared in getattr(task.declared, kind)]
     return ", ".join(f"[{name}]({pages.get(name, name)}.md)" for name in names)
 
 
 def pages() -> dict[Path, str]:
     """Return the text of each page, by its path."""
     blocks = {"commands": commands_page(), "python": python_page(), "metric-list": metrics_page()}
+    blocks["notices"] = notices_page()
     return {
         REFERENCE / f"{name}.md": "\n\n".join([next(own), NOTICE, *filter(None, own)]) + "\n"
         for name, own in blocks.items()

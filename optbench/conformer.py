@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -54,6 +54,11 @@ class Conformer:
     is_minimum: bool = False  # s0 is its own s_opt, and E0 its E_opt
     # What makes s_opt another molecule than s0. No figure is taken against such a reference.
     reference_changed: Literal["bonds", "stereochemistry"] | None = None
+
+
+def implied_task(conformers: Iterable[Conformer]) -> str:
+    """Return the main task of a run that names none, as those before store version 4 do."""
+    return "minima" if any(conformer.is_minimum for conformer in conformers) else "relaxation"
 
 
 @dataclass(frozen=True)

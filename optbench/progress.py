@@ -14,12 +14,21 @@ from rich.console import Console
 from rich.markup import escape
 from rich.table import Column
 
+from optbench.escaping import plain
+from optbench.notices import Notice
+
 _LINE_SECONDS = 30.0
 
 
 def say(message: str) -> None:
     """Tell the user something, as plain text."""
     print(message, file=sys.stderr, flush=True)
+
+
+def tell(*notices: Notice) -> None:
+    """Show the user some notices."""
+    for each in notices:
+        say(plain(each.line))
 
 
 def tracked(parts: Iterable[bytes], title: str, total: int | None) -> Iterable[bytes]:

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
-from optbench.conformer import Conformer, Floats, SetInfo, Skipped
+from optbench.conformer import Conformer, Floats, SetInfo, Skipped, implied_task
 from optbench.units import HARTREE
 
 
@@ -59,6 +59,7 @@ class Score:
     failure: str | None = None
     seconds: float = 0.0
     reused: bool = False  # taken from the cache or a baseline
+    broken: bool = False  # the geometry's bonds changed, and DFT was skipped or cut short
 
 
 @dataclass(frozen=True)
@@ -110,15 +111,25 @@ class Outcome:
     results: Mapping[str, Any] = field(default_factory=dict)  # of the tasks with no field, by name
     notes: tuple[str, ...] = ()  # what the engines noted of it, such as a large spin contamination
 
+    @property
+    def terminal_positions(self) -> Floats | None:
+        """s_T, if the calculator has relaxed this conformer."""
+        return self.relaxation.positions if self.relaxation else None
+
     def result(self, task: str) -> Any:
         """Return a task's result for this conformer, or None if it has none yet."""
-        return self.strain if task == "strain" else self.results.get(task)
+        return vars(self).get(task, self.results.get(task))
 
     def with_result(self, task: str, result: Any) -> Outcome:
-        """Return this outcome with a task's result."""
-        if task == "strain":
-            return replace(self, strain=result)
-        return replace(self, results={**self.results, task: result})
+        """Return this outcome with a task's result, in the field of its name if there is one."""
+        own = {task: result} if task in vars(self) else {"results": {**self.results, task: result}}
+        return replace(self, **own)
+
+    def at_step(self, step: int) -> Outcome:
+        """Return this outcome as it stood at a step of `Protocol.score_at`."""
+        relaxation, score = self.relaxation, self.step_scores.get(step)
+        raised = score and relaxation and relaxation.raised and step not in relaxation.snapshots
+        return replace(self, relaxation=relaxation if raised else None, score=score)
 
     @property
     def progress(self) -> tuple[int, ...]:
@@ -170,37 +181,40 @@ class Run:
     precision: float | None = None  # set if scoring stopped on purpose at this many points
     missing_shards: tuple[str, ...] = ()  # such as "3/4"
     skipped: tuple[Skipped, ...] = ()  # records of the set that `--skip-invalid` left out
-    doubts: tuple[str, ...] = ()  # sentences on what a reader must know of how it was stored
+    doubts: tuple[str, ...] = ()  # notices of what is wrong with how it was stored
     strain: str | None = None  # one of `STRAIN_MODES`, if strain was asked for
     tuned_on: tuple[str, ...] = ()  # ids of conformers whose molecule `finetune` trained it on
     set_warnings: tuple[str, ...] = ()  # the `warnings` of its set, as it was read
     force_problem: str | None = None  # why its calculator failed the preflight test of its forces
-    task: str = ""  # its main task. If none is given, "minima" or "relaxation", by its conformers
+    task: str = ""  # its main task. If none is given, its conformers decide
     options: Mapping[str, Any] = field(default_factory=dict)  # of the added tasks with no field
+    # Whether its main task stores a result under its own name, in place of a relaxation's score.
+    has_own_result: bool = False
 
     def __post_init__(self) -> None:
         if not self.task:
-            minima = bool(self.outcomes) and self.outcomes[0].conformer.is_minimum
-            object.__setattr__(self, "task", "minima" if minima else "relaxation")
+            object.__setattr__(self, "task", implied_task(o.conformer for o in self.outcomes))
 
     @property
     def minima(self) -> bool:
         """Whether its starts are the set's minima."""
-        return self.task == "minima"
+        return any(outcome.conformer.is_minimum for outcome in self.outcomes[:1])
 
     @property
     def added(self) -> dict[str, Any]:
         """The option of each task that was added to the main one, by the task's name."""
-        return {name: v for name, v in {"strain": self.strain, **self.options}.items() if v}
+        options = {**{name: getattr(self, name) for name in _OPTION_FIELDS}, **self.options}
+        return {name: option for name, option in options.items() if option}
 
     def with_added(self, added: Mapping[str, Any]) -> Self:
         """Return this run with these added tasks in place of its own."""
-        others = {name: option for name, option in added.items() if name != "strain"}
-        return replace(self, strain=added.get("strain"), options=others)
+        options = dict(added)
+        fields = {name: options.pop(name, None) for name in _OPTION_FIELDS}
+        return replace(self, **fields, options=options)
 
     def is_finished(self, outcome: Outcome) -> bool:
         """Return whether one of its conformers has the results of all its tasks."""
-        if self.task not in ("relaxation", "minima"):
+        if self.has_own_result or self.task in outcome.results:
             done = self.task in outcome.results
         elif self.oracle is None:
             done = outcome.relaxation is not None
@@ -214,3 +228,7 @@ class Run:
         """Whether everything that was asked for is done."""
         asked = (o for o in self.outcomes if self.precision is None or o.score is not None)
         return not self.missing_shards and all(map(self.is_finished, asked))
+
+
+# The released fields that hold an added task's option, each under the name of its result's field.
+_OPTION_FIELDS = Run.__annotations__.keys() & Outcome.__annotations__.keys()

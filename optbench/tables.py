@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Literal
 
+from optbench.notices import Notice
+
 ABSENT = "–"
 
 
@@ -16,6 +18,11 @@ class Cell:
     ends: tuple[str, str] | None = None
     breaks_after: str = ""  # a sign after which the terminal, which is narrow, begins a new line
 
+    @property
+    def interval(self) -> str | None:
+        """The interval, as every format writes it."""
+        return self.ends and f"[{', '.join(self.ends)}]"
+
 
 @dataclass(frozen=True)
 class Table:
@@ -26,10 +33,10 @@ class Table:
     rows: list[list[Cell]]
     text_columns: int = 1
     subtitle: str = ""
-    warnings: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    # Where the HTML page puts it. A "leading" table follows the leaderboard at full width, and an
-    # "appendix" follows the plots and is in no other format.
+    notices: list[Notice] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # its caption, which explains its columns
+    # A "leading" table answers what the user asked: the terminal shows it without --verbose, and
+    # the page at full width. An "appendix" follows the page's plots, and is in no other format.
     place: Literal["leading", "grid", "appendix"] = "grid"
 
 

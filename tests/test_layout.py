@@ -2,11 +2,12 @@
 
 import ast
 import configparser
+import graphlib
 import re
 
 import pytest
 
-from optbench.tasks.registry import TASKS
+from optbench.tasks.registry import all_tasks
 from tests.support import ROOT
 
 pytestmark = pytest.mark.quick
@@ -39,6 +40,27 @@ def test_imports_point_down():
     assert not upwards
 
 
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions, and those for annotations alone, count too."""
+    modules = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    graph = {name: set() for name in modules}
+    for name, path in modules.items():
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            for alias in node.names if isinstance(node, ast.ImportFrom) else ():
+                inner = f"{node.module}.{alias.name}"
+                graph[name] |= {inner if inner in modules else node.module} & modules.keys()
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_the_records_name_no_task_but_in_their_released_fields():
+    tree = ast.parse((PACKAGE / "records.py").read_text("utf-8"))
+    texts = {node.value for node in ast.walk(tree) if isinstance(node, ast.Constant)}
+    assert not texts & {task.name for task in all_tasks()}
+
+
 def test_every_folder_is_a_layer_and_is_packaged_and_described():
     config = configparser.ConfigParser()
     config.read(ROOT / "setup.cfg")
@@ -63,7 +85,7 @@ def words_of_code(path):
 @pytest.mark.parametrize("folder", ["runs", "store", "report", "gate"])
 def test_the_pipeline_store_report_and_gate_name_no_task(folder):
     """Only their migrations may, since earlier formats had a place for each task."""
-    names = {task.name + end for task in TASKS for end in ("", "s", "ed")} | {"tfd", "dde"}
+    names = {task.name + end for task in all_tasks() for end in ("", "s", "ed")} | {"tfd", "dde"}
     names -= {"energies"}  # a plain word too, so it is sought only as a whole string
     files = [path for path in (PACKAGE / folder).rglob("*.py") if path.stem != "migrations"]
     named = {(p.name, word) for p in files for word in words_of_code(p) if word.lower() in names}

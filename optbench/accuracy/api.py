@@ -22,8 +22,9 @@ from optbench.engines.specs import resolve
 from optbench.errors import InputError, check_positive
 from optbench.files import Name
 from optbench.levels import Level, find_level
+from optbench.notices import notice
 from optbench.progress import Progress, say
-from optbench.runs.leakage import leakage_warning, tuned_on
+from optbench.runs.leakage import tuned_on
 from optbench.runs.preflight import renewal_of
 from optbench.workers.pool import Pool
 from optbench.workers.probe import fit_pool
@@ -81,7 +82,7 @@ def accuracy(
         PredictionStage(pool, progress, spec, sums, counts).run(rows)
     notes = this_pass.warnings + ([why_not] if why_not else [])
     if seen:
-        notes.append(leakage_warning(spec.name, seen))
+        notes.append(notice("tuned-on-test-molecules", label=spec.name, ids=seen))
     if unlabelled := counts.n - counts.labelled:
         notes.append(f"{unlabelled} of {counts.n} conformers have neither an energy nor forces.")
     return {

@@ -106,6 +106,11 @@ optimizer_options = click.option(
     callback=_key_values,
     help="Pass this argument to every optimizer. It may be repeated.",
 )
+verbose = click.option(
+    "--verbose",
+    is_flag=True,
+    help="Also show the cost, the paired differences, the failed conformers and every detail.",
+)
 limit = count("--limit", "Take only the first N conformers of the set.")
 device = click.option(
     "--device",

@@ -23,6 +23,7 @@ from optbench.report.formats import FORMATS
 @flags.output("Write to this file, and not to standard output.", required=False)
 @click.option("--published", is_flag=True, help="Add the published rows for the set.")
 @click.option("--by", metavar="KEY", help="Break the results down by this key of the set.")
+@flags.verbose
 @click.option(
     "--plots",
     type=click.Path(file_okay=False, path_type=Path),
@@ -47,7 +48,9 @@ def command(folders: tuple[str, ...], format: str | None, output: Path | None, *
     from optbench.report.output import write_text
     from optbench.report.terminal import print_report
 
-    report = summarize(optbench.load_runs(*folders), by=more["by"], published=more["published"])
+    report = summarize(
+        optbench.load_runs(*folders), **{k: more[k] for k in ("by", "published", "verbose")}
+    )
     if output is not None:
         publish(report, format, output)
     elif format in (None, "table"):

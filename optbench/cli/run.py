@@ -58,6 +58,7 @@ def _step_list(ctx: click.Context, param: click.Parameter, text: str | None) -> 
         metavar="DIR",
         help="Store the results in this folder.",
     ),
+    flags.verbose,
 )
 @help_pages.subject(
     "What to measure",
@@ -143,13 +144,15 @@ def command(**arguments: Any) -> None:
 
     It prints the report. The same command resumes an unfinished run.
     """
-    finish(optbench.run(**{name: value for name, value in arguments.items() if value is not None}))
+    given = {name: value for name, value in arguments.items() if value is not None}
+    finish(optbench.run(**given), verbose=arguments["verbose"])
 
 
-def finish(runs: list[Run]) -> None:
+def finish(runs: list[Run], *, verbose: bool = False) -> None:
     """Print the table, and exit with 3 if any run is incomplete."""
-    from optbench.report.terminal import print_table
+    from optbench.report.grouping import summarize
+    from optbench.report.terminal import print_report
 
-    print_table(runs)
+    print_report(summarize(runs, verbose=verbose))
     if not all(run.complete for run in runs):
         raise click.exceptions.Exit(EXIT_INCOMPLETE)

@@ -8,7 +8,8 @@ import numbers
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, TypedDict
+from pathlib import Path
+from typing import Any, NamedTuple, TypedDict
 
 from optbench.errors import InputError, check_positive
 from optbench.levels import find_level, is_reference_only
@@ -131,3 +132,13 @@ class ReadOptions:
             raise InputError(
                 f"Unknown --encoding {self.encoding!r}. Use a name such as utf-8 or cp1251."
             ) from None
+
+
+class SetRequest(NamedTuple):
+    """The set that a command names, and how to read it."""
+
+    text: str
+    trajectories: Path | None
+    limit: int | None
+    options: ReadOptions
+    dihedrals: tuple[tuple[int, ...], ...] = ()  # from --dihedral

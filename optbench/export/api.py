@@ -6,12 +6,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from optbench.errors import InputError
-from optbench.escaping import plain
 from optbench.export.geometries import ROLES, choose, export_geometries, export_paths, relaxed_runs
 from optbench.export.training import export_training
 from optbench.export.writers import check_target
 from optbench.files import Name, several
-from optbench.progress import say
+from optbench.progress import tell
 from optbench.tasks.stored import load_runs, summary_of
 from optbench.workers.resources import Resources
 
@@ -52,8 +51,7 @@ def export(
     runs = choose(stored, several(run), several(conformer))
     chosen = {each.id for each in runs}
     warnings = (text for each in stored if each.id in chosen for text in summary_of(each).warnings)
-    for warning in dict.fromkeys(warnings):
-        say(f"Warning: {plain(warning)}")
+    tell(*dict.fromkeys(warnings))
     if dft_forces:
         resources = Resources(
             device="cpu",

@@ -18,8 +18,8 @@ from optbench.runs.plan import Plan
 from optbench.runs.pools import WorkerPools
 from optbench.tasks.registry import conformer_figures
 from optbench.tasks.relaxation import metrics
+from optbench.tasks.sample import Sample
 from optbench.tasks.stored import summary_of
-from optbench.tasks.summary import Sample
 from optbench.units import HARTREE
 
 Figures = dict[str, Any]

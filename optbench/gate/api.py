@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from optbench.errors import InputError, OptbenchError
-from optbench.escaping import plain
 from optbench.files import Name
 from optbench.gate import results
 from optbench.gate.baseline_file import read_baseline, to_baseline
@@ -16,7 +15,7 @@ from optbench.gate.eligibility import choose_run, refuse_invalid
 from optbench.gate.rerun import as_next_baseline, at_level_of, rerun
 from optbench.gate.rules import Comparison, Rules, compare
 from optbench.gate.trust import calculator_for, protocol_for
-from optbench.progress import say
+from optbench.progress import tell
 from optbench.records import Run
 from optbench.report.output import write_text
 from optbench.tasks.stored import load_runs, summary_of
@@ -35,10 +34,7 @@ def baseline(*folders: Name, output: Name, calc: str | None = None) -> Run:
     """
     run = choose_run(load_runs(*folders), calc)
     write_text(to_baseline(run), Path(output))
-    summary = summary_of(run)
-    more = (text for task in summary.tasks for text in task.baseline_warnings(summary))
-    for warning in (*summary.warnings, *more):
-        say(f"Warning: {plain(warning)}")
+    tell(*(each for each in summary_of(run).notices if each.is_warning))
     return run
 
 

@@ -21,9 +21,10 @@ from optbench.errors import InputError, check_version, unreadable
 from optbench.gate import migrations
 from optbench.gate.best import Baseline, Best, best_of, gated
 from optbench.levels import Level, stored_level
+from optbench.notices import codes_of, restored
 from optbench.records import CalculatorInfo, OracleInfo, Outcome, Protocol, Run
 from optbench.store.atom_lines import LARGEST, from_lines, positions_from, rounded, to_lines
-from optbench.store.schema import Body, decode_whole, encode, required
+from optbench.store.schema import Body, decode, decode_whole, encode, required
 from optbench.tasks import registry
 from optbench.tasks.base import Task
 from optbench.tasks.stored import summary_of
@@ -44,12 +45,13 @@ def to_baseline(run: Run) -> str:
         "protocol": {k: v for k, v in vars(run.protocol).items() if k != "score_at"},
         "oracle": run.oracle,
         "task": run.task,
-        **{key: value for task in registry.TASKS for key, value in task.run_keys(run).items()},
+        **registry.task_keys(run),
         "versions": dict(sorted(run.versions.items())),
         # These two are for the reader of a diff. `check` derives them again.
         "metrics": {m.name: rounded(summary.value(m), 3) for m in metrics if m.is_repeatable},
-        "warnings": summary.warnings,
-        "set_warnings": run.set_warnings,
+        "warnings": list(map(str, summary.warnings)),
+        "set_warnings": list(map(str, run.set_warnings)),
+        "set_warning_codes": codes_of(run.set_warnings),
         "force_problem": run.force_problem,
         "tuned_on": run.tuned_on,
         "n_skipped": len(run.skipped),
@@ -162,6 +164,7 @@ def _without_outcomes(document: Body, version: int) -> Baseline:
         added[task.name] = document.get(task.name)
         if added[task.name] not in (None, *task.choices):
             raise ValueError(f"`{task.name}` is not a way to measure it")
+    codes = decode(list[str], document.get("set_warning_codes", []))  # 0.5 wrote none
     run = Baseline(
         id="baseline",
         calculator=record("calculator", CalculatorInfo),
@@ -172,7 +175,7 @@ def _without_outcomes(document: Body, version: int) -> Baseline:
         versions=required(document, "versions", dict[str, str]),
         skipped=required(document, "skipped", tuple[Skipped, ...]),
         tuned_on=required(document, "tuned_on", tuple[str, ...]),
-        set_warnings=required(document, "set_warnings", tuple[str, ...]),
+        set_warnings=restored(required(document, "set_warnings", list[str]), codes),
         force_problem=required(document, "force_problem", str | None),
         task=main.name,
         best=record("best", Best),

@@ -21,15 +21,14 @@ def choose_run(runs: Sequence[Run], wanted: str | None) -> Run:
     summary = summary_of(run)
     if run.oracle is None and not summary.task.gates_without_oracle:
         raise InputError(f"{summary.label} has no scores. Score it first, with `optbench score`.")
-    if summary.incompleteness:
-        raise MachineError(summary.incompleteness)
+    for each in summary.notices:
+        if each.code == "incomplete":
+            raise MachineError(each)
     refuse_invalid(run, summary.label)
     return replace(run, outcomes=tuple(filter(run.is_finished, run.outcomes)))
 
 
 def refuse_invalid(run: Run, name: str) -> None:
     """Refuse as a baseline a run whose figures are wrong, or whose set is not what it claims."""
-    summary = summary_of(run, name)
-    objections = (text for task in summary.tasks for text in task.objections(summary))
-    if reasons := [*run.doubts, *objections]:
+    if reasons := [n for n in summary_of(run, name).notices if n.kind.severity == "error"]:
         raise InputError(f"{name} cannot be a baseline. {' '.join(reasons)}")

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 from optbench.conformer import Conformer, SetInfo
 from optbench.levels.corrections import correction
+from optbench.notices import Notice, notice
 from optbench.records import OracleInfo
 from optbench.store.corrected_levels import elements_of
 from optbench.store.schema import Body, required
@@ -31,10 +32,9 @@ def migrated(document: Body, version: int) -> Body:
 
 def level_doubts(
     version: int, data: SetInfo, oracle: OracleInfo | None, conformers: Iterable[Conformer]
-) -> tuple[str, ...]:
-    """Say so if a baseline's energies are of a level that has since been corrected."""
+) -> tuple[Notice, ...]:
+    """Warn if a baseline's energies are of a level that has since been corrected."""
     suspect = version < 4 and (oracle is not None or data.engine is not None)
     if not (suspect and (fault := correction(data.level, elements_of(conformers)))):
         return ()
-    again = "Run its command again, and write a new baseline."
-    return (f"Its energies are wrong: optbench 0.4 and earlier {fault}. {again}",)
+    return (notice("corrected-level", case="energies", fault=fault),)

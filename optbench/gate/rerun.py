@@ -15,11 +15,13 @@ from optbench.escaping import plain
 from optbench.gate.best import Baseline, Best, Standing
 from optbench.levels import DFT_ENGINES
 from optbench.log import Log
-from optbench.progress import say
+from optbench.notices import notice
+from optbench.progress import say, tell
 from optbench.records import Protocol, Run
 from optbench.runs.oracle import choose_oracle
 from optbench.runs.pipeline import execute
 from optbench.runs.plan import Plan
+from optbench.tasks.own_levels import assign_level
 from optbench.tasks.registry import main_task, possible_tasks, tasks_of
 from optbench.tasks.stored import summary_of
 from optbench.workers.resources import Resources
@@ -34,10 +36,10 @@ def at_level_of(baseline: Run, calculator: EngineSpec) -> EngineSpec:
         return calculator
     if own := level_on_own_card(calculator):
         if own != was.level:
-            say(f"{calculator.text} states {own}, and the baseline was computed at {was.level}.")
+            tell(notice("card-level-changed", card=calculator.text, level=own, before=was.level))
         return calculator
     task = main_task(baseline.task)
-    (pinned,), _ = task.share_out_level([calculator], ReadOptions(level=was.level))
+    (pinned,), _ = assign_level(task, [calculator], ReadOptions(level=was.level))
     return pinned if isinstance(pinned, EngineSpec) else calculator
 
 

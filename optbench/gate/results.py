@@ -8,12 +8,13 @@ from xml.etree import ElementTree
 from optbench.escaping import markdown, plain
 from optbench.gate.best import best_of
 from optbench.gate.rules import Comparison, Finding
+from optbench.notices import Notice, notice
 from optbench.report.markdown import table_to_markdown
 from optbench.report.terminal import Terminal
 from optbench.tables import Cell, Table, number
 from optbench.tasks.assessment import Assessment
 from optbench.tasks.base import Task
-from optbench.tasks.registry import all_metrics
+from optbench.tasks.registry import all_metrics, views_of
 from optbench.wording import counted
 
 _MOST_BLAMED = {"terminal": 10, "summary": 100}
@@ -90,7 +91,7 @@ def to_junit(comparison: Comparison) -> str:
             ElementTree.SubElement(case, "failure", message=message).text = "\n".join(
                 plain("{}: {} -> {}".format(*row)) for row in _states(comparison, finding.blamed)
             )
-    lines = [*(f"Warning: {text}" for text in comparison.warnings), *_notes(comparison)]
+    lines = (each.line for each in _notices(comparison))
     ElementTree.SubElement(suite, "system-out").text = "\n".join(map(plain, lines))
     return _xml(suite)
 
@@ -149,7 +150,7 @@ def _tables(comparison: Comparison, most: int) -> list[Table]:
     rows = [list(map(Cell, row)) for row in _states(comparison, blamed[:most])]
     more = [f"And {len(blamed) - most:,} more; --junit lists all."] if len(blamed) > most else []
     return [
-        Table(_title(comparison), header, rules, 3, "", comparison.warnings, _notes(comparison)),
+        Table(_title(comparison), header, rules, 3, notices=_notices(comparison)),
         Table(title, _header("conformer", "baseline", "now"), rows, 3, notes=more),
     ]
 
@@ -166,10 +167,10 @@ def _result(finding: Finding) -> str:
     return "better" if finding.improved else "ok"
 
 
-def _notes(comparison: Comparison) -> list[str]:
+def _notices(comparison: Comparison) -> list[Notice]:
     baseline, run = comparison.baseline, comparison.run
     before, after = comparison.before, comparison.after
-    notes = [note for task in after.tasks for note in task.check_notes(before, after)]
+    notes = [n for view in views_of(after.tasks) for n in view.check_notices(before, after)]
     was, now = (
         {
             **vars(side.protocol),
@@ -180,21 +181,14 @@ def _notes(comparison: Comparison) -> list[str]:
         for side in (baseline, run)
     )
     if changes := [f"{k} {was[k]} to {now[k]}" for k in was if now.get(k, was[k]) != was[k]]:
-        notes.append(f"Changed since the baseline: {'; '.join(changes)}.")
+        notes.append(notice("changed-since-baseline", changes="; ".join(changes)))
     earlier = best_of(baseline).marks
     moved = [finding for finding in comparison.findings if finding.change or finding.failed]
     if behind := _names([finding for finding in moved if finding.metric in earlier]):
-        notes.append(
-            f"Losses add up against the best figures accepted so far, which for {behind} are "
-            "from before the baseline's own run. To count from this run instead, give "
-            "--new-baseline FILE --accept."
-        )
+        notes.append(notice("losses-add-up", metrics=behind))
     if baseline.skipped:
-        notes.append(
-            f"The baseline lacks {counted(len(baseline.skipped), 'record')} of the set, which "
-            "--skip-invalid left out."
-        )
-    return notes
+        notes.append(notice("baseline-lacks-records", n=len(baseline.skipped)))
+    return [*comparison.warnings, *notes]
 
 
 def _states(comparison: Comparison, keys: Sequence[str]) -> list[tuple[str, str, str]]:
@@ -220,7 +214,7 @@ def _states(comparison: Comparison, keys: Sequence[str]) -> list[tuple[str, str,
 
 def _state(assessment: Assessment, tasks: Sequence[Task], with_cost: bool) -> str:
     if assessment.has_figures:
-        parts = [part for task in tasks for part in task.brief(assessment, with_cost=with_cost)]
+        parts = [p for view in views_of(tasks) for p in view.brief(assessment, with_cost=with_cost)]
     else:
         parts = [assessment.failure]
     counts = (count for task in tasks for count in task.declared.counts)

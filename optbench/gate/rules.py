@@ -9,9 +9,10 @@ from dataclasses import dataclass, field, replace
 
 from optbench.errors import InputError
 from optbench.gate.best import Baseline, Standing, gated, pooled
+from optbench.notices import Notice
 from optbench.records import Run
 from optbench.tasks import registry
-from optbench.tasks.declarations import Count, Metric
+from optbench.tasks.declarations import Count, Metric, Tolerances
 from optbench.tasks.stored import counts_of, summary_of
 from optbench.tasks.summary import RunSummary
 from optbench.wording import counted, first_few
@@ -47,7 +48,7 @@ class Rules:
             {*self.tolerances, *self.lower_limits, *self.upper_limits},
             registry.tasks_of(baseline),
         )
-        for task in registry.TASKS:
+        for task in registry.all_tasks():
             for metric in (metric for metric in task.declared.metrics if metric.name in named):
                 if not any(metric in each.declared.metrics for each in own):
                     lacking = f"--{task.name}" if task.is_added else f"--task {task.name}"
@@ -105,12 +106,12 @@ class Comparison:
         return "failed" if any(finding.failed for finding in self.findings) else "passed"
 
     @functools.cached_property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         """The warnings of the new run, and those that only the baseline has."""
-        own = [text for text in self.after.warnings if text != self.after.incompleteness]
+        own = [each for each in self.after.warnings if each.code != "incomplete"]
         as_new = summary_of(self.baseline, self.after.label).warnings
         pairs = zip(as_new, self.before.warnings, strict=True)
-        return [*own, *(text for same, text in pairs if same not in own)]
+        return [*own, *(each for same, each in pairs if same not in own)]
 
 
 def compare(baseline: Run, run: Run, rules: Rules) -> Comparison:
@@ -137,9 +138,9 @@ def compare(baseline: Run, run: Run, rules: Rules) -> Comparison:
     return Comparison(before, after, findings)
 
 
-def _tolerances(baseline: RunSummary, rules: Rules) -> dict[Metric | Count, float]:
+def _tolerances(baseline: RunSummary, rules: Rules) -> Tolerances:
     """Return the tasks' default rules with the user's over them, those on counts last."""
-    tolerances: dict[Metric | Count, float] = {}
+    tolerances: Tolerances = {}
     for task in baseline.tasks:
         tolerances = task.tolerances(baseline, tolerances, rules.tolerances)
     tolerances |= {

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from optbench.escaping import plain
 from optbench.files import Name
-from optbench.progress import say
+from optbench.progress import say, tell
 from optbench.report.formats import format_of, render
 from optbench.report.grouping import Report, summarize
 from optbench.report.output import write_text
@@ -22,6 +21,7 @@ def report(
     by: str | None = None,
     plots: Name | None = None,
     plot_format: str = "svg",
+    verbose: bool = False,
 ) -> str:
     """Return the report of stored runs as text. Warnings go to standard error too.
 
@@ -35,9 +35,10 @@ def report(
         by: Break results down by this key of the set.
         plots: Also write each plot to a file in this folder.
         plot_format: "svg" or "pdf".
+        verbose: Add the cost, the paired differences and every detail to the format "table".
     """
     with without_collection():
-        found = summarize(load_runs(*folders), by=by, published=published)
+        found = summarize(load_runs(*folders), by=by, published=published, verbose=verbose)
         draw(found, plots, plot_format)
         return publish(found, format, Path(output) if output else None)
 
@@ -47,8 +48,7 @@ def publish(found: Report, format: str | None, output: Path | None) -> str:
     text = render(found, format or format_of(output))
     if output:
         write_text(text, output)
-    for warning in found.all_warnings:
-        say(f"Warning: {plain(warning)}")
+    tell(*found.warnings)
     return text
 
 

@@ -15,8 +15,9 @@ from optbench.escaping import spreadsheet
 from optbench.report import published
 from optbench.report.grouping import Report
 from optbench.tasks.registry import all_metrics
+from optbench.tasks.sample import Sample
 from optbench.tasks.stored import counts_of
-from optbench.tasks.summary import Group, RunSummary, Sample
+from optbench.tasks.summary import Group, RunSummary
 
 Row = dict[str, Any]
 

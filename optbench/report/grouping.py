@@ -7,11 +7,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from optbench.conformer import Conformer
-from optbench.datasets.set_warnings import LEVEL_ASSUMED, has_warning
 from optbench.errors import InputError
 from optbench.levels import is_computable
+from optbench.notices import Notice, codes_of, notice
 from optbench.records import Protocol, Run
-from optbench.tasks.registry import main_task
+from optbench.report.notes import notices_of
+from optbench.tasks.registry import main_task, views_of
 from optbench.tasks.stored import summary_of
 from optbench.tasks.summary import Group, RunSummary, keys_of
 from optbench.wording import counted
@@ -26,6 +27,7 @@ class Report:
     published: bool = False
     #: Runs from the same starts, each at its calculator's own level. They are in `groups` too.
     own_levels: Sequence[Group] = ()
+    verbose: bool = False  # the terminal shows all that the other formats do
 
     @property
     def runs(self) -> list[RunSummary]:
@@ -33,23 +35,27 @@ class Report:
         return [summary for group in self.groups for summary in group.runs]
 
     @property
-    def warnings(self) -> list[str]:
+    def notices(self) -> list[Notice]:
         """What a reader must know before comparing the rows of different groups."""
         together = [len(group.runs) for group in self.own_levels]
         if len(self.groups) < 2 or together == [len(self.runs)]:
             return []  # the table of own levels says how its rows compare
-        return [
-            "These runs are on different sets, levels or subsets. Each group is ranked apart: "
-            "do not compare figures across groups."
-        ]
+        return [notice("groups-differ")]
 
     @property
-    def all_warnings(self) -> list[str]:
+    def all_notices(self) -> list[Notice]:
+        """The notices of the whole report, and then those of each group."""
+        return self.notices + [each for group in self.groups for each in group.notices]
+
+    @property
+    def warnings(self) -> list[Notice]:
         """All that a reader must know before using the report's figures."""
-        return self.warnings + [text for group in self.groups for text in group.warnings]
+        return [each for each in self.all_notices if each.is_warning]
 
 
-def summarize(runs: Sequence[Run], *, by: str | None = None, published: bool = False) -> Report:
+def summarize(
+    runs: Sequence[Run], *, by: str | None = None, published: bool = False, verbose: bool = False
+) -> Report:
     """Arrange runs for a report."""
     if by is not None:
         known = {key for run in runs for o in run.outcomes for key in keys_of(o.conformer)}
@@ -64,7 +70,7 @@ def summarize(runs: Sequence[Run], *, by: str | None = None, published: bool = F
     hashes = [f"set {members[0].data.sha256[:8]}" for members in alike.values()]
     titles = _told_apart(list(map(_title, alike.values())), [hashes])
     groups = [_group(title, members) for title, members in zip(titles, alike.values(), strict=True)]
-    return Report(groups, by, published, list(_at_own_levels(list(alike.values()))))
+    return Report(groups, by, published, list(_at_own_levels(list(alike.values()))), verbose)
 
 
 def _at_own_levels(groups: Sequence[Sequence[Run]]) -> Iterator[Group]:
@@ -89,7 +95,7 @@ def _is_at_own_level(run: Run) -> bool:
 
 def _title(runs: Sequence[Run]) -> str:
     data, size = runs[0].data, counted(len(runs[0].outcomes), "conformer")
-    assumed = any(has_warning(run.set_warnings, LEVEL_ASSUMED) for run in runs)
+    assumed = any("level-assumed" in codes_of(run.set_warnings) for run in runs)
     return f"{data.name}, {size}, {data.level}{' (assumed)' if assumed else ''}"
 
 
@@ -123,7 +129,16 @@ def _group(title: str, runs: Sequence[Run]) -> Group:
     levels, ids = [run.calculator.level or "" for run in runs], [run.id[-8:] for run in runs]
     scored_at = [f"at {run.data.level}" for run in runs]
     labels = _told_apart(names, [levels, hashes, scored_at, oracles, [f"run {id}" for id in ids]])
-    return Group(title, ", ".join(shared), list(map(summary_of, runs, labels))).ranked()
+    group = Group(title, ", ".join(shared), list(map(summary_of, runs, labels)))
+    views = views_of(group.tasks)
+    for view in views:
+        group.headline = view.headline(group, group.headline)
+    for view in views:
+        group.ranking = view.ranking(group, group.ranking)
+        group.compared = view.compared(group, group.compared)
+    group.rank()
+    group.notices = notices_of(group)
+    return group
 
 
 def _added(task: str, option: object) -> str:

@@ -7,16 +7,16 @@ import json
 from dataclasses import asdict
 from typing import Any
 
+from optbench.notices import notice
 from optbench.report import published
 from optbench.report.grouping import Report
-from optbench.report.notes import notes_of
 from optbench.report.paired import neighbour_differences
-from optbench.report.tables import OWN_LEVELS_NOTE
 from optbench.stats.comparison import Difference
 from optbench.store.schema import Body
 from optbench.tasks import registry
+from optbench.tasks.sample import Sample
 from optbench.tasks.stored import counts_of
-from optbench.tasks.summary import Group, RunSummary, Sample
+from optbench.tasks.summary import Group, RunSummary
 from optbench.units import KCAL_PER_MOL
 
 FORMAT_VERSION = 1
@@ -24,14 +24,17 @@ FORMAT_VERSION = 1
 
 def to_json(report: Report) -> str:
     """Return the whole report. Every run has every task's keys, null where it lacks the task."""
+    notices = [each for each in report.all_notices if each.kind.about != "legend"]
+    own_levels = notice("own-levels")
     document = {
         "format_version": FORMAT_VERSION,
-        "warnings": report.all_warnings,
-        "notes": [note for group in report.groups for note in notes_of(group)],
+        "warnings": report.warnings,
+        "notes": [each for each in notices if not each.is_warning],
+        "notices": [each.as_json() for each in notices],
         "runs": [_run(each, group, report.by) for group in report.groups for each in group.runs],
         "comparisons": [pair for group in report.groups for pair in _comparisons(group)],
         "own_levels": [
-            {"group": group.title, "runs": [s.run.id for s in group.runs], "note": OWN_LEVELS_NOTE}
+            {"group": group.title, "runs": [s.run.id for s in group.runs], "note": own_levels}
             for group in report.own_levels
         ],
     }
@@ -60,9 +63,10 @@ def _run(summary: RunSummary, group: Group, by: str | None) -> Body:
         "missing_shards": run.missing_shards,
         "precision": run.precision,
         "task": run.task,
-        **{key: value for task in registry.TASKS for key, value in task.run_keys(run).items()},
+        **registry.task_keys(run),
         "tuned_on": run.tuned_on,
         "warnings": summary.warnings,
+        "notices": [each.as_json() for each in summary.notices if each.kind.about != "baseline"],
         **_figures(summary),
         "provenance": {
             "calculator": asdict(run.calculator),
@@ -78,7 +82,7 @@ def _run(summary: RunSummary, group: Group, by: str | None) -> Body:
             "created": run.created,
         },
         "skipped": list(map(asdict, run.skipped)),
-        **{k: value for task in registry.TASKS for k, value in task.run_details(summary).items()},
+        **{k: value for view in registry.VIEWS for k, value in view.run_details(summary).items()},
         "at_steps": [{"step": step, **_figures(part)} for step, part in summary.at_steps.items()],
     }
     if by is not None:
@@ -94,8 +98,8 @@ def _conformers(summary: RunSummary) -> list[Body]:
     for each in summary.in_set_order:
         record = registry.conformer_figures(each, figures)
         record["molecule"] = each.outcome.conformer.molecule
-        for task in registry.TASKS:
-            record |= task.conformer_details(each)
+        for view in registry.VIEWS:
+            record |= view.conformer_details(each)
         records.append(record)
     return records
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from optbench.escaping import latex
+from optbench.notices import Notice
 from optbench.report.grouping import Report
 from optbench.report.tables import tables_of
 from optbench.tables import ABSENT, Table
@@ -14,11 +15,11 @@ _MOST_LINES = 40  # lines of figures in one table, which cannot break across pag
 
 def to_latex(report: Report) -> str:
     """Return each table as a float, with its notes and warnings in the caption."""
-    floats = [text for table in tables_of(report) for text in _floats(table, report.warnings)]
+    floats = [text for table in tables_of(report) for text in _floats(table, report.notices)]
     return "\n\n".join([r"% Needs \usepackage{booktabs}.", *floats]) + "\n"
 
 
-def _floats(table: Table, warnings: list[str]) -> list[str]:
+def _floats(table: Table, warnings: list[Notice]) -> list[str]:
     words = table.text_columns
     rows = []
     for row in table.rows:
@@ -31,7 +32,15 @@ def _floats(table: Table, warnings: list[str]) -> list[str]:
     sentences = [f"{table.title}; {table.subtitle}." if table.subtitle else f"{table.title}."]
     if any(len(lines) > 1 for lines in rows):
         sentences.append("Brackets hold 95 % intervals.")
-    caption = latex(" ".join([*sentences, *table.warnings, *table.notes, *warnings]))
+    caption = latex(
+        " ".join(
+            [
+                *sentences,
+                *table.notes,
+                *(n.statement for n in (*table.notices, *warnings) if n.kind.severity != "detail"),
+            ]
+        )
+    )
     head = [
         r"\begin{table}[htbp]",
         r"\centering\footnotesize\setlength{\tabcolsep}{3pt}",

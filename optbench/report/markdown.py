@@ -12,7 +12,7 @@ from optbench.tables import Cell, Table
 
 def to_markdown(report: Report) -> str:
     """Return every table, with the reason for each failed conformer."""
-    blocks = [f"> **Warning:** {markdown(warning)}" for warning in report.warnings]
+    blocks = [f"> **Warning:** {markdown(warning)}" for warning in report.notices]
     blocks += [table_to_markdown(table, level=2) for table in tables.at_own_levels(report)]
     for group in report.groups:
         blocks.append(table_to_markdown(tables.leaderboard(group), level=2))
@@ -32,18 +32,19 @@ def table_to_markdown(table: Table, level: int = 3) -> str:
     for row in table.rows:
         words = [markdown(cell.text) for cell in row[: table.text_columns]]
         lines.append(_line(words + [_figure(cell) for cell in row[table.text_columns :]]))
+    notes = [*(each for each in table.notices if not each.is_warning), *table.notes]
     blocks = [
         f"{'#' * level} {markdown(table.title)}",
         markdown(table.subtitle),
         "\n".join(lines),
-        *(f"> **Warning:** {markdown(warning)}" for warning in table.warnings),
-        "\n".join(f"- {markdown(note)}" for note in table.notes),
+        *(f"> **Warning:** {markdown(warning)}" for warning in table.notices if warning.is_warning),
+        "\n".join(f"- {markdown(note)}" for note in notes),
     ]
     return "\n\n".join(filter(None, blocks))
 
 
 def _figure(cell: Cell) -> str:
-    return cell.text if cell.ends is None else f"{cell.text} [{', '.join(cell.ends)}]"
+    return f"{cell.text} {cell.interval}" if cell.interval else cell.text
 
 
 def _line(cells: Iterable[str]) -> str:

@@ -1,82 +1,80 @@
-"""The sentences under a leaderboard: each task's own, and those that any run may need."""
+"""The notices under a leaderboard: each run's, each view's, and those that any group may need."""
 
 from __future__ import annotations
 
+import shlex
 from collections import defaultdict
 from collections.abc import Iterator
 
 from optbench.levels import DFT_ENGINES, UNSTATED, is_computable, is_reference_only
-from optbench.report.influence import influence_notes
-from optbench.tasks.summary import Group, RunSummary
-from optbench.wording import counted
+from optbench.notices import Notice, notice
+from optbench.report.influence import influence_notices
+from optbench.report.paired import verdict
+from optbench.tasks.registry import views_of
+from optbench.tasks.summary import Group
 
 _HARMLESS = ("optbench", "python", "device")  # among a run's versions
 
 
-def notes_of(group: Group) -> list[str]:
-    """Return all that qualifies a group's figures, short of a warning."""
-    notes = [
-        f"{summary.label}: {'; '.join(remarks)}."
-        for summary in group.runs
-        if (remarks := list(_remarks(summary)))
+def notices_of(group: Group) -> list[Notice]:
+    """Return a ranked group's notices, each once: the verdict, the warnings, and then the rest."""
+    views = views_of(group.tasks)
+    means = dict.fromkeys([*group.headline, *(m for view in views for m in view.leading_means)])
+    found = [
+        *(each for run in group.runs for each in run.notices if each.kind.about != "baseline"),
+        *_mixed_releases(group),
+        *_other_levels(group),
+        *_several_runs(group),
+        *(each for view in views for each in view.notices(group)),
+        *influence_notices(group, list(means)),
     ]
-    notes += [*_level_notes(group), *_namesake_notes(group)]
     if skipped := max(len(summary.run.skipped) for summary in group.runs):
-        notes.append(
-            f"--skip-invalid left out {counted(skipped, 'record')} of the set, which no figure "
-            "counts. The formats md, html and json list the reasons."
-        )
-    notes += [note for task in group.tasks for note in task.notes(group)]
-    means = [*group.headline, *(mean for task in group.tasks for mean in task.leading_means())]
-    return [*notes, *influence_notes(group, list(dict.fromkeys(means)))]
+        found.append(notice("skipped-records", n=skipped))
+    return [*verdict(group), *sorted(dict.fromkeys(found), key=lambda each: not each.is_warning)]
 
 
-def _remarks(summary: RunSummary) -> Iterator[str]:
-    versions = summary.run.versions.items()
-    mixed = (f"{name} ({text})" for name, text in versions if "," in text and name not in _HARMLESS)
-    if releases := " and ".join(mixed):
-        yield f"made with several releases of {releases}, so a clean run may differ a little"
-    for task in summary.tasks:
-        yield from task.remarks(summary)
-
-
-def _level_notes(group: Group) -> Iterator[str]:
-    """Name the calculators that compute, or were trained at, another level than the set's."""
-    data, trained = group.runs[0].run.data, defaultdict(list)
+def _mixed_releases(group: Group) -> Iterator[Notice]:
     for summary in group.runs:
-        calculator = summary.run.calculator
-        if calculator.level in (None, data.level):
+        versions = summary.run.versions.items()
+        if mixed := [f"{k} ({text})" for k, text in versions if "," in text and k not in _HARMLESS]:
+            libraries = " and ".join(mixed)
+            yield notice("mixed-library-releases", label=summary.label, libraries=libraries)
+
+
+def _other_levels(group: Group) -> Iterator[Notice]:
+    """Name the calculators that compute, or were trained at, another level than the set's."""
+    ours, trained = group.runs[0].run.data.level, defaultdict(list)
+    for summary in group.runs:
+        label, level = summary.label, summary.run.calculator.level
+        if level is None or level == ours:
             continue
-        if calculator.engine in DFT_ENGINES:
-            theirs = (
-                "the set states no level for its energies"
-                if data.level == UNSTATED
-                else f"not at the set's {data.level}"
-            )
-            yield f"{summary.label} ran at {calculator.level}, and {theirs}."
-        else:
-            trained[str(calculator.level)].append(summary.label)
-    # Beside coupled cluster every level has an error of its own, which is what is being measured.
-    for level, labels in () if is_reference_only(data.level) else trained.items():
-        known = is_computable(level)
-        advice = (
-            group.task.own_level_advice(group, level) if known else "optbench lacks that level."
-        )
-        yield (
-            f"{', '.join(labels)}: trained at {level} and scored at {data.level}, so the "
-            f"difference between the levels counts as error. {advice}".rstrip()
+        if summary.run.calculator.engine in DFT_ENGINES:
+            case = "unstated" if ours == UNSTATED else ""
+            label = summary.run.calculator.name  # its label may hold the level already
+            yield notice("dft-at-other-level", label=label, level=level, set_level=ours, case=case)
+        # Beside coupled cluster every level has an error of its own, which is what is measured.
+        elif not is_reference_only(ours):
+            trained[level].append(label)
+    task = group.task
+    remedy = "starts" if task.has_other_levels else "references" if task.uses_oracle else "frames"
+    for level, labels in trained.items():
+        yield notice(
+            "trained-at-other-level",
+            labels=labels,
+            level=level,
+            set_level=ours,
+            quoted=shlex.quote(level),
+            case=remedy if is_computable(level) else "unknown",
         )
 
 
-def _namesake_notes(group: Group) -> Iterator[str]:
-    """Say which is the newest, where one command has left several runs."""
+def _several_runs(group: Group) -> Iterator[Notice]:
+    """Name the newest run, where one command has left several."""
     namesakes = defaultdict(list)
     for summary in sorted(group.runs, key=lambda summary: summary.run.created):
         run = summary.run
-        namesakes[run.calculator.spec, run.calculator.level, str(run.protocol), run.oracle].append(
-            summary
-        )
+        key = run.calculator.spec, run.calculator.level, str(run.protocol), run.oracle
+        namesakes[key].append(summary)
     for (spec, *_), alike in namesakes.items():
         if len({summary.run.id for summary in alike}) > 1 and alike[-1].run.created:
-            last = alike[-1].label
-            yield f"{spec} has several runs that share nothing. The one begun last is {last}."
+            yield notice("several-runs", spec=spec, label=alike[-1].label)

@@ -1,12 +1,14 @@
-"""The table of paired differences, which sets each run against the next in rank."""
+"""Paired differences, which set each run against the next in rank: the verdict and the table."""
 
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from optbench.notices import Notice, notice
 from optbench.stats.comparison import Difference
 from optbench.tables import ABSENT, Cell, Table, cell, number
 from optbench.tasks.declarations import Metric
@@ -35,9 +37,28 @@ def neighbour_differences(group: Group) -> dict[tuple[RunSummary, RunSummary], D
     }
 
 
+def verdict(group: Group) -> Iterator[Notice]:
+    """Yield whether the first run is better than the second by more than noise."""
+    if len(group.runs) < 2:
+        return
+    first, second = group.runs[:2]
+    known = {m: d for m, d in neighbour_differences(group)[first, second].items() if d}
+    real = {m.column.heading: m.sign * d.mean for m, d in known.items() if d.significant}
+    better = " and ".join(name for name, gain in real.items() if gain > 0)
+    worse = " and ".join(name for name, gain in real.items() if gain < 0)
+    otherwise = "few" if all(each.too_few for each in known.values()) else "noise"
+    case = "mixed" if worse else "better" if better else otherwise
+    if known:
+        names = {"first": first.label, "second": second.label}
+        yield notice("verdict", case=case, better=better, worse=worse, **names)
+
+
 def paired_differences(group: Group) -> Table:
-    """Return the table. Where no column is a share of all conformers, it says how many pair up."""
-    rows, count = [], 0
+    """Return the table, which has no rows if the molecules are too few to tell any pair apart.
+
+    Where no column is a share of all conformers, it says how many pair up.
+    """
+    rows, count, can_tell = [], 0, False
     with_size = all(metric.statistic != "share" for metric in group.compared)
     for (first, second), differences in neighbour_differences(group).items():
         known = {metric: found for metric, found in differences.items() if found}
@@ -46,6 +67,7 @@ def paired_differences(group: Group) -> Table:
         count += len(known)
         real = [metric.column.heading for metric, found in known.items() if found.significant]
         otherwise = "too few to tell" if all(d.too_few for d in known.values()) else "no"
+        can_tell |= not all(found.too_few for found in known.values())
         rows.append(
             [
                 Cell(f"{first.label} vs {second.label}"),
@@ -66,7 +88,7 @@ def paired_differences(group: Group) -> Table:
             f" The intervals are widened for the {count} comparisons, to hold together at 95 % "
             "(Bonferroni)."
         )
-    table = Table("Paired differences", header, rows, text_columns=2, notes=[note])
+    table = Table("Paired differences", header, rows if can_tell else [], 2, notes=[note])
     # With a column of cost it compares optimizers, and their long names need the page's width.
     return replace(table, place="leading") if any(m.is_cost for m in group.compared) else table
 

@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 from optbench.files import replacing
 from optbench.report.grouping import Report
 from optbench.tasks.plotting import INK
+from optbench.tasks.registry import views_of
 from optbench.tasks.summary import Group
 
 _STYLE: Any = {
@@ -49,7 +50,7 @@ class DrawnPlot:
 
 def plots_of(group: Group, suffix: str = "svg") -> list[DrawnPlot]:
     """Draw each plot of the group's tasks that the runs have data for."""
-    offered = (plot for task in group.tasks for plot in task.plots(group))
+    offered = (plot for view in views_of(group.tasks) for plot in view.plots(group))
     height, drawn = max(3.3, 0.4 * len(group.runs) + 0.8), []
     with _styled():
         for plot in sorted(offered, key=lambda plot: (not plot.leads, plot.is_cost)):

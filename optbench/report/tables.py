@@ -4,19 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from optbench.notices import notice
 from optbench.report import published
 from optbench.report.grouping import Report
-from optbench.report.notes import notes_of
 from optbench.report.paired import paired_differences
 from optbench.tables import Cell, Table, number
-from optbench.tasks.registry import all_metrics
+from optbench.tasks.registry import all_metrics, views_of
 from optbench.tasks.summary import Group, RunSummary, headings
-
-OWN_LEVELS_NOTE = (
-    "Each row is scored at the level beside it, so it measures how well a model learned its own "
-    "level, and not which model is nearest the truth. `--task energies` ranks all against coupled "
-    "cluster."
-)
 
 
 def tables_of(report: Report) -> list[Table]:
@@ -28,14 +22,14 @@ def tables_of(report: Report) -> list[Table]:
 
 
 def leaderboard(group: Group) -> Table:
-    """Return one row for each run, the best first, with the group's warnings and notes."""
+    """Return one row for each run, the best first, with the group's notices and legend."""
     return Table(
         group.title,
         [("calculator", ""), *headings(group.headline)],
         [[Cell(summary.label), *summary.cells(group.headline)] for summary in group.runs],
         subtitle=group.setup,
-        warnings=group.warnings,
-        notes=notes_of(group),
+        notices=[each for each in group.notices if each.kind.about != "legend"],
+        notes=[each for each in group.notices if each.kind.about == "legend"],
     )
 
 
@@ -51,20 +45,24 @@ def at_own_levels(report: Report) -> list[Table]:
             ],
             text_columns=2,
             subtitle=group.setup,
-            warnings=list(dict.fromkeys(text for s in group.runs for text in s.warnings)),
-            notes=[OWN_LEVELS_NOTE],
+            notices=[*(each for each in group.notices if each.is_warning), notice("own-levels")],
         )
         for group in report.own_levels
     ]
 
 
-def details(group: Group, by: str | None, *, with_appendix: bool = False) -> list[Table]:
+def details(
+    group: Group, by: str | None, *, with_appendix: bool = False, only_leading: bool = False
+) -> list[Table]:
     """Return the tables that follow a leaderboard, leaving out those with no rows.
 
     A task's tables come before those of the task that it builds on.
     """
-    tables = [table for task in reversed(group.tasks) for table in task.tables(group)]
-    tables.append(paired_differences(group))
+    tables = [table for view in reversed(views_of(group.tasks)) for table in view.tables(group)]
+    if only_leading:
+        tables = [table for table in tables if table.place == "leading"]
+    else:
+        tables.append(paired_differences(group))
     if by is not None:
         tables.append(_breakdown(group, by))
     return [t for t in tables if t.rows and (with_appendix or t.place != "appendix")]
@@ -82,7 +80,9 @@ def failures(group: Group, most: int | None = None) -> Table:
             more = len(failed) - most
             notes.append(f"{label}: {more:,} more. `optbench report --format md` lists all.")
     header = [("calculator", ""), ("conformer", ""), ("reason", "")]
-    return Table(group.task.failures_title, header, rows, text_columns=3, notes=notes)
+    return Table(
+        views_of([group.task])[0].failures_title, header, rows, text_columns=3, notes=notes
+    )
 
 
 def skipped(group: Group) -> Table:

@@ -4,47 +4,57 @@ from __future__ import annotations
 
 import io
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import TextIO
 
 from rich import box
-from rich.console import Console
+from rich.console import Console, JustifyMethod
 from rich.table import Table as RichTable
 from rich.text import Text
 
 from optbench.escaping import plain
-from optbench.records import Run
+from optbench.notices import notice
 from optbench.report import tables
-from optbench.report.grouping import Report, summarize
+from optbench.report.grouping import Report
 from optbench.tables import Cell, Table
+from optbench.tasks.summary import Group
 
 WIDTH = 80
+_FOLDED = 10  # columns into which a name may be folded
 MOST_FAILURES = 5  # listed for each run
 _ASCII = str.maketrans(
     {"–": "-", "Å": "A", "±": "+-", "∇": "nabla", "²": "2", "Δ": "d", "°": " deg", "≡": "#"}
 )
 
 
-def print_table(runs: Sequence[Run]) -> None:
-    """Print the report of some runs to standard output."""
-    print_report(summarize(runs))
-
-
 def print_report(report: Report, file: TextIO | None = None) -> None:
-    """Print a report, by default to standard output."""
-    terminal = Terminal(file)
-    for warning in report.warnings:
-        terminal.line(f"Warning: {warning}", "yellow")
+    """Print a report, by default to standard output. The answer comes first, and stands alone."""
+    terminal, verbose = Terminal(file), report.verbose
+    for each in report.notices:
+        terminal.line(each.line, "yellow")
         terminal.line("")
-    for table in tables.at_own_levels(report):
-        terminal.table(table)
+    shown = tables.at_own_levels(report)
     for group in report.groups:
-        terminal.table(tables.leaderboard(group))
-        for table in [*tables.details(group, report.by), tables.failures(group, MOST_FAILURES)]:
-            terminal.table(table)
-    for table in tables.beside_published(report):
+        board = tables.leaderboard(group)
+        shown += [board if verbose else _briefly(board, group)]
+        shown += tables.details(group, report.by, only_leading=not verbose)
+        shown += [tables.failures(group, MOST_FAILURES)] if verbose else []
+    for table in [*shown, *tables.beside_published(report)]:
         terminal.table(table)
-    terminal.line("The range under a figure is its 95 % interval.", "dim")
+    more = "" if verbose else " `report --verbose` adds cost and details."
+    terminal.line(f"Brackets hold 95 % intervals.{more}", "dim")
+
+
+def _briefly(board: Table, group: Group) -> Table:
+    """Return a leaderboard without its details and legend, and with each run's first failure."""
+    notices = [each for each in board.notices if each.kind.severity != "detail"]
+    for summary in group.runs:
+        if failures := summary.failures:
+            first, reason = failures[0].outcome.conformer.id, failures[0].failure
+            values = {"first": first, "reason": reason, "failed": len(failures), "n": len(summary)}
+            notices.append(notice("failed-conformers", label=summary.label, **values))
+    return replace(board, notices=notices, notes=[])
 
 
 def to_text(report: Report) -> str:
@@ -74,31 +84,48 @@ class Terminal:
         self.line(table.title, "bold")
         if table.subtitle:
             self.line(table.subtitle, "dim")
-        drawn = RichTable(
-            box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0)
-        )
-        for place, (heading, unit) in enumerate(table.header):
-            words = place < table.text_columns
-            drawn.add_column(
-                self._stacked(heading, unit if any(u for _, u in table.header) else None),
-                justify="left" if words else "right",
-                overflow="fold",
-                no_wrap=not words,
-            )
-        for row in table.rows:
-            drawn.add_row(*(self._cell(cell) for cell in row))
-        self.console.print(drawn)
-        for warning in table.warnings:
-            self.line(f"Warning: {warning}", "yellow")
+        for part in self._fitted(table):
+            self.console.print(part)
+        for each in table.notices:
+            style = "yellow" if each.is_warning else "bold" if each.code == "verdict" else ""
+            self.line(each.line, style)
         for note in table.notes:
             self.line(note)
         self.line("")
+
+    def _fitted(self, table: Table) -> Iterator[RichTable]:
+        """Yield a table whole, or else in parts that repeat its words, so that no figure is cut."""
+        has_units = any(unit for _, unit in table.header)
+        heads = [self._stacked(name, unit if has_units else None) for name, unit in table.header]
+        rows = [list(map(self._cell, row)) for row in table.rows]
+        widths = [
+            max(line.cell_len for text in column for line in text.split(allow_blank=True))
+            for column in zip(heads, *rows, strict=True)
+        ]
+        words = range(table.text_columns)
+        least = [min(width, _FOLDED) if n in words else width for n, width in enumerate(widths)]
+        parts = [list(words)]
+        for place in range(len(words), len(heads)):
+            if sum(least[n] + 1 for n in parts[-1]) + least[place] > self.console.width:
+                parts.append(list(words))
+            parts[-1].append(place)
+        for part in parts:
+            gap = int(sum(widths[n] + 2 for n in part) - 2 <= self.console.width)
+            drawn = RichTable(
+                box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, gap, 0, 0)
+            )
+            for n in part:
+                side: JustifyMethod = "left" if n in words else "right"
+                drawn.add_column(heads[n], justify=side, overflow="fold", no_wrap=n not in words)
+            for row in rows:
+                drawn.add_row(*(row[n] for n in part))
+            yield drawn
 
     def _cell(self, cell: Cell) -> Text:
         if cell.breaks_after and cell.breaks_after in cell.text:
             first, sign, rest = cell.text.partition(cell.breaks_after)
             return self._text(first + sign) + "\n" + self._text(rest)
-        return self._stacked(cell.text, _range(cell))
+        return self._stacked(cell.text, cell.interval)
 
     def _stacked(self, text: str, below: str | None) -> Text:
         if below is None:
@@ -110,9 +137,3 @@ class Terminal:
         if not encoding.startswith("utf"):
             text = text.translate(_ASCII).encode(encoding, "replace").decode(encoding)
         return Text(text, style)
-
-
-def _range(cell: Cell) -> str | None:
-    if cell.ends is None:
-        return None
-    return (".." if cell.ends[0].startswith("-") else "–").join(cell.ends)

@@ -21,7 +21,6 @@ from optbench.engines.base import Engine, EngineSpec, Failure, Result
 from optbench.errors import InputError
 from optbench.units import KCAL_PER_MOL
 
-#: Stored failures are recognised by this opening, so it must not change.
 BROKEN = "broken geometry: "
 _XTB = EngineSpec("xtb", "xtb")
 _SMEARING_KELVIN = (5000.0, 20000.0)  # the second is for where the first does not converge

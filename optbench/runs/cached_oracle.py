@@ -23,6 +23,7 @@ class OracleAnswer(NamedTuple):
     result: Result | Failure
     seconds: float = 0.0
     cached: bool = False
+    broken: bool = False  # it was treated as a geometry whose bonds changed
 
 
 class CachedOracle:
@@ -45,7 +46,7 @@ class CachedOracle:
         """Return the answer if the cache has it."""
         changed_from = self._changed_from(geometry, start)
         result = self._cache.get(geometry, forces=self._forces, changed_from=changed_from)
-        return None if result is None else OracleAnswer(result, cached=True)
+        return None if result is None else OracleAnswer(result, 0.0, True, bool(changed_from))
 
     def job(self, geometry: Geometry, start: Geometry | None = None) -> Job:
         """Return the job that yields the `OracleAnswer`, which the stage then gives to `keep`."""
@@ -66,4 +67,4 @@ def _compute(
         (result,) = engine.compute([geometry], forces=forces)
     else:
         result = certain_rise(changed_from, geometry) or within_budget(engine, geometry, forces)
-    yield OracleAnswer(result, time.perf_counter() - before)
+    yield OracleAnswer(result, time.perf_counter() - before, broken=bool(changed_from))

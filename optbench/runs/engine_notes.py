@@ -5,15 +5,14 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 
-from optbench.wording import counted, first_few
+from optbench.notices import Notice, notice
 
 
-def note_warnings(label: str, notes: Mapping[str, Iterable[str]]) -> Iterator[str]:
-    """Yield a sentence for each distinct note, given the notes of every conformer by its id."""
+def engine_notices(label: str, notes: Mapping[str, Iterable[str]]) -> Iterator[Notice]:
+    """Yield a notice for each distinct note, given the notes of every conformer by its id."""
     having = defaultdict(list)
     for name, own in notes.items():
         for note in dict.fromkeys(own):
             having[note].append(name)
-    total = counted(len(notes), "conformer")
-    for note, names in having.items():
-        yield f"{label}: On {len(names):,} of {total} ({first_few(names)}), {note}."
+    for note, ids in having.items():
+        yield notice("engine-note", label=label, ids=ids, n=len(notes), note=note)

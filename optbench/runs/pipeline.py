@@ -12,15 +12,16 @@ from optbench.engines.registry import at_level, traits
 from optbench.errors import InputError
 from optbench.geomopt import optimizers
 from optbench.log import Log
-from optbench.progress import Progress, say
+from optbench.notices import notice
+from optbench.progress import Progress, say, tell
 from optbench.records import Run
 from optbench.runs import sampling
-from optbench.runs.context import RunContext
+from optbench.runs.calculators import AbsentCalculator, Calculator
 from optbench.runs.forecast import Forecast, announce_calculator
-from optbench.runs.leakage import leakage_warning, tuned_on
+from optbench.runs.leakage import tuned_on
 from optbench.runs.oracle import oracle_info
 from optbench.runs.placement import placed
-from optbench.runs.plan import AbsentCalculator, Calculator, Plan
+from optbench.runs.plan import Plan, RunContext
 from optbench.runs.pools import WorkerPools
 from optbench.runs.preflight import preflight
 from optbench.store import catalog
@@ -60,7 +61,7 @@ def execute(
             kept = jobs.setdefault(_job_id(calculator, plan, store), calculator)
             if kept.label != calculator.label:
                 first, second = kept.label["spec"], calculator.label["spec"]
-                say(f"{second} is the same calculator as {first}, and gets no row of its own.")
+                tell(notice("same-calculator", first=first, second=second))
         for job_id, calculator in jobs.items():
             _announce_if_dft(calculator, job_id, plan, store, pools)
         runs, forecast = [], Forecast(list(jobs), repeats * len(jobs))
@@ -93,12 +94,12 @@ def _identify(
     job = catalog.describe_job(given, found.evidence, plan.data.info, protocol)
     job["force_problem"] = found.force_problem
     if found.force_problem:
-        say(f"Warning: {given.name}: {found.force_problem}")
+        tell(notice("wrong-forces", label=given.name, problem=found.force_problem))
     label = {"name": given.name, "spec": given.text, "level": given.level}
     seen = tuned_on(given)
     ids = tuple(conformer.id for conformer in plan.data.conformers if seen(conformer.start))
     if ids:
-        say(f"Warning: {leakage_warning(given.name, ids)}")
+        tell(notice("tuned-on-test-molecules", label=given.name, ids=ids))
     probe = found.probe
     if pools.cluster:
         sample = sizing_geometry([conformer.start for conformer in plan.data.conformers])
@@ -140,7 +141,7 @@ def _announce_if_dft(
     if left := {key: starts[key] for key in work_order(starts, plan.shard) if key not in done}:
         pool = pools.for_calculator(calculator, plan.protocol)
         pool.resize(probe.memory_bytes)
-        announce_calculator(pool, spec, left, forces=getattr(plan.task, "uses_optimizer", True))
+        announce_calculator(pool, spec, left, forces=plan.task.uses_optimizer)
 
 
 def _run(
@@ -190,7 +191,7 @@ def _withdraw(run: RunStore) -> None:
 
 
 def _as_asked(stored: RunStore, plan: Plan) -> Run:
-    """Return the part of a run that the command was about, so that `complete` speaks of that."""
+    """Restrict the run to the requested shard and tasks."""
     keys = set(stored.order)
 
     def own_part(run: Run) -> Run:
@@ -199,6 +200,6 @@ def _as_asked(stored: RunStore, plan: Plan) -> Run:
     run = own_part(stored.run())
     if plan.oracle is None and not replace(run, precision=None).complete:
         run = own_part(stored.run(with_oracle=False))
-    if plan.shard and plan.task.shard_warning:
-        run = replace(run, doubts=(*run.doubts, plan.task.shard_warning))
+    if plan.shard and plan.task.needs_whole_set:
+        run = replace(run, doubts=(*run.doubts, notice("one-shard")))
     return run

@@ -7,16 +7,18 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from optbench.conformer import ConformerSet, Floats
-from optbench.engines.base import EngineSpec
 from optbench.errors import InputError
 from optbench.records import OracleInfo, Outcome, Protocol, Run
-from optbench.store.results import StoredTask
-from optbench.store.schema import Body
+from optbench.store.run_store import RunStore, StoredTask
 from optbench.store.shards import Shard
 
-if TYPE_CHECKING:
-    from optbench.runs.context import RunContext
-    from optbench.workers.probe import Probe
+if TYPE_CHECKING:  # a report needs none of these
+    from optbench.log import Log
+    from optbench.progress import Progress
+    from optbench.runs.calculators import Calculator
+    from optbench.runs.forecast import Forecast
+    from optbench.runs.pools import WorkerPools
+    from optbench.store.paths import Paths
 
 #: Does what some conformers lack. Its second argument is the total that the progress bar shows.
 Work = Callable[[list[str], int], None]
@@ -28,10 +30,9 @@ class RunTask(StoredTask):
     #: The kind under which the calculator's own results are stored, if `score` can finish them
     #: where the calculator is not installed.
     calculator_results: str | None = None
-    #: What a reader of one shard's table must know, if its figures need the whole set.
-    shard_warning: str | None = None
-    #: Whether, as a main task, it scores with an oracle.
-    uses_oracle = True
+    uses_oracle = True  # as a main task, it scores with an oracle
+    uses_optimizer = True  # and relaxes under the protocol
+    needs_whole_set = False  # its figures compare conformers, which a shard may hold only part of
 
     def check(self, plan: Plan) -> None:
         """Raise an `InputError` if the task cannot do what a plan asks."""
@@ -94,24 +95,14 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Calculator:
-    """A calculator and its job. Without a `spec`, only its stored results can be scored."""
+class RunContext:
+    """One run's plan and calculator, with its store, trajectory file, workers, log and progress."""
 
-    job: str | Body  # its id in the store, or a job to find or enter there
-    label: Body  # its name and level, and what followed --calc
-    spec: EngineSpec | None = None
-    probe: Probe | None = None
-    tuned_on: tuple[str, ...] = ()  # the conformers of molecules that it was fine-tuned on
-
-    @property
-    def on_cpu(self) -> bool:
-        """Whether it leaves the GPUs alone."""
-        return self.probe is None or self.probe.devices == ("cpu",)
-
-
-@dataclass(frozen=True)
-class AbsentCalculator:
-    """A calculator that is not on this machine, but whose results may be in the store."""
-
-    text: str
-    error: InputError
+    plan: Plan
+    calculator: Calculator
+    run: RunStore
+    paths: Paths
+    pools: WorkerPools
+    log: Log
+    progress: Progress
+    forecast: Forecast

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from optbench.geomopt import optimizers
 from optbench.records import Protocol
-from optbench.runs.plan import Calculator
+from optbench.runs.calculators import Calculator
 from optbench.workers.pool import Pool
 from optbench.workers.resources import Resources
 

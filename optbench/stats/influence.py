@@ -1,4 +1,4 @@
-"""Whether one or two molecules rule a mean."""
+"""Whether one or two molecules dominate a mean."""
 
 from __future__ import annotations
 
@@ -7,10 +7,10 @@ import numpy as np
 from optbench.conformer import Floats, Ints
 from optbench.stats.intervals import mean_interval
 
-_ONE_IN = 5  # molecules at most may be said to rule the others
+_ONE_IN = 5  # molecules at most may be said to dominate the others
 
 
-def ruling_molecules(terms: Floats, molecules: Ints) -> list[int]:
+def influential_molecules(terms: Floats, molecules: Ints) -> list[int]:
     """Return the one or two molecules that put a mean outside the interval of all the others.
 
     The first is the one whose removal moves the mean most, and the second moves it furthest on in

@@ -13,6 +13,7 @@ from optbench.engines.specs import fingerprint
 from optbench.files import digest, sha256_of
 from optbench.geomopt import optimizers
 from optbench.levels import DFT_ENGINES
+from optbench.notices import codes_of
 from optbench.progress import say
 from optbench.records import CalculatorInfo, OracleInfo, Protocol
 from optbench.store import migrations
@@ -25,7 +26,8 @@ from optbench.store.corrected_levels import (
     wrong_scores,
 )
 from optbench.store.identity import Evidence, job_difference, set_difference
-from optbench.store.run_store import RunStore, conformers_of, merged_versions, scope_of
+from optbench.store.run_entry import conformers_of, merged_versions, scope_of
+from optbench.store.run_store import RunStore
 from optbench.store.schema import Body, encode
 from optbench.store.shards import Shard
 from optbench.store.sqlite import STORE_VERSION, Store
@@ -165,7 +167,7 @@ def enter_run(
     oracle: OracleInfo | None,
     shard: Shard | None,
 ) -> str:
-    """Enter a run or find it, and return its id. One without an oracle goes to its first one."""
+    """Enter a run or find it, and return its id. An unscored run adopts the first oracle used."""
     keys = [conformer.id for conformer in data.conformers]
     scope = scope_of(store.read("job", "", job_id)[job_id])
     _put_conformers(store, scope, data)
@@ -194,7 +196,8 @@ def enter_run(
         "label": label,
         "task": task,
         "skipped": list(map(asdict, data.skipped)),
-        "set_warnings": list(data.warnings),
+        "set_warnings": list(map(str, data.warnings)),
+        "set_warning_codes": codes_of(data.warnings),
         "level_revision": LEVEL_REVISION,
     }
     store.put("run", "", run_id, entry | {"oracle": entry["oracle"] or wanted})

@@ -13,6 +13,7 @@ from optbench.engines.base import FORCE_REVISION
 from optbench.engines.registry import traits
 from optbench.levels import DEFAULT_LEVEL, DFT_ENGINES
 from optbench.levels.corrections import correction
+from optbench.notices import Notice, notice
 from optbench.store.schema import Body
 
 LEVEL_REVISION = 2
@@ -65,16 +66,11 @@ def wrong_scores(entry: Body, elements: set[int]) -> str | None:
     return correction(entry["oracle"]["level"], elements) if suspect else None
 
 
-def level_doubts(job: Body, entry: Body, elements: set[int]) -> tuple[str, ...]:
-    """Return a sentence for each part of a stored run that is wrong, with the remedy."""
-    again = "Run its command again, which starts a new run."
-    parts = (
-        ("references", wrong_references(job, elements), "Build the set again."),
-        ("geometries", wrong_calculator(job, elements), again),
-        ("scores", wrong_scores(entry, elements), again),
-    )
-    return tuple(
-        f"Its {part} are wrong: optbench 0.4 and earlier {fault}. {remedy}"
-        for part, fault, remedy in parts
-        if fault
-    )
+def level_doubts(job: Body, entry: Body, elements: set[int]) -> tuple[Notice, ...]:
+    """Return a notice for each part of a stored run that is wrong."""
+    parts = {
+        "references": wrong_references(job, elements),
+        "geometries": wrong_calculator(job, elements),
+        "scores": wrong_scores(entry, elements),
+    }
+    return tuple(notice("corrected-level", case=k, fault=v) for k, v in parts.items() if v)

@@ -5,9 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from optbench.notices import Notice, notice
 from optbench.records import Run
 from optbench.store.identity import job_difference, set_difference
-from optbench.store.run_store import RunStore, merged_versions
+from optbench.store.run_entry import merged_versions
+from optbench.store.run_store import RunStore
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +76,8 @@ def _joined(parts: list[Part], everything: list[Part]) -> Run:
     for name in dict.fromkeys(name for run in runs for name in run.added):
         added[name], *others = options = sorted({r.added[name] for r in runs if name in r.added})
         if others:
-            doubts.append(f"Its shards differ in --{name}: {' and '.join(map(str, options))}.")
+            both = " and ".join(map(str, options))
+            doubts.append(notice("shards-differ", case="option", flag=name, options=both))
     return replace(
         runs[0].with_added(added),
         oracle=next((run.oracle for run in runs if run.oracle), None),
@@ -88,7 +91,7 @@ def _joined(parts: list[Part], everything: list[Part]) -> Run:
     )
 
 
-def _why_apart(part: Part, other: Part) -> list[str]:
+def _why_apart(part: Part, other: Part) -> list[Notice]:
     """Say how a shard differs that was meant for the same run, going by what the user typed."""
     ours, theirs = part.run, other.run
     if (ours.calculator.spec, ours.data.name) != (theirs.calculator.spec, theirs.data.name):
@@ -103,9 +106,8 @@ def _why_apart(part: Part, other: Part) -> list[str]:
         or f"its oracle ({' and '.join(oracles)})"
     )
     assert other.stored.shard is not None
-    return [
-        "Shard {}/{} is not joined to it, as it differs in {}.".format(*other.stored.shard, what)
-    ]
+    shard = "{}/{}".format(*other.stored.shard)
+    return [notice("shards-differ", case="job", shard=shard, difference=what)]
 
 
 def _with_distinct_ids(runs: list[tuple[Run, list[Part]]]) -> list[tuple[Run, list[Part]]]:

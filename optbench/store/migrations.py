@@ -5,21 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 
 from optbench.conformer import Conformer
-from optbench.records import OracleInfo
+from optbench.notices import Notice, notice
+from optbench.records import OracleInfo, Relaxation
 from optbench.store.schema import Body
 from optbench.store.sqlite import Store
 
 _PROGRAM = "psi4"  # the one oracle whose releases differ, which version 1 did not tell apart
-_AGAIN = "Run its command again, which starts a new run."
-_CORRECTED_POTENTIALS = {
-    "aimnet2": "summed AIMNet2's atomic energies in float32, with up to 0.17 kcal/mol of noise",
-    "so3lr": "cut SO3LR's long-range terms off at 12 Å, which moves energies by up to 2 kcal/mol",
-}
-
-
-def task_of(conformers: Iterable[Conformer]) -> str:
-    """Return the main task of a run from before version 4, which only its conformers show."""
-    return "minima" if any(conformer.is_minimum for conformer in conformers) else "relaxation"
+_CORRECTED_POTENTIALS = ("aimnet2", "so3lr")
 
 
 def with_reference_changes(conformers: Iterable[Conformer]) -> dict[str, Conformer]:
@@ -29,12 +21,21 @@ def with_reference_changes(conformers: Iterable[Conformer]) -> dict[str, Conform
     return {conformer.id: with_reference_change(conformer) for conformer in conformers}
 
 
-def potential_doubt(job: Body) -> str | None:
-    """Say so if a job ran one of the potentials that release 0.5 corrected, before it did."""
-    fault = _CORRECTED_POTENTIALS.get(job["calculator"]["spec"].lower())
-    if fault is None or "level_revision" in job:
-        return None
-    return f"Its figures may be off: optbench 0.4 and earlier {fault}. {_AGAIN}"
+def with_broken_flag(score: Body) -> Body:
+    """Add to a score of 0.5 or earlier the flag that only the opening of its failure gave."""
+    return {"broken": str(score.get("failure")).startswith("broken geometry: "), **score}
+
+
+def may_have_stalled(relaxation: Relaxation | None) -> bool:
+    """Return whether a relaxation has the failure that releases before 0.5 stored for a stall."""
+    return relaxation is not None and relaxation.failure == "non-finite positions"
+
+
+def potential_doubt(job: Body) -> Notice | None:
+    """Warn of AIMNet2 or SO3LR results from before 0.5."""
+    name = job["calculator"]["spec"].lower()
+    is_outdated = name in _CORRECTED_POTENTIALS and "level_revision" not in job
+    return notice("corrected-potential", case=name) if is_outdated else None
 
 
 def release_of(entry: Body) -> str | None:
@@ -45,8 +46,8 @@ def release_of(entry: Body) -> str | None:
     return entry["versions"].get(_PROGRAM, "unknown") if oracle["engine"] == _PROGRAM else None
 
 
-def job_doubt(job_id: str, jobs: Mapping[str, Body], runs: Mapping[str, Body]) -> str | None:
-    """Say why a job's stored conformers may not be those that it relaxed.
+def job_doubt(job_id: str, jobs: Mapping[str, Body], runs: Mapping[str, Body]) -> Notice | None:
+    """Warn if a job's stored conformers may not be those that it relaxed.
 
     Version 1 kept one list of conformers for each file, as the first run had read them.
     """
@@ -64,23 +65,20 @@ def job_doubt(job_id: str, jobs: Mapping[str, Body], runs: Mapping[str, Body]) -
         return None
     level = jobs[on_file[0]["job"]]["data"]["level"]
     if level != data["level"]:
-        return f"optbench 0.1 stored it with the set's energies as read at {level}. {_AGAIN}"
+        return notice("stored-ambiguously", case="level", level=level)
     first = on_file[0]["conformers"]
     for entry in on_file:
         ids = entry["conformers"]
         renamed = ids[: len(first)] != first[: len(ids)] and not set(ids).isdisjoint(first)
         if entry["job"] == job_id and renamed:
-            return (
-                "optbench 0.1 stored the set's molecules under two namings, so its scores may "
-                f"stand under the wrong molecules. {_AGAIN}"
-            )
+            return notice("stored-ambiguously", case="names")
     return None
 
 
-def run_doubt(entry: Body) -> str | None:
-    """Say so if a run's scores come from several releases of its oracle."""
-    if "," in (release := release_of(entry) or ""):
-        return f"Its energies come from several releases of {_PROGRAM} ({release}). {_AGAIN}"
+def run_doubt(entry: Body) -> Notice | None:
+    """Warn if a run's scores come from several releases of its oracle."""
+    if "," in (releases := release_of(entry) or ""):
+        return notice("mixed-oracle-releases", program=_PROGRAM, releases=releases)
     return None
 
 

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Generic
+from typing import Any, Generic
 
 from optbench.records import Outcome
 from optbench.store.facts import Facts
+from optbench.store.run_entry import RunEntry
 from optbench.store.schema import Record
 from optbench.store.sqlite import Store
-
-if TYPE_CHECKING:
-    from optbench.store.run_store import RunStore
 
 
 class StageResults(ABC):
@@ -21,7 +18,7 @@ class StageResults(ABC):
     #: Whether the oracle computes these, so that a run without one has none.
     needs_oracle = False
 
-    def __init__(self, run: RunStore) -> None:
+    def __init__(self, run: RunEntry) -> None:
         self.run = run
 
     @property
@@ -57,10 +54,16 @@ class TaskResults(StageResults, Generic[Record]):
     """
 
     def __init__(
-        self, run: RunStore, task: StoredTask, schema: type[Record], *, needs_oracle: bool = False
+        self,
+        run: RunEntry,
+        name: str,
+        schema: type[Record],
+        *,
+        is_added: bool,
+        needs_oracle: bool = False,
     ) -> None:
         super().__init__(run)
-        self.name, self._is_added, self._schema = task.name, task.is_added, schema
+        self.name, self._is_added, self._schema = name, is_added, schema
         self.needs_oracle = needs_oracle
         self.records = self.read()
 
@@ -107,20 +110,3 @@ class TaskResults(StageResults, Generic[Record]):
 
     def forget(self, key: str) -> None:
         self.records.pop(key, None)
-
-
-class StoredTask(ABC):
-    """What the store needs of a task."""
-
-    #: The task's name in flags, cards, the store and JSON.
-    name: str
-    #: Whether it is added to a run's main task, by an option of the same name.
-    is_added = False
-
-    def results(self, run: RunStore) -> Sequence[StageResults]:
-        """Return the stored results of the task's stages, in the order of the stages."""
-        return ()
-
-
-#: Returns the tasks that a run with a given main task may have, in the order of their stages.
-TaskLookup = Callable[[str], Sequence[StoredTask]]

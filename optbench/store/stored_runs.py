@@ -14,8 +14,8 @@ from optbench.store import migrations
 from optbench.store.compact import without_collection
 from optbench.store.joining import Part, join
 from optbench.store.paths import Paths
-from optbench.store.results import TaskLookup
-from optbench.store.run_store import RunStore, scope_of
+from optbench.store.run_entry import scope_of
+from optbench.store.run_store import RunStore, TaskLookup
 from optbench.store.sqlite import STORE_NAME, Store
 
 

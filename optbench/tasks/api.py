@@ -8,20 +8,23 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
 
-from optbench.conformer import ConformerSet
+from optbench.conformer import ConformerSet, SetInfo
 from optbench.datasets.group_keys import given_dihedrals
 from optbench.datasets.keywords import spell_out
-from optbench.datasets.options import OWN_LEVEL, ReadKeywords, ReadOptions
+from optbench.datasets.options import OWN_LEVEL, ReadKeywords, ReadOptions, SetRequest
 from optbench.datasets.sources import task_on_card
 from optbench.engines.base import EngineSpec
 from optbench.engines.specs import MissingCalculatorError, resolve
 from optbench.errors import InputError, check_positive
 from optbench.files import Name, several
 from optbench.geomopt import optimizers
-from optbench.progress import say
+from optbench.notices import restored
+from optbench.progress import say, tell
 from optbench.records import Protocol, Run
+from optbench.runs.calculators import AbsentCalculator, Calculator
+from optbench.runs.oracle import choose_oracle
 from optbench.runs.pipeline import GivenCalculator, execute
-from optbench.runs.plan import AbsentCalculator, Calculator, Plan
+from optbench.runs.plan import Plan
 from optbench.runs.pools import WorkerPools
 from optbench.runs.preflight import check_optimizers
 from optbench.store.run_store import RunStore
@@ -29,8 +32,8 @@ from optbench.store.shards import Shard, parse_shard
 from optbench.store.sqlite import STORE_NAME, Store
 from optbench.store.stored_runs import store_folders, with_shards_joined
 from optbench.tasks import registry
-from optbench.tasks.base import SetRequest, Task
-from optbench.tasks.own_levels import by_own_level
+from optbench.tasks.base import Task
+from optbench.tasks.own_levels import assign_level, by_own_level
 from optbench.workers.resources import Resources
 
 
@@ -63,6 +66,7 @@ def run(
     task: str | None = None,
     frequencies: bool = False,
     dihedral: str | Sequence[int] | Sequence[str | Sequence[int]] = (),
+    verbose: bool = False,
     **keywords: Unpack[ReadKeywords],
 ) -> list[Run]:
     """Relax a set with each calculator, score it, and return the runs. It resumes.
@@ -107,6 +111,7 @@ def run(
             a minimum from a saddle point.
         dihedral: The four atoms of the scanned dihedral, counted from 0, as in "0 1 2 3", for scans
             that state none. Give several to hold them all.
+        verbose: Also tell the details of how the set was read.
         reading: The keywords that say how to read the set, as one `ReadOptions`.
     """
     own_levels = str(keywords.get("level")).strip().lower() == OWN_LEVEL
@@ -127,7 +132,7 @@ def run(
     options = dict(optimizer_options or {})
     protocols = _protocols(optimizer, Protocol("", steps, fmax, options, tuple(score_at)))
     part, folder = parse_shard(shard) if shard else None, Path(out)
-    calculators = [_resolve(text, folder, part) for text in texts]
+    calculators: list[GivenCalculator] = [_resolve(text, folder, part) for text in texts]
     main = _main_task(os.fspath(data), task, minima)
     if len(protocols) > 1 and not main.uses_optimizer:
         raise InputError(f"--task {main.name} relaxes nothing. Drop --optimizer.")
@@ -136,7 +141,7 @@ def run(
             "--dihedral names the atoms of a torsion scan. Drop it, or use --task torsions or "
             "--task energies."
         )
-    calculators, reading = main.share_out_level(calculators, reading)
+    calculators, reading = assign_level(main, calculators, reading)
     paths = Path(trajectories) if trajectories else None
     request = SetRequest(os.fspath(data), paths, limit, reading, dihedrals)
     sets = (
@@ -146,14 +151,12 @@ def run(
     )
     work = []
     for conformers, sharing in sets:
-        for note in conformers.notes:
-            say(note)
-        for warning in conformers.warnings:
-            say(f"Warning: {warning}")
+        notices = restored([*conformers.notes, *conformers.warnings])
+        tell(*(each for each in notices if verbose or each.kind.severity != "detail"))
         plan = Plan(
             conformers,
             protocols[0],
-            main.choose_oracle(conformers.info, oracle, here=scheduler is None),
+            _oracle_of(main, conformers.info, oracle, here=scheduler is None),
             registry.possible_tasks(main.name),
             added={"strain": strain, "frequencies": frequencies},
             shard=part,
@@ -200,11 +203,23 @@ def _protocols(optimizer: str | Sequence[str], shared: Protocol) -> list[Protoco
 
 def _main_task(data: str, task: str | None, minima: bool) -> Task:
     """Return the task that the flags name, or else the set's card, or else the first."""
-    name = task or ("minima" if minima else task_on_card(data) or registry.TASKS[0].name)
+    name = task or ("minima" if minima else task_on_card(data) or registry.all_tasks()[0].name)
     main = registry.main_task(name)
     if minima and main.name != "minima":
         raise InputError(f"--minima is short for --task minima. Drop it, or drop --task {task}.")
     return main
+
+
+def _oracle_of(task: Task, data: SetInfo, asked: str | None, *, here: bool) -> str | None:
+    """Return the engine that scores a set, if its main task has an oracle."""
+    if task.uses_oracle:
+        return choose_oracle(data, asked, here=here)
+    if asked not in (None, "none"):
+        raise InputError(
+            f"--task {task.name} compares with the set's own energies, and has no oracle. Drop "
+            f"--oracle, or benchmark that program with --calc {asked}."
+        )
+    return None
 
 
 def _resolve(text: str, out: Path, shard: Shard | None) -> EngineSpec | AbsentCalculator:
@@ -252,7 +267,7 @@ def score(
                 continue
             had = stored.oracle.engine if stored.oracle else None
             main = registry.main_task(stored.task)
-            engine = main.choose_oracle(stored.data, oracle or had, here=scheduler is None)
+            engine = _oracle_of(main, stored.data, oracle or had, here=scheduler is None)
             plan = _plan_to_finish(stored, engine, part, {"strain": strain})
             job = stored.job if part and not stored.shard else stored.job_id  # a shard's is new
             calculator = Calculator(job, stored.entry["label"], tuned_on=stored.tuned_on)

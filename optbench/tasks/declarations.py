@@ -27,6 +27,7 @@ class Column(NamedTuple):
     heading: str
     unit: str
     places: int
+    has_interval: bool = True  # a share that counts what was covered estimates nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +90,8 @@ class Figure:
     is_exported: bool
 
 
+#: By how much the gate lets each metric get worse, and how many conformers may newly be counted.
+Tolerances = dict[Metric | Count, float]
 Shared = TypeVar("Shared", Metric, Count, Figure)
 
 
@@ -121,6 +124,11 @@ class Declarations(Generic[Part]):
 
     def _of_part(self, function: Callable[[Part], Value]) -> Callable[[Assessment], Value | None]:
         return _OfParts(self._part, function)
+
+    def tolerances(self) -> Tolerances:
+        """Return the gate's default rules, as they were declared."""
+        rules: Tolerances = {m: m.tolerance for m in self.metrics if m.tolerance is not None}
+        return rules | {count: 0.0 for count in self.counts if count.rule}
 
     def share(self, declared: Shared, function: Callable[[Part], Any]) -> Shared:
         """Give this task another task's metric, count or figure, under the same name."""

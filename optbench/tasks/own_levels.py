@@ -1,17 +1,43 @@
-"""`--level own`: each calculator is scored at the level that it was trained at."""
+"""What --level applies to: the set, each DFT calculator, or with `own` each calculator's card."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from optbench.conformer import ConformerSet
-from optbench.datasets.set_warnings import LEVEL_ASSUMED, has_warning
+from optbench.datasets.options import ReadOptions, SetRequest
 from optbench.engines.base import EngineSpec
+from optbench.engines.specs import level_on_own_card
 from optbench.errors import InputError
-from optbench.levels import is_computable
-from optbench.progress import say
+from optbench.levels import DFT_ENGINES, is_computable, is_reference_only
+from optbench.notices import codes_of, notice
+from optbench.progress import tell
 from optbench.runs.pipeline import GivenCalculator
-from optbench.tasks.base import SetRequest, Task
+from optbench.tasks.base import Task
+
+
+def assign_level(
+    task: Task, calculators: list[GivenCalculator], options: ReadOptions
+) -> tuple[list[GivenCalculator], ReadOptions]:
+    """Give --level to the DFT calculators of a task with no oracle. Else it describes the set."""
+    level = options.level
+    dft = [c for c in calculators if isinstance(c, EngineSpec) and c.engine in DFT_ENGINES]
+    if task.uses_oracle or level is None or is_reference_only(level) or not dft:
+        return calculators, options
+    others = [each for each in dft if level_on_own_card(each) not in (None, level)]
+    cards = ", ".join(f"{each.text} states {level_on_own_card(each)}" for each in others)
+    if len(others) == len(dft):
+        raise InputError(f"--level is {level}, but {cards}. Drop --level, or change the card.")
+    if others:
+        tell(notice("card-keeps-level", level=level, cards=cards))
+    pinned = [
+        replace(each, settings={**each.settings, "level": level}, level=level)
+        if isinstance(each, EngineSpec) and each in dft and each not in others
+        else each
+        for each in calculators
+    ]
+    return pinned, replace(options, level=None)
 
 
 def by_own_level(
@@ -26,7 +52,7 @@ def by_own_level(
             "one level. Drop --level own."
         )
     first = task.read_set(request)
-    if has_warning(first.warnings, LEVEL_ASSUMED):
+    if "level-assumed" in codes_of(first.warnings):
         raise InputError(
             f"{first.info.name} has energies and states no level, so --level own cannot tell whose "
             "they are. State the level in a card for the set, or add --energy-unit ignore."
@@ -49,5 +75,5 @@ def _level_of(calculator: GivenCalculator) -> str | None:
         return None
     if is_computable(calculator.level):
         return calculator.level
-    say(f"optbench lacks {calculator.level}, so {calculator.name} is scored at the set's level.")
+    tell(notice("level-not-computable", level=calculator.level, label=calculator.name))
     return None

@@ -15,7 +15,8 @@ from optbench.conformer import Floats
 from optbench.escaping import plain
 from optbench.tasks.assessment import Assessment
 from optbench.tasks.declarations import Metric
-from optbench.tasks.summary import Group, RunSummary, Sample
+from optbench.tasks.sample import Sample
+from optbench.tasks.summary import Group, RunSummary
 
 # Okabe and Ito's colours, which stay apart with colour blindness, and three more.
 COLOURS = (

@@ -10,7 +10,8 @@ from optbench.files import Name
 from optbench.records import Run
 from optbench.store import stored_runs
 from optbench.tasks.registry import all_counts, all_metrics, possible_tasks, tasks_of
-from optbench.tasks.summary import RunSummary, Sample
+from optbench.tasks.sample import Sample
+from optbench.tasks.summary import RunSummary
 
 
 def load_runs(*folders: Name) -> list[Run]:

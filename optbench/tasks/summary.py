@@ -1,34 +1,29 @@
-"""Runs as their tasks assess them: metrics of a sample, one run's warnings, and groups of runs."""
+"""Runs as their tasks assess them: one run with its notices, and groups of runs."""
 
 from __future__ import annotations
 
 import functools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from optbench.conformer import Conformer, Floats, Ints
+from optbench.conformer import Conformer
+from optbench.notices import Notice, notice, restored
 from optbench.records import Outcome, Run
-from optbench.runs.engine_notes import note_warnings
-from optbench.runs.leakage import leakage_warning
+from optbench.runs.engine_notes import engine_notices
 from optbench.runs.plan import main_of
-from optbench.stats.comparison import Difference, paired_difference, rms_difference
-from optbench.stats.intervals import Interval, interval, numbered, statistic_of
+from optbench.stats.intervals import statistic_of
 from optbench.store.compact import without_collection
-from optbench.tables import Cell, cell
 from optbench.tasks.assessment import Assessment
-from optbench.tasks.declarations import Count, Metric
-from optbench.wording import first_few
-
-if TYPE_CHECKING:
-    from optbench.tasks.base import Task
+from optbench.tasks.base import Task
+from optbench.tasks.declarations import Metric
+from optbench.tasks.sample import AssessedRun, Sample
+from optbench.wording import counted
 
 NO_VALUE = "(none)"  # of a key that a conformer lacks
-Derived = TypeVar("Derived")
 
 
 def assess(run: Run, tasks: Sequence[Task], outcomes: Iterable[Outcome]) -> list[Assessment]:
@@ -40,85 +35,12 @@ def assess(run: Run, tasks: Sequence[Task], outcomes: Iterable[Outcome]) -> list
     return assessments
 
 
-class Sample:
-    """Some conformers' assessments, and their metrics, each computed when it is first asked for."""
-
-    def __init__(self, assessments: Sequence[Assessment]) -> None:
-        self.in_set_order = list(assessments)
-        #: In order of id, so that two samples of the same conformers pair up.
-        self.assessments = sorted(assessments, key=lambda each: each.outcome.conformer.id)
-        self._derived: dict[object, Any] = {}
-
-    def __len__(self) -> int:
-        return len(self.assessments)
-
-    def _once(self, key: object, compute: Callable[[], Derived]) -> Derived:
-        if key not in self._derived:
-            self._derived[key] = compute()
-        found: Derived = self._derived[key]
-        return found
-
-    def derived(self, function: Callable[[Sequence[Assessment]], Derived]) -> Derived:
-        """Return a function of the assessments in the set's order, which is computed only once."""
-        return self._once(function, lambda: function(self.in_set_order))
-
-    def terms(self, metric: Metric) -> Floats:
-        """Return each conformer's term of a metric, with NaN for those outside its denominator."""
-        return self._once(
-            metric, lambda: np.array(list(map(metric.term, self.assessments)), dtype=np.float64)
-        )
-
-    def value(self, metric: Metric) -> float | None:
-        """Return a metric, or None if there is nothing to average."""
-        return self._once((metric,), lambda: statistic_of(metric.statistic, self.terms(metric)))
-
-    def interval(self, metric: Metric) -> Interval | None:
-        """Return a metric's 95 % interval."""
-        return interval(metric.statistic, self.terms(metric), self.molecules)
-
-    def cells(self, metrics: Iterable[Metric]) -> list[Cell]:
-        """Return the cells of some metrics, with their intervals."""
-        return [cell(self.value(m), self.interval(m), m.column.places) for m in metrics]
-
-    def counted(self, count: Count) -> list[str]:
-        """Return the ids of the conformers that a count counts, in the set's order."""
-        return self._once(
-            count, lambda: [a.outcome.conformer.id for a in self.in_set_order if count.test(a)]
-        )
-
-    def count(self, count: Count) -> int:
-        """Return how many conformers a count counts."""
-        return len(self.counted(count))
-
-    def named(self, count: Count) -> str:
-        """Return the first few conformers that a count counts, for a message."""
-        return first_few(self.counted(count))
-
-    @functools.cached_property
-    def molecules(self) -> Ints:
-        """Each conformer's molecule, as a number."""
-        return numbered([each.outcome.conformer.molecule for each in self.assessments])
-
-    def minus(self, other: Sample, metric: Metric, comparisons: int = 1) -> Difference | None:
-        """Return the paired difference from a sample of the same ids, as one of `comparisons`."""
-        if metric.statistic == "rms":
-            terms = self.terms(metric), other.terms(metric)
-            return rms_difference(*terms, self.molecules, comparisons=comparisons)
-        return paired_difference(
-            self.terms(metric),
-            other.terms(metric),
-            self.molecules,
-            share=metric.statistic == "share",
-            comparisons=comparisons,
-        )
-
-
-class RunSummary(Sample):
-    """One run, assessed by its tasks. Its `label` names it in sentences and tables."""
+class RunSummary(AssessedRun):
+    """One run, assessed by its tasks."""
 
     def __init__(self, run: Run, tasks: Sequence[Task], label: str | None = None) -> None:
-        self.run, self.tasks, self.label = run, tasks, label or run.calculator.name
-        super().__init__(assess(run, tasks, run.outcomes))
+        super().__init__(run, label or run.calculator.name, assess(run, tasks, run.outcomes))
+        self.tasks = tasks
 
     @property
     def task(self) -> Task:
@@ -128,12 +50,11 @@ class RunSummary(Sample):
     @functools.cached_property
     def at_steps(self) -> dict[int, Sample]:
         """The run as it stood at each step that was scored on the way."""
-        run, first, samples = self.run, self.tasks[0], {}
-        for step in sorted(run.protocol.score_at) if run.oracle else ():
-            outcomes = [first.at_step(outcome, step) for outcome in run.outcomes]
-            if all(outcomes):
-                samples[step] = Sample(assess(run, [first], filter(None, outcomes)))
-        return samples
+        run = self.run
+        return {
+            step: Sample(assess(run, self.tasks[:1], (o.at_step(step) for o in run.outcomes)))
+            for step in (sorted(run.protocol.score_at) if run.oracle else ())
+        }
 
     @property
     def failures(self) -> list[Assessment]:
@@ -147,44 +68,57 @@ class RunSummary(Sample):
             parts[str(keys_of(each.outcome.conformer).get(key, NO_VALUE))].append(each)
         return {name: Sample(parts[name]) for name in sorted(parts, key=_numbers_first)}
 
-    @property
-    def incompleteness(self) -> str | None:
-        """Why the run is incomplete and how to finish it, or None if it is complete."""
-        if self.run.complete:
-            return None
-        state = ""
-        for task in self.tasks:
-            state = task.progress(self, state)
-        if missing := ", ".join(self.run.missing_shards):
-            return (
-                f"{self.label} is incomplete: {state}; missing shards: {missing}. Run them, or "
-                "give their folders too."
-            )
-        return f"{self.label} is incomplete: {state}. Run the same command again to resume."
+    @functools.cached_property
+    def notices(self) -> list[Notice]:
+        """All that a reader should know of the run's figures."""
+        own = (each for task in self.tasks for each in task.notices(self))
+        return [*self._general_notices(), *own]
 
     @property
-    def warnings(self) -> list[str]:
-        """All that a reader must know before using the run's figures. Every output shows it."""
+    def warnings(self) -> list[Notice]:
+        """The notices that every output of the run shows."""
+        return [each for each in self.notices if each.is_warning and each.kind.about != "baseline"]
+
+    def _general_notices(self) -> Iterator[Notice]:
         run, label = self.run, self.label
-        found = [
-            self.incompleteness,
-            *(f"{label}: {doubt}" for doubt in run.doubts),
-            run.force_problem and f"{label}: {run.force_problem}",
-            leakage_warning(label, run.tuned_on) if run.tuned_on else None,
-            *run.set_warnings,
-            *note_warnings(label, {o.conformer.id: o.notes for o in run.outcomes}),
-            *(text for task in self.tasks for text in task.warnings(self)),
-        ]
-        return list(filter(None, found))
+        if not run.complete:
+            case = "shards" if run.missing_shards else ""
+            shards = run.missing_shards
+            yield notice(
+                "incomplete", label=label, state=self._progress(), case=case, shards=shards
+            )
+        yield from (doubt.of(label) for doubt in restored(run.doubts))
+        if run.force_problem:
+            yield notice("wrong-forces", label=label, problem=run.force_problem)
+        if run.tuned_on:
+            yield notice("tuned-on-test-molecules", label=label, ids=run.tuned_on)
+        yield from restored(run.set_warnings)
+        yield from engine_notices(label, {o.conformer.id: o.notes for o in run.outcomes})
+
+    def _progress(self) -> str:
+        """Return how many conformers have the main task's result, and each added task's."""
+        run, main = self.run, self.run.with_added({})
+        verb = "scored" if run.oracle else "done"
+        done = sum(map(main.is_finished, run.outcomes))
+        parts = [f"{done:,} of {counted(len(self), 'conformer')} {verb}"]
+        for name in run.added:
+            having = sum(outcome.result(name) is not None for outcome in run.outcomes)
+            parts.append(f"and {having:,} with their {name}")
+        return ", ".join(parts)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Group:
     """Runs of one task on the same conformers of the same set at the same level, the best first."""
 
     title: str
     setup: str  # the protocol and the oracle, as far as the runs share them
     runs: list[RunSummary]
+    # The tasks' views choose these.
+    headline: list[Metric] = field(default_factory=list)  # the leaderboard's columns
+    ranking: list[Metric] = field(default_factory=list)
+    compared: list[Metric] = field(default_factory=list)  # in the paired differences
+    notices: list[Notice] = field(default_factory=list)  # of the runs and of the group, each once
 
     @property
     def task(self) -> Task:
@@ -196,42 +130,14 @@ class Group:
         """The tasks that any of the runs has."""
         return list(dict.fromkeys(task for summary in self.runs for task in summary.tasks))
 
-    def _chosen(self, choose: Callable[[Task, list[Metric]], list[Metric]]) -> list[Metric]:
-        metrics: list[Metric] = []
-        for task in self.tasks:
-            metrics = choose(task, metrics)
-        return metrics
-
-    @functools.cached_property
-    def headline(self) -> list[Metric]:
-        """The leaderboard's columns."""
-        return self._chosen(lambda task, earlier: task.headline(self, earlier))
-
-    @functools.cached_property
-    def ranking(self) -> list[Metric]:
-        """The metrics that the runs are ranked by."""
-        return self._chosen(lambda task, earlier: task.ranking(self, earlier))
-
-    @functools.cached_property
-    def compared(self) -> list[Metric]:
-        """The columns of the table of paired differences."""
-        return self._chosen(lambda task, earlier: task.compared(self, earlier))
-
-    @property
-    def warnings(self) -> list[str]:
-        """The warnings of the runs, each once, and any on comparing them."""
-        own = (text for summary in self.runs for text in summary.warnings)
-        shared = (text for task in self.tasks for text in task.group_warnings(self))
-        return list(dict.fromkeys([*own, *shared]))
-
-    def ranked(self) -> Group:
-        """Return the group with the best run first, and any with wrong forces last."""
+    def rank(self) -> None:
+        """Put the best run first, and any with wrong forces last."""
         columns = [self._ranking_values(metric) for metric in self.ranking]
         keys = {
             summary: (summary.run.force_problem is not None, *values, len(summary.failures))
             for summary, *values in zip(self.runs, *columns, strict=True)
         }
-        return replace(self, runs=sorted(self.runs, key=keys.__getitem__))
+        self.runs.sort(key=keys.__getitem__)
 
     def _ranking_values(self, metric: Metric) -> list[float]:
         """Return each run's value of a metric, with the sign that puts the best first."""

@@ -66,7 +66,7 @@ class Stage(ABC, Generic[Key]):
         """Return a work unit's name in messages."""
         return str(key)
 
-    def suspects(self, keys: Sequence[Key]) -> int:
+    def n_in_flight(self, keys: Sequence[Key]) -> int:
         """Return how many of a job's unfinished units may have been running at a fault."""
         return len(keys)
 
@@ -172,7 +172,7 @@ class Stage(ABC, Generic[Key]):
         fault = error if isinstance(error, MachineError) else MachineError(str(error))
         if len(attempt.keys) > 1:
             self._note(f"{self.title}: {fault}; retrying one by one", fault)
-            alone = self.suspects(left)
+            alone = self.n_in_flight(left)
             self._waiting += [_Attempt([key]) for key in left[:alone]]
             if left[alone:]:
                 self._waiting.append(_Attempt(left[alone:]))

@@ -14,7 +14,8 @@ from optbench.errors import InputError
 from optbench.records import CalculatorInfo, OracleInfo, Protocol
 from optbench.report.formats import FORMATS, render
 from optbench.report.grouping import summarize
-from optbench.report.terminal import print_report
+from optbench.report.terminal import Terminal, print_report
+from optbench.tables import Cell, Table, cell
 from tests.made_up import ORACLE, SET, outcome, run
 from tests.support import lacking
 
@@ -60,7 +61,7 @@ def test_the_table_fits_80_columns_and_cuts_no_figure():
 def test_the_table_prints_in_an_ascii_locale():
     file = io.TextIOWrapper(io.BytesIO(), "ascii")
     print_report(summarize([run([0.5, 3], "分子")], published=True), file)
-    assert b"9.5-90.5" in file.buffer.getvalue()
+    assert b"[9.5, 90.5]" in file.buffer.getvalue()
 
 
 def test_runs_that_differ_in_one_thing_are_told_apart():
@@ -106,23 +107,40 @@ def test_runs_on_other_conformers_are_ranked_apart_with_a_warning(other):
 @pytest.mark.parametrize(
     ("subject", "expected"),
     [
-        (run([0.5, None]), "incomplete: 1 of 2 conformers scored"),
-        (run([0.5, None], missing_shards=("2/2",)), "missing shards: 2/2"),
-        (run([0.5, None], precision=3), "a random 1 of 2 were scored"),
-        (run([None], oracle=None), "optbench score"),
-        (run([0.95, 1.05, 2]), "(0.1 kcal/mol) of the 1 kcal/mol line: 2 for model"),
-        (run([outcome(2, bonds_changed=True)]), "1 conformer ended with other bonds"),
-        (run([outcome(2, rmsd_cut_short=True)]), "upper bound"),
-        (run([outcome(0, gap=0)]), "started at the minimum"),
-        (run(["no MMFF parameters"]), "diverged: no MMFF parameters"),
-        (run([replace(outcome(None), fault="timed out")]), "unscored: timed out"),
+        (run([0.5, None]), "incomplete"),
+        (run([0.5, None], missing_shards=("2/2",)), "incomplete"),
+        (run([0.5, None], precision=3), "sampled"),
+        (run([None], oracle=None), "unscored"),
+        (run([0.95, 1.05, 2]), "near-threshold"),
+        (run([outcome(2, bonds_changed=True)]), "bonds-changed"),
+        (run([outcome(2, rmsd_cut_short=True)]), "rmsd-upper-bound"),
+        (run([outcome(0, gap=0)]), "started-at-minimum"),
     ],
 )
-@pytest.mark.parametrize("format_name", ["table", "md"])
-def test_what_qualifies_the_figures_is_said(subject, expected, format_name):
-    text = words(shown([subject], format_name))
-    assert expected in text
-    assert ("incomplete" in text) == (not subject.complete)
+def test_what_qualifies_the_figures_is_said_and_a_detail_waits_for_verbose(subject, expected):
+    document = json.loads(shown([subject], "json"))
+    found = {each["code"]: each for each in document["notices"]}
+    assert ("incomplete" in found) == (not subject.complete)
+    text, severity = found[expected]["text"], found[expected]["severity"]
+    assert text in document["warnings" if severity == "warning" else "notes"]
+    assert text in words(shown([subject], verbose=True))
+    assert escaping.markdown(text) in shown([subject], "md")
+    assert (text in words(shown([subject]))) == (severity != "detail")
+
+
+@pytest.mark.parametrize("options", [{}, {"verbose": True}, {"format_name": "md"}])
+def test_a_failure_is_shown_with_its_reason(options):
+    assert "diverged: no MMFF parameters" in words(shown([run(["no MMFF parameters"])], **options))
+    faulty = run([replace(outcome(None), fault="timed out")])
+    assert "unscored: timed out" in words(shown([faulty], **options))
+
+
+def test_a_table_that_is_too_wide_is_continued_with_every_figure():
+    table = Table("Wide", [("run", "")] + [(f"c{n}", "") for n in range(9)], [])
+    table.rows.append([Cell("model"), *(cell(n, (-100.0, 1000.0), 2) for n in range(9))])
+    Terminal(file := io.StringIO()).table(table)
+    text = file.getvalue()
+    assert text.count("[-100.00, 1000.00]") == 9 and max(map(len, text.splitlines())) <= 80
 
 
 def test_a_set_without_references_shows_the_drop_and_how_to_get_the_rest():
@@ -159,7 +177,7 @@ def test_conformers_are_paired_by_id_not_by_place():
     second = run([outcome(r + 0.5, id=f"c{r}") for r in reversed(range(8))], "b")
     (pair,) = json.loads(shown([first, second], "json"))["comparisons"]
     assert pair["differences"]["residual_kcal"]["interval"] == pytest.approx([-0.5, -0.5])
-    assert "yes: pct_T" in shown([first, second])
+    assert "yes: pct_T" in shown([first, second], verbose=True)
 
 
 def test_results_break_down_by_a_key():
@@ -236,7 +254,8 @@ def test_control_characters_reach_no_output(format_name):
 
 
 def test_the_terminal_takes_no_markup():
-    assert AWKWARD[0] in words(shown([run([0.5], AWKWARD[0])], published=True))
+    assert AWKWARD[0] in words(shown([run([0.5, None], AWKWARD[0])]))  # in its warning
+    assert "[bold]a[/red]" in shown([run([0.5], AWKWARD[0])])
 
 
 def test_latex_is_ascii_with_no_command_of_the_users():
@@ -257,6 +276,23 @@ def test_latex_compiles(tmp_path):
     assert done.returncode == 0, done.stdout
 
 
-@pytest.mark.parametrize(("size", "verdict"), [(6, "too few to tell"), (7, "yes: pct_T")])
-def test_a_comparison_says_when_it_has_too_few_conformers(size, verdict):
-    assert verdict in shown([run([0.1] * size, "good"), run([3.0] * size, "poor")])
+@pytest.mark.parametrize(
+    ("first", "second", "case"),
+    [
+        ([0.1] * 6, [3.0] * 6, "few"),
+        ([0.1] * 7, [3.0] * 7, "better"),
+        ([0.1, 3.0] * 6, [3.1, 0.2] * 6, "noise"),
+        ([0.9] + [5.0] * 19, [1.1] * 20, "mixed"),
+    ],
+)
+def test_the_verdict_says_whether_the_first_run_leads_by_more_than_noise(first, second, case):
+    runs = [run(second, "second"), run(first, "first")]
+    verdict = summarize(runs).all_notices[0]
+    assert (verdict.code, verdict.values["case"], verdict.values["first"]) == (
+        "verdict",
+        case,
+        "first",
+    )
+    assert verdict in words(shown(runs)) and "Paired differences" not in shown(runs)
+    for text in (shown(runs, verbose=True), shown(runs, "md"), shown(runs, "html")):
+        assert ("Paired differences" in text) == (case != "few")

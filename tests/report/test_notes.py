@@ -31,8 +31,13 @@ def words(runs, format, **options):
 
 @pytest.mark.parametrize("format", ["table", "md", "latex", "html"])
 def test_the_notes_count_errors_and_skipped_records_and_give_doubts(format):
-    text = words([replace(RUN, doubts=("It is stale.",))], format)
-    assert "raised an error on 1 conformer, counted as diverged until the next run" in text
+    runs = [replace(RUN, doubts=("It is stale.",))]
+    text, found = (
+        words(runs, format, verbose=True),
+        {n.code: n for n in summarize(runs).all_notices},
+    )
+    assert (found["raised"].values["ids"], found["skipped-records"].values["n"]) == (["plug"], 1)
+    assert "raised an error on 1 conformer" in text
     assert "left out 1 record of the set" in text and "model: It is stale." in text
     if format in ("table", "md"):
         assert "raised: no such file" in text and "diverged: no parameters" in text

@@ -6,7 +6,7 @@ import pytest
 from optbench.report.grouping import summarize
 from optbench.report.json_report import to_json
 from optbench.report.tables import leaderboard
-from optbench.stats.influence import ruling_molecules
+from optbench.stats.influence import influential_molecules
 from tests.made_up import run
 
 EVEN = list(np.linspace(0.1, 0.3, 18))
@@ -28,7 +28,7 @@ EVEN = list(np.linspace(0.1, 0.3, 18))
 def test_the_molecules_that_rule_a_mean_are_found(terms, ruling):
     for conformers in (1, 3):
         molecules = np.arange(len(terms)).repeat(conformers)
-        assert ruling_molecules(np.repeat(terms, conformers), molecules) == ruling
+        assert influential_molecules(np.repeat(terms, conformers), molecules) == ruling
 
 
 def test_the_table_and_the_json_name_them():

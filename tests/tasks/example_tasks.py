@@ -11,7 +11,7 @@ import numpy as np
 from optbench.datasets.load import load_set
 from optbench.engines.base import Failure
 from optbench.files import digest
-from optbench.runs.context import RunStage
+from optbench.runs.stages import RunStage
 from optbench.tasks.base import Task
 from optbench.tasks.declarations import Column, Declarations, Rule
 from optbench.tasks.relaxation.task import RELAXATION
@@ -79,15 +79,8 @@ class ForcesTask(Task):
                 each.status = "diverged" if found.failure else "scored"
                 each.reason = found.failure
 
-    def warnings(self, summary):
-        if summary.count(N_LACKING):
-            yield f"{summary.label} has no force for {summary.named(N_LACKING)}."
-
-    def headline(self, group, earlier):
-        return [FORCE]
-
-    def ranking(self, group, earlier):
-        return [FORCE]
+    def notices(self, summary):
+        return summary.notice_of("no-force", N_LACKING)
 
 
 @dataclass(frozen=True)
@@ -118,6 +111,3 @@ class SizeTask(Task):
         for each in assessments:
             if found := each.outcome.result(self.name):
                 each.add(found)
-
-    def headline(self, group, earlier):
-        return [*earlier, *self.declared.metrics]

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,11 +12,13 @@ import optbench
 from optbench.chem.molecule import to_atoms
 from optbench.datasets.load import load_set
 from optbench.engines.registry import resolve
+from optbench.notices import kinds, read_kinds
 from optbench.records import Protocol
 from optbench.report.formats import FORMATS
 from optbench.runs.pipeline import execute
 from optbench.runs.plan import Plan
 from optbench.tasks import registry
+from optbench.tasks.view import View
 from optbench.workers.resources import Resources
 from tests.runs.support import write_set
 from tests.tasks.example_tasks import ForcesTask, SizeTask
@@ -23,14 +26,16 @@ from tests.tasks.example_tasks import ForcesTask, SizeTask
 
 @pytest.fixture(autouse=True)
 def listed(monkeypatch):
-    monkeypatch.setattr(registry, "TASKS", [*registry.TASKS, ForcesTask(), SizeTask()])
+    monkeypatch.setattr(registry, "VIEWS", [*registry.VIEWS, View(ForcesTask()), View(SizeTask())])
+    for code, kind in read_kinds(Path(__file__).with_name("example_notices.toml")).items():
+        monkeypatch.setitem(kinds(), code, kind)
 
 
 def test_a_main_task_shards_reports_and_gates(tmp_path):
     data = write_set(tmp_path / "set.db", ("CO", "CCF", "CB"))  # MMFF has no boron
     options = {"task": "forces", "oracle": "none", "out": tmp_path, "workers": 1}
     optbench.run(["mmff", "xtb"], data, shard="1/2", **options)
-    assert "2 of 3 forces; missing shards: 2/2" in optbench.report(tmp_path, format="md")
+    assert "2 of 3 conformers done; missing shards: 2/2" in optbench.report(tmp_path, format="md")
     optbench.run(["mmff", "xtb"], data, shard="2/2", **options)
 
     report = json.loads(optbench.report(tmp_path, format="json"))

@@ -12,7 +12,7 @@ import optbench as api
 from optbench.chem.molecule import to_atoms
 from optbench.report.page.pictures import marked_drawing
 from optbench.runs.cache import OracleCache
-from optbench.tasks.base import Highlight
+from optbench.tasks.view import Highlight
 from optbench.units import KCAL_PER_MOL
 from tests.runs.support import interrupted, report, write_set
 from tests.support import ROOT, optbench

@@ -14,7 +14,7 @@ from optbench.chem.connectivity import bonded_pairs
 from optbench.chem.molecule import skeleton, to_mol
 from optbench.chem.rmsd import best_fit
 from optbench.conformer import Conformer, Floats, Geometry
-from optbench.tasks.base import Highlight
+from optbench.tasks.view import Highlight
 
 _SIZE = (300, 160)
 _Colours = Mapping[int, tuple[float, ...]]  # by the index of an atom or a bond

@@ -21,9 +21,10 @@ from optbench.report.grouping import Report
 from optbench.report.page.pictures import drawing, marked_drawing, overlay
 from optbench.report.plots import plots_of
 from optbench.tasks.assessment import STATUSES, Assessment
-from optbench.tasks.base import Highlight, Profile, Task
 from optbench.tasks.plotting import colour_of
+from optbench.tasks.registry import views_of
 from optbench.tasks.summary import Group
+from optbench.tasks.view import Highlight, Profile, View
 from optbench.version import VERSION
 
 MOST_OVERLAYS = 50  # for each run, the worst first
@@ -53,7 +54,7 @@ def to_html(report: Report) -> str:
     ]
     return environment.from_string(template).render(
         version=VERSION,
-        warnings=report.warnings,
+        warnings=report.notices,
         sections=[
             _section(group, report.by) | {"has_profiles": bool(own)}
             for group, own in zip(report.groups, profiles, strict=True)
@@ -105,7 +106,6 @@ def _section(group: Group, by: str | None) -> dict[str, Any]:
         "group": group,
         "leaderboard": tables.leaderboard(group),
         "gauge": first if first.statistic == "share" and first.higher_is_better else None,
-        "hints": [hint for task in group.tasks for hint in task.hints(group)],
         "details": tables.details(group, by, with_appendix=True),
         "skipped": tables.skipped(group),
         "plots": [(title, Markup(svg[svg.index("<svg") :]), leads) for title, svg, leads in plots],
@@ -121,7 +121,7 @@ def _profiles(group: Group, drawings: _Drawings) -> list[dict[str, Any]]:
     def rounded(values: Sequence[float | None]) -> list[float | None]:
         return [value and round(value, 3) for value in values]
 
-    found = (profile for task in group.tasks for profile in task.profiles(group))
+    found = (profile for view in views_of(group.tasks) for profile in view.profiles(group))
     return [
         {
             "title": plain(each.title),
@@ -143,25 +143,29 @@ def _conformers(group: Group, drawings: _Drawings) -> dict[str, Any]:
         ((run, each) for run, summary in enumerate(group.runs) for each in summary.assessments),
         key=lambda pair: (STATUSES.index(pair[1].status), -pair[1].badness),
     )
-    columns = [figure for task in group.tasks for figure in task.page_columns(group)]
+    columns = [figure for view in views_of(group.tasks) for figure in view.page_columns(group)]
     columns.sort(key=lambda figure: figure.is_cost)
     places: dict[str, int] = {}
     conformers: list[list[Any]] = []
     rows, overlays = [], [0] * len(group.runs)
     for run, each in ranked:
-        conformer, tasks = each.outcome.conformer, group.runs[run].tasks
+        conformer, views = each.outcome.conformer, views_of(group.runs[run].tasks)
         if conformer.id not in places:
             places[conformer.id] = len(conformers)
             conformers.append([conformer.id, conformer.smiles, drawings.place_of(conformer)])
-        picture = _overlay(each, tasks) if overlays[run] < MOST_OVERLAYS else None
+        picture = (
+            overlay(conformer, each.outcome.terminal_positions)
+            if overlays[run] < MOST_OVERLAYS
+            else None
+        )
         overlays[run] += picture is not None
-        highlights = [pair for task in tasks for pair in task.highlights(each)]
+        highlights = [pair for view in views for pair in view.highlights(each)]
         rows.append(
             [
                 run,
                 places[conformer.id],
                 STATUSES.index(each.status),
-                "\n".join(filter(None, [_remarks(each, tasks), *(line for _, line in highlights)])),
+                "\n".join(filter(None, [_remarks(each, views), *(line for _, line in highlights)])),
                 picture,
                 drawings.marked(conformer, [highlight for highlight, _ in highlights]),
                 *((value := figure.value(each)) and round(value, 4) for figure in columns),
@@ -178,11 +182,6 @@ def _conformers(group: Group, drawings: _Drawings) -> dict[str, Any]:
     }
 
 
-def _overlay(assessment: Assessment, tasks: Sequence[Task]) -> dict[str, Any] | None:
-    ends = (task.end_positions(assessment.outcome) for task in tasks)
-    return overlay(assessment.outcome.conformer, next((e for e in ends if e is not None), None))
-
-
-def _remarks(assessment: Assessment, tasks: Sequence[Task]) -> str:
-    own = (remark for task in tasks for remark in task.conformer_remarks(assessment))
+def _remarks(assessment: Assessment, views: Sequence[View]) -> str:
+    own = (each for view in views for each in view.conformer_notices(assessment))
     return "; ".join(filter(None, [assessment.reason, *own]))

@@ -10,7 +10,7 @@ from optbench.datasets.group_keys import group_of
 from optbench.tasks.assessment import Assessment
 from optbench.tasks.energies import metrics
 from optbench.tasks.energies.metrics import FrameErrors
-from optbench.tasks.summary import Sample
+from optbench.tasks.sample import Sample
 
 
 @dataclass(frozen=True)

@@ -13,12 +13,13 @@ from optbench.conformer import Conformer
 from optbench.datasets.group_keys import Dihedral, dihedrals_of, group_of, written
 from optbench.escaping import plain
 from optbench.tasks.assessment import Assessment
-from optbench.tasks.base import Profile
 from optbench.tasks.energies import metrics
 from optbench.tasks.energies.angles import rows_along, scan_angles
 from optbench.tasks.energies.metrics import FrameErrors
 from optbench.tasks.plotting import INK, Draw, Plot, against_cost, colour_of, distribution
-from optbench.tasks.summary import Group, Sample
+from optbench.tasks.sample import Sample
+from optbench.tasks.summary import Group
+from optbench.tasks.view import Profile
 
 _MOST_POINTS = 1000  # that are drawn one by one
 

@@ -6,8 +6,8 @@ import math
 import time
 from collections.abc import Sequence
 
-from optbench.runs.calculator_stage import CalculatorStage
-from optbench.runs.context import RunContext
+from optbench.runs.plan import RunContext
+from optbench.runs.stages import CalculatorStage
 from optbench.store.results import TaskResults
 from optbench.tasks.energies import jobs
 from optbench.tasks.energies.results import SinglePoint
@@ -56,7 +56,7 @@ class Computing(CalculatorStage):
     def _job_size(self, keys: Sequence[str]) -> int:
         if self.traits.expensive_forces or self.spec.renewal == "process":
             return 1
-        return _BATCHES_IN_A_JOB * self.suspects(keys) if self.batch_atoms else _FRAMES_IN_A_JOB
+        return _BATCHES_IN_A_JOB * self.n_in_flight(keys) if self.batch_atoms else _FRAMES_IN_A_JOB
 
     def job(self, keys: Sequence[str]) -> Job:
         frames = [self.run.conformers[key].start for key in keys]

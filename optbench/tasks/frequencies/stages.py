@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from optbench.progress import say
-from optbench.runs.calculator_stage import CalculatorStage
-from optbench.runs.context import RunContext
 from optbench.runs.forecast import describe_time
+from optbench.runs.plan import RunContext
+from optbench.runs.stages import CalculatorStage
 from optbench.store.results import TaskResults
 from optbench.tasks.frequencies import jobs
 from optbench.tasks.frequencies.results import Frequencies

@@ -2,31 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from optbench.errors import InputError
-from optbench.progress import say
+from optbench.notices import Notice, notice
+from optbench.progress import tell
 from optbench.records import Outcome, Run
-from optbench.runs.plan import Plan, Work
+from optbench.runs.plan import Plan, RunContext, Work
 from optbench.store.schema import Body
-from optbench.tables import Table, number
 from optbench.tasks.assessment import Assessment
-from optbench.tasks.base import Highlight, Task
-from optbench.tasks.declarations import Metric
-from optbench.tasks.frequencies import metrics, tables
+from optbench.tasks.base import Task
+from optbench.tasks.frequencies import metrics
 from optbench.tasks.frequencies.metrics import FrequencyFigures
-from optbench.tasks.frequencies.results import Frequencies, ImaginaryMode
+from optbench.tasks.frequencies.results import Frequencies
 from optbench.tasks.relaxation.task import RELAXATION
-from optbench.tasks.summary import Group, RunSummary
-from optbench.wording import counted
-
-if TYPE_CHECKING:
-    from optbench.runs.context import RunContext
-    from optbench.tasks.plotting import Plot
-
-_MOST_MODES = 3  # that are described for one conformer
+from optbench.tasks.sample import AssessedRun
 
 
 class FrequenciesTask(Task):
@@ -48,10 +39,7 @@ class FrequenciesTask(Task):
             return None
         if context.calculator.spec is None:
             if not all(key in results.records for key in run.sample):
-                say(
-                    f"The frequencies need {run.calculator.name} itself. Finish them where it is "
-                    "installed, with `optbench run --frequencies`."
-                )
+                tell(notice("frequencies-need-calculator", label=run.calculator.name))
             return None
         from optbench.tasks.frequencies.stages import ComputingFrequencies
 
@@ -60,85 +48,18 @@ class FrequenciesTask(Task):
     def assess(self, run: Run, assessments: Sequence[Assessment]) -> None:
         metrics.assess(assessments)
 
-    def progress(self, summary: RunSummary, earlier: str) -> str:
-        done = sum(outcome.result(self.name) is not None for outcome in summary.run.outcomes)
-        return f"{earlier}, and {done:,} with their frequencies"
-
-    def warnings(self, summary: RunSummary) -> Iterator[str]:
+    def notices(self, summary: AssessedRun) -> Iterator[Notice]:
         lacking = metrics.N_WITHOUT_FREQUENCIES
         if first := next(filter(lacking.test, summary.in_set_order), None):
-            how_many = counted(summary.count(lacking), "conformer")
-            yield (
-                f"{summary.label}: No frequencies for {how_many} ({summary.named(lacking)}), which "
-                "pct_true_minimum counts as no minimum: "
-                f"{first.part(FrequencyFigures).frequencies.failure}."
-            )
-
-    def remarks(self, summary: RunSummary) -> Iterator[str]:
-        if saddles := summary.count(metrics.N_SADDLE):
-            yield (
-                f"{counted(saddles, 'conformer')} converged to a saddle point "
-                f"({summary.named(metrics.N_SADDLE)})"
-            )
-
-    def compared(self, group: Group, earlier: list[Metric]) -> list[Metric]:
-        return [*earlier, metrics.PCT_TRUE_MINIMUM]
-
-    def tables(self, group: Group) -> Iterable[Table]:
-        return tables.true_minima(group), tables.saddle_points(group)
-
-    def plots(self, group: Group) -> Iterator[Plot]:
-        from optbench.geomopt.vibrations import SADDLE_WAVENUMBER
-        from optbench.tasks.plotting import Plot, distribution
-
-        label = "lowest frequency (cm⁻¹); imaginary ones are negative"
-        lowest = distribution(metrics.LOWEST_FREQUENCY.term, label, SADDLE_WAVENUMBER)
-        yield Plot("frequency", "Lowest frequency", lowest)
-
-    def conformer_details(self, assessment: Assessment) -> Body:
-        if metrics.EACH_N_IMAGINARY.value(assessment) is None:
-            return {"imaginary_modes": None}
-        modes = [
-            {"frequency": mode.wavenumber, "atoms": mode.atoms, "amplitudes": mode.amplitudes}
-            for mode in _imaginary_modes(assessment)
-        ]
-        return {"imaginary_modes": modes}
-
-    def hints(self, group: Group) -> Iterator[str]:
-        if any(summary.count(metrics.N_SADDLE) for summary in group.runs):
-            yield "The drawings below mark the atoms that an imaginary mode moves."
-
-    def conformer_remarks(self, assessment: Assessment) -> Iterator[str]:
-        if metrics.N_SADDLE.test(assessment):
-            yield "it is a saddle point"
-        if metrics.N_WITHOUT_FREQUENCIES.test(assessment):
-            yield f"no frequencies: {assessment.part(FrequencyFigures).frequencies.failure}"
-
-    def highlights(self, assessment: Assessment) -> Iterator[tuple[Highlight, str]]:
-        start = assessment.outcome.conformer.start
-        for mode in _imaginary_modes(assessment)[:_MOST_MODES]:
-            line = f"{-mode.wavenumber:.0f}i cm⁻¹ moves {tables.moved_atoms(mode, start)}"
-            for atom, amplitude in zip(mode.atoms, mode.amplitudes, strict=True):
-                yield Highlight([atom], amplitude), line
-                line = ""
+            reason = first.part(FrequencyFigures).frequencies.failure
+            yield from summary.notice_of("no-frequencies", lacking, reason=reason)
+        yield from summary.notice_of("saddle-points", metrics.N_SADDLE)
 
     def to_baseline(self, outcome: Outcome, entry: Body) -> None:
         """Keep only the lowest of the frequencies, which is all that the metrics need."""
         found: Frequencies = outcome.result(self.name)
         kept = replace(found, wavenumbers=found.wavenumbers[:1])
         super().to_baseline(outcome.with_result(self.name, kept), entry)
-
-    def brief(self, assessment: Assessment, *, with_cost: bool) -> Iterator[str]:
-        if modes := _imaginary_modes(assessment):
-            yield f"mode at {-modes[0].wavenumber:.0f}i cm⁻¹"
-        asymmetry = metrics.ASYMMETRY.term(assessment)
-        if asymmetry is not None and asymmetry >= 0.001:
-            yield f"asymmetry {number(asymmetry, 3)}"
-
-
-def _imaginary_modes(assessment: Assessment) -> tuple[ImaginaryMode, ...]:
-    figures = assessment.parts.get(FrequencyFigures)
-    return figures.frequencies.imaginary_modes if figures else ()
 
 
 FREQUENCIES = FrequenciesTask()

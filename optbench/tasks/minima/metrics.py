@@ -71,7 +71,7 @@ PCT_COVERED = DECLARED.metric(
     "pct_covered",
     "share",
     lambda d: d.covered,
-    Column("covered", "%", 1),
+    Column("covered", "%", 1, has_interval=False),
     higher_is_better=True,
     tolerance=0.5,
 )

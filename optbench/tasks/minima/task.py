@@ -2,32 +2,26 @@
 
 from __future__ import annotations
 
-import shlex
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING
 
 from optbench.conformer import ConformerSet
-from optbench.datasets.set_warnings import NOT_MINIMA, check_totals
+from optbench.datasets.options import SetRequest
+from optbench.errors import InputError
+from optbench.notices import Notice, codes_of, notice
 from optbench.records import Outcome, Run
-from optbench.runs.plan import Plan, Work
+from optbench.runs.plan import Plan, RunContext, Work
 from optbench.store.schema import Body
-from optbench.tables import Table, number
 from optbench.tasks.assessment import Assessment
-from optbench.tasks.base import SetRequest, Task
-from optbench.tasks.declarations import Count, Metric
-from optbench.tasks.minima import metrics, tables, warnings
-from optbench.tasks.minima.by_kind import error_groups
+from optbench.tasks.base import Task
+from optbench.tasks.declarations import Tolerances
+from optbench.tasks.minima import metrics
 from optbench.tasks.minima.conformer_energies import compare_conformers
 from optbench.tasks.minima.metrics import Drift
 from optbench.tasks.relaxation import metrics as relaxation
 from optbench.tasks.relaxation.metrics import CLEARLY_LOWER_KCAL, RelaxationFigures
-from optbench.tasks.relaxation.task import RELAXATION
-from optbench.tasks.relaxation.warnings import left_out
-from optbench.tasks.summary import Group, RunSummary
-
-if TYPE_CHECKING:
-    from optbench.runs.context import RunContext
-    from optbench.tasks.plotting import Plot
+from optbench.tasks.relaxation.task import RELAXATION, below_reference
+from optbench.tasks.sample import AssessedRun
+from optbench.units import BOHR, HARTREE
 
 CONVERGED_TOLERANCE = 25.0  # points; a relaxation that stops early seems to drift less
 
@@ -38,10 +32,7 @@ class MinimaTask(Task):
     name = "minima"
     builds_on = RELAXATION
     declared = metrics.DECLARED
-    failures_title = "Failed or changed conformers"
-    shard_warning = (
-        "A shard has only some of a molecule's conformers. Take ΔΔE from `optbench report`."
-    )
+    needs_whole_set = has_own_key = True
 
     def read_set(self, request: SetRequest) -> ConformerSet:
         from optbench.datasets.load import load_set
@@ -55,8 +46,12 @@ class MinimaTask(Task):
         )
 
     def check(self, plan: Plan) -> None:
-        if plan.oracle is not None:
-            check_totals(plan.data.warnings)
+        if plan.oracle is not None and "relative-energies" in codes_of(plan.data.warnings):
+            raise InputError(
+                "This set's energies are relative, so an oracle's total energies cannot be set "
+                "against them. Run with --oracle none for ΔΔE from the file, or with --energy-unit "
+                "ignore to have the oracle compute the energies of the minima."
+            )
 
     def begin(self, context: RunContext) -> Work:
         from optbench.tasks.minima.jobs import measure_drift
@@ -76,66 +71,17 @@ class MinimaTask(Task):
             for figures in lower:
                 figures.below_reference = True
 
-    def progress(self, summary: RunSummary, earlier: str) -> str:
-        return earlier
-
-    def warnings(self, summary: RunSummary) -> Iterator[str]:
-        yield from warnings.stopped_early(summary)
-        yield from left_out(summary)
-        yield from warnings.not_minima(summary)
-
-    def objections(self, summary: RunSummary) -> Iterable[str]:
-        return (text for text in summary.warnings if text.startswith(NOT_MINIMA))
-
-    def remarks(self, summary: RunSummary) -> Iterable[str]:
-        return warnings.remarks(summary)
-
-    def notes(self, group: Group) -> Iterable[str]:
-        return warnings.notes(group)
-
-    def own_level_advice(self, group: Group, level: str) -> str:
-        return f"`optbench dataset build --level {shlex.quote(level)}` finds its own minima."
-
-    def headline(self, group: Group, earlier: list[Metric]) -> list[Metric]:
-        shown = [relaxation.RMSD, metrics.TFD, metrics.DDE_MAE, metrics.PCT_COVERED]
-        if any(summary.run.oracle for summary in group.runs):
-            shown += [relaxation.PCT_SUCCESS, relaxation.RESIDUAL]
-        return shown
-
-    def ranking(self, group: Group, earlier: list[Metric]) -> list[Metric]:
-        return [relaxation.RMSD]
-
-    def compared(self, group: Group, earlier: list[Metric]) -> list[Metric]:
-        costs = (metric for metric in earlier if metric.is_cost)
-        return [relaxation.RMSD, metrics.TFD, metrics.DDE_MAE, *costs]
-
-    def tables(self, group: Group) -> Iterable[Table]:
-        own = tables.conformers, tables.geometry, tables.kinds, tables.worst_molecules
-        return (table(group) for table in own)
-
-    def plots(self, group: Group) -> Iterator[Plot]:
-        from optbench.tasks.plotting import Plot, distribution
-
-        yield Plot("tfd", "Torsion fingerprint deviation", distribution(metrics.TFD.term, "TFD"))
-        dde = distribution(metrics.EACH_DDE.value, "ΔΔE (kcal/mol)", 0)
-        yield Plot("dde", "Error in conformer energies", dde)
-
-    def run_keys(self, run: Run) -> Body:
-        return {"minima": run.task == self.name}
-
-    def run_details(self, summary: RunSummary) -> Body:
-        return {"errors_by_kind": list(map(vars, summary.derived(error_groups)))}
-
-    def hints(self, group: Group) -> Iterator[str]:
-        yield "Each relaxation starts at a DFT minimum."
-        yield "A conformer is covered if it ends as the same molecule."
-
-    def conformer_remarks(self, assessment: Assessment) -> Iterable[str]:
-        return ["fell into another conformer"] if assessment.part(Drift).merged else []
+    def notices(self, summary: AssessedRun) -> Iterator[Notice]:
+        yield from stopped_early(summary)
+        yield from summary.notice_of("failures-left-out", relaxation.N_FAILED)
+        limit = metrics.LARGEST_FORCE * BOHR / HARTREE
+        yield from summary.notice_of("forces-not-of-minima", metrics.N_NOT_MINIMA, limit=limit)
+        yield from below_reference(summary, "below-minima")
+        yield from summary.notice_of("dde-zero-not-covered", metrics.N_DDE_NO_ZERO)
 
     def tolerances(
-        self, baseline: RunSummary, earlier: dict[Metric | Count, float], given: Iterable[str]
-    ) -> dict[Metric | Count, float]:
+        self, baseline: AssessedRun, earlier: Tolerances, given: Iterable[str]
+    ) -> Tolerances:
         rules = super().tolerances(baseline, earlier, given)
         rules.pop(relaxation.ENERGY_DROP, None)
         if metrics.PCT_COVERED.name in given:
@@ -152,12 +98,14 @@ class MinimaTask(Task):
 
         return with_drift(outcome, entry["terminal"])
 
-    def brief(self, assessment: Assessment, *, with_cost: bool) -> Iterator[str]:
-        drift = assessment.part(Drift)
-        if drift.tfd is not None:
-            yield f"TFD {number(drift.tfd, 3)}"
-        if drift.dde_kcal is not None:
-            yield f"ΔΔE {number(drift.dde_kcal, 2, '+')}"
+
+def stopped_early(summary: AssessedRun) -> Iterator[Notice]:
+    """Warn if most relaxations were still under way at their last step."""
+    relaxations = (outcome.relaxation for outcome in summary.run.outcomes)
+    ended = [each for each in relaxations if each and each.failure is None and each.steps]
+    early = sum(not each.converged for each in ended)
+    if 2 * early > len(ended):
+        yield notice("stopped-early", label=summary.label, early=early, n=len(ended))
 
 
 def _assess_alone(assessment: Assessment) -> Drift:

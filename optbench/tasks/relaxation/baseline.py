@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 from optbench.chem.stereo import stereo_changed
 from optbench.records import Outcome, Relaxation, Run, Score
 from optbench.store.atom_lines import positions_from, rounded, to_lines
+from optbench.store.migrations import with_broken_flag
 from optbench.store.schema import Body, decode_whole, required
-from optbench.tables import number
-from optbench.tasks.assessment import Assessment
-from optbench.tasks.relaxation.metrics import N_RAISED, RelaxationFigures
 from optbench.tasks.relaxation.reuse import reusable_score
-from optbench.tasks.summary import RunSummary
-from optbench.wording import counted
 
 # What a baseline leaves out. Times would change the file, and the rest belongs to other tasks.
 _UNSTORED: Body = {
@@ -30,6 +25,7 @@ def terminal_of(outcome: Outcome) -> Body:
     return {
         "energy": score.energy,
         "failure": relaxation.failure or score.failure,
+        **({"broken": True} if score.broken else {}),
         "steps": relaxation.steps,
         "force_calls": relaxation.force_calls,
         "converged": relaxation.converged,
@@ -44,7 +40,7 @@ def terminal_of(outcome: Outcome) -> Body:
 def with_terminal(outcome: Outcome, terminal: Body, run: Run, version: int) -> Outcome:
     """Return an outcome with the relaxation and the score that a `terminal` holds."""
     start = outcome.conformer.start
-    score = decode_whole(Score, terminal, seconds=0.0, reused=False)
+    score = decode_whole(Score, with_broken_flag(terminal), seconds=0.0, reused=False)
     end = positions_from(required(terminal, "atoms", list[str] | None), start.numbers)
     ended = score.energy is not None if run.oracle else end is not None
     if ended == (score.failure is not None) or (score.energy is not None and end is None):
@@ -65,32 +61,3 @@ def with_scored_geometry(old: Outcome, new: Outcome) -> Outcome:
         return new
     kept = replace(new.relaxation, positions=old.relaxation.positions, rmsd=old.relaxation.rmsd)
     return replace(new, relaxation=kept)
-
-
-def check_notes(baseline: RunSummary, new: RunSummary) -> Iterator[str]:
-    """Say how much DFT a check needed, and whether outside code raised errors."""
-    run, pairs = new.run, zip(baseline.run.outcomes, new.run.outcomes, strict=True)
-    kept = sum(reusable_score(was, now.relaxation) is not None for was, now in pairs)
-    moved = sum(bool(o.relaxation and o.relaxation.failure is None) for o in run.outcomes) - kept
-    if run.oracle is None:
-        yield "No DFT was needed."
-    else:
-        cost = f"{moved:,} moved, for {run.oracle.engine} to score." if moved else ""
-        reused = f"Reused the baseline's score for {kept:,} of {counted(len(new), 'conformer')}."
-        yield f"{reused} {cost or 'No DFT was needed.'}"
-    if raised := new.count(N_RAISED):
-        which = counted(raised, "conformer")
-        yield f"Outside code raised an error on {which}, counted as diverged."
-
-
-def brief(assessment: Assessment, *, with_cost: bool) -> Iterator[str]:
-    """Yield a conformer's energy and RMSD in a few words, and its cost if that is wanted."""
-    figures, relaxation = assessment.part(RelaxationFigures), assessment.outcome.relaxation
-    if figures.residual_kcal is not None:
-        yield f"{number(figures.residual_kcal, 2, '+')} kcal/mol"
-    elif figures.energy_drop_kcal is not None:
-        yield f"drop {number(figures.energy_drop_kcal, 2)} kcal/mol"
-    if figures.rmsd is not None:
-        yield f"{number(figures.rmsd, 2)} Å"
-    if with_cost and relaxation:
-        yield f"{counted(relaxation.steps, 'step')}, {counted(relaxation.force_calls, 'call')}"

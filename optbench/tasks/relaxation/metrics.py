@@ -21,7 +21,6 @@ from typing import Any
 
 from optbench.conformer import Conformer
 from optbench.records import Outcome, Run
-from optbench.runs.broken_geometry import BROKEN
 from optbench.tasks.assessment import Assessment, Status
 from optbench.tasks.declarations import Column, Declarations, Rule
 from optbench.units import HARTREE, KCAL_PER_MOL
@@ -78,7 +77,7 @@ def judge(outcome: Outcome, oracle_error: float | None) -> RelaxationFigures:
     if failed:
         found.diverged, found.reason = True, failed[0].failure
         found.scored = score is not None
-        found.broken = score is not None and (score.failure or "").startswith(BROKEN)
+        found.broken = score is not None and score.broken
         found.raised = relaxation is not None and relaxation.raised
         found.success = False if found.scored and e_opt is not None else None
         return found

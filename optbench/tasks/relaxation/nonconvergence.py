@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterator
 
 from optbench.geomopt import optimizers
+from optbench.notices import Notice, notice
 from optbench.records import NotConverged
 from optbench.tables import Cell, Table
 from optbench.tasks.assessment import Assessment
@@ -71,10 +72,10 @@ def _rounded_up(value: float) -> float:
     return next(factor * power for factor in (2, 5, 10, 20) if factor * power > value)
 
 
-def conformer_remarks(assessment: Assessment) -> Iterator[str]:
-    """Say, for the page, that a relaxation did not converge, and why if that was stored."""
+def conformer_notices(assessment: Assessment) -> Iterator[Notice]:
+    """Yield that a relaxation did not converge, and why if that was stored."""
     relaxation = assessment.outcome.relaxation
     if relaxation and relaxation.not_converged:
-        yield f"not converged: {_WORDS[relaxation.not_converged]}"
+        yield notice("not-converged", case="reason", reason=_WORDS[relaxation.not_converged])
     elif relaxation and relaxation.failure is None and not relaxation.converged:
-        yield "not converged"
+        yield notice("not-converged")

@@ -11,8 +11,8 @@ import numpy as np
 from optbench.conformer import Conformer, Floats
 from optbench.progress import say
 from optbench.records import Protocol
-from optbench.runs.calculator_stage import CalculatorStage
-from optbench.runs.context import RunContext
+from optbench.runs.plan import RunContext
+from optbench.runs.stages import CalculatorStage
 from optbench.tasks.relaxation import jobs
 from optbench.tasks.relaxation.results import Relaxations
 from optbench.workers.sandbox import Job
@@ -54,7 +54,7 @@ class Relaxing(CalculatorStage):
         self.prepare(len(keys), total)
         while keys and self.batch_atoms:  # ever shorter jobs, so that the workers end together
             fair = math.ceil(len(keys) / self.n_workers)
-            size = max(min(fair // 2, _LONGEST_JOB), min(fair, 2 * self.suspects(keys)))
+            size = max(min(fair // 2, _LONGEST_JOB), min(fair, 2 * self.n_in_flight(keys)))
             self.submit(*keys[:size])
             keys = keys[size:]
         for key in keys:

@@ -6,8 +6,10 @@ from dataclasses import replace
 
 from optbench.records import Outcome, Relaxation, Score
 from optbench.store.facts import Facts
+from optbench.store.migrations import with_broken_flag
 from optbench.store.results import StageResults
-from optbench.store.run_store import RunStore, scope_of
+from optbench.store.run_entry import scope_of
+from optbench.store.run_store import RunStore
 from optbench.store.schema import Body, unpack
 from optbench.store.sqlite import Store
 
@@ -20,7 +22,7 @@ class Relaxations(StageResults):
 
     def __init__(self, run: RunStore) -> None:
         super().__init__(run)
-        self.records = self._read(run.store, run.job_id)
+        self.records, self._forget_all = self._read(run.store, run.job_id), run.forget
 
     def _read(self, store: Store, job_id: str) -> Facts[Relaxation]:
         return Facts(store, KIND, job_id, Relaxation).load(self.run.conformers, self._migrated)
@@ -53,7 +55,7 @@ class Relaxations(StageResults):
     def forget_if_raised(self, key: str) -> None:
         """Remove a relaxation in which outside code raised an error, with all that follows it."""
         if key in self.records and self.records[key].raised:
-            self.run.forget(key)
+            self._forget_all(key)
 
     def adopt(self, parent: Store, job_id: str) -> None:
         theirs = self._read(parent, job_id)
@@ -75,7 +77,10 @@ class Scores(StageResults):
             TERMINAL: ("score", run.score_scope()),
             **{step: ("score", run.score_scope(step)) for step in run.protocol.score_at},
         }
-        self.at = {step: Facts(run.store, *place, Score).load() for step, place in places.items()}
+        self.at = {
+            step: Facts(run.store, *place, Score).load(None, lambda _, body: with_broken_flag(body))
+            for step, place in places.items()
+        }
 
     @property
     def is_begun(self) -> bool:

@@ -12,8 +12,9 @@ from optbench.progress import say
 from optbench.records import OracleInfo, Score
 from optbench.runs.bromine import largest_grid_shift
 from optbench.runs.cached_oracle import CachedOracle, OracleAnswer
-from optbench.runs.context import RunContext, RunStage
 from optbench.runs.oracle import pinned_spec
+from optbench.runs.plan import RunContext
+from optbench.runs.stages import RunStage
 from optbench.runs.start_check import START_TOLERANCE, check_cheapest_start
 from optbench.tasks.relaxation.results import START, TERMINAL, Relaxations, Scores
 from optbench.units import KCAL_PER_MOL
@@ -166,7 +167,7 @@ class Scoring(RunStage[Frame]):
         if not answer.cached:  # first: the cache's disk may not be full
             self._oracle.keep(geometry, answer, self.run.conformers[key].start)
         if isinstance(result, Failure):
-            score = Score(None, result.reason, answer.seconds, answer.cached)
+            score = Score(None, result.reason, answer.seconds, answer.cached, answer.broken)
             if not answer.cached:
                 self.context.log.write(f"{self.title}, {key}: {result.reason}", result.log)
         else:

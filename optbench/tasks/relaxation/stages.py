@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from optbench.records import Run
-from optbench.runs.context import RunContext
+from optbench.runs.plan import RunContext
 from optbench.tasks.relaxation.jobs import MeasureEnd
 from optbench.tasks.relaxation.relaxing import Relaxing
 from optbench.tasks.relaxation.results import Relaxations

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from optbench.tables import Cell, Table, number
 from optbench.tasks.declarations import Metric
 from optbench.tasks.relaxation import metrics
@@ -31,7 +33,8 @@ def cost(group: Group) -> Table:
         [Cell(summary.label), *(Cell(number(summary.value(m), m.column.places)) for m in _COSTS)]
         for summary in group.runs
     ]
-    return Table("Cost of a relaxation", [("calculator", ""), *headings(_COSTS)], rows)
+    table = Table("Cost of a relaxation", [("calculator", ""), *headings(_COSTS)], rows)
+    return replace(table, place="leading") if compares_optimizers(group) else table
 
 
 def along_the_way(group: Group) -> Table:
@@ -43,4 +46,5 @@ def along_the_way(group: Group) -> Table:
         if summary.at_steps
         for step, sample in [*summary.at_steps.items(), ("last", summary)]
     ]
-    return Table("Along the way", [("calculator", ""), ("step", ""), *headings(shown)], rows)
+    header = [("calculator", ""), ("step", ""), *headings(shown)]
+    return Table("Along the way", header, rows, place="leading")

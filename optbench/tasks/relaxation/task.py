@@ -1,32 +1,28 @@
-"""The task `relaxation`. What needs workers, RDKit or Matplotlib is imported when it is used."""
+"""The task `relaxation`. What needs workers or RDKit is imported when it is used."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from optbench.conformer import ConformerSet, Floats
+from optbench.datasets.options import SetRequest
 from optbench.errors import InputError
+from optbench.notices import Notice, notice
 from optbench.records import OracleInfo, Outcome, Run
-from optbench.runs.plan import Plan, Work
+from optbench.runs.plan import Plan, RunContext, Work
+from optbench.store.migrations import may_have_stalled
 from optbench.store.results import StageResults
 from optbench.store.run_store import RunStore
 from optbench.store.schema import Body, required
-from optbench.tables import Table
 from optbench.tasks.assessment import Assessment
-from optbench.tasks.base import SetRequest, Task
-from optbench.tasks.declarations import Count, Figure, Metric
-from optbench.tasks.relaxation import metrics, nonconvergence, tables, warnings
+from optbench.tasks.base import Task
+from optbench.tasks.declarations import Tolerances
+from optbench.tasks.relaxation import metrics
 from optbench.tasks.relaxation.results import KIND, Relaxations, Scores
-from optbench.tasks.summary import Group, RunSummary
-from optbench.wording import counted
-
-if TYPE_CHECKING:
-    from optbench.runs.context import RunContext
-    from optbench.tasks.plotting import Plot
+from optbench.tasks.sample import AssessedRun
 
 
 class RelaxationTask(Task):
@@ -75,85 +71,36 @@ class RelaxationTask(Task):
     def assess(self, run: Run, assessments: Sequence[Assessment]) -> None:
         metrics.assess(run, assessments)
 
-    def at_step(self, outcome: Outcome, step: int) -> Outcome:
-        relaxation, score = outcome.relaxation, outcome.step_scores.get(step)
-        raised = score and relaxation and relaxation.raised and step not in relaxation.snapshots
-        return replace(outcome, relaxation=relaxation if raised else None, score=score)
-
-    def progress(self, summary: RunSummary, earlier: str) -> str:
-        return warnings.progress(summary)
-
-    def warnings(self, summary: RunSummary) -> Iterator[str]:
-        yield from warnings.changed_references(summary)
-        yield from warnings.not_moved(summary)
-        yield from warnings.perhaps_stalled(summary)
-        if summary.task is self:
-            yield from warnings.left_out(summary) if summary.run.oracle is None else ()
-            yield from warnings.below_reference(summary, "Some references are not minima")
-
-    def remarks(self, summary: RunSummary) -> Iterator[str]:
-        yield from warnings.remarks(summary)
-        if summary.task is self and (number := summary.count(metrics.N_PCT_UNDEFINED)):
-            yield f"{counted(number, 'conformer')} started at the minimum, left out of pct_T"
-
-    def notes(self, group: Group) -> Iterator[str]:
-        yield from warnings.near_threshold(group)
-        if group.task is self:
-            yield from warnings.what_is_lacking(group)
-
-    def own_level_advice(self, group: Group, level: str) -> str:
-        return "`--level own` scores at its own."
-
-    def headline(self, group: Group, earlier: list[Metric]) -> list[Metric]:
-        if not tables.has_references(group):
-            return [metrics.ENERGY_DROP, metrics.PCT_DIV]
-        return [metrics.PCT_T, metrics.PCT_SUCCESS, metrics.PCT_DIV, metrics.RESIDUAL, metrics.RMSD]
-
-    def ranking(self, group: Group, earlier: list[Metric]) -> list[Metric]:
-        cost = [metrics.FORCE_CALLS] if tables.compares_optimizers(group) else []
-        if not tables.has_references(group):
-            return [metrics.PCT_DIV, metrics.ENERGY_DROP, metrics.RMSD, *cost]
-        first = [metrics.PCT_SUCCESS, metrics.PCT_DIV, metrics.PCT_T]
-        return [*first, metrics.ENERGY_DROP, metrics.RMSD, *cost]
-
-    def compared(self, group: Group, earlier: list[Metric]) -> list[Metric]:
-        quality = super().compared(group, earlier)
-        return [*quality, metrics.FORCE_CALLS] if tables.compares_optimizers(group) else quality
-
-    def tables(self, group: Group) -> Iterable[Table]:
-        return tables.cost(group), nonconvergence.table(group), tables.along_the_way(group)
-
-    def plots(self, group: Group) -> Iterable[Plot]:
-        from optbench.tasks.relaxation.plots import plots
-
-        return plots(group)
-
-    def page_columns(self, group: Group) -> Iterator[Figure]:
-        shown = {
-            metrics.EACH_RESIDUAL: metrics.RESIDUAL in group.headline,
-            metrics.EACH_PCT: metrics.PCT_T in group.headline,
-            metrics.EACH_DROP: metrics.ENERGY_DROP in group.headline,
-            metrics.EACH_RMSD: any(each.value(metrics.RMSD) is not None for each in group.runs),
-            metrics.EACH_STEPS: True,
-        }
-        return (figure for figure, wanted in shown.items() if wanted)
-
-    def hints(self, group: Group) -> Iterator[str]:
-        if metrics.PCT_SUCCESS in group.headline:
-            yield "Success is a residual under 1 kcal/mol, as a share of all conformers."
-        if group.task is self:
-            yield "Means and distributions leave out those that diverged."
-
-    def conformer_remarks(self, assessment: Assessment) -> Iterable[str]:
-        yield from warnings.conformer_remarks(assessment)
-        yield from nonconvergence.conformer_remarks(assessment)
-
-    def end_positions(self, outcome: Outcome) -> Floats | None:
-        return outcome.relaxation.positions if outcome.relaxation else None
+    def notices(self, summary: AssessedRun) -> Iterator[Notice]:
+        run, label = summary.run, summary.label
+        conformers = (outcome.conformer for outcome in run.outcomes)
+        if names := [
+            f"{c.id} (other {c.reference_changed})" for c in conformers if c.reference_changed
+        ]:
+            yield notice("reference-changed", names=names)
+        cause = "fmax" if run.protocol.steps else "steps"
+        yield from summary.notice_of("not-moved", metrics.N_NOT_MOVED, case=cause)
+        yield from perhaps_stalled(summary)
+        if run.task == self.name:
+            if run.oracle is None:  # no pct_div shows them
+                yield from summary.notice_of("failures-left-out", metrics.N_FAILED)
+            yield from below_reference(summary, "below-reference")
+            yield from summary.notice_of("started-at-minimum", metrics.N_PCT_UNDEFINED)
+        scored = summary.count(metrics.N_SCORED)
+        if run.precision is not None and scored < len(summary):
+            yield notice(
+                "sampled", label=label, scored=scored, n=len(summary), points=run.precision
+            )
+        yield from summary.notice_of("bonds-changed", metrics.N_BONDS_CHANGED)
+        yield from summary.notice_of("broken-geometry", metrics.N_BROKEN)
+        yield from summary.notice_of("stereochemistry-changed", metrics.N_STEREO_CHANGED)
+        yield from summary.notice_of("raised", metrics.N_RAISED)
+        yield from summary.notice_of("baseline-holds-raised", metrics.N_RAISED)
+        yield from summary.notice_of("rmsd-upper-bound", metrics.N_RMSD_CUT_SHORT)
 
     def tolerances(
-        self, baseline: RunSummary, earlier: dict[Metric | Count, float], given: Iterable[str]
-    ) -> dict[Metric | Count, float]:
+        self, baseline: AssessedRun, earlier: Tolerances, given: Iterable[str]
+    ) -> Tolerances:
         rules = super().tolerances(baseline, earlier, given)
         if not baseline.count(metrics.N_WITHOUT_REFERENCE):
             del rules[metrics.ENERGY_DROP]  # it would repeat the residual
@@ -178,22 +125,19 @@ class RelaxationTask(Task):
 
         return baseline.with_scored_geometry(old, new)
 
-    def baseline_warnings(self, summary: RunSummary) -> Iterator[str]:
-        if raised := summary.count(metrics.N_RAISED):
-            yield (
-                f"the baseline holds {counted(raised, 'conformer')} on which outside code raised "
-                "an error, as diverged. Mend the cause, run again, and write it again."
-            )
 
-    def check_notes(self, baseline: RunSummary, new: RunSummary) -> Iterable[str]:
-        from optbench.tasks.relaxation.baseline import check_notes
+def perhaps_stalled(summary: AssessedRun) -> Iterator[Notice]:
+    """Warn of stored failures that may be the optimizer's division by zero at a minimum."""
+    if ids := [o.conformer.id for o in summary.run.outcomes if may_have_stalled(o.relaxation)]:
+        yield notice("perhaps-stalled", label=summary.label, ids=ids)
 
-        return check_notes(baseline, new)
 
-    def brief(self, assessment: Assessment, *, with_cost: bool) -> Iterable[str]:
-        from optbench.tasks.relaxation import baseline
-
-        return baseline.brief(assessment, with_cost=with_cost)
+def below_reference(summary: AssessedRun, code: str) -> Iterator[Notice]:
+    """Warn of references that the calculator's own geometries show to be no minima."""
+    judged = (each.part(metrics.RelaxationFigures) for each in summary.assessments)
+    depth = max((-(d.residual_kcal or 0) for d in judged if d.below_reference), default=0)
+    level = summary.run.data.level
+    return summary.notice_of(code, metrics.N_BELOW_REFERENCE, depth=depth, level=level)
 
 
 RELAXATION = RelaxationTask()

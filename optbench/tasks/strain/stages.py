@@ -11,8 +11,9 @@ from optbench.geomopt.evaluations import Evaluation
 from optbench.records import OracleInfo, Strain
 from optbench.runs.broken_geometry import BROKEN
 from optbench.runs.cache import OracleCache
-from optbench.runs.context import RunContext, RunStage
 from optbench.runs.oracle import pinned_spec
+from optbench.runs.plan import RunContext
+from optbench.runs.stages import RunStage
 from optbench.tasks.relaxation.metrics import judge
 from optbench.tasks.relaxation.results import Relaxations
 from optbench.tasks.strain import jobs

@@ -2,34 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from optbench.errors import InputError
+from optbench.notices import Notice, notice
 from optbench.records import STRAIN_MODES, Outcome, Run, Strain
-from optbench.runs.plan import Plan, Work
+from optbench.runs.plan import Plan, RunContext, Work
 from optbench.store.results import StageResults
 from optbench.store.run_store import RunStore
 from optbench.store.schema import Body, decode_whole, encode, required
-from optbench.tables import Table
 from optbench.tasks.assessment import Assessment
-from optbench.tasks.base import Highlight, Task
-from optbench.tasks.declarations import Metric
-from optbench.tasks.internal_coordinates import shown_size
-from optbench.tasks.relaxation.metrics import ENERGY_DROP, N_SCORED, PCT_DIV, SUCCESS_KCAL
+from optbench.tasks.base import Task
 from optbench.tasks.relaxation.task import RELAXATION
-from optbench.tasks.strain import metrics, tables, warnings
-from optbench.tasks.strain.by_kind import STRAINED, described, finding, strain_groups
+from optbench.tasks.sample import AssessedRun
+from optbench.tasks.strain import metrics
 from optbench.tasks.strain.results import Strains
-from optbench.tasks.summary import Group, RunSummary
-from optbench.units import KCAL_PER_MOL
-
-if TYPE_CHECKING:
-    from optbench.runs.context import RunContext
-    from optbench.tasks.plotting import Plot
-
-_MOST_HIGHLIGHTS = 3  # terms on one drawing
 
 
 class StrainTask(Task):
@@ -52,7 +40,7 @@ class StrainTask(Task):
             )
 
     def results(self, run: RunStore) -> Sequence[StageResults]:
-        return [Strains(run, self, Strain, needs_oracle=True)]
+        return [Strains(run, self.name, Strain, is_added=True, needs_oracle=True)]
 
     def begin(self, context: RunContext) -> Work | None:
         plan, run = context.plan, context.run
@@ -65,84 +53,14 @@ class StrainTask(Task):
     def assess(self, run: Run, assessments: Sequence[Assessment]) -> None:
         metrics.assess(assessments)
 
-    def progress(self, summary: RunSummary, earlier: str) -> str:
-        done = sum(outcome.strain is not None for outcome in summary.run.outcomes)
-        is_next = summary.count(N_SCORED) == len(summary) > done
-        return f"{earlier}, and {done:,} with their strain" if is_next else earlier
-
-    def warnings(self, summary: RunSummary) -> Iterable[str]:
-        return warnings.outdated(summary)
-
-    def group_warnings(self, group: Group) -> Iterable[str]:
-        return warnings.mixed_modes(group)
-
-    def remarks(self, summary: RunSummary) -> Iterable[str]:
-        return warnings.remarks(summary)
-
-    # The energy drop leads only where a set has no references. The strain then says more.
-
-    def headline(self, group: Group, earlier: list[Metric]) -> list[Metric]:
-        if ENERGY_DROP not in earlier:
-            return earlier
-        return [metrics.PCT_SETTLED, metrics.STRAIN_MEAN, *earlier]
-
-    def ranking(self, group: Group, earlier: list[Metric]) -> list[Metric]:
-        if ENERGY_DROP not in group.headline:
-            return earlier
-        return list(dict.fromkeys([metrics.PCT_SETTLED, PCT_DIV, metrics.STRAIN_MEAN, *earlier]))
-
-    def tables(self, group: Group) -> Iterable[Table]:
-        return tables.strain(group), tables.diagnosis(group)
-
-    def leading_means(self) -> Iterable[Metric]:
-        return [metrics.STRAIN_MEAN]
-
-    def plots(self, group: Group) -> Iterator[Plot]:
-        from optbench.tasks.plotting import Plot, distribution
-
-        label = "E_T minus its own minimum (kcal/mol)"
-        yield Plot("strain", "Strain", distribution(metrics.STRAIN_MEAN.term, label, SUCCESS_KCAL))
-
-    def run_details(self, summary: RunSummary) -> Body:
-        groups = summary.derived(strain_groups)
-        return {"strain_groups": [vars(group) | {"finding": finding(group)} for group in groups]}
-
-    def conformer_details(self, assessment: Assessment) -> Body:
-        strain = assessment.outcome.strain
-        if strain is None or metrics.EACH_STRAIN.value(assessment) is None:
-            return {"strain_terms": None}
-        terms = [
-            {
-                **{name: getattr(term, name) for name in ("kind", "atoms", "elements", "group")},
-                "error": shown_size(term.kind, term.error),
-                "kcal": term.energy / KCAL_PER_MOL,
-            }
-            for term in strain.terms
-            if term.energy
-        ]
-        return {"strain_terms": terms}
-
-    def hints(self, group: Group) -> Iterator[str]:
-        if metrics.PCT_SETTLED in group.headline:
-            yield "A conformer is settled if it did not diverge and has under 1 kcal/mol of strain."
-        yield (
-            "The drawings below mark the bonds, angles and torsions that hold the most strain, the "
-            "worst in the deepest colour."
-        )
-
-    def conformer_remarks(self, assessment: Assessment) -> Iterator[str]:
-        if metrics.N_LOWER_BOUND.test(assessment):
-            yield "its strain is a lower bound"
-        if metrics.N_BONDS_CHANGED.test(assessment):
-            yield "the oracle relaxes it to another molecule"
-
-    def highlights(self, assessment: Assessment) -> Iterator[tuple[Highlight, str]]:
-        strain = assessment.outcome.strain
-        terms = strain.terms[:_MOST_HIGHLIGHTS] if strain else ()
-        for term in terms:
-            if term.energy >= max(STRAINED, terms[0].energy / 10):
-                chain = term.atoms[1:3] if term.kind == "torsion" else term.atoms
-                yield Highlight(chain, term.energy / terms[0].energy), described(term)
+    def notices(self, summary: AssessedRun) -> Iterator[Notice]:
+        strains = (outcome.strain for outcome in summary.run.outcomes)
+        if any(strain and strain.gradients and not strain.saddle_checked for strain in strains):
+            yield notice("strain-outdated", label=summary.label)
+        mode = summary.run.strain
+        yield from summary.notice_of("strain-lower-bound", metrics.N_LOWER_BOUND, case=mode)
+        yield from summary.notice_of("strain-failed", metrics.N_FAILED)
+        yield from summary.notice_of("strain-bonds-changed", metrics.N_BONDS_CHANGED)
 
     def to_baseline(self, outcome: Outcome, entry: Body) -> None:
         assert outcome.strain is not None

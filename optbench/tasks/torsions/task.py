@@ -4,31 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
-from optbench.conformer import Floats
 from optbench.errors import InputError
+from optbench.notices import Notice
 from optbench.records import Outcome, Run
-from optbench.runs.plan import Plan, Work
+from optbench.runs.plan import Plan, RunContext, Work
 from optbench.store.results import StageResults
 from optbench.store.run_store import RunStore
 from optbench.store.schema import Body, required
-from optbench.tables import Cell, Table, number
 from optbench.tasks.assessment import Assessment
-from optbench.tasks.declarations import Count, Metric
+from optbench.tasks.declarations import Tolerances
 from optbench.tasks.energies import metrics as energies
 from optbench.tasks.energies.task import ENERGIES, GroupedFramesTask
-from optbench.tasks.minima.task import CONVERGED_TOLERANCE
-from optbench.tasks.minima.warnings import stopped_early
-from optbench.tasks.relaxation.tables import compares_optimizers
-from optbench.tasks.relaxation.warnings import perhaps_stalled
-from optbench.tasks.summary import Group, RunSummary, headings
-from optbench.tasks.torsions import metrics, warnings
+from optbench.tasks.minima.task import CONVERGED_TOLERANCE, stopped_early
+from optbench.tasks.relaxation.task import perhaps_stalled
+from optbench.tasks.sample import AssessedRun
+from optbench.tasks.torsions import checks, metrics
 from optbench.tasks.torsions.results import HeldRelaxations
-
-if TYPE_CHECKING:
-    from optbench.runs.context import RunContext
-    from optbench.tasks.plotting import Plot
 
 
 class TorsionsTask(GroupedFramesTask):
@@ -56,45 +48,17 @@ class TorsionsTask(GroupedFramesTask):
             if (end := each.outcome.relaxation) and end.failure is None:
                 each.add(end)
 
-    def progress(self, summary: RunSummary, earlier: str) -> str:
-        return earlier
-
-    def warnings(self, summary: RunSummary) -> Iterator[str]:
+    def notices(self, summary: AssessedRun) -> Iterator[Notice]:
         yield from stopped_early(summary)
-        yield from warnings.not_moved(summary)
-        yield from warnings.unchecked_dihedrals(summary)
-        yield from warnings.spikes(summary)
+        if 2 * summary.count(metrics.N_NOT_MOVED) > summary.count(energies.N_COVERED):
+            yield from summary.notice_of("frames-not-relaxed", metrics.N_NOT_MOVED)
+        yield from checks.unchecked_dihedrals(summary)
+        yield from checks.spikes(summary)
         yield from perhaps_stalled(summary)
 
-    def headline(self, group: Group, earlier: list[Metric]) -> list[Metric]:
-        return [metrics.RMSD if each is energies.RMSE_OWN_ZERO else each for each in earlier]
-
-    def compared(self, group: Group, earlier: list[Metric]) -> list[Metric]:
-        return [
-            *earlier,
-            metrics.RMSD,
-            *([metrics.FORCE_CALLS] if compares_optimizers(group) else []),
-        ]
-
-    def tables(self, group: Group) -> Iterator[Table]:
-        shown = metrics.PCT_CONVERGED, metrics.STEPS, metrics.FORCE_CALLS
-        rows = [[Cell(summary.label), *summary.cells(shown)] for summary in group.runs]
-        yield Table("The relaxations", [("calculator", ""), *headings(shown)], rows)
-
-    def plots(self, group: Group) -> Iterator[Plot]:
-        from optbench.tasks.plotting import Plot, distribution
-
-        yield Plot("rmsd", "RMSD from the frame", distribution(metrics.RMSD.term, "RMSD (Å)"))
-
-    def hints(self, group: Group) -> Iterator[str]:
-        yield "Each frame is first relaxed with its dihedral held."
-
-    def end_positions(self, outcome: Outcome) -> Floats | None:
-        return outcome.relaxation.positions if outcome.relaxation else None
-
     def tolerances(
-        self, baseline: RunSummary, earlier: dict[Metric | Count, float], given: Iterable[str]
-    ) -> dict[Metric | Count, float]:
+        self, baseline: AssessedRun, earlier: Tolerances, given: Iterable[str]
+    ) -> Tolerances:
         rules = super().tolerances(baseline, earlier, given)
         return rules | {metrics.PCT_CONVERGED: CONVERGED_TOLERANCE}
 
@@ -115,12 +79,6 @@ class TorsionsTask(GroupedFramesTask):
         energy = required(terminal, "own_energy", None if outcome.relaxation.failure else float)
         relaxation = replace(outcome.relaxation, energy=energy)
         return replace(outcome, relaxation=relaxation).with_result(self.name, relaxation)
-
-    def brief(self, assessment: Assessment, *, with_cost: bool) -> Iterator[str]:
-        if (rmsd := metrics.RMSD.term(assessment)) is not None:
-            yield f"{number(rmsd, 2)} Å"
-        if with_cost and (end := assessment.outcome.relaxation):
-            yield f"{end.steps:,} steps"
 
 
 TORSIONS = TorsionsTask()

@@ -1,4 +1,4 @@
-"""The warnings of a run on relaxed scans."""
+"""The checks of a run on relaxed scans: for spikes, and for a dihedral that was held wrongly."""
 
 from __future__ import annotations
 
@@ -9,28 +9,17 @@ import numpy as np
 from optbench.conformer import Conformer
 from optbench.datasets.group_keys import dihedrals_of, group_of
 from optbench.errors import RecordError
+from optbench.notices import Notice, notice
 from optbench.tasks.energies import metrics as energies
 from optbench.tasks.energies.angles import rows_along, scan_angles
 from optbench.tasks.energies.metrics import FrameErrors
-from optbench.tasks.summary import RunSummary
-from optbench.tasks.torsions import metrics
-from optbench.wording import counted, first_few
+from optbench.tasks.sample import AssessedRun
 
 _SPIKE_KCAL = 3.0
 _WIDEST_STEP = 35.0  # degrees: frames further apart are no neighbours
 
 
-def not_moved(summary: RunSummary) -> Iterator[str]:
-    """Warn if most frames were not relaxed at all."""
-    still = summary.count(metrics.N_NOT_MOVED)
-    if 2 * still > summary.count(energies.N_COVERED):
-        yield (
-            f"{summary.label} took no step on {still:,} of {len(summary):,} frames, so its "
-            "profiles are not relaxed, and its RMSD says nothing. Check --steps and --fmax."
-        )
-
-
-def unchecked_dihedrals(summary: RunSummary) -> Iterator[str]:
+def unchecked_dihedrals(summary: AssessedRun) -> Iterator[Notice]:
     """Warn of scans whose frames belie the dihedral that release 0.5.0 held without a check."""
     if summary.run.versions.get("optbench") != "0.5.0":
         return
@@ -44,24 +33,16 @@ def unchecked_dihedrals(summary: RunSummary) -> Iterator[str]:
 
     scans = ([a.outcome.conformer for a in own] for own in energies.groups_of(summary.in_set_order))
     if names := [group_of(scan[0])[1] for scan in scans if is_doubtful(scan)]:
-        yield (
-            f"{summary.label} was run by optbench 0.5, which may have held the wrong dihedral in "
-            f"{counted(len(names), 'scan')} ({first_few(names)}). Run it again."
-        )
+        yield notice("dihedral-unchecked", label=summary.label, scans=names)
 
 
-def spikes(summary: RunSummary) -> Iterator[str]:
+def spikes(summary: AssessedRun) -> Iterator[Notice]:
     """Warn of frames that stand far above both neighbours, where the reference does not."""
     scans = energies.groups_of(summary.in_set_order)
     parts = ([each.part(FrameErrors) for each in scan] for scan in scans)
     found = list(dict.fromkeys(key for scan in parts for key in _spikes(scan)))
     if found:
-        yield (
-            f"{summary.label} puts {counted(len(found), 'frame')} over {_SPIKE_KCAL:g} kcal/mol "
-            f"further above both neighbours than the reference does ({first_few(found)}). A "
-            "relaxation may have stopped on a saddle point or in another minimum there, which "
-            "adds to the errors. The HTML page draws these scans."
-        )
+        yield notice("spikes", label=summary.label, ids=found, limit=_SPIKE_KCAL)
 
 
 def _spikes(scan: Sequence[FrameErrors]) -> Iterator[str]:

@@ -1,19 +1,50 @@
-"""The base class of the stages whose work a run's calculator does."""
+"""The base classes of a run's stages."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from optbench.engines.base import first_batch
 from optbench.engines.guard import refusal_of
 from optbench.engines.registry import traits
-from optbench.errors import InputError
-from optbench.runs.context import RunContext, RunStage
+from optbench.errors import InputError, MachineError
+from optbench.runs.plan import RunContext
+from optbench.workers.pool import Pool
 from optbench.workers.sandbox import Job
+from optbench.workers.stage import Key, Stage
 
 _MOST_FIRST_FAILURES = 20  # on which a plug-in may fail before it has done one
+
+
+class RunStage(Stage[Key]):
+    """A stage that stores its results and faults with a run. Its `name` gives a conformer's id."""
+
+    #: Whether its engine is the oracle, whose notes are kept apart from the calculator's.
+    uses_oracle = False
+
+    def __init__(self, context: RunContext, pool: Pool, verb: str) -> None:
+        title = f"{verb} {context.run.calculator.name}"
+        super().__init__(pool, title, context.progress, context.log)
+        self.context, self.run = context, context.run
+
+    def commit(self) -> None:
+        self.run.store.commit()
+
+    def add_notes(self, key: Key, notes: Iterable[str]) -> None:
+        name, notes = self.name(key), set(notes)
+        if notes and name in self.run.conformers:
+            stored = self.run.oracle_notes if self.uses_oracle else self.run.calculator_notes
+            stored[name] = sorted(notes.union(stored.get(name, ())))
+        super().add_notes(key, notes)
+
+    def summarize_notes(self) -> None:
+        """Leave the counts to the run's warnings."""
+
+    def give_up(self, key: Key, fault: MachineError) -> None:
+        self.run.faults[self.name(key)] = str(fault)
+        super().give_up(key, fault)
 
 
 class CalculatorStage(RunStage[str]):
@@ -42,7 +73,7 @@ class CalculatorStage(RunStage[str]):
         """The number of jobs that can run at once."""
         return max(1, self.pool.backend.capacity())
 
-    def suspects(self, keys: Sequence[str]) -> int:
+    def n_in_flight(self, keys: Sequence[str]) -> int:
         return first_batch((self.run.conformers[key].start for key in keys), self.batch_atoms)
 
     def calculator_job(self, function: Callable[..., Any], *arguments: Any) -> Job:
