@@ -101,7 +101,7 @@ class Standing:
         return [key for key, mark in now.items() if mark.term and key not in accepted]
 
     def next_best(self) -> Best:
-        """Return what the run must carry with it as the next baseline."""
+        """Return the best figures so far, for the next baseline."""
         marks = {}
         for measure in self.best:
             own, moved = _marks(measure, self._after), self._moved(measure).items()

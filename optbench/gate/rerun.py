@@ -77,7 +77,7 @@ def rerun(
 
 
 def as_next_baseline(baseline: Run, run: Run, *, accept: bool = False) -> Baseline:
-    """Return the run with the best figures so far, or with only its own if it is `accept`ed."""
+    """Return the run as a baseline with the best figures so far. `accept` forgets those."""
     outcomes = run.outcomes
     for task in tasks_of(run):
         outcomes = tuple(map(task.for_next_baseline, baseline.outcomes, outcomes))

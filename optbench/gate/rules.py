@@ -173,7 +173,7 @@ def _within(metric: Metric, tolerance: float, standing: Standing, after: RunSumm
 
 
 def _none_new(count: Count, tolerance: float, standing: Standing, after: RunSummary) -> Finding:
-    """Count each conformer that is newly counted. One that is mended makes up for no other."""
+    """Count the conformers that newly fail. A mended conformer does not offset a new failure."""
     assert count.rule is not None
     new = standing.newly_counted(count)
     failed = len(new) > tolerance

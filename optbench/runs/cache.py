@@ -20,7 +20,8 @@ from optbench.engines.registry import traits
 from optbench.errors import InputError
 from optbench.files import cache_folder, digest, replacing
 from optbench.geomopt.evaluations import Evaluation
-from optbench.progress import say
+from optbench.notices import notice
+from optbench.progress import tell
 from optbench.store.corrected_levels import revision_marks
 from optbench.store.schema import decode, encode
 from optbench.version import VERSION
@@ -47,8 +48,7 @@ class OracleCache:
         if self._unproven and not self._path(key).exists():
             self._unproven = not self._path(self._key(geometry, by_release=False)).exists()
             if not self._unproven:
-                engine = self._oracle.engine
-                say(f"optbench 0.1 cached {engine}'s energies without its release: redoing them.")
+                tell(notice("cache-outdated", engine=self._oracle.engine))
         if (entry := self._read(key)) is None:
             return None
         if "failure" in entry:  # another release may converge where this one did not
@@ -104,7 +104,7 @@ class OracleCache:
                 draft.write_text(json.dumps(entry | {"checksum": digest([key, entry])}))
         except InputError:
             self._writable = False
-            say(f"Cannot write to {self._folder}: not caching. OPTBENCH_CACHE moves the cache.")
+            tell(notice("cache-not-writable", folder=self._folder))
 
     def _answer_key(self, geometry: Geometry, changed_from: Geometry | None) -> str:
         """Keep the answers for changed bonds apart, as they depend on the start and on a budget."""

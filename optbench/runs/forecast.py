@@ -92,7 +92,7 @@ class Forecast:
                 self.announce(pool)
 
     def announce(self, pool: Pool, stored_seconds: Mapping[str, float] | None = None) -> None:
-        """Say what is left. Without energies of its own, it goes by the times of stored ones."""
+        """Announce the DFT that is left, from this command's timings or else from stored ones."""
         sizes, left = self._sizes, self._left()
         measured = self._unit_seconds or [
             seconds / sizes[key].relative_cost

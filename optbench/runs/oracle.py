@@ -10,7 +10,8 @@ from optbench.engines import registry
 from optbench.engines.base import EngineSpec
 from optbench.errors import InputError, MachineError
 from optbench.levels import find_level
-from optbench.progress import say
+from optbench.notices import notice
+from optbench.progress import tell
 from optbench.records import OracleInfo
 from optbench.units import KCAL_PER_MOL
 from optbench.workers.pool import Pool
@@ -20,7 +21,7 @@ from optbench.workers.worker import engine_for
 
 
 def choose_oracle(data: SetInfo, asked: str | None, *, here: bool = True) -> str | None:
-    """Return the engine that scores a set: the one asked for, else the one that made it.
+    """Return the engine that scores a set: the oracle asked for, or else the set's own.
 
     Unless it is to run `here`, what this machine has installed plays no part.
     """
@@ -30,7 +31,7 @@ def choose_oracle(data: SetInfo, asked: str | None, *, here: bool = True) -> str
     registry.oracle_spec(engine, data.level)
     stand_in = registry.traits(engine).stand_in
     if here and asked is None and stand_in and registry.missing(engine):
-        say(f"{engine} made this set's references but is not installed: scoring with {stand_in}.")
+        tell(notice("oracle-replaced", engine=engine, stand_in=stand_in))
         engine = stand_in
     if here and (advice := registry.missing(engine)):
         raise InputError(f"The oracle {engine} is not installed. {advice}")

@@ -13,7 +13,7 @@ from optbench.errors import InputError
 from optbench.geomopt import optimizers
 from optbench.log import Log
 from optbench.notices import notice
-from optbench.progress import Progress, say, tell
+from optbench.progress import Progress, tell
 from optbench.records import Run
 from optbench.runs import sampling
 from optbench.runs.calculators import AbsentCalculator, Calculator
@@ -119,7 +119,7 @@ def _stored_job(absent: AbsentCalculator, plan: Plan, out: Path, store: Store) -
         with Store(folder) as stored:
             for job_id, job in catalog.jobs_of(stored, absent.text, plan.data, protocol):
                 if stored.keys(kind, job_id) >= keys:
-                    say(f"{absent.text} is not on this machine: scoring its {kind}s in {out}.")
+                    tell(notice("calculator-absent", spec=absent.text, kind=kind, folder=out))
                     return Calculator(job, {"name": job["calculator"]["name"], "spec": absent.text})
     raise absent.error
 
@@ -132,7 +132,7 @@ def _job_id(calculator: Calculator, plan: Plan, store: Store) -> str:
 def _announce_if_dft(
     calculator: Calculator, job_id: str, plan: Plan, store: Store, pools: WorkerPools
 ) -> None:
-    """Say what a DFT calculator will cost, and refuse a molecule that is too large for it."""
+    """Announce a DFT calculator's cost, and refuse a molecule that is too large to compute."""
     spec, probe, first = calculator.spec, calculator.probe, plan.tasks[0]
     if spec is None or probe is None or not traits(spec.engine).expensive_forces:
         return
@@ -162,7 +162,7 @@ def _run(
 
 
 def _run_stages(context: RunContext) -> None:
-    """Run the main task until the sample is large enough, and then the added tasks on that."""
+    """Run the main task until the sample is large enough, and the added tasks on that sample."""
     run, plan = context.run, context.plan
     begun = [(task, work) for task in plan.tasks if (work := task.begin(context))]
     if plan.oracle is not None:

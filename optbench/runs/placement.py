@@ -11,7 +11,8 @@ from optbench.engines.devices import wanted_device
 from optbench.engines.registry import traits
 from optbench.errors import OptbenchError
 from optbench.geomopt import optimizers
-from optbench.progress import say
+from optbench.notices import notice
+from optbench.progress import tell
 from optbench.records import Protocol
 from optbench.workers.checkpoints import is_checkpoint
 from optbench.workers.pool import Pool
@@ -36,10 +37,10 @@ def placed(
         try:
             if cluster.on_gpus(1).backend.capacity() and _takes_device(cluster, spec, protocol):
                 probe = fit_cluster_gpus(cluster, spec, sample)
-                say(f"{spec.name} works on the cluster's GPUs.")
+                tell(notice("placement", case="gpus", label=spec.name))
                 return probe if spec.renewal in (None, "reset") else replace(probe, batch_atoms=0)
         except OptbenchError as error:
-            say(f"{spec.name} keeps off the cluster's GPUs. {error}")
+            tell(notice("placement", case="no-gpus", label=spec.name, error=error))
     if local.devices != ("cpu",):
         return local
     if not is_checkpoint(spec):
@@ -48,7 +49,7 @@ def placed(
         _takes_device(cluster, spec, protocol)
         return replace(fit_pool(cluster, spec, sample), on_cluster=True)
     except OptbenchError as error:
-        say(f"{spec.name} works on this machine, as it does not run on the cluster. {error}")
+        tell(notice("placement", case="local", label=spec.name, error=error))
         return local
 
 

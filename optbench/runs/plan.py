@@ -50,7 +50,7 @@ AnyTask = TypeVar("AnyTask", bound=RunTask)
 
 
 def main_of(tasks: Sequence[AnyTask]) -> AnyTask:
-    """Return a run's main task, which comes after any that it builds on."""
+    """Return a run's main task, which is the last task that is not added."""
     return [task for task in tasks if not task.is_added][-1]
 
 

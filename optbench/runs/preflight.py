@@ -1,4 +1,4 @@
-"""The preflight of a calculator: that it loads, that its forces are sound, and what it is.
+"""The preflight of a calculator: loading, the test of its forces, and its fingerprints.
 
 Outside code can change under the same name. It is known by its files and packages, and by its force
 fingerprints: its forces on a start of each of the first molecules, and on starts that cover the
@@ -174,7 +174,7 @@ def _add_fingerprints(
 
 
 def _features(start: Geometry) -> set[object]:
-    """Return its charge and spin, its elements, and the pairs of them that are bonded."""
+    """Return a molecule's charge and spin, its elements, and its bonded pairs of elements."""
     numbers = start.numbers
     pairs = numbers[np.argwhere(bonded_by_distance(numbers, gaps_of(numbers, start.positions)))]
     state = "state", start.charge, start.multiplicity

@@ -8,7 +8,8 @@ import numpy as np
 
 from optbench.conformer import Floats
 from optbench.errors import InputError
-from optbench.progress import say
+from optbench.notices import notice
+from optbench.progress import tell
 from optbench.runs.plan import Plan
 from optbench.stats.intervals import by_molecule, numbered
 from optbench.stats.stopping import first_size, next_size
@@ -28,7 +29,7 @@ def batches(run: RunStore, plan: Plan) -> Iterator[list[str]]:
     done, size = 0, first_size(points)
     while size > done:
         if done == len(order):
-            say(f"The set has too few molecules to give pct_success to ±{points:g} points.")
+            tell(notice("precision-not-reached", points=points))
             return
         yield order[done:size]
         done = min(size, len(order))

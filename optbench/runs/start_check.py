@@ -5,15 +5,28 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 
 from optbench.conformer import Conformer, SetInfo
+from optbench.engines.registry import traits
 from optbench.errors import InputError
 from optbench.levels import find_level
 from optbench.log import Log
 from optbench.records import OracleInfo, Score
-from optbench.runs.bromine import largest_grid_shift
 from optbench.units import HARTREE, KCAL_PER_MOL, KJ_PER_MOL
 
 START_TOLERANCE = 0.3 * KCAL_PER_MOL
+_BROMINE = 35
 _TRIES = 3  # starts on which the oracle may fail before the set is refused
+
+
+def largest_grid_shift(conformer: Conformer, data: SetInfo, oracle: OracleInfo) -> float:
+    """Return by how much, in eV, the oracle's grid may shift all of a conformer's energies.
+
+    Psi4 1.4 rescaled its radial grid, so a set's stored energies and the oracle's may differ by a
+    constant for each bromine. The start's energy reveals that constant, which is taken off scores.
+    """
+    makers = [data.engine] if data.engine else find_level(data.level).engines
+    each = max(traits(name).bromine_shift_kcal for name in (oracle.engine, *makers))
+    bromines = 0 if conformer.energy is None else int((conformer.start.numbers == _BROMINE).sum())
+    return each * KCAL_PER_MOL * bromines
 
 
 def check_cheapest_start(

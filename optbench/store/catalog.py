@@ -13,8 +13,8 @@ from optbench.engines.specs import fingerprint
 from optbench.files import digest, sha256_of
 from optbench.geomopt import optimizers
 from optbench.levels import DFT_ENGINES
-from optbench.notices import codes_of
-from optbench.progress import say
+from optbench.notices import codes_of, notice
+from optbench.progress import tell
 from optbench.records import CalculatorInfo, OracleInfo, Protocol
 from optbench.store import migrations
 from optbench.store.corrected_levels import (
@@ -119,7 +119,7 @@ def enter_job(store: Store, wanted: Body, data: ConformerSet) -> str:
             reason = why
     if reason:
         name = wanted["calculator"]["name"]
-        say(f"{name} differs from its stored run in {reason}: starting a new run.")
+        tell(notice("new-run", case="job", label=name, difference=reason))
     job = wanted | {"conformers": _scope_for(store, jobs, data)}
     job_id = digest(job)[:16]
     store.put("job", "", job_id, job)
@@ -180,7 +180,7 @@ def enter_run(
     run_id = _continued(store, sound, scope, oracle)
     run_id = run_id or digest([job_id, keys, wanted, len(siblings)])[:12]
     if run_id not in siblings and len(sound) < len(siblings):
-        say(f"{data.info.level} was corrected since the stored run: starting a new run.")
+        tell(notice("new-run", case="level", level=data.info.level))
     alike = [entry["versions"] for entry in kin.values() if entry["oracle"] in (None, wanted)]
     entry = siblings.get(run_id) or {
         "version": STORE_VERSION,
@@ -214,7 +214,7 @@ def _put_conformers(store: Store, scope: str, data: ConformerSet) -> None:
 
 
 def _continued(store: Store, siblings: Body, scope: str, oracle: OracleInfo | None) -> str | None:
-    """Return the run that a command with this oracle goes on with, if there is one."""
+    """Return the id of the stored run that a command with this oracle resumes, or None."""
     reason = None
     for run_id, entry in siblings.items():
         had, release = entry["oracle"], migrations.release_of(entry)
@@ -223,7 +223,9 @@ def _continued(store: Store, siblings: Body, scope: str, oracle: OracleInfo | No
         if had["engine"] != oracle.engine:
             continue
         if release != oracle.release:
-            reason = f"was scored by {oracle.engine} {release}, and this is {oracle.release}"
+            reason = notice(
+                "new-run", case="release", engine=oracle.engine, before=release, now=oracle.release
+            )
         elif (
             release is None
             or "release" in had
@@ -232,7 +234,7 @@ def _continued(store: Store, siblings: Body, scope: str, oracle: OracleInfo | No
             entry["oracle"] = asdict(oracle)
             return str(run_id)
         else:
-            reason = f"cannot show which release of {oracle.engine} gave its energies"
+            reason = notice("new-run", case="unknown-release", engine=oracle.engine)
     if reason:
-        say(f"The stored run {reason}: scoring it anew, as another run.")
+        tell(reason)
     return None

@@ -36,7 +36,7 @@ def dft_level(job: Body) -> str | None:
 
 
 def wrong_calculator(job: Body, elements: set[int]) -> str | None:
-    """Say what was wrong with the DFT that was a job's calculator, if anything."""
+    """Return the corrected fault of a job's DFT calculator, or None."""
     level = dft_level(job)
     return correction(level, elements) if level and "level_revision" not in job else None
 
@@ -55,13 +55,13 @@ def wrong_forces(job: Body, conformers: Iterable[Conformer]) -> bool:
 
 
 def wrong_references(job: Body, elements: set[int]) -> str | None:
-    """Say what was wrong with the DFT that built a job's set, if anything."""
+    """Return the corrected fault of the DFT that built a job's set, or None."""
     suspect = job["data"]["engine"] and "level_revision" not in job
     return correction(job["data"]["level"], elements) if suspect else None
 
 
 def wrong_scores(entry: Body, elements: set[int]) -> str | None:
-    """Say what was wrong with the DFT that scored a run, if anything."""
+    """Return the corrected fault of the DFT that scored a run, or None."""
     suspect = entry["oracle"] and "level_revision" not in entry
     return correction(entry["oracle"]["level"], elements) if suspect else None
 

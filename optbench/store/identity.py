@@ -41,7 +41,7 @@ class Evidence:
         self.fingerprints[id] = pack(values), tolerance
 
     def as_stored(self) -> Body:
-        """Return it as a job stores it."""
+        """Return the evidence as a job stores it."""
         energies = {_ENERGIES: dict(self.energies)} if self.energies else {}
         return {"parts": dict(self.parts), _FINGERPRINTS: dict(self.fingerprints), **energies}
 

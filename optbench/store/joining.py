@@ -22,7 +22,7 @@ class Part:
 
 
 def join(parts: list[Part]) -> list[tuple[Run, list[Part]]]:
-    """Return each run with its parts. One that lacks shards says why any others do not fit."""
+    """Return each run with its parts. An incomplete run names the shards that did not fit."""
     groups: list[list[Part]] = []
     for part in parts:
         home = next((group for group in groups if _belongs(part, group)), None)
@@ -92,7 +92,7 @@ def _joined(parts: list[Part], everything: list[Part]) -> Run:
 
 
 def _why_apart(part: Part, other: Part) -> list[Notice]:
-    """Say how a shard differs that was meant for the same run, going by what the user typed."""
+    """Return a notice of how a shard differs from others with the same --calc and --data."""
     ours, theirs = part.run, other.run
     if (ours.calculator.spec, ours.data.name) != (theirs.calculator.spec, theirs.data.name):
         return []

@@ -15,7 +15,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from optbench.errors import InputError
-from optbench.progress import say
+from optbench.notices import notice
+from optbench.progress import tell
 
 LOCK_NAME = ".lock"
 _NO_LOCKS_HERE = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
@@ -41,7 +42,7 @@ def locked(folder: Path) -> Iterator[None]:
                     f"{folder} is in use by another optbench ({holder}). Wait for it to end, or "
                     "write somewhere else."
                 ) from error
-            say(f"The file system of {folder} has no locks: start one optbench on it at a time.")
+            tell(notice("no-locks", folder=folder))
         with contextlib.suppress(OSError):  # on a full disk the lock holds without the name
             file.truncate(0)
             file.write(f"process {os.getpid()} on {socket.gethostname()}".encode())

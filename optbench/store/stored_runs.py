@@ -57,7 +57,7 @@ def runs_named(runs: Sequence[Run], text: str, flag: str) -> list[Run]:
 
 
 def choices(runs: Sequence[Run], flag: str) -> str:
-    """Say how to pick among runs."""
+    """Return the advice on how to pick among runs, with their ids."""
     return f"Give {flag} a calculator's name or one of these ids:" + "".join(
         f"\n  {run.id}  {run.calculator.name} on {run.data.name} ({len(run.outcomes):,}), "
         f"{run.protocol.optimizer}, {run.protocol.steps} steps, "

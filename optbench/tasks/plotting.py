@@ -110,7 +110,7 @@ def against_cost(quality: Metric, cost: Metric, label: str) -> Draw:
 
 
 def draw_point(axes: Axes, x: float | None, sample: Sample, metric: Metric, place: int) -> bool:
-    """Draw a metric and its interval on a logarithmic axis, and return whether there was one."""
+    """Draw a metric and its interval on a logarithmic axis, and return false if it has no value."""
     value = sample.value(metric)
     if not x or value is None:
         return False

@@ -13,7 +13,6 @@ import numpy as np
 from optbench.conformer import Conformer
 from optbench.notices import Notice, notice, restored
 from optbench.records import Outcome, Run
-from optbench.runs.engine_notes import engine_notices
 from optbench.runs.plan import main_of
 from optbench.stats.intervals import statistic_of
 from optbench.store.compact import without_collection
@@ -93,7 +92,12 @@ class RunSummary(AssessedRun):
         if run.tuned_on:
             yield notice("tuned-on-test-molecules", label=label, ids=run.tuned_on)
         yield from restored(run.set_warnings)
-        yield from engine_notices(label, {o.conformer.id: o.notes for o in run.outcomes})
+        having = defaultdict(list)  # what the engines noted, such as that the fast SCF gave up
+        for outcome in run.outcomes:
+            for note in dict.fromkeys(outcome.notes):
+                having[note].append(outcome.conformer.id)
+        for note, ids in having.items():
+            yield notice("engine-note", label=label, ids=ids, n=len(self), note=note)
 
     def _progress(self) -> str:
         """Return how many conformers have the main task's result, and each added task's."""

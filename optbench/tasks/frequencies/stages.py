@@ -29,7 +29,7 @@ class ComputingFrequencies(CalculatorStage):
             self._announce_gradients()
 
     def _announce_gradients(self) -> None:
-        """Say, before anything is relaxed, how many gradients the frequencies will need."""
+        """Announce, before anything is relaxed, how many gradients the frequencies will need."""
         waiting = [key for key in self.run.order if key not in self._relaxations]
         if number := sum(map(self._calls, waiting)):
             say(
@@ -67,7 +67,7 @@ class ComputingFrequencies(CalculatorStage):
         return _CALLS_PER_ATOM * atoms if atoms > 1 else 0
 
     def _announce_time(self, keys: Sequence[str]) -> None:
-        """Say what the gradients will take, from the time of one in each relaxation."""
+        """Announce the time for the gradients, from each relaxation's time for a force call."""
         each = {key: self._relaxations[key] for key in keys}
         seconds = sum(self._calls(key) * r.seconds / r.force_calls for key, r in each.items())
         say(

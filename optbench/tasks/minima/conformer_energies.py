@@ -109,7 +109,7 @@ class _Geometries:
         return is_within(SAME_RMSD, *first, *second)
 
     def repeats(self, among: Iterable[int]) -> Iterator[bool]:
-        """Say of each of some geometries whether one before it is the same conformer."""
+        """Return for each geometry whether it repeats an earlier conformer."""
         bins: dict[int, list[int]] = defaultdict(list)  # by energy, so that few are compared
         for place in among:
             own = math.floor(self._energies[place] / SAME_ENERGY)

@@ -109,7 +109,7 @@ def stopped_early(summary: AssessedRun) -> Iterator[Notice]:
 
 
 def _assess_alone(assessment: Assessment) -> Drift:
-    """Add what one conformer's own relaxation shows, and return that."""
+    """Add a conformer's drift to its assessment, and return the drift."""
     end, figures = assessment.outcome.relaxation, assessment.part(RelaxationFigures)
     drift = Drift() if end is None else metrics.drift_of(end)
     drift.has_large_forces = metrics.has_large_forces(assessment.outcome.conformer)

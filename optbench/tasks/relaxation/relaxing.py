@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from optbench.conformer import Conformer, Floats
-from optbench.progress import say
+from optbench.notices import notice
+from optbench.progress import tell
 from optbench.records import Protocol
 from optbench.runs.plan import RunContext
 from optbench.runs.stages import CalculatorStage
@@ -97,7 +98,7 @@ class Relaxing(CalculatorStage):
             self._results.records[key] = done.relaxation
             self.on_relaxed(key)
         elif not _same_end(earlier.positions, done.relaxation.positions):
-            say(f"{key} now ends elsewhere than it did: for its path, run into another folder.")
+            tell(notice("path-differs", id=key))
             return
         if done.path is not None:
             self.context.paths.add(self.run.job_id, key, *done.path)

@@ -8,14 +8,14 @@ from dataclasses import replace
 from optbench.conformer import Conformer, Geometry
 from optbench.engines.base import Failure, geometry_problem
 from optbench.errors import MachineError
-from optbench.progress import say
+from optbench.notices import notice
+from optbench.progress import say, tell
 from optbench.records import OracleInfo, Score
-from optbench.runs.bromine import largest_grid_shift
 from optbench.runs.cached_oracle import CachedOracle, OracleAnswer
 from optbench.runs.oracle import pinned_spec
 from optbench.runs.plan import RunContext
 from optbench.runs.stages import RunStage
-from optbench.runs.start_check import START_TOLERANCE, check_cheapest_start
+from optbench.runs.start_check import START_TOLERANCE, check_cheapest_start, largest_grid_shift
 from optbench.tasks.relaxation.results import START, TERMINAL, Relaxations, Scores
 from optbench.units import KCAL_PER_MOL
 from optbench.workers.probe import fit_pool, sizing_geometry
@@ -137,7 +137,7 @@ class Scoring(RunStage[Frame]):
         shift = (self._scores[START][key].energy or stored) - stored
         if abs(shift) <= START_TOLERANCE + largest:
             return replace(score, energy=score.energy - shift)
-        say(f"The stored start of {key} is {shift / KCAL_PER_MOL:+.2f} kcal/mol off.")
+        tell(notice("start-differs", id=key, kcal=shift / KCAL_PER_MOL))
         return score
 
     def _geometry(self, key: str, step: int) -> Geometry | None:
@@ -149,7 +149,7 @@ class Scoring(RunStage[Frame]):
         return None if positions is None else start.moved_to(positions)
 
     def _score_without_oracle(self, key: str, step: int) -> bool:
-        """Score a geometry that is missing, unusable or cached, and return whether it was one."""
+        """Score a geometry that is missing, unusable or cached, or else return false."""
         geometry = self._geometry(key, step)
         if geometry is None:
             self._scores[step][key] = Score(None, self._relaxations[key].failure)

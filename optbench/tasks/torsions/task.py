@@ -17,10 +17,18 @@ from optbench.tasks.declarations import Tolerances
 from optbench.tasks.energies import metrics as energies
 from optbench.tasks.energies.task import ENERGIES, GroupedFramesTask
 from optbench.tasks.minima.task import CONVERGED_TOLERANCE, stopped_early
+from optbench.tasks.relaxation.results import Relaxations
 from optbench.tasks.relaxation.task import perhaps_stalled
 from optbench.tasks.sample import AssessedRun
 from optbench.tasks.torsions import checks, metrics
-from optbench.tasks.torsions.results import HeldRelaxations
+
+
+class HeldRelaxations(Relaxations):
+    """Where the calculator took each frame. That is also the result of the run's main task."""
+
+    def added_to(self, outcome: Outcome) -> Outcome | None:
+        relaxed = super().added_to(outcome)
+        return relaxed and relaxed.with_result(self.run.task, relaxed.relaxation)
 
 
 class TorsionsTask(GroupedFramesTask):
