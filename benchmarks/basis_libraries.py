@@ -11,7 +11,7 @@ import basis_set_exchange
 from pyscf.data.elements import ELEMENTS
 from pyscf.gto.basis import bse
 
-from optbench.engines.psi4 import find_psi4
+from optbench.engines.psi4.program import find_psi4
 
 XENON = 54
 

@@ -26,7 +26,7 @@ from optbench.conformer import Conformer, Geometry
 from optbench.datasets.load import load_set
 from optbench.engines import registry
 from optbench.engines.base import Engine
-from optbench.engines.psi4 import find_psi4
+from optbench.engines.psi4.program import find_psi4
 from optbench.records import Run
 from optbench.units import BOHR, HARTREE, KCAL_PER_MOL
 

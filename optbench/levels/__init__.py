@@ -7,10 +7,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from optbench.errors import InputError, shown
+from optbench.levels.coverage import KRYPTON as KRYPTON
 from optbench.levels.spelling import WithdrawnLevel, key_of
 from optbench.units import HARTREE
-
-KRYPTON = 36  # the last atomic number for which the def2 basis sets have no core potential
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from typing import Any
 from pyscf import df, gto
 
 from optbench.errors import shown
-from optbench.levels import KRYPTON, coverage, qm9_basis
+from optbench.levels import coverage, qm9_basis
 from optbench.levels.spelling import UnknownPart, WithdrawnPart, key_of, nearest
 
 UNIVERSAL_FITTING = "def2-svp-jkfit"  # Weigend's set for all of def2, under a name that is old
@@ -118,7 +118,7 @@ def generated_fitting(symbol: str, shells: list[Any]) -> list[Any]:
 def core_potential(basis: str, symbol: str) -> list[Any]:
     """Return the core potential that goes with an element's shells, or an empty list."""
     if "def2" in basis:
-        heavy = gto.charge(symbol) > KRYPTON
+        heavy = gto.charge(symbol) > coverage.KRYPTON
         return list(gto.basis.load_ecp("def2-svp", symbol)) if heavy else []
     if "scalar_ecp" not in _exchange_sets().get(basis, {}).get("function_types", ()):
         return []

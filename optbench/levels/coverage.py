@@ -9,6 +9,7 @@ import functools
 
 from optbench.levels.basis_table import VERDICTS
 
+KRYPTON = 36  # the last atomic number for which the def2 basis sets have no core potential
 #: The usual fitting set serves.
 STANDARD = "standard"
 #: The usual fitting set is inadequate, and one is generated.

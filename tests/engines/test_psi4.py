@@ -14,8 +14,8 @@ import psutil
 import pytest
 
 from optbench.engines.base import EngineSpec, Result
-from optbench.engines.psi4 import find_psi4
 from optbench.engines.psi4.engine import Psi4Engine
+from optbench.engines.psi4.program import find_psi4
 from optbench.engines.registry import create
 from optbench.errors import InputError, MachineError
 from tests.support import embed, lacking

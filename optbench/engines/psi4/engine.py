@@ -30,7 +30,7 @@ from optbench.engines.base import (
 )
 from optbench.engines.dft.dispersion import dispersion, library_version
 from optbench.engines.dft.settings import MAX_CYCLES, OVER_BUDGET, read_settings, refusal
-from optbench.engines.psi4 import find_psi4, wanted_program
+from optbench.engines.psi4.program import find_psi4, wanted_program
 from optbench.errors import InputError, MachineError
 from optbench.levels import KRYPTON, coverage
 from optbench.levels.disputed import wrong_in_psi4
