@@ -47,7 +47,7 @@ def members(
     """Yield the regular files of an archive. Each must be read before the next is asked for.
 
     Links, and paths that lead out of the archive, are added to `left_out` instead. With `patterns`,
-    a path loses its top folder, and is passed over unless it then matches one.
+    each path loses its top folder, and is skipped unless it then matches a pattern.
     """
     total = 0
     with _errors(path):

@@ -67,7 +67,7 @@ class EngineCalculator(Calculator):
             self.results["forces"] = answer.forces
 
     def _bonds_for(self, geometry: Geometry) -> str | None:
-        """Match the molecule to the atoms, in whatever order they are, on first sight of them."""
+        """Return the mapped SMILES in the atoms' order. The match is kept for later calls."""
         if self._matched is None or not np.array_equal(self._matched.numbers, geometry.numbers):
             shape = Shape(geometry.numbers, geometry.positions)
             try:

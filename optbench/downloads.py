@@ -138,7 +138,7 @@ def _stamp_file(path: Path) -> Path:
 
 
 def _stamp(path: Path) -> str:
-    """Return a file's size and time. While they stay the same, it is not verified again."""
+    """Return a file's size and time. An unchanged stamp skips the checksum."""
     status = path.stat()
     return f"v1 {status.st_size} {status.st_mtime_ns}"
 

@@ -21,7 +21,7 @@ class MachineError(OptbenchError):
 
 
 class RecordError(Exception):
-    """One record of a file is wrong. The message says how, and the code that catches it, where."""
+    """One record of a file is invalid. The code that catches this adds the record's location."""
 
 
 def shown(value: object) -> str:
@@ -49,7 +49,7 @@ def check_positive(**numbers: float | None) -> None:
 
 
 def check_version(path: Path, what: str, found: object, newest: int) -> None:
-    """Refuse a file whose format's version is not one from 1 to the newest."""
+    """Refuse a file whose format version is outside the range from 1 to `newest`."""
     if found not in range(1, newest + 1):
         raise InputError(
             f"{path} is a {what} of version {found!r}, and this optbench reads up to version "

@@ -1,4 +1,4 @@
-"""Keep users' names and SMILES as text, in each format that would otherwise act on them."""
+"""Escaping users' names and SMILES for the terminal, Markdown, LaTeX and spreadsheets."""
 
 from __future__ import annotations
 
@@ -26,6 +26,12 @@ _LATEX = {
     "±": r"$\pm$",
     "²": "$^2$",
     "∇": r"$\nabla$",
+    "°": r"$^\circ$",
+    "⁻": "$^-$",
+    "¹": "$^1$",
+    "−": "$-$",
+    "×": r"$\times$",
+    "≡": r"$\equiv$",
 }
 _GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
 _ACCENTS = {"\u0300": "`", "\u0301": "'", "\u0302": "^", "\u0303": "~", "\u0308": '"'}

@@ -42,7 +42,7 @@ class Relaxation:
     stereo_changed: bool = False  # a stereocentre or a double bond is inverted
     raised: bool = False  # `failure` is an error in outside code, which the next run tries again
     energy: float | None = None  # the calculator's own at s_T. Only ΔΔE uses it
-    # From a minimum, if no bond changed: see `optbench.chem.fingerprints` and `.kinds`.
+    # From a minimum, if no bond changed: see `optbench.chem.kinds`.
     tfd: float | None = None
     deviations: Mapping[str, Sequence[float]] = field(default_factory=dict)
     # Why it did not converge, and the `fmax` above which it would have. Neither is set if it

@@ -76,7 +76,7 @@ class LewisStructure:
 
     @functools.cached_property
     def _handedness(self) -> Handedness | None:
-        """The places that may have stereochemistry, or None if any is of an unusual kind."""
+        """The possible stereocentres and double bonds, or None if any is of an unusual kind."""
         mol, centres, double_bonds = Chem.Mol(self.mol), [], []
         for place in Chem.FindPotentialStereo(mol):
             around = list(place.controllingAtoms)
@@ -98,14 +98,14 @@ class LewisStructure:
 
 
 def formula(numbers: Iterable[int]) -> str:
-    """Return the formula, carbon and hydrogen first."""
+    """Return the molecular formula, with carbon and hydrogen first."""
     counts = Counter(Chem.GetPeriodicTable().GetElementSymbol(int(z)) for z in numbers)
     order = sorted(counts, key=lambda symbol: (symbol != "C", symbol != "H", symbol))
     return "".join(symbol + (str(counts[symbol]) if counts[symbol] > 1 else "") for symbol in order)
 
 
 def is_smiles(text: str) -> bool:
-    """Whether a text has the syntax of a SMILES, or if it is too long to tell, its characters."""
+    """Whether a text parses as a SMILES. An overlong text is judged by its characters alone."""
     if len(text) > MAX_SMILES:
         return re.fullmatch(r"[A-Za-z0-9@+\-\[\]()=#%/\\.:]+", text) is not None
     return _unsanitized(text) is not None
@@ -134,7 +134,7 @@ def sanitized(mol: Chem.Mol) -> Chem.Mol:
 
 @functools.lru_cache(256)
 def from_smiles(smiles: str) -> LewisStructure:
-    """Return the molecule of a SMILES. If it numbers all its atoms from 1, that is their order."""
+    """Return the molecule of a SMILES. A full atom map from 1 sets the order of the atoms."""
     if len(smiles) > MAX_SMILES:
         raise RecordError(
             f"its SMILES is too long: it has {len(smiles):,} characters, and the limit is "
@@ -197,7 +197,7 @@ def match(smiles: str, shape: Shape, bonded: np.ndarray | None = None) -> LewisS
 def _renumbered(
     structure: LewisStructure, numbers: tuple[int, ...], edges: bytes
 ) -> LewisStructure | None:
-    """Return a structure in the order of a graph's atoms, or None if its own graph is another.
+    """Return a structure renumbered to match a graph, or None if their bonds are not isomorphic.
 
     `edges` are the places of the bonds in the flattened adjacency matrix.
     """
@@ -232,7 +232,7 @@ def canonical_graph(numbers: Ints, bonded: np.ndarray) -> tuple[str, list[int]]:
 
 
 def graph_of(geometry: Geometry) -> str:
-    """Return what all conformers and stereoisomers of a molecule share, as a SMILES if possible."""
+    """Return a molecule's bond graph as a SMILES without stereochemistry, or else its formula."""
     return canonical_graph(geometry.numbers, connectivity(geometry))[0] or formula(geometry.numbers)
 
 
@@ -242,6 +242,5 @@ def recanonicalized(graph: str) -> str:
         mol = Chem.MolFromSmiles(graph, sanitize=False)
     if mol is None:  # a formula
         return graph
-    return canonical_graph(LewisStructure(mol).numbers, Chem.GetAdjacencyMatrix(mol).astype(bool))[
-        0
-    ]
+    bonded = Chem.GetAdjacencyMatrix(mol).astype(bool)
+    return canonical_graph(LewisStructure(mol).numbers, bonded)[0]

@@ -39,12 +39,12 @@ def gaps_of(numbers: Ints, positions: Floats) -> Floats:
 
 
 def covalent(numbers: Ints) -> PairMask:
-    """Return the pairs with no metal in them, which are all that a Lewis structure joins."""
+    """Return the pairs of non-metal atoms, the only pairs that a Lewis structure can bond."""
     return np.outer(~IS_METAL[numbers], ~IS_METAL[numbers])
 
 
 def bonded_by_distance(numbers: Ints, gaps: Floats) -> PairMask:
-    """Return the pairs whose gap is small. Of non-metals, a hydrogen keeps only the nearest."""
+    """Return the pairs with a gap below `BONDED`. A hydrogen bonds only its nearest non-metal."""
     nearest = np.where(covalent(numbers), gaps, np.inf).min(axis=1, keepdims=True)
     allowed = (numbers != 1)[:, None] | IS_METAL[numbers] | (gaps == nearest)
     return np.asarray((gaps < BONDED) & allowed & allowed.T)

@@ -34,7 +34,7 @@ def rigid_double_bonds(start: Geometry) -> set[Pair]:
 
 
 def _short_bonds(shape: Shape) -> set[Pair]:
-    """With no Lewis structure, go by length, and leave out each amidine's C=N."""
+    """Return the bonds that are short enough to be double, except an amidine's C=N."""
     numbers, bonded = shape.numbers, shape.bonded
     amidine = (numbers == 6) & (bonded[:, numbers == 7].sum(axis=1) > 1)
     return {
@@ -50,7 +50,7 @@ def _pair(bond: Chem.Bond) -> Pair:
 
 
 def _charge(atom: Chem.Atom) -> int:
-    """Return the charge that can move, which that of a nitro group or an N-oxide cannot."""
+    """Return an atom's formal charge, or 0 if an opposite charge is adjacent, as in nitro."""
     own = int(atom.GetFormalCharge())
     return 0 if any(own * other.GetFormalCharge() < 0 for other in atom.GetNeighbors()) else own
 

@@ -38,7 +38,7 @@ def check_embeddable(structure: LewisStructure) -> None:
 
 
 def embed(structure: LewisStructure, seed: int, count: int = 1) -> list[Geometry]:
-    """Return up to `count` conformers, the same every time. Stored runs rely on that."""
+    """Return up to `count` conformers. Stored runs rely on a seed always giving the same ones."""
     mol = Chem.Mol(structure.mol)
     options = rdDistGeom.ETKDGv3()
     options.randomSeed, options.enableSequentialRandomSeeds = seed, count > 1
@@ -57,7 +57,7 @@ def embed(structure: LewisStructure, seed: int, count: int = 1) -> list[Geometry
 
 
 def embed_one(smiles: str, seed: int) -> Geometry:
-    """Return one conformer. A large one is made in a child, since ETKDG heeds no SIGTERM."""
+    """Return one conformer. Large molecules get a child process, as ETKDG ignores SIGTERM."""
     structure, began = from_smiles(smiles), time.monotonic()
     if len(structure.numbers) <= _QUICK_ATOMS:
         found = embed(structure, seed)

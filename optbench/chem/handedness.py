@@ -13,13 +13,13 @@ _Point = Sequence[float]
 
 @dataclass(frozen=True)
 class Handedness:
-    """The places in a molecule whose signs tell its stereoisomers apart."""
+    """The stereocentres and double bonds whose parities distinguish a molecule's stereoisomers."""
 
     centres: Sequence[Sequence[int]]  # an atom, and three of its neighbours
     double_bonds: Sequence[Sequence[int]]  # a chain of four atoms, with the bond in its middle
 
     def key(self, positions: Floats) -> tuple[bool, ...] | None:
-        """Return the signs, or None if the geometry leaves any of them in doubt."""
+        """Return the parities, or None if the geometry leaves any parity in doubt."""
         if not (self.centres or self.double_bonds):
             return ()
         points = positions.tolist()

@@ -22,8 +22,7 @@ class InternalCoordinates:
     """The internal coordinates of a molecule, each kind as an array with a row of atoms per term.
 
     `bonds` has two atoms per row. `angles` and the nearly linear `lines` have three, with the apex
-    in the middle. `torsions` has four. `pyramids` has an atom with three neighbours, and then
-    those.
+    in the middle. `torsions` has four. `pyramids` has an atom followed by its three neighbours.
     """
 
     def __init__(self, geometry: Geometry) -> None:
@@ -106,7 +105,7 @@ def pyramids(positions: Floats, atoms: Ints) -> Measured:
 
 
 def changes(before: Floats, after: Floats, atoms: Ints) -> Floats:
-    """Return how some bonds, angles or torsions have changed. Torsions go the short way round."""
+    """Return how some bonds, angles or torsions have changed. Torsions are wrapped to ±π."""
     measure = {2: distances, 3: angles, 4: torsions}[atoms.shape[1]]
     with np.errstate(all="ignore"):  # only the derivatives are singular on a line
         change = measure(after, atoms)[0] - measure(before, atoms)[0]
@@ -114,7 +113,7 @@ def changes(before: Floats, after: Floats, atoms: Ints) -> Floats:
 
 
 def wrapped(change: Floats) -> Floats:
-    """Return differences of torsions the short way round, from -π to π."""
+    """Return differences of torsions wrapped to the range from -π to π."""
     return (change + np.pi) % (2 * np.pi) - np.pi
 
 

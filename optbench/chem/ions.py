@@ -28,7 +28,7 @@ _USUAL = [
 def charge_penalty(structure: LewisStructure) -> int | None:
     """Return how unlikely a structure's formal charges are, or None if one of them is unusual.
 
-    The penalty is 0 if it has none, or only adjacent opposite ones, as in a nitro group.
+    The penalty is 0 without formal charges, or with only adjacent opposite ones, as in nitro.
     """
     costs = {
         atom: cost
@@ -45,9 +45,8 @@ def charge_penalty(structure: LewisStructure) -> int | None:
 
 def closed_shell(shape: Shape, charge: int) -> LewisStructure | None:
     """Return the closed-shell structure of this charge, if there is one."""
-    if (int(shape.numbers.sum()) - charge) % 2 or abs(charge) > len(
-        shape.numbers
-    ) + _HIGHEST_CHARGE:
+    electrons = int(shape.numbers.sum()) - charge
+    if electrons % 2 or abs(charge) > len(shape.numbers) + _HIGHEST_CHARGE:
         return None
     try:
         return lewis.perceive(shape, charge)
@@ -56,7 +55,7 @@ def closed_shell(shape: Shape, charge: int) -> LewisStructure | None:
 
 
 def likeliest_charge(shape: Shape) -> int | None:
-    """Return the charge that gives the likeliest structure. In a tie it is 0, or unknown."""
+    """Return the charge that gives the likeliest structure. A tie gives None, unless 0 is tied."""
     found = []
     for charge in sorted(range(-_HIGHEST_CHARGE, _HIGHEST_CHARGE + 1), key=abs):
         structure = closed_shell(shape, charge)

@@ -1,4 +1,4 @@
-"""Names for the kinds of bond, angle and torsion, and a geometry's errors grouped by them."""
+"""A geometry's errors in its bonds, angles and torsions, grouped by named kinds, and its TFD."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from rdkit import Chem
+from rdkit.Chem import TorsionFingerprints
 
 from optbench.chem import functional_groups, internal
 from optbench.chem.molecule import to_mol
@@ -42,7 +43,7 @@ class TermNames:
         }
 
     def of(self, atoms: Sequence[int]) -> str:
-        """Return the kind of a term. That of a torsion is the bond that it turns about."""
+        """Return the name of a term's kind. A torsion is named after its central bond."""
         chain = atoms[1:3] if len(atoms) == 4 else atoms
         pairs = list(map(frozenset, itertools.pairwise(chain)))
         groups = [self._groups.get(pair) for pair in pairs]
@@ -73,7 +74,7 @@ def _written(symbols: tuple[str, ...], bonds: tuple[str, ...]) -> str:
 def deviations(reference: Geometry, positions: Floats) -> dict[str, list[float]]:
     """Return how the terms differ from the reference's, in Å and radians, by names like "bond S–H".
 
-    Each kind has its count, and the sums of its errors, of their sizes and of their squares.
+    Each kind has four numbers: the count, Σ error, Σ |error| and Σ error².
     """
     terms, kinds = internal.InternalCoordinates(reference), TermNames(reference)
     errors = defaultdict(list)
@@ -88,3 +89,20 @@ def deviations(reference: Geometry, positions: Floats) -> dict[str, list[float]]
 def _sums(errors: list[float]) -> list[float]:
     sums = sum(errors), sum(map(abs, errors)), sum(error * error for error in errors)
     return [len(errors), *(float(f"{value:.6g}") for value in sums)]
+
+
+def tfd(reference: Geometry, positions: Floats) -> float | None:
+    """Return RDKit's torsion fingerprint deviation (Schulz-Gasch et al. 2012), from 0 to 1.
+
+    Return None for a molecule without bond orders or torsions.
+    """
+    first, second = to_mol(reference), to_mol(reference.moved_to(positions))
+    if first is None:
+        return None
+    try:
+        if not any(TorsionFingerprints.CalculateTorsionLists(first)):
+            return None
+        found = float(TorsionFingerprints.GetTFDBetweenMolecules(first, second))
+    except (IndexError, ValueError, ArithmeticError):  # its weights need a central bond
+        return None
+    return found if np.isfinite(found) else None

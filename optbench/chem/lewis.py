@@ -35,7 +35,7 @@ def perceive(shape: Shape, charge: int) -> LewisStructure:
 
 
 def ambiguity(shape: Shape, charge: int) -> str | None:
-    """Return a sentence that names an equally plausible structure, if MMFF tells it apart."""
+    """Describe an equally plausible structure with other MMFF parameters, or return None."""
     with contextlib.suppress(NoBondOrders):
         search = _search(bond_graph_of(shape), charge)
         if search.alternative:
@@ -123,7 +123,7 @@ class _Search:
         return LewisStructure(sanitized(mol.GetMol()))
 
     def _refuse_lone_charges(self, charges: dict[int, int]) -> None:
-        """Charged carbons, but for an ylide's and for one in an ion, are signs of a wrong input."""
+        """Refuse charged carbons as a sign of wrong input. Ylides and an ion's one carbon pass."""
         numbers, neighbours = self._costs.numbers, self._costs.neighbours
         lone = [
             atom

@@ -76,7 +76,7 @@ _pairs = functools.cache(lambda size: np.triu_indices(size, 1))
 def is_within(
     rmsd: float, one: Geometry, positions: Floats, other: Geometry, others: Floats
 ) -> bool:
-    """Return whether `rmsd_between` is below a limit. A lower bound often settles that."""
+    """Return whether `rmsd_between` is below `rmsd`. A cheap lower bound is tried first."""
     first, second = positions[one.numbers > 1], others[other.numbers > 1]
     if len(first) == len(second) > 0:
         size = len(first)

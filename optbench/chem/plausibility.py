@@ -176,7 +176,7 @@ class LewisCosts:
     def _ring_cation(self, atom: int) -> float:
         """Return the change in a cation's cost for its being in a ring that could be aromatic.
 
-        A pyridine's ring is best, and there the atom that has a proton.
+        A six-membered ring such as pyridine's costs least, and a protonated atom less again.
         """
         rings = [ring for ring in self._rings if atom in ring]
         if len(rings) != 1:
@@ -191,11 +191,8 @@ class LewisCosts:
 
     def _valence_states(self, atom: int) -> tuple[State, ...]:
         """Return the (valence, charge, cost) states that an atom's element and neighbours allow."""
-        z, degree, oxo = (
-            self.numbers[atom],
-            len(self.neighbours[atom]),
-            len(self.terminal_neighbours(atom, 8)),
-        )
+        z, degree = self.numbers[atom], len(self.neighbours[atom])
+        oxo = len(self.terminal_neighbours(atom, 8))
         if z == 7:
             oxide = degree == 3 and oxo > 0  # the cation belongs beside its O⁻
             return ((3, 0, 0.5 * oxide), (4, 1, 1), (2, -1, self._nitrogen_anion(atom)))
@@ -236,7 +233,6 @@ class LewisCosts:
         if acyls:
             return 0.85 if acyls == 2 else 1.15  # an imide, or an amide
         if any(len(ring) == 5 and atom in ring for ring in self._rings):
-            return 1.3 - 0.05 * any(
-                self.terminal_neighbours(other, 1) for other in others
-            )  # an azolide, by a CH
+            beside_ch = any(self.terminal_neighbours(other, 1) for other in others)
+            return 1.3 - 0.05 * beside_ch  # an azolide
         return 2

@@ -34,7 +34,7 @@ class Fit:
 
 
 def best_rmsd(start: Geometry, positions: Floats, reference: Floats) -> tuple[float, bool]:
-    """Return the RMSD in Å between two geometries of `start`, and whether it is only a bound."""
+    """Return the RMSD in Å between two geometries of `start`, and if it is an upper bound."""
     fit = best_fit(start, positions, reference)
     return fit.rmsd, fit.cut_short
 

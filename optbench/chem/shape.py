@@ -75,7 +75,7 @@ class Shape:
             )
 
     def check_not_2d(self, drawn: bool, degrees: Ints | None) -> None:
-        """Refuse a 2D drawing. A molecule that is truly planar, such as benzene, is none."""
+        """Refuse a 2D drawing, but accept a truly planar molecule such as benzene."""
         if len(self.numbers) < 2 or np.ptp(self.positions, axis=0).min() > 1e-3:
             return
         degrees = self.bonded.sum(axis=1) if degrees is None else degrees
@@ -127,7 +127,7 @@ class Shape:
         return bool(len(vectors) in (2, 3) and lopsided > 0.8)
 
     def is_acid_anion(self, atom: int) -> bool:
-        """Whether this is one of two terminal oxygens with equal bonds, as in a carboxylate."""
+        """Whether an atom is one of two terminal oxygens with equal bonds, as in a carboxylate."""
         ends = (self.numbers == 8) & (self.bonded.sum(axis=1) == 1)
         if not (ends[atom] and (self.numbers == 1).any()):
             return False

@@ -45,7 +45,7 @@ class _StereoUnit:
         return {self.atoms[0], self.atoms[-1]} == set(dihedral[1:3])
 
     def parity(self, positions: Floats, least: float) -> int:
-        """Return 1 or -1, which swapping two substituents reverses, or 0 if it is undecided."""
+        """Return the parity, 1 or -1, or 0 if undecided. Swapping two substituents reverses it."""
         ends = self.atoms[0], self.atoms[-1]
         directions = [
             _normalised(positions[list(neighbours)] - positions[atom])
@@ -93,7 +93,7 @@ def stereo_changed(
 
 
 def handedness_of(start: Geometry) -> Handedness | None:
-    """Return the places that `stereo_changed` looks at, or None if one of them is a cumulene."""
+    """Return the stereocentres and rigid double bonds, or None if the molecule has a cumulene."""
     rigid = _rigid(start, _units(start)[1])
     if any(len(unit.atoms) > 2 for unit in rigid):
         return None
@@ -104,7 +104,7 @@ def handedness_of(start: Geometry) -> Handedness | None:
 
 
 def _units(start: Geometry) -> tuple[Neighbours, list[_StereoUnit]]:
-    """Return each atom's neighbours, and all that may be a stereocentre or a double bond."""
+    """Return each atom's neighbours, and the possible stereocentres and double bonds."""
     numbers = start.numbers.tolist()
     neighbours: Neighbours = [[] for _ in numbers]
     for atom, other in np.argwhere(connectivity(start) & covalent(start.numbers)).tolist():
@@ -217,7 +217,7 @@ def _marked(colours: Sequence[int], atom: int) -> list[int]:
 
 
 def _refined(neighbours: Neighbours, *colourings: Sequence[int]) -> tuple[Sequence[int], ...]:
-    """Split the colours by those of each atom's neighbours, alike in all, until none splits."""
+    """Apply colour refinement to several colourings at once, with shared names for the colours."""
     count = 0
     while True:
         names: dict[tuple[int, ...], int] = {}

@@ -30,7 +30,7 @@ class Result:
 
     energy: float
     forces: Floats | None = None
-    #: What a user should know of how it was found. They are fixed sentences, so can be counted.
+    #: Notes for the user on how the result was found. They are fixed sentences, so can be counted.
     notes: tuple[str, ...] = ()
 
 
@@ -86,7 +86,7 @@ class Hardware:
 class Traits:
     """What an engine can do and what it costs, known without loading it.
 
-    Its module holds these as `TRAITS`, beside `create(spec, hardware) -> Engine`.
+    An engine's module holds these as `TRAITS`, beside `create(spec, hardware) -> Engine`.
     """
 
     missing: Callable[[Mapping[str, Any]], str | None] = lambda settings: None  # how to install it
@@ -111,7 +111,7 @@ class Traits:
 
 
 def from_pip(*packages: str) -> Callable[[Mapping[str, Any]], str | None]:
-    """Return `Traits.missing` where any one of the packages will do, and the last is preferred."""
+    """Return a `Traits.missing` that accepts any of the packages, and recommends the last."""
     return lambda _: None if any(map(find_spec, packages)) else f"Run `pip install {packages[-1]}`."
 
 
@@ -176,7 +176,7 @@ class SerialEngine(Engine):
 
 
 def geometry_problem(geometry: Geometry, closest: float) -> str | None:
-    """Say what is wrong with positions that are not finite, or have atoms within `closest` Å."""
+    """Describe non-finite positions or two atoms within `closest` Å, or else return None."""
     positions = geometry.positions
     if not np.isfinite(positions).all():
         return "non-finite positions"
@@ -188,7 +188,7 @@ def geometry_problem(geometry: Geometry, closest: float) -> str | None:
 
 
 def first_batch(geometries: Iterable[Geometry], atoms: int) -> int:
-    """Return how many geometries, from the first on, fit in `atoms` atoms. It is at least 1."""
+    """Return how many leading geometries fit in a batch of `atoms` atoms, and at least 1."""
     totals = itertools.accumulate(map(len, geometries))
     return max(1, sum(1 for _ in itertools.takewhile(lambda total: total <= atoms, totals)))
 

@@ -13,7 +13,7 @@ _NEVER_COPIED = (type, types.ModuleType, types.FunctionType, types.BuiltinFuncti
 
 
 class Template:
-    """An object that is kept unused, to make copies of."""
+    """An unused copy of a calculator, from which fresh copies are made."""
 
     def __init__(self, original: Any) -> None:
         self._shared = {id(part): part for part in _weights(original)}

@@ -1,4 +1,4 @@
-"""What NVIDIA's driver says of this process, whichever library computes in it."""
+"""Queries of the CUDA driver about this process, which work whatever library uses the GPU."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ def gpus() -> tuple[str, ...]:
 
 
 def environment(device: str) -> dict[str, str]:
-    """Return the variables under which a child sees this GPU alone, or none for another device.
+    """Return environment variables that show a child process only this GPU, or no CUDA GPU.
 
     `cuda:N` counts among the GPUs that this process was given, by number or by UUID.
     """
@@ -55,10 +55,10 @@ def in_use() -> bool:
 
 
 def room_for_workers() -> int | None:
-    """Return how many processes like this one its GPU can hold, if the driver tells.
+    """Return how many processes like this one fit on the GPU, or None if that is unknown.
 
-    The others may take half of the free memory; the rest is for batches. All that is taken now
-    counts as this process's, so a GPU that has other users gets fewer.
+    Further processes may take half of the free memory; the rest is for batches. All memory in use
+    counts as this process's, so a GPU that has other users gets fewer workers.
     """
     mode, free, total = ctypes.c_int(), ctypes.c_size_t(), ctypes.c_size_t()
     if _driver_call("cuDeviceGetAttribute", ctypes.pointer(mode), _COMPUTE_MODE, 0) and mode.value:

@@ -1,4 +1,4 @@
-"""Which devices `--device` stands for."""
+"""Resolving `--device` to the devices that an engine runs on."""
 
 from __future__ import annotations
 
@@ -21,18 +21,17 @@ def wanted_device(text: str, spec: EngineSpec) -> str:
 
 
 def find_devices(text: str, spec: EngineSpec) -> tuple[str, ...]:
-    """Return the devices that an engine may use. One that is asked for must exist."""
+    """Return the devices that an engine may use. Raise `InputError` if a named GPU is absent."""
     text = wanted_device(text, spec)
     asked = tuple(dict.fromkeys(part.strip() for part in text.split(",")))
     if asked == ("cpu",):
         return asked
     if asked == ("auto",):
-        if places_itself(spec):  # without importing PyTorch, which it may not need
+        if selects_own_device(spec):  # without importing PyTorch, which it may not need
             apple = (platform.system(), platform.machine()) == ("Darwin", "arm64")
             return cuda.gpus()[:1] or ("mps" if apple else "cpu",)
-        return (_visible_gpus(spec)[:1] if traits(spec.engine).uses_device(spec) else ()) or (
-            "cpu",
-        )
+        gpus = _visible_gpus(spec) if traits(spec.engine).uses_device(spec) else ()
+        return gpus[:1] or ("cpu",)
     if not all(re.fullmatch(GPU_NAME, name) for name in asked):
         raise InputError(
             f"Unknown device {text!r}. Use auto, cpu, mps, cuda, cuda:N, or several GPUs as "
@@ -46,16 +45,16 @@ def find_devices(text: str, spec: EngineSpec) -> tuple[str, ...]:
             f"{', '.join(present) or 'no GPU'}. Use --device cpu, or check the driver, "
             "CUDA_VISIBLE_DEVICES, and that PyTorch was built for your GPU."
         )
-    return asked if traits(spec.engine).uses_device(spec) or places_itself(spec) else ("cpu",)
+    return asked if traits(spec.engine).uses_device(spec) or selects_own_device(spec) else ("cpu",)
 
 
 def device_in_process(text: str, spec: EngineSpec) -> str:
     """Return the device for an engine in the caller's process, whose GPUs cannot be hidden.
 
-    It is the plain `cuda` that every library takes, unless one of several GPUs is asked for.
+    A GPU is named `cuda`, which every library accepts, unless the user chose among several.
     """
     text = wanted_device(text, spec)
-    if text == "auto" and places_itself(spec):
+    if text == "auto" and selects_own_device(spec):
         return "cpu"  # a placeholder, since its factory takes no device
     device = find_devices(text, spec)[0]
     if device == "cpu" or (":" in text and len(_visible_gpus(spec)) > 1):
@@ -63,7 +62,7 @@ def device_in_process(text: str, spec: EngineSpec) -> str:
     return device.partition(":")[0]
 
 
-def places_itself(spec: EngineSpec) -> bool:
+def selects_own_device(spec: EngineSpec) -> bool:
     """Whether an engine cannot be told its device, and so may take any GPU that it sees."""
     declared = traits(spec.engine)
     return declared.outside_code and not card_device(spec) and not declared.uses_device(spec)

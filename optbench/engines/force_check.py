@@ -1,4 +1,4 @@
-"""The preflight test that a calculator's forces are repeatable, and are its energy's slope.
+"""The preflight test that a calculator's forces are repeatable and match its energy's gradient.
 
 Each atom of a start is displaced at random, so that the forces F are large even at a minimum. Along
 u = F / |F|, forces that are the energy's gradient give
@@ -33,7 +33,7 @@ _UNITS = {
 
 
 class NoAnswerError(Exception):
-    """The calculator failed on this molecule, which its relaxation will report."""
+    """The calculator failed on the test molecule. The relaxation reports that failure later."""
 
 
 def force_problem(engine: Engine, start: Geometry) -> str | None:

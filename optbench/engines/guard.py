@@ -22,7 +22,7 @@ class Wrapper(Engine):
         self._inner.reset()
 
     def renew(self, how: Renewal | None) -> None:
-        """Forget earlier molecules, in the way that a plug-in was found to need."""
+        """Clear the state left by earlier molecules, by the method that `isolation` chose."""
         if isinstance(self._inner, Wrapper):
             self._inner.renew(how)
         else:
@@ -49,7 +49,7 @@ class Guarded(Wrapper):
         self._spec = spec
         self.energy_zero = spec.energy_zero or inner.energy_zero
         self.has_rough = inner.has_rough
-        #: The notes of its results so far. A worker passes them on, and empties this.
+        #: The notes of the results so far. A worker sends them on, and clears the set.
         self.notes: set[str] = set()
 
     def compute(

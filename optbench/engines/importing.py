@@ -19,7 +19,7 @@ _packages = functools.cache(metadata.packages_distributions)
 
 
 def load_object(reference: str) -> Any:
-    """Import and return what a reference names."""
+    """Import and return the function or class named as `module:name` or `file.py:name`."""
     where, _, name = reference.rpartition(":")
     try:
         module = _run_file(Path(where).resolve()) if where.endswith(".py") else _import(where)

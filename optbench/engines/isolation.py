@@ -1,8 +1,8 @@
 """How to keep a plug-in from remembering one molecule while it relaxes the next.
 
 ASE's `reset()` promises nothing: GFN-FF keeps its bonds through it. So each way to renew a
-calculator is tried on a molecule, and then on the same one with its like atoms renumbered. That
-looks like an isomer to anything that remembers, yet its forces are known.
+calculator is tried on a molecule, and then on a copy with the atoms of each element permuted. A
+calculator that keeps state takes the copy for an isomer, but the copy's true forces are known.
 """
 
 from __future__ import annotations
@@ -48,7 +48,7 @@ def agree(first: Floats | None, second: Floats | None, tolerance: float) -> bool
 
 
 def isolate(engine: Wrapper, geometry: Geometry) -> Isolation | None:
-    """Find how to renew an engine that is still unused. Return None if it fails on the geometry."""
+    """Find how to clear an unused engine's state. Return None if the geometry gives a failure."""
     if (first := forces_on(engine, geometry)) is None:
         return None
     before = time.perf_counter()
@@ -83,7 +83,7 @@ def isolate(engine: Wrapper, geometry: Geometry) -> Isolation | None:
 
 
 def renumbered(geometry: Geometry) -> tuple[Geometry, Ints]:
-    """Return the molecule with the atoms of each element moved up by one, and their old places."""
+    """Return the molecule with each element's atoms permuted cyclically, and their old indices."""
     order = np.arange(len(geometry))
     for number in np.unique(geometry.numbers):
         alike = np.flatnonzero(geometry.numbers == number)

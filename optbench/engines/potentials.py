@@ -156,7 +156,7 @@ def ani2x(device: str = "cpu", weights: str | None = None, dtype: str = "float64
 
 
 def _neurochem(info: Path) -> Any:
-    """Return the ensemble that an `.info` file lists. TorchANI would seek it in its own folder."""
+    """Return the ensemble that an `.info` file lists. TorchANI looks only in its own folder."""
     from torchani import arch, neurochem
 
     constants, atomic_energies, prefix, size = info.read_text().split()[:4]
@@ -210,7 +210,7 @@ def _check_device(name: str, device: str, dtype: str) -> None:
 
 @contextlib.contextmanager
 def _weights(name: str, advice: str) -> Iterator[None]:
-    """Turn whatever keeps a package from its weights into one message."""
+    """Turn any error in loading a package's weights into an `InputError` with advice."""
     try:
         with warnings.catch_warnings(action="ignore"):
             yield

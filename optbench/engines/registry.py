@@ -27,7 +27,7 @@ MODULES = {
 
 
 def traits(engine: str) -> Traits:
-    """Return what an engine declares of itself."""
+    """Return an engine's traits, without creating the engine."""
     declared: Traits = importlib.import_module(MODULES[engine]).TRAITS
     return declared
 
@@ -46,7 +46,7 @@ def create(spec: EngineSpec, hardware: Hardware | None = None) -> Guarded:
 
 
 def missing(engine: str) -> str | None:
-    """Return how to get an engine that is not installed, or None if it is."""
+    """Return how to install an engine, or None if the engine is installed."""
     return traits(engine).missing({})
 
 

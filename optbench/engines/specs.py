@@ -164,7 +164,7 @@ def _from_card(card: Card) -> EngineSpec:
 
 
 def _with_one_level(spec: EngineSpec, card: Card) -> EngineSpec:
-    """Return a DFT calculator that computes the `level` at the top of its card, if there is one."""
+    """Copy a DFT card's top-level `level` into its settings, and refuse two different levels."""
     if spec.level is None:
         return spec
     try:
@@ -181,14 +181,14 @@ def _with_one_level(spec: EngineSpec, card: Card) -> EngineSpec:
 
 
 def level_on_own_card(spec: EngineSpec) -> str | None:
-    """Return the level that a user's card gives a DFT calculator. A bundled card's is a default."""
+    """Return the level that a user's card gives a DFT calculator. Bundled cards give None."""
     if "level" not in spec.settings or named_card("calculators", spec.text) is not None:
         return None
     return find_level(str(spec.settings["level"])).name
 
 
 def missing_packages(card: Card) -> str | None:
-    """Return how to get the packages that a card requires, or None if they are here."""
+    """Return how to install the packages that a card requires, or None if all are installed."""
     required = card.get("requires", dict, {})
     if not all(name.isidentifier() and isinstance(to, str) for name, to in required.items()):
         raise InputError(f'{card.path}: write `requires` as {{ module = "its package" }}.')

@@ -40,7 +40,7 @@ _SKEW = Rotation.from_euler("xyz", [0.3, 0.7, 1.1]).as_matrix()
 
 
 class _XtbPython:
-    """One molecule in xtb-python. Each call starts from the last one's charges."""
+    """One molecule in xtb-python. Each SCF starts from the previous call's charges."""
 
     def __init__(self, geometry: Geometry, accuracy: float, kelvin: float) -> None:
         from xtb.interface import Calculator, Param
@@ -66,7 +66,7 @@ class _XtbPython:
 
 
 class _Tblite:
-    """One molecule in tblite. Each call starts from the last one's charges."""
+    """One molecule in tblite. Each SCF starts from the previous call's charges."""
 
     def __init__(self, geometry: Geometry, accuracy: float, kelvin: float) -> None:
         from tblite.interface import Calculator

@@ -28,7 +28,7 @@ class OptimizerAdapter(ABC):
 
     @abstractmethod
     def next_positions(self, positions: Floats, energy: float, forces: Floats) -> Floats | None:
-        """Take the latest frame, and return where to go, or None if no step can be taken."""
+        """Return the next positions from the latest frame, or None if no step can be taken."""
 
     def attach(self, observer: Callable[[], None]) -> None:
         """Have a function called at the start and after each step."""

@@ -39,7 +39,7 @@ class Relaxed:
 
 
 class _PausingCalculator(Calculator):
-    """Hands positions to the greenlet's parent, and returns what it is resumed with."""
+    """An ASE calculator that pauses its greenlet until the batch's results are computed."""
 
     implemented_properties = ("energy", "free_energy", "forces")
 
@@ -62,7 +62,7 @@ class _PausingCalculator(Calculator):
 
 
 class _PausedRelaxation:
-    """One relaxation. `request` is the geometry whose forces it awaits, or None at its end."""
+    """One relaxation. `request` is the geometry that needs forces, or None once finished."""
 
     def __init__(
         self,
@@ -113,7 +113,7 @@ class _PausedRelaxation:
                 self._failure = kind(reason, traceback.format_exc())
 
     def answer(self, answer: Result | Failure, seconds: float) -> None:
-        """Go on with the engine's answer, which took this long."""
+        """Resume the optimizer with the engine's answer, and add the time that the answer took."""
         self._force_calls += 1
         self._seconds += seconds
         if isinstance(answer, Failure):

@@ -47,10 +47,8 @@ class Berny(OptimizerAdapter):
         try:
             self._berny.send((energy / HARTREE, -forces * BOHR / HARTREE))
         except RuntimeError as error:
-            if "trust radius got too small" in str(
-                error
-            ):  # the energy no longer follows the forces
-                return None
+            if "trust radius got too small" in str(error):
+                return None  # the energy no longer follows the forces
             raise
         following: Floats = next(self._berny).coords
         return following

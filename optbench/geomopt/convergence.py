@@ -1,4 +1,4 @@
-"""When a reference is converged: Gaussian's default thresholds, on each atom's vector."""
+"""Convergence criteria for references: Gaussian's default thresholds, applied per atom."""
 
 from __future__ import annotations
 

@@ -18,11 +18,7 @@ class Coordinates:
     """
 
     def __init__(
-        self,
-        numbers: Ints,
-        positions: Floats,
-        terms: internal.InternalCoordinates,
-        tether: float = 0.005,
+        self, numbers: Ints, positions: Floats, terms: internal.InternalCoordinates
     ) -> None:
         self.terms = terms
 
@@ -39,7 +35,7 @@ class Coordinates:
             (len(terms.angles), np.where((numbers[terms.angles] == 1).any(axis=1), 3.0, 5.5), 0.4),
             (len(terms.pyramids), 0.3, 0.6),
             (3 * len(terms.lines), 2.0, 0.4),
-            (positions.size, tether, 1.0),
+            (positions.size, 0.005, 1.0),
         ]
         self.stiffness = np.concatenate([np.full(count, guess) for count, guess, _ in kinds])
         self.reach = np.concatenate([np.full(count, reach) for count, _, reach in kinds])
@@ -71,7 +67,7 @@ class Point:
         self._factor = linalg.cho_factor(self.matrix.T @ self._weighted, check_finite=False)
 
     def change_from(self, other: Point) -> Floats:
-        """Subtract coordinates, taking torsions the short way round."""
+        """Return these coordinates minus another point's, with torsions wrapped to ±π."""
         change, count = self._values - other._values, len(self._coordinates.terms.torsions)
         change[:count] = internal.wrapped(change[:count])
         return change
@@ -82,7 +78,7 @@ class Point:
         return found
 
     def newton_step(self, hessian: Floats, diagonal: Floats, downhill: Floats) -> Floats:
-        """Return the Cartesian step, given a Hessian in internal coordinates as a sum of two."""
+        """Return the Cartesian step, for the internal Hessian `hessian + diag(diagonal)`."""
         half = (self.matrix.T @ hessian).T + diagonal[:, None] * self._dense
         step: Floats = linalg.cho_solve(linalg.cho_factor(self.matrix.T @ half), downhill)
         return step

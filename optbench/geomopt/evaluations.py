@@ -29,7 +29,7 @@ class Recipe:
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """One energy and gradient. If it has a `failure`, its energy and forces mean nothing."""
+    """One energy and gradient. With a `failure`, the energy and forces are placeholders."""
 
     index: int  # among the calls for one start
     purpose: str  # START, ROUGH, one of PASSES, END, PROBE or HESSIAN
@@ -46,36 +46,31 @@ class Evaluation:
     ) -> Evaluation:
         """Return the record of an engine's answer."""
         if isinstance(answer, Failure):
-            return cls.failed(index, purpose, positions, answer)
+            nothing = np.zeros_like(positions)
+            return cls(index, purpose, positions, 0.0, nothing, answer.reason, answer.log)
         assert answer.forces is not None
         energy, forces = answer.energy, answer.forces
         return cls(index, purpose, positions, energy, forces, force_revision=FORCE_REVISION)
 
-    @classmethod
-    def failed(cls, index: int, purpose: str, positions: Floats, failure: Failure) -> Evaluation:
-        """Return the record of a call that gave no answer."""
-        nothing = np.zeros_like(positions)
-        return cls(index, purpose, positions, 0.0, nothing, failure.reason, failure.log)
-
     def is_outdated(self, oracle: EngineSpec, numbers: Ints) -> bool:
-        """Return whether its forces may have an error that has since been corrected."""
+        """Return whether the stored forces may have an error that a later release corrected."""
         suspect = self.force_revision < FORCE_REVISION and not (self.is_rough or self.failure)
         return suspect and traits(oracle.engine).had_wrong_forces(numbers, self.positions)
 
     @property
     def is_rough(self) -> bool:
-        """Whether it may be off by more than the oracle's stated error."""
+        """Whether this is a rough gradient, which may exceed the oracle's stated error."""
         return self.purpose == ROUGH
 
     @property
     def is_frame(self) -> bool:
-        """Whether it belongs to the path from s0 to s_opt."""
+        """Whether this evaluation is on the path from the start to the optimized geometry."""
         return self.failure is None and self.purpose in (START, *PASSES, END)
 
 
 @dataclass(frozen=True)
 class Termination:
-    """How an optimization ended. Unless it failed, its last frame is s_opt."""
+    """How an optimization ended. Without a failure, the last frame is the optimized geometry."""
 
     calls: int
     failure: str | None = None

@@ -26,7 +26,7 @@ def bond_vectors(
 ) -> tuple[Floats, Floats]:
     """Return the bonds' components along the principal axes, and their Jacobian.
 
-    Each axis points the way of its column in `like`.
+    The sign of each axis is chosen to match the same column of `like`.
     """
     centred, moments, axes = principal_axes(numbers, positions)
     axes = axes * np.where((axes * like).sum(axis=0) < 0, -1, 1)

@@ -32,7 +32,7 @@ _SIGNIFICANT_GAIN = 1e-3  # eV: a smaller one says little of how far the surface
 
 
 class GuideError(Exception):
-    """The guide is of no use for this molecule, or on this machine."""
+    """The guide (GFN2-xTB) fails on this molecule, or is not installed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ class GuidedStepper:
         self._energy = self._expected = 0.0
 
     def tell(self, positions: Floats, energy: float, forces: Floats, rough: bool = False) -> None:
-        """Take a result in eV and Å. A rough one may have a small, smooth error."""
+        """Add a DFT result in eV and Å. A `rough` result may have a small, smooth error."""
         if self._expected > _SIGNIFICANT_GAIN and self._differences[-1].rough == rough:
             if energy > self._energy:
                 self._trust = max(_LEAST_TRUST, self._trust / 2)

@@ -15,7 +15,7 @@ PATIENCE = 8  # steps in a row that may fail to lower the energy
 _WORTH_ROUGH = 5e-3  # eV: gradients are rough until a step should gain less
 
 
-# Given the energies of a path and the gain predicted after each, it says whether to stop.
+# A stopping rule takes a path's energies and the gain predicted after each, and may return True.
 StoppingRule = Callable[[Sequence[float], Sequence[float]], bool]
 
 
@@ -25,10 +25,10 @@ def follow_guide(
     limit: int,
     stopping_rule: StoppingRule | None = None,
 ) -> Work[Proposal | None]:
-    """Extend a path of one call to a converged frame, or raise `GuideError` on the way.
+    """Append guided steps to `path` until it converges. Raise `GuideError` if the guide fails.
 
-    If `stopping_rule` stops it sooner, return the predicted minimum. Stored calls are taken as they
-    are, whichever optimizer chose them, and the rule sees them one by one, as it would new ones.
+    If `stopping_rule` ends the path sooner, return the predicted minimum. Stored evaluations are
+    replayed whichever optimizer chose them, and the rule is applied after each, as for new steps.
     """
     try:
         return (yield from _follow(evaluator, path, limit, stopping_rule))
@@ -87,7 +87,7 @@ def _extend(path: list[Evaluation], work: Work[Evaluation]) -> Work[None]:
 
 
 def _stalled(path: Sequence[Evaluation]) -> bool:
-    """Return whether none of the last steps is the lowest of its kind, rough or exact."""
+    """Return whether the last `PATIENCE` steps gave no new lowest rough or exact energy."""
     kinds = ([call for call in path if call.is_rough == rough] for rough in (False, True))
     lowest = [min(calls, key=lambda call: call.energy) for calls in kinds if calls]
     return not any(call in lowest for call in path[-PATIENCE:])

@@ -65,7 +65,7 @@ class Kriging:
         self._matrices = [np.zeros((0, 0))] * 2  # the covariance with grid noise, and without
 
     def add(self, sample: Observation) -> None:
-        """Take a sample. When there are too many, the oldest is forgotten."""
+        """Add a sample, and drop the oldest sample if there are too many."""
         size = 1 + sample.gradient.size
         if len(self._observed) == np.clip(_LARGEST_FIT // size, _FEWEST_SAMPLES, _MOST_SAMPLES):
             self._observed = self._observed[1:]
@@ -77,7 +77,7 @@ class Kriging:
             self._matrices[index] = np.block([[self._matrices[index], column[:-size]], [column.T]])
 
     def fit(self) -> None:
-        """Solve for the function that the samples make likeliest."""
+        """Solve for the posterior mean, given the samples."""
         samples = [seen.sample for seen in self._observed]
         values = np.array([np.append(sample.energy, sample.gradient) for sample in samples])
         rough = np.array([sample.rough for sample in samples])
@@ -134,7 +134,7 @@ class Kriging:
         return total
 
     def _covariances(self, deltas: Floats) -> tuple[Floats, Floats]:
-        """Return each term's covariance between geometries whose features differ by `apart`."""
+        """Return each term's covariance between geometries whose features differ by `deltas`."""
         prior = self._prior
         singles = prior.single_variances * np.exp(-0.5 * prior.single_weights * deltas**2)
         return singles, prior.variances * np.exp(-0.5 * (prior.weights @ (deltas**2).T).T)
@@ -188,7 +188,6 @@ def _solve(factor: Floats, values: Floats) -> Floats:
 def _noise(sample: Observation, latest: Observation) -> Floats:
     """Return the variances of the errors in a sample's energy and gradient."""
     squared_rmsd = 3 * np.mean((sample.positions - latest.positions) ** 2)
-    variances = (
-        _ROUGH_NOISE if sample.rough else _EXACT_NOISE
-    ) ** 2 + _NOISE_GROWTH**2 * squared_rmsd
+    noise = _ROUGH_NOISE if sample.rough else _EXACT_NOISE
+    variances = noise**2 + _NOISE_GROWTH**2 * squared_rmsd
     return np.repeat(variances, [1, sample.gradient.size])

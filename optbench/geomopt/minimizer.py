@@ -21,7 +21,7 @@ _WALL = 0.01  # eV, for a coordinate that has gone as far as its reach
 
 
 class Minimizer:
-    """It keeps its Hessian from one search to the next, since the surface changes little."""
+    """A BFGS minimizer that keeps its Hessian between searches, as the surface changes little."""
 
     def __init__(
         self, numbers: Ints, positions: Floats, terms: internal.InternalCoordinates

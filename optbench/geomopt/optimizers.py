@@ -36,7 +36,7 @@ _FILE_OPTIONS = ("logfile", "trajectory", "restart")
 
 
 def checked(protocol: Protocol) -> Protocol:
-    """Return the protocol in its one spelling, or say what is wrong with it."""
+    """Return the protocol in canonical form, or raise `InputError` if it is invalid."""
     name = {name.lower(): name for name in OPTIMIZERS}.get(protocol.optimizer.lower())
     if name is None and ":" not in protocol.optimizer:
         raise InputError(
@@ -64,7 +64,7 @@ def checked(protocol: Protocol) -> Protocol:
 
 
 def settings(protocol: Protocol) -> dict[str, Any]:
-    """Return all that the optimizer's constructor is given."""
+    """Return the keyword arguments of the optimizer's constructor."""
     _, defaults = OPTIMIZERS.get(protocol.optimizer, ("", {}))
     return defaults | dict(protocol.options)
 
@@ -81,13 +81,13 @@ def source_file(protocol: Protocol) -> Path | None:
 
 
 def constructor(protocol: Protocol) -> Callable[[Any], Any]:
-    """Return a function from atoms to a quiet optimizer."""
+    """Return a function that makes the optimizer for some atoms, with its log turned off."""
     reference, _ = OPTIMIZERS.get(protocol.optimizer, (protocol.optimizer, {}))
     return functools.partial(load_object(reference), logfile=None, **settings(protocol))
 
 
 def try_out(protocol: Protocol) -> Floats:
-    """Return where a toy molecule is after some steps. A wrong option shows, before any work."""
+    """Take a few steps on water, to catch a wrong option early. Return the final positions."""
     from ase.build import molecule
     from ase.calculators.emt import EMT
 

@@ -1,7 +1,7 @@
 """The relaxation of one start to its reference, with the three passes of VQM24.
 
-It is a generator of engine calls. Given the calls of an interrupted attempt, it replays them to
-rebuild the optimizer's state, and computes only what follows.
+The relaxation yields each engine call. To resume, it replays the calls of an interrupted attempt,
+which rebuilds the optimizer's state, and computes only the calls that follow.
 """
 
 from __future__ import annotations
@@ -29,7 +29,7 @@ from optbench.geomopt.replay import OptimizationError, ReplayingOracle, Settings
 from optbench.geomopt.stepper import GeometricStepper, StepError
 
 HESSIAN_EVERY = 20
-MOST_SADDLES = 6  # that one relaxation leaves
+MOST_SADDLES = 6  # the most saddle points that one relaxation tries to escape
 
 
 class ReferenceRelaxation:
@@ -68,7 +68,7 @@ class ReferenceRelaxation:
         yield replace(termination, calls=len(self._calls))
 
     def _relax(self) -> Work[Termination]:
-        """Optimize, and start again from beside each saddle point that this ends on."""
+        """Optimize, and restart from a lower point whenever the result is a saddle point."""
         first, most_passes = (yield from self._on_own_grid(START, self._start.positions)), 1
         while True:
             self._first = first
@@ -122,7 +122,7 @@ class ReferenceRelaxation:
         return self._on_own_grid(PROBE, positions)
 
     def _passes(self, first: Evaluation) -> Work[tuple[int, Evaluation]]:
-        """Return how many passes it took, and the converged frame."""
+        """Try each pass in turn. Return the number of passes used, and the converged frame."""
         problems = []
         for number, name in enumerate(PASSES, 1):
             settings = {} if number == 1 else self._retries["careful"]
@@ -137,7 +137,7 @@ class ReferenceRelaxation:
         raise OptimizationError("; ".join(problems))
 
     def _guided_pass(self, first: Evaluation) -> Work[Evaluation]:
-        """Follow the guide, and leave the rest to geomeTRIC if that fails."""
+        """Take guided steps, and continue with geomeTRIC if the guide fails."""
         path = [first]
         try:
             limit = self._recipe.steps
@@ -170,7 +170,7 @@ class ReferenceRelaxation:
         raise OptimizationError.after(limit)
 
     def _lowest(self) -> Evaluation:
-        """Return the best step of the latest kind: energies differ between grids."""
+        """Return the lowest-energy step of the latest pass. Passes differ in their grids."""
         latest_run = self._calls[self._first.index :]
         steps = [call for call in latest_run if call.failure is None and call.purpose != HESSIAN]
         latest = [call for call in steps if call.purpose == steps[-1].purpose]

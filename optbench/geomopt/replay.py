@@ -1,4 +1,4 @@
-"""The oracle's evaluations in one optimization, which is how an optimization resumes.
+"""Resuming an optimization from its stored oracle evaluations.
 
 Stored evaluations are replayed while they last, which rebuilds the optimizer's state. Only those
 that follow are computed.
@@ -53,12 +53,12 @@ class ReplayingOracle:
         )
 
     def stored_purpose(self) -> str | None:
-        """Return the purpose of the stored call that comes next, if one does."""
+        """Return the purpose of the next stored call, or None if no stored call is left."""
         index = len(self.calls)
         return self._earlier[index].purpose if index < len(self._earlier) else None
 
     def rough_is_stored(self) -> bool:
-        """Return whether a rough call is among the stored ones to come, in the same pass."""
+        """Return whether a stored rough call is still to be replayed in this pass."""
         ahead = (call.purpose for call in self._earlier[len(self.calls) :])
         return next((purpose for purpose in ahead if purpose != PASSES[0]), None) == ROUGH
 
@@ -68,9 +68,9 @@ class ReplayingOracle:
         return self._rough and not failed and self._engine_with({}).has_rough
 
     def compute(self, purpose: str, positions: Floats, settings: Settings) -> Work[Evaluation]:
-        """Return the next stored call if it has this purpose, wherever it is, or else a new one.
+        """Replay the next stored call if its purpose matches, or else evaluate `positions`.
 
-        A failure raises `OptimizationError`, except that of a rough call, which is returned.
+        A failure raises `OptimizationError`, but a failed rough call is returned.
         """
         index, self.next_purpose = len(self.calls), purpose
         yield None

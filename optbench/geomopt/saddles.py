@@ -54,7 +54,7 @@ def lower_by_guide(
 ) -> Work[Evaluation | None]:
     """Return a lower point along an imaginary mode of the corrected guide, if there is one.
 
-    It raises `GuideError` if the guide is of no use here.
+    Raise `GuideError` if the guide fails on this molecule.
     """
     with guide_errors():
         around = _Neighbourhood(start.moved_to(frame.positions))
@@ -96,7 +96,7 @@ def lower_by_hessian(
 def _best_step(around: _Neighbourhood, surface: _CorrectedGuide, hessian: Floats) -> Floats | None:
     """Return a low point of the surface along a mode on which it is concave.
 
-    It is the nearest that gains half as much as the best, as the surface is less sure far out.
+    The nearest point with at least half the best gain wins, as the fit is less certain far out.
     """
     steps = []
     for mode in around.imaginary_modes(hessian):
@@ -137,7 +137,7 @@ class _Neighbourhood:
         return positions if self.terms.defined_at(positions) else None
 
     def all_displaced(self) -> Floats | None:
-        """Return positions at which every soft coordinate has moved, or None if there is none.
+        """Return positions with every soft coordinate displaced, or None if none is soft.
 
         Ring closure lets some patterns of signs cancel, so this is the pattern, of a seeded few,
         with the largest product of the changes.

@@ -22,7 +22,7 @@ nifty.logger.setLevel(logging.ERROR)
 
 
 class StepError(Exception):
-    """The optimizer cannot go on from here."""
+    """geomeTRIC cannot take a step from the current geometry."""
 
 
 class _Given(engine.Engine):
@@ -66,10 +66,10 @@ class GeometricDriver:
         self._optimizer: Any = None
 
     def step(self, positions: Floats, energy: float, forces: Floats) -> Floats:
-        """Take the latest frame, and return where to go.
+        """Return the next positions, given the latest frame.
 
-        The frame need not be quite where the last call pointed, so stored frames can be replayed
-        on a machine that rounds differently.
+        The frame may differ slightly from the positions last returned, so that stored frames can
+        be replayed on a machine that rounds differently.
         """
         self._take(positions.ravel() / BOHR, energy / HARTREE, -forces.ravel() * BOHR / HARTREE)
         optimizer = self._optimizer
@@ -130,7 +130,7 @@ class GeometricStepper:
         self._driver = GeometricDriver(start.numbers, coordinates, settings)
 
     def next_positions(self, positions: Floats, energy: float, forces: Floats) -> Floats | None:
-        """Take the latest frame, and return where to go, or None if that frame is converged."""
+        """Return the next positions from the latest frame, or None if the frame is converged."""
         if is_flat(positions, forces):
             return None
         with _step_errors():

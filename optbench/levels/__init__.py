@@ -64,12 +64,12 @@ ORACLES = sorted({engine for level in LEVELS.values() for engine in level.engine
 
 
 def is_reference_only(name: str) -> bool:
-    """Return whether a set's level is one that no engine computes, such as coupled cluster."""
+    """Return whether no engine computes a set's level, as with coupled cluster."""
     return name == UNSTATED or bool(_WAVE_FUNCTION_METHOD.search(name))
 
 
 def is_computable(name: str) -> bool:
-    """Return whether an oracle computes the level on a card, which may be a bare PBE0+MBD."""
+    """Return whether an oracle can compute a card's level. A name without a basis gives False."""
     return name in LEVELS or ("/" in name and not is_reference_only(name))
 
 
@@ -92,7 +92,7 @@ def find_level(name: str) -> Level:
 
 
 def stored_level(name: str) -> Level:
-    """Return the level that a stored file names, even one that can no longer be computed."""
+    """Return the level that a stored file names, even if the level has been withdrawn."""
     try:
         return find_level(name)
     except WithdrawnLevel:

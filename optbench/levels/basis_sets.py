@@ -1,4 +1,4 @@
-"""The basis set of a level's name: from any spelling to PySCF's or the Basis Set Exchange's."""
+"""Resolving any spelling of a basis set to its shells in PySCF or the Basis Set Exchange."""
 
 from __future__ import annotations
 
@@ -30,12 +30,12 @@ class Basis:
 
     @property
     def cartesian(self) -> bool:
-        """Whether it has six d functions, as the 3-21G and 6-31G families were defined with."""
+        """Whether the basis has Cartesian (6d) functions, as the 3-21G and 6-31G families do."""
         return bool(re.match(r"(3-21|6-31)\+*g", self.name)) and self.name != qm9_basis.NAME
 
     @property
     def fitting(self) -> str:
-        """The basis that fits its Coulomb and exchange integrals."""
+        """The name of the auxiliary basis for density fitting of Coulomb and exchange."""
         own = re.fullmatch(r"(aug-)?cc-pv[dtq5]z", self.name)
         return f"{self.name}-jkfit" if own else UNIVERSAL_FITTING
 

@@ -1,4 +1,4 @@
-"""Each basis set's verdicts by element. benchmarks/level_bases.py writes this."""
+"""Each basis set's verdicts by element. benchmarks/tools/level_bases.py writes this."""
 
 # ruff: noqa: E501
 VERDICTS = {

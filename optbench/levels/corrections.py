@@ -6,8 +6,7 @@ import functools
 from collections.abc import Iterable
 
 from optbench.levels import coverage, qm9_basis
-from optbench.levels.disputed import DISPUTED, wrong_in_psi4
-from optbench.levels.incomplete import missing_term
+from optbench.levels.disputed import DISPUTED, missing_term, wrong_in_psi4
 
 # The cache never recorded these libraries' releases, so no earlier result of these can be trusted.
 _WRONG_DISPERSION = {
@@ -31,7 +30,7 @@ def correction(level: str, numbers: Iterable[int]) -> str | None:
 
 @functools.cache
 def _of_level(level: str) -> str | None:
-    """Return what was wrong for every molecule."""
+    """Return the error that affected every molecule at a level, or None."""
     functional, slash, basis = level.partition("/")
     if not slash:
         return None
@@ -56,7 +55,7 @@ def _of_level(level: str) -> str | None:
 
 @functools.cache
 def _of_elements(level: str) -> dict[int, str]:
-    """Return what was wrong for molecules with an element, by its atomic number."""
+    """Return the errors that affected only molecules with certain elements, by atomic number."""
     basis = level.partition("/")[2]
     clauses = [
         (coverage.elements(basis, coverage.PSI4_DIFFERS), "gave {} other shells in Psi4"),

@@ -14,7 +14,7 @@ KRYPTON = 36  # the last atomic number for which the def2 basis sets have no cor
 STANDARD = "standard"
 #: The usual fitting set is inadequate, and one is generated.
 REFITTED = "refitted"
-#: The same, but only for exact exchange.
+#: As `REFITTED`, but only for functionals with exact exchange.
 REFITTED_FOR_HYBRIDS = "refitted-for-hybrids"
 #: The usual fitting set lacks the element, and one is generated.
 EXTENDED = "extended"
@@ -26,7 +26,7 @@ FAULTS = {
     "convention": "shells that programs make Cartesian or spherical in different ways",
     "unfitted": "shells that no fitting set serves",
 }
-#: Beside its verdict, an element may have one of these on Psi4's own library.
+#: A second verdict, on whether Psi4's own library has the same shells for the element.
 PSI4_AGREES, PSI4_DIFFERS = "psi4", "not-psi4"
 # QM1B's level fits nothing. VQM24's energies contain the error of cc-pVDZ-JKFIT in the exchange
 # among the 3d electrons of Ga to Kr, so its level keeps that set.

@@ -1,4 +1,4 @@
-"""The functional of a level's name: from any spelling to libxc's names and a dispersion term."""
+"""Resolving any spelling of a functional to libxc's names and a dispersion correction."""
 
 from __future__ import annotations
 
@@ -9,8 +9,7 @@ from dataclasses import dataclass, replace
 from pyscf.dft import libxc
 
 from optbench.errors import shown
-from optbench.levels.disputed import DISPUTED
-from optbench.levels.incomplete import missing_term
+from optbench.levels.disputed import DISPUTED, missing_term
 from optbench.levels.spelling import UnknownPart, WithdrawnPart, key_of, nearest
 
 B3LYP_VWN5, B3LYP_RPA = "HYB_GGA_XC_B3LYP5", "HYB_GGA_XC_B3LYP"
@@ -65,7 +64,7 @@ _UNUSABLE = re.compile(
 class Functional:
     """A functional with its dispersion correction."""
 
-    name: str  # the one spelling of both
+    name: str  # the canonical name, with the correction
     libxc: str  # one name, or those of exchange and of correlation with a comma between
     dispersion: str | None = None  # chg, d3, d3bj or d4
     damping: str = ""  # its parameters' name in the correction's library
@@ -105,7 +104,7 @@ def _parse(text: str) -> Functional:
 
 @functools.cache
 def has_exact_exchange(name: str) -> bool:
-    """Return whether a name is that of a hybrid functional, at any range."""
+    """Return whether a functional is a global or a range-separated hybrid."""
     try:
         return "HYB_" in find_functional(name).libxc
     except UnknownPart:
@@ -149,7 +148,7 @@ def _with_dispersion(plain: Functional, correction: str) -> Functional:
 
 
 def damping_parameters(correction: str, name: str) -> object:
-    """Return the library's parameters. D3 is a sum over pairs, and D4 over triples too."""
+    """Return the damping parameters of dftd3 or dftd4. Only D4 gets its three-body term."""
     if correction == "d4":
         from dftd4.interface import DampingParam
 
@@ -192,7 +191,7 @@ def _library() -> list[tuple[str, str, str]]:
 def _components() -> dict[tuple[str, str], str]:
     """Return exchange and correlation functionals by role and key.
 
-    A short name that several share goes to the lowest rung, and there to the one that is no hybrid.
+    If several functionals share a short name, the lowest rung wins, and a pure one over a hybrid.
     """
     components: dict[tuple[str, str], str] = {}
     rungs = ("LDA", "GGA", "MGGA")

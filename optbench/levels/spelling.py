@@ -10,7 +10,7 @@ from optbench.errors import InputError
 
 
 class UnknownPart(Exception):
-    """A part of a level cannot be computed. The message names it, and what would do."""
+    """A part of a level cannot be computed. The message suggests alternatives."""
 
 
 class WithdrawnPart(UnknownPart):
@@ -27,7 +27,7 @@ def key_of(text: str) -> str:
 
 
 def nearest(text: str, names: Iterable[str]) -> str:
-    """Return a sentence that offers the names most like a text, if any are."""
+    """Return a sentence that suggests the names closest to a text, or "" if none is close."""
     by_key = {key_of(name): name for name in names}
     near = difflib.get_close_matches(key_of(text)[:80], by_key, n=3, cutoff=0.5)
     return f" The nearest names: {', '.join(by_key[key] for key in near)}." if near else ""

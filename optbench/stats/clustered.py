@@ -72,5 +72,5 @@ def mean_ends(sums: Floats, sizes: Floats) -> tuple[Floats, Floats]:
 
 
 def effective_molecules(sizes: Floats) -> Floats:
-    """Return how many equal molecules these are worth: (Σ size)² / Σ size² (Kish 1965)."""
+    """Return the effective number of molecules, (Σ size)² / Σ size² (Kish 1965)."""
     return np.asarray(sizes.sum(axis=-1) ** 2 / (sizes**2).sum(axis=-1))

@@ -17,14 +17,14 @@ from optbench.stats.distributions import two_sided_p
 from optbench.stats.intervals import Interval, by_molecule, statistic_of
 
 SIGNIFICANCE = 0.05
-_MOST_ENUMERATED = 14  # molecules whose every split is tried; of more, as many random splits are
+_MOST_ENUMERATED = 14  # molecules; with more, the splits are sampled at random
 _MOST_BLOCKS = 256  # more molecules are pooled, which bounds the time and keeps the test valid
 _BISECTIONS = 50
 
 
 @dataclass(frozen=True)
 class Difference:
-    """The mean of first less second, over the conformers that count in both."""
+    """The mean paired difference, first run minus second, over the conformers that both have."""
 
     mean: float
     interval: Interval | None  # at the level 1 - 0.05 / n_comparisons; None if it has no bounds
@@ -40,22 +40,22 @@ class Difference:
 
     @property
     def significant(self) -> bool:
-        """Whether it is more than noise."""
+        """Whether the difference is significant after Bonferroni's correction."""
         return self.p_adjusted < SIGNIFICANCE
 
     @property
     def too_few(self) -> bool:
-        """Whether it would be noise even if every molecule differed in the same direction."""
+        """Whether there are too few molecules for any difference to be significant."""
         return 2.0 ** (1 - self.n_molecules) * self.n_comparisons >= SIGNIFICANCE
 
 
 def paired_difference(
     first: Floats, second: Floats, molecules: Ints, *, share: bool = False, comparisons: int = 1
 ) -> Difference | None:
-    """Compare two runs' terms, in one order and NaN where absent. None if they share none.
+    """Compare two runs' aligned terms, which are NaN where absent. Give None without a pair.
 
     The terms of a `share` are 0 or 1, and the difference is in points. The interval and the
-    verdict allow for this being one of so many `comparisons`.
+    verdict are Bonferroni-corrected for the number of `comparisons`.
     """
     differences = first - second
     known = differences[~np.isnan(differences)]

@@ -1,4 +1,4 @@
-"""How far a sample must grow before a share is known to so many points."""
+"""Sequential sampling: the sample size at which a share's interval is within ± `points`."""
 
 from __future__ import annotations
 
@@ -14,15 +14,15 @@ _LEAST_GROWTH, _MOST_GROWTH = 1.05, 2.0
 
 
 def first_size(points: float) -> int:
-    """Return twice the fewest straight successes that would do.
+    """Return the first sample size: twice the size at which 100 % success meets the precision.
 
-    An earlier look stops too often on a lucky run, and its interval then misses the truth.
+    A smaller first sample too often stops on a lucky streak, whose interval misses the true share.
     """
     return 2 * max(1, math.ceil(Z**2 * (50 / max(points, 1e-6) - 1)))
 
 
 def next_size(successes: Floats, sizes: Floats, points: float) -> Ints:
-    """Return the size to try next, which is the sample's own if its interval is narrow enough."""
+    """Return the next sample size, or the current size if the interval is narrow enough."""
     low, high = share_ends(successes, sizes)
     excess = 50 * (high - low) / max(points, 1e-6)
     growth = np.where(excess <= 1, 1, np.clip(excess**2, _LEAST_GROWTH, _MOST_GROWTH))

@@ -59,7 +59,7 @@ def dumps(job: Job) -> tuple[bytes, dict[str, Path]]:
 
 
 def loads(pickled: bytes, folder: Path) -> tuple[Job, list[EngineSpec]]:
-    """Return a job that finds its checkpoints in a worker's folder, and their specs."""
+    """Unpickle a job with its checkpoints' paths in a worker's folder. Return their specs too."""
     specs = []
 
     class Unpickler(pickle.Unpickler):
@@ -71,7 +71,7 @@ def loads(pickled: bytes, folder: Path) -> tuple[Job, list[EngineSpec]]:
 
 
 def parts_of(path: Path, sha256: str, draft: str) -> Iterator[Part]:
-    """Yield a checkpoint's parts, and last an empty one."""
+    """Yield a checkpoint in parts, followed by an empty part that marks the end."""
     try:
         with path.open("rb") as file:
             while content := file.read(_PART_BYTES):
@@ -82,7 +82,7 @@ def parts_of(path: Path, sha256: str, draft: str) -> Iterator[Part]:
 
 
 def keep(part: Part, folder: Path) -> bool:
-    """Add a part to a worker's folder. Return False if it ends a file that has another hash."""
+    """Add a part to a worker's folder. Return False if the finished file's hash is wrong."""
     folder.mkdir(exist_ok=True)
     draft = folder / f"{part.sha256}.{part.draft}"
     with draft.open("ab") as file:

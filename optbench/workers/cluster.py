@@ -16,7 +16,8 @@ from typing import Any
 
 from optbench import machine
 from optbench.errors import InputError, MachineError, OptbenchError
-from optbench.progress import say
+from optbench.notices import notice
+from optbench.progress import say, tell
 from optbench.version import VERSION
 from optbench.workers import checkpoints
 from optbench.workers.remote import GPU
@@ -60,20 +61,20 @@ class ClusterBackend:
         logging.getLogger("distributed").setLevel(logging.CRITICAL)
         logging.getLogger("distributed.client").setLevel(logging.CRITICAL + 1)
         path = Path(self._scheduler)
-        target: dict[str, Any] = {"address": self._scheduler}
+        address: Any = self._scheduler
         if path.suffix == ".toml":
             from optbench.workers.queues import start_cluster
 
-            target = {"address": self._resources.enter_context(start_cluster(path))}
+            address = self._resources.enter_context(start_cluster(path))
         elif path.is_file():
-            target = {"address": _address_in(path)}
+            address = _address_in(path)
         elif path.suffix == ".json" or ":" not in self._scheduler:
             raise InputError(
                 f"There is no scheduler file {path}. Give the file that `dask scheduler "
                 "--scheduler-file` writes, or an address such as tcp://host:8786."
             )
         try:
-            client = distributed.Client(**target, timeout=_CONNECT_SECONDS, set_as_default=False)
+            client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except Exception as error:
             raise InputError(
                 f"Cannot reach the Dask scheduler {self._scheduler}: {error}. Check that it is "
@@ -105,7 +106,7 @@ class ClusterBackend:
             )
 
     def _on_workers(self, workers: list[str] | None, name: str, *arguments: Any) -> dict[str, Any]:
-        """Return what `remote.<name>` gives or raises on some workers, or on all, by address."""
+        """Call `remote.<name>` on some workers or all. Return each result or error by address."""
         answers: dict[str, Any] = self._call_scheduler(
             self._client.run, _remote_caller(), name, arguments, workers=workers, on_error="return"
         )
@@ -127,8 +128,7 @@ class ClusterBackend:
         if time.monotonic() - self._refreshed_at > _REFRESH_SECONDS:
             threads = sum(map(self._jobs_at_once, self._workers()))
             if self._threads and not threads:
-                with_gpu = " with a GPU" if self._gpu_sharers else ""
-                say(f"The cluster has no workers{with_gpu} left: waiting for one.")
+                tell(notice("no-workers-left", case="gpu" if self._gpu_sharers else "cpu"))
             self._threads, self._refreshed_at = threads, time.monotonic()
         return self._threads
 
@@ -145,7 +145,7 @@ class ClusterBackend:
         return max(self._thread_memories())
 
     def _thread_memories(self) -> list[int]:
-        """Return each worker's bytes for a thread, once there is a worker."""
+        """Wait for a worker, and return each worker's memory per thread in bytes."""
         while not (workers := self._workers()):
             time.sleep(0.2)
         return [
@@ -162,7 +162,7 @@ class ClusterBackend:
         return list(identity["workers"].values())
 
     def start(self, job: Job, on_item: Callable[[Any], None]) -> Future[None]:
-        """Send a job. Its items come back together, when it ends."""
+        """Submit a job. All that it yields is passed to `on_item` when the job ends."""
         ended: Future[None] = Future()
         pickled, paths = checkpoints.dumps(job)
 
@@ -209,7 +209,7 @@ class ClusterBackend:
         return ended
 
     def _send(self, path: Path, lacking: checkpoints.Lacking) -> None:
-        """Send a checkpoint to a worker, unless it has meanwhile got it or is gone."""
+        """Send a checkpoint to a worker, unless the worker already has the file or has left."""
         worker, sha256 = lacking
         if self._on_workers([worker], "has_checkpoint", sha256).get(worker) is not False:
             return

@@ -60,7 +60,7 @@ def watch() -> None:
 
 
 def add(path: str) -> None:
-    """Count a file as read."""
+    """Record that the plug-in has read a file."""
     if Path(path).is_file():
         _read[path] = _stamp(path)
 

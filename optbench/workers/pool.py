@@ -22,7 +22,7 @@ class Backend(Protocol):
     """A backend runs jobs in sandboxes, on this machine or on a cluster."""
 
     def capacity(self) -> int:
-        """Return how many jobs can run at once. Raise `MachineError` if none ever will again."""
+        """Return how many jobs can run at once. Raise `MachineError` if the cluster is lost."""
 
     def share(self) -> int:
         """Return the bytes of memory that every job may use."""
@@ -59,7 +59,7 @@ class LocalBackend:
         return self.sandboxes[0].hardware.memory_bytes
 
     def most_memory(self) -> int:
-        """Return the free memory, with what the idle workers hold and would give up."""
+        """Return the free memory plus the memory that the idle workers hold."""
         return machine.usable_memory() + sum(each.resident_bytes() for each in self.sandboxes)
 
     def start(self, job: Job, on_item: Callable[[Any], None]) -> Future[None]:
@@ -107,7 +107,7 @@ class Pool:
         self.backend.close()
 
     def on_gpus(self, sharers: int) -> Pool:
-        """Return a cluster's GPUs as a pool, each of which runs `sharers` jobs at a time."""
+        """Return a cluster's GPUs as a pool. Each GPU runs `sharers` jobs at a time."""
         gpus = copy.copy(self)
         gpus.backend = cast("ClusterBackend", self.backend).on_gpus(sharers)
         return gpus

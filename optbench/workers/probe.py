@@ -1,4 +1,4 @@
-"""An engine is loaded before any long work, to find a bad one early and to size the workers."""
+"""Loading an engine before any long work, to find its faults early and to size the workers."""
 
 from __future__ import annotations
 
@@ -11,10 +11,11 @@ from typing import Any
 from optbench.conformer import Geometry
 from optbench.engines import cuda
 from optbench.engines.base import GIB, EnergyZero, EngineSpec, Failure, Hardware
-from optbench.engines.devices import find_devices, gpu_in_use, places_itself, wanted_device
+from optbench.engines.devices import find_devices, gpu_in_use, selects_own_device, wanted_device
 from optbench.engines.registry import traits
 from optbench.errors import InputError, OptbenchError
-from optbench.progress import say
+from optbench.notices import notice
+from optbench.progress import tell
 from optbench.version import VERSION
 from optbench.workers.agreement import Answers, disagreement, trial_results
 from optbench.workers.pool import Pool
@@ -57,7 +58,7 @@ def fit_pool(pool: Pool, spec: EngineSpec, sample: Geometry, device: str = "cpu"
         except OptbenchError as error:
             raise gpu_error or error from None
         if gpu_error:
-            say(f"Running {spec.name} on the CPU, as its GPU failed. {gpu_error}")
+            tell(notice("gpu-failed", name=spec.name, error=gpu_error))
     pool.resize(probe.memory_bytes, probe.devices)
     return probe
 
@@ -65,7 +66,7 @@ def fit_pool(pool: Pool, spec: EngineSpec, sample: Geometry, device: str = "cpu"
 def _fit_gpus(
     pool: Pool, spec: EngineSpec, sample: Geometry, gpus: tuple[str, ...], trial_only: bool
 ) -> Probe | None:
-    """Try the engine on each GPU, and decide how many workers each one gets.
+    """Try the engine on each GPU, and decide how many workers each GPU gets.
 
     With `trial_only`, the user asked for no GPU: return None if the engine does not use one.
     """
@@ -75,13 +76,10 @@ def _fit_gpus(
         pool.resize(GIB // 2, (gpu,))
         probe, *answers[gpu], (used, capacity) = call(pool, Job(_try_gpu, (spec, sample), timeout))
         if trial_only and not used:
-            say(
-                f"{spec.name} leaves the GPU alone and gets CPU workers. "
-                f"To give it the GPU anyway, use --device {gpu}."
-            )
+            tell(notice("gpu-unused", case="auto", name=spec.name, gpu=gpu))
             return None
         if not used and traits(spec.engine).outside_code:
-            say(f"{spec.name} seems to leave {gpu} alone. --device cpu gives it every core.")
+            tell(notice("gpu-unused", case="asked", name=spec.name, gpu=gpu))
         probes.append(probe)
         capacities.append(capacity)
     _compare_with_cpu(pool, spec, sample, answers)
@@ -91,13 +89,13 @@ def _fit_gpus(
     wanted = workers_per_gpu(asked, len(gpus), bool(probe.batch_atoms), probe.memory_bytes)
     count = min([wanted, *filter(None, capacities)])
     if asked and count < asked:
-        say(f"A GPU has room for {count} of the {asked} workers of {spec.name}.")
+        tell(notice("gpu-full", count=count, asked=asked, name=spec.name))
     batch_atoms = Hardware(sharers=count).batch_share(probe.batch_atoms)
     return replace(probe, batch_atoms=batch_atoms, devices=gpus * count)
 
 
 def fit_cluster_gpus(cluster: Pool, spec: EngineSpec, sample: Geometry) -> Probe:
-    """Try the engine on one of a cluster's GPUs, and decide whether two workers share each."""
+    """Try the engine on one of a cluster's GPUs, and decide whether workers share a GPU."""
     job = Job(_try_gpu, (spec, sample), traits(spec.engine).timeout)
     probe: Probe
     probe, *answers, (_, room) = call(cluster.on_gpus(1), job, 1)
@@ -110,17 +108,17 @@ def fit_cluster_gpus(cluster: Pool, spec: EngineSpec, sample: Geometry) -> Probe
 def _compare_with_cpu(
     pool: Pool, spec: EngineSpec, sample: Geometry, answers: Mapping[str, Answers]
 ) -> None:
-    """Refuse a GPU whose results differ from the CPU's. Warn if they cannot be compared."""
+    """Refuse a GPU whose results differ from the CPU's. Warn if there are none to compare."""
     pool.resize(GIB // 2)
     job = Job(_try_cpu, (spec, sample), traits(spec.engine).timeout)
-    unchecked = f"The GPU's forces are unchecked, as {spec.name} does not run on the CPU"
     try:
         *on_cpu, used = call(pool, job, 1)
     except OptbenchError as error:
-        say(f"{unchecked}: {error}")
+        tell(notice("gpu-unchecked", name=spec.name, reason=error))
         return
     if used or all(isinstance(answer, Failure) for answer in on_cpu):
-        say(f"{unchecked}: {'it takes the GPU regardless' if used else on_cpu[0].reason}")
+        reason = "it takes the GPU regardless" if used else on_cpu[0].reason
+        tell(notice("gpu-unchecked", name=spec.name, reason=reason))
     for gpu, found in answers.items():
         if fault := disagreement(found, on_cpu[: len(found)], on_cpu[len(found) :]):
             raise InputError(
@@ -139,9 +137,9 @@ def sizing_geometry(geometries: Sequence[Geometry]) -> Geometry:
 
 
 def _find_devices(spec: EngineSpec, device: str) -> Iterator[tuple[tuple[str, ...], bool]]:
-    """Yield the devices, and whether only a trial can show if the engine will use them."""
+    """Yield the devices, and whether the engine must be run to see if it uses a GPU."""
     with loading():
-        found = find_devices(device, spec), device == "auto" and places_itself(spec)
+        found = find_devices(device, spec), device == "auto" and selects_own_device(spec)
     yield found
 
 

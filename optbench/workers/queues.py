@@ -11,7 +11,8 @@ from typing import Any
 
 from optbench.cards import read_toml
 from optbench.errors import InputError, check_version
-from optbench.progress import say
+from optbench.notices import notice
+from optbench.progress import tell
 
 CONFIG_VERSION = 1
 _SYSTEMS = {"slurm": "SLURMCluster", "pbs": "PBSCluster"}
@@ -69,7 +70,7 @@ def _add_defaults(options: dict[str, Any], system: str, path: Path) -> None:
         listen["host"] = "127.0.0.1"
         if not flags & {"--host", "--interface", "--listen-address"}:
             arguments += ["--host", "127.0.0.1"]
-        say(f"{path} names no `interface`: only jobs on this machine can reach the scheduler.")
+        tell(notice("scheduler-local-only", path=path))
     # Without an address Dask would open its HTTP pages on every interface.
     if "dashboard_address" not in listen:
         listen = {"dashboard": False, "dashboard_address": "127.0.0.1:0"} | listen
@@ -79,7 +80,7 @@ def _add_defaults(options: dict[str, Any], system: str, path: Path) -> None:
 
 
 def _keywords(table: Any) -> dict[str, Any]:
-    """Return the entries that are set, under names that Python takes."""
+    """Return a table's entries that are not None, with underscores for the keys' hyphens."""
     entries = dict(table or {}).items()
     return {key.replace("-", "_"): value for key, value in entries if value is not None}
 

@@ -1,6 +1,6 @@
 """These functions run inside a Dask worker, which passes each job on to a sandbox.
 
-The command calls the public ones by name, and each is given the worker as its last argument.
+The main process calls the public functions by name, with the Dask worker as the last argument.
 """
 
 from __future__ import annotations
@@ -24,12 +24,12 @@ from optbench.workers.sandbox import Sandbox
 GPU = "GPU"  # the Dask resource by which a worker declares its GPUs
 _IDLE_SECONDS = 2.0
 _idle: dict[Sandbox, threading.Timer] = {}
-_gpu_jobs: Counter[int] = Counter()  # that are running, by the GPU's index
+_gpu_jobs: Counter[int] = Counter()  # the number of running jobs, by the GPU's index
 _lock = threading.Lock()
 
 
 def missing_engine(engines: tuple[str, ...], worker: Any) -> str | None:
-    """Say which of these engines this worker lacks, or return None if it has them all."""
+    """Name an engine that the worker lacks, or return None if all are installed."""
     for engine in engines:
         if advice := registry.missing(engine):
             return f"lacks {engine}. {advice}"
@@ -42,7 +42,7 @@ def has_checkpoint(sha256: str, worker: Any) -> bool:
 
 
 def keep_part(part: checkpoints.Part, worker: Any) -> bool | str:
-    """Return what `checkpoints.keep` does, or else why the worker cannot."""
+    """Store part of a checkpoint. Return the result of `checkpoints.keep`, or an error message."""
     try:
         return checkpoints.keep(part, _checkpoint_folder(worker))
     except OSError as error:
@@ -50,16 +50,16 @@ def keep_part(part: checkpoints.Part, worker: Any) -> bool | str:
 
 
 def _checkpoint_folder(worker: Any) -> Path:
-    """Return a folder within the worker's own, which Dask removes after it."""
+    """Return the checkpoints' folder. Dask removes it with the worker's local directory."""
     return Path(worker.local_directory, "optbench-checkpoints")
 
 
 def run(
     pickled: bytes, gpu_sharers: int, worker: Any
 ) -> tuple[list[Any], OptbenchError | None] | checkpoints.Lacking | str:
-    """Return what a pickled job yielded, and the error that ended it, if one did.
+    """Run a pickled job. Return the items that it yielded, and its error or None.
 
-    With `gpu_sharers`, it runs on one of the worker's GPUs, as one of that many jobs there.
+    With `gpu_sharers` above 0, the job runs on a GPU that so many jobs share.
     """
     job, specs = checkpoints.loads(pickled, _checkpoint_folder(worker))
     if problem := missing_engine(tuple(spec.engine for spec in specs), worker):
@@ -90,7 +90,7 @@ def run(
 
 @contextlib.contextmanager
 def _hardware(worker: Any, gpu_sharers: int) -> Iterator[Hardware]:
-    """Yield a thread's share of a worker, with the least busy of its GPUs if one is wanted."""
+    """Yield a thread's share of a worker, with the least busy GPU for a GPU job."""
     memory = worker.memory_manager.memory_limit or machine.usable_memory()
     share = Hardware("cpu", 1, memory // worker.state.nthreads, placed=True)
     if not gpu_sharers:

@@ -51,7 +51,7 @@ class Job(NamedTuple):
 class Sandbox:
     """A worker process with its own process group and scratch folder.
 
-    It starts on first use, and again after a fault. Use it from one thread at a time.
+    The process starts on first use, and again after a fault. A sandbox is not thread-safe.
     """
 
     def __init__(self, hardware: Hardware) -> None:
@@ -73,7 +73,10 @@ class Sandbox:
     def run(self, job: Job, on_item: Callable[[Any], None], cancelled: Callable[[], bool]) -> None:
         """Run a job, passing on its items. Any fault is a `MachineError`."""
         if self._child is None:
-            self._start()
+            try:
+                self._start()
+            except OSError as error:
+                raise MachineError(f"cannot start a worker: {error}") from error
         try:
             self._output.truncate(0)
             # The child sees one GPU, and some libraries refuse `cuda:0` for it.
@@ -112,12 +115,6 @@ class Sandbox:
         raise MachineError("cancelled")
 
     def _start(self) -> None:
-        try:
-            self._spawn()
-        except OSError as error:
-            raise MachineError(f"cannot start a worker: {error}") from error
-
-    def _spawn(self) -> None:
         scratch = tempfile.mkdtemp(prefix="optbench-")
         self._watchdog = subprocess.Popen(
             ["/bin/sh", "-c", _WATCHDOG, "optbench-watchdog", scratch],

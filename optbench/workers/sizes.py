@@ -1,4 +1,4 @@
-"""What molecules cost an engine, and the refusal of one that cannot fit in memory."""
+"""An engine's time and memory estimates for each molecule, checked against the free memory."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ class Size(NamedTuple):
 def checked_sizes(
     pool: Pool, spec: EngineSpec, geometries: Mapping[str, Geometry]
 ) -> dict[str, Size]:
-    """Return the size of each geometry, by name, or refuse those that no worker has memory for."""
+    """Return each geometry's estimates by name. Raise `InputError` if any cannot fit in memory."""
     formulas = {
         name: (np.sort(each.numbers).tobytes(), each.charge, each.multiplicity)
         for name, each in geometries.items()

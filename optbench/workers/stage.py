@@ -12,8 +12,8 @@ from typing import Any, Generic, TypeVar
 
 from optbench.errors import InputError, MachineError
 from optbench.log import Log
-from optbench.progress import Progress, say
-from optbench.wording import counted, first_few
+from optbench.notices import notice
+from optbench.progress import Progress, tell
 from optbench.workers.pool import Pool
 from optbench.workers.sandbox import Job
 from optbench.workers.worker import EngineNotes
@@ -26,7 +26,7 @@ _MAX_LOST_BEFORE_SUCCESS = 5  # a stage stops if it loses so many work units bef
 class _Attempt(Generic[Key]):
     keys: Sequence[Key]
     number: int = 1
-    notes: set[str] = field(default_factory=set)  # that await the item which they belong to
+    notes: set[str] = field(default_factory=set)  # engine notes for the job's next item
 
 
 class Stage(ABC, Generic[Key]):
@@ -56,7 +56,7 @@ class Stage(ABC, Generic[Key]):
 
     @abstractmethod
     def job(self, keys: Sequence[Key]) -> Job:
-        """Return the job for some work units. It is asked for afresh at each attempt."""
+        """Return the job for some work units. This is called again for each attempt."""
 
     @abstractmethod
     def take(self, keys: Sequence[Key], item: Any) -> None:
@@ -74,19 +74,20 @@ class Stage(ABC, Generic[Key]):
         """Write the results that were received to disk."""
 
     def add_notes(self, key: Key, notes: Iterable[str]) -> None:
-        """Count what an engine noted of a work unit, and tell the user of each note's first."""
+        """Record an engine's notes on a work unit, and show each note when it first occurs."""
         name = self.name(key)
         for note in sorted(notes):
             if note not in self._noted:
-                say(f"{self.title}, {name}: {note}.")
+                tell(notice("stage-note", case="first", stage=self.title, name=name, note=note))
             self._noted.setdefault(note, {})[name] = None
 
     def summarize_notes(self) -> None:
-        """Say how often each note was made, where that is more than once."""
+        """Show the number of conformers for each note that occurred more than once."""
         for note, names in self._noted.items():
             if len(names) > 1:
-                which = f"{counted(len(names), 'conformer')} ({first_few(list(names))})"
-                say(f"{self.title}: on {which}, {note}.")
+                tell(
+                    notice("stage-note", case="total", stage=self.title, names=[*names], note=note)
+                )
 
     def mark_finished(self, key: Key) -> bool:
         """Mark a work unit as finished, whether done or lost. Return False if it already was."""
@@ -115,9 +116,7 @@ class Stage(ABC, Generic[Key]):
 
     def _poll(self, seconds: float) -> bool:
         """Start jobs, deal with what has arrived, and return whether there was any work."""
-        most_running = max(
-            1, 2 * self.pool.backend.capacity()
-        )  # so that no worker waits for this thread
+        most_running = max(1, 2 * self.pool.backend.capacity())  # so that no worker is left idle
         while self._running < most_running:
             if not self._waiting and (keys := next(self.source, None)):
                 self.submit(*keys)
@@ -143,7 +142,7 @@ class Stage(ABC, Generic[Key]):
         return busy
 
     def _receive(self, attempt: _Attempt[Key], item: Any) -> None:
-        """Take an item. In a batch, any notes belong to the work units that it finishes."""
+        """Handle an item. In a batch, pending notes go to the units that the item finishes."""
         notes, attempt.notes = attempt.notes, set()
         waiting = [key for key in attempt.keys if key in self._unfinished] if notes else []
         self.take(attempt.keys, item)
@@ -183,9 +182,9 @@ class Stage(ABC, Generic[Key]):
             self.give_up(left[0], fault)
 
     def give_up(self, key: Key, fault: MachineError) -> None:
-        """Leave a work unit unfinished, and stop if it seems that none can be done."""
+        """Leave a work unit unfinished, and stop the stage if every unit seems to fail."""
         self._note(f"{self.title}, {self.name(key)}: {fault}; giving up for now", fault)
-        say(f"{self.title}, {self.name(key)}: {fault}. It stays unfinished.")
+        tell(notice("left-unfinished", stage=self.title, name=self.name(key), fault=fault))
         self.lost[key] = fault
         self.mark_finished(key)
         if len(self.lost) >= _MAX_LOST_BEFORE_SUCCESS and not self.has_succeeded:

@@ -28,7 +28,7 @@ _PATH_VARIABLE = "OPTBENCH_WORKER_PATH"  # passes `sys.path` on when a worker re
 
 
 class EngineNotes(frozenset[str]):
-    """The notes of the engine's results since a job's last item. They are sent before the next."""
+    """The notes that an engine made since a job's last item. They precede the job's next item."""
 
 
 _connection: Connection | None = None
@@ -50,7 +50,7 @@ def loading() -> Iterator[None]:
 
 
 def engine_for(spec: EngineSpec) -> Guarded:
-    """Return an engine that remembers no earlier job. The last one is kept loaded."""
+    """Return an engine with no state from earlier jobs. The latest engine stays loaded."""
     global _loaded
     slow = registry.traits(spec.engine).slow_to_load
     share = replace(_hardware, memory_bytes=0) if slow else _hardware

@@ -14,6 +14,7 @@ import optbench as api
 from optbench import machine
 from optbench.engines import cuda
 from optbench.engines.base import GIB, Failure, Result
+from optbench.notices import notice
 from optbench.workers.agreement import disagreement
 from optbench.workers.resources import Resources, local_workers, workers_per_gpu
 from tests.runs.support import results
@@ -83,7 +84,8 @@ def test_a_model_that_needs_a_gpu_to_itself_runs_with_warnings(
     monkeypatch.setenv("FAKE_COMPUTE_MODE", "3")  # exclusive
     relax(card(tmp_path, broken_on="cpu"), small_set, tmp_path, limit=1, workers=2)
     said = capsys.readouterr().err
-    assert "forces are unchecked" in said and "room for 1 of the 2 workers" in said
+    assert notice("gpu-unchecked", name="plugin", reason="").line in said
+    assert notice("gpu-full", count=1, asked=2, name="plugin") in said
 
 
 def test_further_workers_get_half_of_the_free_memory():
@@ -111,7 +113,7 @@ def test_a_plugin_that_chooses_its_device(
 def test_a_plugin_that_leaves_the_gpu_alone_gets_every_core(small_set, tmp_path, capsys):
     relax(card(tmp_path, "indifferent"), small_set, tmp_path)
     assert len({call.process for call in calls(tmp_path) if not call.visible}) == 2
-    assert "leaves the GPU alone" in capsys.readouterr().err
+    assert notice("gpu-unused", case="auto", name="plugin", gpu="cuda:0") in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -35,12 +35,12 @@ class AoPairs:
     Each pair of shells is listed once, and the rows of one μ are contiguous.
     """
 
-    def __init__(self, mol: gto.Mole, threshold: float = PAIR_THRESHOLD) -> None:
+    def __init__(self, mol: gto.Mole) -> None:
         basis = self.basis = shells.shells_of(mol)
         magnitudes = _primitive_magnitudes(basis, mol.atom_coords())
         largest, shell_of_ao = _block_maxima(magnitudes, basis.primitive_offsets), basis.shell_of_ao
-        listed = np.tril(largest > threshold)
-        self._threshold, self._largest, self._magnitudes = threshold, largest, magnitudes
+        listed = np.tril(largest > PAIR_THRESHOLD)
+        self._largest, self._magnitudes = largest, magnitudes
         #: Which (μ, ν) have a row. They are numbered in this array's own order.
         self.stored: Mask = listed[np.ix_(shell_of_ao, shell_of_ao)]
         self.count = int(self.stored.sum())
@@ -49,7 +49,7 @@ class AoPairs:
         #: 2 for a row that also stands for (ν, μ), and otherwise 1.
         self.multiplicities = np.where(self.stored.T, 1.0, 2.0)[self.stored]
         kept = listed[np.ix_(basis.shell_of_primitive, basis.shell_of_primitive)]
-        self._kept = kept & (magnitudes > _PRIMITIVE_FRACTION * threshold)
+        self._kept = kept & (magnitudes > _PRIMITIVE_FRACTION * PAIR_THRESHOLD)
 
     @functools.cached_property
     def shell_pairs(self) -> list[ShellPairs]:
@@ -72,7 +72,7 @@ class AoPairs:
         weights = _block_maxima(abs(density), self.basis.ao_offsets)
         shell_of = self.basis.shell_of_primitive
         sizes = self._magnitudes * (weights + _LEAST_DENSITY)[np.ix_(shell_of, shell_of)]
-        return self._shell_pairs(self._kept & (sizes > _PRIMITIVE_FRACTION * self._threshold))
+        return self._shell_pairs(self._kept & (sizes > _PRIMITIVE_FRACTION * PAIR_THRESHOLD))
 
     def packed(self, matrix: Floats) -> Floats:
         """Return w, (n_pairs,), with Σ w[row] X[row] = Σ matrix[μ, ν] X[μ, ν] for symmetric X."""

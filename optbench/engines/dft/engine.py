@@ -143,7 +143,7 @@ class PyscfEngine(SerialEngine):
         return Failure("the SCF did not converge", "\n".join(self.log))
 
     def _noting_spin(self, mol: gto.Mole, solution: Solution) -> Solution:
-        """Return a solution, having noted whether its spin is contaminated."""
+        """Add a note if the solution has spin contamination, and return the solution."""
         if mol.spin:
             found = spin_squared(solution.density, mol.intor_symmetric("int1e_ovlp"))
             pure = mol.spin / 2 * (mol.spin / 2 + 1)
@@ -178,7 +178,7 @@ class PyscfEngine(SerialEngine):
     def _solve_fast(
         self, mol: gto.Mole, settings: Settings, guess: Solution | None, forces: bool, rough: bool
     ) -> Solution:
-        """Run the fast SCF. If a guess leads it astray, run it again from separate atoms."""
+        """Run the fast SCF. If it fails from a guess, restart from the atomic densities."""
         try:
             return FastScf(mol, settings, self.log, guess, self._workspace, rough).solve(forces)
         except NotConverged as error:

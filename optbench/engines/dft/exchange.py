@@ -90,7 +90,7 @@ class FittedExchange:
         }
 
     def evaluate(self, orbitals: Orbitals, precise: bool = True) -> ExchangeResult:
-        """Return the exchange terms. Unless `precise`, only F_x C is fit for use."""
+        """Return the exchange terms. Unless `precise`, only F_x C is accurate."""
         precision = np.float64 if precise else np.float32
         spins = [self._evaluate_spin(part, spin, precision) for spin, part in enumerate(orbitals)]
         energy = sum(spin.energy for spin in spins) / len(spins)

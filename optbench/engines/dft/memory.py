@@ -41,7 +41,7 @@ def fast_scf_bytes(geometry: Geometry, method: Method) -> int:
 
 
 def stock_bytes(geometry: Geometry, method: Method) -> int:
-    """Return what stock PySCF needs to keep its integrals in memory. It can work with less."""
+    """Return the bytes that stock PySCF needs for in-core integrals. It can work with less."""
     pairs = _n_functions(geometry, method.basis) ** 2 // 2
     if method.fitting_basis is None:
         return 2 * LIBRARIES + min(4 * pairs**2, 2048 * MIB)
@@ -49,7 +49,7 @@ def stock_bytes(geometry: Geometry, method: Method) -> int:
 
 
 def on_disk_bytes(geometry: Geometry, method: Method) -> int:
-    """Return what either program needs with its integrals on disk: the metric and its matrices."""
+    """Return the bytes that PySCF or Psi4 needs when the integrals are on disk."""
     n_aux = _n_functions(geometry, method.fitting) if method.fitting_basis else 0
     return LIBRARIES + 24 * n_aux**2 + 400 * _n_functions(geometry, method.basis) ** 2
 
@@ -66,7 +66,7 @@ def relative_cost(geometry: Geometry, method: Method) -> float:
 
 
 def psi4_bytes(geometry: Geometry, method: Method) -> int:
-    """Return what Psi4 needs to keep its integrals in memory. Beyond 8 GiB it uses the disk."""
+    """Return the bytes that Psi4 needs for in-core integrals. Beyond 8 GiB it uses the disk."""
     if method.fitting_basis is None:
         return 1024 * MIB + stock_bytes(geometry, method)
     tensors = (

@@ -19,7 +19,7 @@ class Workspace:
         self._arrays: dict[str, Any] = {}
 
     def array(self, name: str, shape: tuple[int, ...], dtype: type) -> Any:
-        """Return an uninitialized array that reuses the memory of the last one of that name."""
+        """Return an uninitialized array in the memory of the last array with this name."""
         size = math.prod(shape) * np.dtype(dtype).itemsize
         if len(self._arrays.get(name, ())) < size or name not in self._arrays:
             self._arrays.pop(name, None)
@@ -27,5 +27,5 @@ class Workspace:
         return self._arrays[name][:size].view(dtype).reshape(shape)
 
     def release(self) -> None:
-        """Give the memory back."""
+        """Free all the buffers."""
         self._arrays.clear()

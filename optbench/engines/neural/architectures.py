@@ -60,7 +60,7 @@ def complete_settings(architecture: type[Network], spec: EngineSpec) -> Settings
 
 
 def _unmet(key: str, value: Any, default: Any) -> str | None:
-    """Say what a setting of the right type should be, if it is out of range."""
+    """Return the allowed range of a setting whose value is outside it, or else None."""
     if key == "energy_unit":
         return None if value in ENERGY_UNITS else f"one of {', '.join(ENERGY_UNITS)}"
     if isinstance(default, bool):

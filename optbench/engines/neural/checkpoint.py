@@ -52,7 +52,7 @@ _DAMAGE = (
 
 
 class _Unsupported(Exception):
-    """The file may be whole, but is of another kind. The message follows its name."""
+    """The file is of an unsupported kind. The message is worded to follow the file's name."""
 
 
 def read_tensors(path: Path) -> dict[str, Tensor]:
@@ -95,7 +95,7 @@ def read_checkpoint(path: Path) -> tuple[dict[str, Tensor], dict[str, bytearray]
 
 
 def _describe_other_file(head: bytes) -> str:
-    """Say what a file is that does not begin like a checkpoint, and what to do."""
+    """Describe a file that does not begin like a checkpoint, and advise the user."""
     if not head:
         return "is empty. Download or copy the checkpoint again."
     if head.startswith(b"version https://git-lfs"):

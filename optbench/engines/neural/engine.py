@@ -113,7 +113,7 @@ class NeuralEngine(Engine):
         return min(molecules * _TYPICAL_ATOMS, _MOST_BATCH_ATOMS)
 
     def _refusal(self, geometry: Geometry) -> str | None:
-        """Say why the network should not see this geometry."""
+        """Return why the network cannot evaluate a geometry, or None if it can."""
         if foreign := sorted(set(geometry.numbers.tolist()) - self._elements):
             symbols = dict(enumerate(chemical_symbols))
             names = ", ".join(symbols.get(number, f"Z={number}") for number in foreign)
@@ -131,7 +131,7 @@ class NeuralEngine(Engine):
         )
 
     def _in_batches(self, geometries: list[Geometry], forces: bool) -> list[Result | Failure]:
-        """Evaluate as many at a time as `batch_atoms` allows, and halve it when memory runs out."""
+        """Evaluate in batches of `batch_atoms`, and halve the batch size when memory runs out."""
         answers: list[Result | Failure] = []
         while waiting := geometries[len(answers) :]:
             count = first_batch(waiting, self.batch_atoms)
@@ -162,7 +162,7 @@ class NeuralEngine(Engine):
         energies, sizes = network.energies_of(output, batch).numpy(), batch.sizes
         parts: Sequence[np.ndarray | None] = [None] * len(sizes)
         if forces and predicted is not None:
-            parts = np.split(_to_numpy(predicted) * unit, np.cumsum(sizes)[:-1])
+            parts = np.split(predicted.cpu().double().numpy() * unit, np.cumsum(sizes)[:-1])
         return [
             Result(float(energy * unit), part)
             if np.isfinite(energy) and (part is None or np.isfinite(part).all())
@@ -171,13 +171,9 @@ class NeuralEngine(Engine):
         ]
 
 
-def _to_numpy(tensor: torch.Tensor) -> np.ndarray:
-    return tensor.cpu().numpy().astype(np.float64)
-
-
 @contextlib.contextmanager
 def torch_threads(count: int) -> Iterator[None]:
-    """Use this many threads, and leave the caller's own PyTorch as it was."""
+    """Set PyTorch's number of threads within the block, and restore it afterwards."""
     before = torch.get_num_threads()
     if before == count:
         yield

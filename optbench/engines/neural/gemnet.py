@@ -119,7 +119,7 @@ class BilinearInteraction:
         return self.narrow((x if rows is None else take(x, rows)).mul_(rbf @ self.rbf))
 
     def up(self, summed: Tensor) -> Tensor:
-        """Return the update. An edge's goes to its reverse as well."""
+        """Return the update. An edge's update is also applied to the reverse edge."""
         x = summed @ self.bilinear
         if self.widen_reverse is None:
             return self.widen(x)

@@ -22,7 +22,7 @@ from optbench.engines.neural.weights import Weights
 
 
 def scale_factor(weights: Weights, name: str) -> float:
-    """Take a variance-fixing factor. One that was never fitted is stored as 0, and means 1."""
+    """Take a variance-fixing factor. An unfitted factor is stored as 0, which means 1."""
     return weights.number(f"{name}.scale_factor") or 1.0
 
 

@@ -32,7 +32,7 @@ _CARD_FACTS: dict[str, Any] = {
 
 
 def read_record(path: Path | None) -> dict[str, Any]:
-    """Return the record of a tuned checkpoint, or nothing for any other file."""
+    """Return a fine-tuned checkpoint's record, or an empty dict for any other file."""
     if path is None:
         return {}
     try:
@@ -59,12 +59,12 @@ def read_record(path: Path | None) -> dict[str, Any]:
 
 
 def card_facts(spec: EngineSpec) -> dict[str, Any]:
-    """Return what a record must hold of a calculator for its tuned weights to run alone."""
+    """Return the card's values that a fine-tuned checkpoint needs to run without its card."""
     return {key: getattr(spec, key) for key in _CARD_FACTS}
 
 
 def with_card_facts(spec: EngineSpec) -> EngineSpec:
-    """Return a checkpoint's spec with whatever its record knows and its card leaves unsaid."""
+    """Return a spec with the values that its card omits filled in from the checkpoint's record."""
     if not (facts := read_record(spec.file).get("card")):
         return spec
     filled = {key: getattr(spec, key) or facts[key] for key in _CARD_FACTS}
@@ -76,7 +76,7 @@ def with_card_facts(spec: EngineSpec) -> EngineSpec:
 def write_checkpoint(
     source: Path, output: Path, storages: Mapping[str, bytearray], record: Mapping[str, Any] | None
 ) -> None:
-    """Copy a checkpoint, but for these members and its record. It appears whole or not at all."""
+    """Copy a checkpoint atomically, replacing the given storages and the record."""
     with (
         replacing(output) as draft,
         zipfile.ZipFile(source) as old,

@@ -50,7 +50,7 @@ class Weights:
         return view
 
     def has(self, name: str) -> bool:
-        """Say whether there is a tensor, or a layer, of this name."""
+        """Return whether there is a tensor, or a layer, of this name."""
         return f"{self.prefix}{name}." in self._layers
 
     def each(self, name: str, at_least: int = 0) -> list[Self]:

@@ -12,8 +12,7 @@ from optbench.workers.worker import loading
 def measure_drift(conformer: Conformer, relaxation: Relaxation) -> Relaxation:
     """Add the TFD and the errors of bonds, angles and torsions, if no bond has changed."""
     with loading():
-        from optbench.chem.fingerprints import tfd
-        from optbench.chem.kinds import deviations
+        from optbench.chem.kinds import deviations, tfd
 
     start, end = conformer.start, relaxation.positions
     if end is None or relaxation.bonds_changed:
