@@ -10,7 +10,7 @@ PYTEST_OPTIONS ?= --numprocesses auto --maxprocesses 8 --dist worksteal
 COMPILE_LIBRARIES = $(BIN)/python -W ignore -m compileall -qq -j 0 -x '/site-packages/.*/tests/' \
 	$(VENV)/lib || true
 
-.PHONY: demo install dev test test-quick test-lowest lint docs
+.PHONY: demo install dev reference-data test test-quick test-unforked test-lowest lint docs
 
 demo: install
 	$(BIN)/optbench run --calc mmff --calc xtb
@@ -18,6 +18,10 @@ demo: install
 install: $(VENV)/.installed
 
 dev: $(VENV)/.dev
+
+# Other people's files that some tests and benchmarks read. They go to reference-data/.
+reference-data: install
+	$(BIN)/python -m tests.reference.download
 
 # The tests start hundreds of processes. Where Python may not write byte code, each would compile anew.
 test: dev
@@ -28,6 +32,15 @@ test: dev
 test-quick: dev
 	$(BIN)/python -m compileall -q optbench
 	$(BIN)/pytest $(PYTEST_OPTIONS) -m quick
+
+# Most tests fork their commands and workers (tests/preloaded.py). These start them as a user does.
+UNFORKED = \
+	tests/runs/test_pipeline.py::test_worker_count_changes_nothing \
+	tests/runs/test_pipeline.py::test_shards_join_into_the_whole_run \
+	tests/cli/test_check.py::test_a_cut_step_limit_fails_in_every_output \
+	tests/test_downloads.py::test_a_run_downloads_its_checkpoint_and_set_on_first_use
+test-unforked: dev
+	OPTBENCH_TEST_NO_FORKS=1 $(BIN)/pytest $(PYTEST_OPTIONS) $(UNFORKED)
 
 # The tests with each direct dependency at its lower bound. This needs Python 3.11, and about 7 GB
 # for that release of PyTorch. SO3LR needs a newer one, so it is left out and its test skips.

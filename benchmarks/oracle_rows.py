@@ -13,8 +13,6 @@ from optbench.engines.registry import create
 from optbench.levels import DEFAULT_LEVEL, LEVELS
 from optbench.units import HARTREE
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
-
 
 def published(data: Path, number: int) -> tuple[Geometry, str, float]:
     """Return a row of conformers-50.db: its geometry, formula and total energy in eV."""

@@ -5,8 +5,9 @@ from hypothesis import settings
 
 import optbench
 from tests import preloaded
+from tests.reference import DATA, SHARED
 from tests.runs.support import results, write_set
-from tests.support import SHARED, lacking
+from tests.support import lacking
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
@@ -25,10 +26,21 @@ def preloaded_libraries(request):
 
 @pytest.fixture(scope="session")
 def shared():
-    """The folder of outside reference data."""
-    if not SHARED.is_dir():
-        (lacking if SHARED.parent.exists() else pytest.skip)("../shared/data is absent")
-    return SHARED
+    """The folder of other people's reference data."""
+    return _present(DATA, "the reference data is absent: run `make reference-data`")
+
+
+@pytest.fixture(scope="session")
+def shared_file(shared):
+    """Find a file that may be absent even from downloaded reference data."""
+    return lambda name: _present(shared / name, f"{name} has no public source to download")
+
+
+def _present(path, reason):
+    """Return a path, or skip without it. In CI with a ../shared folder, fail instead."""
+    if not path.exists():
+        (lacking if SHARED.parent.exists() else pytest.skip)(reason)
+    return path
 
 
 @pytest.fixture(scope="session")

@@ -14,7 +14,6 @@ from optbench.conformer import Geometry
 from tests import preloaded
 
 ROOT = Path(__file__).resolve().parents[1]
-SHARED = ROOT.parent / "shared" / "data"
 OPTBENCH = [sys.executable, "-m", "optbench"]
 
 

@@ -1,8 +1,6 @@
 import hashlib
-import http.server
 import io
 import tarfile
-import threading
 from pathlib import Path
 
 import pytest
@@ -12,44 +10,22 @@ from optbench.cards import named_card, read_card
 from optbench.datasets.frames import load_frames
 from optbench.datasets.options import ReadOptions
 from optbench.files import digest
+from tests.file_server import MIB, serving
+from tests.reference import PSI4_SMALL
+from tests.reference.networks.make_checkpoint import write_checkpoint
 from tests.runs.support import launch, report, wait_for
 from tests.support import optbench
 
-MIB = 2**20
 CONTENT = bytes(range(256)) * (9 * MIB // 256)
 PARTS = b"".join(hashlib.md5(part).digest() for part in (CONTENT[: 8 * MIB], CONTENT[8 * MIB :]))
 MD5 = hashlib.md5(CONTENT).hexdigest()
 
 
-class Handler(http.server.BaseHTTPRequestHandler):
-    def do_GET(self):
-        server = self.server
-        server.requests += 1
-        content = server.files.get(self.path)
-        if content is None:
-            self.send_error(404)
-            return
-        self.send_response(200)
-        self.send_header("Content-Length", str(len(content)))
-        self.end_headers()
-        self.wfile.write(content if server.mode == "whole" else content[: 3 * MIB])
-        if server.mode == "stall":
-            server.released.wait(120)
-
-    def log_message(self, *_):
-        pass
-
-
 @pytest.fixture
 def server(monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.files, server.mode, server.requests = {"/model.ckpt": CONTENT}, "whole", 0
-        server.released = threading.Event()
-        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
+    with serving({"/model.ckpt": CONTENT}) as server:
         yield server
-        server.released.set()
-        server.shutdown()
 
 
 def card(server, folder, checksum=MD5, name="model.ckpt"):
@@ -110,10 +86,11 @@ def test_without_the_server_the_error_says_what_to_put_where(server, tmp_path):
     assert downloads.fetch(model) == place
 
 
-def test_a_run_downloads_its_checkpoint_and_set_on_first_use(server, shared, tmp_path):
+def test_a_run_downloads_its_checkpoint_and_set_on_first_use(server, tmp_path):
+    write_checkpoint("schnet", tmp_path / "model.ckpt")
     cards = []
-    for path in ("checkpoints/golf/GOLF-10k/NNP_checkpoint_actor", "psi4-small/initial.db"):
-        content, name = (shared / path).read_bytes(), (shared / path).name
+    for path in (tmp_path / "model.ckpt", PSI4_SMALL / "initial.db"):
+        content, name = path.read_bytes(), path.name
         server.files[f"/{name}"] = content
         cards.append(card(server, tmp_path, hashlib.md5(content).hexdigest(), name).path)
     rest = ["--oracle", "none", "--steps", 2, "--workers", 1, "--out", tmp_path]

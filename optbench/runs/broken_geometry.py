@@ -8,7 +8,7 @@ bonds too, to Mermin's free energy F_T = E - T S, which lies below the ground st
 
 is a lower bound on xTB's rise in energy. Where that exceeds a margin for the error of xTB, DFT is
 skipped. Any other geometry with changed bonds gets a limited number of SCF iterations.
-benchmarks/broken_geometries.py tests the margin against DFT.
+benchmarks/validation/broken_geometries.py tests the margin against DFT.
 """
 
 from __future__ import annotations

@@ -3,7 +3,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from benchmarks.gate_stability import MOLECULES, WEIGHTS, make_baseline, with_noise, xtb_set
+from tests.gate.baselines import MOLECULES, WEIGHTS, make_baseline, with_noise, xtb_set
 from tests.support import optbench
 
 PLUGIN = """

@@ -4,6 +4,7 @@ import sys
 
 import pytest
 
+from tests.reference import PSI4_SMALL
 from tests.runs.support import report
 from tests.support import ROOT, optbench
 
@@ -33,9 +34,9 @@ def test_bad_input_gets_one_message_before_any_work(tmp_path, arguments, message
     assert not done.stdout
 
 
-def test_without_psi4_pyscf_stands_in_and_says_so(shared, tmp_path, monkeypatch):
+def test_without_psi4_pyscf_stands_in_and_says_so(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(tmp_path))
-    command = ["run", "--calc", "mmff", "--data", shared / "psi4-small/initial.db", "--limit", 1]
+    command = ["run", "--calc", "mmff", "--data", PSI4_SMALL / "initial.db", "--limit", 1]
     assert "apt-get" in optbench(*command, "--oracle", "psi4", cwd=tmp_path, expect=2).stderr
     assert "scoring with pyscf" in optbench(*command, cwd=tmp_path).stderr
     assert report(tmp_path / "runs")[0]["n_unscored"] == 0

@@ -5,7 +5,6 @@ import sys
 
 import pytest
 
-from benchmarks.gate_stability import MOLECULES, xtb_set
 from optbench.engines import registry
 from optbench.records import Protocol
 from optbench.runs.pipeline import execute
@@ -13,6 +12,7 @@ from optbench.runs.plan import Plan
 from optbench.store.shards import Shard
 from optbench.tasks.relaxation.task import RELAXATION
 from optbench.workers.resources import Resources
+from tests.gate.baselines import MOLECULES, xtb_set
 from tests.support import optbench
 
 

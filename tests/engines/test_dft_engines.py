@@ -12,6 +12,7 @@ from optbench.errors import InputError
 from optbench.levels import DEFAULT_LEVEL, LEVELS
 from optbench.levels.methods import method_of
 from optbench.units import BOHR, HARTREE, KCAL_PER_MOL
+from tests.reference import PSI4_SMALL
 from tests.support import embed
 
 WATER = embed("O")
@@ -60,8 +61,8 @@ def forces_without_the_moving_grid(geometry, radii):
     return -HARTREE / BOHR * gradient
 
 
-def test_the_card_gives_stored_psi4_energies_and_forces(name, shared):
-    rows = ase.db.connect(shared / "psi4-small" / "trajectories.db").select()
+def test_the_card_gives_stored_psi4_energies_and_forces(name):
+    rows = ase.db.connect(PSI4_SMALL / "trajectories.db").select()
     row = min(rows, key=lambda row: (row.natoms, -np.abs(row.data["forces"]).max()))
     engine = create(resolve(name))
     geometry = Geometry(row.numbers.astype(np.int64), row.positions)

@@ -1,11 +1,11 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from benchmarks.reuse_distance import measure, relaxed
 from optbench.engines import registry
 from optbench.gate.rerun import as_next_baseline
 from optbench.records import Protocol
 from optbench.tasks.relaxation.reuse import is_unmoved
+from tests.gate.worst_case import measure, relaxed
 from tests.made_up import outcome, run
 from tests.support import embed
 

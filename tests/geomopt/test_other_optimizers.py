@@ -1,6 +1,7 @@
 """geomeTRIC, Berny and TorchLBFGS take the steps of the libraries themselves."""
 
 import json
+from importlib import resources
 
 import berny
 import geometric.engine
@@ -143,8 +144,9 @@ def test_each_optimizer_runs_with_each_calculator(small_set, tmp_path):
     assert "Relaxing" not in support.optbench(*flags).stderr
 
 
-def test_berny_is_near_its_published_counts_on_bakers_set(shared, tmp_path):
-    published = json.loads((shared / "baker/reference.json").read_text())
+def test_berny_is_near_its_published_counts_on_bakers_set(tmp_path):
+    file = resources.files("berny") / "benchmarks/baker_shajan_2023/reference.json"
+    published = json.loads(file.read_text())
     (run,) = optbench.run(
         "xtb", "baker", optimizer="Berny", fmax=0.023, oracle="none", limit=3, out=tmp_path
     )

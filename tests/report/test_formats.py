@@ -215,10 +215,10 @@ def test_published_rows_are_labelled_and_meet_the_matching_denominator():
     assert "MMFF" not in shown(runs, "md")
 
 
-def test_published_rows_are_the_papers(shared):
+def test_published_rows_are_the_papers(shared_file):
     rows = json.loads(shown([run([0.5])], "json", published=True))["published"]
     ours = {(row["model"], row["training"] or ""): row for row in rows}
-    with (shared / "nabla2dft" / "published-scores.csv").open() as file:
+    with shared_file("nabla2dft/published-scores.csv").open() as file:
         paper = {(row.pop("model"), row.pop("training")): row for row in csv.DictReader(file)}
     assert ours.keys() == paper.keys()
     for key, row in paper.items():

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import optbench as api
-from benchmarks.broken_geometries import REACTIONS, ase_path, built, network, pulled
 from optbench.chem.connectivity import bonds_changed
 from optbench.chem.embedding import embed_one
 from optbench.engines import registry
@@ -19,6 +18,7 @@ from optbench.runs.broken_geometry import BROKEN, certain_rise, least_rise
 from optbench.runs.cache import OracleCache
 from optbench.tasks.strain import measure
 from optbench.units import KCAL_PER_MOL
+from tests.runs.changed_bonds import REACTIONS, ase_path, built, pulled
 from tests.support import ROOT, embed, optbench
 
 
@@ -36,9 +36,11 @@ def test_a_bond_that_breaks_from_a_strained_start_is_not_skipped():
     assert certain_rise(whole.moved_to(0.75 * whole.positions), broken) is None
 
 
-def test_dft_rises_on_what_the_rule_skips_of_a_weak_networks_path(shared, tmp_path):
+def test_dft_rises_on_what_the_rule_skips_of_a_weak_networks_path(shared):
+    weights = shared / "checkpoints/golf/schnet-2k/NNP_checkpoint_actor"
+    network = registry.create(registry.resolve(str(weights)))
     start = embed_one("FC(F)(F)CCl", 1)
-    frames = map(start.moved_to, ase_path(network("schnet-2k", tmp_path), start))
+    frames = map(start.moved_to, ase_path(network, start))
     changed = [each for each in frames if bonds_changed(start, each.positions)]
     skipped = [each for each in changed[:4] if certain_rise(start, each)]
     nearest = sorted(skipped, key=lambda each: least_rise(start, each))[:2]

@@ -16,6 +16,7 @@ from optbench.store.shards import work_order
 from optbench.tasks.stored import load_paths
 from optbench.units import HARTREE, KCAL_PER_MOL
 from tests.engines.test_dft_engines import shift_of_psi4s_grid
+from tests.reference import PSI4_SMALL
 from tests.runs.support import MOLECULES, PLUGIN, card, report, results, write_set
 from tests.support import embed, optbench
 
@@ -186,10 +187,10 @@ def test_a_set_that_the_oracle_does_not_reproduce_is_refused_first(tmp_path, wro
     ("calculator", "oracle", "tolerance"),
     [("mmff", "pyscf", 0.1), ("xtb", "pyscf", 0.1), ("mmff", "psi4", 0.02)],
 )
-def test_reference_scores_are_reproduced(shared, tmp_path, request, calculator, oracle, tolerance):
+def test_reference_scores_are_reproduced(tmp_path, request, calculator, oracle, tolerance):
     if oracle == "psi4":
         request.getfixturevalue("psi4")
-    folder = shared / "psi4-small"
+    folder = PSI4_SMALL
     files = ["--data", folder / "initial.db", "--trajectories", folder / "trajectories.db"]
     optbench("run", "--calc", calculator, *files, "--oracle", oracle, "--out", tmp_path)
     (run,) = report(tmp_path)

@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from benchmarks.interval_coverage import coverages
 from optbench.stats.clustered import mean_ends, share_ends
 from optbench.stats.intervals import interval, mean_interval, wilson
+from tests.stats.simulations import coverages
 
 pytestmark = pytest.mark.quick
 

@@ -13,9 +13,10 @@ from optbench.engines.base import Engine, Failure, PluginFailure, Traits
 from optbench.geomopt import vibrations
 from optbench.tasks.frequencies.results import Frequencies, ImaginaryMode
 
-# In Å, from the longest; benchmarks/frequency_step.py measures them. As they are powers of two,
-# float32 rounds x + h and x - h alike. The first is for the forces of an SCF, and the second for
-# those whose only noise is rounding. The last is for a kink, on which a network may well converge.
+# In Å, from the longest; benchmarks/validation/frequency_step.py measures them.
+# As they are powers of two, float32 rounds x + h and x - h alike. The first is for the forces of an
+# SCF, and the second for those whose only noise is rounding. The last is for a kink, on which a
+# network may well converge.
 STEPS = 2.0**-9, 2.0**-12, 2.0**-14
 _SYMMETRIC = 2e-3  # an asymmetry that no other step need improve on
 _LEAST_AMPLITUDE = 0.4  # of the atom that moves furthest

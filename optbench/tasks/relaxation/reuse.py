@@ -3,8 +3,8 @@
 Rounding on another machine moves a relaxed molecule mostly along its soft modes, which cost little
 energy, so bonds and angles have a tighter limit than the whole. Both limits bound a norm over the
 molecule, not a mean, since ΔE ≤ |forces| |displacement| whatever its size. Forces grow as the
-square root of the strain energy, so the limits shrink with it. benchmarks/reuse_distance.py
-measures the worst change in energy that they allow.
+square root of the strain energy, so the limits shrink with it.
+benchmarks/validation/reuse_distance.py measures the worst change in energy that they allow.
 """
 
 from __future__ import annotations

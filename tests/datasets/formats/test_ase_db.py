@@ -9,6 +9,7 @@ from ase.db import connect
 from optbench.levels import find_level
 from optbench.units import BOHR, HARTREE
 from tests.datasets.samples import atoms, load, refusal, row, write_database
+from tests.reference import PSI4_SMALL
 
 METHANOL = find_level("wb97x-d/def2-svp").reference_energy([6, 8, 1, 1, 1, 1])
 
@@ -24,9 +25,9 @@ def test_real_rows_equal_what_ase_reads(shared):
         assert np.array_equal(conformer.forces, theirs.data.forces * HARTREE)
 
 
-def test_the_last_of_shuffled_frames_is_the_reference(shared):
-    paths = shared / "psi4-small" / "trajectories.db"
-    loaded = load(shared / "psi4-small" / "initial.db", trajectories=paths)
+def test_the_last_of_shuffled_frames_is_the_reference():
+    paths = PSI4_SMALL / "trajectories.db"
+    loaded = load(PSI4_SMALL / "initial.db", trajectories=paths)
     assert len(loaded.conformers) == 3 and not loaded.notes
     for conformer in loaded.conformers:
         frames = connect(paths).select(moses_id=conformer.keys["moses_id"])

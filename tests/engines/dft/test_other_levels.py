@@ -59,10 +59,10 @@ def test_an_openff_minimum_has_its_published_energy(shared):
     assert found.energy == pytest.approx(smallest.energy, abs=0.02 * KCAL_PER_MOL)
 
 
-def test_a_closed_shell_atom_has_the_energy_of_spice(shared):
+def test_a_closed_shell_atom_has_the_energy_of_spice(shared_file):
     (table,) = (
         t
-        for k, t in json.loads((shared / "atomic-energies.json").read_text()).items()
+        for k, t in json.loads(shared_file("atomic-energies.json").read_text()).items()
         if "spice" in k
     )
     ion = Geometry(np.array([9]), np.zeros((1, 3)), charge=-1)

@@ -1,7 +1,6 @@
 """Gradients by the weights, and the checkpoints that the changed weights go into."""
 
 import json
-import runpy
 import zipfile
 from dataclasses import replace
 
@@ -16,6 +15,7 @@ from optbench.engines.neural.learner import Learner
 from optbench.engines.neural.lineage import card_facts, read_record, write_checkpoint
 from optbench.errors import InputError
 from tests.engines.neural.invented import BY_NAME, load, state_dict, tame
+from tests.reference.networks.make_checkpoint import make_state_dict
 from tests.support import embed
 
 every_architecture = pytest.mark.parametrize("name", BY_NAME)
@@ -89,9 +89,8 @@ def test_changed_weights_run_from_the_file_as_they_did_in_training(name, tmp_pat
 
 
 @pytest.mark.parametrize("layout", ["schnet", "painn", "painn-oc", "escn", "gemnet-oc"])
-def test_the_authors_buffers_are_not_trained(layout, shared, tmp_path):
-    maker = runpy.run_path(str(shared / "checkpoints/make_checkpoint.py"))
-    stored = maker["make_state_dict"](layout, 1)
+def test_the_authors_buffers_are_not_trained(layout, tmp_path):
+    stored = make_state_dict(layout, 1)
     learned = set(learner_for(stored, tmp_path / "a.pt").weights)
     (tmp_path / "a.pt").unlink()
     assert {key.rpartition(".")[2] for key in learned} <= {"weight", "bias"}
@@ -117,8 +116,8 @@ def test_all_but_the_weights_stays_as_it_was_and_torch_loads_it(tmp_path):
 
 
 @pytest.mark.parametrize("source", ["lightning-small.ckpt", "golf/schnet-2k/NNP_checkpoint_actor"])
-def test_real_files_keep_their_pickle(source, shared, tmp_path):
-    path = shared / "checkpoints" / source
+def test_real_files_keep_their_pickle(source, shared_file, tmp_path):
+    path = shared_file(f"checkpoints/{source}")
     learner = Learner(EngineSpec("test", "neural", file=path))
     nudge(learner)
     write_checkpoint(path, tmp_path / "b", learner.storages(), None)

@@ -2,7 +2,6 @@
 
 import csv
 import json
-import runpy
 
 import numpy as np
 import pytest
@@ -12,6 +11,8 @@ from optbench.conformer import Geometry
 from optbench.engines import registry
 from optbench.files import sha256_of
 from optbench.units import HARTREE
+from tests.reference import NETWORKS
+from tests.reference.networks.make_checkpoint import write_checkpoint
 
 SYNTHETIC = {
     "schnet": "SchNet",
@@ -29,8 +30,8 @@ OTHER_GOLF = {"GOLF-1k": "GOLF-1k"} | {f"GOLF-traj-{n}k": f"traj-{n}k" for n in 
 
 
 @pytest.fixture(scope="module")
-def expected(shared):
-    return json.loads((shared / "checkpoints/expected.json").read_text())
+def expected():
+    return json.loads((NETWORKS / "expected.json").read_text())
 
 
 def check(path, case, molecules):
@@ -51,10 +52,9 @@ def check(path, case, molecules):
 
 
 @pytest.mark.parametrize("layout", SYNTHETIC)
-def test_full_size_networks_match_the_authors_code(layout, shared, expected, tmp_path):
+def test_full_size_networks_match_the_authors_code(layout, expected, tmp_path):
     path = tmp_path / "any-name.bin"
-    maker = runpy.run_path(str(shared / "checkpoints/make_checkpoint.py"))
-    maker["write_checkpoint"](layout, path, expected["seed"])
+    write_checkpoint(layout, path, expected["seed"])
     engine = check(path, expected["synthetic"][layout], expected["molecules"])
     path.unlink()  # up to 330 MB
     assert engine.versions()["architecture"] == SYNTHETIC[layout]
@@ -66,8 +66,8 @@ def test_trained_networks_match_the_authors_code(folder, shared, expected):
     check(path, expected["golf"][folder], expected["molecules"])
 
 
-def test_a_checkpoint_that_lightning_saved_at_other_sizes_matches(shared, expected):
-    path = shared / "checkpoints/lightning-small.ckpt"
+def test_a_checkpoint_that_lightning_saved_at_other_sizes_matches(shared_file, expected):
+    path = shared_file("checkpoints/lightning-small.ckpt")
     check(path, expected["lightning-small"], expected["molecules"])
 
 
@@ -94,8 +94,8 @@ def test_every_published_potential_has_a_card_with_its_url_and_checksum(shared, 
             assert cards[name]["checksum"] == "sha256:" + sha256_of(shared / path)
 
 
-def test_the_cards_hold_every_published_row_of_a_network(shared):
-    with (shared / "nabla2dft/published-scores.csv").open() as file:
+def test_the_cards_hold_every_published_row_of_a_network(shared_file):
+    with shared_file("nabla2dft/published-scores.csv").open() as file:
         rows = [
             {k: v if k in ("model", "training") else float(v) for k, v in row.items() if v}
             for row in csv.DictReader(file)
