@@ -56,12 +56,6 @@ class Baseline(Run):
     forces_tested: bool = True  # False: it is from a release that had no test of the forces
 
 
-def pooled(metric: Metric, terms: Iterable[float]) -> float:
-    """Return a metric from one or more terms that are in its own unit, as those of marks are."""
-    statistic = "mean" if metric.statistic == "share" else metric.statistic
-    return statistic_of(statistic, np.fromiter(terms, np.float64)) or 0.0
-
-
 def best_of(run: Run) -> Best:
     """Return the marks that a run carries from earlier ones."""
     return run.best if isinstance(run, Baseline) else Best()
@@ -81,6 +75,13 @@ class Standing:
             for name, measure in gated().items()
         }
 
+    def pooled(self, metric: Metric, terms: Mapping[str, float]) -> float:
+        """Return a metric from terms by conformer, which are in its own unit as marks' are."""
+        ids = (each.outcome.conformer.id for each in self._baseline.assessments)
+        weighted, _ = self._baseline.weighted(metric, np.array([terms.get(k, np.nan) for k in ids]))
+        statistic = "mean" if metric.statistic == "share" else metric.statistic
+        return statistic_of(statistic, weighted) or 0.0
+
     def gains(self, metric: Metric) -> dict[str, float]:
         """Return how much better each conformer is than its mark, if it counts in both."""
         best, now = self.best[metric], self._without_noise(metric)
@@ -91,7 +92,7 @@ class Standing:
         best, now = self.best[metric], self._without_noise(metric)
         if not (shared := [key for key in now if key in best]):
             return None
-        after, before = (pooled(metric, [marks[k].term for k in shared]) for marks in (now, best))
+        after, before = (self.pooled(metric, {k: m[k].term for k in shared}) for m in (now, best))
         return metric.sign * (after - before)
 
     def newly_counted(self, count: Count) -> list[str]:

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from optbench.errors import InputError
-from optbench.gate.best import Baseline, Standing, gated, pooled
+from optbench.gate.best import Baseline, Standing, gated
 from optbench.notices import Notice
 from optbench.records import Run
 from optbench.tasks import registry
@@ -163,7 +163,7 @@ def _within(metric: Metric, tolerance: float, standing: Standing, after: RunSumm
     return Finding(
         metric.name,
         f"within {tolerance:g}",
-        pooled(metric, (mark.term for mark in best.values())) if best else None,
+        standing.pooled(metric, {key: mark.term for key, mark in best.items()}) if best else None,
         after.value(metric),
         None if gain is None else metric.sign * gain,
         failed,
@@ -231,7 +231,7 @@ def _limited(
         marks = standing.best.get(metric, {})
         lost = {key: mark.term for key, mark in marks.items() if key not in own}
         unproven = (a.outcome.conformer.id for a in after.assessments if metric.is_unproven(a))
-        if lost and sign * (pooled(metric, [*own.values(), *lost.values()]) - limit) < 0:
+        if lost and sign * (standing.pooled(metric, own | lost) - limit) < 0:
             blamed = tuple(sorted(lost, key=lambda key: sign * lost[key]))
             reason = (
                 f"{metric.name} meets its limit only because it leaves out {first_few(blamed)}."

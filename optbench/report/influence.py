@@ -37,10 +37,11 @@ def _changes(summary: RunSummary, metrics: Sequence[Metric]) -> dict[tuple[str, 
     """Return what the means become without their influential molecules, by those molecules."""
     changes = defaultdict(list)
     for metric in metrics:
-        terms, heading, places = summary.terms(metric), metric.column.heading, metric.column.places
-        if not (found := influential_molecules(terms, summary.molecules)):
+        terms, owners = summary.weighted(metric)
+        heading, places = metric.column.heading, metric.column.places
+        if not (found := influential_molecules(terms, owners)):
             continue
-        without = number(float(np.nanmean(terms[~np.isin(summary.molecules, found)])), places)
+        without = number(float(np.nanmean(terms[~np.isin(owners, found)])), places)
         if without != (shown := number(summary.value(metric), places)):
             firsts = (
                 summary.assessments[int((summary.molecules == each).argmax())] for each in found

@@ -52,8 +52,10 @@ def _briefly(board: Table, group: Group) -> Table:
     for summary in group.runs:
         if failures := summary.failures:
             first, reason = failures[0].outcome.conformer.id, failures[0].failure
-            values = {"first": first, "reason": reason, "failed": len(failures), "n": len(summary)}
-            notices.append(notice("failed-conformers", label=summary.label, **values))
+            more = len(failures) - 1
+            values = {"first": first, "reason": reason.rstrip("."), "more": more}
+            case = "several" if more else "one"
+            notices.append(notice("failed-conformers", case=case, label=summary.label, **values))
     return replace(board, notices=notices, notes=[])
 
 

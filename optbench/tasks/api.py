@@ -141,9 +141,11 @@ def run(
             "--dihedral names the atoms of a torsion scan. Drop it, or use --task torsions or "
             "--task energies."
         )
-    calculators, reading = assign_level(main, calculators, reading)
     paths = Path(trajectories) if trajectories else None
     request = SetRequest(os.fspath(data), paths, limit, reading, dihedrals)
+    calculators, reading = assign_level(main, calculators, reading)
+    if reading != request.options and not main.takes_level(request):
+        request = request._replace(options=reading)
     sets = (
         by_own_level(main, request, calculators)
         if own_levels

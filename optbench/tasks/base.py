@@ -36,6 +36,10 @@ class Task(RunTask):
         """Read a set for this main task. The set's hash must differ from any other task's."""
         raise NotImplementedError
 
+    def takes_level(self, request: SetRequest) -> bool:
+        """Return whether --level describes the set even where a DFT calculator runs at it."""
+        return False
+
     def assess(self, run: Run, assessments: Sequence[Assessment]) -> None:
         """Add the task's part to the assessment of each of a run's conformers."""
         raise NotImplementedError

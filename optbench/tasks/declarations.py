@@ -49,6 +49,7 @@ class Metric:
     is_repeatable: bool  # it is the same on another machine, so a baseline can hold it
     is_compared: bool  # JSON has its paired differences
     ranks_on_equal_terms: bool  # in a ranking, a missing term counts as the worst of any run
+    is_per_atom: bool  # each term weighs as much as its conformer has atoms
     is_unproven: Callable[[Assessment], bool | None]  # the term failed, or is only a bound
 
     @property
@@ -160,6 +161,7 @@ class Declarations(Generic[Part]):
         is_repeatable: bool = True,
         is_compared: bool = True,
         ranks_on_equal_terms: bool = False,
+        is_per_atom: bool = False,
         is_unproven: Callable[[Part], bool] = lambda part: False,
     ) -> Metric:
         """Declare a metric. `Metric` explains the arguments."""
@@ -176,6 +178,7 @@ class Declarations(Generic[Part]):
             is_repeatable=is_repeatable,
             is_compared=is_compared,
             ranks_on_equal_terms=ranks_on_equal_terms,
+            is_per_atom=is_per_atom,
             is_unproven=self._of_part(is_unproven),
         )
         self.metrics.append(metric)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -48,13 +49,27 @@ class Sample:
             metric, lambda: np.array(list(map(metric.term, self.assessments)), dtype=np.float64)
         )
 
+    def weighted(self, metric: Metric, terms: Floats | None = None) -> tuple[Floats, Ints]:
+        """Return a metric's terms and their molecules, repeated for each atom if it is per atom.
+
+        Intervals and tests draw whole molecules, so the repeats add weight and no certainty.
+        """
+        terms = self.terms(metric) if terms is None else terms
+        if not metric.is_per_atom:
+            return terms, self.molecules
+        atoms = np.array([len(each.outcome.conformer.start) for each in self.assessments], int)
+        atoms[np.isnan(terms)] = 0
+        return terms.repeat(atoms), self.molecules.repeat(atoms)
+
     def value(self, metric: Metric) -> float | None:
         """Return a metric, or None if there is nothing to average."""
-        return self._once((metric,), lambda: statistic_of(metric.statistic, self.terms(metric)))
+        return self._once(
+            (metric,), lambda: statistic_of(metric.statistic, self.weighted(metric)[0])
+        )
 
     def interval(self, metric: Metric) -> Interval | None:
         """Return a metric's 95 % interval."""
-        return interval(metric.statistic, self.terms(metric), self.molecules)
+        return interval(metric.statistic, *self.weighted(metric))
 
     def cells(self, metrics: Iterable[Metric]) -> list[Cell]:
         """Return the cells of some metrics, with their intervals."""
@@ -85,13 +100,12 @@ class Sample:
         if metric.statistic == "rms":
             terms = self.terms(metric), other.terms(metric)
             return rms_difference(*terms, self.molecules, comparisons=comparisons)
-        return paired_difference(
-            self.terms(metric),
-            other.terms(metric),
-            self.molecules,
-            share=metric.statistic == "share",
-            comparisons=comparisons,
+        differences, share = self.terms(metric) - other.terms(metric), metric.statistic == "share"
+        each, molecules = self.weighted(metric, differences)
+        found = paired_difference(
+            each, np.zeros_like(each), molecules, share=share, comparisons=comparisons
         )
+        return found and replace(found, n=int((~np.isnan(differences)).sum()))
 
 
 class AssessedRun(Sample):

@@ -151,8 +151,10 @@ class Group:
             worst = (np.fmin if metric.higher_is_better else np.fmax).reduce(terms)
             filled = np.where(np.isnan(terms), worst, terms)
             values = [
-                None if value is None else statistic_of(metric.statistic, row)
-                for value, row in zip(values, filled, strict=True)
+                None
+                if value is None
+                else statistic_of(metric.statistic, summary.weighted(metric, row)[0])
+                for value, summary, row in zip(values, self.runs, filled, strict=True)
             ]
         return [math.inf if value is None else -metric.sign * value for value in values]
 

@@ -27,6 +27,7 @@ class Highlight(NamedTuple):
 
     atoms: Sequence[int]
     strength: float  # from 0 to 1
+    excess_length: float | None = None  # of a bond: by how many Å it is too long
 
 
 class Profile(NamedTuple):
@@ -73,6 +74,14 @@ class View:
     def tables(self, group: Group) -> Iterable[Table]:
         """Yield the tables that follow the leaderboard. A table without rows is left out."""
         return ()
+
+    def beside_published(self, group: Group) -> Table | None:
+        """Return the runs above published rows, unless those come from the card of the set."""
+        return None
+
+    def published_rows(self) -> list[Body]:
+        """Return that table's published rows, each with a `model`, `training` and `source`."""
+        return []
 
     def plots(self, group: Group) -> Iterable[Plot]:
         """Yield the plots that the task can draw."""

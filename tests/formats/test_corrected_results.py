@@ -6,7 +6,6 @@ built at that level, and `on-iodide` relaxes it. `saddle` has a strain that ends
 float32. Never make one of them anew.
 """
 
-import json
 import shutil
 from pathlib import Path
 
@@ -15,6 +14,7 @@ import pytest
 import optbench
 from optbench.datasets.formats.ase_db import our_metadata
 from optbench.units import HARTREE
+from tests.runs.support import notices_in
 
 
 @pytest.fixture(autouse=True)
@@ -23,13 +23,9 @@ def stored(tmp_path, monkeypatch):
     monkeypatch.setenv("OPTBENCH_CACHE", str(Path("cache").resolve()))
 
 
-def warnings_in(folder):
-    return " ".join(json.loads(optbench.report(folder, format="json"))["warnings"])
-
-
 def test_wrong_scores_are_marked_and_computed_again_beside_the_old_run():
     (old,) = optbench.load_runs("iodine")
-    assert "Its scores are wrong: optbench 0.4 and earlier" in warnings_in("iodine")
+    assert notices_in("iodine")["corrected-level"].values["case"] == "scores"
     with pytest.raises(optbench.InputError, match="cannot be a baseline"):
         optbench.baseline("iodine", output="b.json")
     with pytest.raises(optbench.InputError, match="Its energies are wrong"):
@@ -41,16 +37,16 @@ def test_wrong_scores_are_marked_and_computed_again_beside_the_old_run():
 
 
 def test_a_run_on_wrong_references_is_marked():
-    assert "Its references are wrong" in warnings_in("on-iodide")
+    assert "references" in [d.values["case"] for d in optbench.load_runs("on-iodide")[0].doubts]
 
 
 def test_a_run_of_a_corrected_potential_is_marked():
-    assert "summed AIMNet2's atomic energies in float32" in warnings_in("aimnet2")
+    assert notices_in("aimnet2")["corrected-potential"].values["case"] == "aimnet2"
 
 
 def test_an_old_strain_is_marked_until_it_is_measured_again():
-    assert "could stop on a saddle point" in warnings_in("saddle")
-    assert "could stop on a saddle point" in optbench.check("saddle.json", workers=1).warnings[0]
+    assert "strain-outdated" in notices_in("saddle")
+    assert optbench.check("saddle.json", workers=1).warnings[0].code == "strain-outdated"
     (old,) = optbench.load_runs("saddle")
     (new,) = optbench.score("saddle", strain="relax", workers=1)
     strains = [optbench.run_metrics(run)["strain_kcal"] for run in (old, new)]

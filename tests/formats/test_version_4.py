@@ -10,6 +10,7 @@ import optbench
 from optbench.build.journal import Journal
 from optbench.datasets.formats.ase_db import our_metadata
 from optbench.units import HARTREE
+from tests.runs.support import notices_in
 from tests.support import ROOT
 
 
@@ -56,8 +57,7 @@ def test_a_run_of_each_newer_task_resumes_and_gates(name, options, metric, value
 
 
 def test_a_run_that_held_the_wrong_dihedral_is_warned_of_and_not_resumed():
-    (warning,) = json.loads(optbench.report("wrong-dihedral", format="json"))["warnings"]
-    assert "may have held the wrong dihedral" in warning
+    assert notices_in("wrong-dihedral")["dihedral-unchecked"].is_warning
     options = {"task": "torsions", "fmax": 0.01, "energy_unit": "hartree", "workers": 1}
     data = ROOT / "tests/inputs/scan-counted-from-one.xyz"
     (run,) = optbench.run("mmff", data, out="wrong-dihedral", **options)
@@ -80,8 +80,7 @@ def test_a_build_goes_on_from_its_two_gradients(monkeypatch):
 
 def test_a_stall_that_was_stored_as_a_failure_is_warned_of():
     """`stalled` is LBFGSLineSearch to `--fmax 0`, on EMT with positions rounded to float32."""
-    warnings = json.loads(optbench.report("stalled", format="json"))["warnings"]
-    assert any("(methanol)" in text and "had only stalled" in text for text in warnings)
+    assert notices_in("stalled")["perhaps-stalled"].values["ids"] == ["methanol"]
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from optbench.gate.baseline_file import read_baseline, to_baseline
 from optbench.gate.eligibility import choose_run
 from optbench.gate.rerun import as_next_baseline
 from optbench.gate.rules import Rules, compare
+from optbench.notices import notice
 from optbench.records import Protocol, Score
 from optbench.tasks.stored import run_metrics
 from tests.made_up import outcome, run
@@ -123,6 +124,6 @@ def test_only_a_finished_run_makes_a_baseline():
         choose_run([run([1, None])], None)
     with pytest.raises(InputError, match="no scores"):
         choose_run([run([None], oracle=None)], None)
-    with pytest.raises(InputError, match=r"cannot be a baseline.*It is stale"):
-        choose_run([run([1], doubts=("It is stale.",))], None)
+    with pytest.raises(InputError, match="cannot be a baseline"):
+        choose_run([run([1], doubts=(notice("corrected-potential", case="so3lr"),))], None)
     assert len(choose_run([run([1, None], precision=3)], None).outcomes) == 1

@@ -95,7 +95,10 @@ def test_no_limit_is_met_by_failing_on_the_hard_molecule(minima, tmp_path):
     found = api.check(tmp_path / "b.json", calc("fails_on_lowest"), max=limit, **lenient)
     (failed,) = (finding for finding in found.findings if finding.failed)
     assert failed.after < limit["dde_mae_kcal"] and failed.blamed == ("bent",)
-    assert "It failed on 1 conformer (trans)" in found.warnings[0]
+    assert (found.warnings[0].code, found.warnings[0].values["ids"]) == (
+        "failures-left-out",
+        ["trans"],
+    )
 
 
 @pytest.mark.parametrize("change", [{"steps": 0}, {"fmax": 100.0}, {"steps": 1}])
@@ -104,7 +107,7 @@ def test_stopping_early_is_no_gain_on_minima(minima, tmp_path, change):
     api.baseline(tmp_path, output=tmp_path / "b.json")
     found = api.check(tmp_path / "b.json", workers=1, **change)
     assert found.status == "failed"
-    assert ("did not converge" if change == {"steps": 1} else "did not move") in found.warnings[0]
+    assert found.warnings[0].code == ("stopped-early" if change == {"steps": 1} else "not-moved")
 
 
 def test_every_output_shows_a_runs_warnings(minima, tmp_path):

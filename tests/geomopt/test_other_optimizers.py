@@ -133,7 +133,7 @@ def test_each_optimizer_runs_with_each_calculator(small_set, tmp_path):
     refused = support.optbench(*flags, "--optimizer-option", "memory=5", expect=2)
     assert "Berny does not work" in refused.stderr and "Relaxing" not in refused.stderr
 
-    assert "force calls" in support.optbench(*flags).stdout.split("Paired differences")[1][:300]
+    assert "force calls" in support.optbench(*flags).stdout.split("Cost of a relaxation")[1][:300]
     report = json.loads(optbench.report(tmp_path, format="json"))
     calls = {run["label"]: run["force_calls_mean"] for run in report["runs"]}
     assert calls.keys() == {"mmff", "mmff, Berny", "xtb", "xtb, Berny"}

@@ -18,7 +18,9 @@ from optbench.chem.molecule import to_atoms
 from optbench.engines import registry
 from optbench.geomopt.batch import relax
 from optbench.records import Protocol
+from optbench.report.grouping import summarize
 from optbench.store.facts import Facts
+from optbench.tasks.stored import load_runs
 from optbench.units import HARTREE
 from tests.support import OPTBENCH, embed, optbench
 
@@ -74,6 +76,11 @@ def card(folder, factory="xtb", **settings):
     path = folder / "plugin.toml"
     path.write_text("\n".join(lines))
     return path
+
+
+def notices_in(*folders):
+    """Return the notices of the runs in some folders, by code."""
+    return {each.code: each for each in summarize(load_runs(*folders)).all_notices}
 
 
 def report(*folders, expect=0):

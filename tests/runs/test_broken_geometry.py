@@ -19,6 +19,7 @@ from optbench.runs.cache import OracleCache
 from optbench.tasks.strain import measure
 from optbench.units import KCAL_PER_MOL
 from tests.runs.changed_bonds import REACTIONS, ase_path, built, pulled
+from tests.runs.support import notices_in
 from tests.support import ROOT, embed, optbench
 
 
@@ -84,8 +85,7 @@ def test_a_run_skips_a_torn_molecule_and_scores_a_tautomer(molecules, tmp_path):
     assert tautomer.score.energy < tautomer.conformer.energy and tautomer.strain.energy > 0
     figures = api.run_metrics(run)
     assert [figures[name] for name in ("n_diverged", "n_broken", "n_failed")] == [2, 1, 0]
-    shown = " ".join(optbench("report", tmp_path / "first").stdout.split())
-    assert "1 conformer diverged as a broken geometry with no DFT energy" in shown
+    assert notices_in(tmp_path / "first")["broken-geometry"].values["ids"] == [torn.conformer.id]
 
     (again,) = api.run(card, data, out=tmp_path / "second", **options)
     assert all(each.score.reused for each in again.outcomes)

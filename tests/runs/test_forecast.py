@@ -7,7 +7,7 @@ import pytest
 import optbench as api
 from optbench import machine
 from optbench.engines.base import GIB
-from tests.runs.support import report
+from tests.runs.support import notices_in
 
 PBE = {"level": "pbe/def2-svp", "workers": 1}  # where stock PySCF is quick
 GAVE_UP = "the fast SCF gave up because a worker had too little memory"
@@ -49,8 +49,8 @@ def test_a_run_warns_where_the_fast_scf_gave_up(molecules, tmp_path, monkeypatch
     for folder in (tmp_path / "computed", tmp_path / "cached"):
         api.run("mmff", molecules, out=folder, limit=1, **PBE)
         assert capsys.readouterr().err.count(GAVE_UP) == 1
-        (warning,) = [text for text in report(folder)[0]["warnings"] if "SCF" in text]
-        assert warning.startswith(f"mmff: On 1 of 1 conformer (water), {GAVE_UP}")
+        noted = notices_in(folder)["engine-note"].values
+        assert noted["ids"] == ["water"] and GAVE_UP in noted["note"]
 
 
 def test_a_dft_calculator_has_its_forecast_and_its_notes(molecules, tmp_path, monkeypatch, capsys):
@@ -65,4 +65,4 @@ def test_a_run_notes_a_large_spin_contamination(tmp_path):
     atoms = "".join(f"{s} 0 0 {z}\n" for s, z in zip("FHHHH", (-3, -2.1, 0, 1.8, 3.6), strict=True))
     (tmp_path / "chain.xyz").write_text(f"5\nmultiplicity=2\n{atoms}")
     api.run("pyscf", tmp_path / "chain.xyz", out=tmp_path, oracle="none", steps=0, workers=1)
-    assert any("spin contamination" in text for text in report(tmp_path)[0]["warnings"])
+    assert "spin contamination" in notices_in(tmp_path)["engine-note"].values["note"]

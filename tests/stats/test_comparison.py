@@ -127,10 +127,11 @@ def test_a_table_allows_for_its_number_of_comparisons_and_the_json_agrees():
     runs = [run([0.1 * (place + 1)] * 7, name) for place, name in enumerate("abc")]
     assert table_and_json(*runs[:2])[0].rows[0][1].text == "yes: pct_T"  # 2 × 2 / 2**7 < 0.05
     sheet, pairs = table_and_json(*runs)
+    assert not sheet.rows  # every row would be too few to tell
     assert "the 4 comparisons, to hold together at 95 % (Bonferroni)" in sheet.notes[0]
-    for label, verdict, *_ in sheet.rows:
-        found = pairs[label.text]["pct_T"]
-        assert verdict.text == "too few to tell" and not found["significant"]
+    for label in ("a vs b", "b vs c"):
+        found = pairs[label]["pct_T"]
+        assert not found["significant"]
         assert (found["p_value"], found["p_adjusted"], found["interval"]) == (1 / 64, 1 / 16, None)
     assert pairs["a vs c"]["pct_T"]["n_comparisons"] == 1
 

@@ -33,15 +33,14 @@ def test_the_molecules_that_rule_a_mean_are_found(terms, ruling):
 
 def test_the_table_and_the_json_name_them():
     report = summarize([run([*EVEN, 9.0])])
-    note = (
-        "model: c18 rules some means. Without it, pct_T is 98.0, not 93.4; "
-        "residual is 0.20, not 0.66."
+    (found,) = (
+        n for n in leaderboard(report.groups[0]).notices if n.code == "influential-molecules"
     )
-    notes = leaderboard(report.groups[0]).notes
-    assert note in notes and notes == json.loads(to_json(report))["notes"]
+    assert found.values["molecules"] == "c18" and found in json.loads(to_json(report))["notes"]
+    assert found.values["changes"] == "pct_T is 98.0, not 93.4; residual is 0.20, not 0.66"
 
 
 @pytest.mark.parametrize(("molecules", "said"), [(5, True), (6, False)])
 def test_intervals_of_a_few_molecules_are_said_to_be_too_narrow(molecules, said):
     (group,) = summarize([run(EVEN[:molecules])]).groups
-    assert any("fewer than 6 molecules" in note for note in leaderboard(group).notes) == said
+    assert any(each.code == "few-molecules" for each in leaderboard(group).notices) == said

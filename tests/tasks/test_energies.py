@@ -11,6 +11,7 @@ import optbench as api
 from optbench.report.formats import FORMATS
 from optbench.units import HARTREE
 from tests.gate.test_broken_calculators import BROKEN, calc
+from tests.runs.support import notices_in
 from tests.support import optbench
 from tests.tasks.scans import OPTIONS, frame, mmff_kcal, scan, turned, write, write_scans
 
@@ -82,7 +83,7 @@ def test_the_paired_rmse_is_the_difference_of_the_two(folder):
 
 def test_every_format_has_the_figures(folder):
     for format in FORMATS:
-        text = api.report(folder, format=format, published=True, by="bond")
+        text = api.report(folder, format=format, published=True, by="bond", verbose=True)
         assert "relative_mae_kcal" in text or "Neutral molecules and ions" in text, format
         assert "∇²DFT" not in text and "unscored," not in text.replace('"', " ").replace(
             "n_uns", ""
@@ -91,9 +92,9 @@ def test_every_format_has_the_figures(folder):
 
 def test_shards_join_and_a_run_resumes(scans, folder, tmp_path):
     (part,) = api.run("mmff", scans, out=tmp_path, shard="1/2", **ENERGIES)
-    assert "only some of a group's frames" in " ".join(part.doubts)
+    assert [doubt.code for doubt in part.doubts] == ["one-shard"]
     (run,) = runs_in(tmp_path)
-    assert "6 of 12 frames are done" in run["warnings"][0] and run["barrier_mae_kcal"] is None
+    assert run["notices"][0]["code"] == "incomplete" and run["barrier_mae_kcal"] is None
     api.run("mmff", scans, out=tmp_path, shard="2/2", **ENERGIES)
     whole = next(run for run in runs_in(folder) if run["calculator"] == "mmff")
     assert runs_in(tmp_path)[0]["relative_rmse_kcal"] == whole["relative_rmse_kcal"]
@@ -194,8 +195,7 @@ def test_a_reversed_ranking_keeps_its_r2_and_gets_a_warning(tmp_path):
     api.run("mmff", write(tmp_path / "set.xyz", frames), out=tmp_path, **ENERGIES)
     (run,) = runs_in(tmp_path)
     assert (run["r2_median"], run["spearman_median"]) == pytest.approx((1, -1))
-    (warning,) = run["warnings"]
-    assert "negative correlation" in warning and "median R² is 0.000" in warning
+    assert notices_in(tmp_path)["negative-correlation"].values["median"] == 0
 
 
 @pytest.mark.parametrize(

@@ -91,7 +91,7 @@ def test_level_own_scores_each_calculator_at_its_card_and_shows_one_table(built,
     (foreign,) = api.run(cards[0], built, out=tmp_path, **FAST)
     report = json.loads(api.report(tmp_path, format="json"))
     assert foreign.id not in report["own_levels"][0]["runs"]
-    assert any("`--level own`" in note for note in report["notes"]) and report["warnings"]
+    assert {"trained-at-other-level", "groups-differ"} <= {n["code"] for n in report["notices"]}
 
 
 def test_level_own_never_takes_a_files_energies_for_another_levels(tmp_path):

@@ -15,7 +15,7 @@ from optbench.chem.molecule import to_atoms, to_mol
 from optbench.engines import registry
 from optbench.geomopt.batch import relax
 from optbench.records import Protocol
-from tests.runs.support import report, write_set
+from tests.runs.support import notices_in, report, write_set
 from tests.support import embed, optbench
 
 UNSCORED = {"minima": True, "oracle": "none", "workers": 1}
@@ -95,7 +95,7 @@ def test_two_conformers_fall_into_one_and_a_lost_zero_takes_its_molecules_dde(tm
     figures = api.run_metrics(run)
     assert (figures["pct_merged"], figures["pct_covered"], figures["n_dde"]) == (100, 50, 1)
     assert figures["dde_mae_kcal"] == pytest.approx(1.153, abs=0.01)
-    assert "Failed or changed" in api.report(tmp_path)
+    assert "Failed or changed" in api.report(tmp_path, verbose=True)
 
     fussy = tmp_path / "fussy.py"
     fussy.write_text(
@@ -126,9 +126,9 @@ def test_the_gate_needs_no_oracle(minima, tmp_path):
 
 def test_stored_forces_show_that_a_set_holds_no_minima(tmp_path):
     api.run("mmff", "demo", out=tmp_path, limit=2, **UNSCORED)
-    by_references, warning = json.loads(api.report(tmp_path, format="json"))["warnings"]
-    assert "halothane_0 is 10.0 kcal/mol above its minimum" in by_references
-    assert "does not hold minima: the stored forces on 2 of its 2" in warning
+    found = notices_in(tmp_path)
+    assert "halothane_0 is 10.0 kcal/mol above its minimum" in found["not-minima"]
+    assert len(found["forces-not-of-minima"].values["ids"]) == 2
     (tmp_path / "in.smi").write_text("O\n")
     with pytest.raises(api.InputError, match="holds no minima"):
         api.run("mmff", tmp_path / "in.smi", out=tmp_path, **UNSCORED)

@@ -14,7 +14,7 @@ from optbench.report.page.pictures import marked_drawing
 from optbench.runs.cache import OracleCache
 from optbench.tasks.view import Highlight
 from optbench.units import KCAL_PER_MOL
-from tests.runs.support import interrupted, report, write_set
+from tests.runs.support import interrupted, notices_in, report, write_set
 from tests.support import ROOT, optbench
 
 XTB = {"level": "gfn2-xtb", "workers": 1}
@@ -180,7 +180,7 @@ def test_an_estimate_is_the_beginning_of_a_relaxation_and_is_cached(tmp_path, mo
     assert estimate.energy == pytest.approx(full.energy, rel=0.08)
     both = api.report(tmp_path / "runs", tmp_path / "later", format="md")
     assert "mmff, strain by relax" in both and "mmff, strain by estimate" in both
-    assert "give them all one --strain" in both
+    assert notices_in(tmp_path / "runs", tmp_path / "later")["strain-modes-differ"] in both
     assert measure("estimate").energy == estimate.energy  # where the store now holds both modes
     assert "strain by estimate" in api.report(tmp_path / "runs")
 

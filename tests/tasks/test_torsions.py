@@ -13,6 +13,7 @@ from optbench.engines import cuda
 from optbench.engines.registry import create, resolve
 from optbench.tasks.torsions.constraint import HeldGeometry, HoldingEngine, Projection
 from optbench.units import KCAL_PER_MOL
+from tests.runs.support import notices_in
 from tests.support import ROOT, embed
 from tests.tasks.scans import OPTIONS, frame, mmff_kcal, scan, turned, write, write_scans
 from tests.workers import test_gpus
@@ -155,5 +156,5 @@ def test_a_frame_that_stays_on_a_saddle_point_is_named(eclipsed, tmp_path):
     frames[1].positions = mol.GetConformer().GetPositions()
     data = write(tmp_path / "set.xyz", frames)
     api.run("mmff", data, out=tmp_path, fmax=0.01, **TORSIONS)
-    warnings = " ".join(json.loads(api.report(tmp_path, format="json"))["runs"][0]["warnings"])
-    assert ("1 frame over 3 kcal/mol" in warnings and "(CCCC_180)" in warnings) == eclipsed
+    spikes = notices_in(tmp_path).get("spikes")
+    assert (spikes and spikes.values["ids"]) == (["CCCC_180"] if eclipsed else None)

@@ -59,13 +59,10 @@ class GroupedFramesTask(Task):
         )
 
 
-class EnergiesTask(GroupedFramesTask):
-    """Computes each frame as it stands, and compares relative energies within each group."""
+class SinglePointTask(Task):
+    """What the tasks that compute each geometry as it stands share."""
 
-    name = "energies"
-    declared = metrics.DECLARED
-    result_type = SinglePoint
-    uses_optimizer = False
+    uses_oracle = uses_optimizer = False
 
     def check(self, plan: Plan) -> None:
         usual = vars(Protocol())
@@ -74,10 +71,24 @@ class EnergiesTask(GroupedFramesTask):
         ]
         given += ["--keep-trajectories"] * plan.keep_paths
         if plan.task is self and given:
-            raise InputError(
-                f"--task energies relaxes nothing. Drop {' and '.join(given)}, or use --task "
-                "torsions."
-            )
+            end = ", or use --task torsions." if self.takes_dihedrals else "."
+            raise InputError(f"--task {self.name} relaxes nothing. Drop {' and '.join(given)}{end}")
+
+    def tolerances(
+        self, baseline: AssessedRun, earlier: Tolerances, given: Iterable[str]
+    ) -> Tolerances:
+        rules = super().tolerances(baseline, earlier, given)
+        if metrics.PCT_COVERED.name in given:
+            del rules[metrics.N_FAILED]  # the user has said how many may fail
+        return rules
+
+
+class EnergiesTask(GroupedFramesTask, SinglePointTask):
+    """Computes each frame as it stands, and compares relative energies within each group."""
+
+    name = "energies"
+    declared = metrics.DECLARED
+    result_type = SinglePoint
 
     def results(self, run: RunStore) -> Sequence[StageResults]:
         return super().results(run) if run.task == self.name else ()
@@ -114,14 +125,6 @@ class EnergiesTask(GroupedFramesTask):
         yield from summary.notice_of("zero-not-covered", metrics.N_NO_ZERO)
         if not summary.count(metrics.N_RELATIVE):
             yield notice("baseline-has-no-errors")
-
-    def tolerances(
-        self, baseline: AssessedRun, earlier: Tolerances, given: Iterable[str]
-    ) -> Tolerances:
-        rules = super().tolerances(baseline, earlier, given)
-        if metrics.PCT_COVERED.name in given:
-            del rules[metrics.N_FAILED]  # the user has said how many may fail
-        return rules
 
     def to_baseline(self, outcome: Outcome, entry: Body) -> None:
         keys = outcome.conformer.keys

@@ -20,6 +20,12 @@ if TYPE_CHECKING:
     from optbench.tasks.plotting import Plot
 
 
+_LEGEND = {
+    metrics.PCT_T: "pct", metrics.PCT_SUCCESS: "success", metrics.ENERGY_DROP: "drop",
+    metrics.PCT_DIV: "diverged", metrics.RMSD: "rmsd",
+}  # fmt: skip
+
+
 class RelaxationView(View):
     """Shows the paper's metrics, or else the energy drop where the set has no references."""
 
@@ -64,12 +70,10 @@ class RelaxationView(View):
                 near[each.run.oracle.error / KCAL_PER_MOL].append(f"{count:,} for {each.label}")
         for error, runs in near.items():
             yield notice("near-threshold", error=error, runs="; ".join(runs))
-        has_success = metrics.PCT_SUCCESS in group.headline
         if group.task is self.task:
             yield from _what_is_lacking(group)
-            yield notice("relaxation-legend", case="references" if has_success else "starts")
-        elif has_success:
-            yield notice("relaxation-legend", case="minima")
+        for metric in filter(_LEGEND.__contains__, group.headline):
+            yield notice("relaxation-legend", case=_LEGEND[metric])
 
     def conformer_notices(self, assessment: Assessment) -> Iterator[Notice]:
         figures, outcome = assessment.part(metrics.RelaxationFigures), assessment.outcome
