@@ -78,6 +78,7 @@ class Progress:
             progress.TextColumn("{task.fields[estimate]}"),
             console=console,
             disable=not self._live,
+            transient=True,  # the result follows
             redirect_stdout=False,
             refresh_per_second=4,
         )

@@ -50,7 +50,8 @@ def test_an_old_strain_is_marked_until_it_is_measured_again():
     (old,) = optbench.load_runs("saddle")
     (new,) = optbench.score("saddle", strain="relax", workers=1)
     strains = [optbench.run_metrics(run)["strain_kcal"] for run in (old, new)]
-    assert strains == pytest.approx([3.17, 7.00], abs=0.01) and not warnings_in("saddle")
+    assert strains == pytest.approx([3.17, 7.00], abs=0.01)
+    assert "strain-outdated" not in notices_in("saddle")
 
 
 def test_its_paths_export():

@@ -54,7 +54,7 @@ def kinds(group: Group) -> Table:
                 size = cell(found.mae, found.mae_interval, places)
                 rows.append([Cell(summary.label), Cell(name), Cell(f"{found.n:,}"), size, bias])
     header = [("calculator", ""), ("kind", ""), ("n", ""), ("error", "mean size"), ("bias", "mean")]
-    note = f"Kinds in under {_FEWEST_MOLECULES} molecules are left to the JSON. {AROMATIC}"
+    note = f"Kinds in under {_FEWEST_MOLECULES} molecules are left out. {AROMATIC}"
     return Table("The largest errors, by kind", header, rows, text_columns=2, notes=[note])
 
 
