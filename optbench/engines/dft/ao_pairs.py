@@ -1,4 +1,4 @@
-"""Screening of the AO pairs μν. Those that overlap are the rows of every array of integrals."""
+"""Screening of the AO pairs μν. Each overlapping pair is a row of the arrays of integrals."""
 
 from __future__ import annotations
 

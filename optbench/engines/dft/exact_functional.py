@@ -28,7 +28,7 @@ class ExactFunctional:
             self._vv10_grid = XcGrid(mol, settings.grid.nonlocal_grid, axes, model.ao_threshold)
 
     def integrate(self, orbitals: Orbitals, gradient: bool) -> XcResult:
-        """Return the exact terms."""
+        """Return the XC energy, potential and optionally gradient on the full grids."""
         quadrature = XcQuadrature(self._mol, self._functional.libxc, self._grid)
         xc = quadrature.integrate(orbitals, gradient)
         return self._add_vv10(xc, self._vv10_grid, orbitals, gradient)
@@ -36,7 +36,7 @@ class ExactFunctional:
     def estimate(self, orbitals: Orbitals) -> XcResult:
         """Return a potential that suffices to correct the model.
 
-        It has the model's screening of AOs, and VV10 on the model's grid.
+        The potential has the model's screening of AOs, and VV10 on the model's grid.
         """
         grid = self._grid.screened(self._model.ao_threshold)
         quadrature = XcQuadrature(self._mol, self._functional.libxc, grid, potential_only=True)

@@ -157,7 +157,7 @@ class FittedExchange:
         return gradient + self.aux.gradient(shell_pairs, self.integrals)
 
     def _half(self, n_occ: int) -> Floats32:
-        """Return room for (μi|P), whose last axis is padded to whole SIMD vectors."""
+        """Return a buffer for (μi|P), whose last axis is padded to whole SIMD vectors."""
         shape = (len(self.pairs.rows), n_occ, simd.padded(self.n_aux, simd.F32_WIDTH))
         return self.workspace.array("half", shape, np.float32)
 

@@ -20,7 +20,7 @@ class ExchangeMatrix:
     """Holds the factors B, (n_pairs, n_aux), of the scaled exchange integrals (μν|λσ) ≈ B Bᵀ.
 
     B Bᵀ = (μν|P) V⁻¹ (α V + β W) V⁻¹ (Q|λσ), in the notation of the module `exchange`. AO pairs
-    below `threshold` are left out. The other methods speak of the orbitals last given to
+    below `threshold` are left out. The other methods use the orbitals last given to
     `transform`.
     """
 
@@ -61,7 +61,7 @@ class ExchangeMatrix:
         return -np.array([flat @ flat.T for flat in flats], np.float64)
 
     def applied(self) -> Orbitals:
-        """Return that part times the orbitals, -Σ_jP B_μjP B_ijP, without forming the matrix.
+        """Return exchange times the orbitals, -Σ_jP B_μjP B_ijP, without forming the matrix.
 
         This is occ-RI-K: Manzer, Horn, Mardirossian and Head-Gordon, J. Chem. Phys. 143, 024113.
         """

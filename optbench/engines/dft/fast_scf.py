@@ -137,7 +137,7 @@ class FastScf:
         raise NotConverged("the model and the exact Fock matrix did not come to agree")
 
     def _start_model(self) -> None:
-        """Start the model, and add its residual, which measures the step, to the drift."""
+        """Set the model's first orbitals, and add their residual to the correction's drift."""
         if self._previous and self._previous.orbitals:
             rotation = self._ao_rotation(self._previous.positions)
             self.model.start(
@@ -154,8 +154,8 @@ class FastScf:
     def _moved(self, correction: FockCorrection) -> Floats:
         """Return another geometry's ΔF as it acts on the occupied orbitals here.
 
-        Moving it gives it a virtual block, which no later update would mend. Nearly dependent AOs
-        magnify that block into false low-lying orbitals, so it is left out.
+        Rotating ΔF would add a virtual block that no later update corrects. Nearly dependent AOs
+        magnify that block into false low-lying orbitals, so the block is dropped.
         """
         rotation = self._ao_rotation(correction.positions)
         spins = zip(self.model.latest.orbitals, correction.matrix, strict=True)

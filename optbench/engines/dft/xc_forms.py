@@ -60,7 +60,7 @@ class MatrixForm:
             )
 
     def finish(self) -> tuple[float, Floats, Floats | None]:
-        """Return the energy that undoes rounding D to first order, V_xc C and V_xc."""
+        """Return the energy's first-order correction for rounding D, then V_xc C and V_xc."""
         potential = self._half_potential + self._half_potential.T
         rounding = float(np.vdot(potential, self._density - self._density32))
         return rounding, potential @ self._orbitals, potential
@@ -90,6 +90,6 @@ class OrbitalForm:
             xc_kernels.orbital_gradient_terms(ao, de_dao, block.first, block.ao_indices, *sums)
 
     def finish(self) -> tuple[float, Floats, Floats | None]:
-        """Return the energy that undoes rounding C to first order, V_xc C and no matrix."""
+        """Return the energy's first-order correction for rounding C, then V_xc C and None."""
         rounding = 2 * float(np.vdot(self._applied, self._orbitals - self._orbitals32))
         return rounding, self._applied, None

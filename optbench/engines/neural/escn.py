@@ -28,7 +28,7 @@ from optbench.engines.neural.weights import Weights, WeightsMismatch
 
 
 def _grid(weights: Weights, lmax: int, mmax: int, columns: list[int]) -> SphereGrid:
-    """Return the grid that training used for these coefficients. Checkpoints do not store it."""
+    """Return the grid that training used for these coefficients. Checkpoints lack the grid."""
     y, areas = sample_harmonics(lmax, 2 * lmax + 2, 2 * mmax + (3 if mmax == lmax else 1))
     return SphereGrid(
         weights.constant(y[:, columns]), weights.constant((y * areas)[:, columns].T.copy())

@@ -30,7 +30,7 @@ def _activate(x: Tensor) -> Tensor:
 
 
 def _merge(*terms: Tensor) -> Tensor:
-    """Add terms and keep their variance. The first is overwritten."""
+    """Return the sum of n terms over √n, which keeps the variance. This overwrites the first."""
     for term in terms[1:]:
         terms[0].add_(term)
     return terms[0].mul_(1 / math.sqrt(len(terms)))

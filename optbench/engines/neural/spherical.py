@@ -101,7 +101,7 @@ class Harmonics:
 
 
 class EdgeFrames:
-    """Edges, each with the rotation that lays it along the polar axis.
+    """Edges, with the rotation that aligns each edge with the polar axis.
 
     Training drew the roll about that axis at random. Here the Cartesian axis most nearly at right
     angles to the edge fixes it, so that results repeat.
