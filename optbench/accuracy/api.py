@@ -8,7 +8,7 @@ from dataclasses import asdict, replace
 from typing import Any, Unpack
 
 from optbench.accuracy.error_sums import ErrorSums
-from optbench.accuracy.measure import PredictionStage, SetCounts, is_labelled
+from optbench.accuracy.measure import PredictionStage, SetCounts
 from optbench.conformer import Conformer, Geometry
 from optbench.datasets.file_record import ReadingState
 from optbench.datasets.keywords import spell_out
@@ -16,16 +16,15 @@ from optbench.datasets.load import warn_of_assumed_level
 from optbench.datasets.options import ReadKeywords, ReadOptions
 from optbench.datasets.sources import find_source
 from optbench.datasets.stream import Stream, provenance
-from optbench.engines.base import EnergyZero, EngineSpec
 from optbench.engines.registry import at_level, traits
 from optbench.engines.specs import resolve
-from optbench.errors import InputError, check_positive
+from optbench.errors import check_positive
 from optbench.files import Name
-from optbench.levels import Level, find_level
 from optbench.notices import notice
-from optbench.progress import Progress, say
+from optbench.progress import Progress, tell
 from optbench.runs.leakage import tuned_on
 from optbench.runs.preflight import renewal_of
+from optbench.tasks.accuracy.labels import comparable_zero, is_labelled
 from optbench.workers.pool import Pool
 from optbench.workers.probe import fit_pool
 from optbench.workers.resources import Resources
@@ -55,7 +54,7 @@ def accuracy(
         calc, data, limit, device, workers, batch_atoms, timeout: As for `run`, with one calculator.
         format: How the command prints the result. It changes nothing here.
     """
-    this_pass = ReadingState(ReadOptions().with_flags(keywords), say)
+    this_pass = ReadingState(ReadOptions().with_flags(keywords), tell)
     spec = resolve(os.fspath(calc))
     resources = Resources(device=device, workers=workers, batch_atoms=batch_atoms, timeout=timeout)
     check_positive(limit=limit)
@@ -68,14 +67,12 @@ def accuracy(
     warn_of_assumed_level(source, this_pass, theory)
     stream.reading = ReadingState(this_pass.options)  # the second pass has nothing new to say
     with Pool(resources) as pool, Progress() as progress:
-        zero = fit_pool(pool, spec, counts.largest, resources.device).energy_zero
-        why_not = _why_no_energies(spec, zero, theory)
-        if why_not and not counts.forces:
-            raise InputError(f"{source.name} has no forces to compare. {why_not}")
+        own = fit_pool(pool, spec, counts.largest, resources.device).energy_zero
+        zero, why_not = comparable_zero(spec, own, theory, source.name, bool(counts.forces))
         if traits(spec.engine).outside_code:
             starts = (each.start for each in stream.read(_TRIALS) if isinstance(each, Conformer))
             spec = replace(spec, renewal=renewal_of(pool, spec, starts))
-        sums = ErrorSums(theory, None if why_not else zero)
+        sums = ErrorSums(theory.name, zero)
         progress.start(spec.name, counts.labelled)
         seen: list[str] = []
         rows = _recording_matches(filter(is_labelled, stream.read(limit)), tuned_on(spec), seen)
@@ -84,7 +81,7 @@ def accuracy(
     if seen:
         notes.append(notice("tuned-on-test-molecules", label=spec.name, ids=seen))
     if unlabelled := counts.n - counts.labelled:
-        notes.append(f"{unlabelled} of {counts.n} conformers have neither an energy nor forces.")
+        notes.append(notice("unlabelled", lacking=unlabelled, n=counts.n))
     return {
         "version": FORMAT_VERSION,
         "calculator": spec.name,
@@ -113,22 +110,3 @@ def _recording_matches(
         if test(row.start):
             ids.append(row.id)
         yield row
-
-
-def _why_no_energies(spec: EngineSpec, zero: EnergyZero, level: Level) -> str | None:
-    if (usual := traits(spec.engine).level) and spec.energy_zero is None:
-        own = find_level(spec.settings.get("level", usual)).name
-        if own == level.name:
-            return None
-        why = f"{spec.name} computes {own}, whose energies have another zero than {level.name}'s."
-    elif zero != "own" and spec.level not in (None, level.name):
-        why = f"{spec.name} was trained at {spec.level}, with another zero than {level.name}'s."
-    elif zero == "own":
-        why = f"{spec.name} has its own zero of energy, which differs from molecule to molecule."
-        if traits(spec.engine).outside_code:
-            why += " If it gives totals or formation energies, set `energy_zero` in a card."
-    elif zero == "formation" and not level.atom_energies_hartree:
-        why = f"{spec.name} gives formation energies, and {level.name} has no references for them."
-    else:
-        return None
-    return f"Energies are left out: {why}"

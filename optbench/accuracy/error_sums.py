@@ -6,11 +6,10 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any
 
-import numpy as np
-
 from optbench.conformer import Conformer
 from optbench.engines.base import EnergyZero, Failure, Result
-from optbench.levels import Level
+from optbench.notices import notice
+from optbench.tasks.accuracy.labels import energy_error, force_error_sum
 from optbench.units import HARTREE
 
 _MOST_REASONS = 20
@@ -25,12 +24,11 @@ class MeanAbsoluteError:
     conformers: int = 0
     worst: tuple[float, str] = (0.0, "")
 
-    def add(self, id: str, errors: Any) -> None:
-        """Add one conformer's errors, in eV or eV/Å."""
-        share = float(np.minimum(np.abs(errors), 1e300).sum())
+    def add(self, id: str, share: float, terms: int) -> None:
+        """Add the sum of one conformer's absolute errors, in eV or eV/Å, and their number."""
         self.total += Fraction(share)
         self.worst = max(self.worst, (share, id))
-        self.terms += np.size(errors)
+        self.terms += terms
         self.conformers += 1
 
     def in_hartree(self) -> float | None:
@@ -67,7 +65,7 @@ class FailureCounts:
 class ErrorSums:
     """The errors so far. `zero` is None where energies cannot be compared."""
 
-    level: Level
+    level: str
     zero: EnergyZero | None
     energy: MeanAbsoluteError = field(default_factory=MeanAbsoluteError)
     forces: MeanAbsoluteError = field(default_factory=MeanAbsoluteError)
@@ -82,15 +80,13 @@ class ErrorSums:
             self.failures.add(conformer.id, answer.reason)
             return
         self.answered += 1
-        if conformer.forces is not None and answer.forces is not None:
-            self.forces.add(conformer.id, answer.forces - conformer.forces)
+        if (error := force_error_sum(conformer, answer)) is not None:
+            self.forces.add(conformer.id, error, 3 * len(conformer.start))
         if conformer.energy is not None and self.zero:
-            numbers = conformer.start.numbers.tolist()
-            shift = self.level.reference_energy(numbers) if self.zero == "formation" else 0.0
-            if shift is None:
+            if (error := energy_error(conformer, answer.energy, self.zero, self.level)) is None:
                 self.unreferenced += 1
             else:
-                self.energy.add(conformer.id, answer.energy + shift - conformer.energy)
+                self.energy.add(conformer.id, abs(error), 1)
 
     def notes(self) -> list[str]:
         """Return what a reader of the two means should know."""
@@ -100,8 +96,5 @@ class ErrorSums:
             if mean.conformers >= 20 and share > mean.total / 2:
                 notes.append(f"{id} alone makes {share / mean.total:.0%} of the {name} error.")
         if self.unreferenced:
-            notes.append(
-                f"The energies of {self.unreferenced} conformers are left out: they have an "
-                "element with no reference for formation energies."
-            )
+            notes.append(notice("no-formation-reference", n=self.unreferenced))
         return notes

@@ -9,22 +9,18 @@ from typing import Any
 
 from optbench.accuracy.error_sums import ErrorSums
 from optbench.conformer import Conformer, Geometry
-from optbench.engines.base import EngineSpec, Failure, Result, first_batch
+from optbench.engines.base import EngineSpec
 from optbench.engines.registry import traits
 from optbench.errors import InputError, MachineError
 from optbench.progress import Progress, say
+from optbench.tasks.accuracy.jobs import Computed, compute
+from optbench.tasks.accuracy.labels import is_labelled, no_labels_error
 from optbench.workers.pool import Pool
 from optbench.workers.sandbox import Job
 from optbench.workers.stage import Stage
-from optbench.workers.worker import engine_for
 
 _CHUNK = 128  # conformers in a job
 _MOST_EARLY_FAILURES = 20  # failures of a plug-in before its first answer
-
-
-def is_labelled(item: object) -> bool:
-    """Whether a record has an energy or forces."""
-    return isinstance(item, Conformer) and (item.energy is not None or item.forces is not None)
 
 
 @dataclass(frozen=True)
@@ -48,10 +44,7 @@ class SetCounts:
             if n % 100_000 == 0:
                 say(f"Checked {n:,} records of {name}.")
         if largest is None:
-            raise InputError(
-                f"{name} has no energies or forces to compare with. If it has some without a unit, "
-                "give --energy-unit; `optbench dataset build` computes them."
-            )
+            raise no_labels_error(name)
         return cls(n, labelled, forces, largest)
 
 
@@ -80,13 +73,13 @@ class PredictionStage(Stage[Conformer]):
 
     def job(self, keys: Sequence[Conformer]) -> Job:
         starts, forces = [conformer.start for conformer in keys], bool(self._counts.forces)
-        arguments = starts, self._spec, self.pool.resources.batch_atoms, forces
-        return Job(predict, arguments, self._traits.timeout)
+        arguments = self._spec, starts, self.pool.resources.batch_atoms, forces
+        return Job(compute, arguments, self._traits.timeout)
 
-    def take(self, keys: Sequence[Conformer], item: tuple[int, Result | Failure]) -> None:
-        index, answer = item
-        if self.mark_finished(keys[index]):
-            self._sums.add(keys[index], answer)
+    def take(self, keys: Sequence[Conformer], batch: list[Computed]) -> None:
+        for place, answer, _ in batch:
+            if self.mark_finished(keys[place]):
+                self._sums.add(keys[place], answer)
         if self._traits.outside_code and self._sums.failures.count >= _MOST_EARLY_FAILURES:
             self._stop_if_unanswered()
 
@@ -97,16 +90,3 @@ class PredictionStage(Stage[Conformer]):
         if not self._sums.answered:
             reason = self._sums.failures.commonest()
             raise InputError(f"{self.title} failed on every conformer: {reason}")
-
-
-def predict(
-    geometries: Sequence[Geometry], spec: EngineSpec, batch_atoms: int | None, forces: bool = True
-) -> Iterator[tuple[int, Result | Failure]]:
-    """Yield a calculator's answers with their places. It computes in batches where it can."""
-    first = 0
-    while first < len(geometries):
-        engine = engine_for(spec)  # so that it remembers no earlier molecule
-        room = engine.batch_atoms if spec.renewal in (None, "reset") else 0
-        count = first_batch(geometries[first:], room and (batch_atoms or room))
-        yield from enumerate(engine.compute(geometries[first:][:count], forces=forces), first)
-        first += count

@@ -66,9 +66,9 @@ def _step_list(ctx: click.Context, param: click.Parameter, text: str | None) -> 
         "--task",
         metavar="NAME",
         help="Choose relaxation (relax strained starts), minima (measure the drift from DFT "
-        "minima), energies (compare relative energies at fixed geometries) or torsions (relax "
-        "scans with their dihedral held). The default is the task on the set's card, or else "
-        "relaxation.",
+        "minima), energies (compare relative energies at fixed geometries), torsions (relax "
+        "scans with their dihedral held) or accuracy (compare energies and forces with the set's "
+        "labels). The default is the task on the set's card, or else relaxation.",
     ),
     click.option("--minima", is_flag=True, help="This is short for --task minima."),
     click.option(

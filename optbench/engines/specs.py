@@ -25,6 +25,7 @@ _FACTORY = re.compile(r"(?P<where>.+\.py|[A-Za-z_][\w.]*):(?P<name>[A-Za-z_][\w.
 _CARD_KEYS = {
     "version", "name", "description", "engine", "settings", "checkpoint", "factory", "elements",
     "neutral_singlets_only", "energy_zero", "url", "checksum", "licence", "citation", "published",
+    "published_errors",
     "closed_shells_only", "level", "requires",
 }  # fmt: skip
 

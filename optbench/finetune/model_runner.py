@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from optbench import machine
-from optbench.accuracy.measure import predict
 from optbench.conformer import Conformer, Geometry
 from optbench.engines.base import EngineSpec, Failure, Result
 from optbench.engines.registry import traits
@@ -18,6 +17,7 @@ from optbench.finetune.schedule import Example, Schedule
 from optbench.finetune.selection import Exploration, LabelCandidate
 from optbench.log import Log
 from optbench.progress import Progress
+from optbench.tasks.accuracy.jobs import predict
 from optbench.workers.pool import Pool
 from optbench.workers.probe import fit_pool
 from optbench.workers.sandbox import Job

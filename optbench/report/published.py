@@ -9,13 +9,14 @@ from optbench.cards import Card, bundled_cards
 from optbench.conformer import SetInfo
 from optbench.files import digest
 from optbench.report.grouping import Report
+from optbench.tasks.registry import views_of
 from optbench.tasks.summary import Group
 
 SOURCE = "∇²DFT paper (arXiv:2406.14347), Tables 4 and 5"
 METRICS = ("pct_T", "pct_success_nondiv", "pct_div", "rmsd_mean", "rmsd_std")
 CAVEAT = (
     f'Rows marked "published" are quoted from the {SOURCE}, for the 2,000 conformers of '
-    "D^traj-test with the authors' optimizer, PyTorch's L-BFGS, which is `--optimizer TorchLBFGS` "
+    "D^traj-test with the authors' optimizer, PyTorch's L-BFGS, which is TorchLBFGS "
     "here and not the default. They are a guide, not a ranking against the rows measured here. The "
     "paper's success matches pct_success_nondiv, which leaves diverged conformers out of the "
     "denominator."
@@ -85,4 +86,5 @@ def all_rows(report: Report) -> list[dict[str, Any]]:
     for found in {each.name: each for each in filter(None, map(rows_for, report.groups))}.values():
         facts = {"training": None, "set": found.name, "source": found.source}
         rows += [row | facts for row in found.rows]
-    return rows
+    views = views_of(dict.fromkeys(group.task for group in report.groups))
+    return rows + [row for view in views for row in view.published_rows()]

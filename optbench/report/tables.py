@@ -102,7 +102,9 @@ def beside_published(report: Report) -> list[Table]:
 
 
 def _beside_its_set(group: Group) -> Table:
-    """Return a group's runs above the rows that the card of their set quotes."""
+    """Return a group's runs above the rows that their task's view or their set's card quotes."""
+    if own := views_of([group.task])[0].beside_published(group):
+        return own
     data, found = group.runs[0].run.data, published.rows_for(group)
     shown = [all_metrics()[name] for name in found.metrics] if found else []
     shown = shown or group.headline[:2]

@@ -141,7 +141,7 @@ def _announce_if_dft(
     if left := {key: starts[key] for key in work_order(starts, plan.shard) if key not in done}:
         pool = pools.for_calculator(calculator, plan.protocol)
         pool.resize(probe.memory_bytes)
-        announce_calculator(pool, spec, left, forces=plan.task.uses_optimizer)
+        announce_calculator(pool, spec, left, forces=plan.task.needs_forces(plan.data))
 
 
 def _run(

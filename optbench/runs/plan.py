@@ -37,6 +37,10 @@ class RunTask(StoredTask):
     def check(self, plan: Plan) -> None:
         """Raise an `InputError` if the task cannot do what a plan asks."""
 
+    def needs_forces(self, data: ConformerSet) -> bool:
+        """Return whether the calculator computes forces on a set, and not energies alone."""
+        return self.uses_optimizer
+
     def begin(self, context: RunContext) -> Work | None:
         """Return the function that runs the task's stages, or None if it has nothing to do."""
         return None

@@ -108,6 +108,8 @@ def _same_conformer(old: Conformer, new: Conformer) -> bool:
         and _close(first.positions, second.positions, _SAME)
         and _same_bonds(first.mapped_smiles, second.mapped_smiles)
         and _same_dihedrals(old, new)
+        # Earlier releases read no forces from some formats, and their runs must resume.
+        and (old.forces is None or _close(old.forces, new.forces, _SAME))
         and all(
             _close(getattr(old, name), getattr(new, name), _SAME)
             for name in ("energy", "optimal_energy", "optimal_positions")

@@ -104,9 +104,9 @@ def run(
             DFT minimum.
         minima: This is short for `task="minima"`.
         task: "relaxation" relaxes strained starts, "minima" measures the drift from DFT minima,
-            "energies" compares relative energies at fixed geometries, and "torsions" relaxes scans
-            with their dihedral held. By default, it is the task on the set's card, or else
-            "relaxation".
+            "energies" compares relative energies at fixed geometries, "torsions" relaxes scans
+            with their dihedral held, and "accuracy" compares energies and forces with the set's
+            labels. By default, it is the task on the set's card, or else "relaxation".
         frequencies: Also compute the calculator's frequencies at each terminal geometry, which tell
             a minimum from a saddle point.
         dihedral: The four atoms of the scanned dihedral, counted from 0, as in "0 1 2 3", for scans

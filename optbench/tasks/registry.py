@@ -7,6 +7,8 @@ from typing import Any
 
 from optbench.errors import InputError
 from optbench.records import Run
+from optbench.tasks.accuracy.task import ACCURACY
+from optbench.tasks.accuracy.view import AccuracyView
 from optbench.tasks.assessment import Assessment
 from optbench.tasks.base import Task
 from optbench.tasks.declarations import Count, Figure, Metric
@@ -32,6 +34,7 @@ VIEWS: list[View] = [
     TorsionsView(TORSIONS),
     StrainView(STRAIN),
     FrequenciesView(FREQUENCIES),
+    AccuracyView(ACCURACY),
 ]
 
 

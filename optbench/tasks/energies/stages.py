@@ -6,10 +6,11 @@ import math
 import time
 from collections.abc import Sequence
 
+from optbench.engines.base import Failure, PluginFailure, Result
 from optbench.runs.plan import RunContext
 from optbench.runs.stages import CalculatorStage
 from optbench.store.results import TaskResults
-from optbench.tasks.energies import jobs
+from optbench.tasks.accuracy import jobs
 from optbench.tasks.energies.results import SinglePoint
 from optbench.workers.sandbox import Job
 
@@ -19,11 +20,12 @@ _COMMIT_SECONDS = 1.0
 
 
 class Computing(CalculatorStage):
-    """Computes the frames that lack an energy, without forces."""
+    """Computes the frames that lack an energy, with forces only if the task needs them."""
 
     def __init__(self, context: RunContext, results: TaskResults[SinglePoint]) -> None:
         super().__init__(context, "Computing")
         self._records = results.records
+        self.forces = context.plan.task.needs_forces(context.plan.data)
         self._next_commit = 0.0
         self._raised: list[str] = []
         self._has_worked = self.has_succeeded = any(
@@ -60,14 +62,21 @@ class Computing(CalculatorStage):
 
     def job(self, keys: Sequence[str]) -> Job:
         frames = [self.run.conformers[key].start for key in keys]
-        return self.calculator_job(jobs.compute, frames, self.batch_atoms)
+        return self.calculator_job(jobs.compute, frames, self.batch_atoms, self.forces)
+
+    def record(self, key: str, answer: Result | Failure, seconds: float) -> SinglePoint:
+        """Return what is stored of a frame's answer."""
+        if isinstance(answer, Result):
+            return SinglePoint(answer.energy, seconds=seconds)
+        return SinglePoint(None, answer.reason, isinstance(answer, PluginFailure), seconds)
 
     def take(self, keys: Sequence[str], batch: list[jobs.Computed]) -> None:
-        for place, point, log in batch:
+        for place, answer, seconds in batch:
             if not self.mark_finished(key := keys[place]):
                 continue
-            if point.failure:
-                self.context.log.write(f"{self.title}, {key}: {point.failure}", log)
+            point = self.record(key, answer, seconds)
+            if isinstance(answer, Failure):
+                self.context.log.write(f"{self.title}, {key}: {answer.reason}", answer.log)
             self._has_worked |= point.energy is not None
             self._records[key] = point
             if point.raised and not self._has_worked:

@@ -1,0 +1,1 @@
+"""A calculator's errors against the energies and forces that a set stores."""
