@@ -18,7 +18,11 @@ class Coordinates:
     """
 
     def __init__(
-        self, numbers: Ints, positions: Floats, terms: internal.InternalCoordinates
+        self,
+        numbers: Ints,
+        positions: Floats,
+        terms: internal.InternalCoordinates,
+        tether: float = 0.005,
     ) -> None:
         self.terms = terms
 
@@ -35,7 +39,7 @@ class Coordinates:
             (len(terms.angles), np.where((numbers[terms.angles] == 1).any(axis=1), 3.0, 5.5), 0.4),
             (len(terms.pyramids), 0.3, 0.6),
             (3 * len(terms.lines), 2.0, 0.4),
-            (positions.size, 0.005, 1.0),
+            (positions.size, tether, 1.0),
         ]
         self.stiffness = np.concatenate([np.full(count, guess) for count, guess, _ in kinds])
         self.reach = np.concatenate([np.full(count, reach) for count, _, reach in kinds])
