@@ -18,7 +18,7 @@ from optbench.errors import InputError, check_positive
 from optbench.files import Name, sha256_of
 from optbench.geomopt.evaluations import Recipe
 from optbench.levels import DEFAULT_LEVEL, find_level
-from optbench.progress import say
+from optbench.progress import tell
 from optbench.workers.resources import Resources
 
 
@@ -66,7 +66,7 @@ def dataset_build(
     if _is_level_of(Path(source), Path(output)):
         return _add_level(Path(output), Path(source), recipe, resources, limit)
     skipped: list[Skipped] = []
-    inputs = list(read_inputs(Path(source), reading, say, skipped, limit))
+    inputs = list(read_inputs(Path(source), reading, tell, skipped, limit))
     record = build(inputs, Path(output), recipe, resources, skipped)
     return record | {"skipped": [asdict(each) for each in skipped]}
 

@@ -26,7 +26,8 @@ from optbench.files import digest
 from optbench.geomopt.evaluations import Evaluation, Recipe, Termination
 from optbench.levels import find_level
 from optbench.levels.corrections import correction
-from optbench.progress import Progress, say
+from optbench.notices import notice
+from optbench.progress import Progress, tell
 from optbench.runs.oracle import oracle_info, pinned_spec
 from optbench.store.schema import pack
 from optbench.workers.pool import Pool
@@ -79,10 +80,7 @@ def build(
     is_finished = record.get("build") == build_id and not record["unfinished"]
     if is_finished and sets.trajectories_of(output).exists():
         if "without_saddle_test" not in record:
-            say(
-                f"optbench 0.4 or earlier built {output}, and could stop on a saddle point. It was "
-                "not changed. For references that are tested, choose another --output."
-            )
+            tell(notice("built-without-saddle-test", output=output))
         return {"without_saddle_test": {}} | record
     with open_journal(output, recipe) as journal:
         with Pool(resources, needs=(recipe.oracle.engine,)) as pool, Progress() as progress:
@@ -93,7 +91,7 @@ def build(
             starts = work.starts(inputs, from_references=addition is not None)
             versions = work.relax(starts)
         if journal.log.path.exists():
-            say(f"The engine's output for each failure is in {journal.log.path}")
+            tell(notice("build-log", path=journal.log.path))
         _check_output(output, replaceable, addition)  # days may have passed
         provenance = {"skipped": [asdict(each) for each in skipped], **added}
         _write(output, starts, work, build=build_id, versions=versions, **provenance)

@@ -12,7 +12,8 @@ from optbench.engines.base import FORCE_REVISION
 from optbench.errors import InputError
 from optbench.files import digest
 from optbench.geomopt.evaluations import Evaluation, Recipe, Termination
-from optbench.progress import say
+from optbench.notices import notice
+from optbench.progress import tell
 from optbench.records import OracleInfo
 from optbench.store.corrected_levels import revision_marks
 from optbench.store.facts import Facts
@@ -48,7 +49,7 @@ class Journal:
                 f"energies. Go on with {began}, or remove {folder} to start again."
             )
         if began is None and self._call_counts:
-            say(f"If {oracle.engine} has been upgraded since this build began, remove {folder}.")
+            tell(notice("build-release-unknown", engine=oracle.engine, folder=folder))
         self._releases[oracle.engine] = oracle.release
 
     def key(self, start: Geometry) -> str:

@@ -45,11 +45,7 @@ def chosen_file(path: Path, reading: ReadingState) -> Path | None:
             "another version of that set. Remove it, and add the level again."
         )
     if (total := our_metadata(path).get("n", 0)) > added["n"]:
-        reading.warn(
-            "added level",
-            f"Only {added['n']:,} of the set's {total:,} conformers have references at {level}, "
-            "and the others were left out.",
-        )
+        reading.notice("level-incomplete", n=added["n"], total=total, level=level)
     return file
 
 

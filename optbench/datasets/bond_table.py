@@ -87,12 +87,10 @@ class BondTable:
             charge = self._charge_from_geometry(charge, hint)
         elif table and not charge:
             charge = Claim(TABLE, table.charge)
-            if table.charge:
-                self._note_inferred(table.charge)
+            self._note_inferred(table.charge)
         charge = charge or NEUTRAL
         if hint and hint.value != charge.value:
-            headline = "Charges on atoms that do not add up to the molecule's were passed over"
-            self._reading.count("hint", headline, record, f"{hint}, and {charge}")
+            self._reading.count("state-overruled", record, case="atoms", unused=hint, used=charge)
         return charge
 
     def _hint(self) -> Claim | None:
@@ -124,8 +122,8 @@ class BondTable:
         told = f"{charge}, and {TABLE} is complete as {kind} of charge {table.charge}"
         if charge.origin != "--charge":
             raise RecordError(f"its charges disagree: {told}; for an ion, state `multiplicity` too")
-        headline = f"--charge {charge.value} conflicts with the bond table, and was not used"
-        self._reading.count("charge against table", headline, self._record, told)
+        values = {"value": charge.value, "conflict": told}
+        self._reading.count("state-overruled", self._record, case="table", **values)
         return Claim(TABLE, table.charge)
 
     def _charge_from_geometry(self, charge: Claim | None, hint: Claim | None) -> Claim | None:
@@ -140,8 +138,7 @@ class BondTable:
         if self._open_shell or not (self.fault or record.charges_unmarked):
             return charge or hint
         if charge is None and (likeliest := ions.likeliest_charge(shape)) is not None:
-            if likeliest:
-                self._note_inferred(likeliest)
+            self._note_inferred(likeliest)
             return Claim("its shape", likeliest)
         if (charge or self._fallback) and ions.closed_shell(shape, (charge or NEUTRAL).value):
             return charge
@@ -151,7 +148,7 @@ class BondTable:
             shape.check_each_atom()
         if self._fallback and (charge is None or charge.value == self._fallback.charge):
             self.structure, self.fault = self._fallback, None
-            if charge is None and record.charges_unmarked and self._fallback.charge:
+            if charge is None and record.charges_unmarked:
                 self._note_inferred(self._fallback.charge)
             return charge or Claim(TABLE, self._fallback.charge)
         return charge or hint
@@ -194,12 +191,8 @@ class BondTable:
         )
 
     def _note_inferred(self, charge: int) -> None:
-        self._reading.count(
-            "inferred",
-            "The file marks no charge, so it was taken from the bonds and hydrogens (see --charge)",
-            self._record,
-            f"it is {charge:+}",
-        )
+        if charge:
+            self._reading.count("charge-assumed", self._record, case="inferred", charge=charge)
 
 
 def _missing_hydrogens(structure: LewisStructure) -> int:

@@ -43,9 +43,7 @@ def geometry_of(
         record.unread += ("mapped_smiles",)
     named = bond_orders.check_formula(smiles, shape.numbers) if smiles else None
     if overlap := shape.overlap():
-        reading.note(
-            "overlap", f"In {record.place}, {overlap}. Calculators are likely to fail on it."
-        )
+        reading.notice("atoms-overlap", place=record.place, overlap=overlap)
     spin = _stated_spin(record, reading)
     claims = [Claim("its SMILES", each.charge) for each in (named, structure) if each]
     stated = state.agreed("charges", [state.stated_charge(record, reading), *claims])
@@ -70,9 +68,8 @@ def geometry_of(
             )
             problem = f"{lack}, and {error}; give a SMILES or a valid bond table"
     if table.fault and structure and with_bonds:
-        source = "taken from the SMILES" if smiles else "perceived from the coordinates"
-        headline = f"The bond table is not valid, so the bonds were {source}"
-        reading.count(source, headline, record, table.fault)
+        case = "smiles" if smiles else "perceived"
+        reading.count("bonds-replaced", record, case=case, fault=table.fault)
     if structure and with_bonds:
         orders = structure.mapped_smiles
         geometry = Geometry(shape.numbers, shape.positions, charge.value, multiplicity, orders)
@@ -125,26 +122,13 @@ def _perceived(
         structure = lewis.perceive(shape, charge.value)
     finally:
         if charge is state.NEUTRAL and not (structure and ions.charge_penalty(structure) == 0):
-            _note_assumed_neutral(record, reading, shape, structure is not None)
+            if likeliest := ions.likeliest_charge(shape):
+                reading.count("charge-assumed", record, case="ion", charge=likeliest)
+            elif structure is None:
+                reading.count("charge-assumed", record, case="neutral")
     if rival := lewis.ambiguity(shape, charge.value):
-        headline = "The perceived bond orders, which only MMFF uses, are in doubt (give a SMILES)"
-        reading.count("doubt", headline, record, rival)
+        reading.count("bond-orders-in-doubt", record, rival=rival)
     return structure
-
-
-def _note_assumed_neutral(
-    record: FileRecord, reading: ReadingState, shape: Shape, has_structure: bool
-) -> None:
-    likeliest = ions.likeliest_charge(shape)
-    if likeliest or not has_structure:
-        reading.count(
-            "doubted charge" if likeliest else "assumed charge",
-            "No charge is stated, and every calculator was given 0 (see --charge)",
-            record,
-            f"the shape is that of an ion of charge {likeliest:+}"
-            if likeliest
-            else "no neutral Lewis structure was found",
-        )
 
 
 def molecule_of(record: FileRecord, reading: ReadingState, smiles: str) -> int | None:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import contextlib
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -19,9 +19,11 @@ import numpy as np
 from optbench.conformer import Floats, Ints, KeyValue, Skipped
 from optbench.datasets.options import ReadOptions
 from optbench.errors import RecordError, shown
-from optbench.wording import counted
+from optbench.notices import Notice, notice
 
 _MOST_UNUSED = 10_000
+
+_Topic = tuple[str, str | None, object]  # a notice's code, and its values `case` and `per`
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,14 @@ class FileRecord:
         self.unread += tuple(key for key, value in others if str(value) != str(first))
         return first
 
+    @contextlib.contextmanager
+    def parsing(self) -> Iterator[None]:
+        """Keep a `RecordError` as the record's `problem`, so that its file can be read on."""
+        try:
+            yield
+        except RecordError as error:
+            self.problem = str(error)
+
     def discard(self, *names: str) -> None:
         """Remove the values of these names, in any case, and leave them unread."""
         self.unread += tuple(key for key, _ in self.take_all(*names))
@@ -122,26 +132,15 @@ class FileRecord:
 
 
 @dataclass
-class RepeatedNote:
-    """A note that applies to several records. It is shown once, with their count and an example."""
-
-    headline: str
-    example: str
-    records: int = 0
-
-
-@dataclass
 class ReadingState:
-    """The state of one pass over a set: its options, and the notes and warnings so far."""
+    """The state of one pass over a set: its options, and the notices so far."""
 
     options: ReadOptions = field(default_factory=ReadOptions)
-    on_note: Callable[[str], None] | None = None  # is called with each new note or warning
+    on_notice: Callable[[Notice], None] | None = None  # is called with each new notice
     skipped: list[Skipped] = field(default_factory=list)
-    repeated: dict[str, RepeatedNote] = field(default_factory=dict)
+    counted: dict[_Topic, dict[str, Any]] = field(default_factory=dict)  # the values so far
     used: set[str] = field(default_factory=set)  # the options that had an effect
     records: int = 0  # how many the readers have yielded
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
     levels: set[str] = field(default_factory=set)  # the levels of theory that the files state
     # By each program whose outputs were read: the first one's name and numerical settings.
     programs: dict[str, tuple[str, frozenset[str]]] = field(default_factory=dict)
@@ -154,20 +153,30 @@ class ReadingState:
     saw_relative_energy: bool = False  # a record's energy was zero or positive
     unused: dict[str, str] = field(default_factory=dict)  # each unused name, and its first place
     remarks: set[str] = field(default_factory=set)  # the comments among those, without digits
-    _topics: set[str] = field(default_factory=set)
-    _pending: dict[str, RepeatedNote] = field(default_factory=dict)
+    _told: dict[_Topic, Notice] = field(default_factory=dict)
+    _pending: dict[_Topic, dict[str, Any]] = field(default_factory=dict)
+
+    @property
+    def notes(self) -> list[Notice]:
+        """The notices that say how the set was read."""
+        return [each for each in self._told.values() if not each.is_warning]
+
+    @property
+    def warnings(self) -> list[Notice]:
+        """The notices that qualify every figure on the set, and are stored with a run."""
+        return [each for each in self._told.values() if each.is_warning]
 
     def anew(self) -> ReadingState:
-        """Return the state for another pass that reads in the same way, and notes nothing here."""
+        """Return the state for another pass that reads in the same way, with notices of its own."""
         return ReadingState(self.options, frames=self.frames, energies_file=self.energies_file)
 
-    def note(self, topic: str, message: str) -> None:
-        """Add a note for the user, unless this topic already has one."""
-        self._add_once(topic, message, self.notes)
-
-    def warn(self, topic: str, message: str) -> None:
-        """Add a warning, which qualifies every figure on the set, once for each topic."""
-        self._add_once(topic, message, self.warnings)
+    def notice(self, code: str, /, **values: Any) -> Notice:
+        """Tell a notice, once for each of its cases and for each value of `per`."""
+        if (topic := (code, values.get("case"), values.get("per"))) not in self._told:
+            self._told[topic] = notice(code, **values)
+            if self.on_notice:
+                self.on_notice(self._told[topic])
+        return self._told[topic]
 
     def pass_over(self, place: str, *names: str) -> None:
         """Add to the names of what the files state and nothing uses, which share one note."""
@@ -175,32 +184,21 @@ class ReadingState:
             if len(self.unused) < _MOST_UNUSED:
                 self.unused.setdefault(name, place)
 
-    def _add_once(self, topic: str, message: str, kept: list[str]) -> None:
-        if topic not in self._topics:
-            self._topics.add(topic)
-            kept.append(message)
-            if self.on_note:
-                self.on_note(message)
+    def count(self, code: str, record: FileRecord, /, **values: Any) -> None:
+        """Count a record towards a notice that `tell_counts` tells, with the first as example."""
+        topic = code, values.get("case"), values.get("per")
+        self._pending[topic] = {"place": record.place, "n": 0, **values}
 
-    def count(self, topic: str, headline: str, record: FileRecord, detail: str) -> None:
-        """Count the current record under a repeated note. The count waits for `keep_record`."""
-        self._pending[topic] = RepeatedNote(headline, f"{record.place}: {detail}")
-
-    def keep_record(self) -> None:
-        """Finish a valid record, and add it to the counts of its repeated notes."""
-        for topic, first in self._pending.items():
-            self.repeated.setdefault(topic, first).records += 1
-        self.drop_record()
-
-    def drop_record(self) -> None:
-        """Finish an invalid record, which is counted in no note."""
+    def end_record(self, *, is_valid: bool) -> None:
+        """Add the current record to its counts, unless it is invalid."""
+        for topic, values in self._pending.items() if is_valid else ():
+            self.counted.setdefault(topic, values)["n"] += 1
         self._pending.clear()
 
-    def note_counts(self, total: int) -> None:
-        """Add each repeated note, with how many of the `total` records it applies to."""
-        for topic, each in self.repeated.items():
-            share = f"{each.records:,} of {counted(total, 'record')}"
-            self.note(f"counted {topic}", f"{each.headline}: {share}, such as {each.example}.")
+    def tell_counts(self, total: int) -> None:
+        """Tell each counted notice, with how many of the `total` records it applies to."""
+        for (code, _, _), values in self.counted.items():
+            self.notice(code, total=total, **values)
 
 
 def is_blank(value: Any) -> bool:

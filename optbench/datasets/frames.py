@@ -5,6 +5,7 @@ A group is the frames of one `scan`, or else the conformers of one `molecule`.
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 from collections import defaultdict
 from collections.abc import Sequence
@@ -26,9 +27,8 @@ from optbench.datasets.group_keys import (
     written,
 )
 from optbench.datasets.grouping import grouped, hyphenated, title
-from optbench.datasets.load import set_hash
+from optbench.datasets.load import as_set, set_hash
 from optbench.datasets.options import IGNORE, ReadOptions
-from optbench.datasets.readers import records_in
 from optbench.datasets.scan_dihedrals import Choice, UnsettledError, choose_dihedrals, quoted
 from optbench.datasets.set_checks import check_exported_starts, check_length, warn_of_starts
 from optbench.datasets.sources import Source, find_source
@@ -36,6 +36,7 @@ from optbench.datasets.stream import Stream, first_record, has_nabla2dft_layout
 from optbench.errors import InputError, RecordError
 from optbench.files import digest
 from optbench.levels import DEFAULT_LEVEL, UNSTATED, Level, is_reference_only, stored_level
+from optbench.notices import Notice, notice
 from optbench.units import KCAL_PER_MOL
 from optbench.wording import counted, first_few
 
@@ -86,14 +87,9 @@ def load_frames(
     except InputError as error:
         raise InputError("\n".join(filter(None, [str(error), starts]))) from None
     by_id = {frame.id: frame for group in groups for frame in group}
-    info = SetInfo(source.name, digest([set_hash(source, None, options), task]), level)
-    return ConformerSet(
-        replace(info, level_assumed=level == UNSTATED),
-        tuple(by_id[frame.id] for frame in frames if frame.id in by_id),
-        tuple(reading.notes),
-        tuple(reading.skipped),
-        tuple(reading.warnings),
-    )
+    sha256 = digest([set_hash(source, None, options), task])
+    info = SetInfo(source.name, sha256, level, level_assumed=level == UNSTATED)
+    return as_set(info, [by_id[frame.id] for frame in frames if frame.id in by_id], reading)
 
 
 def _reference_level(source: Source, header: Header, options: ReadOptions) -> str | None:
@@ -146,7 +142,7 @@ def _checked(
         raise InputError("\n  ".join([f"{source.path} has {count}{atoms}:", *lines, *end]))
     for group, why in wrong:
         reading.skipped += [Skipped(f"{frame.id} of {title(group)}", why) for frame in group]
-        reading.note(f"skipped {title(group)}", f"Skipped {title(group)}: {why}.")
+        reading.notice("records-skipped", case="group", per=title(group), why=why)
     _tell_of_dihedrals(choices, reading, held)
     return sound
 
@@ -182,7 +178,7 @@ def _with_one_lewis_structure(group: list[Conformer]) -> list[Conformer]:
 
 
 def _dihedrals(scan: list[Conformer], given: Dihedrals, held: bool) -> Choice:
-    """Return a scan's dihedrals. Where none is to be held, a scan can do without."""
+    """Return a scan's dihedrals. They may stay unknown, unless they are to be `held`."""
     if len({frame.start.numbers.tobytes() for frame in scan}) > 1:
         raise RecordError("its frames have their atoms in different orders; write them in one")
     try:
@@ -190,9 +186,7 @@ def _dihedrals(scan: list[Conformer], given: Dihedrals, held: bool) -> Choice:
     except UnsettledError as error:
         if held:
             raise
-        return Choice(
-            (), notes={"no dihedral": f"it is drawn by frame and not by angle, as {error}"}
-        )
+        return Choice((), notices=[notice("dihedral-chosen", case="none", why=str(error))])
     if held and holding_order(choice.dihedrals) is None:
         raise RecordError(
             f"{quoted(choice.dihedrals)} cannot be held together, as the ends of each are atoms "
@@ -218,16 +212,15 @@ def _with_dihedrals(scan: list[Conformer], choice: Choice) -> list[Conformer]:
 
 
 def _tell_of_dihedrals(choices: dict[str, Choice], reading: ReadingState, held: bool) -> None:
-    """Say once of each kind what was guessed or corrected, with its first scans in full."""
-    told: dict[tuple[str, bool], list[str]] = defaultdict(list)
+    """Tell each kind of guess or correction once, with its first two scans in full."""
+    told: dict[tuple[str, bool], list[Notice]] = defaultdict(list)
     for name, choice in choices.items():
-        for topic, clause in (choice.notes | choice.doubts).items():
-            told[topic, held and topic in choice.doubts].append(f"For {name}, {clause}.")
-    for (topic, is_warning), each in told.items():
-        more = f" It is similar for {counted(len(each) - 2, 'more scan')}." * (len(each) > 2)
-        (reading.warn if is_warning else reading.note)(
-            f"dihedral {topic}", f"{' '.join(each[:2])}{more} Atoms count from 0."
-        )
+        for each in choice.notices:
+            told[each.values["case"], each.is_warning].append(each.of(name[0].upper() + name[1:]))
+    for (topic, is_doubt), alike in told.items():
+        code = "dihedral-in-doubt" if held and is_doubt else "dihedral-chosen"
+        case, scans = "many" if alike[2:] else "few", " ".join(alike[:2])
+        reading.notice(code, case=case, per=topic, scans=scans, more=len(alike[2:]))
 
 
 def _review(
@@ -242,30 +235,17 @@ def _review(
             "differ in their bonds need a shared `molecule`."
         )
     if alone:
-        reading.note("alone", f"A group of one frame has no relative energy: {first_few(alone)}.")
+        reading.notice("group-of-one", groups=alone)
     if mixed := [title(group) for group in groups if _has_several_zeros(group)]:
-        reading.warn(
-            "zeros",
-            f"Different geometries have a reference energy of exactly 0 in {first_few(mixed)}. If "
-            "these are several scans or sets of conformers, each with its own zero, give each its "
-            "own `scan` or `molecule`.",
-        )
+        reading.notice("grouping-in-doubt", case="zeros", groups=mixed)
     spans = {
         title(group): np.ptp([cast(float, frame.energy) for frame in group]) / KCAL_PER_MOL
         for group in groups
     }
     if wide := [title for title, span in spans.items() if span > _WIDEST_KCAL]:
-        reading.warn(
-            "wide",
-            f"The reference energies span over {_WIDEST_KCAL:g} kcal/mol within {first_few(wide)}. "
-            "Check --energy-unit, and that no failed calculation left a zero among totals.",
-        )
+        reading.notice("energy-span", case="wide", limit=_WIDEST_KCAL, groups=wide)
     elif max(spans.values()) < _NARROWEST_KCAL and not are_starts:
-        reading.warn(
-            "narrow",
-            f"The reference energies of each group span under {_NARROWEST_KCAL:g} kcal/mol. Check "
-            "--energy-unit.",
-        )
+        reading.notice("energy-span", case="narrow", limit=_NARROWEST_KCAL)
 
 
 def _has_several_zeros(group: Sequence[Conformer]) -> bool:
@@ -278,27 +258,15 @@ def _warn_of_limit(frames: Sequence[Conformer], source: Source, reading: Reading
     """Warn if a record after those that were read may belong to one of their groups."""
 
     def key(keys: dict[str, KeyValue], numbers: np.ndarray) -> tuple[str, ...]:
-        named = (
-            str(value)
-            for name, value in sorted(keys.items())
-            if name.lower() in ("molecule", "scan")
-        )
-        return formula(numbers), *named
+        named = sorted(name for name in keys if name.lower() in ("molecule", "scan"))
+        return formula(numbers), *(str(keys[name]) for name in named)
 
     kept = {key(dict(frame.keys), frame.start.numbers): frame for frame in frames}
-    silent, done = reading.anew(), len(frames) + len(reading.skipped)
-    records = (record for file in source.files for record in records_in(file, silent))
-    try:
-        for record in itertools.islice(records, done, done + _LOOK_AHEAD):
+    done = len(frames) + len(reading.skipped)
+    with contextlib.suppress(InputError):  # damage beyond the limit stops no run
+        for record in itertools.islice(source.records(reading.anew()), done, done + _LOOK_AHEAD):
             if record.numbers is not None and (
                 frame := kept.get(key(record.keys(), record.numbers))
             ):
-                reading.warn(
-                    "limit",
-                    f"--limit leaves out frames of the group of {frame.id}. A group's lowest frame "
-                    "is its zero, so its errors may differ from the whole set's. Choose a limit "
-                    "that ends with a group, or drop it.",
-                )
+                reading.notice("limit-cuts-group", case="frames", id=frame.id)
                 return
-    except InputError:  # damage beyond the limit stops no run
-        return

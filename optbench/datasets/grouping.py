@@ -1,4 +1,4 @@
-"""Putting frames into groups, where their `molecule` and `scan` do not say all.
+"""Putting frames into groups, where their `molecule` and `scan` do not decide the groups.
 
 Frames that name neither are grouped by their bonds and stereochemistry. A scan is one group even if
 it turns a double bond, and two scans of one molecule are two groups.
@@ -28,11 +28,11 @@ from optbench.datasets.group_keys import (
 from optbench.datasets.minima import molecule_names
 from optbench.datasets.scans import Found, ScanFrames
 from optbench.errors import shown
-from optbench.wording import first_few
 
 Frames = list[Conformer]
 Item = TypeVar("Item")
 
+_CODES = {False: "frames-regrouped", True: "grouping-in-doubt"}  # by whether it is in doubt
 _FEWEST = 3  # frames in a scan that nothing but its name sets apart
 
 
@@ -128,7 +128,7 @@ def _found_in(frames: Frames) -> Found | None:
 def _parts(
     kin: Frames, reading: ReadingState, all_scans: bool, given: Dihedrals
 ) -> Iterator[_Part]:
-    """Yield the scans among frames that state the same, or else the frames as conformers."""
+    """Yield the scans among frames with the same group keys, or else the frames as conformers."""
     keys, known = kin[0].keys, dihedrals_of(kin[0]) or given
     if "scan" in keys:
         yield _Part(kin, True)
@@ -175,32 +175,21 @@ def _scans(frames: Frames, reading: ReadingState, known: Dihedrals) -> list[Fram
     """Split one molecule's frames where their names, steps or geometries show several scans."""
     restarts = itertools.accumulate(frame.keys.get("scan_step") == 1 for frame in frames)
     by_step = dict(zip(frames, restarts, strict=True))
-    for key, sign in (
-        (by_step.__getitem__, "steps, which begin again"),
-        (_own_name, "names"),
-        (_files_of(frames).get, "files"),
-    ):
+    signs: dict[str, Callable[[Conformer], Hashable]]
+    signs = {"steps": by_step.__getitem__, "names": _own_name, "files": _files_of(frames).get}
+    for sign, key in signs.items():
         scans = _split(frames, key)
         if len(scans) > 1 and min(map(len, scans)) >= _FEWEST:
             found = None if len(known) > 1 or any(by_step.values()) else _found_in(frames)
             if found and len(found.dihedrals) > 1:
                 return [frames]  # these are the rows of one grid
-            reading.note(
-                f"split by {sign}",
-                f"Frames of one molecule were split into scans by their {sign}: scans begin at "
-                f"{first_few([scan[0].id for scan in scans])}. To join them, give them one `scan`.",
-            )
+            reading.notice("frames-regrouped", case=sign, ids=[scan[0].id for scan in scans])
             return [part for scan in scans for part in _scans(scan, reading, known)]
     starts = [frame.start for frame in frames]
     is_alike = len({start.numbers.tobytes() for start in starts}) == 1
     runs = ScanFrames(starts).runs() if is_alike and not known else []
     if runs:
-        reading.warn(
-            "split by bond",
-            "Frames of one molecule were split into scans, as they turn about different bonds: "
-            f"scans begin at {first_few([frames[run[0]].id for run in runs])}. To confirm or "
-            "correct that, give each frame its `scan`.",
-        )
+        reading.notice("grouping-in-doubt", case="bonds", ids=[frames[run[0]].id for run in runs])
     return [frames[run.start : run.stop] for run in runs] or [frames]
 
 
@@ -247,12 +236,7 @@ def _review_structures(
         is_named_apart = len({_own_name(frame) for frame in firsts}) == len(firsts)
         is_scan, has_same_bonds = "scan" in placed[own[0].id].keys, len({*map(bonds.of, own)}) == 1
         is_doubtful = not is_named_apart and (is_scan or has_same_bonds)
-        (reading.warn if is_doubtful else reading.note)(
-            f"split by {how} {is_doubtful}",
-            f"Frames with the same atoms were split by their {how} into groups that each have "
-            f"their own zero, and begin at {first_few(ids)}. To compare them, give them one "
-            "`molecule` or `scan`.",
-        )
+        reading.notice(_CODES[is_doubtful], case="split", per=how, ids=ids)
 
     for own in _split(unnamed, bonds.of):
         tell_split(own, lambda frame: placed[frame.id].molecule, "stereochemistry")
@@ -262,9 +246,5 @@ def _review_structures(
         counts = Counter(map(_own_name, own))
         if len(counts) > 1:
             is_doubtful = min(counts.values()) > 1  # else the names are those of conformers
-            (reading.warn if is_doubtful else reading.note)(
-                f"merged {is_doubtful}",
-                f"Frames with different names were merged into {title([placed[own[0].id]])} by "
-                f"their structure: {first_few([name for name in counts if name])}. If their "
-                "energies have different zeros, give each its own `molecule` or `scan`.",
-            )
+            group, names = title([placed[own[0].id]]), [name for name in counts if name]
+            reading.notice(_CODES[is_doubtful], case="merged", group=group, names=names)

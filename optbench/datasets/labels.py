@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 from optbench.conformer import Ints
@@ -85,33 +86,22 @@ def labels_of(
         labels["optimal_positions"] = length * vectors(optimum, len(numbers), "optimal positions")
     elif optimum is not None and not reading.geometries_only:
         record.unread += ("optimal_positions",)
-    if reading.options.energy_unit == IGNORE:
+    if reading.options.energy_unit == IGNORE or (not energies and forces is None):
         return labels
-    if not energies and forces is None:
-        return labels
-    unit = _energy_unit(record, stated, reading)
-    if unit is None:
+    if (unit := _energy_unit(record, stated, reading)) is None:
         return labels
     for name, value in energies.items():
         stored = unit * number(value, name.replace("_", " "))
         if has_ambiguous_comma(value):
-            reading.warn(
-                "decimal comma",
-                f"A decimal comma was assumed: the energy {shown(value)} in {record.place} was "
-                f"read as {number(value, name):g}, but its comma may mark thousands. Write "
-                "energies with a decimal point and no commas.",
-            )
+            read = number(value, name)
+            reading.notice("decimal-comma", text=shown(value), place=record.place, value=read)
         labels[name] = stored + _offset_to_total(record, stored, unit, numbers, level, reading)
     if forces is not None:
         force_unit = _force_unit(record.header.force_unit) or unit / length
         labels["forces"] = force_unit * vectors(forces, len(numbers), "forces")
         stated_length = length_known or record.header.force_unit
         if unit == HARTREE and not stated_length and record.usual_energy_unit != "hartree":
-            reading.warn(
-                "force unit",
-                "The unit of length was assumed: the file's forces were read as Hartree/Å. If "
-                "they are, give --length-unit angstrom. If they are per Bohr, convert them.",
-            )
+            reading.notice("unit-assumed", case="length")
     return labels
 
 
@@ -129,7 +119,7 @@ def discard_labels(record: FileRecord, with_forces: bool) -> None:
 
 
 def _relative_energy(record: FileRecord) -> tuple[Any, str | None]:
-    """Return an energy that is named as a relative one and its unit, where one is required."""
+    """Return an energy that is named as a relative one and its unit, or refuse the record."""
     for name in ("energy", *_NAMED_UNITS):
         spellings = (f"{prefix}{name}" for prefix in ("relative_", "relative ", "rel_"))
         if (energy := record.take(*spellings)) is not None:
@@ -160,18 +150,10 @@ def _energy_unit(record: FileRecord, stated: Any, reading: ReadingState) -> floa
             f"{', '.join(ENERGY_UNITS)}."
         )
     if name is None and record.usual_energy_unit is None:
-        reading.note(
-            "no unit",
-            f"The energies in the file, as in {record.place}, have no unit and were not used. If "
-            "they are references at the set's level of theory, give --energy-unit.",
-        )
+        reading.notice("energies-unused", case="unit", place=record.place)
         return None
     if name is None and record.usual_energy_unit == "ev":
-        reading.warn(
-            "usual unit",
-            "The unit of energy was assumed: the file's energies were read as eV, which is ASE's "
-            "convention. Give --energy-unit to confirm it, to name another, or to ignore them.",
-        )
+        reading.notice("unit-assumed", case="energy")
     return STATED_ENERGY_UNITS[str(name or record.usual_energy_unit)]
 
 
@@ -216,8 +198,7 @@ def _offset_to_total(
     except KeyError:
         reference = level.reference_energy(elements)
     if reference is None:
-        # An atom's total energy is close to -0.5 Z^2.4 Hartree, unless it has a core potential.
-        rough = -0.5 * HARTREE * sum(z**2.4 for z in elements if z <= KRYPTON)
+        rough = rough_total(elements)
         if header.formation or (energy > rough / 4 and not level.valence_only):
             raise RecordError(
                 f"its energy of {energy / HARTREE:.4f} Hartree is not a total at {level.name}, and "
@@ -228,10 +209,10 @@ def _offset_to_total(
     if not header.formation and abs(energy - reference) < abs(energy):
         return 0.0
     if not stated:
-        reading.warn(
-            "formation",
-            f"The zero of energy was assumed: the energies are too small for totals at "
-            f"{level.name}, and were read as formation energies with ∇²DFT's per-element "
-            "references. If they are not, see --level and --energy-unit.",
-        )
+        reading.notice("zero-assumed", level=level.name)
     return reference
+
+
+def rough_total(elements: Iterable[int]) -> float:
+    """Estimate a total energy in eV as -0.5 Z^2.4 Hartree an atom, but for core potentials."""
+    return -0.5 * HARTREE * float(sum(z**2.4 for z in elements if z <= KRYPTON))

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import cast
 
 from optbench.chem.references import with_reference_change
 from optbench.conformer import Conformer, ConformerSet, SetInfo, Skipped
@@ -13,7 +15,6 @@ from optbench.datasets.added_levels import added_levels
 from optbench.datasets.file_record import FileRecord, ReadingState, SmilesRecord
 from optbench.datasets.minima import as_minima, warn_of_limit
 from optbench.datasets.options import IGNORE, ReadOptions
-from optbench.datasets.relative_energies import read_conformers, use_relative_energies
 from optbench.datasets.set_checks import (
     check_correction,
     check_exported_starts,
@@ -23,7 +24,6 @@ from optbench.datasets.set_checks import (
     warn_of_saddle_points,
     warn_of_starts,
 )
-from optbench.datasets.set_warnings import LEVEL_ASSUMED
 from optbench.datasets.sources import Source, content_hash, find_source, task_on_card
 from optbench.datasets.stream import (
     Stream,
@@ -36,8 +36,11 @@ from optbench.datasets.trajectories import with_references
 from optbench.errors import InputError
 from optbench.files import digest, sha256_of
 from optbench.levels import DEFAULT_LEVEL, Level, find_level, is_reference_only
+from optbench.notices import Notice
+from optbench.units import KCAL_PER_MOL
 
 _DEFAULT_OPTIONS = ReadOptions()
+_LOWEST_RELATIVE = -100 * KCAL_PER_MOL  # no conformer lies this far below another
 
 
 def load_set(
@@ -62,7 +65,8 @@ def load_set(
     first = first_record(source, reading)
     stated = stated_level(source, first.header)
     if _lacks_level(stated, options):
-        reading.note("other level", _only_starts(source, str(stated), str(options.level)))
+        levels = ", ".join([str(stated), *added_levels(source.path)])
+        reading.notice("only-starts", name=source.name, levels=levels, level=options.level)
         options = reading.options = replace(options, energy_unit=IGNORE)
     level, engine = provenance(source, reading, first)
     check_length(source, first.header, limit)
@@ -74,15 +78,15 @@ def load_set(
     if source.has_smiles_lists and not options.skip_invalid:
         # Meet any wrong record before the slow embedding.
         deque(Stream(source, reading.anew(), level, embed=False).read(limit), maxlen=0)
-    conformers, reading = read_conformers(source, reading, level, limit)
+    conformers, reading = _read_conformers(source, reading, level, limit)
     if not conformers:
         raise InputError(f"--limit {limit} leaves no conformers.")
     paths = None
     if minima:
         for other in sorted(reading.levels - {level.name}):  # in a folder's later files
             check_only_starts(source, other, level, minima, trajectories)
-        check_exported_starts(source, first, reading)
-        warn_of_starts(conformers, source, first, reading)
+        if not check_exported_starts(source, first, reading):
+            warn_of_starts(conformers, source, first, reading)
         conformers = as_minima(conformers, reading)
         if len(conformers) == limit:
             warn_of_limit(conformers, source, reading)
@@ -91,18 +95,24 @@ def load_set(
     if paths:
         conformers = with_references(conformers, paths, level, reading)
     check_correction(source, reading, minima)
-    if reading.relative:
-        conformers = use_relative_energies(conformers, reading, minima)
+    if reading.relative and minima:
+        reading.notice("relative-energies")
+    elif reading.relative:
+        reading.notice("relative-energies-unused")
+        conformers = [replace(each, energy=None, optimal_energy=None) for each in conformers]
     conformers = list(map(with_reference_change, conformers))
     warn_of_saddle_points(conformers, source, reading)
     labelled = any(c.energy is not None or c.optimal_positions is not None for c in conformers)
-    has_labels = labelled or any(c.forces is not None for c in conformers)
-    if has_labels:
+    if labelled or any(c.forces is not None for c in conformers):
         warn_of_assumed_level(source, reading, level, first)
     sha256 = set_hash(source, paths, options)
     sha256 = digest([sha256, "minima"]) if minima else sha256
     assumed = not (options.level or stated or labelled)
-    info = SetInfo(source.name, sha256, level.name, engine, assumed)
+    return as_set(SetInfo(source.name, sha256, level.name, engine, assumed), conformers, reading)
+
+
+def as_set(info: SetInfo, conformers: Sequence[Conformer], reading: ReadingState) -> ConformerSet:
+    """Return conformers as a set, with the notices and skipped records of the pass over them."""
     notes, warnings = tuple(reading.notes), tuple(reading.warnings)
     return ConformerSet(info, tuple(conformers), notes, tuple(reading.skipped), warnings)
 
@@ -114,18 +124,38 @@ def _lacks_level(stated: str | None, options: ReadOptions) -> bool:
     return not (is_reference_only(stated) or is_reference_only(str(options.level)))
 
 
-def _only_starts(source: Source, stated: str, level: str) -> str:
-    levels = ", ".join([stated, *added_levels(source.path)])
-    return (
-        f"{source.name} has references at {levels}, and none at {level}, so only its starts are "
-        "used. That gives the energy drop and pct_div, and with --strain estimate the strain. "
-        "pct_T, pct_success, the residual and the RMSD need references from `optbench dataset "
-        "build`."
-    )
+def _read_conformers(
+    source: Source, reading: ReadingState, level: Level, limit: int | None
+) -> tuple[list[Conformer], ReadingState]:
+    """Return a set's conformers, and the state of the pass that read them.
+
+    An energy that is not negative suggests relative energies, so the set is then read a second time
+    as such. That reading stands unless some energy is too low to be relative.
+    """
+
+    def read(one_pass: ReadingState) -> list[Conformer]:
+        return cast(list[Conformer], list(Stream(source, one_pass, level).read(limit)))
+
+    second = copy.deepcopy(reading)
+    second.relative, refusal = True, None
+    try:
+        conformers = read(reading)
+    except InputError as error:
+        if not reading.saw_relative_energy:
+            raise
+        refusal = error
+    if reading.saw_relative_energy:
+        relative = read(second)
+        # Among totals, a zero is a calculation that failed.
+        if all((each.energy or 0) > _LOWEST_RELATIVE for each in relative):
+            return relative, second
+    if refusal:
+        raise refusal
+    return conformers, reading
 
 
 def options_at(text: str, options: ReadOptions, level: str) -> ReadOptions:
-    """Return the options that read a set at a level which is not its first.
+    """Return the options that read a set at another level than its own.
 
     Of a file that states no level, `--level` would claim the energies for that level. So they are
     left unread.
@@ -140,7 +170,7 @@ def options_at(text: str, options: ReadOptions, level: str) -> ReadOptions:
 def read_inputs(
     path: Path | str,
     options: ReadOptions = _DEFAULT_OPTIONS,
-    on_note: Callable[[str], None] | None = None,
+    on_notice: Callable[[Notice], None] | None = None,
     skipped: list[Skipped] | None = None,
     limit: int | None = None,
 ) -> Iterator[Conformer | SmilesRecord]:
@@ -148,7 +178,7 @@ def read_inputs(
 
     The records that `skip_invalid` leaves out are added to `skipped`.
     """
-    reading = ReadingState(replace(options, energy_unit=IGNORE), on_note)
+    reading = ReadingState(replace(options, energy_unit=IGNORE), on_notice)
     reading.skipped = reading.skipped if skipped is None else skipped
     source = find_source(str(path), reading)
     check_length(source, first_record(source, reading).header, limit)
@@ -165,24 +195,13 @@ def warn_of_assumed_level(
     first = first or first_record(source, reading)
     stated = reading.options.level or reading.levels or stated_level(source, first.header)
     if not (stated or has_nabla2dft_layout(first)):
-        reading.warn(
-            "level",
-            f"{LEVEL_ASSUMED}: {source.name} states none, and its labels were taken to be at "
-            f"{level.name}. Give --level to confirm that, or to name another.",
-        )
+        reading.notice("level-assumed", name=source.name, level=level.name)
 
 
 def set_hash(source: Source, trajectories: Path | None, options: ReadOptions) -> str:
     """Return the hash of a lone file, or of all the files and the options that were given."""
-    hashes = [
-        content_hash(file, source.frames)
-        for file in (*source.files, *filter(None, [source.energies]))
-    ]
-    return hash_with_options(hashes, trajectories, options)
-
-
-def hash_with_options(hashes: list[str], trajectories: Path | None, options: ReadOptions) -> str:
-    """Return `set_hash`, given the hashes of the set's files."""
+    files = *source.files, *filter(None, [source.energies])
+    hashes = [content_hash(file, source.frames) for file in files]
     given = {name: value for name, value in vars(options).items() if value is not None}
     given.pop("level", None)  # `SetInfo.level` has it
     given.pop("skip_invalid")  # it changes no record that can be read

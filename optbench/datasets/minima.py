@@ -18,10 +18,8 @@ from optbench.chem.matching import molecule_numbers
 from optbench.conformer import Conformer, Geometry
 from optbench.datasets.chemistry import geometry_of
 from optbench.datasets.file_record import ReadingState
-from optbench.datasets.readers import records_in
 from optbench.datasets.sources import Source
 from optbench.errors import InputError, RecordError
-from optbench.wording import first_few
 
 _LOOK_AHEAD = 1000  # records searched after those that --limit keeps
 
@@ -44,18 +42,16 @@ def molecule_names(conformers: Sequence[Conformer], in_use: Iterable[str] = ()) 
 
 def as_minima(conformers: Sequence[Conformer], reading: ReadingState) -> list[Conformer]:
     """Return the conformers as minima, each with the name of its molecule."""
-    minima = []
-    for conformer, name in zip(conformers, molecule_names(conformers), strict=True):
-        minima.append(
-            replace(
-                conformer,
-                molecule=name,
-                optimal_energy=None if reading.relative else conformer.energy,
-                optimal_positions=conformer.start.positions,
-                is_minimum=True,
-            )
+    return [
+        replace(
+            conformer,
+            molecule=name,
+            optimal_energy=None if reading.relative else conformer.energy,
+            optimal_positions=conformer.start.positions,
+            is_minimum=True,
         )
-    return minima
+        for conformer, name in zip(conformers, molecule_names(conformers), strict=True)
+    ]
 
 
 def warn_of_limit(conformers: Sequence[Conformer], source: Source, reading: ReadingState) -> None:
@@ -69,18 +65,10 @@ def warn_of_limit(conformers: Sequence[Conformer], source: Source, reading: Read
     numbers = list(molecule_numbers([*(each.start for each in kept), *later]))
     left = set(numbers[len(kept) :])
     cut = list(dict.fromkeys(c.molecule for c, n in zip(kept, numbers, strict=False) if n in left))
-    effect = (
-        "A molecule's lowest conformer is the zero of its ΔΔE, so these may differ from the whole "
-        "set's. Choose a limit that ends with a molecule, or drop it."
-    )
     if cut:
-        reading.warn("limit", f"--limit leaves out conformers of {first_few(cut)}. {effect}")
+        reading.notice("limit-cuts-group", case="minima", molecules=cut)
     elif not is_all:
-        reading.warn(
-            "limit",
-            "--limit may leave out conformers of the molecules that were read: the file was not "
-            f"searched for them to its end. {effect}",
-        )
+        reading.notice("limit-cuts-group", case="perhaps")
 
 
 def _later_isomers(
@@ -89,8 +77,7 @@ def _later_isomers(
     """Return the next geometries with a formula that was read, and whether the set ends there."""
     silent, done = reading.anew(), len(conformers) + len(reading.skipped)
     formulas = {np.sort(each.start.numbers).tobytes() for each in conformers}
-    all_records = (record for file in source.files for record in records_in(file, silent))
-    found = []
+    all_records, found = source.records(silent), []
     for record in itertools.islice(all_records, done, done + _LOOK_AHEAD):
         if record.problem or record.numbers is None:
             continue

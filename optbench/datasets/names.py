@@ -106,16 +106,9 @@ class IdRegistry:
         if kind != first.kind:
             first.protomers = first.protomers or {graph_of(first.start): molecule}
             molecule = first.protomers.setdefault(graph_of(start), numbered)
-        what = (
-            "conformers of one molecule"
-            if molecule == identity.molecule
-            else "protomers or tautomers"
-        )
-        self.reading.note(
-            f"numbered {what}",
-            f"Duplicate ids on {what} were numbered: {record.place} repeats {first.place}, and is "
-            f"now {numbered}.",
-        )
+        case = "conformers" if molecule == identity.molecule else "protomers"
+        places = {"place": record.place, "first": first.place}
+        self.reading.notice("ids-numbered", case=case, id=numbered, **places)
         return self.distinct(Identity(numbered, molecule, fixed=True), record)
 
 

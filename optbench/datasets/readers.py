@@ -14,13 +14,17 @@ from optbench.datasets.formats.ase_db import MAGIC
 from optbench.datasets.formats.text import opened
 from optbench.errors import InputError, unreadable
 
-READERS = {
-    ".db": "ase_db.read",
-    **dict.fromkeys((".sdf", ".sd", ".mol", ".mdl"), "sdf.read"),
-    **dict.fromkeys((".xyz", ".extxyz", ".exyz"), "xyz.read"),
-    **dict.fromkeys((".coord", ".tmol"), "turbomole.read"),
+# Each reader is named as "module.function" in `formats/`, and is imported when it is needed.
+XYZ, TURBOMOLE, QM1B = "xyz.read", "turbomole.read", "qm1b.read"
+SMILES_READERS = {
     **dict.fromkeys((".smi", ".smiles", ".ism"), "tables.read_smi"),
     **dict.fromkeys((".csv", ".tsv", ".tab"), "tables.read_table"),
+}
+READERS = SMILES_READERS | {
+    ".db": "ase_db.read",
+    **dict.fromkeys((".sdf", ".sd", ".mol", ".mdl"), "sdf.read"),
+    **dict.fromkeys((".xyz", ".extxyz", ".exyz"), XYZ),
+    **dict.fromkeys((".coord", ".tmol"), TURBOMOLE),
 }
 # A folder's files of these kinds are read only if it has none of the above: they are most often a
 # receptor, or the same ligands again.
@@ -28,11 +32,11 @@ DOCKING_READERS = {
     **dict.fromkeys((".mol2", ".ml2"), "mol2.read"),
     **dict.fromkeys((".pdb", ".ent"), "pdb.read"),
 }
-# And these only if it has none of those, as they are most often something else.
+# A folder's files of these kinds are read only if it has no other molecules at all.
 PUBLISHED_SET_READERS = {
     ".json": "yammbs.read",
     ".npz": "vqm24.read",
-    ".parquet": "qm1b.read",
+    ".parquet": QM1B,
     **dict.fromkeys((".h5", ".hdf5"), "hdf5.read"),
 }
 KINDS = (
@@ -78,7 +82,7 @@ def _is_parquet(head: bytes) -> bool:
 
 
 def _beginning(path: Path) -> str:
-    """Return the first of a file's text, or nothing if it is no readable text."""
+    """Return the beginning of a file's text, or nothing if it is no readable text."""
     with contextlib.suppress(InputError):
         if path.is_file():
             with opened(path, ReadingState()) as file:
@@ -132,7 +136,7 @@ def reader_of(path: Path) -> str:
     if reader := (READERS | DOCKING_READERS | PUBLISHED_SET_READERS).get(suffix):
         return reader
     if paths_among([path]):
-        return "xyz.read"
+        return XYZ
     if programs.program_of(_beginning(path)):
         return "outputs.read"
     if not suffix and _without_gz(path).suffix.lower() == ".txt":

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from optbench.chem.kinds import TermNames
@@ -20,22 +20,32 @@ from optbench.datasets.group_keys import (
 )
 from optbench.datasets.scans import LEAST_TURN, Found, ScanFrames
 from optbench.errors import RecordError
+from optbench.notices import Notice, notice
 
 _STILL = 1.0  # degrees, within which a dihedral does not vary
 
 
 class UnsettledError(RecordError):
-    """The frames do not show which dihedral was scanned, or show another than the stated one."""
+    """The frames do not show which dihedral was scanned, or contradict the stated dihedral."""
 
 
 @dataclass
 class Choice:
-    """A scan's dihedrals, with what the user should know of them, as clauses by their topic."""
+    """A scan's dihedrals, with the notices of how they were chosen."""
 
     dihedrals: Dihedrals
     bond: str = ""  # the kind of the first dihedral's bond
-    notes: dict[str, str] = field(default_factory=dict)
-    doubts: dict[str, str] = field(default_factory=dict)  # these matter where dihedrals are held
+    notices: list[Notice] = field(default_factory=list)
+
+    @property
+    def doubts(self) -> list[Notice]:
+        """The notices that are warnings if the dihedrals are held."""
+        return [each for each in self.notices if each.is_warning]
+
+    def doubt(self, case: str, other: Sequence[Dihedral] = (), **values: object) -> None:
+        """Add a doubt about these dihedrals, which may name `other` ones."""
+        values |= {"held": quoted(self.dihedrals), "other": quoted(other)}
+        self.notices.append(notice("dihedral-in-doubt", case=case, **values))
 
 
 def quoted(dihedrals: Sequence[Dihedral]) -> str:
@@ -66,21 +76,18 @@ def choose_dihedrals(scan: Sequence[Conformer], given: Dihedrals) -> Choice:
     if given and (choice is None or choice.doubts):
         choice = check.given(given)
         if stated and stated != given:
-            choice.notes["replaced"] = f"--dihedral replaces its {quoted(stated)}"
+            choice.notices.append(notice("dihedral-chosen", case="replaced", other=quoted(stated)))
     choice = choice or check.guessed()
     if given and {*map(either_way, given)} != {*map(either_way, choice.dihedrals)}:
-        choice.doubts["unused"] = (
-            f"--dihedral was not used, as its file states {quoted(choice.dihedrals)} and its "
-            "frames agree"
-        )
+        choice.doubt("flag-unused")
     choice.dihedrals = check.varying_first(choice.dihedrals)
-    choice.doubts.update(check.unheld(choice.dihedrals, is_confirmed=bool(given or claims)))
+    check.doubt_what_is_not_held(choice, is_confirmed=bool(given or claims))
     choice.bond = check.kind_of_bond(choice.dihedrals[0])
     return choice
 
 
 class _Check:
-    """Sets dihedrals beside what a scan's frames show."""
+    """Checks dihedrals against the geometries of a scan's frames."""
 
     def __init__(self, scan: Sequence[Conformer]) -> None:
         self._scan, self._angles = scan, stated_angles(scan)
@@ -96,12 +103,9 @@ class _Check:
             )
         choice, atoms = Choice(self._found.dihedrals), quoted(self._found.dihedrals)
         if self._found.is_sure:
-            choice.notes["found"] = f"it states no dihedral, and its frames scan {atoms}"
+            choice.notices.append(notice("dihedral-chosen", case="found", held=atoms))
         else:
-            choice.doubts["guessed"] = (
-                f"it states no dihedral and its frames do not single one out, so {atoms} is a "
-                "guess; confirm or correct it with --dihedral"
-            )
+            choice.doubt("guessed")
         return choice
 
     def stated(self, dihedrals: Dihedrals) -> Choice:
@@ -113,24 +117,20 @@ class _Check:
             if not (other := self._renumbered(dihedrals, (-1, 1) if is_torsionnet else (-1,))):
                 raise
             choice = self._checked(other)
-            choice.doubts["renumbered"] = (
-                f"its frames scan {quoted(other)} and not {quoted(dihedrals)}, so its file was "
-                f"taken to count atoms from {int(other < dihedrals)}"
-            )
+            choice.doubt("renumbered", dihedrals, first=int(other < dihedrals))
         if more := self._frames.further(choice.dihedrals):
             raise UnsettledError(
                 f"{quoted(more)} lies on a grid too, besides its dihedral "
                 f"{quoted(choice.dihedrals)}; to hold them all, give "
                 f"{_as_flags([*choice.dihedrals, *more])}"
             )
-        if not choice.doubts.get("renumbered") and (other := self._rival(dihedrals, 1 / 2)):
-            doubt = (
-                f"its frames fit {quoted(other)} as well as {quoted(dihedrals)}, so its file may "
-                "count atoms from 1; name the right one with --dihedral"
-            )
+        if choice.dihedrals == dihedrals and (other := self._rival(dihedrals, 1 / 2)):
             if self._rival(dihedrals, 1):
-                raise UnsettledError(doubt)
-            choice.doubts["rival"] = doubt
+                raise UnsettledError(
+                    f"its frames fit {quoted(other)} as well as {quoted(dihedrals)}, so its file "
+                    "may count atoms from 1; name the right one with --dihedral"
+                )
+            choice.doubt("rival", other)
         return choice
 
     def given(self, dihedrals: Dihedrals) -> Choice:
@@ -142,11 +142,9 @@ class _Check:
             fix = f"--dihedral counts atoms from 0, so give {_as_flags(other)}" if other else None
             raise RecordError(f"{error}; {fix or 'correct --dihedral'}") from None
         if more := self._frames.further(dihedrals):
-            choice.doubts["second"] = f"{quoted(more)} lies on a grid too, and is not held"
+            choice.doubt("second", more)
         elif other := self._rival(dihedrals, 1):
-            choice.doubts["rival"] = (
-                f"{quoted(dihedrals)} is held, but {quoted(other)} turns further"
-            )
+            choice.doubt("rival-turns-further", other)
         return choice
 
     def _checked(self, dihedrals: Dihedrals) -> Choice:
@@ -159,28 +157,21 @@ class _Check:
         turn = max(frames.spacing(each).turn for each in dihedrals)
         axes = [frames.axis(each) for each in dihedrals]
         is_found = found and any(frames.axis(each) in axes for each in found.dihedrals)
-        instead = f"its frames scan {quoted(found.dihedrals)}" if found else ""
         if any(self._is_driven(each) for each in dihedrals) and turn > _STILL:
             return choice
         if found and is_found:
             if found.is_sure:
-                choice.doubts["other ends"] = (
-                    f"{instead}, and its dihedral {quoted(dihedrals)} about the same bond lies on "
-                    "no grid"
-                )
+                choice.doubt("other-ends", found.dihedrals)
         elif turn < _STILL or (found and (found.is_sure or turn < LEAST_TURN)):
             raise UnsettledError(
                 f"its dihedral {quoted(dihedrals)} is not the scanned one: it varies by "
-                f"{turn:.0f}°" + (f", and {instead}" if found else "")
+                f"{turn:.0f}°"
+                + (f", and its frames scan {quoted(found.dihedrals)}" if found else "")
             )
         elif found:
-            choice.doubts["turns less"] = (
-                f"its dihedral {quoted(dihedrals)} turns far less than {quoted(found.dihedrals)}"
-            )
+            choice.doubt("turns-less", found.dihedrals)
         elif turn < LEAST_TURN:
-            choice.doubts["turns less"] = (
-                f"its dihedral {quoted(dihedrals)} varies by only {turn:.0f}°, and lies on no grid"
-            )
+            choice.doubt("hardly-turns", turn=turn)
         return choice
 
     def _is_driven(self, dihedral: Dihedral) -> bool:
@@ -262,11 +253,12 @@ class _Check:
             return "···".join(sorted(map(frames.symbol, axis)))
         return TermNames(self._scan[0].start).of(dihedral)
 
-    def unheld(self, dihedrals: Dihedrals, *, is_confirmed: bool) -> Iterator[tuple[str, str]]:
-        """Yield a doubt for each thing that the scan's program held, and that would not be held.
+    def doubt_what_is_not_held(self, choice: Choice, *, is_confirmed: bool) -> None:
+        """Add a doubt for each coordinate that the scan's program held, and optbench would not.
 
         Raise `UnsettledError` if the frames are no scan of these dihedrals alone.
         """
+        dihedrals = choice.dihedrals
         if not self._frames.further(dihedrals) and (other := self._frames.turning_alone(dihedrals)):
             raise UnsettledError(
                 f"in some of its frames {quoted([other])} turns while {quoted(dihedrals)} rests; "
@@ -274,15 +266,14 @@ class _Check:
                 f"{_as_flags([*dihedrals, other])}"
             )
         if others := self._scan[0].keys.get("other_constraints"):
-            yield (
-                "constraints",
-                f"it also constrains {others} (from 1), which is not held",
-            )
+            choice.doubt("constraints", constraints=others)
         elif atoms := self._frames.other_coordinate(dihedrals):
-            what = f"its {'bond' if len(atoms) == 2 else 'angle'} {quoted([atoms])} lies on a grid"
+            kind = "bond" if len(atoms) == 2 else "angle"
             if not (is_confirmed or (self._found and self._found.is_sure)):
-                raise UnsettledError(f"{what}, and only dihedrals can be held; use --task energies")
-            yield "constraints", f"{what} too, and only dihedrals are held"
+                raise UnsettledError(
+                    f"its {kind} {quoted([atoms])} lies on a grid, and only dihedrals can be held; "
+                    "use --task energies"
+                )
+            choice.doubt("coordinate", [atoms], kind=kind)
         if self._angles is not None and self._angles.shape[1] > len(dihedrals):
-            count = self._angles.shape[1]
-            yield "angles", f"it states {count} angles a frame, and holds only {quoted(dihedrals)}"
+            choice.doubt("angles", n=self._angles.shape[1])

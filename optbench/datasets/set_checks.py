@@ -12,19 +12,17 @@ import numpy as np
 from optbench.chem.connectivity import distances_of
 from optbench.conformer import Conformer
 from optbench.datasets.file_record import FileRecord, Header, ReadingState
-from optbench.datasets.set_warnings import NOT_MINIMA
 from optbench.datasets.sources import Source
 from optbench.datasets.stream import has_nabla2dft_layout
 from optbench.errors import InputError
 from optbench.levels import Level
+from optbench.notices import Notice
 from optbench.units import HARTREE, KCAL_PER_MOL
-from optbench.wording import first_few
 
 _MOST_ROWS = 1_000_000
 _SAME_ENERGY = 0.05 * KCAL_PER_MOL
 _SAME_DISTANCE = 0.1  # Å
 _UNRELAXED_FORCE = 0.01  # Hartree/Å; about twice the loosest usual threshold for a minimum
-_EXPORT_REFERENCES = "--only reference --output"
 
 
 def check_length(source: Source, header: Header, limit: int | None) -> None:
@@ -42,11 +40,7 @@ def check_minima(
     """Refuse to read as minima a set that has none. Add a note if minima are read as starts."""
     if not minima:
         if header.minima:
-            reading.note(
-                "minima",
-                f"Files like {source.name} hold minima, from which no energy can be gained. Use "
-                "--task minima (or --minima) to measure how far a calculator drifts from them.",
-            )
+            reading.notice("minima-as-starts", name=source.name)
         return
     if trajectories:
         raise InputError(
@@ -60,62 +54,60 @@ def check_minima(
         )
 
 
-def check_exported_starts(source: Source, first: FileRecord, reading: ReadingState) -> None:
-    """Refuse an export of a relaxation's starts as frames, and warn of it as minima."""
+def check_exported_starts(source: Source, first: FileRecord, reading: ReadingState) -> bool:
+    """Return whether a set is an export of starts, which is refused as frames, and no minima."""
     keys = first.values
     if "optbench_export" not in keys or keys.get("role") != "start":
-        return
+        return False
     # An export of optbench 0.5 names no task. Its other tasks give `tfd`, `scan` or no `steps`.
     unnamed = "relaxation" if "steps" in keys and not keys.keys() & {"tfd", "scan"} else None
-    if keys.get("task", unnamed) == "relaxation":
-        message = (
-            f"{NOT_MINIMA}: {source.name} is an export with the starts of relaxations. For their "
-            f"minima, export the run with `{_EXPORT_REFERENCES} "
-            f"{_file_stem(source, reading)}_minima.db`, and give that file as --data."
-        )
-        if reading.frames:
-            raise InputError(message)
-        reading.warn("not minima", message)
+    if keys.get("task", unnamed) != "relaxation":
+        return False
+    stem = _file_stem(source, reading)
+    told = reading.notice("not-minima", case="export", name=source.name, stem=stem)
+    if reading.frames:
+        raise InputError(told)
+    return True
 
 
 def warn_of_starts(
     conformers: Sequence[Conformer], source: Source, first: FileRecord, reading: ReadingState
-) -> str | None:
+) -> Notice | None:
     """Warn if geometries that are read as minima or frames are the starts of relaxations.
 
     Return the warning, or None if there is none. The frames of a scan need not be minima.
     """
     if reading.frames:
         conformers = [each for each in conformers if not each.keys.keys() & {"scan", "dihedral"}]
-    for conformer in conformers:
-        if sign := _sign_of_start(conformer):
-            advice = _how_to_get_minima(conformer, source, reading)
-            break
-    else:
-        # Minima keep their forces, which their task judges. Frames do not.
-        if not (reading.frames and conformers and (force := _large_force(first))):
-            return None
-        conformer, sign = conformers[0], f"has a force of {force * HARTREE:.2g} eV/Å"
-        advice = (
-            "To get minima, make a set of them with `optbench dataset build`, run that set, and "
-            f"export the run with `{_EXPORT_REFERENCES} {_file_stem(source, reading)}_minima.db`."
+    code, stem = (
+        "frames-are-starts" if reading.frames else "not-minima",
+        _file_stem(source, reading),
+    )
+    for each in conformers:
+        if sign := _sign_of_start(each):
+            flags = _flags_to_relax(each, source, reading)
+            return reading.notice(
+                code, case=sign[0], size=sign[1], id=each.id, flags=flags, stem=stem
+            )
+    # Minima keep their forces, which their task judges. Frames do not.
+    if reading.frames and conformers and (force := _large_force(first)):
+        return reading.notice(
+            code, case="force", size=force * HARTREE, id=conformers[0].id, stem=stem
         )
-    message = f"{NOT_MINIMA}, but the starts of relaxations: {conformer.id} {sign}. {advice}"
-    reading.warn("not minima", message)
-    return message
+    return None
 
 
-def _sign_of_start(conformer: Conformer) -> str | None:
-    """Return how a conformer's own references show that it is not a minimum, if they do."""
+def _sign_of_start(conformer: Conformer) -> tuple[str, float] | None:
+    """Return whether energy (kcal/mol) or distance (Å) parts a conformer from its reference."""
     energy, lowest = conformer.energy, conformer.optimal_energy
     if energy is not None and lowest is not None:
         if energy - lowest > _SAME_ENERGY:
-            return f"is {(energy - lowest) / KCAL_PER_MOL:.1f} kcal/mol above its minimum"
+            return "energy", (energy - lowest) / KCAL_PER_MOL
     elif conformer.optimal_positions is not None:
         start, end = map(distances_of, (conformer.start.positions, conformer.optimal_positions))
         pairs = np.triu_indices(len(start), 1)
         if (change := np.abs(start[pairs] - end[pairs]).max(initial=0)) > _SAME_DISTANCE:
-            return f"has a distance between atoms that is {change:.2f} Å from its minimum's"
+            return "distance", change
     return None
 
 
@@ -131,8 +123,8 @@ def _large_force(record: FileRecord) -> float | None:
     return float(largest) if largest > _UNRELAXED_FORCE else None
 
 
-def _how_to_get_minima(conformer: Conformer, source: Source, reading: ReadingState) -> str:
-    """Return the commands that write a set's references as a set of their own."""
+def _flags_to_relax(conformer: Conformer, source: Source, reading: ReadingState) -> str:
+    """Return the flags with which `optbench run` reads this set and its references."""
     words = ["--data", source.name if source.is_bundled else str(source.path)]
     for name, value in vars(reading.options).items():
         if isinstance(value, str | int) and value is not False:
@@ -141,12 +133,7 @@ def _how_to_get_minima(conformer: Conformer, source: Source, reading: ReadingSta
     on_card = card and (card.get("trajectories_file", str) or card.get("trajectories_url", str))
     if conformer.optimal_positions is None and not on_card:
         words += ["--trajectories", "FILE"]
-    stem = _file_stem(source, reading)
-    return (
-        f"To get the minima, run `optbench run --calc mmff {shlex.join(words)} --task relaxation "
-        f"--oracle none --out {stem}_starts` and `optbench export {stem}_starts "
-        f"{_EXPORT_REFERENCES} {stem}_minima.db`, and give {stem}_minima.db as --data."
-    )
+    return shlex.join(words)
 
 
 def _file_stem(source: Source, reading: ReadingState) -> str:
@@ -186,10 +173,7 @@ def check_correction(source: Source, reading: ReadingState, minima: bool) -> Non
             "if it was given."
         )
     if reading.correction and not reading.geometries_only:
-        reading.warn(
-            "correction",
-            f"Some of this set's references were left out, as in {reading.correction}.",
-        )
+        reading.notice("references-left-out", fault=reading.correction)
 
 
 def warn_of_saddle_points(
@@ -197,16 +181,8 @@ def warn_of_saddle_points(
 ) -> None:
     """Warn of the conformers whose references the card or the files mark as saddle points."""
     marked = {*source.saddle_points, *reading.saddle_points}
-    ids = [
-        each.id
-        for each in conformers
-        if each.id in marked
-        and (each.optimal_energy is not None or each.optimal_positions is not None)
-    ]
-    if ids:
-        reading.warn(
-            "saddle points",
-            f"The reference is a saddle point, not a minimum, for {first_few(ids)}. A calculator "
-            "that leaves it may end lower, with a negative residual, and its RMSD is to the "
-            "saddle.",
-        )
+    known = (
+        c for c in conformers if c.optimal_energy is not None or c.optimal_positions is not None
+    )
+    if ids := [each.id for each in known if each.id in marked]:
+        reading.notice("saddle-references", ids=ids)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
@@ -11,24 +12,17 @@ from pathlib import Path
 from optbench import archives, downloads
 from optbench.cards import Card, bundled_cards, named_card, read_card
 from optbench.datasets import added_levels
-from optbench.datasets.file_record import ReadingState
-from optbench.datasets.formats import behara, qm1b, turbomole
-from optbench.datasets.formats.energy_table import lists_smiles, tables_among
+from optbench.datasets.file_record import FileRecord, ReadingState
+from optbench.datasets.formats import behara, folders, qm1b
 from optbench.datasets.readers import (
-    DOCKING_READERS,
-    KINDS,
-    PUBLISHED_SET_READERS,
-    READERS,
-    outputs_among,
-    paths_among,
+    QM1B,
+    SMILES_READERS,
     reader_of,
     records_in,
     stem,
-    suffix_of,
 )
-from optbench.datasets.unused import ENERGY_LIKE, note_unread_files
 from optbench.engines.specs import missing_packages
-from optbench.errors import InputError, unreadable
+from optbench.errors import InputError
 from optbench.files import sha256_of
 
 _CARD_KEYS = {
@@ -57,13 +51,13 @@ class Source:
 
     @property
     def is_bundled(self) -> bool:
-        """Whether optbench ships the set's card. What else its files hold is no news to a user."""
+        """Whether optbench ships the set's card. Unused values of such a set get no note."""
         return _is_bundled(self.card)
 
     @property
     def has_smiles_lists(self) -> bool:
         """Whether any of its molecules come without coordinates."""
-        return any(reader_of(file).startswith("tables.") for file in self.files)
+        return any(reader_of(file) in SMILES_READERS.values() for file in self.files)
 
     @property
     def saddle_points(self) -> list[str]:
@@ -72,6 +66,10 @@ class Source:
         if self.card and not all(isinstance(each, str) for each in ids):
             raise InputError(f"{self.card.path}: `saddle_points` must list ids, each in quotes.")
         return ids
+
+    def records(self, reading: ReadingState) -> Iterator[FileRecord]:
+        """Yield the records of all the set's files."""
+        return (record for file in self.files for record in records_in(file, reading))
 
     def trajectories(self) -> Path | None:
         """Return the card's file of DFT paths, downloading it if need be."""
@@ -111,16 +109,16 @@ def _source(name: str, path: Path, card: Card | None, reading: ReadingState) -> 
         left_out: list[str] = []
         place = archives.unpacked(path, downloads.member_patterns(card) if card else (), left_out)
         reading.pass_over(path.name, *left_out)
-    files = _files(place, reading) if os.path.isdir(place) else (place,)  # noqa: PTH112
+    files = folders.files_of(place, reading) if os.path.isdir(place) else (place,)  # noqa: PTH112
     energies = card and _card_file(card, "energies")
     is_behara = behara.is_layout(files[0])
     if card and energies and not is_behara:
         raise InputError(f"{card.path}: only Behara's layout has its energies in a file apart.")
     reading.energies_file = (energies or behara.energies_beside(files[0])) if is_behara else None
-    # What else a package keeps in its folder is no news to the user.
+    # The other files of a package or of a bundled set get no note.
     is_known = card and ("package" in card.table or _is_bundled(card))
     if not is_known and (files != (place,) or files[0].is_dir()):
-        _note_other_files(path, place, files, reading)
+        folders.tell_of_unread_files(path, place, files, reading)
     return Source(name, path, files, card, reading.energies_file, reading.frames)
 
 
@@ -160,100 +158,8 @@ def _card_file(card: Card, part: str) -> Path | None:
     return card.file(f"{part}_file" if part else "file")
 
 
-def structure_files(folder: Path) -> list[Path]:
-    """Return the files with coordinates in one subfolder of a set, without copies in other formats.
-
-    Turbomole's `coord` stands alone. Of files with one stem, XYZ is taken first.
-    """
-    kinds = READERS | DOCKING_READERS
-    found = [each for each in visible(folder) if suffix_of(each) in kinds and each.is_file()]
-    found = [each for each in found if not kinds[suffix_of(each)].startswith("tables.")]
-    if folder / "coord" in found:
-        return [folder / "coord"]
-    found.sort(key=lambda each: kinds[suffix_of(each)] == "xyz.read")
-    return sorted({stem(each): each for each in found}.values())
-
-
-def are_side_files(files: list[Path]) -> bool:
-    """Return whether structure files give way to any program's outputs, where energies are needed.
-
-    They do unless the first is Turbomole's, or states an energy and is no copy that ORCA left.
-    """
-    try:
-        first = next(records_in(files[0], ReadingState()))
-    except InputError:
-        return False
-    has_energy = any(map(ENERGY_LIKE.search, first.values))
-    return files[0].name != "coord" and (not has_energy or "ORCA-job" in first.comment)
-
-
-def visible(folder: Path) -> list[Path]:
-    """Return what a folder holds, in order, without hidden files."""
-    try:
-        return sorted(each for each in folder.iterdir() if not each.name.startswith("."))
-    except OSError as error:
-        raise unreadable(folder, error) from error
-
-
-def _files(folder: Path, reading: ReadingState) -> tuple[Path, ...]:
-    """Return a folder's files of molecules, or the folder itself if it is read as a whole."""
-    from optbench.datasets.formats.folders import files_read, table_of
-
-    try:
-        inside = visible(folder)
-        plain = [each for each in inside if not each.is_dir()]
-        files = [each for each in plain if suffix_of(each) in READERS]
-        for table in tables_among(plain)[:1]:
-            is_list = not reading.frames and lists_smiles(table, reading)
-            if not is_list and table_of(folder, reading.anew()):
-                return (folder,)
-        if reading.frames:
-            own, outputs = structure_files(folder), outputs_among(plain)
-            if outputs and (not own or are_side_files(own)):
-                return tuple(outputs)
-            if own:  # a list of SMILES has no frames
-                files = [f for f in files if not READERS[suffix_of(f)].startswith("tables.")]
-        files = files or [each for each in plain if suffix_of(each) in DOCKING_READERS]
-        files = files or [each for each in plain if behara.is_layout(each)][:1]
-        is_nested = not files or (reading.frames and not structure_files(folder))
-        if len(plain) < len(inside) and is_nested and files_read(folder, reading.frames):
-            return (folder,)
-        files = files or outputs_among(plain) or paths_among(plain)
-        for suffix in reversed(PUBLISHED_SET_READERS):
-            files = files or [each for each in plain if suffix_of(each) == suffix]
-    except OSError as error:
-        raise unreadable(folder, error) from error
-    if not files:
-        raise InputError(f"The folder {folder} holds no molecules. A file must be {KINDS}.")
-    return tuple(files)
-
-
-def _note_other_files(
-    given: Path, folder: Path, files: tuple[Path, ...], reading: ReadingState
-) -> None:
-    from optbench.datasets.formats.folders import files_not_read
-
-    hints = []
-    if files == (folder,):
-        others = files_not_read(folder, reading.frames)
-    else:
-        others = {*visible(folder)} - {*files, reading.energies_file}
-        if any(suffix_of(each) in DOCKING_READERS for each in others):
-            hints.append("MOL2 and PDB files are read from a folder that holds no other molecules.")
-        if folder / "coord" in files:
-            others.discard(folder / turbomole.ENERGY_FILE)
-        if any(READERS.get(suffix_of(each)) != "turbomole.read" for each in files):
-            others |= {each for name in turbomole.STATE_FILES if (each := folder / name).is_file()}
-    tables = (each for each in others if each.suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx"))
-    if any(ENERGY_LIKE.search(each.name) for each in tables):
-        hints.append("One table is read, energies.csv at the top, if its rows name the structures.")
-    note_unread_files(given, folder, others, reading, " ".join(hints))
-
-
 def content_hash(path: Path, frames: bool = False) -> str:
     """Return the hash of a file. Of a Parquet file, which may be huge, only the footer is read."""
     if path.is_dir():
-        from optbench.datasets.formats.folders import folder_hash
-
-        return folder_hash(path, frames)
-    return qm1b.fingerprint(path) if reader_of(path) == "qm1b.read" else sha256_of(path)
+        return folders.folder_hash(path, frames)
+    return qm1b.fingerprint(path) if reader_of(path) == QM1B else sha256_of(path)

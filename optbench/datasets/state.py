@@ -100,7 +100,7 @@ def _or_per_atom(
         raise
     summed = Claim(f"the sum of `{key}`", total if key == "initial_charges" else 1 + abs(total))
     if named and named.value != summed.value:
-        reading.count(key, f"`{key}` was passed over", record, f"{named}, and {summed}")
+        reading.count("state-overruled", record, case="array", per=key, used=named, unused=summed)
     return named or summed
 
 
@@ -112,8 +112,7 @@ def or_flag(
     if chosen is None:
         return stated
     if stated and stated.value != chosen:
-        headline = f"--{option} {chosen} conflicts with the file, and was not used"
-        reading.count(option, headline, record, str(stated))
+        reading.count("state-overruled", record, case="flag", per=option, value=chosen, used=stated)
     return stated or Claim(f"--{option}", chosen)
 
 
@@ -137,15 +136,9 @@ def multiplicity_of(
     if stated:
         return value
     if unpaired > 1 or (unpaired and record.mol is not None):
-        reading.count(
-            "radicals",
-            "Each radical was taken as an unpaired electron (see --multiplicity and --charge)",
-            record,
-            f"the multiplicity is {value}",
-        )
+        reading.count("spin-assumed", record, case="radicals", multiplicity=value)
     elif not _OPEN_D_OR_F.isdisjoint(numbers.tolist()):
-        headline = "A transition metal was given its lowest spin (see --multiplicity)"
-        reading.count("metal", headline, record, f"the multiplicity is {value}")
+        reading.count("spin-assumed", record, case="metal", multiplicity=value)
     return value
 
 

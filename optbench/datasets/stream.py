@@ -27,18 +27,11 @@ _SEED = 2024
 _MOST_PROBLEMS = 8
 _LOOK_AHEAD = 2000  # records read after the first wrong one, for more
 _HOW_TO_SKIP = "With --skip-invalid, wrong records are listed and left out."
-_WHY_NO_EFFECT = {
-    "energy_unit": "has no energies or forces that were read",
-    "length_unit": "has no coordinates",
-    "smiles_column": "is not a table",
-    "encoding": "is not text, or marks its own encoding",
-}
 
 
 def first_record(source: Source, reading: ReadingState) -> FileRecord:
     """Return a set's first record that is no failed job. Its header holds its file's metadata."""
-    silent = reading.anew()
-    records = (record for file in source.files for record in records_in(file, silent))
+    records = source.records(reading.anew())
     if not (first := next(records)).headless:
         return first
     return next((each for each in islice(records, _LOOK_AHEAD) if not each.headless), first)
@@ -130,9 +123,9 @@ class Stream:
                 try:
                     item = self._conformer_of(file, number, record)
                     account_for(record, self.reading)
-                    self.reading.keep_record()
+                    self.reading.end_record(is_valid=True)
                 except RecordError as error:
-                    self.reading.drop_record()
+                    self.reading.end_record(is_valid=False)
                     if self.reading.options.skip_invalid:
                         self._skip(Skipped(record.place, str(error)))
                         continue
@@ -166,30 +159,29 @@ class Stream:
             )
 
     def _finish(self, count: int) -> None:
-        """Add the notes that need the whole pass, given the number of records that were kept."""
+        """Tell the notices that need the whole pass, given the number of records that were kept."""
         reading, path = self.reading, self.source.path
         lines = [f"\n  {each.place}: {each.reason}." for each in reading.skipped]
         if lines and not count:
             raise InputError(f"{path} has only wrong records:{''.join(lines[:_MOST_PROBLEMS])}")
-        conflict = reading.repeated.get("charge against table")
+        conflict = reading.counted.get(("state-overruled", "table", None))
         if conflict and "charge" not in reading.used:
             raise InputError(
-                f"{path}, {conflict.example}. The two conflict: drop --charge, or add "
-                "--multiplicity if the flag is right."
+                f"{path}, {conflict['place']}: {conflict['conflict']}. The two conflict: drop "
+                "--charge, or add --multiplicity if the flag is right."
             )
-        reading.note_counts(count)
+        reading.tell_counts(count)
         if not self.source.is_bundled:
             note_unused(path, reading)
-        for option, why in _WHY_NO_EFFECT.items():
-            if (
-                getattr(reading.options, option) not in (None, IGNORE)
-                and option not in reading.used
+        for option in ("energy_unit", "length_unit", "smiles_column", "encoding"):
+            if option not in reading.used and getattr(reading.options, option) not in (
+                None,
+                IGNORE,
             ):
-                flag = "--" + option.replace("_", "-")
-                reading.note(flag, f"{flag} had no effect on {path}, which {why}.")
+                reading.notice("option-unused", case=option, path=path)
         if lines:
-            total = count + len(lines)
-            reading.note("skipped", f"Skipped {len(lines):,} of {total:,} records:{''.join(lines)}")
+            counts = {"n": len(lines), "total": count + len(lines)}
+            reading.notice("records-skipped", case="records", lines="".join(lines), **counts)
 
     def _records(self) -> Iterator[tuple[Path, int, FileRecord]]:
         for file in self.source.files:
@@ -234,9 +226,7 @@ class Stream:
         if identity.id in record.header.saddle_points or _marked_as_saddle(record):
             self.reading.saddle_points.add(identity.id)
         if start.bond_problem:
-            self.reading.note(
-                "bonds", f"MMFF alone needs bond orders. For {record.place}, {start.bond_problem}."
-            )
+            self.reading.notice("no-bond-orders", place=record.place, problem=start.bond_problem)
         return Conformer(
             identity.id, identity.molecule, start, smiles, keys=record.keys(), **labels
         )
@@ -251,11 +241,7 @@ class Stream:
             self._ids.distinct(identity, record)
         if not self.embed:
             return SmilesRecord(identity.id, identity.molecule, smiles, record.keys(), multiplicity)
-        self.reading.note(
-            "embedded",
-            "Each SMILES was given one ETKDG conformer. `optbench dataset build` makes several, "
-            "with the references that pct needs.",
-        )
+        self.reading.notice("smiles-embedded")
         start = embed_one(smiles, _SEED)
         start = replace(start, multiplicity=multiplicity or start.multiplicity)
         return Conformer(identity.id, identity.molecule, start, smiles, keys=record.keys())

@@ -39,11 +39,8 @@ def with_references(
             "together."
         )
     if absent := [conformer.id for conformer in conformers if conformer.id not in last]:
-        reading.note(
-            "no frames",
-            f"{path} has no frames of {len(absent)} of {len(conformers)} conformers, such as "
-            f"{absent[0]}.",
-        )
+        total = len(conformers)
+        reading.notice("trajectories-incomplete", case="absent", path=path, ids=absent, total=total)
     completed = []
     for conformer in conformers:
         frame = last.get(conformer.id)
@@ -70,11 +67,7 @@ def _last_frames(path: Path, wanted: set[str], reading: ReadingState) -> dict[st
         if id not in wanted:
             continue
         if stated is None:
-            reading.note(
-                "no iteration",
-                f"Frames in {path} have no `iteration`: each conformer's last in the file was "
-                "taken as its s_opt. Check that this is the file of trajectories.",
-            )
+            reading.notice("trajectories-incomplete", case="unordered", path=path)
         if id not in last or step > steps[id]:
             last[id], steps[id] = frame, step
         elif step == steps[id] and not _same(frame.positions, last[id].positions):
@@ -106,10 +99,7 @@ def _completed(
     account_for(frame, reading)
     stored = conformer.optimal_energy
     if stored is not None and final is not None and abs(stored - final) > _SAME_ENERGY:
-        reading.note(
-            "other optimum",
-            f"The last frame of {conformer.id} is {(final - stored) / KCAL_PER_MOL:+.2f} kcal/mol "
-            "from its optimal_energy, which is kept. The trajectories may be incomplete.",
-        )
+        gap = (final - stored) / KCAL_PER_MOL
+        reading.notice("trajectories-incomplete", case="energy", id=conformer.id, gap=gap)
     optimum = final if stored is None else stored
     return replace(conformer, optimal_energy=optimum, optimal_positions=positions)

@@ -26,7 +26,7 @@ _STATE_OR_GEOMETRY = re.compile(
     r"|(?<![a-z])(mult|uhf|units?|pos|xyz)(?![a-z])",
     re.I,
 )
-_MOST_NAMED, _MOST_REMARKS = 30, 4
+_MOST_REMARKS = 4
 
 
 @functools.lru_cache(1024)
@@ -76,18 +76,14 @@ def note_unused(path: Path, reading: ReadingState) -> None:
     if not (unused := reading.unused):
         return
     names = sorted(unused, key=lambda name: not is_quantity(name))
-    message = f"Not used, as in {unused[names[0]]}: {_listed([shown(name) for name in names])}."
-    if any(map(ENERGY_LIKE.search, names)) and not reading.frames:
-        message += (
-            " References at the set's level of theory are read under the names `energy`, `forces` "
-            "and `optimal_energy`."
-        )
-    reading.note(f"unused in {path}", message)
+    case = "energy" if any(map(ENERGY_LIKE.search, names)) and not reading.frames else ""
+    place, names = unused[names[0]], list(map(shown, names))
+    reading.notice("values-unused", case=case, per=path, place=place, names=names)
     unused.clear()
 
 
 def note_unread_files(
-    given: Path, folder: Path, others: Iterable[Path], reading: ReadingState, hint: str
+    given: Path, folder: Path, others: Iterable[Path], reading: ReadingState, case: str
 ) -> None:
     """Name the files and subfolders of `folder` that are not read. Many of one kind are counted.
 
@@ -103,9 +99,4 @@ def note_unread_files(
         for alike in kinds.values()
     ]
     if names:
-        reading.note("other files", f"Not read in {given}: {_listed(names)}. {hint}".strip())
-
-
-def _listed(names: list[str]) -> str:
-    more = len(names) - _MOST_NAMED
-    return ", ".join(names[:_MOST_NAMED]) + (f" and {more:,} more" if more > 0 else "")
+        reading.notice("files-unread", case=case, folder=given, names=names)

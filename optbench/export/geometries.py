@@ -10,13 +10,13 @@ from pathlib import Path
 
 from optbench.build.layout import own_keys
 from optbench.conformer import Conformer, Floats, KeyValue, SetInfo
-from optbench.datasets.set_warnings import LEVEL_ASSUMED, RELATIVE_ENERGIES, has_warning
+from optbench.datasets.labels import rough_total
 from optbench.errors import InputError
-from optbench.escaping import plain
 from optbench.export.isomers import as_found
 from optbench.export.writers import ExportRecord, write_minima, write_records
-from optbench.levels import KRYPTON, UNSTATED
-from optbench.progress import say
+from optbench.levels import UNSTATED
+from optbench.notices import codes_of, notice
+from optbench.progress import tell
 from optbench.records import Outcome, Run
 from optbench.store.stored_runs import runs_named
 from optbench.tasks.assessment import Assessment
@@ -25,13 +25,7 @@ from optbench.tasks.stored import load_paths, summary_of
 from optbench.units import HARTREE
 
 ROLES = ("start", "terminal", "reference")
-_WHY_ABSENT = {
-    "terminal": "the relaxation failed or is unfinished",
-    "reference": "the set has no s_opt; see `optbench run --trajectories`",
-}
-_Geometries = dict[
-    str, tuple[Floats | None, dict[str, KeyValue]]
-]  # positions and energies, by role
+_Geometries = dict[str, tuple[Floats | None, dict[str, KeyValue]]]  # positions and energies
 
 
 def choose(runs: Sequence[Run], wanted: Sequence[str], conformers: Collection[str]) -> list[Run]:
@@ -82,11 +76,14 @@ def relaxed_runs(runs: Sequence[Run], flag: str) -> list[Run]:
         for run in runs
         if run not in relaxed
     )
-    why = f"{flag} needs relaxations, and none were made for {', '.join(others)}"
+    names = ", ".join(others)
     if not relaxed:
-        raise InputError(f"{why}. Drop {flag}, to export the frames with their energies.")
+        raise InputError(
+            f"{flag} needs relaxations, and none were made for {names}. Drop {flag}, to export the "
+            "frames with their energies."
+        )
     if others:
-        say(f"Left out: {why}.")
+        tell(notice("export-incomplete", case="runs", flag=flag, runs=names))
     _warn_of_mixing(relaxed)
     return relaxed
 
@@ -96,12 +93,12 @@ def _warn_of_mixing(runs: Sequence[Run]) -> None:
     sets = {(run.data.sha256, run.data.level): run for run in runs}.values()
     if len(sets) > 1:
         names = ", ".join(f"{run.data.name} at {run.data.level} (run {run.id})" for run in sets)
-        say(f"Warning: This export mixes sets or levels: {plain(names)}. Choose one with --run.")
+        tell(notice("export-mixes-sets", sets=names))
 
 
 def _has_totals(run: Run) -> bool:
     """Return whether a run's set was read as total energies, and not on a zero of its own."""
-    return main_task(run.task).uses_oracle and not has_warning(run.set_warnings, RELATIVE_ENERGIES)
+    return main_task(run.task).uses_oracle and "relative-energies" not in codes_of(run.set_warnings)
 
 
 def _set_energy(run: Run, conformer: Conformer, energy: float | None) -> dict[str, KeyValue]:
@@ -110,8 +107,7 @@ def _set_energy(run: Run, conformer: Conformer, energy: float | None) -> dict[st
         return {}
     if _has_totals(run):
         return {"oracle_energy_hartree": energy / HARTREE}
-    # An atom's total energy is close to -0.5 Z^2.4 Hartree, unless it has a core potential.
-    rough = -0.5 * HARTREE * sum(z**2.4 for z in conformer.start.numbers.tolist() if z <= KRYPTON)
+    rough = rough_total(conformer.start.numbers.tolist())
     is_total = 2 * rough < energy < 0.75 * rough
     names = ["reference_energy_hartree", *["oracle_energy_hartree"] * is_total]
     return dict.fromkeys(names, energy / HARTREE)
@@ -140,7 +136,7 @@ def export_geometries(runs: Sequence[Run], roles: Collection[str], output: Path)
 
     Starts alone, or references alone, can be read as a set, so each is written once.
     """
-    records, absent = [], Counter[tuple[str, str]]()
+    records, absent = [], Counter[tuple[str, str | None]]()  # by role, and any task that lacks it
     is_set = set(roles) in ({"start"}, {"reference"})
     givers: dict[Run, None] = {}
     seen = Counter[object]()
@@ -148,12 +144,9 @@ def export_geometries(runs: Sequence[Run], roles: Collection[str], output: Path)
         for assessment in summary_of(run).in_set_order:
             geometries = _geometries(run, assessment.outcome)
             for role in (role for role in ROLES if role in (roles or geometries)):
-                if role not in geometries:
-                    absent[role, f"--task {run.task} has none; its frames are the starts"] += 1
-                    continue
-                positions, energies = geometries[role]
+                positions, energies = geometries.get(role, (None, {}))
                 if positions is None:
-                    absent[role, _WHY_ABSENT[role]] += 1
+                    absent[role, None if role in geometries else run.task] += 1
                     continue
                 conformer, givers[run] = assessment.outcome.conformer, None
                 if is_set:
@@ -163,16 +156,15 @@ def export_geometries(runs: Sequence[Run], roles: Collection[str], output: Path)
                         continue
                 title = f"{conformer.id} {label} {role}"
                 records.append(_record(title, run, assessment, positions, role=role, **energies))
-    gaps = [f"No {role} for {count}: {why}." for (role, why), count in absent.items()]
+    gaps = [
+        notice("export-lacks-role", case="task" if task else role, role=role, task=task, n=count)
+        for (role, task), count in absent.items()
+    ]
     if not records:
         raise InputError(" ".join(["There is nothing to export.", *gaps]))
-    for gap in gaps:
-        say(gap)
+    tell(*gaps)
     if seen.total() > len(seen):
-        say(
-            "A geometry that several runs share is written once, with the scores of the first. "
-            "For another run's scores, give --run."
-        )
+        tell(notice("export-shares-geometries"))
     _warn_of_mixing(list(givers))
     as_minima = set(roles) == {"reference"} and output.suffix.lower() == ".db"
     if as_minima and (data := _one_set(list(givers))):
@@ -180,10 +172,7 @@ def export_geometries(runs: Sequence[Run], roles: Collection[str], output: Path)
     else:
         write_records(output, records)
         if as_minima:
-            say(
-                f"Warning: As a set, {output} has no energies and no level. That needs runs at one "
-                "level and from one engine, with total energies that are not in doubt."
-            )
+            tell(notice("export-without-energies", output=output))
     return len(records)
 
 
@@ -193,7 +182,7 @@ def _one_set(runs: Sequence[Run]) -> SetInfo | None:
         return None
     if any(run.doubts or not _has_totals(run) for run in runs):
         return None
-    assumed = any(has_warning(run.set_warnings, LEVEL_ASSUMED) for run in runs)
+    assumed = any("level-assumed" in codes_of(run.set_warnings) for run in runs)
     data = runs[0].data
     return replace(data, level_assumed=assumed or data.level_assumed)
 
@@ -206,10 +195,7 @@ def export_paths(folder: Path, runs: Sequence[Run], output: Path) -> int:
         nonlocal count
         gaps = []
         for run, label in _titles(runs).items():
-            assessments = {
-                assessment.outcome.conformer.id: assessment
-                for assessment in summary_of(run).in_set_order
-            }
+            assessments = {each.outcome.conformer.id: each for each in summary_of(run).in_set_order}
             for id, path, energies in load_paths(folder, run):
                 if (assessment := assessments.pop(id, None)) is None:
                     continue
@@ -219,11 +205,12 @@ def export_paths(folder: Path, runs: Sequence[Run], output: Path) -> int:
                     yield replace(record, energy=float(energy))
                     count += 1
             if assessments:
-                gaps.append(f"{label} has no path for {len(assessments)} of its conformers.")
+                gaps.append(
+                    notice("export-incomplete", case="path", label=label, n=len(assessments))
+                )
         if not count:
             raise InputError("No paths are stored. Repeat `optbench run` with --keep-trajectories.")
-        for gap in gaps:
-            say(gap)
+        tell(*gaps)
 
     write_records(output, frames())
     return count

@@ -14,7 +14,8 @@ from optbench.export.geometries import scores
 from optbench.export.isomers import as_found, with_own_ids
 from optbench.export.writers import EXPORT_VERSION
 from optbench.levels import find_level, is_computable
-from optbench.progress import say
+from optbench.notices import notice
+from optbench.progress import tell
 from optbench.records import Run
 from optbench.runs import labelling
 from optbench.runs.oracle import choose_oracle
@@ -49,7 +50,8 @@ def export_training(
         for assessment in summary_of(run).in_set_order:
             conformer, relaxation = assessment.outcome.conformer, assessment.outcome.relaxation
             if relaxation is None or relaxation.positions is None:
-                say(f"Left out {conformer.id} of {run.calculator.name}: no terminal geometry.")
+                label = run.calculator.name
+                tell(notice("export-incomplete", case="geometry", id=conformer.id, label=label))
                 continue
             terminals.append(as_found(conformer, relaxation.positions))
             starts[terminals[-1].start] = conformer.start
@@ -65,7 +67,8 @@ def export_training(
         answers = labelling.labels(geometries, engine, data.level, resources, starts)
         for row, score, answer in zip(named, keys, answers, strict=True):
             if isinstance(answer, Failure):
-                say(f"Left out {score['conformer']} of {score['calc']}: {answer.reason}")
+                which = {"id": score["conformer"], "label": score["calc"]}
+                tell(notice("export-incomplete", case="label", reason=answer.reason, **which))
                 continue
             assert answer.forces is not None
             row_keys = {**row.keys, **score, **row.identity}

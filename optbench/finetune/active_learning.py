@@ -11,15 +11,15 @@ from optbench.engines.base import EngineSpec, Failure
 from optbench.errors import InputError
 from optbench.export.isomers import as_found
 from optbench.finetune.batch_sampler import BatchSampler
-from optbench.finetune.data_split import DataSplit
+from optbench.finetune.data_split import DataSplit, outlier_reason
 from optbench.finetune.examples import EnergyTargets, force_error
 from optbench.finetune.labeller import Labeller
 from optbench.finetune.model_runner import ModelRunner
-from optbench.finetune.outliers import outlier_reason
 from optbench.finetune.schedule import Example, Schedule
 from optbench.finetune.selection import SelectedGeometry, choose, plan_explorations
 from optbench.finetune.training_state import TrainingState
-from optbench.progress import say
+from optbench.notices import notice
+from optbench.progress import say, tell
 from optbench.units import HARTREE
 
 
@@ -93,8 +93,9 @@ class ActiveLearningLoop:
                 continue
             if reason := outlier_reason(answer.forces):
                 self.failures.append({"id": selected.conformer, "reason": reason})
-                self.notes.append(f"A new label of {selected.conformer} was left out: {reason}.")
-                say(self.notes[-1])
+                note = notice("tuning-data-left-out", case="new", **self.failures[-1])
+                self.notes.append(note)
+                tell(note)
                 continue
             keys = {key: value for key, value in conformer.keys.items() if key == "moses_id"}
             keys |= {"start": selected.conformer, "round": number + 1, "role": selected.role}
@@ -115,7 +116,7 @@ class ActiveLearningLoop:
             sampler = BatchSampler(new, labels, replay, distillation)
             trained, skipped = self.runner.train(spec, self.schedule, number, sampler)
             if (storages := trained.storages) is None:
-                say(f"{title}: the loss grew or was not finite, so its training is undone.")
+                tell(notice("round-undone", case="now", round=title))
         self.figures.append(
             {
                 "n_labels": len(newest),

@@ -1,4 +1,4 @@
-"""ReadingState the data for fine-tuning, and splitting it into training and held-out molecules."""
+"""Reading the data for fine-tuning, dropping its outliers, and holding molecules out of it."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from optbench.build.sets import trajectories_of
 from optbench.chem.bond_orders import graph_of
-from optbench.conformer import Conformer, ConformerSet, Geometry
+from optbench.conformer import Conformer, ConformerSet, Floats, Geometry
 from optbench.datasets.file_record import ReadingState
 from optbench.datasets.formats.ase_db import our_metadata
 from optbench.datasets.load import load_set
@@ -22,16 +22,18 @@ from optbench.datasets.sources import Source, content_hash, find_source
 from optbench.datasets.stream import Stream, first_record, stated_level
 from optbench.errors import InputError
 from optbench.files import Name, digest
-from optbench.finetune.outliers import without_outliers
 from optbench.levels import Level
-from optbench.progress import say
+from optbench.notices import Notice, notice, restored
+from optbench.progress import tell
 
 _MOST_REPLAYED = 20_000
 _MOST_HELD_OUT = 20  # molecules, unless more are asked for
 _MOST_HELD_ROWS = 200
 _ONE_IN = 5  # one molecule in so many is held out
-# The endings of the readers' notes that concern only `optbench run`.
-_NOTES_FOR_RUN = ("how far a calculator drifts from them.", "the references that pct needs.")
+_ONLY_FOR_RUN = ("minima-as-starts", "smiles-embedded")  # notices about `optbench run`
+# In eV/Å, on one atom; about 10 Hartree/Bohr. A larger force comes from overlapping atoms, a wrong
+# unit or a wrong SCF solution.
+LARGEST_FORCE = 500.0
 
 
 @dataclass(frozen=True)
@@ -72,35 +74,26 @@ def read_data(
     source = find_source(text, ReadingState(options))
     stated = stated_level(source, first_record(source, ReadingState(options)).header)
     if stated not in (None, level.name):
-        say(
-            f"{source.name} is at {stated} and the model at {level.name}: only its starts are used."
-        )
+        tell(notice("tuning-on-starts", name=source.name, stated=stated, level=level.name))
         options = replace(options, energy_unit=IGNORE)
     usable = options.energy_unit != IGNORE
     paths = (Path(trajectories) if trajectories else _paths_of(source)) if usable else None
     found = load_set(text, trajectories=paths, limit=limit, options=options, with_paths=usable)
-    for note in (*_without_advice_for_run(found.notes), *found.warnings):
-        say(note)
+    for each in restored([*found.notes, *found.warnings]):
+        if each.code == "relative-energies-unused":  # its remedy is a flag of `optbench run`
+            each = Notice(each.statement, each.kind)
+        if each.code not in _ONLY_FOR_RUN:
+            tell(each)
     starts = {conformer.id: conformer for conformer in found.conformers}
     rows = [each for each in found.conformers if each.forces is not None]
     if paths:
-        for frame in _labelled(
-            find_source(str(paths), ReadingState(options)), ReadingState(options), level
-        ):
+        file = find_source(str(paths), ReadingState(options))
+        for frame in _labelled(file, ReadingState(options), level):
             own = starts.get(frame.id)
             if own and (own.forces is None or not _coincide(own.start, frame.start)):
                 rows.append(frame)
-    free = LabelledSet(
-        source.name, found.info.sha256, tuple(rows), stated is not None, found.warnings
-    )
-    return found, free
-
-
-def _without_advice_for_run(notes: Sequence[str]) -> Iterator[str]:
-    """Yield the readers' notes, without their advice on --minima and on references for pct."""
-    for note in notes:
-        if not note.endswith(_NOTES_FOR_RUN):
-            yield note.removesuffix(" With --minima they give ΔΔE.")
+    sha256 = found.info.sha256
+    return found, LabelledSet(source.name, sha256, tuple(rows), stated is not None, found.warnings)
 
 
 def read_replay(replay: Name | None, skip_invalid: bool, level: Level, seed: int) -> LabelledSet:
@@ -108,7 +101,7 @@ def read_replay(replay: Name | None, skip_invalid: bool, level: Level, seed: int
     if replay is None:
         return LabelledSet("", "", (), True)
     options = ReadOptions(skip_invalid=skip_invalid)
-    reading = ReadingState(options, say)
+    reading = ReadingState(options, tell)
     source = find_source(os.fspath(replay), reading)
     stated = stated_level(source, first_record(source, ReadingState(options)).header)
     if stated not in (None, level.name):
@@ -128,7 +121,7 @@ def read_replay(replay: Name | None, skip_invalid: bool, level: Level, seed: int
             "network's training data, or drop it."
         )
     sha256 = digest([content_hash(file) for file in source.files])
-    warnings = tuple(f"{source.name}: {warning}" for warning in reading.warnings)
+    warnings = tuple(warning.of(source.name) for warning in reading.warnings)
     return LabelledSet(source.name, sha256, tuple(kept), stated is not None, warnings)
 
 
@@ -211,17 +204,18 @@ def split(
 
 def _covered(
     name: str, conformers: Sequence[Conformer], unsupported: Mapping[Conformer, str]
-) -> tuple[list[Conformer], list[str]]:
+) -> tuple[list[Conformer], list[Notice]]:
     """Return the conformers that the network treats, and a note on any others."""
     if not (lost := [each for each in conformers if each in unsupported]):
         return list(conformers), []
-    example = f"such as {lost[0].id}: {unsupported[lost[0]]}."
+    id, reason = lost[0].id, unsupported[lost[0]]
     if len(lost) == len(conformers):
         raise InputError(
-            f"The network treats no molecule of {name}, {example} To teach it other elements, list "
-            "them under `elements` in a card."
+            f"The network treats no molecule of {name}, such as {id}: {reason}. To teach it other "
+            "elements, list them under `elements` in a card."
         )
-    say(note := f"Left out {len(lost):,} of {len(conformers):,} records of {name}, {example}")
+    values = {"n": len(lost), "total": len(conformers), "id": id, "reason": reason}
+    tell(note := notice("tuning-data-left-out", case="unsupported", name=name, **values))
     return [each for each in conformers if each not in unsupported], [note]
 
 
@@ -230,3 +224,24 @@ def _by_molecule(conformers: Sequence[Conformer]) -> dict[str, list[Conformer]]:
     for conformer in conformers:
         groups[graph_of(conformer.start)].append(conformer)
     return dict(groups)
+
+
+def outlier_reason(forces: Floats | None) -> str | None:
+    """Return why a label's forces, (atoms, 3) in eV/Å, are implausible, or None."""
+    if forces is None or (largest := np.linalg.norm(forces, axis=1).max()) <= LARGEST_FORCE:
+        return None
+    return f"it has an absurd force of {largest:,.0f} eV/Å"
+
+
+def without_outliers(
+    name: str, rows: Sequence[Conformer]
+) -> tuple[tuple[Conformer, ...], list[Notice]]:
+    """Return the rows whose forces are plausible, and a note on any others."""
+    absurd = {row: reason for row in rows if (reason := outlier_reason(row.forces))}
+    if not absurd:
+        return tuple(rows), []
+    example, reason = next(iter(absurd.items()))
+    values = {"n": len(absurd), "total": len(rows), "id": example.id, "reason": reason}
+    note = notice("tuning-data-left-out", case="outliers", name=name, limit=LARGEST_FORCE, **values)
+    tell(note)
+    return tuple(row for row in rows if row not in absurd), [note]

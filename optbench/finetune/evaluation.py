@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import statistics
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -13,6 +14,7 @@ from optbench.errors import MachineError
 from optbench.finetune.active_learning import ActiveLearningLoop
 from optbench.finetune.examples import force_error
 from optbench.finetune.schedule import Example
+from optbench.notices import Notice, notice
 from optbench.runs.pipeline import execute
 from optbench.runs.plan import Plan
 from optbench.runs.pools import WorkerPools
@@ -34,8 +36,9 @@ METRICS = (
 CHANGES = {"bonds_changed": "other bonds", "stereo_changed": "other stereochemistry"}
 _EACH = ("id", "energy_drop_kcal", "residual_kcal", "diverged", "reason", *CHANGES)
 MOST_GROWTH = 1.15  # of a force error
-MOST_DRIFT = 0.0008  # Hartree/Å. By about this much, GOLF-10k's error has grown as far as that
+MOST_DRIFT = 0.0008  # Hartree/Å. At about this drift, GOLF-10k's error grows by MOST_GROWTH
 _LEAST_LOSS = 0.25  # kcal/mol; less is within what the optimizer's path decides
+_worse = functools.partial(notice, "model-got-worse")
 
 
 def relaxation_figures(spec: EngineSpec, plan: Plan, folder: Path, pools: WorkerPools) -> Figures:
@@ -70,29 +73,25 @@ def force_figures(
     return {key: error and error / HARTREE for key, error in errors.items()}
 
 
-def regressions(before: Mapping[str, Any], after: Mapping[str, Any]) -> Iterator[str]:
-    """Yield a sentence for each way in which the network got worse."""
+def regressions(before: Mapping[str, Any], after: Mapping[str, Any]) -> Iterator[Notice]:
+    """Yield a notice for each way in which the network got worse."""
     pairs = list(zip(before["conformers"], after["conformers"], strict=True))
     if newly := [new["id"] for old, new in pairs if new["diverged"] and not old["diverged"]]:
-        yield f"It now diverges on {', '.join(newly)}."
+        yield _worse(case="diverges", ids=", ".join(newly))
     for key, what in CHANGES.items():
         if newly := [new["id"] for old, new in pairs if new.get(key) and not old.get(key)]:
-            yield f"It now ends with {what} on {', '.join(newly)}."
+            yield _worse(case="changes", change=what, ids=", ".join(newly))
     yield from _energy_regressions(pairs)
-    for key, what in (("forces_mae", "starts"), ("replay_forces_mae", "rows of the replayed set")):
+    for key in ("forces_mae", "replay_forces_mae"):
         if before[key] and after[key] > MOST_GROWTH * before[key]:
-            growth = after[key] / before[key]
-            yield f"Its force error on the held-out {what} is {growth:.2f} times what it was."
+            yield _worse(case=key, growth=after[key] / before[key])
     # Where replayed rows show the true error, a drift may as well be a gain.
     if after["replay_forces_mae"] is None and (after["drift"] or 0) > MOST_DRIFT:
-        yield (
-            f"Its forces on ordinary molecules have moved by {after['drift']:.2e} Hartree/Å, so it "
-            "has probably forgotten some of what it knew. --replay would measure that."
-        )
+        yield _worse(case="drift", drift=after["drift"])
 
 
-def _energy_regressions(pairs: Sequence[tuple[Figures, Figures]]) -> Iterator[str]:
-    """Yield a sentence for each loss in energy. A molecule that was fixed offsets none."""
+def _energy_regressions(pairs: Sequence[tuple[Figures, Figures]]) -> Iterator[Notice]:
+    """Yield a notice for each loss in energy. A molecule that was fixed offsets none."""
     intact, diverging = [], []
     for old, new in pairs:
         if old["energy_drop_kcal"] is None or new["energy_drop_kcal"] is None:
@@ -102,12 +101,10 @@ def _energy_regressions(pairs: Sequence[tuple[Figures, Figures]]) -> Iterator[st
             diverging.append(loss)
         elif not any(each.get(key) for each in (old, new) for key in ("diverged", *CHANGES)):
             intact.append(loss)
-    which = "held-out molecules"
-    if len(intact) < len(pairs):
-        which += " that relax properly before and after"
+    which = "-intact" if len(intact) < len(pairs) else ""
     if intact and (loss := statistics.mean(intact)) > _LEAST_LOSS:
-        yield f"The {which} end {loss:.2f} kcal/mol higher on average."
+        yield _worse(case=f"mean{which}", loss=loss)
     elif 2 * (higher := sum(loss > _LEAST_LOSS for loss in intact)) > len(intact):
-        yield f"Of the {len(intact)} {which}, {higher} end over {_LEAST_LOSS} kcal/mol higher."
+        yield _worse(case=f"most{which}", n=higher, total=len(intact), loss=_LEAST_LOSS)
     if diverging and (loss := statistics.mean(diverging)) > _LEAST_LOSS:
-        yield f"The molecules that still diverge end {loss:.2f} kcal/mol higher on average."
+        yield _worse(case="diverging", loss=loss)

@@ -12,7 +12,8 @@ from optbench.engines.base import EnergyZero, EngineSpec, Result
 from optbench.finetune.model_runner import ModelRunner
 from optbench.finetune.schedule import Example
 from optbench.levels import Level
-from optbench.progress import say
+from optbench.notices import Notice, notice
+from optbench.progress import tell
 
 _OTHER_ZERO = 1.0  # eV for each atom. A trained network is within 0.05
 _SAMPLE = 16
@@ -27,7 +28,7 @@ class EnergyTargets:
 
     level: Level
     kind: EnergyZero
-    notes: dict[str, str] = field(default_factory=dict)  # by cause, why energies are left out
+    notes: dict[str, Notice] = field(default_factory=dict)  # by cause, why energies are left out
     _checked: bool = False
 
     def examples(self, labelled: Sequence[Conformer]) -> list[Example]:
@@ -50,34 +51,23 @@ class EnergyTargets:
         ]
         if errors and (error := np.median(errors)) > _OTHER_ZERO:
             self.kind = "own"
-            self._say(
-                "own",
-                f"{spec.name} is {error:.3g} eV an atom from the labels' energies, so it learns "
-                "from forces alone. If it was trained with another `energy_zero`, `energy_unit` "
-                "or `level`, say so in a card, and tune that.",
-            )
+            self._tell("own", case="far", name=spec.name, error=error)
 
     def _energy(self, conformer: Conformer) -> float | None:
         if conformer.energy is None or self.kind == "total":
             return conformer.energy
         if self.kind == "own":
-            self._say(
-                "own", "The network has its own zero of energy, so it learns from forces alone."
-            )
+            self._tell("own", case="own")
             return None
         if (reference := self.level.reference_energy(conformer.start.numbers)) is None:
-            self._say(
-                "references",
-                f"{self.level.name} lacks the references for the formation energy of "
-                f"{conformer.id}. From such molecules the network learns forces alone.",
-            )
+            self._tell("references", case="references", level=self.level.name, id=conformer.id)
             return None
         return conformer.energy - reference
 
-    def _say(self, cause: str, note: str) -> None:
+    def _tell(self, cause: str, **values: object) -> None:
         if cause not in self.notes:
-            self.notes[cause] = note
-            say(note)
+            self.notes[cause] = notice("tuning-on-forces", **values)
+            tell(self.notes[cause])
 
 
 def force_error(runner: ModelRunner, spec: EngineSpec, examples: Sequence[Example]) -> float | None:

@@ -16,11 +16,11 @@ from optbench.errors import InputError
 from optbench.export.isomers import with_own_ids
 from optbench.finetune.data_split import LabelledSet
 from optbench.finetune.training_state import TrainingState
-from optbench.progress import Progress, say
-from optbench.runs.bromine import largest_grid_shift
+from optbench.notices import notice
+from optbench.progress import Progress, tell
 from optbench.runs.labelling import Labelling
 from optbench.runs.oracle import oracle_info, pinned_spec
-from optbench.runs.start_check import check_start
+from optbench.runs.start_check import check_start, largest_grid_shift
 from optbench.workers.pool import Pool
 
 ONLY_GEOMETRIES = "With --energy-unit ignore, only its geometries are used."
@@ -40,7 +40,7 @@ class Labeller:
     def label(
         self, geometries: Sequence[Geometry], title: str, total: int | None = None, done: int = 0
     ) -> list[Result | Failure]:
-        """Return an answer for each. The bar counts to `total`, of which `done` came before."""
+        """Return the label of each geometry. The progress bar counts from `done` to `total`."""
         state, spec = self._state, self._spec
         known = {g: answer for g in geometries if (answer := state.label(spec, g))}
         stage = Labelling(self._pool, spec, title, self._progress, state.log)
@@ -54,7 +54,7 @@ class Labeller:
         row = min(rows.conformers, key=lambda each: int(each.start.numbers.sum()))
         (answer,) = self.label([row.start], f"Checking {rows.name}")
         if isinstance(answer, Failure):
-            say(f"The labels of {rows.name} are unchecked: for {row.id}, {answer.reason}.")
+            tell(notice("labels-unchecked", name=rows.name, id=row.id, reason=answer.reason))
             return
         self._check_energy(row, answer, SetInfo(rows.name, "", self.info.level), advice)
         assert row.forces is not None and answer.forces is not None

@@ -27,9 +27,7 @@ _NOISE = 0.03  # Å in each coordinate: about a bond's vibration at room tempera
 _START_NOISE = 0.08
 _DUPLICATE_TOLERANCE = 0.02  # Å, in every distance
 _COLLAPSED = -0.5  # Å under the sum of two covalent radii; a triple bond has -0.32
-_MOST_EXPLORATIONS = (
-    4  # relaxations for each label of a round, where the set has that many molecules
-)
+_MOST_EXPLORATIONS = 4  # relaxations for each label of a round, if there are so many molecules
 
 #: Given a start, its relaxation's frames (steps, atoms, 3) and a random generator, a picker
 #: returns the positions to label, by their role.
@@ -132,11 +130,8 @@ def choose(
     label, as xTB has errors of its own. Where two relaxations end alike, the second end gets noise,
     so that its label tells something new.
     """
-    label_counts, waiting, selections = (
-        label_counts.copy(),
-        list(candidates),
-        list[SelectedGeometry](),
-    )
+    label_counts, waiting = label_counts.copy(), list(candidates)
+    selections: list[SelectedGeometry] = []
     shapes: dict[str, list[Floats]] = defaultdict(list)
     while waiting and len(selections) < count:
         priorities = [

@@ -17,15 +17,15 @@ from optbench.errors import InputError
 from optbench.files import digest
 from optbench.finetune import evaluation
 from optbench.finetune.active_learning import ActiveLearningLoop
-from optbench.finetune.data_split import LabelledSet, split
+from optbench.finetune.data_split import LabelledSet, split, without_outliers
 from optbench.finetune.examples import EnergyTargets
 from optbench.finetune.labeller import ONLY_GEOMETRIES, Labeller, labels_file, write_labels
 from optbench.finetune.model_runner import ModelRunner
-from optbench.finetune.outliers import without_outliers
 from optbench.finetune.schedule import Example, Schedule
 from optbench.finetune.training_state import CORRECTED, TrainingState, open_training_state
 from optbench.levels import find_level
 from optbench.levels.corrections import correction
+from optbench.notices import notice
 from optbench.progress import Progress, say
 from optbench.records import Protocol
 from optbench.runs.leakage import tuned_on
@@ -100,10 +100,7 @@ def tune(request: Request, output: Path, resources: Resources) -> dict[str, Any]
     if record["optbench"].startswith("0.4."):  # the first release with this command
         result["worse"] = list(evaluation.regressions(result["before"], result["after"]))
         if request.correction:
-            result["notes"].append(
-                f"Its labels are wrong, because optbench 0.4 {request.correction}. Tune again, "
-                "with another --output."
-            )
+            result["notes"].append(notice("labels-outdated", fault=request.correction))
     kept = labels_file(output)
     return result | {"output": str(output), "labels_file": str(kept) if kept.exists() else None}
 
@@ -190,9 +187,9 @@ def _result(
     data_split, schedule = loop.data_split, loop.schedule
     notes = [*data_split.notes, *loop.notes, *loop.targets.notes.values()]
     if not data_split.held_out:
-        notes.append("No molecule was held out, so nothing shows whether it relaxes any better.")
+        notes.append(notice("nothing-held-out"))
     if undone := [str(n) for n, each in enumerate(loop.figures, 1) if not each["kept"]]:
-        notes.append(f"These rounds left the weights as they were: {', '.join(undone)}.")
+        notes.append(notice("round-undone", case="all", rounds=", ".join(undone)))
     return {
         "version": RESULT_VERSION,
         "calculator": request.spec.name,

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from optbench.finetune.evaluation import CHANGES, METRICS
+from optbench.notices import notice
 from optbench.report.terminal import Terminal
 from optbench.tables import ABSENT, Cell, Table
 from optbench.wording import counted
@@ -23,14 +24,9 @@ def print_tuning(result: Mapping[str, Any]) -> None:
     terminal.table(_molecules(result))
     terminal.table(_figures(result))
     notes = list(result["notes"])
-    if failures := result["failures"]:
-        count = counted(len(failures), "label")
-        notes.append("{} failed, such as one of {id}: {reason}.".format(count, **failures[0]))
-    if skipped := result["skipped"]:
-        count = counted(len(skipped), "record")
-        notes.append(
-            "{} skipped as invalid, such as {place}: {reason}.".format(count, **skipped[0])
-        )
+    for case, lost in (("failed", result["failures"]), ("skipped", result["skipped"])):
+        if lost:
+            notes.append(notice("tuning-data-left-out", case=case, n=len(lost), **lost[0]))
     for note in notes:
         terminal.line(note)
     paid, free = counted(result["n_labels"], "new label"), result["n_free"]
@@ -45,7 +41,8 @@ def print_tuning(result: Mapping[str, Any]) -> None:
 
 def warning_of(result: Mapping[str, Any]) -> str | None:
     """Say how the network got worse, if it did."""
-    return f"Warning: the model got worse. {' '.join(result['worse'])}" if result["worse"] else None
+    how = " ".join(result["worse"])
+    return notice("model-got-worse", case="all", how=how).line if how else None
 
 
 def _molecules(result: Mapping[str, Any]) -> Table:
@@ -65,7 +62,7 @@ def _figures(result: Mapping[str, Any]) -> Table:
     lines: dict[str, Any] = {metric.name: tuple(metric.column) for metric in METRICS}
     lines |= {name: (heading, "mHartree/Å", 2) for name, heading in _FORCES.items()}
     rows = []
-    for name, (heading, unit, places) in lines.items():
+    for name, (heading, unit, places, *_) in lines.items():
         values = [result[when][name] for when in ("before", "after")]
         scale = 1000 if name in _FORCES else 1
         if any(value is not None for value in values):

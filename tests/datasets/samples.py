@@ -144,3 +144,8 @@ def refusal(*arguments, **options):
     with pytest.raises(InputError) as caught:
         load(*arguments, **options)
     return str(caught.value)
+
+
+def told(notices):
+    """Return the values of notices by code, or by "code.case" for those that have a case."""
+    return {f"{n.code}.{n.values.get('case', '')}".rstrip("."): n.values for n in notices}

@@ -321,7 +321,7 @@ def test_a_set_that_is_used_whole_gets_no_such_note(tmp_path, name):
         if name == "demo"
         else samples.load(tmp_path / name, samples.clean_files()[name])
     )
-    assert not [note for note in data.notes if "Not used" in note]
+    assert not [note for note in data.notes if note.code == "values-unused"]
 
 
 def test_one_note_names_the_unused_values_of_all_the_records(tmp_path):

@@ -22,6 +22,7 @@ from tests.datasets.samples import (
     record,
     refusal,
     structure,
+    told,
 )
 
 HARD = [
@@ -62,7 +63,7 @@ def test_unknown_bond_orders_cost_only_mmff(tmp_path):
     iron, sulfate = (conformer.start for conformer in loaded.conformers)
     assert iron.mapped_smiles is None and "Fe1" in iron.bond_problem
     assert sulfate.mapped_smiles is None and "charge 0" in sulfate.bond_problem
-    assert "MMFF alone" in loaded.notes[0]
+    assert loaded.notes[0].code == "no-bond-orders"
 
 
 def test_perception_gives_up_at_its_time_limit(tmp_path, monkeypatch):
@@ -74,12 +75,13 @@ def test_impossible_tables_are_perceived_and_counted(tmp_path):
     bad = record("CO").replace("  1  2  1", "  1  2  3")
     loaded = load(tmp_path / "a.sdf", record("O") + bad + bad)
     assert [structure(c.start) for c in loaded.conformers] == ["O", "CO", "CO"]
-    assert "perceived from the coordinates: 2 of 3 records, such as record 2" in loaded.notes[0]
+    counts = told(loaded.notes)["bonds-replaced.perceived"]
+    assert (counts["n"], counts["total"]) == (2, 3) and counts["place"].startswith("record 2")
 
 
 def test_a_doubt_between_two_structures_is_a_note(tmp_path):
     loaded = load(tmp_path / "a.xyz", frame("[O-]c1ccccn1", "charge=-1") + frame("CCO"))
-    assert "in doubt" in loaded.notes[0] and "1 of 2" in loaded.notes[0]
+    assert told(loaded.notes)["bond-orders-in-doubt"]["n"] == 1
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from optbench.datasets.group_keys import dihedrals_of, group_of
 from optbench.datasets.load import load_set
 from optbench.datasets.options import ReadOptions
 from optbench.units import BOHR, HARTREE, KCAL_PER_MOL
+from tests.datasets.samples import told
 from tests.tasks.scans import frame, scan, turned, write
 
 
@@ -57,7 +58,7 @@ def test_frames_without_names_are_grouped_by_structure(tmp_path):
     assert data.info.level == "level not stated" and not data.warnings
     with pytest.raises(InputError, match=r"no unit, as in record 1.*Give --energy-unit"):
         read(tmp_path / "set.xyz", energy_unit=None)
-    assert "span over 500" in read(tmp_path / "set.xyz", energy_unit="hartree").warnings[0]
+    assert "energy-span.wide" in told(read(tmp_path / "set.xyz", energy_unit="hartree").warnings)
 
 
 def test_a_stated_molecule_joins_isomers_and_tells_scans_of_one_name_apart(tmp_path):
@@ -156,7 +157,9 @@ def test_a_further_column_does_not_hide_a_cut_energy(tmp_path, first, second, cu
     files = {f"a/{angle}.xyz": xyz(frame("FCCF", angle)) for angle in (60, 180)}
     files["energies.csv"] = f"file,energy,note\na/60.xyz,{first}\na/180.xyz,{second}\n"
     warnings = read(lay_out(tmp_path, files)).warnings
-    assert [f"'{cut}' in energies.csv, line 2" in each for each in warnings] == [True] * bool(cut)
+    assert [(each.code, each.values["text"]) for each in warnings] == [
+        ("energy-cut", repr(cut))
+    ] * bool(cut)
 
 
 @pytest.mark.parametrize("name", ["set.xyz", "set.sdf", "set"])
@@ -175,7 +178,7 @@ def test_a_comma_that_may_mark_thousands_gets_a_warning(tmp_path, name, text, en
     )
     data = read(lay_out(tmp_path, files) / name)
     assert sorted(*groups(data).values()) == sorted([energy, 0])
-    assert ["may mark thousands" in each for each in data.warnings] == [True] * warned
+    assert [each.code for each in data.warnings] == ["decimal-comma"] * warned
 
 
 @pytest.mark.parametrize("comment", ["{}", "Energy {} kcal/mol", "SCF Done: {}"])
@@ -202,7 +205,7 @@ def test_gmtkn55s_layout(tmp_path):
     assert groups(data) == {"B_T": [0.598, 0, 4.598], "R60": [-0.5, 0]}
     assert data.conformers[1].start.positions == pytest.approx(frame("CCCC", 180).positions)
     assert (data.conformers[3].start.charge, data.conformers[3].start.multiplicity) == (1, 2)
-    assert "1 reaction not of the form" in " ".join(data.notes)
+    assert told(data.notes)["reactions-unused.form"]["n"] == 1
     assert len(load_set(str(tmp_path)).conformers) == 5  # as starts, for any other task
 
 

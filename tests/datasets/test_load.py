@@ -14,7 +14,17 @@ from optbench.conformer import Conformer
 from optbench.datasets.load import ReadOptions, SmilesRecord, load_set, read_inputs
 from optbench.errors import InputError
 from optbench.units import HARTREE
-from tests.datasets.samples import atoms, extxyz, frame, load, record, refusal, row, write_database
+from tests.datasets.samples import (
+    atoms,
+    extxyz,
+    frame,
+    load,
+    record,
+    refusal,
+    row,
+    told,
+    write_database,
+)
 
 
 def ids(loaded):
@@ -38,7 +48,7 @@ def test_conformers_that_share_a_title_are_numbered_aloud(tmp_path):
     loaded = load(tmp_path / "a.sdf", record("CO", "x") * 3 + record("CO"))
     assert ids(loaded) == ["x", "x_2", "x_3", "CH4O_4"]
     assert [c.molecule for c in loaded.conformers] == ["x", "x", "x", "CO"]
-    assert "Duplicate ids" in loaded.notes[0] and "record 2" in loaded.notes[0]
+    assert told(loaded.notes)["ids-numbered.conformers"]["place"].startswith("record 2")
 
 
 def test_other_duplicate_ids_are_refused(tmp_path):
@@ -73,7 +83,7 @@ def test_the_hash_follows_content_and_meaning_but_not_name_or_limit(tmp_path):
 @pytest.mark.parametrize("comment", ["-76.3", " energy: -76.3 gnorm: 0.0002", "E=-76.3"])
 def test_an_energy_without_a_unit_is_not_used(tmp_path, comment):
     loaded = load(tmp_path / "a.xyz", frame("O", comment))
-    assert loaded.conformers[0].energy is None and "--energy-unit" in loaded.notes[0]
+    assert loaded.conformers[0].energy is None and "energies-unused.unit" in told(loaded.notes)
     assert load(tmp_path / "a.xyz", energy_unit="Ha").conformers[0].energy == -76.3 * HARTREE
 
 
@@ -85,7 +95,7 @@ def test_a_unit_may_be_stated_by_the_record(tmp_path):
 def test_ases_extended_xyz_is_in_ev_and_says_so(tmp_path):
     forces = np.arange(9.0).reshape(3, 3)
     loaded = load(tmp_path / "a.xyz", extxyz(atoms("O"), energy=-2076.0, forces=forces))
-    assert loaded.conformers[0].energy == -2076.0 and "read as eV" in loaded.warnings[0]
+    assert loaded.conformers[0].energy == -2076.0 and "unit-assumed.energy" in told(loaded.warnings)
     assert np.array_equal(loaded.conformers[0].forces, forces)
     assert load(tmp_path / "a.xyz", energy_unit="ignore").conformers[0].forces is None
 
@@ -94,7 +104,9 @@ def test_a_smiles_gets_the_same_conformer_wherever_it_stands(tmp_path):
     first = load(tmp_path / "a.smi", "CCCO", level="GFN2-xTB")
     second = load(tmp_path / "b.smi", "N\nCCCO")
     assert np.array_equal(first.conformers[0].start.positions, second.conformers[1].start.positions)
-    assert (first.info.level, first.info.engine) == ("gfn2-xtb", None) and "ETKDG" in first.notes[0]
+    assert (first.info.level, first.info.engine) == ("gfn2-xtb", None) and first.notes[
+        0
+    ].code == "smiles-embedded"
 
 
 def test_inputs_keep_smiles_bare_and_drop_old_references(tmp_path):

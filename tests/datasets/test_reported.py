@@ -7,7 +7,7 @@ import pytest
 import optbench
 from optbench.errors import InputError
 from optbench.units import HARTREE
-from tests.datasets.samples import canonical, frame, load, mol2, pdb, refusal, structure
+from tests.datasets.samples import canonical, frame, load, mol2, pdb, refusal, structure, told
 
 INPUTS = Path(__file__).with_name("inputs")
 MALONATE, DIAMMONIUM = "O=C([O-])CC(=O)[O-]", "[NH3+]CC[NH3+]"
@@ -73,7 +73,7 @@ def test_protomers_under_one_title_are_numbered_as_molecules_of_their_own(tmp_pa
         ("ligand1_3", "ligand1", 0),
         ("ligand1_4", "ligand1_2", 1),
     ]
-    assert "protomers" in loaded.notes[0]
+    assert "ids-numbered.protomers" in told(loaded.notes)
 
 
 def test_qm9_files_may_be_joined(tmp_path):

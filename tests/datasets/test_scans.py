@@ -14,6 +14,7 @@ from optbench.datasets.group_keys import dihedrals_of, either_way, given_dihedra
 from optbench.datasets.options import ReadOptions
 from optbench.datasets.scans import ScanFrames
 from optbench.units import HARTREE
+from tests.datasets.samples import told
 from tests.support import ROOT, optbench
 from tests.tasks.scans import frame, scan, turned, write
 
@@ -24,6 +25,10 @@ HELD = {"task": "torsions", "fmax": 0.001, "energy_unit": "hartree"}
 def read(path, held=True, dihedral=(), unit="kcal/mol"):
     options, given = ReadOptions(energy_unit=unit), given_dihedrals(dihedral)
     return load_frames(str(path), "task", None, options, all_scans=held, dihedrals=given)
+
+
+def doubts(data):
+    return [each.values["per"] for each in data.warnings if each.code == "dihedral-in-doubt"]
 
 
 def scans(data):
@@ -95,7 +100,10 @@ def test_a_scan_through_a_double_bond_is_one_group_though_it_states_nothing(tmp_
     path = with_comments(tmp_path, "scan-through-double-bond.xyz", "")
     assert scans(read(path, held=False)) == [("0 1 2 3", 10)]
     uneven = write(tmp_path / "uneven.xyz", scan("CC=CC", (1.3, 11.9, 163.2, 178.6), name="butene"))
-    assert "split by their stereochemistry" in read(uneven, held=False).warnings[0]
+    assert (
+        told(read(uneven, held=False).warnings)["grouping-in-doubt.split"]["per"]
+        == "stereochemistry"
+    )
     assert scans(read(uneven, held=False, dihedral="0 1 2 3")) == [("0 1 2 3", 4)]
 
 
@@ -127,13 +135,13 @@ def test_atoms_counted_from_one_are_never_taken_for_the_next_bond(tmp_path):
 
 
 def test_the_flag_settles_what_the_file_leaves_open_and_says_where_it_is_unused(tmp_path):
-    assert "is a guess" in read(INPUTS / "xtbscan.log", unit="hartree").warnings[0]
+    assert doubts(read(INPUTS / "xtbscan.log", unit="hartree")) == ["guessed"]
     assert not read(INPUTS / "xtbscan.log", unit="hartree", dihedral=[0, 1, 2, 3]).warnings
     grid = with_comments(tmp_path, "scan-two-dihedrals.xyz", 'dihedral="0 1 2 3"')
     assert scans(read(grid, dihedral=["0 1 2 3", (1, 2, 3, 11)])) == [("0 1 2 3; 1 2 3 11", 18)]
-    assert "lies on a grid too, and is not held" in read(grid, dihedral="0 1 2 3").warnings[0]
+    assert "second" in doubts(read(grid, dihedral="0 1 2 3"))
     stated = read(INPUTS / "scan-improper.xyz", unit="hartree", dihedral="3 0 1 2")
-    assert scans(stated) == [("1 3 0 4", 11)] and "--dihedral was not used" in stated.warnings[0]
+    assert scans(stated) == [("1 3 0 4", 11)] and doubts(stated) == ["flag-unused"]
     for flags, words in (
         (["--dihedral", "0 1 2", "--task", "torsions"], "four different atoms"),
         (["--dihedral", "0 1 2 3"], "--task torsions"),
@@ -162,9 +170,9 @@ def test_two_scans_of_one_molecule_are_told_apart_by_whatever_the_file_gives(tmp
 
     both, tags = [("0 1 2 3", 6), ("1 2 3 11", 6)], ("TORSION_ATOMS_FRAGMENT", "TORSION_ANGLE")
     assert scans(read(without(name=""))) == scans(read(without(*tags))) == both
-    assert "merged into molecule fragment_1" in read(without(*tags), held=False).warnings[0]
+    assert "grouping-in-doubt.merged" in told(read(without(*tags), held=False).warnings)
     unnamed = read(without(*tags, name=""))
-    assert scans(unnamed) == both and "turn about different bonds" in unnamed.warnings[0]
+    assert scans(unnamed) == both and "grouping-in-doubt.bonds" in told(unnamed.warnings)
 
 
 def grid(points, comment=""):
@@ -218,7 +226,7 @@ def test_several_zeros_in_one_group_get_a_warning_unless_they_are_mirror_images(
         frames[0].positions = -frames[1].positions
         return read(write(tmp_path / "set.xyz", frames), held=False).warnings
 
-    assert not warnings(-70, 70) and "energy of exactly 0" in warnings(70, 180)[0]
+    assert not warnings(-70, 70) and "grouping-in-doubt.zeros" in told(warnings(70, 180))
 
 
 def test_a_scan_of_an_angle_is_no_torsion_scan(tmp_path):

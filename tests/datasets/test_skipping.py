@@ -4,7 +4,7 @@ import pytest
 
 from optbench.datasets import stream
 from optbench.datasets.formats.ase_db import our_metadata
-from tests.datasets.samples import atoms, extxyz, frame, load, record, refusal
+from tests.datasets.samples import atoms, extxyz, frame, load, record, refusal, told
 from tests.support import optbench
 
 MIXED = "CCO a\nC1CC b\n[Na+].[Cl-] c\nCCN d\nCCC e\n"
@@ -15,7 +15,7 @@ def test_wrong_records_are_left_out_and_listed(tmp_path):
     loaded = load(tmp_path / "a.smi", skip_invalid=True)
     assert [c.id for c in loaded.conformers] == ["a", "d", "e"]
     assert [each.place for each in loaded.skipped] == ["line 2 (b)", "line 3 (c)"]
-    assert "Skipped 2 of 5 records" in loaded.notes[-1]
+    assert told(loaded.notes)["records-skipped.records"].items() >= {"n": 2, "total": 5}.items()
     assert all(f"{each.place}: {each.reason}" in loaded.notes[-1] for each in loaded.skipped)
 
 

@@ -14,8 +14,11 @@ from tests.datasets.samples import (
     record,
     refusal,
     structure,
+    told,
     unmarked,
 )
+
+FLAG = "state-overruled.flag"
 
 
 def states(loaded):
@@ -38,41 +41,43 @@ def test_a_comment_states_the_charge_in_any_words(tmp_path, comment):
 @pytest.mark.parametrize("comment", ["partial charge 1", "charge 0.5 e moved", "triplet water"])
 def test_a_comment_that_only_speaks_of_them_gets_a_note(tmp_path, comment):
     loaded = load(tmp_path / "a.xyz", frame("O", comment))
-    assert states(loaded) == [(0, 1)] and "was not read" in loaded.notes[0]
+    assert states(loaded) == [(0, 1)] and "state-in-comment.unread" in told(loaded.notes)
 
 
 def test_an_ion_that_is_taken_as_neutral_is_named(tmp_path):
     loaded = load(tmp_path / "a.xyz", frame("[NH3+]CC[NH3+]"))
-    assert states(loaded) == [(0, 1)] and "an ion of charge +2" in loaded.notes[-1]
+    assert states(loaded) == [(0, 1)] and told(loaded.notes)["charge-assumed.ion"]["charge"] == 2
 
 
 @pytest.mark.quick
 @pytest.mark.parametrize(
     ("name", "content", "options", "state", "note"),
     [
-        ("a.xyz", lambda: frame("[OH]"), {"multiplicity": 2}, (0, 2), "MMFF alone"),
+        ("a.xyz", lambda: frame("[OH]"), {"multiplicity": 2}, (0, 2), "no-bond-orders"),
         ("a.xyz", lambda: frame("F[C]F"), {"multiplicity": 1}, (0, 1), None),
-        ("a.smi", lambda: "F[C]F", {"multiplicity": 1}, (0, 1), "ETKDG"),
-        ("a.smi", lambda: "F[C]F", {}, (0, 3), "the multiplicity is 3"),
+        ("a.smi", lambda: "F[C]F", {"multiplicity": 1}, (0, 1), "smiles-embedded"),
+        ("a.smi", lambda: "F[C]F", {}, (0, 3), "spin-assumed.radicals"),
         ("a.sdf", lambda: record("F[C]F", "", True).replace("RAD=3", "RAD=1"), {}, (0, 1), None),
         ("a.sdf", lambda: record("F[C]F", multiplicity=1), {}, (0, 1), None),
-        ("a.sdf", lambda: record("[O]"), {}, (0, 3), "the multiplicity is 3"),
-        ("a.sdf", lambda: record("C=O"), {"charge": 1, "multiplicity": 2}, (1, 2), "charge 0"),
-        ("a.sdf", lambda: record("C=O", charge=1, mult=2), {}, (1, 2), "charge 0"),
-        ("a.sdf", lambda: record(unmarked("C[O-]")), {"charge": -1}, (-1, 1), "perceived"),
-        ("a.xyz", lambda: frame("[OH-]", "-1 1"), {"charge": 1}, (-1, 1), "--charge 1 conflicts"),
-        ("a.sdf", lambda: record("[NH4+]"), {"charge": 0}, (1, 1), "its bond table gives 1"),
-        ("a.smi", lambda: "O", {"charge": 1}, (0, 1), "its SMILES gives 0"),
-        ("a.xyz", lambda: frame("O", "mult=1"), {"multiplicity": 3}, (0, 1), "--multiplicity 3 c"),
+        ("a.sdf", lambda: record("[O]"), {}, (0, 3), "spin-assumed.radicals"),
+        ("a.sdf", lambda: record("C=O"), {"charge": 1, "multiplicity": 2}, (1, 2),
+         "no-bond-orders"),
+        ("a.sdf", lambda: record("C=O", charge=1, mult=2), {}, (1, 2), "no-bond-orders"),
+        ("a.sdf", lambda: record(unmarked("C[O-]")), {"charge": -1}, (-1, 1),
+         "bonds-replaced.perceived"),
+        ("a.xyz", lambda: frame("[OH-]", "-1 1"), {"charge": 1}, (-1, 1), FLAG),
+        ("a.sdf", lambda: record("[NH4+]"), {"charge": 0}, (1, 1), FLAG),
+        ("a.smi", lambda: "O", {"charge": 1}, (0, 1), FLAG),
+        ("a.xyz", lambda: frame("O", "mult=1"), {"multiplicity": 3}, (0, 1), FLAG),
         ("a.xyz", lambda: extxyz(Atoms("F", charges=[1], info={"charge": -1})), {}, (-1, 1),
-         "`initial_charges` was passed over"),
-        ("a.xyz", lambda: "1\ncharge=2\nFe 0 0 0", {}, (2, 1), "lowest spin"),
+         "state-overruled.array"),
+        ("a.xyz", lambda: "1\ncharge=2\nFe 0 0 0", {}, (2, 1), "spin-assumed.metal"),
     ],
 )  # fmt: skip
 def test_a_flag_is_used_or_named(tmp_path, name, content, options, state, note):
     loaded = load(tmp_path / name, content(), **options)
     assert states(loaded) == [state]
-    assert note in " ".join(loaded.notes) if note else not loaded.notes
+    assert note in told(loaded.notes) if note else not loaded.notes
 
 
 @pytest.mark.parametrize(
@@ -94,7 +99,8 @@ def test_a_conflict_says_which_says_what(tmp_path, name, content, options, words
 def test_a_flag_serves_the_records_that_leave_the_charge_open(tmp_path):
     loaded = load(tmp_path / "a.sdf", record("CCO") + record(unmarked("C[NH3+]")), charge=1)
     assert states(loaded) == [(0, 1), (1, 1)]
-    assert "conflicts with the bond table, and was not used: 1 of 2" in loaded.notes[0]
+    overruled = told(loaded.notes)["state-overruled.table"]
+    assert (overruled["n"], overruled["total"]) == (1, 2)
 
 
 @pytest.mark.parametrize(

@@ -4,17 +4,11 @@ import numpy as np
 import pytest
 
 from optbench.datasets import minima
+from optbench.datasets.frames import load_frames
 from optbench.datasets.load import ReadOptions, load_set, read_inputs
-from optbench.datasets.set_warnings import (
-    LEVEL_ASSUMED,
-    NOT_MINIMA,
-    RELATIVE_ENERGIES,
-    check_totals,
-    has_warning,
-)
-from optbench.errors import InputError
+from optbench.notices import codes_of
 from optbench.units import HARTREE, KCAL_PER_MOL
-from tests.datasets.samples import atoms, extxyz, frame, load, refusal, row, write_database
+from tests.datasets.samples import atoms, extxyz, frame, load, refusal, row, told, write_database
 
 XTB, OPENFF = "gfn2-xtb", "b3lyp-d3bj/dzvp"
 ELSEWHERE = {"level": XTB, "energy_unit": "ignore"}
@@ -32,19 +26,14 @@ def built(path, molecules, keys=(), **ours):
 @pytest.mark.quick
 def test_what_is_assumed_is_a_warning_and_no_note(tmp_path):
     loaded = load(tmp_path / "a.xyz", extxyz(atoms("O"), energy=-10.0))
-    openings = [warning.partition(":")[0] for warning in loaded.warnings]
-    assert openings == [
-        "The unit of energy was assumed",
-        "The zero of energy was assumed",
-        LEVEL_ASSUMED,
-    ]
+    assert [*told(loaded.warnings)] == ["unit-assumed.energy", "zero-assumed", "level-assumed"]
     assert not loaded.notes and not loaded.info.level_assumed
     assert not load(tmp_path / "a.xyz", level=XTB, energy_unit="ev").warnings
 
 
 def test_the_level_matters_only_to_labels_and_minima(tmp_path):
     assert not load(tmp_path / "a.xyz", frame("O")).warnings
-    assert has_warning(load(tmp_path / "a.xyz", minima=True).warnings, LEVEL_ASSUMED)
+    assert codes_of(load(tmp_path / "a.xyz", minima=True).warnings) == ["level-assumed"]
     assert not load(tmp_path / "a.toml", 'file = "a.xyz"\nlevel = "gfn2"\nminima = true').warnings
     assert not load(write_database(tmp_path / "a.db", [row("O", 1)])).warnings
     assert not load_set("demo", limit=1).warnings
@@ -53,8 +42,7 @@ def test_the_level_matters_only_to_labels_and_minima(tmp_path):
 def test_forces_in_hartree_may_be_per_bohr(tmp_path):
     text = extxyz(atoms("O"), energy=-5.0, forces=np.ones((3, 3)))
     options = {"level": XTB, "energy_unit": "hartree"}
-    (warning,) = load(tmp_path / "a.xyz", text, **options).warnings
-    assert "Hartree/Å" in warning
+    assert [*told(load(tmp_path / "a.xyz", text, **options).warnings)] == ["unit-assumed.length"]
     assert not load(tmp_path / "a.xyz", length_unit="angstrom", **options).warnings
 
 
@@ -67,11 +55,10 @@ def test_relative_energies_give_differences_and_no_reference(tmp_path, level, en
     assert [c.energy / KCAL_PER_MOL for c in loaded.conformers] == pytest.approx(energies)
     assert all(c.optimal_energy is None for c in loaded.conformers)
     assert not loaded.skipped and len(loaded.warnings) == 1 + (level is None)
-    with pytest.raises(InputError, match="--oracle none"):
-        check_totals(loaded.warnings)
+    assert "relative-energies" in codes_of(loaded.warnings)
     starts = load(path, skip_invalid=True, **options)
     assert [c.energy for c in starts.conformers] == [None, None]
-    assert starts.notes[-1].startswith(RELATIVE_ENERGIES) and not starts.warnings
+    assert starts.notes[-1].code == "relative-energies-unused" and not starts.warnings
 
 
 @pytest.mark.parametrize("energies", [(0.0, -5.07), (-5.07, 0.0)])
@@ -86,7 +73,15 @@ def test_a_zero_among_totals_is_a_wrong_record(tmp_path, energies):
 @pytest.mark.parametrize("unit", [None, "ignore"])
 def test_starts_are_not_minima_by_their_own_references(unit):
     loaded = load_set("demo", limit=2, minima=True, options=ReadOptions(energy_unit=unit))
-    assert has_warning(loaded.warnings, NOT_MINIMA) and not loaded.notes
+    (warning,) = loaded.warnings
+    assert (warning.code, warning.kind.severity, loaded.notes) == ("not-minima", "error", ())
+    assert warning.values["case"] == ("distance" if unit else "energy")
+
+
+def test_starts_as_frames_get_a_warning_and_no_error(tmp_path):
+    path = write_database(tmp_path / "a.db", [row("O", 1, {"conformation_id": n}) for n in (0, 1)])
+    (warning,) = load_frames(str(path), "energies", None, ReadOptions()).warnings
+    assert (warning.code, warning.kind.severity) == ("frames-are-starts", "warning")
 
 
 def test_a_limit_that_divides_a_molecule_names_it(tmp_path, monkeypatch):
@@ -94,20 +89,20 @@ def test_a_limit_that_divides_a_molecule_names_it(tmp_path, monkeypatch):
     path, options = tmp_path / "a.xyz", {"level": XTB, "minima": True}
     path.write_text("".join(frame(*each) for each in molecules))
     (warning,) = load(path, limit=2, **options).warnings
-    assert warning.startswith("--limit leaves out conformers of ethanol. ")
+    assert (warning.code, warning.values["molecules"]) == ("limit-cuts-group", ["ethanol"])
     assert not load(path, limit=4, **options).warnings and not load(path, limit=2).warnings
     monkeypatch.setattr(minima, "_LOOK_AHEAD", 1)
-    assert load(path, limit=2, **options).warnings[0].startswith("--limit may leave out")
+    assert "limit-cuts-group.perhaps" in told(load(path, limit=2, **options).warnings)
     path.write_text("".join(frame(*each) for each in molecules[:3]))  # an isomer is no conformer
     assert not load(path, limit=2, **options).warnings
 
 
 def test_saddle_points_are_named_if_their_references_were_read(tmp_path):
     path = built(tmp_path / "a.db", ["O", "N"], saddle_points=["2_0"])
-    assert "not a minimum, for 2_0. " in load(path).warnings[0]
+    assert told(load(path).warnings) == {"saddle-references": {"ids": ["2_0"]}}
     assert not load(path, limit=1).warnings and not load(path, **ELSEWHERE).warnings
     card = 'file = "a.db"\nsaddle_points = ["1_0", "9_0"]'
-    assert "for 1_0, 2_0. " in load(tmp_path / "a.toml", card).warnings[0]
+    assert load(tmp_path / "a.toml", card).warnings[0].values["ids"] == ["1_0", "2_0"]
     assert "in quotes" in refusal(tmp_path / "a.toml", 'file = "a.db"\nsaddle_points = [1]')
     for marked in (True, False):
         path = built(tmp_path / f"{marked}.db", ["N"], {"saddle_point": marked})
@@ -156,7 +151,7 @@ def test_results_that_an_earlier_release_had_wrong_are_not_used(tmp_path):
     for paths in (None, path):
         starts = load(path, energy_unit="ignore", trajectories=paths)
         assert [c.optimal_positions is None for c in starts.conformers] == [False, True]
-        assert "references were left out" in starts.warnings[0]
+        assert starts.warnings[0].code == "references-left-out"
     assert "drop --minima" in refusal(path, energy_unit="ignore", minima=True)
     assert len(list(read_inputs(path))) == 2
 

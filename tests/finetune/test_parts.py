@@ -302,4 +302,4 @@ def test_the_training_state_is_stored_as_release_0_4_stored_it(tmp_path):
 def test_advice_that_suits_only_run_is_not_passed_on(tmp_path, capsys):
     (tmp_path / "water.smi").write_text("O water\n")
     found, _ = read_data(tmp_path / "water.smi", None, None, ReadOptions(), LEVEL)
-    assert "pct" in found.notes[0] and "pct" not in capsys.readouterr().err
+    assert found.notes[0].code == "smiles-embedded" and not capsys.readouterr().err

@@ -19,7 +19,6 @@ from optbench.datasets.options import STATED_ENERGY_UNITS, unit_name
 from optbench.datasets.readers import stem
 from optbench.datasets.unused import ENERGY_LIKE, is_quantity, pass_over_remark
 from optbench.errors import InputError, shown
-from optbench.wording import counted, first_few
 
 _NAME = re.compile(r"energies\.(csv|tsv|txt)(\.txt)?(\.gz)?", re.I)
 _PATH_HEADINGS = ("molecule", "folder", "path", "file", "filename", "conformer", "name", "id")
@@ -235,15 +234,6 @@ class EnergyTable:
         """Return the values of a file's record, or with the number 0 of its only record."""
         return self.rows.pop((file, number), ("", None))[1]
 
-    def warn_of_rows_left(self, reading: ReadingState) -> None:
-        """Name the rows that name a file, and none of its records."""
-        if labels := [label for label, _ in self.rows.values()]:
-            reading.warn(
-                "rows left",
-                f"{self.path.name} has {counted(len(labels), 'row')} that no record matches: "
-                f"{first_few(labels)}. Name the records of a file of several as NAME_1, NAME_2.",
-            )
-
 
 def read(path: Path, files: list[Path], reading: ReadingState) -> EnergyTable | None:
     """Read the table in the layout by which the most rows name one of the folder's files.
@@ -252,19 +242,12 @@ def read(path: Path, files: list[Path], reading: ReadingState) -> EnergyTable | 
     """
     paths, text = _Paths(path.parent, files), list(lines(path, reading))
     if (layout := _best_layout(_layouts(text, path), paths, path)) is None:
-        message = (
-            f"No row of {path} names a structure. Give it the columns `file`, as in "
-            f"{files[0].relative_to(path.parent).as_posix()}, and `energy`."
-        )
         bare = (cells for each in _layouts(text, path) if not each.header for _, cells in each.rows)
-        if any(len(cells) > 2 and paths.find(cells[0]) for cells in bare):
-            message = (
-                f"{path} has several values in a row, and no header to say which is the energy. "
-                "Add a first line that heads every column, with `file` and `energy` among them."
-            )
+        case = "header" if any(len(row) > 2 and paths.find(row[0]) for row in bare) else "names"
+        example = files[0].relative_to(path.parent).as_posix()
+        told = reading.notice("table-unused", case=case, table=path, example=example)
         if reading.frames:
-            raise InputError(message)
-        reading.note("no rows", message)
+            raise InputError(told)
         return None
     taken = {number for number, _ in [*layout.rows, layout.header or (0, [])]}
     remarks = [
@@ -288,7 +271,7 @@ def _filled(
     if table.energy_key and not unit and "energy_unit" not in headings:
         unit_line, unit = _unit_apart(layout, column, remarks)
     if unit_line:
-        reading.note("table unit", f"The unit {unit} was read from {path.name}, line {unit_line}.")
+        reading.notice("energies-read-as", case="unit", unit=unit, table=path.name, line=unit_line)
     for number, line in remarks:
         if number != unit_line:
             pass_over_remark(f"{path.name}, line {number}", line, reading)
@@ -319,11 +302,7 @@ def _filled(
         if table.rows.setdefault(structure, (label, row.values))[1] != row.values:
             raise InputError(f"{path}, line {number}, gives {shown(name)} a second energy.")
     if unmatched:
-        reading.warn(
-            "unmatched rows",
-            f"{path.name} has {counted(len(unmatched), 'row')} that no file matches: "
-            f"{first_few(unmatched)}. Add the missing files, or correct the paths.",
-        )
+        reading.notice("rows-unused", case="file", table=path.name, rows=unmatched)
     if layout.delimiter == "," and column >= 0:
         _warn_of_cut_energy([(n, c[column:]) for n, c in layout.rows if c[column:]], path, reading)
     _warn_of_mixed_levels(table, headings, reading)
@@ -351,12 +330,8 @@ def _warn_of_mixed_levels(table: EnergyTable, headings: list[str], reading: Read
         cells = (row.get(heading) for _, row in table.rows.values())
         levels = {cell.lower(): shown(cell) for cell in cells if isinstance(cell, str)}
         if len(levels) > 1 and not ENERGY_LIKE.search(heading):
-            reading.warn(
-                "mixed table",
-                f"The rows of {table.path.name} differ in {shown(heading)}: "
-                f"{first_few([*levels.values()])}. Energies at different levels of theory cannot "
-                "be compared. Keep the rows of one level.",
-            )
+            values = {"heading": shown(heading), "levels": [*levels.values()]}
+            reading.notice("levels-mixed", case="table", table=table.path.name, **values)
 
 
 def _value_name(heading: str) -> str:
@@ -385,12 +360,10 @@ def _energy_column(
         names = ", ".join(shown(headings[n]) for n in columns)
         raise InputError(f"{path} has several energies: {names}. Head the references `energy`.")
     if not columns:
-        reading.note("energy column", f"{path.name} has no column `energy`, so it gives none.")
+        reading.notice("table-unused", case="column", table=path.name)
         return None
     heading = headings[columns[0]]
-    reading.note(
-        "energy column", f"The column {shown(heading)} of {path.name} was read as `energy`."
-    )
+    reading.notice("energies-read-as", case="column", heading=shown(heading), table=path.name)
     unit = re.search(_UNIT, heading.replace("_", " "), re.I)
     return columns[0], "energy", unit_name(unit[1]) if unit and unit[1] != "Au" else None
 
@@ -403,13 +376,6 @@ def _warn_of_cut_energy(rows: list[Row], path: Path, reading: ReadingState) -> N
     """
     shortest = min((len(cells) for _, cells in rows if "." in cells[0]), default=0)
     for number, cells in rows:
-        if len(cells) > max(shortest, 1) and _NUMBER_WITH_COMMA.fullmatch(
-            text := ",".join(cells[:2])
-        ):
-            reading.warn(
-                "cut energy",
-                f"An energy may have been cut at a comma: {shown(text)} in {path.name}, line "
-                f"{number}, was read as {cells[0]} and a further cell. Write energies with a "
-                "decimal point and no commas.",
-            )
-            return
+        text, place = ",".join(cells[:2]), f"{path.name}, line {number}"
+        if len(cells) > max(shortest, 1) and _NUMBER_WITH_COMMA.fullmatch(text):
+            reading.notice("energy-cut", text=shown(text), place=place, value=cells[0])

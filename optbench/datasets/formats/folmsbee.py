@@ -16,7 +16,7 @@ from optbench.datasets.file_record import FileRecord, Header, ReadingState, vect
 from optbench.datasets.formats import xyz
 from optbench.datasets.formats.text import lines
 from optbench.errors import InputError, RecordError, shown
-from optbench.wording import counted, first_few
+from optbench.wording import first_few
 
 HEADER = Header("dlpno-ccsd(t)/cc-pvtz", None, "hartree", "angstrom", formation=False)
 _ENERGIES, _CHARGES = "energies/ccsdt.txt", "geometries/CHG-charges.txt"
@@ -55,11 +55,7 @@ def read(root: Path, folder: Path, reading: ReadingState) -> Iterator[FileRecord
     smiles = {row[1]: row[0] for row in listed}
     files = {(path.parent.name, path.stem): path for path in _geometries(root, folder)}
     if lacking := ["/".join(key) for key in files if key not in energies]:
-        reading.note(
-            "no reference",
-            f"Left out, as {_ENERGIES} has no energy for them: "
-            f"{counted(len(lacking), 'conformer')} ({first_few(lacking)}).",
-        )
+        reading.notice("records-left-out", case="energy", table=_ENERGIES, ids=lacking)
     molecules = {molecule for molecule, _ in files}
     if absent := ["/".join(key) for key in energies if key[0] in molecules and key not in files]:
         reading.pass_over(_ENERGIES, f"the energies without a geometry: {first_few(absent)}")

@@ -15,7 +15,6 @@ from pathlib import Path
 from optbench.datasets.file_record import ReadingState, to_float
 from optbench.datasets.formats.text import lines
 from optbench.errors import InputError, shown
-from optbench.wording import counted
 
 NAME = ".res"
 _REACTION = re.compile(r"\s*\$tmer\s+(.+?)\s+x\s+(.+?)\s+\$w\s+(\S+)")
@@ -49,8 +48,7 @@ def relative_energies(path: Path, reading: ReadingState) -> dict[str, tuple[str,
             "conformers or isomers. Give the folder of a subset that does, such as ACONF."
         )
     if others:
-        message = f"Passed over in {path}: {counted(others, 'reaction')} not of the form A → B."
-        reading.note(f"reactions {path}", message)
+        reading.notice("reactions-unused", case="form", per=path, path=path, n=others)
     return _groups(steps, path)
 
 

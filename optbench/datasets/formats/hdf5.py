@@ -122,10 +122,8 @@ def _layout_of(first: _Group | None, path: Path, reading: ReadingState) -> _Layo
     wanted = reading.options.level and spelled(reading.options.level)
     layout = next((each for each in fitting if wanted and each.level == wanted), fitting[0])
     if others := [each.level for each in fitting if each.level and each is not layout]:
-        reading.note(
-            "hdf5 levels",
-            f"The energies are `{layout.energy}`. --level takes others: {' or '.join(others)}.",
-        )
+        levels = " or ".join(others)
+        reading.notice("energies-read-as", case="dataset", energy=layout.energy, levels=levels)
     return layout
 
 
@@ -173,16 +171,11 @@ def _records(
         record.own_id = group.name if is_single else f"{group.name}_{count}"
         energy = _plain(row.pop(layout.energy))
         if energy != energy and reading.options.energy_unit != IGNORE:
-            reading.note(
-                "no energy",
-                f"Rows whose `{layout.energy}` is NaN were left out, as {record.place}.",
-            )
+            reading.notice("records-left-out", case="nan", energy=layout.energy, place=record.place)
             continue
         record.values = shared | {"energy": energy}
-        try:
+        with record.parsing():
             record.numbers = atomic_numbers(row.pop(layout.atoms).tolist(), layout.atoms)
-        except RecordError as error:
-            record.problem = str(error)
         record.positions = row.pop(layout.positions)
         if (forces := row.pop(layout.forces, None)) is not None:
             is_missing = np.isnan(forces).all()
@@ -226,18 +219,12 @@ def _with_units(header: Header, group: _Group, layout: _Layout, reading: Reading
     options = reading.options
     energy = stated(layout.energy, "energy_unit") or options.energy_unit
     length = stated(layout.positions, "length_unit") or options.length_unit
-    if not (energy and length):
-        reading.note(
-            "hdf5 units",
-            f"The file is in {layout.name}'s layout, so `{layout.energy}` was read in "
-            f"{energy or 'hartree'} and `{layout.positions}` in {length or layout.length_unit}.",
-        )
-    return replace(
-        header,
-        energy_unit=energy or "hartree",
-        length_unit=length or layout.length_unit,
-        force_unit=stated(layout.forces, "force_unit"),
-    )
+    is_stated, energy, length = energy and length, energy or "hartree", length or layout.length_unit
+    if not is_stated:
+        names = {"layout": layout.name, "energy": layout.energy, "positions": layout.positions}
+        reading.notice("energies-read-as", case="layout", unit=energy, length=length, **names)
+    forces = stated(layout.forces, "force_unit")
+    return replace(header, energy_unit=energy, length_unit=length, force_unit=forces)
 
 
 def _plain(value: Any) -> Any:

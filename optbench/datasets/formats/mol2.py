@@ -43,10 +43,8 @@ def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
         start, scores, text = block
         record = FileRecord(f"record {count} at line {start}", values=scores, charges_unmarked=True)
         record.named_by_file = count == 1 and following is None
-        try:
+        with record.parsing():
             _read_record(text, record, reading)
-        except RecordError as error:
-            record.problem = str(error)
         yield record
 
 

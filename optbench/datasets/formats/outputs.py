@@ -16,6 +16,7 @@ from optbench.datasets.file_record import FileRecord, Header, ReadingState
 from optbench.datasets.formats.programs import PROGRAMS, TO_XYZ, UNFINISHED, Point, program_of
 from optbench.datasets.formats.stated_levels import level_to_state
 from optbench.datasets.formats.text import opened
+from optbench.datasets.group_keys import written
 from optbench.datasets.options import IGNORE
 from optbench.datasets.readers import stem
 from optbench.errors import InputError, RecordError
@@ -60,8 +61,7 @@ def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
             jobs = {other.job for other, _ in results}
             record.values["scan"] = stem(path) + (f"_job{point.job + 1}" if len(jobs) > 1 else "")
             if point.scanned:
-                written = (" ".join(map(str, atoms)) for atoms in point.scanned)
-                record.values["dihedral"] = "; ".join(written)
+                record.values["dihedral"] = written(point.scanned)
         record.computed = True
         _note_program(program, point, path, reading)
         yield record
@@ -127,18 +127,13 @@ def _note_program(program: str, point: Point, path: Path, reading: ReadingState)
     """Say which energies were taken, and warn if they come from several programs or grids."""
     if reading.options.energy_unit == IGNORE:
         return
-    reading.note("outputs", f"The energies are {program}'s final ones, at {point.level}.")
+    reading.notice("energies-read-as", case="output", program=program, level=point.level)
     first, settings = reading.programs.setdefault(program, (path.name, point.numerical))
     if differing := settings ^ point.numerical:
-        reading.warn(
-            "numerical settings",
-            f"The jobs of {first} and {path.name} differ in {', '.join(sorted(differing))}, which "
-            "shifts their energies. Compute each molecule's conformers with the same settings.",
+        named = ", ".join(sorted(differing))
+        reading.notice(
+            "levels-mixed", case="settings", first=first, other=path.name, settings=named
         )
     if len(reading.programs) > 1:
-        reading.warn(
-            "programs",
-            f"The set mixes outputs of {' and '.join(sorted(reading.programs))}, as in "
-            f"{path.name}. Programs differ in their grids and in how they define functionals such "
-            "as B3LYP, so compute each molecule's conformers with one program.",
-        )
+        programs = " and ".join(sorted(reading.programs))
+        reading.notice("levels-mixed", case="programs", programs=programs, other=path.name)

@@ -65,12 +65,10 @@ def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
         record.values |= model.values
         record.unread, record.free_text = tuple(sorted(model.unread)), model.remark
         record.named_by_file = record.charges_unmarked = True
-        try:
+        with record.parsing():
             if ends and not (model.ended or model.bonds):
                 raise RecordError("it has no END or ENDMDL as those before it do: it is truncated")
             _read_model(model, record, reading)
-        except RecordError as error:
-            record.problem = str(error)
         ends = model.ended
         yield record
 
@@ -86,11 +84,8 @@ def _models(source: Iterator[Line], path: Path) -> Iterator[_Model]:
             yield model
             model = _Model()
         if kind in ("ATOM", "HETATM"):
-            model.start, model.title, found = (
-                model.start or number,
-                model.title or shared_title,
-                True,
-            )
+            model.start, model.title = model.start or number, model.title or shared_title
+            found = True
             model.atoms.append(line)
         elif kind == "CONECT":
             model.bonds.append(line)
@@ -131,10 +126,7 @@ def _read_model(model: _Model, record: FileRecord, reading: ReadingState) -> Non
     atoms = [_atom(line) for line in model.atoms]
     if len(sites := sorted({atom.site for atom in atoms} - {""})) > 1:
         atoms = [atom for atom in atoms if atom.site in ("", sites[0])]
-        reading.note(
-            "sites",
-            f"Of alternate locations, as in {record.place}, only {shown(sites[0])} was read.",
-        )
+        reading.notice("records-left-out", case="sites", place=record.place, site=shown(sites[0]))
     check_size(len(atoms))
     record.positions = vectors([atom.position for atom in atoms], len(atoms), "coordinates")
     if all(atom.element for atom in atoms):

@@ -74,11 +74,9 @@ def _footer(path: Path) -> bytes:
 
 
 def _filled(record: FileRecord, row: dict[str, Any]) -> FileRecord:
-    try:
+    with record.parsing():
         if empty := [name for name in _COLUMNS if row[name] is None]:
             raise RecordError(f"its `{empty[0]}` is empty")
         record.numbers, record.positions = atomic_numbers(row["z"], "z"), row["pos"]
         record.values = {"smiles": row["smile"], "energy": row["energy"]}
-    except RecordError as error:
-        record.problem = str(error)
     return record

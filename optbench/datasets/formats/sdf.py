@@ -32,10 +32,8 @@ def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
     for number, block in enumerate(_blocks(lines(path, reading)), 1):
         record = FileRecord(f"record {number} at line {block[0][0]}")
         record.named_by_file = ".sd" not in path.name.lower()
-        try:
+        with record.parsing():
             _read_record([text for _, text in block], record)
-        except RecordError as error:
-            record.problem = str(error)
         yield record
 
 

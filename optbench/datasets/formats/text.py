@@ -124,11 +124,7 @@ def _decoded(file: IO[str], path: Path, reading: ReadingState) -> Iterator[Line]
         if not line.isascii():
             if _UNDECODED.search(line):
                 line = line.translate(_AS_WINDOWS)
-                reading.note(
-                    "encoding",
-                    f"{path} is not UTF-8. It was read as Windows-1252, which makes line {number} "
-                    f"{shown(line.strip())}. If that is wrong, give --encoding.",
-                )
+                reading.notice("encoding-assumed", path=path, line=number, text=shown(line.strip()))
             line = line.replace("\ufeff", "").replace("\u200b", "").replace("\xa0", " ")
         yield number, line.rstrip("\n\x1a")
 
@@ -200,13 +196,8 @@ def compare_names(
         distances = np.linalg.norm(record.positions - record.positions[atom], axis=1)
         named = _symbol_of_label(name, np.delete(distances, atom).min(initial=np.inf))
         if named not in (None, symbol):
-            reading.count(
-                "atom names",
-                "An atom's name and its element disagree, and the element was used",
-                record,
-                f"atom {atom + 1} (counted from 1) is named {shown(name)}, as if it were {named}, "
-                f"and its element is {symbol}",
-            )
+            values = {"name": shown(name), "named": named, "element": symbol}
+            reading.count("atom-names-differ", record, atom=atom + 1, **values)
             return
 
 

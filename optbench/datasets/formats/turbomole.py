@@ -22,10 +22,8 @@ _GROUPS = ("$coord", "$periodic", "$eht", "$end")
 def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
     """Yield the one structure of a file."""
     record = FileRecord("its $coord", named_by_file=True, values=state_in(path.parent, reading))
-    try:
+    with record.parsing():
         _read_groups(_groups(path, reading), record)
-    except RecordError as error:
-        record.problem = str(error)
     if path.name == "coord" and (beside := path.with_name(ENERGY_FILE)).is_file():
         _, cycles = _groups(beside, reading).get("$energy", ("", []))
         if cycles and len(cycles[-1]) > 1:  # each row is a cycle's number and its total energy

@@ -99,6 +99,5 @@ def _record(row: dict[str, Any], number: int, seen: set[str], reading: ReadingSt
             bond_orders.match(smiles, Shape(record.numbers, record.positions))
             record.values["smiles"] = smiles
         except (RecordError, bond_orders.NoBondOrders) as error:
-            headline = "`graphs` does not fit the minimum, so its bonds were perceived"
-            reading.count("graphs", headline, record, str(error))
+            reading.count("bonds-replaced", record, case="graphs", fault=str(error))
     return record

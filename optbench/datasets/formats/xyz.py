@@ -48,9 +48,9 @@ _ENERGIES = (
     re.compile(rf"^(?=[-−])({_DECIMAL}){_UNIT}(?![\w.])", re.I),
     re.compile(rf"^({_DECIMAL}){_UNIT}(?=[\s)\]]*+(?:$|!))", re.I),
 )
-# What xtb and ORCA put on every file that they write.
 # The comments of geomeTRIC, torsiondrive, xtb and ORCA, whose energies are always in Hartree.
 _IN_HARTREE = re.compile(r"^Scan Cycle \d|^Dihedral \(.*\) Energy|\bxtb: \d|^Coordinates from ORCA")
+# What xtb and ORCA put on every file that they write.
 _STAMP = re.compile(r"(?:gnorm: \S+ )?xtb: \S+ \(\w+\)|Coordinates from ORCA-job \S+")
 _QM9_COMMENT = re.compile(r"([^\W\d]\w*)\s+([0-9]+)\s")
 _PLAIN_LAYOUT = "species:S:1:pos:R:3"
@@ -181,19 +181,11 @@ def _read_qm9(comment: str, text: _Lines, record: FileRecord, reading: ReadingSt
     # The SMILES are not always those of the geometry, so they are only kept.
     if name and name[1].lower().startswith("gdb"):
         record.values |= {"gdb_smiles": "".join(smiles[:1]), "charge": 0}
-        reading.note(
-            "qm9",
-            "QM9's energies U0, U, H and G were passed over: they include the zero-point energy. "
-            "So were its other properties.",
-        )
+        reading.notice("energies-unused", case="qm9")
         return
     record.values["listed_smiles"] = "".join(smiles[:1])
     if name:
-        reading.note(
-            "qm9 layout",
-            f"The file is in QM9's layout, under the tag {shown(name[1])}. The numbers in its "
-            "comments were passed over, since their meaning differs from set to set.",
-        )
+        reading.notice("energies-unused", case="qm9-layout", tag=shown(name[1]))
 
 
 def _has_nuclear_charges(rows: list[tuple[int, list[str]]], numbers: list[int]) -> bool:
@@ -256,18 +248,19 @@ def _read_comment(comment: str, record: FileRecord, reading: ReadingState) -> No
         record.usual_energy_unit, record.free_text = "ev", _words(rest)
     elif not values and re.fullmatch(r"[-+]?[0-9] +[1-9]", " ".join(comment.split())):
         values["charge"], values["multiplicity"] = comment.split()
-        reading.note(
-            "state",
-            f"The comment {shown(comment)} of {record.place} was read as charge and multiplicity.",
-        )
+        reading.notice("state-in-comment", case="read", comment=shown(comment), place=record.place)
     elif not values and re.fullmatch(r"-?[0-9]+\.[0-9]+([eE][-+]?[0-9]+)?", comment):
         values["energy"] = comment
     elif not values and re.fullmatch(r"[^\s:]+", comment) and re.search(r"[^\W\d]", comment):
         record.title = comment
     else:
         _read_free_text(rest.strip(), record, reading)
-    if _STATE_WORD.search(comment) and not any(map(_STATE_KEY.search, values)):
-        _note_unread_state(comment, record, reading)
+    has_flag = reading.options.charge is not None or reading.options.multiplicity is not None
+    if _STATE_WORD.search(comment) and not (has_flag or any(map(_STATE_KEY.search, values))):
+        reading.notice(
+            "state-in-comment", case="unread", comment=shown(comment), place=record.place
+        )
+        record.free_text = ""
     record.length_unit = record.take("length_unit", "length_units")
     lattice, periodic = record.take("lattice"), record.take("pbc")
     has_cell = bool(re.search("[1-9]", str(lattice or "")))
@@ -323,16 +316,6 @@ def _read_free_text_energy(
         stated = values.setdefault("energy_unit", found[2])
         if unit_name(stated) == unit_name(found[2]):
             yield found[2]
-
-
-def _note_unread_state(comment: str, record: FileRecord, reading: ReadingState) -> None:
-    if reading.options.charge is None and reading.options.multiplicity is None:
-        reading.note(
-            "state in words",
-            f"The comment {shown(comment)} of {record.place} speaks of charge or spin, and was not "
-            "read as either. Write `charge=N multiplicity=N`, or give --charge or --multiplicity.",
-        )
-        record.free_text = ""
 
 
 def _value(key: str, text: str) -> Any:

@@ -61,7 +61,7 @@ def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
 
 def _minimum(item: Any, place: str) -> Iterator[FileRecord]:
     record = FileRecord(place, header=HEADER)
-    try:
+    with record.parsing():
         require(item, "mapped_smiles", "coordinates")
         if "qcarchive_id" in item:
             require(item, "final_energy")
@@ -70,8 +70,6 @@ def _minimum(item: Any, place: str) -> Iterator[FileRecord]:
         record.own_id = _id_of(item, place)
         record.values = {"mapped_smiles": mapped, "energy": item.get("final_energy")}
         record.unread = other_keys(item, *_SHARED_KEYS, "final_energy")
-    except RecordError as error:
-        record.problem = str(error)
     yield record
 
 

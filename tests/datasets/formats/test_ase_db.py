@@ -8,7 +8,7 @@ from ase.db import connect
 
 from optbench.levels import find_level
 from optbench.units import BOHR, HARTREE
-from tests.datasets.samples import atoms, load, refusal, row, write_database
+from tests.datasets.samples import atoms, load, refusal, row, told, write_database
 from tests.reference import PSI4_SMALL
 
 METHANOL = find_level("wb97x-d/def2-svp").reference_energy([6, 8, 1, 1, 1, 1])
@@ -80,7 +80,7 @@ def test_a_calculators_results_are_in_ev_and_other_data_needs_a_unit(tmp_path):
     )
     loaded = load(path)
     assert [c.energy for c in loaded.conformers] == [METHANOL, None]
-    assert loaded.info.engine is None and "have no unit" in loaded.notes[-1]
+    assert loaded.info.engine is None and "energies-unused.unit" in told(loaded.notes)
 
 
 def test_our_own_metadata_sets_the_level(tmp_path):
@@ -138,7 +138,9 @@ def test_without_an_optimal_energy_the_last_frame_gives_it(tmp_path, starts):
     loaded = load(starts, trajectories=write_database(tmp_path / "paths.db", frames))
     first, second = loaded.conformers
     assert first.energy - first.optimal_energy == pytest.approx(0.1 * HARTREE)
-    assert second.optimal_positions is None and "no frames of 1 of 2" in loaded.notes[0]
+    assert second.optimal_positions is None and told(loaded.notes)[
+        "trajectories-incomplete.absent"
+    ]["ids"] == [second.id]
 
 
 def test_trajectories_of_another_set_are_refused(tmp_path, starts):

@@ -15,6 +15,7 @@ from tests.datasets.samples import (
     record,
     refusal,
     structure,
+    told,
 )
 
 
@@ -69,7 +70,8 @@ def test_sybyls_phosphate_and_lone_pairs(tmp_path):
 def test_partial_charges_that_miss_an_ions_charge_are_named(tmp_path):
     loaded = load(tmp_path / "a.mol2", mol2("C[NH3+]", charge=0))
     assert loaded.conformers[0].start.charge == 1
-    assert "partial charges gives 0, and its bond table gives 1" in " ".join(loaded.notes)
+    charges = told(loaded.notes)["state-overruled.atoms"]
+    assert (charges["unused"].value, charges["used"].value) == (0, 1)
 
 
 @pytest.mark.parametrize("name", ["a.mol2", "a.pdb"])
@@ -112,7 +114,7 @@ def test_only_the_first_of_alternate_locations_is_read(tmp_path):
     first, *rest = atom_lines("CO").splitlines(keepends=True)
     text = "".join([f"{first[:16]}A{first[17:]}", f"{first[:16]}B{first[17:]}", *rest])
     loaded = load(tmp_path / "a.pdb", text)
-    assert loaded.conformers[0].smiles == "CO" and "alternate locations" in loaded.notes[0]
+    assert loaded.conformers[0].smiles == "CO" and "records-left-out.sites" in told(loaded.notes)
 
 
 def test_a_folder_reads_them_only_if_it_has_no_other_molecules(tmp_path):
@@ -122,4 +124,4 @@ def test_a_folder_reads_them_only_if_it_has_no_other_molecules(tmp_path):
     assert [c.id for c in load(tmp_path).conformers] == ["one", "x", "y", "two"]
     alone = load(tmp_path / "ligand.sdf", record("CN"))
     assert load(tmp_path).info.sha256 == alone.info.sha256
-    assert "MOL2 and PDB files are read from" in load(tmp_path).notes[0]
+    assert "files-unread.docking" in told(load(tmp_path).notes)

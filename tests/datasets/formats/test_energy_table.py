@@ -14,6 +14,7 @@ from optbench.datasets.options import ReadOptions
 from optbench.datasets.sources import content_hash
 from optbench.units import KCAL_PER_MOL
 from tests.datasets.samples import frame as xyz
+from tests.datasets.samples import told
 from tests.tasks.scans import frame, turned
 
 RIGHT = {"dfe/anti": 0.0, "dfe/gauche": 1.5}
@@ -107,7 +108,7 @@ def test_every_column_is_used_or_named(tmp_path, spin, value):
     data = read(folder(tmp_path, f"file,energy,Q,{spin},CCSD(T),level\n{rows}", comment=""))
     assert [(c.start.charge, c.start.multiplicity) for c in data.conformers] == [(2, 3)] * 2
     assert "line 2: 'CCSD(T)', 'level'." in " ".join(data.notes)
-    assert "differ in 'level': 'B3LYP'" in data.warnings[0]
+    assert told(data.warnings)["levels-mixed.table"]["heading"] == "'level'"
 
 
 def test_a_tables_charge_and_multiplicity(tmp_path):
@@ -138,8 +139,9 @@ def test_rows_without_files_and_files_without_rows_are_named(tmp_path):
     others = {f"own/{a}.xyz": xyz(frame("CCCC", a), f"energy: {a / 60}") for a in (60, 180)}
     data = read(folder(tmp_path, table, **others))
     assert energies(data) == RIGHT | {"own/60": 1, "own/180": 3}
-    assert "'dfe/syn.xyz' in line 4" in data.warnings[0] and "anti_2" in data.warnings[1]
-    assert "keep their own files' values: 2 of 4 records" in " ".join(data.notes)
+    assert "'dfe/syn.xyz' in line 4" in told(data.warnings)["rows-unused.file"]["rows"]
+    assert "anti_2" in told(data.warnings)["rows-unused.record"]["rows"][0]
+    assert told(data.notes)["structures-without-row"]["n"] == 2
 
 
 @pytest.mark.parametrize(
@@ -160,7 +162,7 @@ def test_wrong_tables_are_refused(tmp_path, table, cause):
 
 def test_a_comma_that_may_mark_thousands_gets_the_warning_of_every_format(tmp_path):
     data = read(folder(tmp_path, 'file,energy\ndfe/anti,0\ndfe/gauche,"1,500"\n'))
-    assert energies(data) == RIGHT and "may mark thousands" in data.warnings[0]
+    assert energies(data) == RIGHT and data.warnings[0].code == "decimal-comma"
 
 
 def test_every_file_that_is_passed_over_is_named_once(tmp_path):
@@ -169,14 +171,14 @@ def test_every_file_that_is_passed_over_is_named_once(tmp_path):
     folder(
         tmp_path, "file,energy\ndfe/anti,0\ndfe/gauche,1.5\n", **dict.fromkeys(others, "x") | logs
     )
-    (note,) = [note for note in read(tmp_path).notes if "Not read" in note]
+    (note,) = [note for note in read(tmp_path).notes if note.code == "files-unread"]
     assert all(name.removesuffix("a.xyz") in note for name in others)
     assert "dfe/0.gbw and 8 more like it" in note
 
 
 def test_a_table_in_a_subfolder_gets_a_warning(tmp_path):
     data = read(folder(tmp_path, "file,energy\nanti,0\ngauche,1.5\n", "dfe/energies.csv"))
-    assert f"Join them in one {tmp_path / 'energies.csv'}" in data.warnings[0]
+    assert told(data.warnings)["rows-unused.subfolder"]["table"] == tmp_path / "energies.csv"
 
 
 def test_a_charge_file_that_is_not_read_is_named(tmp_path):

@@ -14,7 +14,7 @@ from optbench.datasets.frames import load_frames
 from optbench.datasets.options import ReadOptions
 from optbench.errors import InputError
 from optbench.units import BOHR, HARTREE, KCAL_PER_MOL
-from tests.datasets.samples import load, refusal
+from tests.datasets.samples import load, refusal, told
 from tests.support import ROOT, embed, optbench
 
 INPUTS = ROOT / "tests/inputs"
@@ -130,12 +130,13 @@ def test_level_picks_one_of_several_energies_and_rows_without_it_are_left_out(tm
     path = written(tmp_path / "a.h5", LAYOUTS["ani-1x"])
     data = frames(path)
     assert data.info.level == "wb97x/6-31g*"
-    assert "The energies are `wb97x_dz.energy`. --level takes others: ccsd(t)/cbs." in data.notes
+    chosen = told(data.notes)["energies-read-as.dataset"]
+    assert (chosen["energy"], chosen["levels"]) == ("wb97x_dz.energy", "ccsd(t)/cbs")
     data = frames(path, level="CCSD(T)/CBS")
     assert [each.energy / HARTREE for each in data.conformers] == pytest.approx(
         [-154.801, -154.802]
     )
-    assert any("is NaN were left out" in note for note in data.notes)
+    assert "records-left-out.nan" in told(data.notes)
 
 
 def test_a_stated_unit_beats_the_layouts(tmp_path):

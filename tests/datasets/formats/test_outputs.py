@@ -17,7 +17,7 @@ from optbench.datasets.options import ReadOptions
 from optbench.datasets.readers import records_in
 from optbench.errors import InputError
 from optbench.units import BOHR, HARTREE
-from tests.datasets.samples import load, refusal
+from tests.datasets.samples import load, refusal, told
 from tests.support import embed
 
 PEROXIDE = embed("OO")
@@ -174,7 +174,10 @@ def test_outputs_of_two_programs_get_a_warning(tmp_path):
         "a.out": orca(orca_step(*POINTS[0]), "! B2PLYP def2-SVP"),
         "b.log": gaussian(gaussian_step(*POINTS[1])),
     }
-    assert any("mixes outputs of Gaussian and ORCA" in w for w in frames(tmp_path, files).warnings)
+    assert (
+        told(frames(tmp_path, files).warnings)["levels-mixed.programs"]["programs"]
+        == "Gaussian and ORCA"
+    )
 
 
 def test_a_level_without_an_oracle_serves_only_as_a_start(tmp_path):
@@ -258,7 +261,7 @@ def test_any_setting_but_a_harmless_one_is_part_of_the_level(tmp_path, program, 
 def test_outputs_with_different_grids_get_a_warning(tmp_path):
     files = {"a.out": orca(orca_step(*POINTS[0]), "! PBE def2-SVP")}
     files["b.out"] = orca(orca_step(*POINTS[1]), "! PBE def2-SVP DefGrid3")
-    assert any("a.out and b.out differ in defgrid3" in w for w in frames(tmp_path, files).warnings)
+    assert told(frames(tmp_path, files).warnings)["levels-mixed.settings"]["settings"] == "defgrid3"
 
 
 def test_an_output_is_never_a_drawing(tmp_path, monkeypatch):

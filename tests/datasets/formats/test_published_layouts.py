@@ -15,6 +15,7 @@ import optbench as api
 from optbench.datasets.load import load_set
 from optbench.errors import InputError
 from optbench.units import BOHR, HARTREE, KCAL_PER_MOL
+from tests.datasets.samples import told
 from tests.support import embed
 
 SMILES = ["CO", "CCF", "CCF"]
@@ -86,7 +87,7 @@ def test_a_format_brings_its_units_and_level(name, tmp_path):
     for conformer, start, energy in zip(data.conformers, STARTS, ENERGIES, strict=True):
         assert conformer.start.positions == pytest.approx(start.positions)
         assert conformer.energy == pytest.approx(energy * HARTREE)
-    assert any("--minima" in note for note in data.notes) == (write is not qm1b)
+    assert ("minima-as-starts" in told(data.notes)) == (write is not qm1b)
     assert len(load_set(str(tmp_path), limit=2).conformers) == 2
 
 
@@ -184,7 +185,9 @@ def test_every_way_to_pickle_a_column_is_read(protocol, tmp_path):
 
 def test_a_graph_that_does_not_fit_its_minimum_is_passed_over(tmp_path):
     data = load_set(str(vqm24(tmp_path / "set.npz", graphs=objects(["CO", "CCF", "C=C.F"]))))
-    assert data.conformers[2].smiles == "CCF" and any("1 of 3" in note for note in data.notes)
+    assert (
+        data.conformers[2].smiles == "CCF" and told(data.notes)["bonds-replaced.graphs"]["n"] == 1
+    )
 
 
 def test_a_limit_reads_only_the_start_of_a_parquet_file(tmp_path, monkeypatch):

@@ -18,6 +18,7 @@ from tests.datasets.samples import (
     record,
     refusal,
     structure,
+    told,
 )
 
 SAVED_AS = {
@@ -56,7 +57,7 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, name, how):
     path = tmp_path / (name.upper() + ".GZ" * (how == "gzip"))
     loaded = load(path, SAVED_AS[how](clean_files()[name]))
     assert_is_the_sample(loaded, name)
-    assert any("--encoding" in note for note in loaded.notes) == (how == "windows-1252")
+    assert ("encoding-assumed" in told(loaded.notes)) == (how == "windows-1252")
 
 
 @pytest.mark.quick
