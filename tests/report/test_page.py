@@ -18,6 +18,7 @@ from optbench.report.grouping import summarize
 from optbench.report.page.pictures import drawing, overlay
 from optbench.report.page.render import to_html
 from optbench.report.plots import plots_of, write_plots
+from optbench.tasks.view import Highlight
 from tests.made_up import outcome, run
 from tests.support import embed, lacking
 from tests.tasks import scans
@@ -27,7 +28,7 @@ AWKWARD = "</script><b id=made>$\\frac$ {{ 1 }}</b><!--"
 READER = """
 const seen = {};
 const card = document.querySelector(".conformers");
-const column = (n) => [...card.querySelectorAll(`tbody td:nth-child(${n})`)]
+const column = (n) => [...card.querySelectorAll(`tbody tr > :nth-child(${n})`)]
   .map((cell) => cell.firstChild.textContent);
 const press = (text) =>
   [...card.querySelectorAll("button")].find((button) => button.textContent === text).click();
@@ -36,7 +37,7 @@ const enter = (name, value) => {
   card.querySelector(`[name=${name}]`).dispatchEvent(new Event("input"));
 };
 (async () => {
-  seen.first = column(2).slice(0, 3);
+  seen.first = column(1).slice(0, 3);
   await DRAWINGS;
   const image = card.querySelector("img");
   await new Promise((done) => { image.onload = done; if (image.naturalWidth) done(); });
@@ -47,11 +48,11 @@ const enter = (name, value) => {
   seen.count = card.querySelector(".count").textContent;
   press("residual");
   press("residual");
-  seen.least = column(5).slice(0, 2);
+  seen.least = column(4).slice(0, 2);
   enter("status", "diverged");
-  seen.diverged = column(2);
+  seen.diverged = column(1);
   enter("search", "ROSE");
-  seen.found = column(2);
+  seen.found = column(1);
   card.querySelector("td button").click();
   const dialog = document.querySelector("dialog");
   const before = dialog.querySelector("svg").innerHTML;
@@ -102,6 +103,57 @@ def test_the_page_works_in_a_browser_and_keeps_names_as_text(tmp_path):
         "plots": 6,
         "fetched": [],
     }
+
+
+BLAME_READER = """
+const texts = (query) => [...document.querySelectorAll(query)].map((node) => node.textContent);
+const seen = { conformers: document.querySelectorAll(".conformers tbody").length };
+seen.runs = texts(".conformers tbody:first-of-type .run");
+seen.blamed = texts("small.blame").filter(Boolean);
+seen.gauged = document.querySelector("th.gauged").firstChild.textContent;
+seen.verdict = texts(".leaderboard .verdict");
+document.querySelector("td:has(.blame:not(:empty)) ~ td button").click();
+seen.labels = texts("dialog text").filter((text) => !text.startsWith("H"));
+document.title = JSON.stringify(seen);
+"""
+
+
+def stretched(start, by):
+    """Return the positions of chloroethane with its C–Cl bond longer by some Å."""
+    end, bond = start.positions.copy(), start.positions[2] - start.positions[1]
+    end[2] += by * bond / np.linalg.norm(bond)
+    return end, np.linalg.norm(bond)
+
+
+def test_a_conformer_is_shown_once_with_both_lengths_of_its_bond_to_blame(tmp_path):
+    start = embed("CCCl")
+    item = outcome(0.5, start=start)
+    item = replace(item, conformer=replace(item.conformer, optimal_positions=start.positions))
+    runs = []
+    for name, by in (("near", 0.02), ("far", 0.17)):
+        end, length = stretched(start, by)
+        runs.append(run([replace(item, relaxation=replace(item.relaxation, positions=end))], name))
+    report = summarize(runs)
+    lengths = [f"{length + 0.17:.2f} Å", f"reference {length:.2f} Å"]
+    assert read_in_chromium(to_html(report), tmp_path, BLAME_READER) == {
+        "conformers": 1,
+        "runs": [summary.label for summary in report.runs],
+        "blamed": [f"C2–Cl3 {', '.join(lengths)}"],
+        "gauged": "pct_success",
+        "verdict": [each for each in report.all_notices if each.code == "verdict"],
+        "labels": ["C1", "C2", "Cl3", *lengths],
+    }
+
+
+def test_without_a_reference_only_a_highlighted_bond_is_blamed():
+    start = embed("CCCl")
+    conformer = replace(outcome(0, start=start).conformer, optimal_positions=None)
+    end, length = stretched(start, 0.17)
+    torsion, bond = Highlight((0, 1), 1.0), Highlight((1, 2), 0.5, 0.1)
+    assert overlay(conformer, end, [torsion])["blame"] is None
+    blame = overlay(conformer, end, [torsion, bond])["blame"]
+    assert blame["atoms"] == (1, 2)
+    assert (blame["length"], blame["expected"]) == pytest.approx((length + 0.17, length + 0.07))
 
 
 def test_a_run_with_no_results_still_has_a_page():

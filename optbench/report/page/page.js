@@ -2,16 +2,17 @@
 // Users' text enters the page as text nodes only, and drawings as images.
 
 const DATA = JSON.parse(document.getElementById("data").textContent);
-const PAGE_ROWS = 20;
+const PAGE_CONFORMERS = 20;
 const PAGE_PROFILES = 6;
 const ELEMENT_COLOURS = {
-  7: "#2f54eb", 8: "#e0301e", 9: "#13a8a8", 15: "#e67700", 16: "#d4b106", 17: "#2f9e44",
-  35: "#8c3b1a", 53: "#862e9c",
+  N: "#2f54eb", O: "#e0301e", F: "#13a8a8", P: "#e67700", S: "#d4b106", Cl: "#2f9e44",
+  Br: "#8c3b1a", I: "#862e9c",
 };
+const BLAME_COLOUR = "#d1101f";
 const FACE_ON = [[1, 0, 0], [0, 1, 0], [0, 0, 1]];
 
 function make(tag, attributes = {}, ...children) {
-  const node = ["svg", "path", "circle", "text", "title"].includes(tag)
+  const node = ["svg", "path", "circle", "rect", "text", "title"].includes(tag)
     ? document.createElementNS("http://www.w3.org/2000/svg", tag)
     : document.createElement(tag);
   for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
@@ -37,47 +38,107 @@ function drawing(place, alt) {
   return image;
 }
 
+const dot = (a, b) => a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
+
+// The flat face of the molecule, tilted as little as lays the bond to blame in the screen's plane.
+function firstView({ over, blame }) {
+  if (!blame) return FACE_ON;
+  const across = (axis, fixed) => {
+    const rest = axis.map((value, i) => value - fixed[i] * dot(axis, fixed) / dot(fixed, fixed));
+    return rest.map((value) => value / Math.hypot(...rest));
+  };
+  const [a, b] = blame.atoms.map((atom) => over[atom]);
+  const z = across(FACE_ON[2], a.map((value, i) => value - b[i]));
+  const x = across(FACE_ON[0], z);
+  const y = [0, 1, 2].map((i) => z[(i + 1) % 3] * x[(i + 2) % 3] - z[(i + 2) % 3] * x[(i + 1) % 3]);
+  return y.some(Number.isNaN) ? FACE_ON : [x, y, z];
+}
+
 // The terminal geometry in the run's colour over the reference in grey, seen through `view`.
-function overlay(row, view = FACE_ON) {
-  const { numbers, bonds, over, under } = row.overlay;
-  const project = (points) =>
-    points.map((p) => view.map((axis) => axis[0] * p[0] + axis[1] * p[1] + axis[2] * p[2]));
-  const reach = (axis) => 50 + Math.max(...[...under, ...over].map((p) => Math.abs(p[axis])));
+// The enlarged picture, which has a width in pixels, also has labels.
+function overlay(row, view = firstView(row.overlay), pixels = null) {
+  const { symbols, bonds, over, under, blame } = row.overlay;
+  const project = (points, axes = view) => points.map((p) => axes.map((axis) => dot(axis, p)));
+  const unturned = project([...under, ...over], firstView(row.overlay));
+  const reach = (axis) => (pixels ? 110 : 50) + Math.max(...unturned.map((p) => Math.abs(p[axis])));
   const farthest = 3 * Math.max(100, ...under.map((p) => Math.hypot(...p)));
   const half = Math.min(farthest, Math.max(reach(0), reach(1) / 0.6));
-  const svg = make("svg", {
-    viewBox: [-half, -0.6 * half, 2 * half, 1.2 * half].join(" "),
-    "stroke-linecap": "round",
-  });
-  const layers = [[project(under), "#c3c9d2", 26], [project(over), row.run.colour, 12]];
+  const svg = make("svg", { viewBox: [-half, -0.6 * half, 2 * half, 1.2 * half].join(" ") });
+  const placed = project(over);
+  const line = (points, [i, j]) => `M${points[i][0]} ${-points[i][1]}L${points[j][0]} ${-points[j][1]}`;
+  const layers = [[project(under), "#c3c9d2", 26], [placed, row.run.colour, 12]];
   for (const [points, colour, width] of layers) {
     for (const hydrogen of [true, false]) {
       const d = bonds
-        .filter((bond) => bond.some((atom) => numbers[atom] === 1) === hydrogen)
-        .map(([i, j]) => `M${points[i][0]} ${-points[i][1]}L${points[j][0]} ${-points[j][1]}`);
+        .filter((bond) => bond.some((atom) => symbols[atom] === "H") === hydrogen)
+        .map((bond) => line(points, bond));
       svg.append(make("path", {
         d: d.join(""), stroke: colour, "stroke-width": hydrogen ? 0.4 * width : width,
       }));
     }
   }
-  layers[1][0].forEach(([x, y], atom) => {
-    if (numbers[atom] === 1 || numbers[atom] === 6) return;
-    const fill = ELEMENT_COLOURS[numbers[atom]] ?? "#667085";
+  if (blame) {
+    const mark = { d: line(placed, blame.atoms), stroke: BLAME_COLOUR };
+    svg.append(
+      make("path", { ...mark, "stroke-width": 70, opacity: 0.22 }),
+      make("path", { ...mark, "stroke-width": 20 }),
+    );
+  }
+  placed.forEach(([x, y], atom) => {
+    if (["H", "C"].includes(symbols[atom])) return;
+    const fill = ELEMENT_COLOURS[symbols[atom]] ?? "#667085";
     svg.append(make("circle", { cx: x, cy: -y, r: 18, fill, stroke: "#fff", "stroke-width": 4 }));
   });
+  if (pixels) svg.append(...overlayLabels(row.overlay, placed, half, 2 * half / pixels));
   return svg;
+}
+
+// Each atom's name, and the two lengths of the bond to blame on the side that has more room.
+function overlayLabels({ symbols, blame }, placed, half, pixel) {
+  const label = (words, x, y, size, fill, weight = 400) => make("text", {
+    x, y: -y, fill, "font-size": size * pixel, "font-weight": weight, "stroke-width": 3 * pixel,
+  }, words);
+  const labels = placed.map(([x, y], atom) => {
+    const [size, fill] = symbols[atom] === "H" ? [10, "#667085"] : [13, "#1a2230"];
+    return label(symbols[atom] + (atom + 1), x, y + (size > 10 ? 18 + 5 * pixel : 0), size, fill);
+  });
+  if (!blame) return labels;
+  const [a, b] = blame.atoms.map((atom) => placed[atom]);
+  const within = (value, limit) => Math.max(-limit, Math.min(limit, value));
+  const middle = [(a[0] + b[0]) / 2, (a[1] + b[1]) / 2];
+  const room = ([x, y]) => Math.min(...placed.map((p) => Math.hypot((p[0] - x) / 2, p[1] - y)));
+  const [x, y] = Array.from({ length: 12 }, (_, n) => [
+    within(middle[0] + 160 * pixel * Math.cos(n * Math.PI / 6), half - 95 * pixel),
+    within(middle[1] + 80 * pixel * Math.sin(n * Math.PI / 6), 0.6 * half - 20 * pixel),
+  ]).reduce((best, spot) => room(spot) > room(best) ? spot : best);
+  const pointer = `M${middle[0]} ${-middle[1]}L${x} ${-y}`;
+  const width = (70 + 7.5 * blame.source.length) * pixel;
+  return [
+    make("path", { d: pointer, stroke: BLAME_COLOUR, "stroke-width": pixel }),
+    make("rect", { x: x - width / 2, y: -y - 21 * pixel, width, height: 40 * pixel, fill: "#fff", opacity: 0.9 }),
+    ...labels,
+    label(`${blame.length.toFixed(2)} Å`, x, y + 9 * pixel, 18, BLAME_COLOUR, 700),
+    label(`${blame.source} ${blame.expected.toFixed(2)} Å`, x, y - 9 * pixel, 13, "#475467", 600),
+  ];
+}
+
+function blameInWords({ overlay }) {
+  if (!overlay?.blame) return "";
+  const { atoms, length, expected, source } = overlay.blame;
+  const name = atoms.map((atom) => overlay.symbols[atom] + (atom + 1)).join("–");
+  return `${name} ${length.toFixed(2)} Å, ${source} ${expected.toFixed(2)} Å`;
 }
 
 function enlarge(row) {
   const dialog = document.querySelector("dialog");
   const stage = dialog.querySelector(".stage");
-  let view = FACE_ON;
+  let view = firstView(row.overlay);
   const mix = (a, b, angle) => a.map((value, i) => value * Math.cos(angle) + b[i] * Math.sin(angle));
   const turn = (right, down) => {
     const [x, y, z] = view;
     const depth = mix(z, x, -right);
     view = [mix(x, z, right), mix(y, depth, -down), mix(depth, y, down)];
-    stage.replaceChildren(overlay(row, view));
+    stage.replaceChildren(overlay(row, view, Math.min(stage.clientWidth, 0.7 * innerHeight / 0.6)));
   };
   stage.onpointerdown = (event) => stage.setPointerCapture(event.pointerId);
   stage.onpointermove = (event) => {
@@ -92,9 +153,11 @@ function enlarge(row) {
   dialog.querySelector("h3").textContent = `${row.conformer.id}, ${row.run.label}`;
   dialog.querySelector(".hint").textContent =
     `The terminal geometry in colour, over the ${row.overlay.underName} in grey. ` +
-    "Drag or use the arrow keys to turn it.";
-  turn(0, 0);
+    "Atoms are counted from 1. Drag or use the arrow keys to turn the molecule.";
+  dialog.querySelector(".blame").textContent =
+    row.overlay.blame ? `The bond to blame: ${blameInWords(row)}.` : "";
   dialog.showModal();
+  turn(0, 0);
 }
 
 function overlayButton(row) {
@@ -115,26 +178,18 @@ function figureColumn([name, unit, places], place) {
 
 function columnsOf(group) {
   return [
+    { name: "conformer", key: (row) => row.conformer.id },
     {
-      name: "molecule",
-      cell: ({ conformer, marked }) =>
-        [drawing(marked ?? conformer.drawing, conformer.smiles ?? conformer.id)],
-    },
-    {
-      name: "conformer",
-      key: (row) => row.conformer.id,
-      cell: (row) => [row.conformer.id, make("small", {}, row.conformer.smiles)],
-    },
-    {
-      name: "calculator",
-      key: (row) => row.run.label,
+      name: "calculator", kind: "run",
       cell: (row) => [make("span", { class: "dot", style: `--run: ${row.run.colour}` }), row.run.label],
     },
     {
       name: "result",
       key: (row) => row.rank,
       cell: (row) => [
-        make("span", { class: `badge ${row.status}` }, row.status), make("small", {}, row.remarks),
+        make("span", { class: `badge ${row.status}` }, row.status),
+        make("small", {}, row.remarks),
+        make("small", { class: "blame" }, blameInWords(row)),
       ],
     },
     ...group.figures.map(figureColumn),
@@ -143,6 +198,7 @@ function columnsOf(group) {
   ];
 }
 
+// A row is one conformer in one run.
 function rowsOf(group) {
   const conformers = group.conformers.map(([id, smiles, drawing]) => ({ id, smiles, drawing }));
   return group.rows.map(
@@ -163,12 +219,36 @@ function ordering(key, direction) {
   };
 }
 
+// One conformer, drawn once, with a line for each run. The drawing has one run's marks at a time.
+function conformerBlock(rows, columns, runs) {
+  const { id, smiles, drawing: unmarked } = rows[0].conformer;
+  const heading = make("th", { scope: "rowgroup", rowspan: rows.length, class: "words" });
+  const draw = (row) => heading.replaceChildren(id, make("div", {},
+    drawing(row?.marked ?? unmarked, smiles ?? id),
+    make("small", {}, row && row.marked !== null ? `marked for ${row.run.label}` : "\u00a0"),
+    make("small", {}, smiles),
+  ));
+  draw(rows.find((row) => row.marked !== null));
+  const hasMarks = rows.some((row) => row.marked !== null);
+  const lines = runs.flatMap((run) => rows.filter((row) => row.run === run)).map((row) => {
+    const cells = columns.filter((column) => column.cell)
+      .map((column) => make("td", { class: column.kind ?? "words" }, ...column.cell(row)));
+    for (const cell of hasMarks ? cells : []) {
+      for (const event of ["pointerenter", "focusin"]) cell.addEventListener(event, () => draw(row));
+    }
+    return make("tr", {}, ...cells);
+  });
+  lines[0].prepend(heading);
+  return make("tbody", {}, ...lines);
+}
+
 // Returns a function that shows the first page of some items, and lets the card's buttons turn it.
 function pager(card, target, size, render) {
+  const kept = [...target.children];
   const [previous, next] = ["previous", "next"].map((name) => card.querySelector(`[name=${name}]`));
   return function show(items, first = 0) {
     const page = items.slice(first, first + size);
-    target.replaceChildren(...page.map(render));
+    target.replaceChildren(...kept, ...page.map(render));
     card.querySelector(".count").textContent = page.length
       ? `${first + 1} to ${first + page.length} of ${items.length.toLocaleString("en")}`
       : "No match";
@@ -185,9 +265,9 @@ function conformerTable(card, group) {
   const columns = columnsOf(group);
   let sorted = columns.find((column) => column.name === "result");
   let direction = 1;
-  const show = pager(card, card.querySelector("tbody"), PAGE_ROWS, (row) => make("tr", {},
-    ...columns.map((column) => make("td", { class: column.kind ?? "words" }, ...column.cell(row))),
-  ));
+  const show = pager(card, card.querySelector("table"), PAGE_CONFORMERS,
+    (own) => conformerBlock(own, columns, group.runs));
+  card.querySelector(".marks").hidden = rows.every((row) => row.marked === null);
 
   function select() {
     const [run, status] = [group.runs[control("run").value], control("status").value];
@@ -199,7 +279,9 @@ function conformerTable(card, group) {
       .sort(ordering(sorted.key, direction));
     for (const column of columns) column.heading.removeAttribute("aria-sort");
     sorted.heading.setAttribute("aria-sort", direction > 0 ? "ascending" : "descending");
-    show(shown);
+    const byConformer = new Map(shown.map((row) => [row.conformer, []]));
+    for (const row of shown) byConformer.get(row.conformer).push(row);
+    show([...byConformer.values()]);
   }
 
   for (const column of columns) {

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from ase.data import chemical_symbols
 from rdkit import Chem, rdBase
 from rdkit.Chem.Draw import rdMolDraw2D
 
-from optbench.chem.connectivity import bonded_pairs
+from optbench.chem.connectivity import bonded_pairs, bonds_changed
 from optbench.chem.molecule import skeleton, to_mol
 from optbench.chem.rmsd import best_fit
 from optbench.conformer import Conformer, Floats, Geometry
@@ -19,6 +21,7 @@ from optbench.tasks.view import Highlight
 _SIZE = (300, 160)
 _Colours = Mapping[int, tuple[float, ...]]  # by the index of an atom or a bond
 _FARTHEST = 1000.0  # Å; atoms that flew further are drawn here
+_NOTABLE = 0.05  # Å; a bond that is nearer its reference length is not blamed
 
 
 def drawing(conformer: Conformer) -> str:
@@ -82,7 +85,9 @@ def _drawn(mol: Chem.Mol, bonds: _Colours | None = None, atoms: _Colours | None 
     return str(canvas.GetDrawingText())
 
 
-def overlay(conformer: Conformer, end: Floats | None) -> dict[str, Any] | None:
+def overlay(
+    conformer: Conformer, end: Floats | None, highlights: Sequence[Highlight] = ()
+) -> dict[str, Any] | None:
     """Return s_T over s_opt, or else over s0, in hundredths of an Å and flat face forward."""
     if end is None or not np.isfinite(end).all():
         return None
@@ -98,9 +103,30 @@ def overlay(conformer: Conformer, end: Floats | None) -> dict[str, Any] | None:
         return (100 * turned).round().astype(int).tolist()
 
     return {
-        "numbers": start.numbers.tolist(),
+        "symbols": [chemical_symbols[number] for number in start.numbers],
         "bonds": bonded_pairs(start),
         "over": placed(over),
         "under": placed(under),
         "underName": "start" if optimal is None else "reference",
+        "blame": _bond_to_blame(start, end, optimal, highlights),
     }
+
+
+def _bond_to_blame(
+    start: Geometry, end: Floats, optimal: Floats | None, highlights: Sequence[Highlight]
+) -> dict[str, Any] | None:
+    """Return the worst highlighted bond, or else the bond furthest from its reference length.
+
+    A bond is compared between the same two atoms. The match of `best_fit` would not do, since it
+    can swap an acid's C=O and C–OH.
+    """
+    source = "nearest minimum"
+    errors = [(h.atoms, h.excess_length) for h in highlights if h.excess_length][:1]
+    if not errors and optimal is not None and not bonds_changed(start, optimal):
+        every = ((b, math.dist(*end[b]) - math.dist(*optimal[b])) for b in bonded_pairs(start))
+        source, errors = "reference", [pair for pair in every if abs(pair[1]) >= _NOTABLE]
+    if not errors:
+        return None
+    atoms, error = max(errors, key=lambda pair: abs(pair[1]))
+    length = math.dist(*end[list(atoms)])
+    return {"atoms": atoms, "length": length, "expected": length - error, "source": source}

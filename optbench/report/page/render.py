@@ -101,11 +101,9 @@ class _Drawings:
 
 def _section(group: Group, by: str | None) -> dict[str, Any]:
     plots = [(plot.title, plot.content.decode(), plot.leads) for plot in plots_of(group)]
-    first = group.ranking[0]
     return {
         "group": group,
         "leaderboard": tables.leaderboard(group),
-        "gauge": first if first.statistic == "share" and first.higher_is_better else None,
         "details": tables.details(group, by, with_appendix=True),
         "skipped": tables.skipped(group),
         "plots": [(title, Markup(svg[svg.index("<svg") :]), leads) for title, svg, leads in plots],
@@ -153,13 +151,10 @@ def _conformers(group: Group, drawings: _Drawings) -> dict[str, Any]:
         if conformer.id not in places:
             places[conformer.id] = len(conformers)
             conformers.append([conformer.id, conformer.smiles, drawings.place_of(conformer)])
-        picture = (
-            overlay(conformer, each.outcome.terminal_positions)
-            if overlays[run] < MOST_OVERLAYS
-            else None
-        )
-        overlays[run] += picture is not None
         highlights = [pair for view in views for pair in view.highlights(each)]
+        marks, end = [highlight for highlight, _ in highlights], each.outcome.terminal_positions
+        picture = overlay(conformer, end, marks) if overlays[run] < MOST_OVERLAYS else None
+        overlays[run] += picture is not None
         rows.append(
             [
                 run,
@@ -167,7 +162,7 @@ def _conformers(group: Group, drawings: _Drawings) -> dict[str, Any]:
                 STATUSES.index(each.status),
                 "\n".join(filter(None, [_remarks(each, views), *(line for _, line in highlights)])),
                 picture,
-                drawings.marked(conformer, [highlight for highlight, _ in highlights]),
+                drawings.marked(conformer, marks),
                 *((value := figure.value(each)) and round(value, 4) for figure in columns),
             ]
         )

@@ -73,7 +73,8 @@ class StrainView(View):
         for term in terms:
             if term.energy >= max(STRAINED, terms[0].energy / 10):
                 chain = term.atoms[1:3] if term.kind == "torsion" else term.atoms
-                yield Highlight(chain, term.energy / terms[0].energy), described(term)
+                excess = term.error if term.kind == "bond" else None
+                yield Highlight(chain, term.energy / terms[0].energy, excess), described(term)
 
     def notices(self, group: Group) -> Iterator[Notice]:
         if len({summary.run.strain for summary in group.runs} - {None}) > 1:
