@@ -1,63 +1,73 @@
-"""Tables for a paper. They need the booktabs package and nothing else."""
+"""Tables for a paper. They need the booktabs package, and graphicx to shrink a wide table."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
 
 from optbench.escaping import latex
-from optbench.notices import Notice
+from optbench.report.captions import captioned_tables
 from optbench.report.grouping import Report
-from optbench.report.tables import tables_of
 from optbench.tables import ABSENT, Table
 
-_MOST_LINES = 40  # lines of figures in one table, which cannot break across pages
+_MOST_LINES = 36  # lines of figures in one table, which cannot break across pages
+_LONGEST = 36  # characters in a cell that is not wrapped
+_SUBSCRIPT = re.compile(r"\b(pct|E)\\_((?:T|opt|success|div|settled)(?:\\_[a-z]+)?)\b")
+_FLOAT = r"""
+\begin{table}[htbp]
+\centering\footnotesize\setlength{\tabcolsep}{4pt}\providecommand{\resizebox}[3]{#3}
+\caption{%s}
+\label{tab:%s}
+\smallskip\sbox0{\begin{tabular}{%s}
+\toprule
+%s
+\bottomrule
+\end{tabular}}
+\ifdim\wd0>\linewidth\resizebox{\linewidth}{!}{\usebox0}\else\usebox0\fi
+\end{table}"""
 
 
 def to_latex(report: Report) -> str:
-    """Return each table as a float, with its notes and warnings in the caption."""
-    floats = [text for table in tables_of(report) for text in _floats(table, report.notices)]
-    return "\n\n".join([r"% Needs \usepackage{booktabs}.", *floats]) + "\n"
+    """Return each table as a float, below comments that hold the warnings with their remedies."""
+    comments = ["Needs \\usepackage{booktabs,graphicx}.", *(latex(w.line) for w in report.warnings)]
+    name = "-".join(re.findall("[A-Za-z0-9]+", report.runs[0].run.data.name))
+    floats: list[str] = []
+    for table, caption in captioned_tables(report):
+        words = table.text_columns
+        columns = "l" * words + "r" * (len(table.header) - words)
+        for page in _pages(table):
+            floats.append(_FLOAT % (_text(caption), f"{name}-{len(floats) + 1}", columns, page))
+    return "\n".join([*(f"% {comment}" for comment in comments), *floats, ""])
 
 
-def _floats(table: Table, warnings: list[Notice]) -> list[str]:
-    words = table.text_columns
-    rows = []
+def _pages(table: Table) -> Iterator[str]:
+    """Yield a table's lines a page at a time, each below the headings."""
+    head = [_line(map(_text, line)) for line in zip(*table.header, strict=True) if any(line)]
+    words, lines, height = table.text_columns, [], 0
     for row in table.rows:
-        lines = [_line([latex(c.text) for c in row[:words]] + [_math(c.text) for c in row[words:]])]
+        texts = [_text(row[0].text), *(_wrapped(cell.text) for cell in row[1:words])]
+        lines.append(_line([*texts, *(_math(cell.text) for cell in row[words:])]))
+        height += max(len(cell.text) // _LONGEST for cell in row) + 1 + any(c.ends for c in row)
         if any(cell.ends for cell in row):
             ends = (cell.ends and ", ".join(map(_math, cell.ends)) for cell in row)
             lines.append(_line(rf"{{\scriptsize[{pair}]}}" if pair else "" for pair in ends))
-        rows.append(lines)
+        if height >= _MOST_LINES or row is table.rows[-1]:
+            yield "\n".join([*head, r"\midrule", *lines])
+            lines, height = [], 0
 
-    sentences = [f"{table.title}; {table.subtitle}." if table.subtitle else f"{table.title}."]
-    if any(len(lines) > 1 for lines in rows):
-        sentences.append("Brackets hold 95 % intervals.")
-    caption = latex(
-        " ".join(
-            [
-                *sentences,
-                *table.notes,
-                *(n.statement for n in (*table.notices, *warnings) if n.kind.severity != "detail"),
-            ]
-        )
+
+def _text(text: str) -> str:
+    """Set text, with the subscripts of names such as pct_T."""
+    escaped = "-{}-".join(map(latex, text.split("--")))  # two hyphens are no dash
+    marked = _SUBSCRIPT.sub(
+        lambda name: name[1] + r"$_\mathrm{" + name[2].replace(r"\_", ",") + "}$", escaped
     )
-    head = [
-        r"\begin{table}[htbp]",
-        r"\centering\footnotesize\setlength{\tabcolsep}{3pt}",
-        rf"\caption{{{caption}}}",
-        rf"\begin{{tabular}}{{{'l' * words}{'r' * (len(table.header) - words)}}}",
-        r"\toprule",
-        _line(latex(name) for name, _ in table.header),
-        _line(latex(unit) for _, unit in table.header),
-        r"\midrule",
-    ]
-    foot = [r"\bottomrule", r"\end{tabular}", r"\end{table}"]
-    pages: list[list[str]] = [[]]
-    for lines in rows:
-        if len(pages[-1]) >= _MOST_LINES:
-            pages.append([])
-        pages[-1] += lines
-    return ["\n".join(head + page + foot) for page in pages]
+    return marked.replace(r"$_\mathrm{T}$", "$_T$")
+
+
+def _wrapped(text: str) -> str:
+    box = r"\parbox[t]{0.4\linewidth}{\raggedright %s\strut}"
+    return box % _text(text) if len(text) > _LONGEST and " " in text else _text(text)
 
 
 def _math(figure: str) -> str:
