@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections import defaultdict
 from collections.abc import Iterable
 
 from rich import box
@@ -19,15 +21,28 @@ _STYLES = {
 
 
 def print_listing(headers: tuple[str, str, str], rows: Iterable[tuple[str, str, str]]) -> None:
-    """Print names, states and details. Downloads of one kind share their detail."""
+    """Print names, states and details."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for index, header in enumerate(headers):
         table.add_column(header, no_wrap=index < 2, overflow="fold")
-    above = None
     for name, state, detail in rows:
-        shown = "" if detail == above and state == "download" else detail
-        table.add_row(Text(name), Text(state, _STYLES.get(state, "")), Text(shown))
-        above = detail
+        table.add_row(Text(name), Text(state, _STYLES.get(state, "")), Text(detail))
     console = Console()
     console.print(table)
     console.print()
+
+
+def folded(names: Iterable[str]) -> list[str]:
+    """Join names that differ in their last or first part, as in "PaiNN_train_{tiny, small}"."""
+    names = list(names)
+    for pattern in (r"(.+[-_])([^-_]+)()", r"()([^_]+)(_.+)"):
+        alike = defaultdict(list)
+        for name in names:
+            parts = re.fullmatch(pattern, name)
+            before, part, after = parts.groups() if parts else (name, "", "")
+            alike[before, after].append(part)
+        names = [
+            before + (own[0] if len(own) == 1 else f"{{{', '.join(own)}}}") + after
+            for (before, after), own in alike.items()
+        ]
+    return names
