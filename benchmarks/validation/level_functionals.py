@@ -141,7 +141,7 @@ def run_psi4(named: dict[str, Functional]) -> dict:
     for name, functional in named.items():
         if (not functional.dispersion or name in functionals._FITTED) and not wrong_in_psi4(name):
             first.settings = read_settings(spec("psi4", name))[0]
-            jobs[name] = first._job(MOLECULE, forces=False) | {"second_order": []}
+            jobs[name] = first._job(MOLECULE, False, None) | {"second_order": []}
             jobs[name]["fitting_names"] = []
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
