@@ -11,7 +11,7 @@ from scipy import optimize, stats
 from optbench.report.csv_report import to_csv
 from optbench.report.grouping import summarize
 from optbench.report.json_report import to_json
-from optbench.report.tables import details
+from optbench.report.paired import paired_differences
 from optbench.stats.comparison import paired_difference
 from tests.made_up import run
 
@@ -118,7 +118,7 @@ def test_only_conformers_that_count_in_both_are_compared():
 
 def table_and_json(*runs):
     report = summarize(runs)
-    (sheet,) = (s for s in details(report.groups[0], None) if s.title == "Paired differences")
+    sheet = paired_differences(report.groups[0])
     pairs = json.loads(to_json(report))["comparisons"]
     return sheet, {f"{pair['first']} vs {pair['second']}": pair["differences"] for pair in pairs}
 
