@@ -43,7 +43,7 @@ _EMBEDDING_TIMEOUT = 3600.0
 
 @dataclass(frozen=True)
 class Addition:
-    """Says that a build adds a level to a set, and from which references it relaxes."""
+    """The set to which a build adds a level, and the references from which it relaxes."""
 
     set_hash: str  # of the set's own file
     relaxed_from: str | None = None  # an added level, or None for the set's own

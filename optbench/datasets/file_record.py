@@ -58,7 +58,7 @@ class Header:
 class FileRecord:
     """One molecule as its file has it: a row, a frame or a MOL block.
 
-    `values` holds its named values. The code that interprets one removes it with `take`, and what
+    `values` holds its named values. Code that interprets a value removes it with `take`, and what
     remains becomes the conformer's extra keys. `unused.account_for` names the rest.
     """
 
@@ -77,7 +77,7 @@ class FileRecord:
     marked_2d: bool = False  # the file calls its coordinates 2D
     computed: bool = False  # a program's output has these coordinates, so they are no drawing
     problem: str | None = None  # why it could not be read
-    headless: bool = False  # it is a failed job, which states nothing of its set
+    headless: bool = False  # it is a failed job, so its header is empty
     singlets: int = 0  # atoms of the table whose two radical electrons are paired
     from_open_babel: bool = False
     charges_unmarked: bool = False  # its format has no sure place for formal charges
@@ -86,7 +86,7 @@ class FileRecord:
     own_id: str | None = None  # the conformer's id; its molecule is then named by its SMILES
 
     def put(self, name: str, value: Any) -> None:
-        """Set a value. An earlier one of that name which differs is left unread."""
+        """Set a named value. A different value that it replaces counts as unread."""
         if name in self.values and str(self.values[name]) != str(value):
             self.unread += (f"the first of two {name}",)
         self.values[name] = value
@@ -94,7 +94,7 @@ class FileRecord:
     def take(self, *names: str) -> Any:
         """Remove the values of these names, in any case, and return the first that is not empty.
 
-        Another that differs from the first is left unread.
+        Any further value that differs from the first counts as unread.
         """
         if not (found := self.take_all(*names)):
             return None

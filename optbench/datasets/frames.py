@@ -121,7 +121,7 @@ def _checked(
     held: bool,
     given: Dihedrals,
 ) -> list[list[Conformer]]:
-    """Return the sound groups. Any other is an error, or is skipped if the options say so."""
+    """Return the valid groups. An invalid group is an error, unless --skip-invalid is given."""
     sound, wrong, choices = [], [], {}
     for group in groups:
         try:
@@ -226,7 +226,7 @@ def _tell_of_dihedrals(choices: dict[str, Choice], reading: ReadingState, held: 
 def _review(
     groups: list[list[Conformer]], source: Source, reading: ReadingState, *, are_starts: bool
 ) -> None:
-    """Name the groups of one, and those whose energies suggest another unit or several zeros."""
+    """Name groups of a single frame, and groups whose energies suggest a wrong unit or zero."""
     alone = [title(group) for group in groups if len(group) == 1]
     if len(alone) == len(groups):
         raise InputError(

@@ -183,7 +183,7 @@ def _scans(frames: Frames, reading: ReadingState, known: Dihedrals) -> list[Fram
             found = None if len(known) > 1 or any(by_step.values()) else _found_in(frames)
             if found and len(found.dihedrals) > 1:
                 return [frames]  # these are the rows of one grid
-            reading.notice("frames-regrouped", case=sign, ids=[scan[0].id for scan in scans])
+            reading.notice("scans-split", case=sign, ids=[scan[0].id for scan in scans])
             return [part for scan in scans for part in _scans(scan, reading, known)]
     starts = [frame.start for frame in frames]
     is_alike = len({start.numbers.tobytes() for start in starts}) == 1

@@ -36,7 +36,7 @@ _FORCE_KEYS = ("forces", "force", "ref_forces")
 
 
 def _agreed_unit(stated: Any, chosen: str | None, known: dict[str, float], flag: str) -> str | None:
-    """Return the unit that the flag or the file names. Refuse two that differ."""
+    """Return the unit that the flag or the file names, or refuse the record if they disagree."""
     name = None if stated is None else unit_name(stated)
     if name in known and chosen is not None and known[chosen] != known[name]:
         raise RecordError(f"the file states the unit {name}, against {flag} {chosen}")

@@ -55,7 +55,7 @@ def check_minima(
 
 
 def check_exported_starts(source: Source, first: FileRecord, reading: ReadingState) -> bool:
-    """Return whether a set is an export of starts, which is refused as frames, and no minima."""
+    """Return whether a set is an export of starts. Refuse it as frames; warn of it as minima."""
     keys = first.values
     if "optbench_export" not in keys or keys.get("role") != "start":
         return False
@@ -98,7 +98,7 @@ def warn_of_starts(
 
 
 def _sign_of_start(conformer: Conformer) -> tuple[str, float] | None:
-    """Return whether energy (kcal/mol) or distance (Å) parts a conformer from its reference."""
+    """Return by what energy (kcal/mol) or distance (Å) a start differs from its reference."""
     energy, lowest = conformer.energy, conformer.optimal_energy
     if energy is not None and lowest is not None:
         if energy - lowest > _SAME_ENERGY:
@@ -149,7 +149,7 @@ def _file_stem(source: Source, reading: ReadingState) -> str:
 def check_only_starts(
     source: Source, own: str, level: Level, minima: bool, trajectories: Path | None
 ) -> None:
-    """Refuse to take the minima or references of a set's own level for those of another."""
+    """Refuse to use a set's minima or references at another level than their own."""
     fix = f"or make references at {level.name} with `optbench dataset build`."
     if minima:
         raise InputError(

@@ -42,7 +42,7 @@ def pass_over_remark(place: str, text: str, reading: ReadingState) -> None:
 
 
 def _pass_over_text(place: str, text: str, reading: ReadingState) -> None:
-    """Name free text. One comment stands for the rest, except for a few that name a quantity."""
+    """List free text as unused: the first comment, and the first few that name a quantity."""
     if len(reading.remarks) < _MOST_REMARKS:
         form = re.sub(r"[-+\d\s]+", "", text) if is_quantity(text[:1000]) else ""
         if form not in reading.remarks:

@@ -132,7 +132,7 @@ def _geometries(run: Run, outcome: Outcome) -> _Geometries:
 
 
 def export_geometries(runs: Sequence[Run], roles: Collection[str], output: Path) -> int:
-    """Write these roles of each conformer, or all that it has, and return how many that is.
+    """Write each conformer's geometries in these roles, or in all, and return their number.
 
     Starts alone, or references alone, can be read as a set, so each is written once.
     """

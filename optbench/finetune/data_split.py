@@ -205,7 +205,7 @@ def split(
 def _covered(
     name: str, conformers: Sequence[Conformer], unsupported: Mapping[Conformer, str]
 ) -> tuple[list[Conformer], list[Notice]]:
-    """Return the conformers that the network treats, and a note on any others."""
+    """Return the conformers that the network supports, and a note on any that it does not."""
     if not (lost := [each for each in conformers if each in unsupported]):
         return list(conformers), []
     id, reason = lost[0].id, unsupported[lost[0]]

@@ -91,7 +91,7 @@ def regressions(before: Mapping[str, Any], after: Mapping[str, Any]) -> Iterator
 
 
 def _energy_regressions(pairs: Sequence[tuple[Figures, Figures]]) -> Iterator[Notice]:
-    """Yield a notice for each loss in energy. A molecule that was fixed offsets none."""
+    """Yield a notice for each loss in energy. Gains on repaired molecules offset no loss."""
     intact, diverging = [], []
     for old, new in pairs:
         if old["energy_drop_kcal"] is None or new["energy_drop_kcal"] is None:

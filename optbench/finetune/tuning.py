@@ -106,7 +106,7 @@ def tune(request: Request, output: Path, resources: Resources) -> dict[str, Any]
 
 
 def _check_output(request: Request, output: Path) -> None:
-    """Refuse to replace any file, but for the labels of this same request."""
+    """Refuse to replace any file that this same request did not write."""
     assert request.spec.file is not None
     if output.suffix.lower() in (".toml", ".py", ".db"):
         raise InputError(f"{output} is to be a checkpoint. Give it another ending, such as .ckpt.")

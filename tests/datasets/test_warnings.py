@@ -1,8 +1,12 @@
 """What qualifies a set's figures, and the references that must not be used at all."""
 
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
 
+from optbench import load_runs
 from optbench.datasets import minima
 from optbench.datasets.frames import load_frames
 from optbench.datasets.load import ReadOptions, load_set, read_inputs
@@ -165,3 +169,18 @@ def test_a_set_at_a_level_that_is_no_longer_offered_gives_its_starts(tmp_path):
     assert "0.4 and earlier" in refusal(path)
     assert load(path, energy_unit="ignore").info.level == "beefvdw/def2-svp"
     assert load(path, **ELSEWHERE).info.level == XTB
+
+
+def test_each_warning_that_release_0_5_stored_gets_its_code(tmp_path):
+    """Release 0.5.0 wrote this store, with a run of MMFF on each of some doubtful sets."""
+    store = shutil.copytree(Path(__file__).with_name("warned_by_0_5"), tmp_path / "runs")
+    assert {run.data.name: codes_of(run.set_warnings) for run in load_runs(store)} == {
+        "assumed": ["unit-assumed", "zero-assumed", "level-assumed"],
+        "forces": ["unit-assumed"],
+        "relative": ["limit-cuts-group", "relative-energies"],
+        "wide": ["decimal-comma", "limit-cuts-group", "energy-span"],
+        "cut": ["energy-cut", "energy-span"],
+        "saddle": ["not-minima", "saddle-references"],
+        "corrected": ["references-left-out"],
+        "part": ["level-incomplete"],
+    }

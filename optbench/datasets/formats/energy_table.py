@@ -195,7 +195,7 @@ def _path_columns(headings: list[str], head: list[Row]) -> Iterator[tuple[int, .
 
 
 def _best_layout(layouts: Iterable[_Layout], paths: _Paths, path: Path) -> _Layout | None:
-    """Return the layout that names the files. Refuse two that are as likely, and disagree."""
+    """Return the layout that names the files. Refuse a table that two layouts fit differently."""
     tried: list[tuple[int, _Layout, dict[int, Structure]]] = []
     is_complete = False
     for each in layouts:

@@ -273,7 +273,7 @@ def _structure_files(folder: Path) -> list[Path]:
 
 
 def _are_side_files(files: list[Path]) -> bool:
-    """Return whether structure files give way to any program's outputs, where energies are needed.
+    """Return whether structure files only accompany programs' outputs, which are read instead.
 
     They do unless the first is Turbomole's, or states an energy and is no copy that ORCA left.
     """

@@ -24,7 +24,7 @@ _SMILES = "SMILES/molecules.smi"
 
 
 def root_of(folder: Path) -> Path | None:
-    """Return the top folder of the layout, if this is that or one of its folders of molecules."""
+    """Return the layout's top folder, if `folder` is the top or lies among its geometries."""
     folder = folder.resolve()
     for root in (folder, *folder.parents[:2]):
         within = root == folder or folder.is_relative_to(root / "geometries")

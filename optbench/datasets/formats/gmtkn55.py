@@ -23,7 +23,7 @@ _SAME_KCAL = 0.02  # by which two routes to one structure may differ, through ro
 
 
 def relative_energies(path: Path, reading: ReadingState) -> dict[str, tuple[str, float]]:
-    """Return each folder's group, named after its first structure, and its energy in that."""
+    """Return each folder's group, named after its first structure, and its relative energy."""
     steps: dict[str, list[tuple[str, float]]] = defaultdict(list)
     others = 0
     for number, line in lines(path, ReadingState(reading.options)):

@@ -190,7 +190,7 @@ def _records(
 def _column(
     dataset: Any, name: str, rows: int, shape: tuple[int, ...], varies: bool
 ) -> Iterator[Any]:
-    """Return each row's value, of this shape. Unless it `varies`, one may stand for all rows."""
+    """Return each row's value, of this shape. Unless it `varies`, rows may share a value."""
     if np.prod(dataset.chunks or 1, dtype=float) > _LONGEST_CHUNK:
         raise RecordError(f"its `{name}` is stored in chunks of over {_LONGEST_CHUNK:,} values")
     if dataset.shape in ((rows, *shape), (rows, *shape, 1)):

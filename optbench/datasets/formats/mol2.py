@@ -36,7 +36,7 @@ _NEARLY_WHOLE = 0.1  # partial charges are rounded
 
 
 def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
-    """Yield the molecules. One that is alone in its file may go by the file's name."""
+    """Yield the molecules. A file's only molecule may be named after the file."""
     blocks = itertools.chain(_blocks(path, reading), [None])
     for count, (block, following) in enumerate(itertools.pairwise(blocks), 1):
         assert block
@@ -79,7 +79,7 @@ def _blocks(
 
 
 def _joined(text: list[str]) -> Iterator[list[str]]:
-    """Yield the words of each line. One that ends in a backslash goes on in the next."""
+    """Yield the words of each line. A line that ends in a backslash continues on the next."""
     words: list[str] = []
     for index, (line, following) in enumerate(itertools.pairwise([*text, ""])):
         # A name may end in a backslash of its own, and then the counts follow it.

@@ -12,7 +12,7 @@ from optbench.levels import is_reference_only, stored_level
 
 
 def level_to_state(name: str, path: Path, reading: ReadingState) -> str | None:
-    """Return the level for a record's header. Refuse one that the task's oracle would lack."""
+    """Return the level for a record's header. Refuse a level that the task cannot score."""
     if known := _computable(name):
         return known
     if reading.frames:
