@@ -14,6 +14,7 @@ with a noun. A text or a remedy may be a table of variants, of which the value `
 from __future__ import annotations
 
 import functools
+import itertools
 import string
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
@@ -105,16 +106,16 @@ def notice(code: str, /, **values: Any) -> Notice:
 
 def restored(texts: Iterable[str], codes: Sequence[str] = ()) -> tuple[Notice, ...]:
     """Return stored warnings as notices. Those stored without codes are known by `was`."""
+    pairs = itertools.zip_longest(texts, codes)
+    return tuple(t if isinstance(t, Notice) else _restored(t, code) for t, code in pairs if t)
 
-    def kind_of(place: int, text: str) -> NoticeKind | None:
-        if place < len(codes):
-            return kinds().get(codes[place])
-        return next((k for k in kinds().values() if k.was and text.startswith(k.was)), None)
 
-    return tuple(
-        text if isinstance(text, Notice) else Notice(text, kind_of(place, text))
-        for place, text in enumerate(texts)
-    )
+def _restored(text: str, code: str | None) -> Notice:
+    by_opening = (kind for kind in kinds().values() if kind.was and text.startswith(kind.was))
+    made = Notice(text, kinds().get(code) if code else next(by_opening, None))
+    for opening in filter(None, (each.partition("{")[0] for each in made.kind.remedy.values())):
+        made.statement = made.statement.partition(f" {opening}")[0]
+    return made
 
 
 def codes_of(texts: Iterable[str]) -> list[str]:

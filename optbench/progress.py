@@ -28,7 +28,7 @@ def say(message: str) -> None:
 def tell(*notices: Notice) -> None:
     """Show the user some notices."""
     for each in notices:
-        say(plain(each.line))
+        say("\n".join(map(plain, each.line.split("\n"))))
 
 
 def tracked(parts: Iterable[bytes], title: str, total: int | None) -> Iterable[bytes]:

@@ -14,8 +14,6 @@ from optbench.tasks.summary import Group
 from optbench.wording import counted
 
 _NOT_FOR_A_PAPER = ("verdict", "several-runs", "no-reference-geometries")  # codes of notes
-# Any sentence but the first that holds a flag or a command.
-_SENTENCE_WITH_A_FLAG = re.compile(r"(?<=\.) (?:(?!\. ).)*(?:`| --\w).*?(?:\.(?= )|$)")
 # How papers write the parts of a level or an engine that are not all capitals.
 _SPELLINGS = ("ωB97", "def2", "xTB", "aug-", "cc-p", "r2SCAN", "rev", "PySCF", "Psi4")
 
@@ -40,8 +38,7 @@ def _caption(table: Table, opening: str, warnings: Iterable[Notice]) -> str:
         sentences.insert(1, "Brackets give 95 % intervals.")
     for each in dict.fromkeys([*table.notices, *warnings]):
         if each.kind.severity != "detail" and each.code not in _NOT_FOR_A_PAPER:
-            # A warning that was stored as text has its remedy within its statement.
-            text = each.statement if each.values else _SENTENCE_WITH_A_FLAG.sub("", each.statement)
+            text = each.statement
             for level in filter(None, map(each.values.get, ("level", "set_level"))):
                 text = text.replace(level, _spelled(level))
             sentences.append(text)

@@ -13,14 +13,6 @@ from optbench.tasks.registry import all_metrics, views_of
 from optbench.tasks.summary import Group, RunSummary, headings
 
 
-def tables_of(report: Report) -> list[Table]:
-    """Return every table of a report's figures."""
-    tables = at_own_levels(report)
-    for group in report.groups:
-        tables += [leaderboard(group), *details(group, report.by)]
-    return tables + beside_published(report)
-
-
 def leaderboard(group: Group) -> Table:
     """Return one row for each run, the best first, with the group's notices and legend."""
     return Table(
