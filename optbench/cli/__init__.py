@@ -50,7 +50,7 @@ class Commands(click.Group):
     ) -> tuple[str | None, click.Command | None, list[str]]:
         name, command, rest = super().resolve_command(ctx, args)
         for note in repeated_options(command, rest, ctx) if command else ():
-            click.echo(f"Warning: {note}", err=True)
+            click.echo(note.line, err=True)
         return name, command, rest
 
     def invoke(self, ctx: click.Context) -> Any:

@@ -7,11 +7,13 @@ from collections.abc import Iterator
 
 import click
 
+from optbench.notices import Notice, notice
+
 
 def repeated_options(
     command: click.Command, arguments: list[str], parent: click.Context | None = None
-) -> Iterator[str]:
-    """Yield a sentence for each value on a command line that a later one replaces."""
+) -> Iterator[Notice]:
+    """Yield a notice for each value on a command line that a later one replaces."""
     context = click.Context(command, parent, **command.context_settings)
     if isinstance(command, click.Group):
         if arguments and (inner := command.get_command(context, arguments[0])):
@@ -26,8 +28,8 @@ def repeated_options(
             continue
         flag, given = option.opts[0], values[option.name or ""]
         if not option.multiple:
-            yield f"{flag} takes one value, but was given {times}. The last is used: {given!r}."
+            yield notice("option-repeated", flag=flag, times=times, value=repr(given))
         elif "=" in (option.metavar or ""):
             keys = Counter(text.partition("=")[0].strip() for text in given)
             for key in (key for key, count in keys.items() if count > 1):
-                yield f"{flag} gives {key!r} {keys[key]} times. The last is used."
+                yield notice("option-repeated", case="key", flag=flag, key=key, times=keys[key])

@@ -41,16 +41,16 @@ class Metric:
     statistic: Statistic
     term: Callable[[Assessment], float | None]
     column: Column
-    higher_is_better: bool
-    tolerance: float | None  # by how much the gate lets it get worse; None: it has no default rule
-    needs_oracle: bool
-    within_noise: WithinNoise | None
-    is_cost: bool  # it says what the run cost, not how good it was
-    is_repeatable: bool  # it is the same on another machine, so a baseline can hold it
-    is_compared: bool  # JSON has its paired differences
-    ranks_on_equal_terms: bool  # in a ranking, a missing term counts as the worst of any run
-    is_per_atom: bool  # each term weighs as much as its conformer has atoms
     is_unproven: Callable[[Assessment], bool | None]  # the term failed, or is only a bound
+    higher_is_better: bool = False
+    tolerance: float | None = None  # by how much the gate lets it get worse; None: no default rule
+    needs_oracle: bool = False
+    within_noise: WithinNoise | None = None
+    is_cost: bool = False  # it says what the run cost, not how good it was
+    is_repeatable: bool = True  # it is the same on another machine, so a baseline can hold it
+    is_compared: bool = True  # JSON has its paired differences
+    ranks_on_equal_terms: bool = False  # in a ranking, a missing term counts as any run's worst
+    is_per_atom: bool = False  # each term weighs as much as its conformer has atoms
 
     @property
     def sign(self) -> int:
@@ -152,37 +152,13 @@ class Declarations(Generic[Part]):
         statistic: Statistic,
         term: Callable[[Part], float | None],
         column: Column,
-        *,
-        higher_is_better: bool = False,
-        tolerance: float | None = None,
-        needs_oracle: bool = False,
-        within_noise: WithinNoise | None = None,
-        is_cost: bool = False,
-        is_repeatable: bool = True,
-        is_compared: bool = True,
-        ranks_on_equal_terms: bool = False,
-        is_per_atom: bool = False,
         is_unproven: Callable[[Part], bool] = lambda part: False,
+        **options: Any,
     ) -> Metric:
-        """Declare a metric. `Metric` explains the arguments."""
-        metric = Metric(
-            name=name,
-            statistic=statistic,
-            term=self._of_part(term),
-            column=column,
-            higher_is_better=higher_is_better,
-            tolerance=tolerance,
-            needs_oracle=needs_oracle,
-            within_noise=within_noise,
-            is_cost=is_cost,
-            is_repeatable=is_repeatable,
-            is_compared=is_compared,
-            ranks_on_equal_terms=ranks_on_equal_terms,
-            is_per_atom=is_per_atom,
-            is_unproven=self._of_part(is_unproven),
-        )
-        self.metrics.append(metric)
-        return metric
+        """Declare a metric. `Metric` explains the arguments, and lists the options."""
+        terms = self._of_part(term), column, self._of_part(is_unproven)
+        self.metrics.append(Metric(name, statistic, *terms, **options))
+        return self.metrics[-1]
 
     def count(
         self, name: str, test: Callable[[Part], bool | None], rule: Rule | None = None

@@ -37,13 +37,8 @@ class MinimaTask(Task):
     def read_set(self, request: SetRequest) -> ConformerSet:
         from optbench.datasets.load import load_set
 
-        return load_set(
-            request.text,
-            trajectories=request.trajectories,
-            limit=request.limit,
-            options=request.options,
-            minima=True,
-        )
+        text, paths, limit, options, _ = request
+        return load_set(text, trajectories=paths, limit=limit, options=options, minima=True)
 
     def check(self, plan: Plan) -> None:
         if plan.oracle is not None and "relative-energies" in codes_of(plan.data.warnings):

@@ -37,13 +37,8 @@ class RelaxationTask(Task):
     def read_set(self, request: SetRequest) -> ConformerSet:
         from optbench.datasets.load import load_set
 
-        return load_set(
-            request.text,
-            trajectories=request.trajectories,
-            limit=request.limit,
-            options=request.options,
-            minima=False,
-        )
+        text, paths, limit, options, _ = request
+        return load_set(text, trajectories=paths, limit=limit, options=options, minima=False)
 
     def check(self, plan: Plan) -> None:
         conformers = plan.data.conformers
