@@ -94,6 +94,7 @@ def test_every_format_has_the_papers_rows_and_an_export_has_the_errors(folder, t
         text = api.report(folder / "runs", format=format, published=True)
         assert "SchNet large" in text and "42.84" in text and "structure test split" in text
     rows = csv.DictReader(api.report(folder / "runs", format="csv", published=True).splitlines())
+    assert rows.fieldnames[150] == "lowest_frequency_mean_high"  # the last of 0.5
     (schnet,) = (each for each in rows if each["label"] == "SchNet large")
     assert float(schnet["energy_mae_kcal"]) == pytest.approx(0.31e-2 * KCAL)
     assert float(schnet["forces_mae_kcal"]) == pytest.approx(0.16e-2 * KCAL)

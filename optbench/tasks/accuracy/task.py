@@ -62,7 +62,9 @@ class AccuracyTask(SinglePointTask):
     def begin(self, context: RunContext) -> Work | None:
         from optbench.tasks.accuracy.stages import Predicting
 
-        return context.calculator.spec and Predicting(context, context.run.results_of(self))
+        if context.calculator.spec is None:
+            return None
+        return Predicting(context, context.run.results_of(self))
 
     def assess(self, run: Run, assessments: Sequence[Assessment]) -> None:
         for each in assessments:
