@@ -189,7 +189,9 @@ def _variants(wordings: Mapping[str, str]) -> str:
         noun = f" {field[3]}s" if field[3] else ""
         return f"*N*{noun}" if field[2] else f"*{field[1].replace('_', ' ')}*"
 
-    texts = (re.sub(r"{(\w+)(?:!r)?(?::(#)(\w*)|:[^}]*)?}", named, text) for text in wordings.values())
+    texts = (
+        re.sub(r"{(\w+)(?:!r)?(?::(#)(\w*)|:[^}]*)?}", named, text) for text in wordings.values()
+    )
     return " Or: ".join(dict.fromkeys(texts)).replace("|", "\\|")
 
 

@@ -22,8 +22,7 @@ from optbench.errors import check_positive
 from optbench.files import Name
 from optbench.notices import notice
 from optbench.progress import Progress, tell
-from optbench.runs.leakage import tuned_on
-from optbench.runs.preflight import renewal_of
+from optbench.runs.preflight import renewal_of, tuned_on
 from optbench.tasks.accuracy.labels import comparable_zero, is_labelled
 from optbench.workers.pool import Pool
 from optbench.workers.probe import fit_pool

@@ -8,7 +8,7 @@ from typing import Any
 
 from optbench.conformer import Conformer
 from optbench.engines.base import EnergyZero, Failure, Result
-from optbench.notices import notice
+from optbench.notices import Notice, notice
 from optbench.tasks.accuracy.labels import energy_error, force_error_sum
 from optbench.units import HARTREE
 
@@ -88,13 +88,15 @@ class ErrorSums:
             else:
                 self.energy.add(conformer.id, abs(error), 1)
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Notice]:
         """Return what a reader of the two means should know."""
         notes = []
         for name, mean in (("energy", self.energy), ("force", self.forces)):
             share, id = mean.worst
             if mean.conformers >= 20 and share > mean.total / 2:
-                notes.append(f"{id} alone makes {share / mean.total:.0%} of the {name} error.")
+                notes.append(
+                    notice("one-error-dominates", id=id, share=share / mean.total, what=name)
+                )
         if self.unreferenced:
             notes.append(notice("no-formation-reference", n=self.unreferenced))
         return notes

@@ -16,12 +16,20 @@ from rdkit import Chem
 
 from optbench.chem.connectivity import connectivity
 from optbench.chem.molecule import to_mol
-from optbench.chem.superpose import superposed
 from optbench.conformer import Floats, Geometry, Ints
 
 MOST_MATCHES = 2000  # partial matches kept at once
 MOST_WORK = 100_000  # partial matches kept, summed over the atoms that have a choice
 _DELOCALISED = 100  # a bond label that no RDKit bond type has
+
+
+def superposed(positions: Floats, reference: Floats, fit: Ints | None = None) -> Floats:
+    """Return `positions` moved rigidly onto `reference`, on all atoms or `fit` (Kabsch 1976)."""
+    chosen = slice(None) if fit is None else fit
+    centre, target = positions[chosen].mean(axis=0), reference[chosen].mean(axis=0)
+    left, _, right = np.linalg.svd((positions[chosen] - centre).T @ (reference[chosen] - target))
+    left[:, 2] *= np.sign(np.linalg.det(left @ right))  # a proper rotation, never a reflection
+    return (positions - centre) @ (left @ right) + target
 
 
 @dataclass(frozen=True, eq=False)

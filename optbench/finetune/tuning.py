@@ -28,9 +28,9 @@ from optbench.levels.corrections import correction
 from optbench.notices import notice
 from optbench.progress import Progress, say
 from optbench.records import Protocol
-from optbench.runs.leakage import tuned_on
 from optbench.runs.plan import Plan
 from optbench.runs.pools import WorkerPools
+from optbench.runs.preflight import tuned_on
 from optbench.store.work_folder import work_folder
 from optbench.tasks.relaxation.task import RELAXATION
 from optbench.version import VERSION

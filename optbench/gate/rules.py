@@ -142,7 +142,10 @@ def _tolerances(baseline: RunSummary, rules: Rules) -> Tolerances:
     """Return the tasks' default rules with the user's over them, those on counts last."""
     tolerances: Tolerances = {}
     for task in baseline.tasks:
-        tolerances = task.tolerances(baseline, tolerances, rules.tolerances)
+        tolerances = task.tolerances(baseline, tolerances)
+    for count in [each for each in tolerances if isinstance(each, Count)]:
+        if count.rule and rules.tolerances.keys() & count.rule.waived_by:
+            del tolerances[count]
     tolerances |= {
         gated()[name]: to for name, to in rules.tolerances.items() if name != FORCE_CHECK
     }

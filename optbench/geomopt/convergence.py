@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from optbench.chem.internal import without_rigid_motion
-from optbench.chem.superpose import superposed
+from optbench.chem.rmsd import superposed
 from optbench.conformer import Floats
 from optbench.units import BOHR, HARTREE
 

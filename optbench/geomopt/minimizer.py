@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from optbench.chem import internal
-from optbench.chem.superpose import superposed
+from optbench.chem.rmsd import superposed
 from optbench.conformer import Floats, Ints
 from optbench.geomopt.coordinates import Coordinates, Point
 

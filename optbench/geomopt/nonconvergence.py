@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from optbench.chem.connectivity import BROKEN, bonds_changed, connectivity, gaps_of
-from optbench.chem.superpose import superposed
+from optbench.chem.rmsd import superposed
 from optbench.conformer import Floats, Geometry
 from optbench.records import NotConverged
 

@@ -13,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from optbench.chem.internal import InternalCoordinates, without_rigid_motion
-from optbench.chem.superpose import superposed
+from optbench.chem.rmsd import superposed
 from optbench.conformer import Floats, Geometry
 from optbench.geomopt import vibrations
 from optbench.geomopt.coordinates import Coordinates, Point

@@ -13,17 +13,19 @@ import itertools
 import sys
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from optbench.chem.bond_orders import graph_of, recanonicalized
 from optbench.chem.connectivity import bonded_by_distance, gaps_of
 from optbench.conformer import Conformer, Floats, Geometry
 from optbench.engines.base import EngineSpec, Failure, PluginFailure, Renewal, Result, Traits
 from optbench.engines.force_check import DISPLACEMENT, NoAnswerError, force_problem
 from optbench.engines.isolation import SAME_FORCES, Isolation, agree, isolate
+from optbench.engines.neural.lineage import read_record
 from optbench.engines.registry import traits
 from optbench.errors import MachineError
 from optbench.geomopt import optimizers
@@ -52,6 +54,12 @@ class Preflight:
     probe: Probe
     evidence: Evidence
     force_problem: str | None = None
+
+
+def tuned_on(spec: EngineSpec) -> Callable[[Geometry], bool]:
+    """Return a test of whether the calculator was fine-tuned on a geometry's molecule."""
+    graphs = set(map(recanonicalized, read_record(spec.file).get("molecules", ())))
+    return lambda geometry: bool(graphs) and graph_of(geometry) in graphs
 
 
 def preflight(

@@ -141,6 +141,8 @@ def run(
             "--dihedral names the atoms of a torsion scan. Drop it, or use --task torsions or "
             "--task energies."
         )
+    if trajectories and not main.uses_oracle:
+        raise InputError(f"--task {main.name} takes all from --data. Drop --trajectories.")
     paths = Path(trajectories) if trajectories else None
     request = SetRequest(os.fspath(data), paths, limit, reading, dihedrals)
     calculators, reading = assign_level(main, calculators, reading)

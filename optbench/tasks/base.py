@@ -48,10 +48,8 @@ class Task(RunTask):
         """Yield what a reader must know of one run's figures."""
         return ()
 
-    def tolerances(
-        self, baseline: AssessedRun, earlier: Tolerances, given: Iterable[str]
-    ) -> Tolerances:
-        """Return the gate's default rules. `given` names those that the user has set."""
+    def tolerances(self, baseline: AssessedRun, earlier: Tolerances) -> Tolerances:
+        """Return the gate's default rules."""
         return earlier | self.declared.tolerances()
 
     def to_baseline(self, outcome: Outcome, entry: Body) -> None:

@@ -69,6 +69,7 @@ class Rule(NamedTuple):
     sentence: str  # says what happened, with {} for a number of conformers
     label: str | None = None  # is added to the figures of a conformer in that state
     always_listed: bool = False  # the gate shows the rule even where no conformer is tested
+    waived_by: tuple[str, ...] = ()  # metrics whose --tolerance says how many may be counted
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import pytest
 from optbench import finetune
 from optbench.engines import registry
 from optbench.runs.labelling import Labelling
-from optbench.runs.leakage import tuned_on
+from optbench.runs.preflight import tuned_on
 from tests.support import embed
 
 FLAGS = {"labels": 4, "rounds": 2, "updates": 6, "workers": 1}

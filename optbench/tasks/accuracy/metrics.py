@@ -4,10 +4,20 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from optbench.tasks.accuracy.results import Prediction
+from optbench.engines.base import EnergyZero
 from optbench.tasks.declarations import Column, Declarations
+from optbench.tasks.energies.results import SinglePoint
 from optbench.tasks.minima import metrics as minima
 from optbench.tasks.relaxation import metrics as relaxation
+
+
+@dataclass(frozen=True)
+class Prediction(SinglePoint):
+    """The calculator's energy of a conformer, and the error of its forces."""
+
+    force_error_sum: float | None = None  # absolute, over all components, in eV/Å
+    zero: EnergyZero | None = None  # of `energy`; None if the set's cannot be compared with it
+    left_out: str | None = None  # the notice that says why `zero` is None
 
 
 @dataclass(slots=True)

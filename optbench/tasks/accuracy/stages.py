@@ -7,7 +7,7 @@ from optbench.levels import stored_level
 from optbench.runs.plan import RunContext
 from optbench.store.results import TaskResults
 from optbench.tasks.accuracy.labels import comparable_zero, force_error_sum
-from optbench.tasks.accuracy.results import Prediction
+from optbench.tasks.accuracy.metrics import Prediction
 from optbench.tasks.energies.results import SinglePoint
 from optbench.tasks.energies.stages import Computing
 

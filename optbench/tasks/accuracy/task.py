@@ -8,16 +8,14 @@ from dataclasses import replace
 from optbench.conformer import ConformerSet, SetInfo
 from optbench.datasets.file_record import ReadingState
 from optbench.datasets.options import SetRequest
-from optbench.errors import InputError
 from optbench.files import digest
 from optbench.notices import Notice, notice, restored
 from optbench.records import Outcome, Run
 from optbench.runs.plan import RunContext, Work
 from optbench.store.atom_lines import positions_from, to_lines
-from optbench.store.schema import Body, decode_whole, required
+from optbench.store.schema import Body, required
 from optbench.tasks.accuracy import labels, metrics
-from optbench.tasks.accuracy.metrics import LabelErrors
-from optbench.tasks.accuracy.results import Prediction
+from optbench.tasks.accuracy.metrics import LabelErrors, Prediction
 from optbench.tasks.assessment import Assessment
 from optbench.tasks.energies.task import SinglePointTask
 from optbench.tasks.sample import AssessedRun
@@ -34,8 +32,6 @@ class AccuracyTask(SinglePointTask):
     def read_set(self, request: SetRequest) -> ConformerSet:
         from optbench.datasets import load, sources, stream
 
-        if request.trajectories:
-            raise InputError(f"--task {self.name} takes all from --data. Drop --trajectories.")
         reading = ReadingState(request.options)
         source = sources.find_source(request.text, reading)
         level, _ = stream.provenance(source, reading)
@@ -97,20 +93,16 @@ class AccuracyTask(SinglePointTask):
     def to_baseline(self, outcome: Outcome, entry: Body) -> None:
         conformer = outcome.conformer
         entry["start"]["forces"] = to_lines(conformer.start.numbers, conformer.forces, exact=True)
-        entry[self.name] = {
-            k: v for k, v in vars(outcome.result(self.name)).items() if k != "seconds"
-        }
+        super().to_baseline(outcome, entry)
 
     def from_baseline(self, entry: Body, outcome: Outcome, run: Run, version: int) -> Outcome:
         lines = required(entry["start"], "forces", list[str] | None)
         forces = positions_from(lines, outcome.conformer.start.numbers)
-        point = decode_whole(Prediction, required(entry, self.name, Body), seconds=0.0)
-        if (point.energy is None) == (point.failure is None):
-            raise ValueError(f"`{self.name}` needs either a failure or an energy")
+        outcome = super().from_baseline(entry, outcome, run, version)
+        point = outcome.result(self.name)
         if (point.force_error_sum is None) != (forces is None or point.energy is None):
             raise ValueError("`force_error_sum` does not go with the start's `forces`")
-        outcome = replace(outcome, conformer=replace(outcome.conformer, forces=forces))
-        return outcome.with_result(self.name, point)
+        return replace(outcome, conformer=replace(outcome.conformer, forces=forces))
 
 
 ACCURACY = AccuracyTask()

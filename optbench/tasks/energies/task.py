@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import statistics
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from optbench.conformer import ConformerSet
@@ -23,7 +23,6 @@ from optbench.store.run_store import RunStore
 from optbench.store.schema import Body, decode_whole, required
 from optbench.tasks.assessment import Assessment
 from optbench.tasks.base import Task
-from optbench.tasks.declarations import Tolerances
 from optbench.tasks.energies import metrics
 from optbench.tasks.energies.metrics import FrameErrors
 from optbench.tasks.energies.results import SinglePoint
@@ -47,8 +46,6 @@ class GroupedFramesTask(Task):
     def read_set(self, request: SetRequest) -> ConformerSet:
         from optbench.datasets.frames import load_frames
 
-        if request.trajectories:
-            raise InputError(f"--task {self.name} takes all from --data. Drop --trajectories.")
         return load_frames(
             request.text,
             self.name,
@@ -74,13 +71,18 @@ class SinglePointTask(Task):
             end = ", or use --task torsions." if self.takes_dihedrals else "."
             raise InputError(f"--task {self.name} relaxes nothing. Drop {' and '.join(given)}{end}")
 
-    def tolerances(
-        self, baseline: AssessedRun, earlier: Tolerances, given: Iterable[str]
-    ) -> Tolerances:
-        rules = super().tolerances(baseline, earlier, given)
-        if metrics.PCT_COVERED.name in given:
-            del rules[metrics.N_FAILED]  # the user has said how many may fail
-        return rules
+    def to_baseline(self, outcome: Outcome, entry: Body) -> None:
+        if point := outcome.result(self.name):
+            entry[self.name] = {k: v for k, v in vars(point).items() if k != "seconds"}
+
+    def from_baseline(self, entry: Body, outcome: Outcome, run: Run, version: int) -> Outcome:
+        assert self.result_type is not None
+        point: SinglePoint = decode_whole(
+            self.result_type, required(entry, self.name, Body), seconds=0.0
+        )
+        if (point.energy is None) == (point.failure is None):
+            raise ValueError(f"`{self.name}` needs either a failure or an energy")
+        return outcome.with_result(self.name, point)
 
 
 class EnergiesTask(GroupedFramesTask, SinglePointTask):
@@ -129,8 +131,7 @@ class EnergiesTask(GroupedFramesTask, SinglePointTask):
     def to_baseline(self, outcome: Outcome, entry: Body) -> None:
         keys = outcome.conformer.keys
         entry |= {key: keys[key] for key in _GROUP_KEYS if "scan" in keys and key in keys}
-        if point := outcome.result(self.name):
-            entry[self.name] = {k: v for k, v in vars(point).items() if k != "seconds"}
+        super().to_baseline(outcome, entry)
 
     def from_baseline(self, entry: Body, outcome: Outcome, run: Run, version: int) -> Outcome:
         conformer = outcome.conformer
@@ -148,12 +149,11 @@ class EnergiesTask(GroupedFramesTask, SinglePointTask):
         except RecordError as error:
             raise ValueError(str(error)) from None
         outcome = replace(outcome, conformer=replace(conformer, keys=keys))
-        if run.task != self.name:
-            return outcome
-        point = decode_whole(SinglePoint, required(entry, self.name, Body), seconds=0.0)
-        if (point.energy is None) == (point.failure is None):
-            raise ValueError(f"`{self.name}` needs either a failure or an energy")
-        return outcome.with_result(self.name, point)
+        return (
+            super().from_baseline(entry, outcome, run, version)
+            if run.task == self.name
+            else outcome
+        )
 
 
 def _assess_alone(assessment: Assessment, task: str) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 from optbench.conformer import ConformerSet
 from optbench.datasets.options import SetRequest
@@ -74,13 +74,9 @@ class MinimaTask(Task):
         yield from below_reference(summary, "below-minima")
         yield from summary.notice_of("dde-zero-not-covered", metrics.N_DDE_NO_ZERO)
 
-    def tolerances(
-        self, baseline: AssessedRun, earlier: Tolerances, given: Iterable[str]
-    ) -> Tolerances:
-        rules = super().tolerances(baseline, earlier, given)
+    def tolerances(self, baseline: AssessedRun, earlier: Tolerances) -> Tolerances:
+        rules = super().tolerances(baseline, earlier)
         rules.pop(relaxation.ENERGY_DROP, None)
-        if metrics.PCT_COVERED.name in given:
-            rules.pop(relaxation.N_FAILED, None)  # the user has said how many may fail
         return rules | {relaxation.PCT_CONVERGED: CONVERGED_TOLERANCE}
 
     def to_baseline(self, outcome: Outcome, entry: Body) -> None:

@@ -295,7 +295,9 @@ N_STEREO_CHANGED = DECLARED.count(
 N_RMSD_CUT_SHORT = DECLARED.count("n_rmsd_cut_short", _of_end("rmsd_cut_short"))
 N_RAISED = DECLARED.count("n_raised", lambda d: d.raised)
 N_BELOW_REFERENCE = DECLARED.count("n_below_reference", lambda d: d.below_reference)
-N_FAILED = DECLARED.count("n_failed", _has_failed, Rule("{} newly failed"))
+N_FAILED = DECLARED.count(
+    "n_failed", _has_failed, Rule("{} newly failed", waived_by=("pct_div", "pct_covered"))
+)
 N_NOT_MOVED = DECLARED.count(
     "n_not_moved", _has_not_moved, Rule("{} did not move from the start", "did not move")
 )

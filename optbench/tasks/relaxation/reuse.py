@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from optbench.chem.connectivity import connectivity
-from optbench.chem.superpose import superposed
+from optbench.chem.rmsd import superposed
 from optbench.conformer import Floats, Geometry, Ints
 from optbench.records import Outcome, Relaxation, Score
 from optbench.units import KCAL_PER_MOL

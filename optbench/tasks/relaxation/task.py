@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -93,14 +93,10 @@ class RelaxationTask(Task):
         yield from summary.notice_of("baseline-holds-raised", metrics.N_RAISED)
         yield from summary.notice_of("rmsd-upper-bound", metrics.N_RMSD_CUT_SHORT)
 
-    def tolerances(
-        self, baseline: AssessedRun, earlier: Tolerances, given: Iterable[str]
-    ) -> Tolerances:
-        rules = super().tolerances(baseline, earlier, given)
+    def tolerances(self, baseline: AssessedRun, earlier: Tolerances) -> Tolerances:
+        rules = super().tolerances(baseline, earlier)
         if not baseline.count(metrics.N_WITHOUT_REFERENCE):
             del rules[metrics.ENERGY_DROP]  # it would repeat the residual
-        if metrics.PCT_DIV.name in given:
-            del rules[metrics.N_FAILED]  # the user has said how many may fail
         return rules
 
     def to_baseline(self, outcome: Outcome, entry: Body) -> None:

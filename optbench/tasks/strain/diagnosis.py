@@ -14,7 +14,7 @@ import numpy as np
 
 from optbench.chem import internal
 from optbench.chem.kinds import TERMS, TermNames
-from optbench.chem.superpose import superposed
+from optbench.chem.rmsd import superposed
 from optbench.conformer import Floats, Geometry
 from optbench.geomopt.coordinates import Coordinates, Point
 from optbench.geomopt.evaluations import Evaluation

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from optbench.errors import InputError
@@ -64,10 +64,8 @@ class TorsionsTask(GroupedFramesTask):
         yield from checks.spikes(summary)
         yield from perhaps_stalled(summary)
 
-    def tolerances(
-        self, baseline: AssessedRun, earlier: Tolerances, given: Iterable[str]
-    ) -> Tolerances:
-        rules = super().tolerances(baseline, earlier, given)
+    def tolerances(self, baseline: AssessedRun, earlier: Tolerances) -> Tolerances:
+        rules = super().tolerances(baseline, earlier)
         return rules | {metrics.PCT_CONVERGED: CONVERGED_TOLERANCE}
 
     def to_baseline(self, outcome: Outcome, entry: Body) -> None:
