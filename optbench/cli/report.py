@@ -44,8 +44,8 @@ def command(folders: tuple[str, ...], format: str | None, output: Path | None, *
     report and exits with 3.
     """
     from optbench.report.api import draw, publish
+    from optbench.report.formats import write_text
     from optbench.report.grouping import summarize
-    from optbench.report.output import write_text
     from optbench.report.terminal import print_report
 
     report = summarize(

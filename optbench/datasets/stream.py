@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -20,7 +21,14 @@ from optbench.datasets.readers import records_in, stem
 from optbench.datasets.sources import Source
 from optbench.datasets.unused import account_for, note_unused
 from optbench.errors import InputError, RecordError, shown
-from optbench.levels import DEFAULT_LEVEL, Level, find_level, is_reference_only, stored_level
+from optbench.levels import (
+    DEFAULT_LEVEL,
+    UNSTATED,
+    Level,
+    find_level,
+    is_reference_only,
+    stored_level,
+)
 
 MAX_SKIPPED = 100_000
 _SEED = 2024
@@ -116,6 +124,7 @@ class Stream:
         more records are checked, and one `InputError` lists all the problems found.
         """
         self._ids = IdRegistry(self.source.path, self.reading)
+        self._level_name = None if self.level.name == UNSTATED else self.level.name
         problems: list[str] = []
         count, remaining, end = 0, _LOOK_AHEAD, _HOW_TO_SKIP
         try:
@@ -221,6 +230,8 @@ class Stream:
             formula = bond_orders.formula(start.numbers)
             identity = Identity(f"{formula}_{number}", smiles or formula)
         labels = labels_of(record, start.numbers, self.level, self.reading)
+        if any(value is not None for value in labels.values()):
+            self._compare_level(record)
         if self.distinct:
             identity = self._ids.distinct(identity, record, start, smiles)
         if identity.id in record.header.saddle_points or _marked_as_saddle(record):
@@ -230,6 +241,14 @@ class Stream:
         return Conformer(
             identity.id, identity.molecule, start, smiles, keys=record.keys(), **labels
         )
+
+    def _compare_level(self, record: FileRecord) -> None:
+        """Warn if a record's `level` is not the set's, or else not that of the first with one."""
+        if isinstance(own := record.values.get("level"), str):
+            usual = self._level_name = self._level_name or own
+            if len({re.sub(r"\W", "", name.lower()) for name in (own, usual)}) > 1:
+                values = {"place": record.place, "own": shown(own), "usual": shown(usual)}
+                self.reading.notice("levels-mixed", case="record", **values)
 
     def _from_smiles(self, record: FileRecord, identity: Identity) -> Conformer | SmilesRecord:
         smiles = chemistry.take_smiles(record)

@@ -17,7 +17,7 @@ from optbench.gate.rules import Comparison, Rules, compare
 from optbench.gate.trust import calculator_for, protocol_for
 from optbench.progress import tell
 from optbench.records import Run
-from optbench.report.output import write_text
+from optbench.report.formats import write_text
 from optbench.tasks.stored import load_runs, summary_of
 from optbench.workers.resources import Resources
 

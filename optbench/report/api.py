@@ -6,9 +6,8 @@ from pathlib import Path
 
 from optbench.files import Name
 from optbench.progress import say, tell
-from optbench.report.formats import format_of, render
+from optbench.report.formats import format_of, render, write_text
 from optbench.report.grouping import Report, summarize
-from optbench.report.output import write_text
 from optbench.store.compact import without_collection
 from optbench.tasks.stored import load_runs
 

@@ -13,7 +13,7 @@ from optbench.tables import Table
 from optbench.tasks.summary import Group
 from optbench.wording import counted
 
-_NOT_FOR_A_PAPER = ("verdict", "several-runs", "no-reference-geometries")  # codes of notes
+_CODES_LEFT_OUT = ("verdict", "several-runs", "no-reference-geometries", "failed-conformers")
 # How papers write the parts of a level or an engine that are not all capitals.
 _SPELLINGS = ("ωB97", "def2", "xTB", "aug-", "cc-p", "r2SCAN", "rev", "PySCF", "Psi4")
 
@@ -37,7 +37,7 @@ def _caption(table: Table, opening: str, warnings: Iterable[Notice]) -> str:
     if any(cell.ends for row in table.rows for cell in row):
         sentences.insert(1, "Brackets give 95 % intervals.")
     for each in dict.fromkeys([*table.notices, *warnings]):
-        if each.kind.severity != "detail" and each.code not in _NOT_FOR_A_PAPER:
+        if each.kind.severity != "detail" and each.code not in _CODES_LEFT_OUT:
             text = each.statement
             for level in filter(None, map(each.values.get, ("level", "set_level"))):
                 text = text.replace(level, _spelled(level))

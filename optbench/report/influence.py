@@ -14,6 +14,7 @@ from optbench.tasks.declarations import Metric
 from optbench.tasks.summary import Group, RunSummary
 
 _FEWEST = 6  # molecules. The range of n misses even a symmetric mean with a chance of 2 / 2**n
+_Changes = dict[tuple[str, ...], dict[Metric, str]]
 
 
 def influence_notices(group: Group, metrics: Sequence[Metric]) -> Iterator[Notice]:
@@ -24,18 +25,19 @@ def influence_notices(group: Group, metrics: Sequence[Metric]) -> Iterator[Notic
         yield notice("few-molecules", n=_FEWEST)
     for summary in group.runs:
         for names, changes in _changes(summary, means).items():
+            is_ranked = not changes.keys().isdisjoint(group.ranking[:2])
             yield notice(
-                "influential-molecules",
+                "ranked-mean-dominated" if is_ranked else "influential-molecules",
                 case="one" if len(names) == 1 else "two",
                 label=summary.label,
                 molecules=" and ".join(names),
-                changes="; ".join(changes),
+                changes="; ".join(changes.values()),
             )
 
 
-def _changes(summary: RunSummary, metrics: Sequence[Metric]) -> dict[tuple[str, ...], list[str]]:
+def _changes(summary: RunSummary, metrics: Sequence[Metric]) -> _Changes:
     """Return what the means become without their influential molecules, by those molecules."""
-    changes = defaultdict(list)
+    changes: _Changes = defaultdict(dict)
     for metric in metrics:
         terms, owners = summary.weighted(metric)
         heading, places = metric.column.heading, metric.column.places
@@ -47,5 +49,5 @@ def _changes(summary: RunSummary, metrics: Sequence[Metric]) -> dict[tuple[str, 
                 summary.assessments[int((summary.molecules == each).argmax())] for each in found
             )
             molecules = tuple(sorted(first.outcome.conformer.molecule for first in firsts))
-            changes[molecules].append(f"{heading} is {without}, not {shown}")
+            changes[molecules][metric] = f"{heading} is {without}, not {shown}"
     return changes

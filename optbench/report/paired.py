@@ -43,14 +43,30 @@ def verdict(group: Group) -> Iterator[Notice]:
         return
     first, second = group.runs[:2]
     known = {m: d for m, d in neighbour_differences(group)[first, second].items() if d}
-    real = {m.column.heading: m.sign * d.mean for m, d in known.items() if d.significant}
-    better = " and ".join(name for name, gain in real.items() if gain > 0)
-    worse = " and ".join(name for name, gain in real.items() if gain < 0)
-    otherwise = "few" if all(each.too_few for each in known.values()) else "noise"
-    case = "mixed" if worse else "better" if better else otherwise
-    if known:
-        names = {"first": first.label, "second": second.label}
-        yield notice("verdict", case=case, better=better, worse=worse, **names)
+    if not known:
+        return
+    # A leading metric of the ranking that is not compared, such as pct_div, can only be a caveat.
+    caveats = {m: d for m in group.ranking[:2] if (d := first.minus(second, m))}
+    better, worse = (
+        " and ".join(
+            _heading(metric, found, first, second)
+            for metric, found in differences.items()
+            if found.significant and side * metric.sign * found.mean > 0
+        )
+        for side, differences in ((1, known), (-1, caveats | known))
+    )
+    case = "few" if all(each.too_few for each in known.values()) else "noise"
+    case = "split" if better and worse else "mixed" if worse else "better" if better else case
+    if second.run.force_problem and not first.run.force_problem:
+        case = "forces"
+    names = {"first": first.label, "second": second.label}
+    yield notice("verdict", case=case, better=better, worse=worse, **names)
+
+
+def _heading(metric: Metric, found: Difference, *runs: RunSummary) -> str:
+    """Return a metric's heading, with the number of pairs if a run has terms that are left out."""
+    most = max(np.count_nonzero(~np.isnan(summary.terms(metric))) for summary in runs)
+    return metric.column.heading + (f" ({found.n:,} shared conformers)" if found.n < most else "")
 
 
 def paired_differences(group: Group) -> Table:

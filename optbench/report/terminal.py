@@ -14,11 +14,9 @@ from rich.table import Table as RichTable
 from rich.text import Text
 
 from optbench.escaping import plain
-from optbench.notices import notice
 from optbench.report import tables
 from optbench.report.grouping import Report
 from optbench.tables import Cell, Table
-from optbench.tasks.summary import Group
 
 WIDTH = 80
 _FOLDED = 10  # columns into which a name may be folded
@@ -37,26 +35,14 @@ def print_report(report: Report, file: TextIO | None = None) -> None:
     shown = tables.at_own_levels(report)
     for group in report.groups:
         board = tables.leaderboard(group)
-        shown += [board if verbose else _briefly(board, group)]
+        brief = [each for each in board.notices if each.kind.severity != "detail"]
+        shown += [board if verbose else replace(board, notices=brief, notes=[])]
         shown += tables.details(group, report.by, only_leading=not verbose)
         shown += [tables.failures(group, MOST_FAILURES)] if verbose else []
     for table in [*shown, *tables.beside_published(report)]:
         terminal.table(table)
     more = "" if verbose else " `report --verbose` adds cost and details."
     terminal.line(f"Brackets hold 95 % intervals.{more}", "dim")
-
-
-def _briefly(board: Table, group: Group) -> Table:
-    """Return a leaderboard without its details and legend, and with each run's first failure."""
-    notices = [each for each in board.notices if each.kind.severity != "detail"]
-    for summary in group.runs:
-        if failures := summary.failures:
-            first, reason = failures[0].outcome.conformer.id, failures[0].failure
-            more = len(failures) - 1
-            values = {"first": first, "reason": reason.rstrip("."), "more": more}
-            case = "several" if more else "one"
-            notices.append(notice("failed-conformers", case=case, label=summary.label, **values))
-    return replace(board, notices=notices, notes=[])
 
 
 def to_text(report: Report) -> str:

@@ -10,6 +10,7 @@ from pathlib import Path
 from optbench.engines.base import EngineSpec
 from optbench.engines.registry import at_level, traits
 from optbench.errors import InputError
+from optbench.files import digest
 from optbench.geomopt import optimizers
 from optbench.log import Log
 from optbench.notices import notice
@@ -89,11 +90,13 @@ def _identify(
     given, protocol = at_level(given, plan.data.info.level), optimizers.checked(plan.protocol)
     outside = traits(given.engine).outside_code or optimizers.is_outside(protocol)
     pool = pools.restart_local() if outside else pools.local
-    found = preflight(pool, given, protocol, plan.data.conformers, Log(store.path.parent))
+    found = preflight(pool, given, protocol, plan, Log(store.path.parent))
     job = catalog.describe_job(given, found.evidence, plan.data.info, protocol)
+    if plan.task.scores_total_energies:
+        job["hash"] = digest([job["hash"], given.energy_zero, given.level])
     job["force_problem"] = found.force_problem
     if found.force_problem:
-        tell(notice("wrong-forces", label=given.name, problem=found.force_problem))
+        tell(notice("wrong-forces", label=given.name, problem=found.force_problem, advice=""))
     label = {"name": given.name, "spec": given.text, "level": given.level}
     seen = tuned_on(given)
     ids = tuple(conformer.id for conformer in plan.data.conformers if seen(conformer.start))

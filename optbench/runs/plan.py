@@ -33,6 +33,7 @@ class RunTask(StoredTask):
     uses_oracle = True  # as a main task, it scores with an oracle
     uses_optimizer = True  # and relaxes under the protocol
     needs_whole_set = False  # its figures compare conformers, which a shard may hold only part of
+    scores_total_energies = False  # so the calculator's zero of energy is part of its identity
 
     def check(self, plan: Plan) -> None:
         """Raise an `InputError` if the task cannot do what a plan asks."""

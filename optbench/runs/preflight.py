@@ -2,8 +2,8 @@
 
 Outside code can change under the same name. It is known by its files and packages, and by its force
 fingerprints: its forces on a start of each of the first molecules, and on starts that cover the
-set's elements, pairs of elements, bonds and charges. Where it gives no forces, its energies stand
-in for them.
+set's elements, pairs of elements, bonds and charges. Its energies are added where it gives no
+forces, or where the task scores total energies.
 """
 
 from __future__ import annotations
@@ -31,6 +31,7 @@ from optbench.errors import MachineError
 from optbench.geomopt import optimizers
 from optbench.log import Log
 from optbench.records import Protocol
+from optbench.runs.plan import Plan
 from optbench.store.identity import Evidence
 from optbench.workers import parts
 from optbench.workers.pool import Pool
@@ -62,11 +63,9 @@ def tuned_on(spec: EngineSpec) -> Callable[[Geometry], bool]:
     return lambda geometry: bool(graphs) and graph_of(geometry) in graphs
 
 
-def preflight(
-    pool: Pool, spec: EngineSpec, protocol: Protocol, conformers: Sequence[Conformer], log: Log
-) -> Preflight:
+def preflight(pool: Pool, spec: EngineSpec, protocol: Protocol, plan: Plan, log: Log) -> Preflight:
     """Load a calculator and its optimizer. For outside code the pool must not have been used."""
-    declared, evidence = traits(spec.engine), Evidence()
+    declared, evidence, conformers = traits(spec.engine), Evidence(), plan.data.conformers
     try:
         sample = sizing_geometry([conformer.start for conformer in conformers])
         probe = fit_pool(pool, spec, sample, pool.resources.device)
@@ -80,7 +79,7 @@ def preflight(
     if declared.program:
         evidence.parts[declared.program] = [probe.versions[declared.program]]
     if declared.outside_code:
-        spec = _add_fingerprints(pool, spec, conformers, evidence, log)
+        spec = _add_fingerprints(pool, spec, plan, evidence, log)
         if spec.renewal != "reset":
             probe = replace(probe, batch_atoms=0)
     problem = None if declared.expensive_forces else _check_forces(pool, spec, conformers, log)
@@ -138,7 +137,7 @@ def renewal_of(pool: Pool, spec: EngineSpec, starts: Iterable[Geometry]) -> Rene
 
 
 def _add_fingerprints(
-    pool: Pool, spec: EngineSpec, conformers: Iterable[Conformer], evidence: Evidence, log: Log
+    pool: Pool, spec: EngineSpec, plan: Plan, evidence: Evidence, log: Log
 ) -> EngineSpec:
     """Add the force fingerprints to the evidence, and return the spec with its renewal.
 
@@ -147,7 +146,7 @@ def _add_fingerprints(
     tries: Counter[object] = Counter()
     molecules: set[object] = set()
     found, deadline = None, time.monotonic() + _MOST_SECONDS
-    for conformer in conformers:
+    for conformer in plan.data.conformers:
         features, pairs = _features(conformer.start), _element_pairs(conformer.start)
         molecule = conformer.smiles or conformer.molecule, conformer.start.species[:3]
         has_room = len(molecules) < _MOST_MOLECULES and time.monotonic() < deadline
@@ -162,7 +161,8 @@ def _add_fingerprints(
                 spec = replace(spec, renewal=found.renewal)
             job = Job(_answer, (spec, conformer.start), traits(spec.engine).timeout)
             ((answer, made_of),) = call(pool, job, 2)
-            if isinstance(answer, Failure) or not np.any(answer.forces):
+            lacks_forces = isinstance(answer, Failure) or not np.any(answer.forces)
+            if lacks_forces or plan.task.scores_total_energies:
                 job = Job(_energies, (spec, conformer.start), job.timeout)
                 for energies, tolerance in call(pool, job, 2):
                     evidence.add_energies(conformer.id, energies, tolerance)

@@ -11,8 +11,8 @@ from optbench.errors import InputError
 from optbench.notices import notice
 from optbench.progress import tell
 from optbench.runs.plan import Plan
+from optbench.stats.clustered import first_size, next_size
 from optbench.stats.intervals import by_molecule, numbered
-from optbench.stats.stopping import first_size, next_size
 from optbench.store.run_store import RunStore
 
 

@@ -1,17 +1,20 @@
-"""The ends of 95 % intervals where the molecule, not the conformer, is the independent draw.
+"""95 % intervals with the molecule as the independent draw, and the sample size that they need.
 
-Each function takes `sums` and `sizes`: for each molecule, along the last axis, the sum of its terms
-and their number. A size may be 0. Earlier axes hold other samples, for simulations.
+`sums` and `sizes` hold for each molecule, along the last axis, the sum of its terms and their
+number. A size may be 0. Earlier axes hold other samples, for simulations.
 """
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from optbench.conformer import Floats
+from optbench.conformer import Floats, Ints
 from optbench.stats.distributions import Z, critical_t
 
 _TINY = 1e-300
+_LEAST_GROWTH, _MOST_GROWTH = 1.05, 2.0  # of a sequential sample
 
 
 def share_ends(sums: Floats, sizes: Floats, *, stepped: bool = True) -> tuple[Floats, Floats]:
@@ -74,3 +77,19 @@ def mean_ends(sums: Floats, sizes: Floats) -> tuple[Floats, Floats]:
 def effective_molecules(sizes: Floats) -> Floats:
     """Return the effective number of molecules, (Σ size)² / Σ size² (Kish 1965)."""
     return np.asarray(sizes.sum(axis=-1) ** 2 / (sizes**2).sum(axis=-1))
+
+
+def first_size(points: float) -> int:
+    """Return the first sample size: twice the size at which 100 % success meets the precision.
+
+    A smaller first sample too often stops on a lucky streak, whose interval misses the true share.
+    """
+    return 2 * max(1, math.ceil(Z**2 * (50 / max(points, 1e-6) - 1)))
+
+
+def next_size(successes: Floats, sizes: Floats, points: float) -> Ints:
+    """Return the next sample size, or the current size if the interval is narrow enough."""
+    low, high = share_ends(successes, sizes)
+    excess = 50 * (high - low) / max(points, 1e-6)
+    growth = np.where(excess <= 1, 1, np.clip(excess**2, _LEAST_GROWTH, _MOST_GROWTH))
+    return np.asarray(np.ceil(sizes.sum(axis=-1) * growth), dtype=np.int64)

@@ -29,7 +29,7 @@ class Evidence:
     parts: dict[str, list[str]] = field(default_factory=dict)
     # By conformer, its packed forces (None: it failed) and their tolerance. "" is the optimizer's.
     fingerprints: dict[str, tuple[str | None, float]] = field(default_factory=dict)
-    # The same for the energies of a calculator that gave no forces.
+    # The same for its energies, where its forces do not identify all that a task scores.
     energies: dict[str, tuple[str | None, float]] = field(default_factory=dict)
 
     def add_energies(self, id: str, values: Floats, tolerance: float) -> None:

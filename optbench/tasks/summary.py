@@ -71,7 +71,13 @@ class RunSummary(AssessedRun):
     def notices(self) -> list[Notice]:
         """All that a reader should know of the run's figures."""
         own = (each for task in self.tasks for each in task.notices(self))
-        return [*self._general_notices(), *own]
+        found = [*self._general_notices(), *own]
+        if self.failures:
+            first, *more = self.failures
+            values = {"first": first.outcome.conformer.id, "reason": first.failure.rstrip(".")}
+            values |= {"case": "several" if more else "one", "label": self.label}
+            found.append(notice("failed-conformers", more=len(more), **values))
+        return found
 
     @property
     def warnings(self) -> list[Notice]:
@@ -88,7 +94,8 @@ class RunSummary(AssessedRun):
             )
         yield from (doubt.of(label) for doubt in restored(run.doubts))
         if run.force_problem:
-            yield notice("wrong-forces", label=label, problem=run.force_problem)
+            problem, _, advice = run.force_problem.partition(". ")
+            yield notice("wrong-forces", label=label, problem=f"{problem}.", advice=advice)
         if run.tuned_on:
             yield notice("tuned-on-test-molecules", label=label, ids=run.tuned_on)
         yield from restored(run.set_warnings)

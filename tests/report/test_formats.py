@@ -283,6 +283,7 @@ def test_latex_compiles(tmp_path):
         ([0.1] * 7, [3.0] * 7, "better"),
         ([0.1, 3.0] * 6, [3.1, 0.2] * 6, "noise"),
         ([0.9] + [5.0] * 19, [1.1] * 20, "mixed"),
+        ([0.01] * 8 + ["failed"] * 12, [0.9] * 7 + [1.1] * 13, "split"),
     ],
 )
 def test_the_verdict_says_whether_the_first_run_leads_by_more_than_noise(first, second, case):
@@ -296,3 +297,15 @@ def test_the_verdict_says_whether_the_first_run_leads_by_more_than_noise(first, 
     assert verdict in words(shown(runs)) and "Paired differences" not in shown(runs)
     for text in (shown(runs, verbose=True), shown(runs, "md"), shown(runs, "html")):
         assert ("Paired differences" in text) == (case != "few")
+
+
+def test_what_decides_the_order_is_said_without_verbose():
+    wrong = run([0.1] * 9, "wrong", force_problem="Its forces are zero. Check its units.")
+    report = summarize([wrong, run([3.0] * 8 + ["failed"], "sound")])
+    assert report.all_notices[0].values["case"] == "forces"
+    assert "failed-conformers" in render(report, "json")
+    assert "Check its units" in render(report, "md")
+    assert "Check" not in render(report, "latex").partition("caption")[2]
+    unfinished = run([outcome(3.0, converged=False, not_converged="descending")])
+    (found,) = (n for n in summarize([unfinished]).all_notices if n.code == "mostly-unconverged")
+    assert found in words(shown([unfinished]))

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from optbench.notices import restored
+from optbench.notices import notice, restored
 from optbench.report.captions import captioned_tables
 from optbench.report.grouping import summarize
 from optbench.report.latex import to_latex
@@ -16,16 +16,17 @@ pytestmark = pytest.mark.quick
 
 
 def test_each_caption_names_the_level_and_keeps_warnings_without_their_flags():
-    stored = restored(["The unit was guessed as 1.5 eV. Give --energy-unit. It may be wrong."])
+    told = notice("unit-assumed", case="energy")
+    stored = restored([str(told)])  # as a release without codes stored it
     report = summarize([replace(run([0.5, "no parameters", 3]), set_warnings=stored)])
     captions = [caption for _, caption in captioned_tables(report)]
     assert len(captions) > 1
     for caption in captions:
         assert "(3 conformers) at the ωB97X-D/def2-SVP level" in caption
-        assert "The unit was guessed as 1.5 eV. It may be wrong." in caption
+        assert told.statement in caption
         assert all(each.statement in caption for each in report.warnings if each.values)
         assert "--" not in caption and "`" not in caption
-    assert "% Warning: The unit was guessed as 1.5 eV. Give --energy-unit." in to_latex(report)
+    assert "--energy-unit" in to_latex(report).splitlines()[1]
 
 
 def test_long_and_wide_tables_have_their_own_labels_and_fit_the_text(tmp_path):

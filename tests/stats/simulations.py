@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import Generator
 
 from optbench.conformer import Floats, Ints
-from optbench.stats import clustered, comparison, stopping
+from optbench.stats import clustered, comparison
 
 SHARES = (0.5, 0.7, 0.8, 0.9, 0.95, 0.99)  # the intervals treat 1 - share alike
 LIKENESS = (0.0, 0.3, 1.0)  # the correlation between two conformers of one molecule
@@ -93,7 +93,7 @@ def stops(random: Generator, sizes: Ints) -> Iterator[float]:
         success = luck < rates(random, share, likeness, sizes.shape).ravel()[cells]
         for points in POINTS:
             wins, seen = np.zeros((2, sets, molecules))
-            done, size = 0 * total, np.minimum(stopping.first_size(points), total)
+            done, size = 0 * total, np.minimum(clustered.first_size(points), total)
             while (going := np.flatnonzero(size > done)).size:
                 lengths = (size - done)[going]
                 rows = np.repeat(going, lengths)
@@ -101,7 +101,7 @@ def stops(random: Generator, sizes: Ints) -> Iterator[float]:
                 for counts, weights in ((seen, None), (wins, success[rows, places])):
                     counts += np.bincount(cells[rows, places], weights, seen.size).reshape(sets, -1)
                 done = size.copy()
-                wanted = stopping.next_size(wins[going], seen[going], points)
+                wanted = clustered.next_size(wins[going], seen[going], points)
                 size[going] = np.minimum(wanted, total[going])
             yield covered(clustered.share_ends(wins, seen, stepped=sizes.max() > 1), share)
 

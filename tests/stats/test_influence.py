@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 
 from optbench.report.grouping import summarize
+from optbench.report.influence import influence_notices
 from optbench.report.json_report import to_json
 from optbench.report.tables import leaderboard
 from optbench.stats.influence import influential_molecules
+from optbench.tasks.relaxation.metrics import RESIDUAL
 from tests.made_up import run
 
 EVEN = list(np.linspace(0.1, 0.3, 18))
@@ -38,6 +40,13 @@ def test_the_table_and_the_json_name_them():
     )
     assert found.values["molecules"] == "c18" and found in json.loads(to_json(report))["notes"]
     assert found.values["changes"] == "pct_T is 98.0, not 93.4; residual is 0.20, not 0.66"
+
+
+def test_a_molecule_that_dominates_a_mean_of_the_ranking_is_more_than_a_detail():
+    (group,) = summarize([run([*EVEN, 9.0])]).groups
+    group.ranking = [RESIDUAL]
+    (found,) = influence_notices(group, [RESIDUAL])
+    assert (found.code, found.kind.severity) == ("ranked-mean-dominated", "note")
 
 
 @pytest.mark.parametrize(("molecules", "said"), [(5, True), (6, False)])

@@ -58,6 +58,10 @@ def codes(found):
     return {each.code for each in summary_of(found).notices}
 
 
+def far_off(found):
+    return [n.values["case"] for n in summary_of(found).notices if n.code == "labels-far-off"]
+
+
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     """The runs of `whole`, of `partial`, which refuses the hardest conformer, and of MMFF."""
@@ -141,9 +145,40 @@ def test_a_set_with_only_energies_needs_their_zero(tmp_path):
         run("mmff", data, out)
     (wrong,) = run(card(tmp_path, "springs", 'energy_zero = "total"'), data, out)
     (right,) = run(card(tmp_path, "springs"), data, out)
-    assert wrong.id == right.id and len(api.load_runs(out)) == 1
+    assert wrong.id != right.id and len(api.load_runs(out)) == 2
     assert api.run_metrics(right)["energy_mae_kcal"] == pytest.approx(0.4 * KCAL)
     assert api.run_metrics(right)["forces_mae_kcal"] is None
+
+
+def test_cards_that_differ_only_in_their_zero_are_two_calculators(tmp_path):
+    cards = [card(tmp_path, "total", 'energy_zero = "total"'), card(tmp_path, "formation")]
+    total, formation = run(cards, labelled(tmp_path / "a.db"), tmp_path / "runs")
+    assert api.run_metrics(formation)["energy_mae_kcal"] == pytest.approx(0.4 * KCAL)
+    assert far_off(total) == ["energies"] and not far_off(formation)
+
+
+def test_a_shift_of_energy_that_no_file_or_force_shows_is_another_calculator(tmp_path):
+    path, data = card(tmp_path, "springs"), labelled(tmp_path / "a.db")
+    shift = f"float(__import__('os').readlink({str(tmp_path / 'shift')!r}))"
+    (tmp_path / "springs.py").write_text(PLUG_IN.replace('"energy": ', f'"energy": {shift} + '))
+    for electronvolts in (0, 1):
+        (tmp_path / "shift").unlink(missing_ok=True)
+        (tmp_path / "shift").symlink_to(str(electronvolts))
+        found = api.run_metrics(*run(path, data, tmp_path / "runs"))["energy_mae_kcal"]
+        assert found == pytest.approx(0.4 * KCAL + electronvolts / KCAL_PER_MOL)
+
+
+@pytest.mark.parametrize(("sign", "other", "warned"), [(1, "gfn2-xTB", False), (-1, "pbe", True)])
+def test_gradients_for_forces_and_another_level_are_warned_of(tmp_path, sign, other, warned):
+    (path := tmp_path / "h2.extxyz").write_text(
+        "".join(
+            f"2\nProperties=species:S:1:pos:R:3:forces:R:3 level={level}\n"
+            f"H 0 0 0 {sign * half} 0 0\nH {2 * half} 0 0 {-sign * half} 0 0\n"
+            for level, half in (("GFN2-xTB", 0.35), (other, 0.4))
+        )
+    )
+    (found,) = run(card(tmp_path, "springs"), path, tmp_path / "runs", level="gfn2-xtb")
+    assert far_off(found) == ["forces"] * warned and ("levels-mixed" in codes(found)) == warned
 
 
 def test_level_describes_a_set_that_states_none_and_else_the_dft_calculator(tmp_path):

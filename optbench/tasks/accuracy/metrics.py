@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from optbench.engines.base import EnergyZero
 from optbench.tasks.declarations import Column, Declarations
-from optbench.tasks.energies.results import SinglePoint
+from optbench.tasks.energies.metrics import SinglePoint
 from optbench.tasks.minima import metrics as minima
 from optbench.tasks.relaxation import metrics as relaxation
 

@@ -8,7 +8,7 @@ from optbench.runs.plan import RunContext
 from optbench.store.results import TaskResults
 from optbench.tasks.accuracy.labels import comparable_zero, force_error_sum
 from optbench.tasks.accuracy.metrics import Prediction
-from optbench.tasks.energies.results import SinglePoint
+from optbench.tasks.energies.metrics import SinglePoint
 from optbench.tasks.energies.stages import Computing
 
 
@@ -21,14 +21,10 @@ class Predicting(Computing):
         self._zero, self._why_not = comparable_zero(
             self.spec, self._probe.energy_zero, stored_level(data.level), data.name, self.forces
         )
-        for key, old in list(results.records.items()):
-            if isinstance(old, Prediction) and self._is_outdated(key, old):
+        for key, old in list(results.records.items()):  # from a reading that left out the forces
+            lacks_forces = isinstance(old, Prediction) and old.force_error_sum is None
+            if lacks_forces and not old.failure and self.run.conformers[key].forces is not None:
                 results.forget(key)
-
-    def _is_outdated(self, key: str, old: Prediction) -> bool:
-        """Return whether the card's zero has changed, or the set has forces that were not read."""
-        has_forces = old.failure is None and self.run.conformers[key].forces is not None
-        return old.zero != self._zero or (has_forces and old.force_error_sum is None)
 
     def record(self, key: str, answer: Result | Failure, seconds: float) -> Prediction:
         point, conformer = super().record(key, answer, seconds), self.run.conformers[key]

@@ -21,6 +21,8 @@ from optbench.tasks.energies.task import SinglePointTask
 from optbench.tasks.sample import AssessedRun
 from optbench.units import KCAL_PER_MOL
 
+_FAR_OFF_KCAL = 500.0  # several bond energies
+
 
 class AccuracyTask(SinglePointTask):
     """Computes each conformer as it stands, and compares with the set's energy and forces."""
@@ -28,6 +30,7 @@ class AccuracyTask(SinglePointTask):
     name = "accuracy"
     declared = metrics.DECLARED
     result_type = Prediction
+    scores_total_energies = True
 
     def read_set(self, request: SetRequest) -> ConformerSet:
         from optbench.datasets import load, sources, stream
@@ -89,6 +92,10 @@ class AccuracyTask(SinglePointTask):
             yield notice("no-formation-reference", n=n).of(summary.label)
         yield from summary.notice_of("conformers-not-covered", metrics.N_FAILED)
         yield from summary.notice_of("frames-raised", metrics.N_RAISED)
+        if (summary.value(metrics.ENERGY_MAE) or 0) > _FAR_OFF_KCAL:
+            yield notice("labels-far-off", case="energies", label=summary.label)
+        if sum(map(_excess_force_error, done)) > 0:
+            yield notice("labels-far-off", case="forces", label=summary.label)
 
     def to_baseline(self, outcome: Outcome, entry: Body) -> None:
         conformer = outcome.conformer
@@ -103,6 +110,12 @@ class AccuracyTask(SinglePointTask):
         if (point.force_error_sum is None) != (forces is None or point.energy is None):
             raise ValueError("`force_error_sum` does not go with the start's `forces`")
         return replace(outcome, conformer=replace(outcome.conformer, forces=forces))
+
+
+def _excess_force_error(each: Assessment) -> float:
+    """Return by how much the calculator's summed force error exceeds that of forces of zero."""
+    forces, error = each.outcome.conformer.forces, each.part(LabelErrors).point.force_error_sum
+    return 0.0 if forces is None or error is None else error - abs(forces).sum()
 
 
 ACCURACY = AccuracyTask()

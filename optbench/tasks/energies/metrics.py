@@ -29,6 +29,16 @@ FEWEST_TO_CORRELATE = 3
 _FLAT_KCAL = 1e-9  # energies that span less are all the same
 
 
+@dataclass(frozen=True)
+class SinglePoint:
+    """The calculator's energy of a frame, in eV. Exactly one of `energy` and `failure` is set."""
+
+    energy: float | None
+    failure: str | None = None
+    raised: bool = False  # `failure` is an error in outside code, which the next run tries again
+    seconds: float = 0.0
+
+
 @dataclass(slots=True)
 class FrameErrors:
     """What the definitions say of one frame. None stands for unknown or undefined."""

@@ -11,7 +11,7 @@ from optbench.runs.plan import RunContext
 from optbench.runs.stages import CalculatorStage
 from optbench.store.results import TaskResults
 from optbench.tasks.accuracy import jobs
-from optbench.tasks.energies.results import SinglePoint
+from optbench.tasks.energies.metrics import SinglePoint
 from optbench.workers.sandbox import Job
 
 _FRAMES_IN_A_JOB = 64

@@ -7,8 +7,8 @@ from optbench.tables import Cell, Table, number
 from optbench.tasks.declarations import Metric
 from optbench.tasks.energies import metrics
 from optbench.tasks.energies.breakdown import by_bond, by_charge, by_group
-from optbench.tasks.internal_coordinates import AROMATIC
 from optbench.tasks.summary import Group, headings
+from optbench.wording import AROMATIC
 
 MOST_KINDS = 3  # of bond, for each run
 MOST_GROUPS = 5  # for each run

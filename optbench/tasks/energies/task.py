@@ -24,8 +24,7 @@ from optbench.store.schema import Body, decode_whole, required
 from optbench.tasks.assessment import Assessment
 from optbench.tasks.base import Task
 from optbench.tasks.energies import metrics
-from optbench.tasks.energies.metrics import FrameErrors
-from optbench.tasks.energies.results import SinglePoint
+from optbench.tasks.energies.metrics import FrameErrors, SinglePoint
 from optbench.tasks.sample import AssessedRun
 
 _GROUP_KEYS = ("scan", "dihedral", "bond")

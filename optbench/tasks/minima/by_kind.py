@@ -14,8 +14,8 @@ from optbench.stats.clustered import mean_ends
 from optbench.stats.intervals import Interval
 from optbench.store.compact import packed
 from optbench.tasks.assessment import Assessment
-from optbench.tasks.internal_coordinates import shown_size
 from optbench.tasks.minima.metrics import N_COVERED
+from optbench.wording import shown_size
 
 
 @dataclass(frozen=True)

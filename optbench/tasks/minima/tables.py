@@ -7,11 +7,11 @@ from statistics import fmean
 
 from optbench.tables import ABSENT, Cell, Table, cell, number
 from optbench.tasks.assessment import Assessment
-from optbench.tasks.internal_coordinates import AROMATIC, plural
 from optbench.tasks.minima import metrics
 from optbench.tasks.minima.by_kind import error_groups
 from optbench.tasks.relaxation.metrics import EACH_RMSD, RMSD
 from optbench.tasks.summary import Group, headings
+from optbench.wording import AROMATIC, plural
 
 MOST_KINDS = 2  # of each of bonds, angles and torsions, for each run
 MOST_MOLECULES = 5  # for each run

@@ -72,6 +72,9 @@ class RelaxationView(View):
             yield notice("near-threshold", error=error, runs="; ".join(runs))
         if group.task is self.task:
             yield from _what_is_lacking(group)
+            descending = nonconvergence.COUNTS["descending"]
+            if labels := [e.label for e in group.runs if 2 * e.count(descending) > len(e)]:
+                yield notice("mostly-unconverged", labels=labels)
         for metric in filter(_LEGEND.__contains__, group.headline):
             yield notice("relaxation-legend", case=_LEGEND[metric])
 

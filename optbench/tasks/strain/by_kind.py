@@ -10,8 +10,8 @@ from statistics import fmean
 
 from optbench.records import StrainTerm
 from optbench.tasks.assessment import Assessment
-from optbench.tasks.internal_coordinates import plural, shown_size
 from optbench.units import KCAL_PER_MOL
+from optbench.wording import plural, shown_size
 
 STRAINED = 0.02 * KCAL_PER_MOL  # a term that holds less is within the oracle's noise
 _DIRECTIONS = {"bond": ("too short", "too long"), "angle": ("too narrow", "too wide")}

@@ -5,7 +5,6 @@ from __future__ import annotations
 from statistics import fmean
 
 from optbench.tables import Cell, Table, number
-from optbench.tasks.internal_coordinates import AROMATIC
 from optbench.tasks.relaxation.metrics import RESIDUAL
 from optbench.tasks.relaxation.tables import has_references
 from optbench.tasks.strain import metrics
@@ -13,6 +12,7 @@ from optbench.tasks.strain.by_kind import STRAINED, finding, strain_groups
 from optbench.tasks.strain.metrics import StrainFigures
 from optbench.tasks.summary import Group, RunSummary, headings
 from optbench.units import KCAL_PER_MOL
+from optbench.wording import AROMATIC
 
 MOST_GROUPS = 5  # of each run
 
@@ -20,7 +20,7 @@ MOST_GROUPS = 5  # of each run
 def strain(group: Group) -> Table:
     """Return each run's strain, beside the residual that it is a part of."""
     shown = [metrics.PCT_SETTLED, metrics.STRAIN_MEAN]
-    note = "Strain is the energy above the nearest DFT minimum."
+    note = "Strain is the energy above the oracle's nearest minimum."
     if has_references(group):
         shown += [metrics.GAP, RESIDUAL]
         note += (

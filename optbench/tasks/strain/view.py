@@ -10,13 +10,13 @@ from optbench.store.schema import Body
 from optbench.tables import Table
 from optbench.tasks.assessment import Assessment
 from optbench.tasks.declarations import Metric
-from optbench.tasks.internal_coordinates import shown_size
 from optbench.tasks.relaxation.metrics import ENERGY_DROP, PCT_DIV, SUCCESS_KCAL
 from optbench.tasks.strain import metrics, tables
 from optbench.tasks.strain.by_kind import STRAINED, described, finding, strain_groups
 from optbench.tasks.summary import Group, RunSummary
 from optbench.tasks.view import Highlight, View
 from optbench.units import KCAL_PER_MOL
+from optbench.wording import shown_size
 
 if TYPE_CHECKING:
     from optbench.tasks.plotting import Plot
