@@ -12,7 +12,6 @@ from optbench.files import digest
 from optbench.notices import Notice, notice, restored
 from optbench.records import Outcome, Run
 from optbench.runs.plan import RunContext, Work
-from optbench.store.atom_lines import positions_from, to_lines
 from optbench.store.schema import Body, required
 from optbench.tasks.accuracy import labels, metrics
 from optbench.tasks.accuracy.metrics import LabelErrors, Prediction
@@ -98,11 +97,15 @@ class AccuracyTask(SinglePointTask):
             yield notice("labels-far-off", case="forces", label=summary.label)
 
     def to_baseline(self, outcome: Outcome, entry: Body) -> None:
+        from optbench.store.atom_lines import to_lines
+
         conformer = outcome.conformer
         entry["start"]["forces"] = to_lines(conformer.start.numbers, conformer.forces, exact=True)
         super().to_baseline(outcome, entry)
 
     def from_baseline(self, entry: Body, outcome: Outcome, run: Run, version: int) -> Outcome:
+        from optbench.store.atom_lines import positions_from
+
         lines = required(entry["start"], "forces", list[str] | None)
         forces = positions_from(lines, outcome.conformer.start.numbers)
         outcome = super().from_baseline(entry, outcome, run, version)
