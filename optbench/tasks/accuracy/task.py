@@ -93,7 +93,7 @@ class AccuracyTask(SinglePointTask):
         yield from summary.notice_of("frames-raised", metrics.N_RAISED)
         if (summary.value(metrics.ENERGY_MAE) or 0) > _FAR_OFF_KCAL:
             yield notice("labels-far-off", case="energies", label=summary.label)
-        if sum(map(_excess_force_error, done)) > 0:
+        if 2 * sum(map(_is_worse_than_no_forces, done)) > len(done):
             yield notice("labels-far-off", case="forces", label=summary.label)
 
     def to_baseline(self, outcome: Outcome, entry: Body) -> None:
@@ -115,10 +115,10 @@ class AccuracyTask(SinglePointTask):
         return replace(outcome, conformer=replace(outcome.conformer, forces=forces))
 
 
-def _excess_force_error(each: Assessment) -> float:
-    """Return by how much the calculator's summed force error exceeds that of forces of zero."""
+def _is_worse_than_no_forces(each: Assessment) -> bool:
+    """Return whether the calculator's summed force error exceeds that of forces of zero."""
     forces, error = each.outcome.conformer.forces, each.part(LabelErrors).point.force_error_sum
-    return 0.0 if forces is None or error is None else error - abs(forces).sum()
+    return forces is not None and error is not None and bool(error > abs(forces).sum())
 
 
 ACCURACY = AccuracyTask()
