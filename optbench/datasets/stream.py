@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -13,6 +12,7 @@ from optbench.chem.embedding import embed_one
 from optbench.conformer import Conformer, Skipped
 from optbench.datasets import chemistry
 from optbench.datasets.file_record import FileRecord, Header, ReadingState, SmilesRecord
+from optbench.datasets.formats.stated_levels import spelled
 from optbench.datasets.group_keys import spell_group_keys
 from optbench.datasets.labels import labels_of
 from optbench.datasets.names import Identity, IdRegistry, identity_of, pass_over_title
@@ -246,7 +246,7 @@ class Stream:
         """Warn if a record's `level` is not the set's, or else not that of the first with one."""
         if isinstance(own := record.values.get("level"), str):
             usual = self._level_name = self._level_name or own
-            if len({re.sub(r"\W", "", name.lower()) for name in (own, usual)}) > 1:
+            if own != usual and spelled(own) != spelled(usual):
                 values = {"place": record.place, "own": shown(own), "usual": shown(usual)}
                 self.reading.notice("levels-mixed", case="record", **values)
 

@@ -181,6 +181,20 @@ def test_gradients_for_forces_and_another_level_are_warned_of(tmp_path, sign, ot
     assert far_off(found) == ["forces"] * warned and ("levels-mixed" in codes(found)) == warned
 
 
+@pytest.mark.parametrize("other", ["B3LYP/6-31G", "B3LYP/6-31G**", "B3LYP/6-31+G*"])
+def test_levels_that_differ_in_a_star_or_a_plus_are_warned_of(tmp_path, other):
+    (path := tmp_path / "h2.extxyz").write_text(
+        "".join(
+            f"2\nProperties=species:S:1:pos:R:3:forces:R:3 level={level}\n"
+            f"H 0 0 0 0 0 0\nH {length} 0 0 0 0 0\n"
+            for level, length in (("B3LYP/6-31G*", 0.7), (other, 0.8))
+        )
+    )
+    (found,) = run(card(tmp_path, "springs"), path, tmp_path / "runs", level="b3lyp/6-31g*")
+    (told,) = (each for each in summary_of(found).notices if each.code == "levels-mixed")
+    assert f"'{other}'" in told
+
+
 def test_level_describes_a_set_that_states_none_and_else_the_dft_calculator(tmp_path):
     (path := tmp_path / "h2.extxyz").write_text(
         "2\nProperties=species:S:1:pos:R:3:forces:R:3 energy=-31.35\n"
