@@ -121,6 +121,11 @@ def either_way(dihedral: Dihedral) -> Dihedral:
     return min(dihedral, dihedral[::-1])
 
 
+def wrapped(degrees: np.ndarray) -> np.ndarray:
+    """Return differences of angles the short way round, from -180° to 180°."""
+    return (degrees + 180) % 360 - 180
+
+
 def shifted(dihedrals: Iterable[Dihedral], by: int) -> Dihedrals:
     """Return dihedrals with a number added to each atom's."""
     return tuple(tuple(atom + by for atom in each) for each in dihedrals)

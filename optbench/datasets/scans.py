@@ -17,7 +17,7 @@ from scipy.sparse.csgraph import connected_components
 
 from optbench.chem import internal
 from optbench.conformer import Floats, Geometry, Ints
-from optbench.datasets.group_keys import Dihedral
+from optbench.datasets.group_keys import Dihedral, wrapped
 
 # All of these are in degrees.
 LEAST_TURN = 20.0  # of a dihedral whose values alone do not show that it was driven
@@ -76,11 +76,6 @@ def spacing_of(values: Floats) -> Spacing:
     is_round = off_grid < _EXACT and abs(2 * step - round(2 * step)) < _EXACT
     is_exact = turn > LEAST_TURN / 2 and (is_round or abs(values - values.round()).max() < _EXACT)
     return Spacing(turn, steady, len(steps) + 1, step, off_grid, bool(is_exact))
-
-
-def _apart(differences: Floats) -> Floats:
-    """Return the size of differences of angles, the short way round."""
-    return abs((differences + 180) % 360 - 180)
 
 
 class ScanFrames:
@@ -157,7 +152,7 @@ class ScanFrames:
 
     def miss(self, dihedral: Dihedral, angles: Floats) -> float:
         """Return how far a dihedral is from its stated angles, at most."""
-        return float(_apart(self.values(dihedral) - angles).max())
+        return float(abs(wrapped(self.values(dihedral) - angles)).max())
 
     def find(self, angles: Floats | None = None) -> Found | None:
         """Return the scanned dihedrals, given any stated angles as (frames, dihedrals)."""
@@ -240,7 +235,7 @@ class ScanFrames:
     def _is_independent(self, values: Floats, held: Sequence[Dihedral]) -> bool:
         """Return whether most frames have another with the same held angles and another value."""
         pairs = [
-            _apart(own[:_MOST_PAIRED, None] - own[:_MOST_PAIRED])
+            abs(wrapped(own[:_MOST_PAIRED, None] - own[:_MOST_PAIRED]))
             for own in (values, *map(self.values, held))
         ]
         differs = (pairs[0] > 2 * _NEAR_GRID) & (np.max(pairs[1:], axis=0) < 2 * _NEAR_GRID)
@@ -288,7 +283,7 @@ class ScanFrames:
         """Return a dihedral that takes even steps through frames in which the held ones rest."""
 
         def steps(dihedral: Dihedral) -> Floats:
-            return (np.diff(self.values(dihedral)) + 180) % 360 - 180
+            return wrapped(np.diff(self.values(dihedral)))
 
         rests = np.max([abs(steps(each)) for each in held], axis=0) < 2 * _NEAR_GRID
         axes = set(map(self.axis, held))
@@ -313,7 +308,7 @@ class ScanFrames:
     def runs(self) -> list[range]:
         """Return the frames of each scan, if these are scans about different bonds, end to end."""
         propers = [each for each in self._varying if each in self._propers]
-        steps = (np.diff([self.values(each) for each in propers]) + 180) % 360 - 180
+        steps = wrapped(np.diff([self.values(each) for each in propers]))
         runs: list[range] = []
         axes, first = [], 0
 

@@ -46,7 +46,7 @@ def verdict(group: Group) -> Iterator[Notice]:
     if not known:
         return
     # A leading metric of the ranking that is not compared, such as pct_div, can only be a caveat.
-    caveats = {m: d for m in group.ranking[:2] if (d := first.minus(second, m))}
+    caveats = {m: d for m in group.ranking[:2] if m not in known and (d := first.minus(second, m))}
     better, worse = (
         " and ".join(
             _heading(metric, found, first, second)

@@ -72,8 +72,8 @@ class RunSummary(AssessedRun):
         """All that a reader should know of the run's figures."""
         own = (each for task in self.tasks for each in task.notices(self))
         found = [*self._general_notices(), *own]
-        if self.failures:
-            first, *more = self.failures
+        if failures := self.failures:
+            first, *more = failures
             values = {"first": first.outcome.conformer.id, "reason": first.failure.rstrip(".")}
             values |= {"case": "several" if more else "one", "label": self.label}
             found.append(notice("failed-conformers", more=len(more), **values))

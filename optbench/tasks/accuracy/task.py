@@ -36,12 +36,12 @@ class AccuracyTask(SinglePointTask):
 
         reading = ReadingState(request.options)
         source = sources.find_source(request.text, reading)
-        level, _ = stream.provenance(source, reading)
-        load.check_length(source, stream.first_record(source, reading).header, request.limit)
+        level, _ = stream.provenance(source, reading, first := stream.first_record(source, reading))
+        load.check_length(source, first.header, request.limit)
         records = list(stream.Stream(source, reading, level, embed=False).read(request.limit))
         if not (conformers := tuple(filter(labels.is_labelled, records))):
             raise labels.no_labels_error(source.name)
-        load.warn_of_assumed_level(source, reading, level)
+        load.warn_of_assumed_level(source, reading, level, first)
         if lacking := len(records) - len(conformers):
             reading.notice("unlabelled", lacking=lacking, n=len(records))
         sha256 = digest([load.set_hash(source, None, request.options), self.name])

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from optbench.conformer import Conformer
-from optbench.datasets.group_keys import Dihedral, Dihedrals
+from optbench.datasets.group_keys import Dihedral, Dihedrals, wrapped
 
 _SAME_ROW = 3.0  # degrees
 
@@ -35,7 +35,7 @@ def rows_along(
     rows: list[list[int]] = []
     left = np.arange(len(frames))
     while len(left):
-        is_alike = (abs((fixed[left] - fixed[left[0]] + 180) % 360 - 180) < _SAME_ROW).all(axis=1)
+        is_alike = (abs(wrapped(fixed[left] - fixed[left[0]])) < _SAME_ROW).all(axis=1)
         rows.append(left[is_alike].tolist())
         left = left[~is_alike]
     return rows

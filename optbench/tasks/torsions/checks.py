@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from optbench.conformer import Conformer
-from optbench.datasets.group_keys import dihedrals_of, group_of
+from optbench.datasets.group_keys import dihedrals_of, group_of, wrapped
 from optbench.errors import RecordError
 from optbench.notices import Notice, notice
 from optbench.tasks.energies import metrics as energies
@@ -62,7 +62,7 @@ def _spikes_along(frames: Sequence[FrameErrors], atoms: Sequence[int]) -> Iterat
     own, reference = np.array([(f.relative_kcal, f.reference_kcal) for f in frames]).T
     is_spike = np.ones(len(frames), bool)
     for beside in (np.roll(order, 1), np.roll(order, -1)):
-        step = abs((angles[order] - angles[beside] + 180) % 360 - 180)
+        step = abs(wrapped(angles[order] - angles[beside]))
         rise = own[order] - own[beside]
         excess = rise - (reference[order] - reference[beside])
         is_spike &= (step < _WIDEST_STEP) & (rise > 0) & (excess > _SPIKE_KCAL)
