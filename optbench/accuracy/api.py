@@ -95,7 +95,7 @@ def accuracy(
         "n_unscored": sums.faults.count,
         "failures": sums.failures.listed(),
         "faults": sums.faults.listed(),
-        "notes": notes + sums.notes(),
+        "notes": notes + sums.notes(spec.name),
         "n_skipped": len(this_pass.skipped),
         "skipped": [asdict(each) for each in this_pass.skipped],
     }

@@ -9,8 +9,8 @@ from typing import Any
 from optbench.conformer import Conformer
 from optbench.engines.base import EnergyZero, Failure, Result
 from optbench.notices import Notice, notice
-from optbench.tasks.accuracy.labels import energy_error, force_error_sum
-from optbench.units import HARTREE
+from optbench.tasks.accuracy import labels
+from optbench.units import HARTREE, KCAL_PER_MOL
 
 _MOST_REASONS = 20
 
@@ -73,6 +73,7 @@ class ErrorSums:
     faults: FailureCounts = field(default_factory=FailureCounts)
     answered: int = 0
     unreferenced: int = 0  # conformers whose formation energy is unknown
+    worse_than_no_forces: int = 0
 
     def add(self, conformer: Conformer, answer: Result | Failure) -> None:
         """Count one answer of the calculator."""
@@ -80,17 +81,20 @@ class ErrorSums:
             self.failures.add(conformer.id, answer.reason)
             return
         self.answered += 1
-        if (error := force_error_sum(conformer, answer)) is not None:
+        if (error := labels.force_error_sum(conformer, answer)) is not None:
             self.forces.add(conformer.id, error, 3 * len(conformer.start))
+            self.worse_than_no_forces += labels.is_worse_than_no_forces(conformer, error)
         if conformer.energy is not None and self.zero:
-            if (error := energy_error(conformer, answer.energy, self.zero, self.level)) is None:
+            error = labels.energy_error(conformer, answer.energy, self.zero, self.level)
+            if error is None:
                 self.unreferenced += 1
             else:
                 self.energy.add(conformer.id, abs(error), 1)
 
-    def notes(self) -> list[Notice]:
+    def notes(self, label: str) -> list[Notice]:
         """Return what a reader of the two means should know."""
-        notes = []
+        kcal = (self.energy.in_hartree() or 0) * HARTREE / KCAL_PER_MOL
+        notes = [*labels.far_off(label, kcal, self.worse_than_no_forces, self.forces.conformers)]
         for name, mean in (("energy", self.energy), ("force", self.forces)):
             share, id = mean.worst
             if mean.conformers >= 20 and share > mean.total / 2:

@@ -59,7 +59,8 @@ def verdict(group: Group) -> Iterator[Notice]:
     case = "split" if better and worse else "mixed" if worse else "better" if better else case
     if second.run.force_problem and not first.run.force_problem:
         case = "forces"
-    names = {"first": first.label, "second": second.label}
+    compared = " or ".join(metric.column.heading for metric in known)
+    names = {"first": first.label, "second": second.label, "compared": compared}
     yield notice("verdict", case=case, better=better, worse=worse, **names)
 
 

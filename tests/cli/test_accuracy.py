@@ -114,7 +114,8 @@ def test_what_was_assumed_of_a_set_is_among_the_notes(tmp_path):
         "3\nProperties=species:S:1:pos:R:3:forces:R:3 energy=-2077.0\n"
         "O 0 0 0 0 0 0\nH 0.96 0 0 0 0 0\nH -0.24 0.93 0 0 0 0\n"
     )
-    unit, level, _ = accuracy("mmff", path, workers=1)["notes"]
+    unit, level, _, zero_forces = accuracy("mmff", path, workers=1)["notes"]
+    assert zero_forces.code == "labels-far-off"
     assert "unit of energy was assumed" in unit and "level of theory was assumed" in level
     stated = accuracy("mmff", path, workers=1, energy_unit="ev", level="wb97x-d/def2-svp")
     assert not any("assumed" in note for note in stated["notes"])

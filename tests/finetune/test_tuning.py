@@ -157,7 +157,8 @@ def test_a_built_set_is_free_and_a_replayed_one_is_held_out_in_part(shared, tmp_
     assert result["n_free"] == frames.count(name="halothane") + frames.count(name="thiamazole")
     assert result["labels_file"] is None and result["before"]["replay_forces_mae"] > 0
     assert len(read_record(tmp_path / "t.pt")["molecules"]) == 2 + 16
-    (note,) = api.accuracy(tmp_path / "t.pt", "demo", workers=1)["notes"]
+    note, poor_forces = api.accuracy(tmp_path / "t.pt", "demo", workers=1)["notes"]
+    assert (poor_forces.code, poor_forces.values["case"]) == ("labels-far-off", "forces")
     assert "fine-tuned on the molecules of halothane_0, thiamazole_0, so" in note
 
 

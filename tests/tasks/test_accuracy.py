@@ -195,6 +195,21 @@ def test_levels_that_differ_in_a_star_or_a_plus_are_warned_of(tmp_path, other):
     assert f"'{other}'" in told
 
 
+def test_streaming_warns_as_run_does_of_a_wrong_zero_and_of_a_third_as_gradients(tmp_path):
+    (path := tmp_path / "h2.extxyz").write_text(
+        "".join(
+            "2\nProperties=species:S:1:pos:R:3:forces:R:3 energy=-31.0\n"
+            f"H 0 0 0 {sign * half} 0 0\nH {2 * half} 0 0 {-sign * half} 0 0\n"
+            for sign, half in ((1, 0.35), (1, 0.4), (-1, 0.37))
+        )
+    )
+    springs, level = card(tmp_path, "springs", 'energy_zero = "total"'), "wb97x-d/def2-svp"
+    notes = api.accuracy(springs, path, level=level, workers=1)["notes"]
+    streamed = [each.values["case"] for each in notes if each.code == "labels-far-off"]
+    (stored,) = run(springs, path, tmp_path / "runs", level=level)
+    assert streamed == far_off(stored) == ["energies", "forces"]
+
+
 def test_level_describes_a_set_that_states_none_and_else_the_dft_calculator(tmp_path):
     (path := tmp_path / "h2.extxyz").write_text(
         "2\nProperties=species:S:1:pos:R:3:forces:R:3 energy=-31.35\n"

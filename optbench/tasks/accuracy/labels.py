@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import TypeGuard
 
 import numpy as np
@@ -12,6 +13,8 @@ from optbench.engines.registry import traits
 from optbench.errors import InputError
 from optbench.levels import Level, find_level, stored_level
 from optbench.notices import Notice, notice
+
+_FAR_OFF_KCAL = 500.0  # several bond energies
 
 
 def is_labelled(item: object) -> TypeGuard[Conformer]:
@@ -65,3 +68,16 @@ def force_error_sum(conformer: Conformer, answer: Result) -> float | None:
     if conformer.forces is None or answer.forces is None:
         return None
     return float(np.minimum(np.abs(answer.forces - conformer.forces), 1e300).sum())
+
+
+def is_worse_than_no_forces(conformer: Conformer, error_sum: float | None) -> bool:
+    """Return whether a conformer's summed force error exceeds that of forces of zero."""
+    return conformer.forces is not None and bool((error_sum or 0) > abs(conformer.forces).sum())
+
+
+def far_off(label: str, energy_mae_kcal: float | None, worse: int, n: int) -> Iterator[Notice]:
+    """Warn of errors that suggest a wrong zero, unit or sign. `worse` counts among `n` forces."""
+    if (energy_mae_kcal or 0) > _FAR_OFF_KCAL:
+        yield notice("labels-far-off", case="energies", label=label)
+    if 4 * worse > n:
+        yield notice("labels-far-off", case="forces", label=label, worse=worse, n=n)

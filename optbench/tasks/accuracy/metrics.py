@@ -57,7 +57,7 @@ DECLARED.share(minima.N_COVERED, lambda e: e.covered)
 N_FAILED = DECLARED.share(relaxation.N_FAILED, lambda e: not e.covered)
 N_RAISED = DECLARED.share(relaxation.N_RAISED, lambda e: e.point.raised)
 DECLARED.count("n_energy", lambda e: e.energy_kcal is not None)
-DECLARED.count("n_forces", lambda e: e.forces_kcal is not None)
+N_FORCES = DECLARED.count("n_forces", lambda e: e.forces_kcal is not None)
 
 DECLARED.figure("energy_error_kcal", lambda e: e.energy_kcal, Column("energy error", "kcal/mol", 3))
 DECLARED.figure("forces_error_kcal", lambda e: e.forces_kcal, Column("force MAE", "kcal/mol/Å", 3))

@@ -20,8 +20,6 @@ from optbench.tasks.energies.task import SinglePointTask
 from optbench.tasks.sample import AssessedRun
 from optbench.units import KCAL_PER_MOL
 
-_FAR_OFF_KCAL = 500.0  # several bond energies
-
 
 class AccuracyTask(SinglePointTask):
     """Computes each conformer as it stands, and compares with the set's energy and forces."""
@@ -91,10 +89,10 @@ class AccuracyTask(SinglePointTask):
             yield notice("no-formation-reference", n=n).of(summary.label)
         yield from summary.notice_of("conformers-not-covered", metrics.N_FAILED)
         yield from summary.notice_of("frames-raised", metrics.N_RAISED)
-        if (summary.value(metrics.ENERGY_MAE) or 0) > _FAR_OFF_KCAL:
-            yield notice("labels-far-off", case="energies", label=summary.label)
-        if 2 * sum(map(_is_worse_than_no_forces, done)) > len(done):
-            yield notice("labels-far-off", case="forces", label=summary.label)
+        errors = [(e.outcome.conformer, e.part(LabelErrors).point.force_error_sum) for e in done]
+        worse = sum(labels.is_worse_than_no_forces(*pair) for pair in errors)
+        n = summary.count(metrics.N_FORCES)
+        yield from labels.far_off(summary.label, summary.value(metrics.ENERGY_MAE), worse, n)
 
     def to_baseline(self, outcome: Outcome, entry: Body) -> None:
         from optbench.store.atom_lines import to_lines
@@ -113,12 +111,6 @@ class AccuracyTask(SinglePointTask):
         if (point.force_error_sum is None) != (forces is None or point.energy is None):
             raise ValueError("`force_error_sum` does not go with the start's `forces`")
         return replace(outcome, conformer=replace(outcome.conformer, forces=forces))
-
-
-def _is_worse_than_no_forces(each: Assessment) -> bool:
-    """Return whether the calculator's summed force error exceeds that of forces of zero."""
-    forces, error = each.outcome.conformer.forces, each.part(LabelErrors).point.force_error_sum
-    return forces is not None and error is not None and bool(error > abs(forces).sum())
 
 
 ACCURACY = AccuracyTask()
