@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from ase.data import chemical_symbols
 
-from optbench.conformer import Geometry
+from optbench.conformer import Floats, Geometry
 from optbench.engines.base import Engine, EngineSpec, Failure, Renewal, Result
 
 
@@ -81,12 +83,12 @@ class Guarded(Wrapper):
 
 def refusal_of(spec: EngineSpec, geometry: Geometry) -> Failure | None:
     """Return the failure of a geometry that is not finite, or is outside the limits on a card."""
-    if not np.isfinite(geometry.positions).all():
+    if not _is_finite(geometry.positions):
         return Failure("non-finite positions")
-    if spec.elements is not None:
-        foreign = {chemical_symbols[z] for z in geometry.numbers.tolist()} - {*spec.elements}
-        if foreign:
-            return Failure(f"{spec.name} does not cover {', '.join(sorted(foreign))}")
+    if spec.elements is not None and (
+        foreign := _foreign(spec.elements, *geometry.numbers.tolist())
+    ):
+        return Failure(f"{spec.name} does not cover {foreign}")
     if spec.neutral_singlets_only and (geometry.charge, geometry.multiplicity) != (0, 1):
         return Failure(
             f"{spec.name} covers neutral singlets only, not charge {geometry.charge} with "
@@ -97,6 +99,17 @@ def refusal_of(spec: EngineSpec, geometry: Geometry) -> Failure | None:
             f"{spec.name} covers closed shells only, not multiplicity {geometry.multiplicity}"
         )
     return None
+
+
+@functools.lru_cache(4096)
+def _foreign(elements: tuple[str, ...], *numbers: int) -> str:
+    """Return the symbols of the atomic numbers that are not among some elements."""
+    return ", ".join(sorted({chemical_symbols[z] for z in numbers} - {*elements}))
+
+
+def _is_finite(array: Floats) -> bool:
+    """Return whether every number is finite. A finite sum of squares shows that most quickly."""
+    return math.isfinite(np.vdot(array, array)) or bool(np.isfinite(array).all())
 
 
 def _checked(answer: object, geometry: Geometry, with_forces: bool) -> Result | Failure:
@@ -113,8 +126,8 @@ def _checked(answer: object, geometry: Geometry, with_forces: bool) -> Result | 
         return Failure(f"the energy has shape {energy.shape}, and should be one number")
     if forces is not None and forces.shape != (len(geometry), 3):
         return Failure(f"the forces have shape {forces.shape}, and should have {len(geometry), 3}")
-    if forces is not None and not np.isfinite(forces).all():
+    if forces is not None and not _is_finite(forces):
         return Failure("non-finite forces")
-    if not np.isfinite(energy).all():
+    if not math.isfinite(energy.item()):
         return Failure("non-finite energy")
     return Result(energy.item(), forces, tuple(map(str, answer.notes)))

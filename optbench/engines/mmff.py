@@ -41,8 +41,8 @@ class Mmff(SerialEngine):
             return self._field
         flat = geometry.positions.ravel().tolist()
         energy = self._field.CalcEnergy(flat)  # first: CalcGrad uses the distances that it caches
-        gradient = np.reshape(self._field.CalcGrad(flat), (-1, 3))
-        return Result(energy * KCAL_PER_MOL, -gradient * KCAL_PER_MOL)
+        gradient = np.fromiter(self._field.CalcGrad(flat), np.float64, len(flat)).reshape(-1, 3)
+        return Result(energy * KCAL_PER_MOL, gradient * -KCAL_PER_MOL)
 
     def _parametrize(self, geometry: Geometry) -> Any:
         mol = to_mol(geometry)

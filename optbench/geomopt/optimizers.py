@@ -32,6 +32,12 @@ OPTIMIZERS: dict[str, tuple[str, dict[str, Any]]] = {
 }
 # The module and the package of each optimizer that is an extra.
 _EXTRAS = {"Sella": ("sella", "sella"), "Berny": ("berny", "pyberny")}
+# The options that `lbfgs` has: the length of the history, and then any number.
+_COMPILED = {
+    "LBFGS": ("memory", "maxstep", "alpha", "damping"),
+    "TorchLBFGS": ("history_size", "lr"),
+}
+_LONGEST_HISTORY = 1000  # `lbfgs` sets its memory aside at the start
 _FILE_OPTIONS = ("logfile", "trajectory", "restart")
 
 
@@ -72,6 +78,17 @@ def settings(protocol: Protocol) -> dict[str, Any]:
 def is_outside(protocol: Protocol) -> bool:
     """Whether the optimizer is the user's own code."""
     return protocol.optimizer not in OPTIMIZERS
+
+
+def is_compiled(protocol: Protocol) -> bool:
+    """Whether `lbfgs` takes the optimizer's steps, in place of ASE or PyTorch."""
+    known, given = _COMPILED.get(protocol.optimizer), settings(protocol)
+    return (
+        known is not None
+        and all(key in known and isinstance(value, int | float) for key, value in given.items())
+        and isinstance(given[known[0]], int)
+        and 1 <= given[known[0]] <= _LONGEST_HISTORY
+    )
 
 
 def source_file(protocol: Protocol) -> Path | None:

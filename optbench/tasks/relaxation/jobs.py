@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 
 from optbench.conformer import Conformer
 from optbench.engines.base import EngineSpec
-from optbench.geomopt import optimizers
 from optbench.records import Protocol, Relaxation
 from optbench.workers.worker import engine_for, loading
 
@@ -31,7 +30,7 @@ def relax(
     with loading():
         from optbench.geomopt import batch
 
-        optimizers.constructor(protocol)
+        batch.load(protocol)
     starts = [conformer.start for conformer in conformers]
     engine = engine_for(spec)
     for done in batch.relax(

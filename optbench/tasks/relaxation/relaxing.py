@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from optbench.geomopt.batch import Relaxed
 
 _LONGEST_JOB = 1000  # conformers
+_FEWEST_BATCHES = 4  # that a job's conformers fill, if there are enough for every worker
 
 
 class Relaxing(CalculatorStage):
@@ -53,11 +54,15 @@ class Relaxing(CalculatorStage):
     def begin(self, keys: list[str], total: int) -> None:
         """Queue conformers, in this order: what is left of `total`."""
         self.prepare(len(keys), total)
-        while keys and self.batch_atoms:  # ever shorter jobs, so that the workers end together
-            fair = math.ceil(len(keys) / self.n_workers)
-            size = max(min(fair // 2, _LONGEST_JOB), min(fair, 2 * self.n_in_flight(keys)))
-            self.submit(*keys[:size])
-            keys = keys[size:]
+        # The batch drains at the end of each job, so jobs are long. They come in rounds of one for
+        # each worker, and ever shorter, so that the workers end together.
+        while keys and self.batch_atoms:
+            share = math.ceil(len(keys) / self.n_workers)
+            least = _FEWEST_BATCHES * self.n_in_flight(keys)
+            size = share if share < 2 * least else max(least, min(share // 2, _LONGEST_JOB))
+            this_round, keys = keys[: size * self.n_workers], keys[size * self.n_workers :]
+            for first in range(0, len(this_round), size):
+                self.submit(*this_round[first : first + size])
         for key in keys:
             self.submit(key)
 
