@@ -42,6 +42,7 @@ nav:
       - reference/accuracy.md
       - reference/optimizers.md
       - reference/calculators.md
+      - reference/plugins.md
       - reference/networks.md
       - reference/levels.md
       - reference/oracles.md

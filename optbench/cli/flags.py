@@ -122,7 +122,7 @@ device = click.option(
 workers = count(
     "--workers",
     "Start this many single-threaded workers, on the CPU and on each GPU. By default, there are as "
-    "many as cores and memory allow, and up to 2 on a GPU.",
+    "many as cores and memory allow, and on a GPU as many as keep it busy.",
 )
 scheduler = click.option(
     "--scheduler",

@@ -14,6 +14,7 @@ from optbench.cards import Card, bundled_cards, named_card, read_card
 from optbench.datasets import added_levels
 from optbench.datasets.file_record import FileRecord, ReadingState
 from optbench.datasets.formats import behara, folders, qm1b
+from optbench.datasets.formats.ase_db import our_metadata
 from optbench.datasets.readers import (
     QM1B,
     SMILES_READERS,
@@ -123,10 +124,16 @@ def _source(name: str, path: Path, card: Card | None, reading: ReadingState) -> 
 
 
 def task_on_card(text: str) -> str | None:
-    """Return the task that the card of `--data` names, if any. `minima = true` is a short form."""
+    """Return the task that the card of `--data` names, or that a built set was made for, if any.
+
+    On a card, `minima = true` is a short form.
+    """
+    task: str | None
     if (card := _card_of(text)) is None:
-        return None
-    task: str | None = card.get("task", str)
+        path = Path(os.path.expanduser(text))  # noqa: PTH111
+        task = our_metadata(path).get("task") if path.suffix == ".db" else None
+        return task
+    task = card.get("task", str)
     if not card.get("minima", bool):
         return task
     if task not in (None, "minima"):

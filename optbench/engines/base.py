@@ -65,6 +65,9 @@ class EngineSpec:
     # The preflight finds these two, and every worker then keeps to them.
     renewal: Renewal | None = field(default=None, compare=False)
     parts: Mapping[str, list[str]] = field(default_factory=dict, compare=False)  # `workers.parts`
+    python: Path | None = None  # a plug-in's own interpreter
+    options: Mapping[str, Any] = field(default_factory=dict)  # the settings from --calc-option
+    live: Any = None  # a `live.LiveModel`, with which the spec cannot leave the caller's process
 
 
 @dataclass(frozen=True)
@@ -116,7 +119,7 @@ def from_pip(*packages: str) -> Callable[[Mapping[str, Any]], str | None]:
 
 
 class Engine(ABC):
-    """Energies and forces for a batch of geometries. See docs/reference/calculators.md."""
+    """Energies and forces for a batch of geometries. See docs/reference/plugins.md."""
 
     #: Atoms that one call should hold, over all its geometries. 0: batches gain nothing.
     batch_atoms: int = 0

@@ -18,6 +18,7 @@ __all__ = ["MODULES", "at_level", "create", "missing", "oracle_spec", "resolve",
 
 MODULES = {
     "mmff": "optbench.engines.mmff",
+    "uff": "optbench.engines.uff",
     "xtb": "optbench.engines.xtb",
     "neural": "optbench.engines.neural",
     "pyscf": "optbench.engines.dft",

@@ -201,7 +201,8 @@ def _optimizer(spec: EngineSpec, protocol: Protocol) -> Iterator[tuple[Floats, f
     outside = optimizers.is_outside(protocol)
     with loading():
         ends = [optimizers.try_out(protocol) for _ in range(1 + outside)]
-        named = [text for text in (spec.factory, outside and protocol.optimizer) if text]
+        factory = spec.factory if spec.python is None else None  # else no module of this process
+        named = [text for text in (factory, outside and protocol.optimizer) if text]
         modules = [text.rpartition(":")[0] for text in named]
         for name in modules:  # even where it is installed
             with contextlib.suppress(KeyError, AttributeError, TypeError):

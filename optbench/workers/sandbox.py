@@ -65,9 +65,12 @@ class Sandbox:
             self.close()
 
     def resident_bytes(self) -> int:
-        """Return the memory that the child holds."""
+        """Return the memory that the child and its own children hold."""
+        if self._child is None:
+            return 0
         with contextlib.suppress(psutil.Error):
-            return int(psutil.Process(self._child.pid).memory_info().rss) if self._child else 0
+            child = psutil.Process(self._child.pid)
+            return sum(each.memory_info().rss for each in (child, *child.children(recursive=True)))
         return 0
 
     def run(self, job: Job, on_item: Callable[[Any], None], cancelled: Callable[[], bool]) -> None:

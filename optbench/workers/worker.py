@@ -121,7 +121,7 @@ def _run(function: Any, arguments: tuple[Any, ...]) -> None:
 
 def serve(descriptor: int) -> None:
     """Run the jobs that the parent sends, until it closes the connection."""
-    global _connection, _hardware
+    global _connection, _hardware, _loaded
     faulthandler.enable()
     os.set_inheritable(descriptor, False)
     _connection = Connection(descriptor)
@@ -146,6 +146,7 @@ def serve(descriptor: int) -> None:
         else:
             _send("done")
         if _loaded is not None and _loaded[0].renewal == "process":
+            _loaded = None  # this ends a plug-in's own interpreter
             os.set_inheritable(descriptor, True)
             os.execve(
                 sys.executable, sys.orig_argv, os.environ | {_PATH_VARIABLE: json.dumps(sys.path)}
