@@ -10,6 +10,7 @@ from pyscf.dft import libxc
 
 from optbench.errors import shown
 from optbench.levels.disputed import DISPUTED, missing_term
+from optbench.levels.libraries import DISPERSION_LIBRARIES, problem_with
 from optbench.levels.spelling import UnknownPart, WithdrawnPart, key_of, nearest
 
 B3LYP_VWN5, B3LYP_RPA = "HYB_GGA_XC_B3LYP5", "HYB_GGA_XC_B3LYP"
@@ -138,13 +139,16 @@ def _with_dispersion(plain: Functional, correction: str) -> Functional:
     name, damping = f"{plain.name}-{correction}", key_of(plain.name).replace("b3lyp5", "b3lyp")
     if correction == "vv10" and damping in _VV10_B:
         return replace(plain, name=name, vv10=(_VV10_B[damping], _VV10_C))
-    if correction != "vv10" and _has_damping(correction, damping):
+    # Without its library a correction is taken on trust, and `require_library` refuses the level.
+    usable = [d for d, library in DISPERSION_LIBRARIES.items() if not problem_with(library)]
+    if correction != "vv10" and (correction not in usable or _has_damping(correction, damping)):
         return replace(plain, name=name, dispersion=correction, damping=damping)
-    others = [d for d in ("d3", "d3bj", "d4") if _has_damping(d, damping)]
+    others = [d for d in usable if _has_damping(d, damping)]
     if damping in _VV10_B:
         others.append("vv10")
-    has = f"It has some for {', '.join(others)}." if others else "It has none for the others."
-    raise UnknownPart(f"{plain.name} has no parameters for {correction}. {has}")
+    none = " It has none for the others." if len(usable) == len(DISPERSION_LIBRARIES) else ""
+    has = f" It has some for {', '.join(others)}." if others else none
+    raise UnknownPart(f"{plain.name} has no parameters for {correction}.{has}")
 
 
 def damping_parameters(correction: str, name: str) -> object:

@@ -9,6 +9,7 @@ import numpy as np
 
 from optbench.conformer import Floats, Geometry, Ints
 from optbench.levels.functionals import Functional, damping_parameters
+from optbench.levels.libraries import DISPERSION_LIBRARIES
 from optbench.units import BOHR, HARTREE, KJ_PER_MOL
 
 # Grimme, J. Comput. Chem. 27, 1787 (2006), by atomic number up to xenon: J nm⁶/mol, and Å.
@@ -26,7 +27,6 @@ RADII = np.array([
     1.485, 1.474, *[1.562] * 10, 1.650, 1.727, 1.760, 1.771, 1.749, 1.727,
     1.628, 1.606, *[1.639] * 10, 1.672, 1.804, 1.881, 1.892, 1.892, 1.881,
 ])  # fmt: skip
-_LIBRARIES = {"d3": "dftd3", "d3bj": "dftd3", "d4": "dftd4"}
 _C6_UNIT = KJ_PER_MOL / 1000 / HARTREE * (10 / BOHR) ** 6
 
 
@@ -37,7 +37,7 @@ def dispersion(functional: Functional, geometry: Geometry) -> tuple[float, Float
         return 0.0, np.zeros_like(positions)
     if kind == "chg":
         return _chai_head_gordon(numbers, positions)
-    library = importlib.import_module(f"{_LIBRARIES[kind]}.interface")
+    library = importlib.import_module(f"{DISPERSION_LIBRARIES[kind]}.interface")
     charge = {"charge": geometry.charge} if kind == "d4" else {}
     model = library.DispersionModel(numbers, positions, **charge)
     result = model.get_dispersion(damping_parameters(kind, functional.damping), grad=True)
@@ -46,7 +46,7 @@ def dispersion(functional: Functional, geometry: Geometry) -> tuple[float, Float
 
 def library_version(functional: Functional) -> dict[str, str]:
     """Return the version of the library that gives a functional's correction, if one does."""
-    library = _LIBRARIES.get(functional.dispersion or "")
+    library = DISPERSION_LIBRARIES.get(functional.dispersion or "")
     return {library: version(library)} if library else {}
 
 
