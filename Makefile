@@ -2,6 +2,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 LOWEST ?= $(VENV)/lowest
+# The newer Pythons, oldest first. Each gets an environment from conda-forge in $(CONDA_ENVS).
+PYTHONS ?= 3.12 3.13 3.14
+NEWEST = $(lastword $(PYTHONS))
+CONDA ?= micromamba
+CONDA_ENVS ?= $(VENV)/conda
+DEVICE ?= cuda
 # The release that the tests and the published figures use. The package itself takes any from 2.4.
 TORCH = torch==2.13.0
 PYTEST_OPTIONS ?= --numprocesses auto --maxprocesses 8 --dist worksteal
@@ -10,7 +16,14 @@ PYTEST_OPTIONS ?= --numprocesses auto --maxprocesses 8 --dist worksteal
 COMPILE_LIBRARIES = $(BIN)/python -W ignore -m compileall -qq -j 0 -x '/site-packages/.*/tests/' \
 	$(VENV)/lib || true
 
-.PHONY: demo install dev reference-data test test-quick test-unforked test-lowest lint docs
+CONDA_CREATE = $(if $(shell command -v $(CONDA)),$(CONDA),$(error There is no program `$(CONDA)`, \
+	which makes the environments of other Pythons. Install it, or give CONDA=conda or CONDA=mamba)) \
+	create --yes --override-channels --channel conda-forge >/dev/null
+# Where the newest release of a library has no wheel, an older one that has is taken.
+PIP_INSTALL = install --quiet --no-compile --prefer-binary
+
+.PHONY: demo install dev dev-newest reference-data test test-quick test-unforked test-lowest \
+	test-pythons test-newest test-gpu lint docs
 
 demo: install
 	$(BIN)/optbench run --calc mmff --calc xtb
@@ -18,6 +31,8 @@ demo: install
 install: $(VENV)/.installed
 
 dev: $(VENV)/.dev
+
+dev-newest: $(CONDA_ENVS)/$(NEWEST)/.dev
 
 # Other people's files that some tests and benchmarks read. They go to reference-data/.
 reference-data: install
@@ -48,6 +63,21 @@ test-lowest: $(LOWEST)/.installed
 	$(LOWEST)/bin/python -m compileall -q optbench
 	$(LOWEST)/bin/pytest $(PYTEST_OPTIONS)
 
+# All tests on each of the newer Pythons, which may write byte code as they go.
+test-pythons: $(PYTHONS:%=$(CONDA_ENVS)/%/.dev)
+	failed=; for version in $(PYTHONS); do \
+		PYTHONDONTWRITEBYTECODE= $(CONDA_ENVS)/$$version/bin/pytest $(PYTEST_OPTIONS) \
+			|| failed="$$failed $$version"; \
+	done; [ -z "$$failed" ] || { echo "Tests failed on Python$$failed."; exit 1; }
+
+test-newest: dev-newest
+	PYTHONDONTWRITEBYTECODE= $(CONDA_ENVS)/$(NEWEST)/bin/pytest $(PYTEST_OPTIONS) -m quick
+
+# The tests that need a GPU, from the bare source tree. DEVICE=cpu rehearses them at a small size.
+test-gpu:
+	OPTBENCH_TEST_DEVICE=$(DEVICE) $(firstword $(wildcard $(BIN)/python) $(PYTHON)) -m pytest \
+		--confcutdir tests/gpu tests/gpu
+
 lint: dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -60,13 +90,15 @@ docs: dev
 
 $(VENV)/.installed: pyproject.toml setup.cfg
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --no-compile $(TORCH)
-	$(BIN)/pip install --quiet --no-compile --editable .
+	$(BIN)/pip $(PIP_INSTALL) $(TORCH)
+	$(BIN)/pip $(PIP_INSTALL) --editable .
+	@# The demo needs xTB, which has wheels for recent releases of macOS only.
+	@[ "$$(uname)" != Darwin ] || $(BIN)/pip $(PIP_INSTALL) --only-binary tblite 'tblite>=0.4' || true
 	$(COMPILE_LIBRARIES)
 	touch $@
 
 $(VENV)/.dev: $(VENV)/.installed
-	$(BIN)/pip install --quiet --no-compile --editable '.[dev]'
+	$(BIN)/pip $(PIP_INSTALL) --editable '.[dev]'
 	$(COMPILE_LIBRARIES)
 	touch $@
 
@@ -74,4 +106,14 @@ $(LOWEST)/.installed: pyproject.toml setup.cfg .ci/lowest_versions.py
 	$(PYTHON) -m venv $(LOWEST)
 	$(PYTHON) .ci/lowest_versions.py so3lr > $(LOWEST)/requirements.txt
 	$(LOWEST)/bin/pip install --quiet --requirement $(LOWEST)/requirements.txt --editable .
+	touch $@
+
+# PyTorch comes from conda-forge too, because pip would bring gigabytes of CUDA along with it.
+.PRECIOUS: $(CONDA_ENVS)/%/bin/pip
+$(CONDA_ENVS)/%/bin/pip:
+	$(CONDA_CREATE) --prefix $(abspath $(CONDA_ENVS)/$*) python=$* pip pytorch-cpu
+	touch $@
+
+$(CONDA_ENVS)/%/.dev: $(CONDA_ENVS)/%/bin/pip pyproject.toml setup.cfg
+	$< $(PIP_INSTALL) --root-user-action ignore --editable '.[dev]'
 	touch $@
