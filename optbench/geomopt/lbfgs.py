@@ -40,7 +40,7 @@ class LbfgsBatch:
         dtype = np.float32 if like_torch else np.float64
         self._counts = np.zeros((n_slots, 3), np.int64)
         self._vectors = np.zeros((n_slots, 4, size), dtype)
-        # A ring of pairs (s, y). A small molecule's pairs lie end to end, and leave the rest unused.
+        # A ring of pairs (s, y). They lie end to end, so a small molecule touches little memory.
         self._history = np.empty((n_slots, 2 * memory * size), dtype)
         self._rho = np.empty((n_slots, memory), dtype)
         self._scales = np.empty(n_slots, dtype)  # H₀

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from optbench.chem.connectivity import BROKEN, bonds_changed, connectivity, gaps_of
 from optbench.chem.rmsd import superposed
@@ -65,6 +64,8 @@ def has_flown_apart(start: Geometry, positions: Floats, forces_grew: bool) -> bo
         return False
     if forces_grew or not np.isfinite(positions).all():
         return True
+    from scipy.sparse.csgraph import connected_components
+
     bonded = connectivity(start)
     kept = bonded & (gaps_of(start.numbers, positions) <= BROKEN)
     return bool(connected_components(kept)[0] > connected_components(bonded)[0])
