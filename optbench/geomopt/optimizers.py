@@ -39,6 +39,7 @@ _COMPILED = {
 }
 _LONGEST_HISTORY = 1000  # `lbfgs` sets its memory aside at the start
 _WATER = ((0, 0, 0.119262), (0, 0.763239, -0.477047), (0, -0.763239, -0.477047))  # Å, from G2
+ESCAPE_SADDLES = "escape_saddles"  # an option that a task acts on, and that no optimizer is given
 _FILE_OPTIONS = ("logfile", "trajectory", "restart")
 
 
@@ -71,9 +72,14 @@ def checked(protocol: Protocol) -> Protocol:
 
 
 def settings(protocol: Protocol) -> dict[str, Any]:
-    """Return the keyword arguments of the optimizer's constructor."""
+    """Return the protocol's options over the optimizer's defaults."""
     _, defaults = OPTIMIZERS.get(protocol.optimizer, ("", {}))
     return defaults | dict(protocol.options)
+
+
+def _arguments(protocol: Protocol) -> dict[str, Any]:
+    """Return the keyword arguments of the optimizer's constructor."""
+    return {key: value for key, value in settings(protocol).items() if key != ESCAPE_SADDLES}
 
 
 def is_outside(protocol: Protocol) -> bool:
@@ -83,7 +89,7 @@ def is_outside(protocol: Protocol) -> bool:
 
 def is_compiled(protocol: Protocol) -> bool:
     """Whether `lbfgs` takes the optimizer's steps, in place of ASE or PyTorch."""
-    known, given = _COMPILED.get(protocol.optimizer), settings(protocol)
+    known, given = _COMPILED.get(protocol.optimizer), _arguments(protocol)
     return (
         known is not None
         and all(key in known and isinstance(value, int | float) for key, value in given.items())
@@ -101,7 +107,7 @@ def source_file(protocol: Protocol) -> Path | None:
 def constructor(protocol: Protocol) -> Callable[[Any], Any]:
     """Return a function that makes the optimizer for some atoms, with its log turned off."""
     reference, _ = OPTIMIZERS.get(protocol.optimizer, (protocol.optimizer, {}))
-    return functools.partial(load_object(reference), logfile=None, **settings(protocol))
+    return functools.partial(load_object(reference), logfile=None, **_arguments(protocol))
 
 
 def try_out(protocol: Protocol) -> Floats:
@@ -118,6 +124,6 @@ def try_out(protocol: Protocol) -> Floats:
     except Exception as error:
         raise InputError(
             f"The optimizer {protocol.optimizer} does not work with the options "
-            f"{settings(protocol)}: {describe(error)}. It must follow ASE's optimizer interface."
+            f"{_arguments(protocol)}: {describe(error)}. It must follow ASE's optimizer interface."
         ) from error
     return np.array(atoms.positions)
