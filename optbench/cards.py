@@ -7,7 +7,6 @@ import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from importlib import resources
 from pathlib import Path
 from typing import Any, Literal
 
@@ -92,8 +91,9 @@ def bundled_cards(kind: Kind) -> dict[str, Card]:
     Each `[checkpoints.NAME]` table of a card becomes a card of that name: the parent's keys with
     the table's over them.
     """
-    cards = {}
-    for path in sorted(Path(str(resources.files(f"optbench.{kind}"))).glob("*.toml")):
+    cards, package = {}, Path(__file__).parent
+    folder = package / kind if (package / kind).is_dir() else package.parent / kind  # in a clone
+    for path in sorted(folder.glob("*.toml")):
         card = read_card(path)
         shared = {key: value for key, value in card.table.items() if key != "checkpoints"}
         for name, table in card.table.get("checkpoints", {card.name: {}}).items():

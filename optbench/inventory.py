@@ -7,8 +7,9 @@ from pathlib import Path
 
 from optbench import downloads
 from optbench.cards import Card, bundled_cards, named_card, read_card
+from optbench.engines import environments
 from optbench.engines.registry import missing
-from optbench.engines.specs import missing_packages, registered_factories
+from optbench.engines.specs import registered_factories
 from optbench.errors import InputError
 from optbench.files import Name, several
 from optbench.progress import say
@@ -24,8 +25,9 @@ def list() -> dict[str, builtins.list[Row]]:
     """
 
     def row(card: Card, engine: str | None) -> Row:
-        if advice := missing_packages(card):
-            return card.name, "missing", f"{card.get('description', str, '')}. {advice}"
+        found = environments.status(card)
+        if found and found[0] != "ready":
+            return card.name, found[0], f"{card.get('description', str, '')}. {found[1]}"
         fetched = all(downloads.is_ready(card, part) for part in downloads.parts_of(card))
         state = "missing" if engine and missing(engine) else "ready" if fetched else "download"
         return card.name, state, card.get("description", str, "")

@@ -1,4 +1,4 @@
-"""Geometries as RDKit molecules and ASE atoms.
+"""Geometries as RDKit molecules.
 
 Bond orders travel as a mapped SMILES: every atom is written, hydrogens too, and its map number is
 its place in the geometry, counted from 1.
@@ -8,16 +8,13 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from rdkit import Chem
 
+from optbench.chem.atoms import to_atoms as to_atoms
 from optbench.conformer import Floats, Geometry, Ints
 from optbench.errors import RecordError
-
-if TYPE_CHECKING:
-    from ase import Atoms
 
 MAX_ATOMS = 1000
 MAX_RINGS = 600  # a fullerene of 1,000 atoms has 502
@@ -79,11 +76,12 @@ def to_mol(geometry: Geometry) -> Chem.Mol | None:
     """Return the molecule with its bond orders and positions, or None if it has no bond orders."""
     if geometry.mapped_smiles is None:
         return None
-    return placed(Chem.Mol(_parsed(geometry.mapped_smiles)), geometry.positions)
+    return placed(Chem.Mol(from_mapped_smiles(geometry.mapped_smiles)), geometry.positions)
 
 
 @functools.lru_cache(64)
-def _parsed(mapped: str) -> Chem.Mol:
+def from_mapped_smiles(mapped: str) -> Chem.Mol:
+    """Return the molecule with its atoms in order. It is shared, and must not be changed."""
     options = Chem.SmilesParserParams()
     options.removeHs = False
     mol = Chem.MolFromSmiles(mapped, options)
@@ -93,21 +91,3 @@ def _parsed(mapped: str) -> Chem.Mol:
         atom.SetAtomMapNum(0)
     Chem.SanitizeMol(mol)
     return mol
-
-
-def to_atoms(geometry: Geometry) -> Atoms:
-    """Return ASE atoms that state charge and spin in each way that calculators look for them."""
-    from ase import Atoms
-
-    atoms = Atoms(numbers=geometry.numbers, positions=geometry.positions)
-    # MACE, UMA and Orb read `charge` and `spin` (the multiplicity); AIMNet2 reads `mult`.
-    atoms.info.update(
-        charge=geometry.charge, spin=geometry.multiplicity, mult=geometry.multiplicity
-    )
-    # xtb and tblite sum per-atom charges and moments.
-    first_atom = np.eye(1, len(geometry))[0]
-    if geometry.charge:
-        atoms.set_initial_charges(first_atom * geometry.charge)
-    if geometry.multiplicity > 1:
-        atoms.set_initial_magnetic_moments(first_atom * (geometry.multiplicity - 1))
-    return atoms

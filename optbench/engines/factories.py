@@ -8,6 +8,7 @@ import re
 import traceback
 from typing import Any
 
+from optbench.engines import interpreter
 from optbench.engines.base import Engine, EngineSpec, Hardware
 from optbench.engines.importing import describe, load_object
 from optbench.errors import InputError, MachineError, is_out_of_memory
@@ -20,7 +21,7 @@ def is_machine_fault(error: BaseException) -> bool:
     """Return whether a plug-in's exception is the machine's fault, such as a lack of memory."""
     return (
         is_out_of_memory(error)
-        or isinstance(error, MachineError | TimeoutError | ConnectionError)
+        or isinstance(error, (MachineError, TimeoutError, ConnectionError))
         or (isinstance(error, OSError) and error.errno in _MACHINE_ERRNOS)
         or "cuda error" in str(error).lower()
     )
@@ -48,6 +49,8 @@ def uses_device(spec: EngineSpec) -> bool:
     """Whether the factory can be given a GPU: its card names one, or leaves `device` open."""
     if named := card_device(spec):
         return named != "cpu"
+    if spec.python:
+        return interpreter.uses_device(spec)
     return _takes_device(_factory(spec), spec)
 
 
@@ -66,7 +69,7 @@ def make(spec: EngineSpec, hardware: Hardware) -> Any:
             raise MachineError(describe(error), traceback.format_exc()) from error
         raise InputError(
             f"The factory of {spec.name} raised {describe(error)}. It is called with the "
-            "[settings] of its card, if it has one, as keyword arguments."
+            "[settings] of its card and any --calc-option, as keyword arguments."
         ) from error
     if not isinstance(made, Engine) and not (
         hasattr(made, "get_forces") and hasattr(made, "get_potential_energy")

@@ -7,15 +7,13 @@ import importlib
 import importlib.util
 import sys
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from importlib import metadata
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from optbench.errors import InputError
-
-_packages = functools.cache(metadata.packages_distributions)
 
 
 def load_object(reference: str) -> Any:
@@ -26,7 +24,7 @@ def load_object(reference: str) -> Any:
     except (Exception, SystemExit) as error:
         raise InputError(
             f"Cannot import {where}: {describe(error)}. Check the name, and that it and all it "
-            "needs are installed beside optbench."
+            f"needs are installed for {sys.executable}."
         ) from error
     try:
         found = functools.reduce(getattr, name.split("."), module)
@@ -46,6 +44,19 @@ def describe(error: BaseException) -> str:
 def package_versions(modules: Iterable[str]) -> dict[str, str]:
     """Return the version of each installed package that holds one of these top-level modules."""
     return {name: metadata.version(name) for top in modules for name in _packages().get(top, [])}
+
+
+@functools.cache
+def _packages() -> Mapping[str, list[str]]:
+    """Return the packages that hold each top-level module."""
+    if sys.version_info >= (3, 11):
+        return metadata.packages_distributions()
+    found: dict[str, list[str]] = {}  # for a plug-in's own interpreter
+    for package in metadata.distributions():
+        in_files = {file.parts[0].partition(".")[0] for file in package.files or ()}
+        for top in (package.read_text("top_level.txt") or "").split() or in_files:
+            found.setdefault(top, []).append(package.metadata["Name"])
+    return found
 
 
 def _import(name: str) -> ModuleType:

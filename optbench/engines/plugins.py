@@ -6,7 +6,7 @@ import traceback
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from optbench.chem.molecule import to_atoms
+from optbench.chem.atoms import to_atoms
 from optbench.conformer import Geometry
 from optbench.engines.base import (
     GIB,
@@ -24,6 +24,7 @@ from optbench.engines.copying import Template
 from optbench.engines.factories import is_machine_fault, make, uses_device
 from optbench.engines.guard import Wrapper
 from optbench.engines.importing import describe, package_versions
+from optbench.engines.interpreter import HostedEngine
 from optbench.errors import MachineError
 
 
@@ -111,6 +112,8 @@ def _as_engine(made: Any) -> Engine:
 TRAITS = Traits(uses_device=uses_device, outside_code=True, slow_to_load=True)
 
 
-def create(spec: EngineSpec, hardware: Hardware) -> Plugin:
-    """Call the factory with the card's settings."""
+def create(spec: EngineSpec, hardware: Hardware) -> Wrapper:
+    """Call the factory with the card's settings, under the card's own interpreter if it has one."""
+    if spec.python:
+        return HostedEngine(spec, hardware)
     return Plugin(lambda: make(spec, hardware))

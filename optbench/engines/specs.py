@@ -4,29 +4,29 @@ from __future__ import annotations
 
 import difflib
 import re
-import shlex
 from dataclasses import replace
 from importlib import metadata
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, get_args
 
 from optbench import downloads
 from optbench.cards import Card, bundled_cards, named_card, read_card
 from optbench.engines.base import EnergyZero, EngineSpec
+from optbench.engines.environments import interpreter_of, missing_packages
 from optbench.engines.neural.lineage import with_card_facts
+from optbench.engines.setting_paths import located
 from optbench.errors import InputError
 from optbench.files import digest, sha256_of
 from optbench.levels import DFT_ENGINES, LEVELS, find_level
 
 ENTRY_POINT_GROUP = "optbench.calculators"
-ENGINES = ("mmff", "xtb", "psi4", "pyscf", "neural", "ase")
+ENGINES = ("mmff", "uff", "xtb", "psi4", "pyscf", "neural", "ase")
 _FACTORY = re.compile(r"(?P<where>.+\.py|[A-Za-z_][\w.]*):(?P<name>[A-Za-z_][\w.]*)")
 _CARD_KEYS = {
     "version", "name", "description", "engine", "settings", "checkpoint", "factory", "elements",
     "neutral_singlets_only", "energy_zero", "url", "checksum", "licence", "citation", "published",
     "published_errors",
-    "closed_shells_only", "level", "requires",
+    "closed_shells_only", "level", "requires", "python", "conda",
 }  # fmt: skip
 
 
@@ -83,6 +83,8 @@ def fingerprint(spec: EngineSpec) -> str:
     covers: list[object] = [elements, spec.neutral_singlets_only]
     if spec.closed_shells_only:  # only then, so that the hashes in earlier stores stay valid
         covers.append("closed shells")
+    if spec.python:  # whose packages are not compared with those beside optbench
+        covers.append("own interpreter")
     return digest([spec.engine, settings, spec.sha256, spec.factory, *covers])
 
 
@@ -143,12 +145,13 @@ def _from_card(card: Card) -> EngineSpec:
     spec = EngineSpec(
         card.name,
         engine,
-        card.get("settings", dict, {}),
+        _settings(card, engine),
         elements=_elements(card),
         neutral_singlets_only=card.get("neutral_singlets_only", bool, False),
         energy_zero=energy_zero,
         level=_level(card),
         closed_shells_only=card.get("closed_shells_only", bool, False),
+        python=interpreter_of(card),
     )
     if engine in DFT_ENGINES:
         spec = _with_one_level(spec, card)
@@ -183,18 +186,20 @@ def _with_one_level(spec: EngineSpec, card: Card) -> EngineSpec:
 
 def level_on_own_card(spec: EngineSpec) -> str | None:
     """Return the level that a user's card gives a DFT calculator. Bundled cards give None."""
-    if "level" not in spec.settings or named_card("calculators", spec.text) is not None:
+    bundled = named_card("calculators", spec.text) is not None and "level" not in spec.options
+    if "level" not in spec.settings or bundled:
         return None
     return find_level(str(spec.settings["level"])).name
 
 
-def missing_packages(card: Card) -> str | None:
-    """Return how to install the packages that a card requires, or None if all are installed."""
-    required = card.get("requires", dict, {})
-    if not all(name.isidentifier() and isinstance(to, str) for name, to in required.items()):
-        raise InputError(f'{card.path}: write `requires` as {{ module = "its package" }}.')
-    lacking = [shlex.quote(package) for name, package in required.items() if not find_spec(name)]
-    return f"Run `pip install {' '.join(lacking)}`." if lacking else None
+def _settings(card: Card, engine: str) -> dict[str, Any]:
+    """Return a card's settings, with the paths among them that lie beside a user's card."""
+    settings = dict(card.get("settings", dict, {}))
+    if card is not named_card("calculators", card.name):
+        for key, value in settings.items():
+            if engine == "ase" or (key == "program" and "/" in str(value)):
+                settings[key] = located(card, key, value)
+    return settings
 
 
 def _level(card: Card) -> str | None:
