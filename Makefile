@@ -18,7 +18,7 @@ COMPILE_LIBRARIES = $(BIN)/python -W ignore -m compileall -qq -j 0 -x '/site-pac
 
 CONDA_CREATE = $(if $(shell command -v $(CONDA)),$(CONDA),$(error There is no program `$(CONDA)`, \
 	which makes the environments of other Pythons. Install it, or give CONDA=conda or CONDA=mamba)) \
-	create --yes --override-channels --channel conda-forge >/dev/null
+	create --yes --override-channels --channel conda-forge
 # Where the newest release of a library has no wheel, an older one that has is taken.
 PIP_INSTALL = install --quiet --no-compile --prefer-binary
 
@@ -111,7 +111,7 @@ $(LOWEST)/.installed: pyproject.toml setup.cfg .ci/lowest_versions.py
 # PyTorch comes from conda-forge too, because pip would bring gigabytes of CUDA along with it.
 .PRECIOUS: $(CONDA_ENVS)/%/bin/pip
 $(CONDA_ENVS)/%/bin/pip:
-	$(CONDA_CREATE) --prefix $(abspath $(CONDA_ENVS)/$*) python=$* pip pytorch-cpu
+	$(CONDA_CREATE) --prefix $(abspath $(CONDA_ENVS)/$*) python=$* pip pytorch-cpu >/dev/null
 	touch $@
 
 $(CONDA_ENVS)/%/.dev: $(CONDA_ENVS)/%/bin/pip pyproject.toml setup.cfg

@@ -10,7 +10,7 @@ from pyscf.dft import libxc
 
 from optbench.errors import shown
 from optbench.levels.disputed import DISPUTED, missing_term
-from optbench.levels.libraries import DISPERSION_LIBRARIES, problem_with
+from optbench.levels.libraries import DISPERSION_LIBRARIES, INCLUDED_DISPERSION, problem_with
 from optbench.levels.spelling import UnknownPart, WithdrawnPart, key_of, nearest
 
 B3LYP_VWN5, B3LYP_RPA = "HYB_GGA_XC_B3LYP5", "HYB_GGA_XC_B3LYP"
@@ -40,8 +40,6 @@ _FITTED = {
     **{f"b97m-{d}": ("MGGA_XC_B97M_V", d, "b97m") for d in ("d3bj", "d4")},
     **{f"b97-{d}": ("GGA_XC_B97_D", d, "b97d") for d in ("d3", "d3bj", "d4")},
 }
-# Functionals whose own name includes a correction that libxc leaves to the caller.
-_INCLUDED = {"cf22d": "d3"}
 _CORRECTIONS = {
     "d3": "d3", "d30": "d3", "d3zero": "d3", "d3bj": "d3bj", "d4": "d4", "vv10": "vv10",
     "nl": "vv10",
@@ -88,7 +86,7 @@ def _parse(text: str) -> Functional:
             if key_of(name) == spelled:
                 return Functional(name, *parts)
     if plain := _uncorrected(key):
-        included = _INCLUDED.get(plain.name)
+        included = INCLUDED_DISPERSION.get(plain.name)
         return replace(_with_dispersion(plain, included), name=plain.name) if included else plain
     for stem, correction in splits:
         if plain := _uncorrected(stem):

@@ -17,6 +17,8 @@ from optbench.errors import InputError
 
 #: The library that gives each dispersion correction.
 DISPERSION_LIBRARIES = {"d3": "dftd3", "d3bj": "dftd3", "d4": "dftd4"}
+#: Functionals whose own name includes a correction that libxc leaves to the caller.
+INCLUDED_DISPERSION = {"cf22d": "d3"}
 #: The lower bounds of pyproject.toml, which bind no installer on the other platforms.
 OLDEST = {"dftd3": "1.3", "dftd4": "4.0", "tblite": "0.4"}
 
@@ -50,12 +52,10 @@ def problem_with(library: str) -> str | None:
 
 
 def require_library(level: str) -> None:
-    """Raise an `InputError` if a level's dispersion correction cannot be computed here."""
-    if "/" not in level or not any(map(problem_with, DISPERSION_LIBRARIES.values())):
-        return
-    from optbench.levels.methods import method_of
-
-    library = DISPERSION_LIBRARIES.get(method_of(level).functional.dispersion or "")
+    """Raise an `InputError` if a level, by its canonical name, needs a library that is lacking."""
+    functional = level.partition("/")[0]
+    correction = INCLUDED_DISPERSION.get(functional, functional.rpartition("-")[2])
+    library = DISPERSION_LIBRARIES.get(correction)
     if library and (problem := problem_with(library)):
         raise InputError(
             f"The level {level} needs {library} for its dispersion correction, but {problem}. "
