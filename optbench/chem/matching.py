@@ -92,9 +92,14 @@ def is_within(
 def rmsd_between(one: Geometry, positions: Floats, other: Geometry, others: Floats) -> float:
     """Return the RMSD between positions of two conformers of a molecule, each in its own order."""
     if one.mapped_smiles is None or one.species != other.species:
-        others = others[_canonical(other)[1]][np.argsort(_canonical(one)[1])]
+        others = in_order_of(one, other, others)
         one = replace(one, mapped_smiles=None)  # the match may swap resonance forms
     return best_rmsd(one, others, positions)[0]
+
+
+def in_order_of(one: Geometry, other: Geometry, positions: Floats) -> Floats:
+    """Return positions of `other` in the order of the atoms of `one`, which has the same bonds."""
+    return positions[_canonical(other)[1]][np.argsort(_canonical(one)[1])]
 
 
 def _canonical(geometry: Geometry) -> tuple[Hashable, Ints]:

@@ -36,6 +36,10 @@ class Task(RunTask):
         """Read a set for this main task. The set's hash must differ from any other task's."""
         raise NotImplementedError
 
+    def default_oracle(self, request: SetRequest) -> str | None:
+        """Return what --oracle is where it is not given, unless that is the set's own engine."""
+        return None
+
     def takes_level(self, request: SetRequest) -> bool:
         """Return whether --level describes the set even where a DFT calculator runs at it."""
         return False

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from optbench.conformer import ConformerSet
 from optbench.datasets.options import SetRequest
@@ -38,9 +39,24 @@ class MinimaTask(Task):
         from optbench.datasets.load import load_set
 
         text, paths, limit, options, _ = request
-        return load_set(text, trajectories=paths, limit=limit, options=options, minima=True)
+        found = load_set(text, trajectories=paths, limit=limit, options=options, minima=True)
+        level = found.info.level
+        if (relaxed_at := _build_record(request).get("geometry_level", level)) == level:
+            return found
+        warning = notice("minima-of-another-level", relaxed_at=relaxed_at, level=level)
+        return replace(found, warnings=(*found.warnings, warning))
+
+    def default_oracle(self, request: SetRequest) -> str | None:
+        # A set that was built for this task has every energy that its figures need.
+        return "none" if _build_record(request).get("task") == self.name else None
 
     def check(self, plan: Plan) -> None:
+        if plan.oracle is not None and "minima-of-another-level" in codes_of(plan.data.warnings):
+            raise InputError(
+                f"This set was built with --geometry-level, so its geometries are no minima of "
+                f"{plan.data.info.level}, and an oracle cannot score against them. Run without an "
+                "oracle, or build the set without --geometry-level."
+            )
         if plan.oracle is not None and "relative-energies" in codes_of(plan.data.warnings):
             raise InputError(
                 "This set's energies are relative, so an oracle's total energies cannot be set "
@@ -88,6 +104,16 @@ class MinimaTask(Task):
         from optbench.tasks.minima.baseline import with_drift
 
         return with_drift(outcome, entry["terminal"])
+
+
+def _build_record(request: SetRequest) -> Body:
+    """Return what `dataset build` recorded in a set's file, or nothing if it is of another kind."""
+    from optbench.datasets.file_record import ReadingState
+    from optbench.datasets.formats.ase_db import our_metadata
+    from optbench.datasets.sources import find_source
+
+    files = find_source(request.text, ReadingState(request.options)).files
+    return next((our_metadata(file) for file in files if file.suffix == ".db"), {})
 
 
 def stopped_early(summary: AssessedRun) -> Iterator[Notice]:
