@@ -7,15 +7,13 @@ import sys
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Self
-
-from rich import progress
-from rich.console import Console
-from rich.markup import escape
-from rich.table import Column
+from typing import TYPE_CHECKING, Self
 
 from optbench.escaping import plain
 from optbench.notices import Notice
+
+if TYPE_CHECKING:  # workers import this module, and show no bars
+    from rich.progress import TaskID
 
 _LINE_SECONDS = 30.0
 
@@ -33,12 +31,16 @@ def tell(*notices: Notice) -> None:
 
 def tracked(parts: Iterable[bytes], title: str, total: int | None) -> Iterable[bytes]:
     """Yield the parts of a download, and show a progress bar meanwhile."""
+    from rich import progress
+    from rich.console import Console
+    from rich.markup import escape
+
     return progress.track(parts, escape(title), total, console=Console(stderr=True))
 
 
 @dataclass
 class _StageProgress:
-    task: progress.TaskID
+    task: TaskID
     total: int
     done: int
     done_before: int
@@ -65,6 +67,10 @@ class Progress:
     """Shows the progress of named stages, each with an estimate of the time left."""
 
     def __init__(self) -> None:
+        from rich import progress
+        from rich.console import Console
+        from rich.table import Column
+
         console = Console(stderr=True)
         self._live = console.is_terminal
         self._stages: dict[str, _StageProgress] = {}

@@ -1,4 +1,4 @@
-"""`--optimizer TorchLBFGS`: the optimizer behind the ∇²DFT paper's published rows."""
+"""PyTorch's own code for `--optimizer TorchLBFGS`. It checks the options, and runs unusual ones."""
 
 from __future__ import annotations
 

@@ -33,7 +33,9 @@ def in_hartree(start, positions):
 
 
 def test_torch_lbfgs_steps_as_pytorch_does_in_rounds_of_five():
-    found = relaxed(BatchedMmff(), Protocol("TorchLBFGS", steps=25, fmax=0.0), STARTS[:2])
+    """This is the protocol that `test_lbfgs.py` holds the compiled optimizer to."""
+    in_pytorch = Protocol(optimizers.OPTIMIZERS["TorchLBFGS"][0], steps=25, fmax=0.0)
+    found = relaxed(BatchedMmff(), in_pytorch, STARTS[:2])
     for start, relaxation in zip(STARTS, found, strict=False):
         positions = torch.tensor(start.positions, dtype=torch.float32)
         lbfgs = torch.optim.LBFGS([positions], lr=1, max_iter=5)
