@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -13,13 +13,17 @@ from torch import Tensor
 
 from optbench.engines.base import GIB
 from optbench.engines.neural.learner import Learner
+from optbench.engines.neural.network import Network
+from optbench.engines.neural.precision import full_precision
+from optbench.errors import is_out_of_memory
 from optbench.finetune.batch_sampler import BatchSampler
 from optbench.finetune.loss import loss_of
 from optbench.finetune.schedule import Example, Schedule
 
 _WARM_UP = 0.05  # of a round's updates
 _LARGEST_GRADIENT = 1.0
-_PASS_BYTES = GIB
+_PASS_BYTES = GIB  # on a CPU
+_MPS_PASS_BYTES = 4 * GIB
 _VALIDATION_SIZE = 16  # labels whose loss shows whether the training diverged
 _MOST_LOSS_GROWTH = 2.0  # the factor by which their loss may grow in a round
 
@@ -27,16 +31,26 @@ _MOST_LOSS_GROWTH = 2.0  # the factor by which their loss may grow in a round
 class Trainer:
     """Trains a network, to the same bits on any number of cores.
 
-    Each batch is split into forward and backward passes by a rule that ignores the machine, and
-    each pass has one thread.
+    On a CPU, each batch is split into forward and backward passes by a rule that ignores the
+    machine, and each pass has one thread. A GPU takes the batch in as few passes as fit in half of
+    its memory, and in smaller ones if memory runs out.
     """
 
     def __init__(self, learner: Learner, schedule: Schedule, cores: int, memory: int) -> None:
         self._learner, self._schedule = learner, schedule
         self._cores, self._memory = cores, memory
+        device = torch.device(learner.device)
+        self._on_cpu = device.type == "cpu"
+        self._pass_bytes = _PASS_BYTES if self._on_cpu else _MPS_PASS_BYTES
+        if device.type == "cuda":  # the total, since what is free varies between commands
+            self._pass_bytes = torch.cuda.mem_get_info(device.index)[1] // 2
 
     def run(self, number: int, sampler: BatchSampler) -> Generator[bool, None, bool]:
         """Yield whether each update's loss was finite, and return whether to keep the weights."""
+        with full_precision(self._learner.device):
+            return (yield from self._run(number, sampler))
+
+    def _run(self, number: int, sampler: BatchSampler) -> Generator[bool, None, bool]:
         schedule, parameters = self._schedule, self._learner.parameters
         updates = schedule.updates_before(number + 1) - schedule.updates_before(number)
         batches = sampler.batches(schedule, np.random.default_rng([schedule.seed, number, 2]))
@@ -60,28 +74,55 @@ class Trainer:
     def _set_gradient(self, batch: list[Example], threads: ThreadPoolExecutor) -> bool:
         """Give the parameters the clipped gradient of the mean loss, and say if it is finite."""
         parameters = self._learner.parameters
-        parts = threads.map(functools.partial(self._gradient, len(batch)), self._passes(batch))
-        totals = functools.reduce(lambda a, b: tuple(map(torch.add, a, b)), parts)
+        if self._on_cpu:  # each thread builds the network, so that no two share a graph
+            gradient_of = functools.partial(self._gradient, len(batch), None)
+            totals = _summed(threads.map(gradient_of, self._passes(batch)))
+        else:
+            totals = self._gradient_on_gpu(batch)
         for parameter, gradient in zip(parameters, totals, strict=True):
             parameter.grad = gradient.contiguous()
         return bool(torch.nn.utils.clip_grad_norm_(parameters, _LARGEST_GRADIENT).isfinite())
 
+    def _gradient_on_gpu(self, batch: list[Example]) -> tuple[Tensor, ...]:
+        gradient_of = functools.partial(self._gradient, len(batch), self._learner.network())
+        while True:
+            passes = self._passes(batch)
+            try:
+                return _summed(map(gradient_of, passes))
+            except RuntimeError as error:
+                if not is_out_of_memory(error) or len(passes) == len(batch):
+                    raise
+            self._pass_bytes = self._bytes_of(batch) // (2 * len(passes))
+
+    def _bytes_of(self, batch: list[Example]) -> int:
+        return sum(self._learner.pass_bytes(len(each.geometry)) for each in batch)
+
     def _passes(self, batch: list[Example]) -> list[list[Example]]:
-        wanted = sum(self._learner.pass_bytes(len(each.geometry)) for each in batch)
-        count = min(len(batch), max(2, -(-wanted // _PASS_BYTES)))
+        fewest = 2 if self._on_cpu else 1
+        count = min(len(batch), max(fewest, -(-self._bytes_of(batch) // self._pass_bytes)))
         by_size = sorted(batch, key=lambda each: len(each.geometry))
         return [by_size[first::count] for first in range(count)]
 
-    def _gradient(self, batch_size: int, examples: list[Example]) -> tuple[Tensor, ...]:
-        loss = self._loss(examples) / batch_size
-        return torch.autograd.grad(loss, self._learner.parameters, materialize_grads=True)
+    def _gradient(
+        self, batch_size: int, shared: Network | None, examples: list[Example]
+    ) -> tuple[Tensor, ...]:
+        loss, parameters = self._loss(examples, shared) / batch_size, self._learner.parameters
+        with torch.autograd.set_multithreading_enabled(False):  # see `Batch.forces_from`
+            return torch.autograd.grad(
+                loss, parameters, retain_graph=shared is not None, materialize_grads=True
+            )
 
     def _mean_loss(self, examples: Sequence[Example]) -> float:
-        return sum(float(self._loss([each]).detach()) for each in examples) / len(examples)
+        network = self._learner.network()
+        return sum(float(self._loss([each], network).detach()) for each in examples) / len(examples)
 
-    def _loss(self, examples: Sequence[Example]) -> Tensor:
-        predicted = self._learner.predict([each.geometry for each in examples])
+    def _loss(self, examples: Sequence[Example], network: Network | None) -> Tensor:
+        predicted = self._learner.predict([each.geometry for each in examples], network)
         return loss_of(*predicted, examples, self._schedule)
+
+
+def _summed(gradients: Iterable[tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
+    return functools.reduce(lambda a, b: tuple(map(torch.add, a, b)), gradients)
 
 
 def _rate_factor(update: int, updates: int) -> float:

@@ -22,8 +22,8 @@ class EvenGaussians:
     """Gaussians on an even grid, `breadth` grid steps wide."""
 
     def __init__(self, weights: Weights, breadth: float = 1.0) -> None:
-        self.centres = weights.fixed("offset", "radial")
-        self.end = float(self.centres[-1])
+        centres = weights.fixed_on_cpu("offset", "radial")
+        self.centres, self.end = weights.constant(centres), float(centres[-1])
         if len(self.centres) < 2 or self.end <= 0:
             raise WeightsMismatch(f"{weights.prefix}offset is not a rising grid")
         self.width = breadth * self.end / (len(self.centres) - 1)

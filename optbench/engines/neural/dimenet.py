@@ -36,12 +36,13 @@ def _bessel_zeros(orders: int, radial: int) -> list[list[float]]:
 class SphericalBessel:
     """j_l(z_ln x), normalised on [0, 1], where z_ln is the n-th zero of j_l."""
 
-    def __init__(self, orders: int, radial: int, device: str) -> None:
+    def __init__(self, orders: int, radial: int, weights: Weights) -> None:
         zeros = np.array(_bessel_zeros(orders, radial))
         norms = np.sqrt(2) / np.abs(spherical_jn(np.arange(1, orders + 1)[:, None], zeros))
         # The recursion below cancels badly at short distances, and Apple's GPUs have no float64.
-        device = "cpu" if device == "mps" else device
-        self.zeros, self.norms = torch.tensor(np.array([zeros, norms]), device=device)
+        both = torch.from_numpy(np.array([zeros, norms]))
+        on_mps = weights.device == "mps"
+        self.zeros, self.norms = both if on_mps else weights.constant(both, torch.float64)
 
     def __call__(self, x: Tensor) -> Tensor:
         """Map distances over the cutoff (E,) to the basis (E, orders, radial)."""
@@ -165,7 +166,7 @@ class DimeNetPlusPlus(GradientNetwork):
             *(weights.linear(f"regr_or_cls_nn.{2 * n}", widths[n], widths[n + 1]) for n in range(4))
         )
         orders = self.sizes["spherical"] // self.sizes["radial"]
-        self.bessel = SphericalBessel(orders, self.sizes["radial"], weights.device)
+        self.bessel = SphericalBessel(orders, self.sizes["radial"], weights)
 
     def energies(self, batch: Batch) -> Tensor:
         cutoff = self.settings["cutoff"]

@@ -22,7 +22,8 @@ from optbench.engines.base import (
 )
 from optbench.engines.neural.architectures import ENERGY_UNITS, complete_settings, recognise
 from optbench.engines.neural.checkpoint import read_tensors
-from optbench.engines.neural.graph import Batch
+from optbench.engines.neural.graph import Batch, to_host
+from optbench.engines.neural.precision import check_products, full_precision
 from optbench.engines.neural.weights import Weights, WeightsMismatch
 from optbench.errors import InputError, MachineError, is_out_of_memory
 
@@ -51,7 +52,7 @@ class NeuralEngine(Engine):
         if spec.file is None:
             raise InputError(f"{spec.name} names no checkpoint. Give its card a `checkpoint`.")
         self._hardware, self._dtype = hardware, dtype
-        with torch_threads(hardware.threads), torch.inference_mode(False):
+        with self._own_torch_settings():
             tensors = read_tensors(spec.file)
             architecture, prefix = recognise(tensors, spec.file)
             self._settings = complete_settings(architecture, spec)
@@ -61,6 +62,8 @@ class NeuralEngine(Engine):
             try:
                 self.network = architecture(weights, self._settings)
                 weights.finish()
+                if hardware.device.startswith("cuda"):
+                    check_products(hardware.device)
             except WeightsMismatch as error:
                 raise InputError(
                     f"{spec.file} looks like {architecture.name}, but {error}. optbench loads "
@@ -73,6 +76,7 @@ class NeuralEngine(Engine):
                 raise MachineError(f"{spec.name} does not fit in {hardware.device}.") from error
         listed = {atomic_numbers.get(symbol) for symbol in spec.elements or TRAINED_ELEMENTS}
         self._elements = listed & set(range(1, self.network.max_atomic_number + 1))
+        self._element_array = np.array(sorted(self._elements))
         self.batch_atoms = self._atoms_that_fit()
         # glibc hands large freed blocks back to the system, and faulting them in again at each
         # step is slow. It stops doing so for blocks up to the largest it has seen, 32 MiB at most.
@@ -81,11 +85,19 @@ class NeuralEngine(Engine):
     def compute(
         self, geometries: Sequence[Geometry], *, forces: bool = True
     ) -> list[Result | Failure]:
-        refusals = [self._refusal(geometry) for geometry in geometries]
-        usable = [g for g, refusal in zip(geometries, refusals, strict=True) if refusal is None]
-        with torch_threads(self._hardware.threads), torch.inference_mode(False), torch.no_grad():
+        with self._own_torch_settings(), torch.no_grad():
+            if self._all_usable(geometries):
+                return self._in_batches(geometries, forces)
+            refusals = [self._refusal(geometry) for geometry in geometries]
+            usable = [g for g, refusal in zip(geometries, refusals, strict=True) if refusal is None]
             answers = iter(self._in_batches(usable, forces))
         return [next(answers) if reason is None else Failure(reason) for reason in refusals]
+
+    @contextlib.contextmanager
+    def _own_torch_settings(self) -> Iterator[None]:
+        threads, device = self._hardware.threads, self._hardware.device
+        with torch_threads(threads), torch.inference_mode(False), full_precision(device):
+            yield
 
     def versions(self) -> dict[str, str]:
         return {"torch": str(torch.__version__), "architecture": self.network.name}
@@ -112,6 +124,19 @@ class NeuralEngine(Engine):
         molecules = max(1, room // self._working_bytes(_TYPICAL_ATOMS))
         return min(molecules * _TYPICAL_ATOMS, _MOST_BATCH_ATOMS)
 
+    def _all_usable(self, geometries: Sequence[Geometry]) -> bool:
+        """Screen a whole call at once, for all but overlapping atoms, which the device finds."""
+        if not geometries or not all(map(len, geometries)):
+            return False
+        neutral = not any(each.charge or each.multiplicity != 1 for each in geometries)
+        numbers = np.concatenate([each.numbers for each in geometries])
+        positions = np.concatenate([each.positions for each in geometries])
+        return bool(
+            (neutral or self._settings["ignore_charge"])
+            and np.isin(numbers, self._element_array).all()
+            and np.abs(positions).max() < _FARTHEST / 2
+        )
+
     def _refusal(self, geometry: Geometry) -> str | None:
         """Return why the network cannot evaluate a geometry, or None if it can."""
         if foreign := sorted(set(geometry.numbers.tolist()) - self._elements):
@@ -130,7 +155,7 @@ class NeuralEngine(Engine):
             "the molecule has flown apart" if flown else None
         )
 
-    def _in_batches(self, geometries: list[Geometry], forces: bool) -> list[Result | Failure]:
+    def _in_batches(self, geometries: Sequence[Geometry], forces: bool) -> list[Result | Failure]:
         """Evaluate in batches of `batch_atoms`, and halve the batch size when memory runs out."""
         answers: list[Result | Failure] = []
         while waiting := geometries[len(answers) :]:
@@ -154,21 +179,29 @@ class NeuralEngine(Engine):
             self.batch_atoms = sum(map(len, waiting[:count])) // 2
         return answers
 
-    def _evaluate(self, geometries: list[Geometry], forces: bool) -> list[Result | Failure]:
+    def _evaluate(self, geometries: Sequence[Geometry], forces: bool) -> list[Result | Failure]:
         """Run the network once. Data crosses to the device once, and back once."""
         network, unit = self.network, ENERGY_UNITS[self._settings["energy_unit"]]
         batch = Batch(geometries, self._hardware.device, self._dtype)
         output, predicted = network.predict(batch, forces)
-        energies, sizes = network.energies_of(output, batch).numpy(), batch.sizes
-        parts: Sequence[np.ndarray | None] = [None] * len(sizes)
-        if forces and predicted is not None:
-            parts = np.split(predicted.cpu().double().numpy() * unit, np.cumsum(sizes)[:-1])
-        return [
-            Result(float(energy * unit), part)
-            if np.isfinite(energy) and (part is None or np.isfinite(part).all())
-            else Failure("the network gave a non-finite energy or force")
-            for energy, part in zip(energies, parts, strict=True)
-        ]
+        wanted = [predicted] if forces and predicted is not None else []
+        output, closest, *wanted = to_host(output, batch.closest(), *wanted)
+        energies = network.energies_of(output, batch).numpy() * unit
+        ends = np.cumsum(batch.sizes)
+        starts, finite = ends - batch.sizes, np.isfinite(energies)
+        parts: Sequence[np.ndarray | None] = [None] * len(geometries)
+        if wanted:
+            values = wanted[0].double().numpy() * unit
+            finite &= np.logical_and.reduceat(np.isfinite(values).ravel(), 3 * starts)
+            parts = [values[rows] for rows in map(slice, starts.tolist(), ends.tolist())]
+        answers: list[Result | Failure] = list(map(Result, energies.tolist(), parts))
+        crowded = np.minimum.reduceat(closest.numpy(), starts) < 2 * _OVERLAP  # float32 is coarse
+        for index in np.flatnonzero(crowded | ~finite):
+            if reason := self._refusal(geometries[index]):
+                answers[index] = Failure(reason)
+            elif not finite[index]:
+                answers[index] = Failure("the network gave a non-finite energy or force")
+        return answers
 
 
 @contextlib.contextmanager

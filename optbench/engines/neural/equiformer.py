@@ -31,7 +31,7 @@ class HarmonicsWithGrids(Harmonics):
         super().__init__(weights, lmax, mmax)
         self.atom_grid = self._grid(weights, lmax, self.count)
         by_degree = self.atom_grid if mmax == lmax else self._grid(weights, mmax, len(self.kept))
-        by_order = np.argsort(np.argsort(self.kept)).tolist()
+        by_order = weights.constant(np.argsort(np.argsort(self.kept)), torch.int64)
         self.edge_grid = SphereGrid(by_degree.to_grid[:, by_order], by_degree.from_grid[by_order])
         # After rotating back, each degree is rescaled to make up for the orders that were dropped.
         lost = [max(1, (2 * n + 1) / (2 * mmax + 1)) for n in self.degrees]
@@ -55,7 +55,8 @@ class SeparableNorm:
         gains = weights.tensor("affine_weight", "degrees", "channels")
         count = (len(gains) + 1) ** 2
         self.balance = weights.fixed("balance_degree_weight", count - 1, 1)
-        self.gains = gains[[math.isqrt(index) - 1 for index in range(1, count)]]
+        rows = [math.isqrt(index) - 1 for index in range(1, count)]
+        self.gains = gains[weights.constant(rows, torch.int64)]
 
     def __call__(self, x: Tensor) -> Tensor:
         power = (x[:, 1:].square().mean(2) @ self.balance)[:, None]

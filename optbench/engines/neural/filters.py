@@ -125,9 +125,8 @@ class PairConvolution:
 
     def sum(self, messages: EdgeFeatures) -> Tensor:
         """Sum the messages at their target atoms, giving (N, components, F)."""
-        rows, atoms = messages.rows, self._edges.into.count
-        total = rows.new_zeros(atoms, rows.shape[1]).index_add_(0, self._edges.target, rows)
-        return total.view(atoms, *messages.values.shape[2:])
+        into = self._edges.into
+        return into.sum(messages.rows).view(into.count, *messages.values.shape[2:])
 
     def filter_gradient(self, returned: EdgeFeatures, sent: EdgeFeatures) -> Tensor:
         """Return dE/dW, given dE/dy at each edge's source and x at its target."""

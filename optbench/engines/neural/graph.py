@@ -2,6 +2,9 @@
 
 A neighbour list begins as a mask of shape (N, W): row i lists the atoms of i's own molecule in
 their order, padded to the width W of the largest. No edge can therefore join two molecules.
+
+On CUDA, `index_add_` adds with atomic operations, in an order that changes from call to call.
+`Groups.sum` and the gradient of `take` add each owner's rows in their own order there instead.
 """
 
 from __future__ import annotations
@@ -9,17 +12,24 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from optbench.conformer import Geometry
 
 
 def take(table: Tensor, rows: Tensor) -> Tensor:
     """Return `table[rows]`. PyTorch gathers and scatters rows fastest when they are flat."""
-    return _flat(table).index_select(0, rows).view(len(rows), *table.shape[1:])
+    flat = _flat(table)
+    if flat.is_cuda and flat.requires_grad:
+        taken = _Gather.apply(flat, Groups(rows, len(table)))
+    else:
+        taken = flat.index_select(0, rows)
+    return taken.view(len(rows), *table.shape[1:])
 
 
 def _flat(table: Tensor) -> Tensor:
@@ -29,6 +39,34 @@ def _flat(table: Tensor) -> Tensor:
 def _argsort(indices: Tensor) -> Tensor:
     """Sort along the last axis. Some releases of macOS sort int64 wrongly on MPS."""
     return indices.int().argsort(dim=-1, stable=True)
+
+
+class _OrderedSum(torch.autograd.Function):
+    """The sum of each owner's rows, in their order. It and `_Gather` are each other's gradient."""
+
+    @staticmethod
+    def forward(context: Any, rows: Tensor, groups: Groups) -> Tensor:
+        context.groups = groups
+        if not len(rows):
+            return rows.new_zeros(groups.count, rows.shape[1])
+        return embedding_bag(groups.order, rows.detach(), groups.starts, mode="sum")
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None]:
+        return _Gather.apply(gradients[0], context.groups), None
+
+
+class _Gather(torch.autograd.Function):
+    """A copy of its owner's row of a table for each row."""
+
+    @staticmethod
+    def forward(context: Any, table: Tensor, groups: Groups) -> Tensor:
+        context.groups = groups
+        return table.index_select(0, groups.owner)
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None]:
+        return _OrderedSum.apply(gradients[0], context.groups), None
 
 
 class Groups:
@@ -41,7 +79,10 @@ class Groups:
     @cached_property
     def sizes(self) -> Tensor:
         """The number of rows that each owner has."""
-        return torch.bincount(self.owner, minlength=self.count)
+        owner = self.owner
+        if owner.is_cuda:  # where `bincount` makes the host wait
+            return owner.new_zeros(self.count).scatter_add_(0, owner, torch.ones_like(owner))
+        return torch.bincount(owner, minlength=self.count)
 
     @cached_property
     def starts(self) -> Tensor:
@@ -66,7 +107,10 @@ class Groups:
     def sum(self, rows: Tensor) -> Tensor:
         """Sum each owner's rows: (rows, ...) -> (owners, ...)."""
         flat = _flat(rows)
-        total = flat.new_zeros(self.count, flat.shape[1]).index_add_(0, self.owner, flat)
+        if flat.is_cuda:
+            total = _OrderedSum.apply(flat, self)
+        else:
+            total = flat.new_zeros(self.count, flat.shape[1]).index_add_(0, self.owner, flat)
         return total.view(self.count, *rows.shape[1:])
 
     def pad(self, rows: Tensor, fill: float = 0) -> Tensor:
@@ -78,6 +122,15 @@ class Groups:
     def unpad(self, table: Tensor) -> Tensor:
         """Undo `pad`: (owners, width, ...) -> (rows, ...)."""
         return take(table.flatten(0, 1), self.slots)
+
+
+def to_host(*tensors: Tensor) -> list[Tensor]:
+    """Return tensors of one dtype on the CPU. A single copy makes the host wait only once."""
+    if tensors[0].is_cpu:
+        return list(tensors)
+    joined = torch.cat([tensor.flatten() for tensor in tensors]).cpu()
+    parts = joined.split([tensor.numel() for tensor in tensors])
+    return [part.view(tensor.shape) for part, tensor in zip(parts, tensors, strict=True)]
 
 
 class Batch:
@@ -94,13 +147,16 @@ class Batch:
         self.sizes = sizes = np.array([len(geometry) for geometry in geometries])
         molecule = np.repeat(np.arange(len(sizes)), sizes)
         numbers = np.concatenate([geometry.numbers for geometry in geometries])
-        positions = np.concatenate([g.positions - g.positions.mean(0) for g in geometries])
+        positions = np.concatenate([geometry.positions for geometry in geometries], dtype=float)
+        centres = np.stack([np.bincount(molecule, axis) / sizes for axis in positions.T], axis=1)
+        positions -= np.repeat(centres, sizes, axis=0)
         first, size = (np.cumsum(sizes) - sizes)[molecule], sizes[molecule]
         indices = torch.from_numpy(np.stack([numbers, molecule, first, size]).astype(np.int64))
         self.numbers, owner, self._first, self._size = indices.to(device)  # (N,) each
         self.positions = torch.from_numpy(positions).to(dtype, copy=True).to(device)  # (N, 3)
         self.molecules = Groups(owner, len(sizes))
-        self._columns = torch.arange(int(sizes.max()), device=device)
+        self.molecules.width = int(sizes.max())  # known without asking the device
+        self._columns = torch.arange(self.molecules.width, device=device)
         self._place = torch.arange(len(numbers), device=device) - self._first  # in its molecule
 
     def __len__(self) -> int:
@@ -108,7 +164,14 @@ class Batch:
 
     def forces_from(self, energy: Tensor) -> Tensor:
         """Return the forces (N, 3) of an energy that autograd has followed from `positions`."""
-        return -torch.autograd.grad(energy, self.positions, create_graph=self.learning)[0]
+        # A GPU's own thread would number autograd's nodes apart, and the numbers order the sums.
+        with torch.autograd.set_multithreading_enabled(False):
+            return -torch.autograd.grad(energy, self.positions, create_graph=self.learning)[0]
+
+    def closest(self) -> Tensor:
+        """Return each atom's distance (N,) to the nearest other atom of its molecule."""
+        own = self._columns == self._place[:, None]
+        return self._distances.masked_fill(own, torch.inf).amin(1)
 
     @cached_property
     def _column_atoms(self) -> Tensor:

@@ -103,7 +103,7 @@ class Graphormer3D(Network):
         self.blocks = settings["blocks"]
         self.norm = weights.layer_norm("final_ln", "channels")
         self.energy = GeluMLP(weights / "energy_proj", "layer", "channels", "channels", 1)
-        self.scale = float(weights.fixed("energy_agg_factor.weight", 3, 1)[_TAG])
+        self.scale = float(weights.fixed_on_cpu("energy_agg_factor.weight", 3, 1)[_TAG])
         self.force_head = ForceHead(weights / "node_proj")
 
     def predict(self, batch: Batch, forces: bool) -> tuple[Tensor, Tensor | None]:

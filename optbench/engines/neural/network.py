@@ -46,9 +46,9 @@ class Network(ABC):
         """
 
     def energies_of(self, output: Tensor, batch: Batch) -> Tensor:
-        """Return the energies (M,) that outputs stand for, in float64 on the CPU."""
+        """Return the energies (M,) that outputs on the CPU stand for, in float64."""
         atoms = torch.from_numpy(self.shift_per_atom * batch.sizes)
-        return self.scale * output.cpu().double() + self.shift + atoms
+        return self.scale * output.double() + self.shift + atoms
 
     @abstractmethod
     def peak_floats(self, atoms: int) -> int:

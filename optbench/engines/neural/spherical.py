@@ -7,6 +7,7 @@ only the R of order |m| ≤ M remain, ordered by m: 0, +1, -1, +2, -2 and so on,
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -25,6 +26,7 @@ from optbench.engines.neural.weights import Weights, WeightsMismatch
 _CPU_PART_ATOMS = 12
 
 
+@functools.cache  # training builds the network anew for each update
 def sample_harmonics(lmax: int, latitudes: int, longitudes: int) -> tuple[Floats, Floats]:
     """Return the harmonics on an equiangular grid (points, D), and its weights (points, 1)."""
     heights = np.cos(np.pi * (np.arange(latitudes) + 0.5) / latitudes)
@@ -70,6 +72,7 @@ class Harmonics:
         orders = [0, *(sign * m for m in range(1, mmax + 1) for sign in (1, -1))]
         #: Where each of the R coefficients stands among the D.
         self.kept = [n * (n + 1) + m for m in orders for n in range(abs(m), lmax + 1)]
+        self.kept_on_device = weights.constant(self.kept, torch.int64)
         #: The degrees that each order m = 0...M has.
         self.per_order = [lmax + 1 - m for m in range(mmax + 1)]
 
@@ -113,7 +116,7 @@ class EdgeFrames:
         axis = torch.zeros_like(along).scatter_(1, along.abs().argmin(1, keepdim=True), 1)
         across = normalize(torch.linalg.cross(along, axis), dim=1)
         rotations = torch.stack([across, along, torch.linalg.cross(across, along)], dim=1)
-        self.wigner = harmonics.wigner(rotations)[:, harmonics.kept]  # (E, R, D)
+        self.wigner = harmonics.wigner(rotations)[:, harmonics.kept_on_device]  # (E, R, D)
         self._rows = [count * (2 if m else 1) for m, count in enumerate(harmonics.per_order)]
 
     def rotate_in(self, x: Tensor) -> list[Tensor]:

@@ -25,6 +25,9 @@ class Weights:
     """The tensors under one prefix. `weights / "layer"` is the view one level down.
 
     All views share the named sizes, and the record of what has been taken.
+
+    Training builds a network again and again. It gives `kept`, which holds its parameters by name
+    and gathers the constants, so that a later build neither copies to the device nor waits for it.
     """
 
     def __init__(
@@ -33,6 +36,7 @@ class Weights:
         prefix: str = "",
         device: str = "cpu",
         dtype: torch.dtype = torch.float32,
+        kept: dict[object, Tensor] | None = None,
     ) -> None:
         self.sizes: dict[str, int] = {}
         self.prefix = prefix
@@ -41,6 +45,7 @@ class Weights:
         #: The tensors that training may change, each with the other names that it is stored under.
         self.learned: dict[str, list[str]] = {}
         self._tensors = dict(tensors)  # those not yet taken
+        self._kept = {} if kept is None else kept
         self._layers = {key[: dot.end()] for key in tensors for dot in re.finditer(r"\.", key)}
         self._layers |= {f"{key}." for key in tensors}
 
@@ -62,6 +67,21 @@ class Weights:
 
     def tensor(self, name: str, *shape: Size) -> Tensor:
         """Take a tensor of this shape, on the network's device."""
+        path, stored = self.prefix + name, self._take(name, *shape)
+        self.learned[path] = []
+        if path in self._kept:
+            return self._kept[path]
+        return self._finite_copy(name, stored).to(self.device)
+
+    def fixed(self, name: str, *shape: Size) -> Tensor:
+        """Take a table that the architecture fixes, and that training leaves alone."""
+        return self.constant(self.fixed_on_cpu(name, *shape))
+
+    def fixed_on_cpu(self, name: str, *shape: Size) -> Tensor:
+        """Take a fixed table whose numbers are to be read."""
+        return self._finite_copy(name, self._take(name, *shape))
+
+    def _take(self, name: str, *shape: Size) -> Tensor:
         path = self.prefix + name
         if path not in self._tensors:
             raise WeightsMismatch(f"the tensor {path} is missing")
@@ -75,16 +95,12 @@ class Weights:
                 f"{path} has shape {list(tensor.shape)} where the other tensors call for "
                 f"[{', '.join(map(str, wanted))}]"
             )
-        tensor = tensor.to(self.dtype, copy=True)  # a copy is aligned, so results repeat
-        if not tensor.isfinite().all():
-            raise WeightsMismatch(f"{path} holds NaN or infinity")
-        self.learned[path] = []
-        return tensor.to(self.device)
+        return tensor
 
-    def fixed(self, name: str, *shape: Size) -> Tensor:
-        """Take a table that the architecture fixes, and that training leaves alone."""
-        tensor = self.tensor(name, *shape)
-        del self.learned[self.prefix + name]
+    def _finite_copy(self, name: str, stored: Tensor) -> Tensor:
+        tensor = stored.to(self.dtype, copy=True)  # a copy is aligned, so results repeat
+        if not tensor.isfinite().all():
+            raise WeightsMismatch(f"{self.prefix}{name} holds NaN or infinity")
         return tensor
 
     def length(self, name: str, size: str) -> int:
@@ -97,7 +113,7 @@ class Weights:
     def number(self, name: str) -> float:
         """Take a fixed tensor of one element, at the precision that it was stored with."""
         stored = self._tensors.get(self.prefix + name)
-        taken = self.fixed(name, *[1] * (0 if stored is None else stored.ndim))
+        taken = self.fixed_on_cpu(name, *[1] * (0 if stored is None else stored.ndim))
         return float(taken if stored is None else stored)
 
     def linear(self, name: str, inputs: Size, outputs: Size, *, bias: bool = True) -> Linear:
@@ -109,9 +125,15 @@ class Weights:
         """Take the gain and the bias of a `torch.nn.LayerNorm`."""
         return LayerNorm(self.tensor(f"{name}.weight", size), self.tensor(f"{name}.bias", size))
 
-    def constant(self, values: object) -> Tensor:
+    def constant(self, values: object, dtype: torch.dtype | None = None) -> Tensor:
         """Return numbers that the architecture fixes, on the network's device."""
-        return torch.as_tensor(values, dtype=self.dtype, device=self.device)
+        tensor = torch.as_tensor(values, dtype=dtype or self.dtype, device="cpu")
+        if self.device == "cpu":
+            return tensor
+        key = tensor.dtype, tensor.shape, tensor.numpy().tobytes()
+        if key not in self._kept:
+            self._kept[key] = tensor.to(self.device)
+        return self._kept[key]
 
     def skip(self, pattern: str) -> None:
         """Discard the tensors that match: aliases, and tables that inference does not need."""

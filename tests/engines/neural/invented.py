@@ -83,7 +83,7 @@ class Inventor(Weights):
     def length(self, name, size):
         return SIZES[size]
 
-    def tensor(self, name, *shape):
+    def _take(self, name, *shape):
         path, lengths = self.prefix + name, [SIZES.get(size, size) for size in shape]
         rule = next((rule for pattern, rule in FIXED.items() if re.search(pattern, path)), None)
         if rule:
@@ -92,7 +92,7 @@ class Inventor(Weights):
             fan_in = 1 if len(shape) < 2 or shape[0] == "elements" else lengths[-1]
             values = self.random.normal(size=lengths) / math.sqrt(fan_in)
         self._tensors[path] = self.made[path] = torch.tensor(values, dtype=torch.float32)
-        return super().tensor(name, *shape)
+        return super()._take(name, *shape)
 
 
 @functools.cache

@@ -64,7 +64,7 @@ def test_zonal_harmonics_are_those_of_order_zero():
 
 
 def test_spherical_bessel_functions_are_orthonormal_and_hold_at_short_distances():
-    basis, x = SphericalBessel(7, 6, "cpu"), np.linspace(0.02, 1, 2001)
+    basis, x = SphericalBessel(7, 6, Weights({})), np.linspace(0.02, 1, 2001)
     values = basis(torch.tensor(x)).numpy()
     wanted = spherical_jn(np.arange(7)[:, None], x[:, None, None] * basis.zeros.numpy())
     np.testing.assert_allclose(values, wanted * basis.norms.numpy(), atol=1e-5)

@@ -34,9 +34,9 @@ def expected():
     return json.loads((NETWORKS / "expected.json").read_text())
 
 
-def check(path, case, molecules):
+def check(path, case, molecules, hardware=None):
     """Compare a checkpoint with every row of its case, and return its engine."""
-    engine = registry.create(registry.resolve(str(path)))
+    engine = registry.create(registry.resolve(str(path)), hardware)
     rows = case.get("fixed_frame_rows", case["rows"]) | case.get("extra_rows", {})
     tolerance = case.get("fixed_frame_tolerance", case["tolerance"])
     geometries = [
