@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import functools
 import os
+import sys
 
 _VISIBLE = "CUDA_VISIBLE_DEVICES"
 _COMPUTE_MODE = 20  # CU_DEVICE_ATTRIBUTE_COMPUTE_MODE, which is 0 if processes may share the GPU
@@ -52,6 +53,30 @@ def in_use() -> bool:
         "cuDevicePrimaryCtxGetState", 0, ctypes.pointer(flags), ctypes.pointer(active)
     )
     return found and bool(active.value)
+
+
+def gpu_in_use() -> bool:
+    """Whether anything in this process has computed on a GPU."""
+    torch = sys.modules.get("torch")
+    on_mps = torch and torch.backends.mps.is_available() and torch.mps.current_allocated_memory()
+    return bool(on_mps) or in_use()
+
+
+def tf32_state() -> str:
+    """Return "on" or "off" for TF32 in this process's matrix products, or else "unknown"."""
+    if forced := {"0": "off", "1": "on"}.get(os.environ.get("NVIDIA_TF32_OVERRIDE", "")):
+        return forced
+    if (torch := sys.modules.get("torch")) is None:
+        return "unknown"
+    matmul = torch.backends.cuda.matmul
+    if hasattr(matmul, "fp32_precision"):  # since PyTorch 2.9
+        return "on" if matmul.fp32_precision == "tf32" else "off"
+    return "on" if matmul.allow_tf32 else "off"
+
+
+def gpu_state() -> tuple[bool, int | None, str]:
+    """Return whether this process uses a GPU, how many like it fit there, and its TF32 state."""
+    return gpu_in_use(), room_for_workers(), tf32_state()
 
 
 def room_for_workers() -> int | None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import platform
 import re
-import sys
 from importlib.util import find_spec
 
 from optbench.engines import cuda
@@ -66,13 +65,6 @@ def selects_own_device(spec: EngineSpec) -> bool:
     """Whether an engine cannot be told its device, and so may take any GPU that it sees."""
     declared = traits(spec.engine)
     return declared.outside_code and not card_device(spec) and not declared.uses_device(spec)
-
-
-def gpu_in_use() -> bool:
-    """Whether anything in this process has computed on a GPU."""
-    torch = sys.modules.get("torch")
-    on_mps = torch and torch.backends.mps.is_available() and torch.mps.current_allocated_memory()
-    return bool(on_mps) or cuda.in_use()
 
 
 def accelerators() -> tuple[str, ...]:

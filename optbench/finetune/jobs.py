@@ -51,8 +51,9 @@ def explore(
 ) -> Iterator[tuple[int, LabelCandidate] | None]:
     """Relax the starts, and yield each path's candidates for labelling."""
     with loading():
-        from optbench.geomopt.batch import relax
+        from optbench.geomopt.batch import load, relax
 
+        load(_EXPLORING)
         surrogate = registry.create(registry.resolve("xtb"))
     randoms = [np.random.default_rng(exploration.seed) for exploration in explorations]
     starts = list(map(start_of, explorations, randoms))

@@ -18,6 +18,7 @@ from optbench.finetune.selection import Exploration, LabelCandidate
 from optbench.log import Log
 from optbench.progress import Progress
 from optbench.tasks.accuracy.jobs import predict
+from optbench.workers.gpu_wait import Workload
 from optbench.workers.pool import Pool
 from optbench.workers.probe import fit_pool
 from optbench.workers.sandbox import Job
@@ -46,7 +47,8 @@ class ModelRunner:
     ) -> None:
         self._pool, self._progress, self._log = pool, progress, log
         self._timeout = traits(spec.engine).timeout
-        self.probe = fit_pool(pool, spec, sample, pool.resources.device)
+        # One worker for a GPU: a timing must not shape the batches, or resuming would differ.
+        self.probe = fit_pool(pool, spec, sample, pool.resources.device, Workload(atoms=0))
         self._batch_atoms = pool.resources.batch_atoms or self.probe.batch_atoms
 
     def predict(self, spec: EngineSpec, geometries: Sequence[Geometry]) -> list[Result | Failure]:

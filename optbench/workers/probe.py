@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import platform
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,20 +10,21 @@ from importlib.metadata import version
 from typing import Any
 
 from optbench.conformer import Geometry
-from optbench.engines import cuda
+from optbench.engines import interpreter
 from optbench.engines.base import GIB, EnergyZero, EngineSpec, Failure, Hardware
-from optbench.engines.devices import find_devices, gpu_in_use, selects_own_device, wanted_device
+from optbench.engines.devices import find_devices, selects_own_device, wanted_device
 from optbench.engines.registry import traits
 from optbench.errors import InputError, OptbenchError
 from optbench.notices import notice
 from optbench.progress import tell
 from optbench.version import VERSION
 from optbench.workers.agreement import Answers, disagreement, trial_results
+from optbench.workers.gpu_wait import MOST_WORKERS, Workload, measure_wait, workers_to_fill
 from optbench.workers.pool import Pool
-from optbench.workers.resources import WORKERS_PER_GPU, workers_per_gpu
+from optbench.workers.resources import most_workers_per_gpu
 from optbench.workers.sandbox import Job
 from optbench.workers.stage import call
-from optbench.workers.worker import engine_for, loading
+from optbench.workers.worker import engine_for, hardware, loading
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,13 @@ class Probe:
     on_cluster: bool = False  # if so, `devices` has an entry for each worker of one GPU
 
 
-def fit_pool(pool: Pool, spec: EngineSpec, sample: Geometry, device: str = "cpu") -> Probe:
+def fit_pool(
+    pool: Pool,
+    spec: EngineSpec,
+    sample: Geometry,
+    device: str = "cpu",
+    workload: Workload | None = None,
+) -> Probe:
     """Load an engine, choose its devices, and size the pool for molecules like the sample."""
     timeout, device = traits(spec.engine).timeout, wanted_device(device, spec)
     probe, gpu_error = None, None
@@ -46,7 +54,7 @@ def fit_pool(pool: Pool, spec: EngineSpec, sample: Geometry, device: str = "cpu"
         devices, trial_only = call(pool, Job(_find_devices, (spec, device), timeout))[0]
         try:
             if devices != ("cpu",):
-                probe = _fit_gpus(pool, spec, sample, devices, trial_only)
+                probe = _fit_gpus(pool, spec, sample, devices, trial_only, workload or Workload())
         except OptbenchError as error:
             if device != "auto":
                 raise
@@ -64,7 +72,12 @@ def fit_pool(pool: Pool, spec: EngineSpec, sample: Geometry, device: str = "cpu"
 
 
 def _fit_gpus(
-    pool: Pool, spec: EngineSpec, sample: Geometry, gpus: tuple[str, ...], trial_only: bool
+    pool: Pool,
+    spec: EngineSpec,
+    sample: Geometry,
+    gpus: tuple[str, ...],
+    trial_only: bool,
+    workload: Workload,
 ) -> Probe | None:
     """Try the engine on each GPU, and decide how many workers each GPU gets.
 
@@ -74,7 +87,8 @@ def _fit_gpus(
     answers, probes, capacities = {}, [], []
     for gpu in gpus:
         pool.resize(GIB // 2, (gpu,))
-        probe, *answers[gpu], (used, capacity) = call(pool, Job(_try_gpu, (spec, sample), timeout))
+        job = Job(_try_gpu, (spec, sample), timeout)
+        *answers[gpu], (probe, used, capacity) = call(pool, job)
         if trial_only and not used:
             tell(notice("gpu-unused", case="auto", name=spec.name, gpu=gpu))
             return None
@@ -82,12 +96,16 @@ def _fit_gpus(
             tell(notice("gpu-unused", case="asked", name=spec.name, gpu=gpu))
         probes.append(probe)
         capacities.append(capacity)
-    _compare_with_cpu(pool, spec, sample, answers)
 
     probe = min(probes, key=lambda one: one.batch_atoms)
     asked = pool.resources.workers
-    wanted = workers_per_gpu(asked, len(gpus), bool(probe.batch_atoms), probe.memory_bytes)
-    count = min([wanted, *filter(None, capacities)])
+    most = asked or most_workers_per_gpu(len(gpus), probe.memory_bytes)
+    count = min([most, *filter(None, capacities)])
+    if not asked:
+        each_gpu = workload._replace(atoms=workload.atoms / len(gpus))
+        count = _useful_workers(pool, spec, sample, probe, each_gpu, count)
+    _compare_with_cpu(pool, spec, sample, answers)
+    _warn_of_tf32(spec, probe)
     if asked and count < asked:
         tell(notice("gpu-full", count=count, asked=asked, name=spec.name))
     batch_atoms = Hardware(sharers=count).batch_share(probe.batch_atoms)
@@ -98,11 +116,37 @@ def fit_cluster_gpus(cluster: Pool, spec: EngineSpec, sample: Geometry) -> Probe
     """Try the engine on one of a cluster's GPUs, and decide whether workers share a GPU."""
     job = Job(_try_gpu, (spec, sample), traits(spec.engine).timeout)
     probe: Probe
-    probe, *answers, (_, room) = call(cluster.on_gpus(1), job, 1)
+    one_each = cluster.on_gpus(1)
+    *answers, (probe, _, room) = call(one_each, job, 1)
     _compare_with_cpu(cluster, spec, sample, {"the cluster's GPU": answers})
-    count = min(WORKERS_PER_GPU if probe.batch_atoms else 1, room or WORKERS_PER_GPU)
+    _warn_of_tf32(spec, probe)
+    threads = cluster.on_gpus(room or MOST_WORKERS).backend.capacity()
+    most = threads // max(1, one_each.backend.capacity())
+    count = _useful_workers(one_each, spec, sample, probe, Workload(), max(1, most))
     batch_atoms = Hardware(sharers=count).batch_share(probe.batch_atoms)
     return replace(probe, batch_atoms=batch_atoms, devices=("cuda",) * count, on_cluster=True)
+
+
+def _useful_workers(
+    pool: Pool, spec: EngineSpec, sample: Geometry, probe: Probe, workload: Workload, most: int
+) -> int:
+    """Return how many workers, up to `most`, keep busy the GPU that the pool's worker has.
+
+    Starts that fit in one batch get one worker, so no timing decides how they are rounded.
+    """
+    batch_atoms = probe.batch_atoms and (pool.resources.batch_atoms or probe.batch_atoms)
+    most = min(most, workload.batches(batch_atoms)) if batch_atoms else 1
+    if most > 2:  # no wait is so long that a second worker gains nothing
+        arguments = spec, sample, workload.protocol, batch_atoms
+        with contextlib.suppress(OptbenchError):  # the run will meet the same, and report it
+            for wait in call(pool, Job(measure_wait, arguments, traits(spec.engine).timeout), 1):
+                return min(most, workers_to_fill(wait))
+    return min(most, 2)
+
+
+def _warn_of_tf32(spec: EngineSpec, probe: Probe) -> None:
+    if probe.versions.get("tf32") == "on":
+        tell(notice("gpu-tf32", name=spec.name))
 
 
 def _compare_with_cpu(
@@ -144,15 +188,18 @@ def _find_devices(spec: EngineSpec, device: str) -> Iterator[tuple[tuple[str, ..
 
 
 def _try_gpu(spec: EngineSpec, sample: Geometry) -> Iterator[Any]:
-    yield from _probe(spec, sample)
+    (probe,) = _probe(spec, sample)
     yield from trial_results(spec, sample)
-    yield gpu_in_use(), cuda.room_for_workers()
+    used, room, tf32 = interpreter.gpu_state(spec)  # a library may turn TF32 on at its first call
+    if used and hardware().device == "cuda":
+        probe.versions["tf32"] = tf32 if traits(spec.engine).outside_code else "off"
+    yield probe, used, room
 
 
 def _try_cpu(spec: EngineSpec, sample: Geometry) -> Iterator[Any]:
     for _ in range(2):
         yield from trial_results(spec, sample)
-    yield gpu_in_use()
+    yield interpreter.gpu_state(spec)[0]
 
 
 def _probe(spec: EngineSpec, sample: Geometry) -> Iterator[Probe]:

@@ -9,7 +9,6 @@ from optbench.engines.base import GIB, Hardware
 from optbench.errors import check_positive
 
 _RESERVED_BYTES = GIB // 2  # for the main process
-WORKERS_PER_GPU = 2  # one steps its optimizers while the GPU computes for the other
 
 
 @dataclass(frozen=True)
@@ -40,14 +39,12 @@ def divide_machine(
     return [Hardware("cpu", threads, memory // count)] * count
 
 
-def workers_per_gpu(asked: int | None, gpus: int, batched: bool, memory_per_worker: int) -> int:
-    """Return how many workers a GPU should have, provided that they fit in its memory."""
-    if asked or not batched:
-        return asked or 1
+def most_workers_per_gpu(gpus: int, memory_per_worker: int) -> int:
+    """Return how many workers each GPU can have, if each needs a core and this many bytes."""
     cpu_shares = divide_machine(
         None, memory_per_worker, machine.usable_cores(), machine.usable_memory()
     )
-    return max(1, min(WORKERS_PER_GPU, len(cpu_shares) // gpus))
+    return max(1, len(cpu_shares) // gpus)
 
 
 def local_workers(

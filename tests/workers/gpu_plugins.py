@@ -2,6 +2,7 @@
 
 import json
 import os
+import time
 from pathlib import Path
 
 import sitecustomize
@@ -31,6 +32,27 @@ class Told(optbench.Engine):
             print(json.dumps([os.getpid(), *self.place, sum(map(len, geometries))]), file=file)
         answers = self.engine.compute(geometries)
         return [optbench.Result(one.energy, one.forces * self.scale) for one in answers]
+
+
+class Waiting(Told):
+    """Waits for its GPU for each molecule. If that takes no time, each call has a long start."""
+
+    def __init__(self, diary, device, batch_atoms, gpu_seconds):
+        super().__init__(diary, device, batch_atoms)
+        self.gpu_seconds = gpu_seconds
+
+    def compute(self, geometries, *, forces=True):
+        time.sleep(self.gpu_seconds * len(geometries) or 0.1)
+        return super().compute(geometries)
+
+
+def rounding(diary, device):
+    """Turns TF32 on, as some libraries do when they load."""
+    if device == "cuda":
+        import torch
+
+        torch.set_float32_matmul_precision("high")
+    return Told(diary, device)
 
 
 def grabbing(diary):

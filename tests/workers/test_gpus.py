@@ -14,11 +14,15 @@ import optbench as api
 from optbench import machine
 from optbench.engines import cuda
 from optbench.engines.base import GIB, Failure, Result
+from optbench.engines.registry import resolve
 from optbench.notices import notice
 from optbench.workers.agreement import disagreement
-from optbench.workers.resources import Resources, local_workers, workers_per_gpu
+from optbench.workers.gpu_wait import Workload, workers_to_fill
+from optbench.workers.pool import Pool
+from optbench.workers.probe import fit_pool
+from optbench.workers.resources import Resources, local_workers, most_workers_per_gpu
 from tests.runs.support import results
-from tests.support import ROOT
+from tests.support import ROOT, embed
 
 HERE = Path(__file__).parent
 Call = namedtuple("Call", "process device visible atoms")
@@ -76,6 +80,27 @@ def test_workers_share_a_gpu_and_its_batch(small_set, undisturbed, tmp_path):
     assert places(found) == {("cuda", "0")} and len({call.process for call in found}) == 2
     assert 9 < max(call.atoms for call in found) <= 15
     assert results(run) == undisturbed
+
+
+@pytest.mark.parametrize(
+    ("atoms", "gpu_seconds", "cores", "workers"),
+    [(10**6, 0.02, 4, 2), (10**6, 0, 4, 4), (60, 0, 4, 1)],
+)
+def test_a_gpus_workers_follow_the_wait_the_cores_and_the_work(
+    tmp_path, monkeypatch, atoms, gpu_seconds, cores, workers
+):
+    monkeypatch.setattr(machine, "usable_cores", lambda: cores)
+    monkeypatch.setattr(machine, "usable_memory", lambda: 64 * GIB)
+    spec = resolve(str(card(tmp_path, "Waiting", batch_atoms=90, gpu_seconds=gpu_seconds)))
+    with Pool(Resources()) as pool:
+        probe = fit_pool(pool, spec, embed("CCO"), "cuda", Workload(atoms))
+    assert probe.devices == ("cuda:0",) * workers
+
+
+def test_a_plugins_tf32_is_recorded_and_warned_of(small_set, tmp_path, capsys):
+    run = relax(card(tmp_path, "rounding"), small_set, tmp_path, limit=1, steps=1)
+    assert run.versions["tf32"] == "on"
+    assert notice("gpu-tf32", name="plugin").line in capsys.readouterr().err
 
 
 def test_a_model_that_needs_a_gpu_to_itself_runs_with_warnings(
@@ -156,8 +181,8 @@ def test_in_the_callers_process_a_gpu_is_numbered_only_where_it_must_be(tmp_path
 def test_workers_on_gpus_share_the_machine():
     shares = local_workers(Resources(), GIB, ("cuda:0", "cuda:1") * 3)
     assert [(share.sharers, share.batch_share(600)) for share in shares] == [(3, 200)] * 6
-    cases = (None, 1, True), (None, 2, True), (None, 1, False), (5, 2, False)
-    assert [workers_per_gpu(*case, GIB // 8) for case in cases] == [2, 1, 1, 5]
+    assert [most_workers_per_gpu(gpus, GIB // 8) for gpus in (1, 2, 4)] == [2, 1, 1]
+    assert [workers_to_fill(wait) for wait in (1, 0.7, 0.5, 0.25, 0.01, 0)] == [2, 2, 3, 5, 8, 8]
 
 
 @pytest.mark.quick
