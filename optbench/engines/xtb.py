@@ -1,11 +1,12 @@
-"""GFN2-xTB, through xtb-python where it is installed and tblite elsewhere."""
+"""GFN2-xTB and GFN1-xTB, through xtb-python where it is installed and tblite elsewhere."""
 
 from __future__ import annotations
 
 import importlib
+from collections.abc import Mapping
 from importlib.metadata import version
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, NamedTuple
 
 from ase.units import kB
 from scipy.spatial.transform import Rotation
@@ -19,16 +20,34 @@ from optbench.engines.base import (
     Result,
     SerialEngine,
     Traits,
-    from_pip,
     settings_of,
 )
 from optbench.errors import InputError
+from optbench.levels.libraries import how_to_install
 from optbench.units import BOHR, HARTREE
 
 LIBRARIES = ("xtb", "tblite")
+GFN2, GFN1 = "GFN2-xTB", "GFN1-xTB"
+GAS = "none"
+# The solvents of the GBSA model, which is the only one that both libraries have.
+_GFN1_SOLVENTS = (
+    "acetone", "acetonitrile", "benzene", "ch2cl2", "chcl3", "cs2", "dmso", "ether", "methanol",
+    "thf", "toluene", "water",
+)  # fmt: skip
+SOLVENTS = {GFN2: (*_GFN1_SOLVENTS, "dmf", "nhexane"), GFN1: _GFN1_SOLVENTS}
+_ALIASES = {"h2o": "water", "chloroform": "chcl3", "hexane": "nhexane", "n-hexane": "nhexane"}
+
+
+def _computes_level(settings: Mapping[str, Any]) -> bool:
+    """Return whether the settings give the level gfn2-xtb, which is GFN2-xTB in the gas phase."""
+    method, solvent = settings.get("method", GFN2), settings.get("solvent", GAS)
+    return method == GFN2 and str(solvent).lower() == GAS
+
+
 TRAITS = Traits(
-    from_pip(*LIBRARIES),
+    lambda settings: None if any(map(find_spec, LIBRARIES)) else how_to_install("tblite"),
     level="gfn2-xtb",
+    computes_level=_computes_level,
     error_kcal=0.001,
     hard_cases={case: {"accuracy": 0.01} for case in ("scf", "careful", "frequencies")},
 )
@@ -39,24 +58,36 @@ USUAL_KELVIN = 300.0  # the electronic temperature that both libraries use by de
 _SKEW = Rotation.from_euler("xyz", [0.3, 0.7, 1.1]).as_matrix()
 
 
+class _Model(NamedTuple):
+    """What either library is asked to compute."""
+
+    method: str
+    solvent: str
+    accuracy: float
+    kelvin: float
+
+
 class _XtbPython:
     """One molecule in xtb-python. Each SCF starts from the previous call's charges."""
 
-    def __init__(self, geometry: Geometry, accuracy: float, kelvin: float) -> None:
+    def __init__(self, geometry: Geometry, model: _Model) -> None:
         from xtb.interface import Calculator, Param
         from xtb.libxtb import VERBOSITY_MUTED
+        from xtb.utils import get_solvent
 
         self._calculator = Calculator(
-            Param.GFN2xTB,
+            Param.GFN2xTB if model.method == GFN2 else Param.GFN1xTB,
             geometry.numbers,
             geometry.positions @ _SKEW / BOHR,
             charge=geometry.charge,
             uhf=geometry.multiplicity - 1,
         )
         self._calculator.set_verbosity(VERBOSITY_MUTED)
-        self._calculator.set_accuracy(accuracy)
-        if kelvin != USUAL_KELVIN:
-            self._calculator.set_electronic_temperature(kelvin)
+        self._calculator.set_accuracy(model.accuracy)
+        if model.kelvin != USUAL_KELVIN:
+            self._calculator.set_electronic_temperature(model.kelvin)
+        if model.solvent != GAS:
+            self._calculator.set_solvent(get_solvent(model.solvent))
         self._last: Any = None
 
     def __call__(self, bohr: Floats) -> tuple[float, Floats]:
@@ -68,20 +99,22 @@ class _XtbPython:
 class _Tblite:
     """One molecule in tblite. Each SCF starts from the previous call's charges."""
 
-    def __init__(self, geometry: Geometry, accuracy: float, kelvin: float) -> None:
+    def __init__(self, geometry: Geometry, model: _Model) -> None:
         from tblite.interface import Calculator
 
         self._calculator = Calculator(
-            "GFN2-xTB",
+            model.method,
             geometry.numbers,
             geometry.positions / BOHR,
             charge=geometry.charge,
             uhf=geometry.multiplicity - 1,
         )
         self._calculator.set("verbosity", 0)
-        self._calculator.set("accuracy", accuracy)
-        if kelvin != USUAL_KELVIN:
-            self._calculator.set("temperature", kelvin * kB / HARTREE)
+        self._calculator.set("accuracy", model.accuracy)
+        if model.kelvin != USUAL_KELVIN:
+            self._calculator.set("temperature", model.kelvin * kB / HARTREE)
+        if model.solvent != GAS:
+            self._calculator.add("gbsa-solvation", model.solvent)
         self._last: Any = None
 
     def __call__(self, bohr: Floats) -> tuple[float, Floats]:
@@ -91,12 +124,13 @@ class _Tblite:
 
 
 class Xtb(SerialEngine):
-    """The GFN2-xTB engine. It uses one thread, as threaded xTB does not repeat bit for bit."""
+    """The xTB engine. It uses one thread, as threaded xTB does not repeat bit for bit."""
 
-    def __init__(self, library: str, accuracy: float, kelvin: float = USUAL_KELVIN) -> None:
+    def __init__(self, library: str, model: _Model) -> None:
         interface = importlib.import_module(f"{library}.interface")
-        self._library = library
-        self._settings = accuracy, kelvin
+        self._library, self._model = library, model
+        note = f"xTB ran in implicit {model.solvent}, but oracles and levels are in the gas phase"
+        self._notes = () if model.solvent == GAS else (note,)
         self._errors = (ValueError, RuntimeError, getattr(interface, "XTBException", ValueError))
         self._threads = ThreadpoolController()
         self._species: object = None
@@ -104,7 +138,7 @@ class Xtb(SerialEngine):
 
     def compute_one(self, geometry: Geometry, forces: bool) -> Result | Failure:
         if geometry.numbers.max() > HEAVIEST_ELEMENT or geometry.numbers.min() < 1:
-            return Failure("GFN2-xTB has parameters for H to Rn only")
+            return Failure(f"{self._model.method} has parameters for H to Rn only")
         if geometry.species != self._species:
             self.reset()
         warm = self._system is not None
@@ -112,14 +146,14 @@ class Xtb(SerialEngine):
             with self._threads.limit(limits=1):
                 if self._system is None:
                     kind = _XtbPython if self._library == "xtb" else _Tblite
-                    self._species, self._system = geometry.species, kind(geometry, *self._settings)
+                    self._species, self._system = geometry.species, kind(geometry, self._model)
                 energy, gradient = self._system(geometry.positions / BOHR)
         except self._errors as error:
             self.reset()
             if warm:  # the last step's charges may be a worse guess than none
                 return self.compute_one(geometry, forces)
             return Failure(f"xTB failed: {' '.join(str(error).split())}", str(error))
-        return Result(energy * HARTREE, -gradient * (HARTREE / BOHR))
+        return Result(energy * HARTREE, -gradient * (HARTREE / BOHR), self._notes)
 
     def reset(self) -> None:
         self._species = self._system = None
@@ -131,12 +165,28 @@ class Xtb(SerialEngine):
 def create(spec: EngineSpec, hardware: Hardware) -> Xtb:
     """Make the engine."""
     settings = settings_of(
-        spec, library="auto", accuracy=1.0, level=TRAITS.level, electronic_temperature=USUAL_KELVIN
+        spec,
+        library="auto",
+        accuracy=1.0,
+        level=TRAITS.level,
+        electronic_temperature=USUAL_KELVIN,
+        method=GFN2,
+        solvent=GAS,
     )
     if settings["level"] != TRAITS.level or settings["library"] not in ("auto", *LIBRARIES):
         raise InputError(f"{spec.name}: `level` must be gfn2-xtb, and `library` xtb or tblite.")
+    method, solvent = settings["method"], settings["solvent"].lower()
+    solvent = _ALIASES.get(solvent, solvent)
+    if method not in SOLVENTS:
+        raise InputError(f"{spec.name}: `method` must be {' or '.join(SOLVENTS)}.")
+    if solvent not in (GAS, *SOLVENTS[method]):
+        raise InputError(
+            f"{spec.name}: {method} has no GBSA parameters for {settings['solvent']!r}. Give "
+            f"`solvent` as {GAS} or one of {', '.join(sorted(SOLVENTS[method]))}."
+        )
+    model = _Model(method, solvent, settings["accuracy"], settings["electronic_temperature"])
     for library in LIBRARIES:
         if settings["library"] in ("auto", library) and find_spec(library):
-            return Xtb(library, settings["accuracy"], settings["electronic_temperature"])
-    wanted = "xtb" if settings["library"] == "xtb" else "tblite"
-    raise InputError(f"xTB is not installed. Run `pip install {wanted}`.")
+            return Xtb(library, model)
+    advice = "Run `pip install xtb`." if settings["library"] == "xtb" else how_to_install("tblite")
+    raise InputError(f"xTB is not installed. {advice}")

@@ -1,6 +1,7 @@
 """The potentials that have cards, against their own packages."""
 
 import json
+from dataclasses import replace
 from importlib.util import find_spec
 
 import numpy as np
@@ -87,6 +88,29 @@ def test_aimnet2_gives_a_padded_batch_what_it_gives_each_alone():
         (alone,) = engine.compute([geometry])
         assert batched.energy == pytest.approx(alone.energy, abs=2e-5) and engine.batch_atoms
         assert batched.forces == pytest.approx(alone.forces, abs=2e-5)
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"library": "torchani"}, "`library` is"),
+        ({"weights": "old.jpt"}, "must be a .pt file"),
+        ({"weights": "absent.pt"}, "aimnet"),  # and never the weights of Auto3D in their place
+    ],
+)
+def test_aimnet2_refuses_settings_that_it_cannot_follow(settings, words):
+    with pytest.raises(api.InputError, match=words):
+        create(replace(resolve(installed("aimnet2")), settings=settings))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_aimnet2_comes_from_auto3d_where_aimnet_cannot_load_it(tmp_path, monkeypatch):
+    (tmp_path / "aimnet.py").write_text("raise ConnectionError('no network')")
+    monkeypatch.syspath_prepend(tmp_path)
+    spec = resolve(installed("aimnet2"))
+    assert "Auto3D" in create(spec).versions()
+    with pytest.raises(api.InputError, match="no network"):
+        create(replace(spec, settings={"library": "aimnet"}))
 
 
 def test_gfnff_keeps_isomers_apart(tmp_path):

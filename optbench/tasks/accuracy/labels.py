@@ -37,12 +37,12 @@ def comparable_zero(
 
     It raises an `InputError` if that leaves nothing to compare.
     """
-    case, own = None, spec.level
-    if (usual := traits(spec.engine).level) and spec.energy_zero is None:
-        own = find_level(spec.settings.get("level", usual)).name
+    case, own, declared = None, spec.level, traits(spec.engine)
+    if declared.level and declared.computes_level(spec.settings) and spec.energy_zero is None:
+        own = find_level(spec.settings.get("level", declared.level)).name
         case = None if own == level.name else "computed"
     elif zero == "own":
-        case = "plug-in" if traits(spec.engine).outside_code else "own"
+        case = "plug-in" if declared.outside_code else "own"
     elif own not in (None, level.name):
         case = "trained"
     elif zero == "formation" and not level.atom_energies_hartree:
