@@ -69,12 +69,12 @@ def build(
     the same conformer.
     """
     added, record = addition.metadata() if addition else {}, our_metadata(output)
-    build_id = _build_id(inputs, recipe, added)
+    build_id = id_of_build(inputs, recipe, added)
     replaceable = [build_id]
     if addition and "build" in record:  # the same level, added with a lower --limit
         earlier = record["n"] + len(record["failed"]) + len(record["unfinished"])
-        replaceable.append(_build_id(inputs[:earlier], recipe, added))
-    _check_output(output, replaceable, addition)
+        replaceable.append(id_of_build(inputs[:earlier], recipe, added))
+    check_output(output, replaceable, addition)
     if record and "level_revision" not in record:
         _check_level(output, record["level"])
     is_finished = record.get("build") == build_id and not record["unfinished"]
@@ -87,19 +87,19 @@ def build(
             oracle = oracle_info(recipe.oracle.engine, recipe.oracle.settings["level"], pool)
             journal.pin_release(oracle)
             pinned = replace(recipe.oracle, parts=pinned_spec(oracle).parts)
-            work = _Builder(replace(recipe, oracle=pinned), journal, pool, progress)
+            work = Builder(replace(recipe, oracle=pinned), journal, pool, progress)
             starts = work.starts(inputs, from_references=addition is not None)
             versions = work.relax(starts)
         if journal.log.path.exists():
             tell(notice("build-log", path=journal.log.path))
-        _check_output(output, replaceable, addition)  # days may have passed
+        check_output(output, replaceable, addition)  # days may have passed
         provenance = {"skipped": [asdict(each) for each in skipped], **added}
         _write(output, starts, work, build=build_id, versions=versions, **provenance)
         journal.folder.finished = not (work.unfinished or (addition and addition.is_partial))
     return our_metadata(output)
 
 
-def _build_id(inputs: Sequence[Input], recipe: Recipe, added: Mapping[str, str]) -> str:
+def id_of_build(inputs: Sequence[Input], recipe: Recipe, added: Mapping[str, str]) -> str:
     """Return a hash of all that decides the output, whatever the input file is called."""
     parts: list[object] = [
         vars(recipe) | {"oracle": [recipe.oracle.engine, recipe.oracle.settings]}
@@ -115,7 +115,7 @@ def _build_id(inputs: Sequence[Input], recipe: Recipe, added: Mapping[str, str])
     return digest([digest(parts), *added.values()]) if added else digest(parts)
 
 
-def _check_output(output: Path, build_ids: Sequence[str], addition: Addition | None) -> None:
+def check_output(output: Path, build_ids: Sequence[str], addition: Addition | None) -> None:
     """Refuse to write over files other than those of these builds."""
     if output.suffix != ".db":
         raise InputError(f"{output} must end in .db, by which ASE knows its databases.")
@@ -146,18 +146,23 @@ def _check_level(output: Path, level: str) -> None:
         )
 
 
-class _BuildStage(Stage[str]):
+class BuildStage(Stage[str]):
     """A stage of a build, with one job for each key of `names`."""
 
-    def __init__(self, work: _Builder, title: str, names: dict[str, str]) -> None:
+    def __init__(self, work: Builder, title: str, names: dict[str, str]) -> None:
         super().__init__(work.pool, title, work.progress, work.journal.log)
         self.work, self.journal, self.names = work, work.journal, names
 
     def run(self, wanted: list[str]) -> None:
-        self.has_succeeded, self.source = len(wanted) < len(self.names), ([key] for key in wanted)
+        """Do the work of these keys. That of the others is stored."""
+        self.has_succeeded, self.source = len(wanted) < len(self.names), self.batches(wanted)
         if self.names:
             self.work.progress.start(self.title, len(self.names), len(self.names) - len(wanted))
         self.finish()
+
+    def batches(self, wanted: list[str]) -> Iterator[list[str]]:
+        """Yield the keys of each job."""
+        return ([key] for key in wanted)
 
     def name(self, key: str) -> str:
         return self.names[key]
@@ -166,7 +171,7 @@ class _BuildStage(Stage[str]):
         self.journal.commit()
 
 
-class _Embedding(_BuildStage):
+class _Embedding(BuildStage):
     def job(self, keys: Sequence[str]) -> Job:
         return Job(jobs.embed, (keys[0], self.work.recipe), _EMBEDDING_TIMEOUT)
 
@@ -174,7 +179,7 @@ class _Embedding(_BuildStage):
         self.journal.starts[keys[0]] = item
 
 
-class _Relaxing(_BuildStage):
+class _Relaxing(BuildStage):
     starts: dict[str, Start]
 
     def job(self, keys: Sequence[str]) -> Job:
@@ -199,7 +204,7 @@ class _LabellingStarts(_Relaxing):
 
 
 @dataclass
-class _Builder:
+class Builder:
     """Embeds and relaxes the inputs, and records by id why any conformer has no reference."""
 
     recipe: Recipe
@@ -237,7 +242,7 @@ class _Builder:
             return {}
         journal, oracle = self.journal, self.recipe.oracle
         # The largest go first, so that no worker is left with a long job at the end.
-        ordered = sorted(starts, key=lambda start: -_size(start))
+        ordered = sorted(starts, key=lambda start: -sets.basis_size(start.geometry))
         probe = fit_pool(self.pool, oracle, ordered[0].geometry)
         by_key = {journal.key(start.origin): start for start in ordered}
         names = {key: start.id for key, start in by_key.items()}
@@ -275,14 +280,7 @@ class _Builder:
         return start.id not in self.failed and start.id not in self.unfinished
 
 
-def _size(start: Start) -> int:
-    """Return roughly the number of basis functions."""
-    return sum(
-        5 if z < 3 else 14 if z < 11 else 18 if z < 19 else 32 for z in start.geometry.numbers
-    )
-
-
-def _write(output: Path, starts: Sequence[Start], work: _Builder, **provenance: Any) -> None:
+def _write(output: Path, starts: Sequence[Start], work: Builder, **provenance: Any) -> None:
     journal, recipe = work.journal, work.recipe
     terminations = {
         start: termination

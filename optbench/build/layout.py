@@ -44,11 +44,11 @@ class Energies:
         reference = self.level.reference_energy(numbers) if self.formation else None
         return [float(total - (reference or 0.0)) / HARTREE]
 
-    def labels(self, geometry: Geometry, total: float, forces: Floats) -> dict[str, Any]:
+    def labels(self, geometry: Geometry, total: float, forces: Floats | None) -> dict[str, Any]:
         """Return the `data` that every row has."""
         data = {
             "energy": self.stored(geometry.numbers, total),
-            "forces": forces / HARTREE,
+            **({} if forces is None else {"forces": forces / HARTREE}),
             "charge": int(geometry.charge),
             "multiplicity": int(geometry.multiplicity),
         }

@@ -17,7 +17,7 @@ from optbench.geomopt.evaluations import PASSES, Evaluation, Termination
 from optbench.geomopt.vibrations import SADDLE_WAVENUMBER
 
 # An input that is itself a set has these, and they would describe the old references.
-_OUR_KEYS = {
+OUR_KEYS = {
     "moses_id", "conformation_id", "name", "smiles", "iteration", "retry", "saddle_point",
     "bonds_changed", "optimal_energy", "initial_energy", "multiplicity", "mapped_smiles",
 }  # fmt: skip
@@ -78,7 +78,7 @@ def identify(conformers: Sequence[Conformer], from_references: bool = False) -> 
             identity["name"] = name
         if conformer.smiles:
             identity["smiles"] = conformer.smiles
-        keys = {key: value for key, value in own_keys(conformer).items() if key not in _OUR_KEYS}
+        keys = {key: value for key, value in own_keys(conformer).items() if key not in OUR_KEYS}
         if conformer.id not in (name, f"{name}_{number}"):
             keys["input_id"] = conformer.id
         start, known = conformer.start, conformer.optimal_positions
@@ -89,6 +89,11 @@ def identify(conformers: Sequence[Conformer], from_references: bool = False) -> 
 
 def _all_ints(values: Sequence[object]) -> bool:
     return all(type(value) is int for value in values)
+
+
+def basis_size(geometry: Geometry) -> int:
+    """Return roughly the number of basis functions."""
+    return sum(5 if z < 3 else 14 if z < 11 else 18 if z < 19 else 32 for z in geometry.numbers)
 
 
 def trajectories_of(output: Path) -> Path:

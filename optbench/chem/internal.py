@@ -84,7 +84,7 @@ def bends(positions: Floats, atoms: Ints, axis: int) -> Measured:
 def torsions(positions: Floats, atoms: Ints) -> Measured:
     """Return the dihedral angle of each four atoms, from -π to π."""
     first, middle, last = np.diff(positions[atoms], axis=1).transpose(1, 0, 2)
-    near, far = np.cross(first, middle), np.cross(middle, last)
+    near, far = _cross(first, middle), _cross(middle, last)
     squared = _dot(middle, middle)
     length = np.sqrt(squared)
     a, d = -length * near / _dot(near, near), length * far / _dot(far, far)
@@ -98,7 +98,7 @@ def pyramids(positions: Floats, atoms: Ints) -> Measured:
     units, lengths = zip(
         *(_unit_vectors(positions, atoms[:, 0], atoms[:, n]) for n in (1, 2, 3)), strict=True
     )
-    faces = [np.cross(units[n - 2], units[n - 1]) for n in range(3)]
+    faces = [_cross(units[n - 2], units[n - 1]) for n in range(3)]
     volume = _dot(units[0], faces[0])
     ends = [(faces[n] - volume * units[n]) / lengths[n] for n in range(3)]
     return volume[:, 0], np.stack([-np.sum(ends, axis=0), *ends], axis=1)
@@ -146,6 +146,14 @@ def _unit_vectors(positions: Floats, origins: Ints, ends: Ints) -> tuple[Floats,
     offsets = positions[ends] - positions[origins]
     lengths = np.sqrt(_dot(offsets, offsets))
     return offsets / lengths, lengths
+
+
+def _cross(one: Floats, other: Floats) -> Floats:
+    """Return the cross products of rows, with the bits of `np.cross` in a third of its time."""
+    (a, b, c), (x, y, z) = one.T, other.T
+    products = np.empty(one.shape)
+    products[:, 0], products[:, 1], products[:, 2] = b * z - c * y, c * x - a * z, a * y - b * x
+    return products
 
 
 def _dot(one: Floats, other: Floats) -> Floats:

@@ -12,6 +12,10 @@ from optbench.cli import EXIT_INCOMPLETE, flags, help_pages
 from optbench.levels import DEFAULT_LEVEL, ORACLES
 
 _FINDINGS = {
+    "isomers_chosen": "Stereochemistry was left open, and this isomer was built",
+    "same_molecule": "The same molecule as an earlier record, whose name its conformers have",
+    "merged": "Relaxed to a minimum that the set has already, and left out",
+    "not_scanned": "Not scanned",
     "failed": "Never converged, and left out",
     "unfinished": "Unfinished after faults of the machine; run the same command again to resume",
     "bonds_changed": "Bonds changed on the way to the reference",
@@ -20,6 +24,8 @@ _FINDINGS = {
     "without_saddle_test": "Not tested for a saddle point",
     "without_frequencies": "No frequencies",
 }
+# A set of minima or scans has no row for these, which a plain set only marks.
+_LEFT_OUT = ("bonds_changed", "stereo_changed", "saddle_points")
 
 
 @click.group("dataset", epilog="Example: optbench dataset build molecules.smi --output mine.db")
@@ -30,6 +36,8 @@ def command() -> None:
 @help_pages.command(
     "build",
     "dataset build molecules.smi --output mine.db --conformers 3",
+    "dataset build ligands.smi --task torsions --output scans.db",
+    "dataset build ligands.smi --task minima --output conformers.db",
     "dataset build mine.db --output mine.db --level wb97m-v/def2-tzvpd",
 )
 @click.argument("source", metavar="INPUT")
@@ -40,6 +48,12 @@ def command() -> None:
         "or one of its added levels, add references at --level to it."
     ),
     click.option(
+        "--task",
+        type=click.Choice(["minima", "torsions"], False),
+        help="Search for each molecule's lowest conformers, or scan its rotatable bonds. By "
+        "default, the set holds strained starts and their minima.",
+    ),
+    click.option(
         "--level",
         default=DEFAULT_LEVEL,
         show_default=True,
@@ -47,11 +61,34 @@ def command() -> None:
         help="Compute this level of theory, written as FUNCTIONAL[-DISPERSION]/BASIS or gfn2-xtb.",
     ),
     click.option(
+        "--geometry-level",
+        metavar="LEVEL",
+        help="With --task, relax at this cheaper level, and take only the energies at --level.",
+    ),
+    click.option(
         "--engine",
         type=click.Choice(ORACLES, False),
         help="Compute it with this program. The default is pyscf, or xtb for gfn2-xtb.",
     ),
-    flags.count("--conformers", "Embed at most this many starts for each SMILES.", 10),
+    click.option(
+        "--scan",
+        multiple=True,
+        metavar="SMARTS",
+        help="With --task torsions, scan what this matches: a bond's two atoms, or a dihedral's "
+        "four. It may be repeated. By default, each rotatable bond is scanned.",
+    ),
+    click.option(
+        "--scan-step",
+        type=float,
+        metavar="DEGREES",
+        help="Put this angle between a scan's frames. The default is 15.",
+    ),
+    flags.count(
+        "--conformers",
+        "Embed at most this many starts for each SMILES, or with --task minima keep at most this "
+        "many minima.",
+        10,
+    ),
     click.option(
         "--seed",
         default=0,
@@ -85,11 +122,16 @@ def build(output: Path, **given: Any) -> None:
 
     record = optbench.dataset_build(output=output, **given)
     count = counted(record["n"], "conformer")
+    if "scans" in record:
+        count = f"{counted(record['n'], 'frame')} of {counted(len(record['scans']), 'scan')}"
+    if record.get("geometry_level", record["level"]) != record["level"]:
+        count += f", relaxed at {record['geometry_level']}, with energies"
     written = level_file(output, record["level"]) if ADDED_TO in record else output
     click.echo(f"{written} holds {count} at {record['level']}, from {record['engine']}.")
     for key, heading in _FINDINGS.items():
         if found := record.get(key):
-            click.echo(f"{heading}:")
+            is_left_out = "task" in record and key in _LEFT_OUT
+            click.echo(f"{heading}{', and left out' * is_left_out}:")
             for id in found:
                 click.echo(plain(f"  {id}: {found[id]}" if isinstance(found, dict) else f"  {id}"))
     if record["skipped"]:

@@ -16,12 +16,15 @@ MAX_ENERGY_CHANGE = 1e-6  # Hartree, as in Psi4 and Q-Chem
 
 def converged(positions: Floats, forces: Floats, following: Floats) -> bool:
     """Return whether the forces, in eV/Å, and the step to `following` are within the thresholds."""
-    rms_force, max_force = _force_sizes(positions, forces)
     rms_step, max_step = _sizes(superposed(following, positions) - positions)
     settled = rms_step < RMS_STEP and max_step < MAX_STEP
-    return is_flat(positions, forces) or (
-        settled and rms_force < RMS_FORCE and max_force < MAX_FORCE
-    )
+    return is_flat(positions, forces) or (settled and has_small_forces(positions, forces))
+
+
+def has_small_forces(positions: Floats, forces: Floats) -> bool:
+    """Return whether the forces, in eV/Å, are within the thresholds."""
+    rms_force, max_force = _force_sizes(positions, forces)
+    return rms_force < RMS_FORCE and max_force < MAX_FORCE
 
 
 def is_flat(positions: Floats, forces: Floats) -> bool:

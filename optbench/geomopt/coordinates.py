@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import linalg, sparse
 
@@ -9,12 +12,19 @@ from optbench.chem import internal
 from optbench.chem.connectivity import RADII
 from optbench.conformer import Floats, Ints
 
+Held = Sequence[Sequence[int]]  # the four atoms of each dihedral that keeps its value
+_RIGID = 1e7  # eV/rad²: the stiffness of a held dihedral
+_HELD_WITHIN = 1e-7  # rad
+
 
 class Coordinates:
     """A molecule's internal coordinates, followed by each atom's Cartesian ones.
 
     The Cartesian ones are weak tethers, which hold together what no bond does. `stiffness` is a
     guess at each coordinate's force constant, and `reach` is the size of a large step in it.
+
+    The first `n_held` are dihedrals that are held. They are so stiff that no step changes them, and
+    that their share of a gradient is the Lagrange multiplier of the constraint.
     """
 
     def __init__(
@@ -23,8 +33,16 @@ class Coordinates:
         positions: Floats,
         terms: internal.InternalCoordinates,
         tether: float = 0.005,
+        held: Held = (),
     ) -> None:
-        self.terms = terms
+        if held:
+            rows = [list(each) for each in held]
+            free = [
+                row for row in terms.torsions.tolist() if row not in rows and row[::-1] not in rows
+            ]
+            terms = copy.copy(terms)
+            terms.torsions = np.array(rows + free)
+        self.terms, self.n_held = terms, len(held)
 
         def shortening(bonds: Ints) -> Floats:
             single: Floats = RADII[numbers[bonds]].sum(axis=1)
@@ -42,6 +60,7 @@ class Coordinates:
             (positions.size, tether, 1.0),
         ]
         self.stiffness = np.concatenate([np.full(count, guess) for count, guess, _ in kinds])
+        self.stiffness[: self.n_held] = _RIGID
         self.reach = np.concatenate([np.full(count, reach) for count, _, reach in kinds])
 
     def measure(self, positions: Floats) -> tuple[Floats, sparse.csr_array]:
@@ -93,11 +112,16 @@ class Point:
         return step.reshape(-1, 3)
 
     def moved_by(self, change: Floats) -> Point:
-        """Return the geometry whose coordinates come nearest to these plus `change`."""
-        point = self
-        for _ in range(6):
+        """Return the geometry whose coordinates come nearest to these plus `change`.
+
+        A held dihedral keeps its value.
+        """
+        point, held = self, self._coordinates.n_held
+        change = np.concatenate([np.zeros(held), change[held:]])
+        for _ in range(12 if held else 6):
             step = point.cartesian_step(change - point.change_from(self))
             point = Point(self._coordinates, point.positions + step)
-            if abs(step).max() < 0.01:  # what is left is of the order of its square
+            is_held = not held or abs(point.change_from(self)[:held]).max() < _HELD_WITHIN
+            if abs(step).max() < 0.01 and is_held:  # what is left is of the order of its square
                 break
         return point

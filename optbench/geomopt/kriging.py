@@ -64,6 +64,9 @@ class Kriging:
         self._observed: list[_Featurized] = []
         self._matrices = [np.zeros((0, 0))] * 2  # the covariance with grid noise, and without
 
+    def __len__(self) -> int:
+        return len(self._observed)
+
     def add(self, sample: Observation) -> None:
         """Add a sample, and drop the oldest sample if there are too many."""
         size = 1 + sample.gradient.size

@@ -9,7 +9,7 @@ import numpy as np
 from optbench.chem import internal
 from optbench.chem.rmsd import superposed
 from optbench.conformer import Floats, Ints
-from optbench.geomopt.coordinates import Coordinates, Point
+from optbench.geomopt.coordinates import Coordinates, Held, Point
 
 Surface = Callable[[Floats], tuple[float, Floats]]  # the energy and its gradient (atoms, 3)
 
@@ -24,10 +24,18 @@ class Minimizer:
     """A BFGS minimizer that keeps its Hessian between searches, as the surface changes little."""
 
     def __init__(
-        self, numbers: Ints, positions: Floats, terms: internal.InternalCoordinates
+        self,
+        numbers: Ints,
+        positions: Floats,
+        terms: internal.InternalCoordinates,
+        held: Held = (),
+        hessian: Floats | None = None,
     ) -> None:
-        self._coordinates = Coordinates(numbers, positions, terms)
-        self._hessian = np.diag(self._coordinates.stiffness)
+        """Take the dihedrals to hold, and the `hessian` of a minimizer at a nearby geometry."""
+        self._coordinates = Coordinates(numbers, positions, terms, held=held)
+        self.hessian = np.diag(self._coordinates.stiffness)
+        if hessian is not None and hessian.shape == self.hessian.shape:
+            self.hessian = hessian.copy()
 
     def minimum(self, surface: Surface, centre: Floats, trust: float) -> tuple[Floats, float]:
         """Return the minimum, and how far below `centre` it lies.
@@ -43,7 +51,7 @@ class Minimizer:
         for iteration in range(_ITERATIONS):
             gone = here.change_from(origin) / reach
             downhill = -(here.matrix.T @ (slope + 4 * _WALL * gone**3 / reach))
-            step = here.newton_step(self._hessian, 12 * _WALL * (gone / reach) ** 2, downhill)
+            step = here.newton_step(self.hessian, 12 * _WALL * (gone / reach) ** 2, downhill)
             change = here.matrix @ step
             length = abs(change / reach).max()
             there = here.moved_by(change * limit / max(length, limit))
@@ -67,7 +75,8 @@ class Minimizer:
 
     def _learn(self, step: Floats, response: Floats) -> None:
         """Update the Hessian by BFGS, with Powell's damping to keep it positive."""
-        expected = self._hessian @ step
+        step[: self._coordinates.n_held] = response[: self._coordinates.n_held] = 0.0
+        expected = self.hessian @ step
         assumed, found = step @ expected, step @ response
         if assumed < 1e-12:
             return
@@ -75,4 +84,4 @@ class Minimizer:
             mix = 0.8 * assumed / (assumed - found)
             response, found = mix * response + (1 - mix) * expected, 0.2 * assumed
         both = np.stack([response, expected], axis=1)
-        self._hessian += (both / [found, -assumed]) @ both.T
+        self.hessian += (both / [found, -assumed]) @ both.T

@@ -16,7 +16,7 @@ from optbench.chem.internal import InternalCoordinates, without_rigid_motion
 from optbench.chem.rmsd import superposed
 from optbench.conformer import Floats, Geometry
 from optbench.geomopt import vibrations
-from optbench.geomopt.coordinates import Coordinates, Point
+from optbench.geomopt.coordinates import Coordinates, Held, Point
 from optbench.geomopt.evaluations import Evaluation
 from optbench.geomopt.guided import create_guide, guide_at, guide_errors
 from optbench.geomopt.replay import Work
@@ -34,6 +34,7 @@ _PROBE_PENALTY = 0.1  # eV: the penalty for missing one of those changes altoget
 _PROBE_DRAWS = 64
 _SINGLE_BOND = 0.06  # eV: the stiffness of a torsion about it, in `Coordinates`
 _CARBON = 6
+_HELD_CURVATURE = 1e4  # eV/rad², which keeps a held dihedral out of the soft modes
 
 # For each kind of coordinate, in eV, Å and radians: by how much the guide's force constant may be
 # wrong, and the force along it that a probe may meet for other reasons, such as coupling and noise.
@@ -50,14 +51,20 @@ _PRIOR = np.array(
 
 
 def lower_by_guide(
-    start: Geometry, frame: Evaluation, probe: Probe, *, guide_is_oracle: bool = False
+    start: Geometry,
+    frame: Evaluation,
+    probe: Probe,
+    *,
+    guide_is_oracle: bool = False,
+    held: Held = (),
 ) -> Work[Evaluation | None]:
     """Return a lower point along an imaginary mode of the corrected guide, if there is one.
 
-    Raise `GuideError` if the guide fails on this molecule.
+    With `held` dihedrals, the modes are those of the Lagrangian that keep them. Raise `GuideError`
+    if the guide fails on this molecule.
     """
     with guide_errors():
-        around = _Neighbourhood(start.moved_to(frame.positions))
+        around = _Neighbourhood(start.moved_to(frame.positions), held)
         surface = _CorrectedGuide(around, frame)
     forces = []
     for moved in vibrations.displaced(frame.positions):
@@ -115,10 +122,12 @@ def _best_step(around: _Neighbourhood, surface: _CorrectedGuide, hessian: Floats
 class _Neighbourhood:
     """Steps from one geometry, along internal coordinates so that bonds keep their length."""
 
-    def __init__(self, geometry: Geometry) -> None:
+    def __init__(self, geometry: Geometry, held: Held = ()) -> None:
         self.geometry = geometry
-        self.terms = InternalCoordinates(geometry)
-        self.coordinates = Coordinates(geometry.numbers, geometry.positions, self.terms)
+        self.coordinates = Coordinates(
+            geometry.numbers, geometry.positions, InternalCoordinates(geometry), held=held
+        )
+        self.terms = self.coordinates.terms
         self.point = Point(self.coordinates, geometry.positions)
         terms = self.terms
         counts = [*map(len, (terms.torsions, terms.bonds, terms.angles, terms.pyramids))]
@@ -126,6 +135,8 @@ class _Neighbourhood:
 
     def imaginary_modes(self, hessian: Floats) -> list[Floats]:
         """Return the Cartesian displacements of the suspect modes, the most imaginary first."""
+        held = self.point.matrix.toarray()[: self.coordinates.n_held]
+        hessian = hessian + _HELD_CURVATURE * held.T @ held
         found = vibrations.normal_modes(self.geometry.numbers, self.geometry.positions, hessian)
         return [mode for wavenumber, mode in found if wavenumber < _SUSPECT]
 
@@ -160,9 +171,9 @@ class _Neighbourhood:
         """
         terms, geometry = self.terms, self.geometry
         turns, _, _, pyramids, lines, _ = np.split(self.point.matrix.toarray(), self.ends[:-1])
-        axes = terms.torsions[:, 1:3]
-        stiffness = self.coordinates.stiffness[: len(axes)]
-        turns = turns * np.sqrt(stiffness / _SINGLE_BOND)[:, None] / _TURN
+        free = slice(self.coordinates.n_held, len(terms.torsions))
+        axes, stiffness = terms.torsions[free, 1:3], self.coordinates.stiffness[free]
+        turns = turns[free] * np.sqrt(stiffness / _SINGLE_BOND)[:, None] / _TURN
         about = [turns[(axes == axis).all(axis=1)].mean(axis=0) for axis in np.unique(axes, axis=0)]
         # In a neutral closed shell, a carbon with three neighbours has a double bond and is flat.
         closed = (geometry.charge, geometry.multiplicity) == (0, 1)
@@ -182,6 +193,8 @@ class _CorrectedGuide:
         self._guide_energy, gradient = self.guide_at(frame.positions)
         misfit = without_rigid_motion(frame.positions, -frame.forces - gradient)
         self._slopes = around.point.internal_gradient(misfit)
+        self._multipliers = around.point.internal_gradient(-frame.forces)  # of the held dihedrals
+        self._multipliers[around.coordinates.n_held :] = 0.0
         prior = np.repeat(_PRIOR, np.diff(around.ends, prepend=0), axis=0)
         torsions = around.ends[0]
         prior[:torsions] *= np.sqrt(around.coordinates.stiffness[:torsions, None] / _SINGLE_BOND)
@@ -206,8 +219,9 @@ class _CorrectedGuide:
         self._constants = self._spread * np.linalg.solve(self._precision, self._evidence)
 
     def forces(self, positions: Floats) -> Floats:
-        """Return the forces before any probe is added."""
-        slope = self._slopes @ self._measure(positions)[1]
+        """Return the forces before any probe is added, with those that hold any dihedral."""
+        matrix = self._around.coordinates.measure(positions)[1].toarray()
+        slope = (self._slopes - self._multipliers) @ matrix
         forces: Floats = -self.guide_at(positions)[1] - slope.reshape(-1, 3)
         return forces
 

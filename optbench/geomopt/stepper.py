@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import logging
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,11 +13,20 @@ import numpy as np
 from ase.data import chemical_symbols, covalent_radii
 from geometric import engine, internal, molecule, nifty, optimize, params
 
+from optbench.chem.internal import angles, changes, distances, torsions
 from optbench.conformer import Floats, Geometry, Ints
 from optbench.geomopt.convergence import converged, is_flat
 from optbench.units import BOHR, HARTREE
 
 _SOFTEST_MODE = 1e-3  # Hartree/Bohr², for a computed Hessian
+_LEAST_SINE = 0.01  # of an angle that is not straight
+_MEASURES = {2: distances, 3: angles, 4: torsions}  # by the number of atoms
+_ATOM_NAMES = {
+    internal.Distance: "ab",
+    internal.Angle: "abc",
+    internal.Dihedral: "abcd",
+    internal.OutOfPlane: "abcd",
+}
 
 nifty.logger.setLevel(logging.ERROR)
 
@@ -34,7 +44,56 @@ class _Given(engine.Engine):
         return self.result
 
 
-class _SoftTorsions(internal.DelocalizedInternalCoordinates):
+class _VectorizedCoordinates(internal.DelocalizedInternalCoordinates):
+    """geomeTRIC's coordinates, with all bonds, angles and torsions measured at once.
+
+    geomeTRIC measures them one by one, which takes longer than the gradients of xTB do.
+    """
+
+    def calculate(self, coords: Floats) -> Floats:
+        values = np.zeros(len(self.Prims.Internals))
+        for rows, atoms in self._usual():
+            values[rows] = _MEASURES[atoms.shape[1]](coords.reshape(-1, 3), atoms)[0]
+        for row, primitive in self._others():
+            values[row] = primitive.value(coords)
+        return np.asarray(values @ self.Vecs)
+
+    def calcDiff(self, coord1: Floats, coord2: Floats) -> Floats:
+        found = np.zeros(len(self.Prims.Internals))
+        for rows, atoms in self._usual():
+            found[rows] = changes(coord2.reshape(-1, 3), coord1.reshape(-1, 3), atoms)
+        for row, primitive in self._others():
+            found[row] = primitive.calcDiff(coord1, coord2)
+        return np.asarray(found @ self.Vecs)
+
+    def derivatives(self, coords: Floats) -> Floats:
+        positions = coords.reshape(-1, 3)
+        found = np.zeros((len(self.Prims.Internals), *positions.shape))
+        for rows, atoms in self._usual():
+            corners = (atoms[:, first : first + 3] for first in range(atoms.shape[1] - 2))
+            if any((np.sin(angles(positions, each)[0]) < _LEAST_SINE).any() for each in corners):
+                return np.asarray(super().derivatives(coords))  # it has rules for straight angles
+            found[rows[:, None], atoms] = _MEASURES[atoms.shape[1]](positions, atoms)[1]
+        for row, primitive in self._others():
+            primitive.value(coords)  # a rotation keeps what its derivative needs
+            found[row] = primitive.derivative(coords)
+        return np.tensordot(self.Vecs, found, axes=(0, 0))
+
+    def _usual(self) -> Iterator[tuple[Ints, Ints]]:
+        """Yield the places among the primitives, and the atoms, of each kind in `_ATOM_NAMES`."""
+        primitives = self.Prims.Internals
+        for kind, names in _ATOM_NAMES.items():
+            if rows := [row for row, each in enumerate(primitives) if type(each) is kind]:
+                atoms_of = operator.attrgetter(*names)
+                yield np.array(rows), np.array([atoms_of(primitives[row]) for row in rows])
+
+    def _others(self) -> Iterator[tuple[int, Any]]:
+        return (
+            each for each in enumerate(self.Prims.Internals) if type(each[1]) not in _ATOM_NAMES
+        )
+
+
+class _SoftTorsions(_VectorizedCoordinates):
     """TRIC coordinates whose guess Hessian lets single bonds turn freely.
 
     geomeTRIC gives every torsion the stiffness of a double bond. Scaling it by the bond's length

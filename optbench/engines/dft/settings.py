@@ -9,6 +9,7 @@ from optbench.conformer import Geometry
 from optbench.engines.base import BUDGET_CYCLES, EngineSpec, Failure, geometry_problem, settings_of
 from optbench.errors import InputError
 from optbench.levels import DEFAULT_LEVEL, coverage, find_level
+from optbench.levels.libraries import require_library
 from optbench.levels.methods import Method, method_of
 
 GRID_RADII = ("psi4-1.3", "psi4-1.4")  # Psi4 changed its radii between these releases
@@ -67,6 +68,7 @@ def read_settings(spec: EngineSpec, **engine_defaults: Any) -> tuple[Settings, d
     if radii not in GRID_RADII:
         raise InputError(f"{spec.name}: `grid_radii` must be {' or '.join(GRID_RADII)}.")
     points = GridSettings(int(grid[0]), int(grid[1]), radii)
+    require_library(level.name)
     return Settings(method_of(level.name), points, given["second_order"]), given
 
 

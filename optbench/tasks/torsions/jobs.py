@@ -11,7 +11,6 @@ import numpy as np
 from optbench.conformer import Conformer
 from optbench.datasets.group_keys import dihedrals_of
 from optbench.engines.base import EngineSpec
-from optbench.geomopt import optimizers
 from optbench.records import Protocol
 from optbench.tasks.torsions.constraint import HeldGeometry, HoldingEngine, Projection
 from optbench.workers.worker import engine_for, loading
@@ -33,7 +32,7 @@ def relax(
         from optbench.geomopt import batch
         from optbench.tasks.relaxation.jobs import measure_end
 
-        optimizers.constructor(protocol)
+        batch.load(protocol)
     starts = [HeldGeometry.of(frame.start, dihedrals_of(frame)) for frame in frames]
     engine = HoldingEngine(engine_for(spec))
     for done in batch.relax(
