@@ -63,4 +63,5 @@ def export(
         return export_training(relaxed_runs(runs, "--dft-forces"), output, oracle, resources)
     if paths:
         return export_paths(Path(folder), relaxed_runs(runs, "--paths"), output)
-    return export_geometries(runs, several(only), output)
+    whole = choose(stored, several(run), ())  # relative energies need a conformer's whole group
+    return export_geometries(whole, several(only), output, several(conformer))

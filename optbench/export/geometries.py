@@ -10,6 +10,7 @@ from pathlib import Path
 
 from optbench.build.layout import own_keys
 from optbench.conformer import Conformer, Floats, KeyValue, SetInfo
+from optbench.datasets.group_keys import dihedrals_of
 from optbench.datasets.labels import rough_total
 from optbench.errors import InputError
 from optbench.export.isomers import as_found
@@ -20,11 +21,15 @@ from optbench.progress import tell
 from optbench.records import Outcome, Run
 from optbench.store.stored_runs import runs_named
 from optbench.tasks.assessment import Assessment
+from optbench.tasks.energies.angles import scan_angles
+from optbench.tasks.energies.metrics import EACH_ERROR
+from optbench.tasks.minima.metrics import EACH_DDE, EACH_ENERGY, EACH_REFERENCE
 from optbench.tasks.registry import all_figures, conformer_figures, main_task
 from optbench.tasks.stored import load_paths, summary_of
 from optbench.units import HARTREE
 
 ROLES = ("start", "terminal", "reference")
+_RELATIVE = EACH_REFERENCE, EACH_ENERGY, EACH_ERROR, EACH_DDE
 _Geometries = dict[str, tuple[Floats | None, dict[str, KeyValue]]]  # positions and energies
 
 
@@ -52,6 +57,8 @@ def scores(run: Run, assessment: Assessment, found: Conformer) -> dict[str, KeyV
         keys |= {"smiles": found.smiles, "start_smiles": keys["smiles"]}
     which = {"calc": run.calculator.name, "run": run.id, "task": run.task}
     which |= {} if run.data.level == UNSTATED else {"level": run.data.level}
+    if found.is_minimum or main_task(run.task).takes_dihedrals:  # these are grouped by molecule
+        which["molecule"] = found.molecule
     keys = {"conformer": keys.pop("id"), **which, **keys}
     return {name: value for name, value in keys.items() if isinstance(value, KeyValue)}
 
@@ -131,8 +138,20 @@ def _geometries(run: Run, outcome: Outcome) -> _Geometries:
     return roles
 
 
-def export_geometries(runs: Sequence[Run], roles: Collection[str], output: Path) -> int:
-    """Write each conformer's geometries in these roles, or in all, and return their number.
+def _place_in_group(assessment: Assessment) -> dict[str, KeyValue]:
+    """Return a frame's relative energies and its angle, which make its profile or its ranking."""
+    conformer = assessment.outcome.conformer
+    keys = {f.name: value for f in _RELATIVE if (value := f.value(assessment)) is not None}
+    dihedrals = dihedrals_of(conformer) if keys else ()
+    if len(dihedrals) == 1 and "dihedral_angle" not in own_keys(conformer):
+        keys["dihedral_angle"] = round(scan_angles([conformer], dihedrals[0])[0], 2)
+    return keys
+
+
+def export_geometries(
+    runs: Sequence[Run], roles: Collection[str], output: Path, ids: Collection[str] = ()
+) -> int:
+    """Write the geometries in these roles of these conformers, or all, and return their number.
 
     Starts alone, or references alone, can be read as a set, so each is written once.
     """
@@ -142,7 +161,9 @@ def export_geometries(runs: Sequence[Run], roles: Collection[str], output: Path)
     seen = Counter[object]()
     for run, label in _titles(runs).items():
         for assessment in summary_of(run).in_set_order:
-            geometries = _geometries(run, assessment.outcome)
+            if ids and assessment.outcome.conformer.id not in ids:
+                continue
+            geometries, place = _geometries(run, assessment.outcome), _place_in_group(assessment)
             for role in (role for role in ROLES if role in (roles or geometries)):
                 positions, energies = geometries.get(role, (None, {}))
                 if positions is None:
@@ -155,7 +176,8 @@ def export_geometries(runs: Sequence[Run], roles: Collection[str], output: Path)
                     if seen[key] > 1:
                         continue
                 title = f"{conformer.id} {label} {role}"
-                records.append(_record(title, run, assessment, positions, role=role, **energies))
+                more = energies | place
+                records.append(_record(title, run, assessment, positions, role=role, **more))
     gaps = [
         notice("export-lacks-role", case="task" if task else role, role=role, task=task, n=count)
         for (role, task), count in absent.items()

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from optbench.levels import DFT_ENGINES, UNSTATED, is_computable, is_reference_only
 from optbench.notices import Notice, notice
 from optbench.report.influence import influence_notices
-from optbench.report.paired import verdict
+from optbench.report.paired import against_the_best, verdict
 from optbench.tasks.registry import views_of
 from optbench.tasks.summary import Group
 
@@ -30,7 +30,8 @@ def notices_of(group: Group) -> list[Notice]:
     ]
     if skipped := max(len(summary.run.skipped) for summary in group.runs):
         found.append(notice("skipped-records", n=skipped))
-    return [*verdict(group), *sorted(dict.fromkeys(found), key=lambda each: not each.is_warning)]
+    answer = [*verdict(group), *against_the_best(group)]
+    return [*answer, *sorted(dict.fromkeys(found), key=lambda each: not each.is_warning)]
 
 
 def _mixed_releases(group: Group) -> Iterator[Notice]:

@@ -12,6 +12,7 @@ from optbench.notices import Notice, notice
 from optbench.stats.comparison import Difference
 from optbench.tables import ABSENT, Cell, Table, cell, number
 from optbench.tasks.declarations import Metric
+from optbench.tasks.registry import views_of
 from optbench.tasks.summary import Group, RunSummary, headings
 
 Differences = dict[Metric, Difference | None]
@@ -62,6 +63,50 @@ def verdict(group: Group) -> Iterator[Notice]:
     compared = " or ".join(metric.column.heading for metric in known)
     names = {"first": first.label, "second": second.label, "compared": compared}
     yield notice("verdict", case=case, better=better, worse=worse, **names)
+
+
+def against_the_best(group: Group) -> Iterator[Notice]:
+    """Yield which runs cannot be told from the best, in each metric that decides between methods.
+
+    The correction is that of the verdict, so that the two agree. With two runs the verdict is all.
+    """
+    if len(group.runs) < 3:
+        return
+    found = [d for pair in neighbour_differences(group).values() for d in pair.values() if d]
+    count = max([len(group.runs) - 1, *(each.n_comparisons for each in found)])
+    for metric in (metric for view in views_of(group.tasks) for metric in view.deciding):
+        if (best := _best(group, metric)) is None:
+            continue
+        standings: dict[str, list[str]] = {"tied": [], "worse": [], "few": [], "apart": []}
+        for other in group.runs:
+            if other is not best:
+                standings[_standing(best, other, metric, count)].append(other.label)
+        parts = [
+            notice("standing", case=case, labels=", ".join(labels))
+            for case, labels in standings.items()
+            if labels
+        ]
+        values = {"metric": metric.column.heading, "best": best.label, "others": " ".join(parts)}
+        yield notice("against-the-best", **values, **standings)
+
+
+def _best(group: Group, metric: Metric) -> RunSummary | None:
+    """Return the best run in a mean. A term that a run lacks counts as the worst that any has."""
+    runs = [s for s in group.runs if s.value(metric) is not None and not s.run.force_problem]
+    if not runs or metric is group.ranking[0]:
+        return next(iter(runs), None)
+    losses = np.array([-metric.sign * summary.terms(metric) for summary in runs])
+    filled = np.where(np.isnan(losses), np.fmax.reduce(losses), losses)
+    return runs[int(np.nansum(filled, axis=1).argmin())]
+
+
+def _standing(best: RunSummary, other: RunSummary, metric: Metric, comparisons: int) -> str:
+    found = best.minus(other, metric, comparisons)
+    if found is None or other.run.force_problem:
+        return "apart"
+    if found.significant:
+        return "worse" if metric.sign * found.mean > 0 else "apart"
+    return "few" if found.too_few else "tied"
 
 
 def _heading(metric: Metric, found: Difference, *runs: RunSummary) -> str:

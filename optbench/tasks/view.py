@@ -51,6 +51,7 @@ class View:
 
     failures_title = "Failed conformers"  # of the table that gives each one's reason
     leading_means: Sequence[Metric] = ()  # outside the leaderboard; checked for outliers too
+    deciding: Sequence[Metric] = ()  # means in which every run is set against the best
 
     def __init__(self, task: Task) -> None:
         self.task = task

@@ -28,6 +28,7 @@ class GroupErrors:
     barrier_error_kcal: float | None
     r2: float | None
     spearman: float | None
+    pick_cost_kcal: float | None
 
 
 def by_charge(assessments: Sequence[Assessment]) -> dict[str, Sample]:
@@ -75,6 +76,7 @@ def by_group(assessments: Sequence[Assessment]) -> list[GroupErrors]:
                 zero.barrier_error_kcal,
                 zero.r2,
                 zero.spearman,
+                zero.pick_cost_kcal,
             )
         )
     return found

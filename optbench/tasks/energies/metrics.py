@@ -7,6 +7,7 @@ lowest reference energy. With E the calculator's energy and R the reference:
     own-zero error   (E - lowest E) - (R - lowest R), as Behara et al. have it
     barrier error    (highest E - lowest E) - (highest R - lowest R), of a scan
     R², Spearman     the squared Pearson and the rank correlation of E with R, in a group
+    pick cost        R of the conformer of lowest E - R of the zero
 """
 
 from __future__ import annotations
@@ -22,11 +23,13 @@ from optbench.datasets.group_keys import group_of
 from optbench.tasks.assessment import Assessment
 from optbench.tasks.declarations import Column, Declarations
 from optbench.tasks.minima import metrics as minima
+from optbench.tasks.minima.conformer_energies import TIE
 from optbench.tasks.relaxation import metrics as relaxation
 from optbench.units import KCAL_PER_MOL
 
 FEWEST_TO_CORRELATE = 3
 _FLAT_KCAL = 1e-9  # energies that span less are all the same
+_TIE_KCAL = TIE / KCAL_PER_MOL
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,7 @@ class FrameErrors:
     lacks_zero: bool = False  # it is covered, and its group's zero is not
     # The zero holds the figures of its whole group.
     barrier_error_kcal: float | None = None
+    pick_cost_kcal: float | None = None  # of conformers, and not of scans
     r2: float | None = None
     spearman: float | None = None
     is_reversed: bool = False  # the correlation that `r2` squares is negative
@@ -93,6 +97,9 @@ def compare_frames(frames: Sequence[FrameErrors]) -> None:
             frame.own_zero_error_kcal = error
     if len(covered) == len(frames) and group_of(zero.conformer)[0]:
         zero.barrier_error_kcal = float(np.ptp(own) - np.ptp(reference))
+    if not group_of(zero.conformer)[0] and reference.max() > _TIE_KCAL:
+        # Among equal energies the worst pick counts, so that a constant gains nothing.
+        zero.pick_cost_kcal = float(reference[own <= own.min() + _FLAT_KCAL].max())
     if np.ptp(reference) > _FLAT_KCAL:
         zero.is_flat = bool(np.ptp(own) <= _FLAT_KCAL)
         if len(covered) >= FEWEST_TO_CORRELATE:
@@ -166,6 +173,16 @@ SPEARMAN = DECLARED.metric(
     Column("Spearman", "median", 3),
     higher_is_better=True,
 )
+PCT_LOWEST_PICKED = DECLARED.metric(
+    "pct_lowest_picked",
+    "share",
+    lambda f: None if f.pick_cost_kcal is None else f.pick_cost_kcal <= _TIE_KCAL,
+    Column("lowest picked", "%", 1),
+    higher_is_better=True,
+)
+PICK_COST = DECLARED.metric(
+    "pick_cost_kcal", "mean", lambda f: f.pick_cost_kcal, Column("pick's cost", "kcal/mol", 2)
+)
 PCT_COVERED = DECLARED.share(minima.PCT_COVERED, lambda f: f.covered)
 SECONDS = DECLARED.share(relaxation.SECONDS, lambda f: f.seconds if f.covered else None)
 
@@ -177,19 +194,8 @@ N_ALONE = DECLARED.count("n_relative_alone", lambda f: f.is_alone)
 N_NO_ZERO = DECLARED.count("n_relative_no_zero", lambda f: f.lacks_zero)
 N_CORRELATED = DECLARED.count("n_correlated", lambda f: f.r2 is not None)
 
-# These need frames that an export may leave out.
-EACH_REFERENCE = DECLARED.figure(
-    "relative_reference_kcal",
-    lambda f: f.reference_kcal,
-    Column("reference", "kcal/mol", 2),
-    is_exported=False,
-)
-EACH_ENERGY = DECLARED.figure(
-    "relative_energy_kcal",
-    lambda f: f.relative_kcal,
-    Column("calculated", "kcal/mol", 2),
-    is_exported=False,
-)
+EACH_REFERENCE = DECLARED.share(minima.EACH_REFERENCE, lambda f: f.reference_kcal)
+EACH_ENERGY = DECLARED.share(minima.EACH_ENERGY, lambda f: f.relative_kcal)
 EACH_ERROR = DECLARED.figure(
     "relative_error_kcal", lambda f: f.error_kcal, Column("error", "kcal/mol", 2), is_exported=False
 )

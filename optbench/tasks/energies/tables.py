@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from optbench.datasets.group_keys import group_of
-from optbench.tables import Cell, Table, number
+from optbench.tables import ABSENT, Cell, Table, number
 from optbench.tasks.declarations import Metric
 from optbench.tasks.energies import metrics
 from optbench.tasks.energies.breakdown import by_bond, by_charge, by_group
+from optbench.tasks.minima.tables import TIME, conformer_choice, time_cell
 from optbench.tasks.summary import Group, headings
 from optbench.wording import AROMATIC
 
 MOST_KINDS = 3  # of bond, for each run
+MOST_SCANS = 2  # for each run
 MOST_GROUPS = 5  # for each run
 
 
@@ -27,6 +29,27 @@ def usual_metrics(group: Group) -> list[Metric]:
     return [metrics.R2, metrics.SPEARMAN]
 
 
+def worst_and_cost(group: Group) -> Table:
+    """Return each calculator's worst scans or its choice of conformers, with its time."""
+    if not has_scans(group):
+        shown = [metrics.PCT_LOWEST_PICKED, metrics.PICK_COST]
+        note = (
+            "Lowest picked: molecules whose lowest conformer is the reference's. The pick's cost "
+            "is its mean reference energy above that conformer."
+        )
+        return conformer_choice(group, metrics.MAE, shown, note)
+    rows = []
+    for summary in group.runs:
+        known = [g for g in summary.derived(by_group) if g.scan and g.mae_kcal is not None]
+        for each in sorted(known, key=lambda each: -(each.mae_kcal or 0))[:MOST_SCANS]:
+            words = summary.label, str(each.scan), each.bond or ABSENT
+            figures = number(each.mae_kcal, 2), number(each.barrier_error_kcal, 2, "+")
+            rows.append([*map(Cell, words), *map(Cell, figures), time_cell(summary)])
+    header = [("calculator", ""), ("worst scans", ""), ("bond", ""), *headings([metrics.MAE])]
+    header += [("barrier", "error"), TIME]
+    return Table("Worst bonds, and cost", header, rows, text_columns=3, place="leading")
+
+
 def other_figures(group: Group) -> Table:
     """Return the metrics that the leaderboard has no room for."""
     shown = [
@@ -34,15 +57,8 @@ def other_figures(group: Group) -> Table:
         for metric in (metrics.RMSE_OWN_ZERO, metrics.BARRIER, metrics.R2, metrics.SPEARMAN)
         if metric not in group.headline and any(s.value(metric) is not None for s in group.runs)
     ]
-    rows = [
-        [
-            Cell(summary.label),
-            *summary.cells(shown),
-            Cell(number((seconds := summary.value(metrics.SECONDS)) and 1000 * seconds, 1)),
-        ]
-        for summary in group.runs
-    ]
-    return Table("Other figures", [("calculator", ""), *headings(shown), ("time", "ms each")], rows)
+    rows = [[Cell(summary.label), *summary.cells(shown)] for summary in group.runs if shown]
+    return Table("Other figures", [("calculator", ""), *headings(shown)], rows)
 
 
 def charges(group: Group) -> Table:

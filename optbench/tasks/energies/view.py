@@ -29,6 +29,7 @@ class EnergiesView(View):
     """Leads with the MAE, and with the two figures that the field gives for scans or conformers."""
 
     failures_title = "Frames that are not covered"
+    deciding = (metrics.MAE,)
 
     def headline(self, group: Group, earlier: list[Metric]) -> list[Metric]:
         return [metrics.MAE, metrics.RMSE, *tables.usual_metrics(group), metrics.PCT_COVERED]
@@ -37,8 +38,9 @@ class EnergiesView(View):
         return [metrics.MAE, metrics.PCT_COVERED]
 
     def tables(self, group: Group) -> Iterable[Table]:
+        yield tables.worst_and_cost(group)
         own = tables.charges, tables.bonds, tables.other_figures, tables.worst_molecules
-        return (table(group) for table in own)
+        yield from (table(group) for table in own)
 
     def plots(self, group: Group) -> Iterable[Plot]:
         from optbench.tasks.energies.plots import plots

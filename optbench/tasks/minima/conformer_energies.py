@@ -41,13 +41,17 @@ def compare_conformers(outcomes: Sequence[Outcome], drifts: Sequence[Drift]) -> 
 
 def _compare(members: list[tuple[Outcome, Drift]]) -> None:
     (zero, first), *others = members
+    for outcome, drift in members:
+        drift.reference_kcal = (_dft(outcome) - _dft(zero)) / KCAL_PER_MOL
     if not first.covered:
         for _, drift in others:
             drift.no_dde = "no zero" if drift.covered and first.covered is False else None
         return
     kept = [(outcome, drift) for outcome, drift in others if drift.covered]
+    first.relative_kcal = 0.0
     for outcome, drift in kept:
         own, dft = _own(outcome) - _own(zero), _dft(outcome) - _dft(zero)
+        drift.relative_kcal = own / KCAL_PER_MOL
         drift.dde_kcal = (own - dft) / KCAL_PER_MOL
     ranked = [zero, *(outcome for outcome, _ in kept)]
     starts, ends = _Geometries(ranked, at_end=False), _Geometries(ranked, at_end=True)

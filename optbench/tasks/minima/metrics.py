@@ -26,6 +26,8 @@ class Drift:
     bond_rms: float | None = None  # Å
     angle_rms: float | None = None  # degrees
     torsion_rms: float | None = None
+    reference_kcal: float | None = None  # above the zero
+    relative_kcal: float | None = None  # the calculator's, after relaxation
     dde_kcal: float | None = None
     no_dde: str | None = None  # why there is none: "alone", "no energy" or "no zero"
     lowest_kept: bool | None = None  # of the zero: it is the calculator's lowest too
@@ -116,7 +118,19 @@ N_DDE_NO_ZERO = DECLARED.count("n_dde_no_zero", lambda d: d.no_dde == "no zero")
 N_NOT_MINIMA = DECLARED.count("n_not_minima", lambda d: d.has_large_forces)
 
 EACH_TFD = DECLARED.figure("tfd", lambda d: d.tfd, Column("TFD", "", 3))
-# ΔΔE needs conformers that an export may leave out.
+# These need the conformer's whole molecule, which an export of paths or training data may lack.
+EACH_REFERENCE = DECLARED.figure(
+    "relative_reference_kcal",
+    lambda d: d.reference_kcal,
+    Column("reference", "kcal/mol", 2),
+    is_exported=False,
+)
+EACH_ENERGY = DECLARED.figure(
+    "relative_energy_kcal",
+    lambda d: d.relative_kcal,
+    Column("calculated", "kcal/mol", 2),
+    is_exported=False,
+)
 EACH_DDE = DECLARED.figure(
     "dde_kcal", lambda d: d.dde_kcal, Column("ΔΔE", "kcal/mol", 2), is_exported=False
 )

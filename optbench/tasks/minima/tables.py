@@ -3,35 +3,58 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from dataclasses import replace
 from statistics import fmean
 
 from optbench.tables import ABSENT, Cell, Table, cell, number
 from optbench.tasks.assessment import Assessment
+from optbench.tasks.declarations import Metric
 from optbench.tasks.minima import metrics
 from optbench.tasks.minima.by_kind import error_groups
-from optbench.tasks.relaxation.metrics import EACH_RMSD, RMSD
-from optbench.tasks.summary import Group, headings
+from optbench.tasks.relaxation.metrics import EACH_RMSD, RMSD, SECONDS
+from optbench.tasks.summary import Group, RunSummary, headings
 from optbench.wording import AROMATIC, plural
 
+TIME = ("time", "each")
 MOST_KINDS = 2  # of each of bonds, angles and torsions, for each run
 MOST_MOLECULES = 5  # for each run
 _FEWEST_MOLECULES = 3  # that a kind is seen in, if there are as many
 
 
+def time_cell(summary: RunSummary) -> Cell:
+    """Return a run's mean time for one geometry."""
+    if (seconds := summary.value(SECONDS)) is None:
+        return Cell(ABSENT)
+    return Cell(f"{seconds:,.1f} s" if seconds >= 1 else f"{1000 * seconds:.1f} ms")
+
+
+def conformer_choice(group: Group, error: Metric, shown: list[Metric], note: str) -> Table:
+    """Return some metrics beside each calculator's worst molecule in `error`, and its time."""
+    rows = []
+    for summary in group.runs:
+        errors = defaultdict(list)
+        for each in summary.in_set_order:
+            if (term := error.term(each)) is not None:
+                errors[each.outcome.conformer.molecule].append(term)
+        means = {name: fmean(terms) for name, terms in errors.items()}
+        name = max(means, key=means.__getitem__, default=None)
+        worst = ABSENT if name is None else f"{name} ({number(means[name], 2)})"
+        rows.append([Cell(summary.label), Cell(worst), *summary.cells(shown), time_cell(summary)])
+    heading = "worst molecule", f"{error.column.heading}, {error.column.unit}"
+    header = [("calculator", ""), heading, *headings(shown), TIME]
+    title = "Ranking conformers, and cost"
+    return Table(title, header, rows, text_columns=2, notes=[note], place="leading")
+
+
 def conformers(group: Group) -> Table:
     """Return whether each calculator keeps the conformers of a molecule apart and in order."""
-    shown = metrics.PCT_LOWEST_KEPT, metrics.PCT_MERGED
-    rows = [
-        [Cell(summary.label), Cell(f"{summary.count(metrics.N_DDE):,}"), *summary.cells(shown)]
-        for summary in group.runs
-        if summary.count(metrics.N_DDE)
-    ]
     note = (
         "Lowest kept: molecules whose lowest conformer is DFT's. Merged: conformers that fall into "
         "one that DFT puts lower."
     )
-    header = [("calculator", ""), ("with ΔΔE", "conformers"), *headings(shown)]
-    return Table("Conformers of one molecule", header, rows, notes=[note])
+    shown = [metrics.PCT_LOWEST_KEPT, metrics.PCT_MERGED]
+    table = conformer_choice(group, metrics.DDE_MAE, shown, note)
+    return table if any(s.count(metrics.N_DDE) for s in group.runs) else replace(table, rows=[])
 
 
 def geometry(group: Group) -> Table:

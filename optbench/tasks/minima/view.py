@@ -25,6 +25,7 @@ class MinimaView(View):
     """Leads with the drift in geometry and in conformer energies."""
 
     failures_title = "Failed or changed conformers"
+    deciding = (relaxation.RMSD, metrics.DDE_MAE)
 
     def headline(self, group: Group, earlier: list[Metric]) -> list[Metric]:
         shown = [relaxation.RMSD, metrics.TFD, metrics.DDE_MAE, metrics.PCT_COVERED]
