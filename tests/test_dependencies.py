@@ -15,6 +15,7 @@ from optbench.cards import bundled_cards
 from optbench.conformer import Geometry
 from optbench.engines.dft.dispersion import dispersion
 from optbench.levels.functionals import find_functional
+from optbench.levels.libraries import OLDEST
 from optbench.units import BOHR
 from tests.support import ROOT
 
@@ -50,7 +51,10 @@ def test_every_third_party_import_is_declared():
     declared = set(map(name_of, PROJECT["dependencies"] + for_users))
     providers = dict(packages_distributions())
     for card in bundled_cards("calculators").values():  # their packages need not be installed
-        providers |= {module: [text] for module, text in card.get("requires", dict, {}).items()}
+        for modules, text in card.get("requires", dict, {}).items():
+            providers |= {module: [text] for module in modules.split("|")}
+            if "conda" in card.table:  # pip cannot install it, so it has no extra
+                declared.add(name_of(text))
     # Psi4 is a program, and only its own interpreter runs the file that imports it.
     third_party = imported_modules() - sys.stdlib_module_names - {"optbench", "psi4"}
     assert {"numpy", "llvmlite", "torchani"} <= third_party
@@ -69,6 +73,24 @@ def test_every_dependency_is_pinned_to_a_lower_bound_by_the_script():
         (lowest,) = (bound.version for bound in stated.specifier if bound.operator == ">=")
         assert f"=={lowest}" in map(str, pin.specifier)
         assert str(pin.marker) == str(stated.marker)
+
+
+@pytest.mark.parametrize(
+    ("system", "machine", "python", "expected"),
+    [
+        ("linux", "x86_64", "3.11", {"dftd3", "dftd4", "xtb"}),
+        ("linux", "x86_64", "3.14", {"dftd3", "dftd4", "tblite"}),
+        ("linux", "aarch64", "3.11", set()),
+        ("darwin", "arm64", "3.14", set()),
+    ],
+)
+def test_fortran_libraries_are_required_only_where_they_have_wheels(
+    system, machine, python, expected
+):
+    where = {"sys_platform": system, "platform_machine": machine, "python_version": python}
+    fortran = [r for r in map(Requirement, PROJECT["dependencies"]) if r.name in (*OLDEST, "xtb")]
+    assert {r.name for r in fortran if r.marker.evaluate(where)} == expected
+    assert OLDEST.items() <= {(r.name, str(r.specifier).removeprefix(">=")) for r in fortran}
 
 
 def test_wb97x_d4_has_its_published_parameters():

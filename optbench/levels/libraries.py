@@ -20,7 +20,7 @@ DISPERSION_LIBRARIES = {"d3": "dftd3", "d3bj": "dftd3", "d4": "dftd4"}
 #: Functionals whose own name includes a correction that libxc leaves to the caller.
 INCLUDED_DISPERSION = {"cf22d": "d3"}
 #: The lower bounds of pyproject.toml, which bind no installer on the other platforms.
-OLDEST = {"dftd3": "1.3", "dftd4": "4.0", "tblite": "0.4"}
+OLDEST = {"dftd3": "1.3", "dftd4": "4.0", "tblite": "0.5"}
 
 
 def how_to_install(library: str) -> str:
