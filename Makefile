@@ -22,8 +22,8 @@ CONDA_CREATE = $(if $(shell command -v $(CONDA)),$(CONDA),$(error There is no pr
 # Where the newest release of a library has no wheel, an older one that has is taken.
 PIP_INSTALL = install --quiet --no-compile --prefer-binary
 
-.PHONY: demo install dev dev-newest reference-data test test-quick test-unforked test-lowest \
-	test-pythons test-newest test-gpu lint docs
+.PHONY: demo install dev dev-newest conda-envs reference-data test test-quick test-unforked \
+	test-lowest test-pythons test-newest test-gpu lint docs
 
 demo: install
 	$(BIN)/optbench run --calc mmff --calc xtb
@@ -33,6 +33,15 @@ install: $(VENV)/.installed
 dev: $(VENV)/.dev
 
 dev-newest: $(CONDA_ENVS)/$(NEWEST)/.dev
+
+# The newest Python, and two environments that calculators run in. With these, `make test` runs more.
+conda-envs: $(CONDA_ENVS)/$(NEWEST)/.created $(CONDA_ENVS)/oldest/.created $(CONDA_ENVS)/sage/.created
+ifneq ($(wildcard $(CONDA_ENVS)/oldest/.created),)
+export OPTBENCH_TEST_PYTHON ?= $(abspath $(CONDA_ENVS)/oldest/bin/python)
+endif
+ifneq ($(wildcard $(CONDA_ENVS)/sage/.created),)
+export OPTBENCH_TEST_SAGE ?= $(abspath $(CONDA_ENVS)/sage)
+endif
 
 # Other people's files that some tests and benchmarks read. They go to reference-data/.
 reference-data: install
@@ -93,7 +102,7 @@ $(VENV)/.installed: pyproject.toml setup.cfg
 	$(BIN)/pip $(PIP_INSTALL) $(TORCH)
 	$(BIN)/pip $(PIP_INSTALL) --editable .
 	@# The demo needs xTB, which has wheels for recent releases of macOS only.
-	@[ "$$(uname)" != Darwin ] || $(BIN)/pip $(PIP_INSTALL) --only-binary tblite 'tblite>=0.4' || true
+	@[ "$$(uname)" != Darwin ] || $(BIN)/pip $(PIP_INSTALL) --only-binary tblite 'tblite>=0.5' || true
 	$(COMPILE_LIBRARIES)
 	touch $@
 
@@ -109,11 +118,15 @@ $(LOWEST)/.installed: pyproject.toml setup.cfg .ci/lowest_versions.py
 	touch $@
 
 # PyTorch comes from conda-forge too, because pip would bring gigabytes of CUDA along with it.
-.PRECIOUS: $(CONDA_ENVS)/%/bin/pip
-$(CONDA_ENVS)/%/bin/pip:
-	$(CONDA_CREATE) --prefix $(abspath $(CONDA_ENVS)/$*) python=$* pip pytorch-cpu >/dev/null
+CONDA_PACKAGES = python=$* pip pytorch-cpu
+$(CONDA_ENVS)/oldest/.created: CONDA_PACKAGES = python=3.9 numpy ase
+$(CONDA_ENVS)/sage/.created: CONDA_PACKAGES = 'openff-toolkit-base>=0.18' openmm ase pytorch-cpu \
+	'openff-forcefields>=2026.01' openff-interchange-base openff-nagl-base openff-nagl-models
+.PRECIOUS: $(CONDA_ENVS)/%/.created
+$(CONDA_ENVS)/%/.created:
+	$(CONDA_CREATE) --prefix $(abspath $(@D)) $(CONDA_PACKAGES) >/dev/null
 	touch $@
 
-$(CONDA_ENVS)/%/.dev: $(CONDA_ENVS)/%/bin/pip pyproject.toml setup.cfg
-	$< $(PIP_INSTALL) --root-user-action ignore --editable '.[dev]'
+$(CONDA_ENVS)/%/.dev: $(CONDA_ENVS)/%/.created pyproject.toml setup.cfg
+	$(@D)/bin/pip $(PIP_INSTALL) --root-user-action ignore --editable '.[dev]'
 	touch $@
