@@ -21,7 +21,7 @@ from optbench.chem.connectivity import bonds_changed
 from optbench.chem.stereo import stereo_changed
 from optbench.conformer import Conformer, Geometry, KeyValue, Skipped
 from optbench.datasets.file_record import ReadingState, SmilesRecord
-from optbench.datasets.frames import _checked as checked_groups
+from optbench.datasets.frames import checked_groups
 from optbench.datasets.group_keys import Dihedrals, dihedrals_of, written
 from optbench.datasets.grouping import grouped
 from optbench.datasets.options import IGNORE, ReadOptions

@@ -82,7 +82,7 @@ def load_frames(
     starts = warn_of_starts(frames, source, first, reading)
     try:
         groups = grouped(frames, reading, all_scans=all_scans, given=dihedrals)
-        groups = _checked(groups, source, reading, all_scans, dihedrals)
+        groups = checked_groups(groups, source, reading, all_scans, dihedrals)
         _review(groups, source, reading, are_starts=bool(starts))
     except InputError as error:
         raise InputError("\n".join(filter(None, [str(error), starts]))) from None
@@ -114,7 +114,7 @@ def _spelled(name: str) -> str:
         return name.strip()
 
 
-def _checked(
+def checked_groups(
     groups: list[list[Conformer]],
     source: Source,
     reading: ReadingState,
