@@ -19,6 +19,8 @@ nav:
   - Guide:
       - guide/index.md
       - guide/score.md
+      - guide/models.md
+      - guide/training.md
       - guide/compare.md
       - guide/diagnose.md
       - guide/optimizer.md
@@ -31,6 +33,7 @@ nav:
       - reference/glossary.md
       - reference/commands.md
       - reference/python.md
+      - reference/from-python.md
       - reference/metric-list.md
       - reference/notices.md
       - reference/running.md

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import contextlib
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from importlib import metadata
+from typing import Any
 
 import numpy as np
 
@@ -12,15 +14,16 @@ from optbench.cards import bundled_cards
 from optbench.chem.bond_orders import from_smiles
 from optbench.chem.embedding import embed
 from optbench.conformer import Geometry
-from optbench.engines import registry
+from optbench.engines import environments, registry
 from optbench.engines.base import EngineSpec, Failure
 from optbench.engines.conformance import conformance
 from optbench.engines.devices import accelerators
-from optbench.engines.importing import package_versions
-from optbench.engines.specs import missing_packages
+from optbench.engines.live import Model, spec_of
+from optbench.engines.options import single, with_options
 from optbench.errors import InputError, MachineError, OptbenchError
-from optbench.files import Name
-from optbench.runs.preflight import isolated
+from optbench.levels.libraries import library_states
+from optbench.runs.preflight import LIVE_MEMORY, isolated
+from optbench.workers.in_process import InProcessPool
 from optbench.workers.pool import Pool
 from optbench.workers.resources import Resources
 from optbench.workers.sandbox import Job
@@ -48,11 +51,14 @@ _MEMORY = {
 _EXTRAS = {
     "cluster": ("distributed", "dask-jobqueue"),
     "sella": ("sella",),
+    "pandas": ("pandas",),
     "parquet": ("pyarrow",),
 }
 
 
-def doctor(calc: Name | None = None) -> list[tuple[str, str, str]]:
+def doctor(
+    calc: Model | None = None, *, calc_options: Mapping[str, Any] | None = None
+) -> list[tuple[str, str, str]]:
     """Try each engine and extra, and return its name, its state, and its versions or what to do.
 
     >>> {state for _, state, _ in optbench.doctor("mmff")}
@@ -60,18 +66,23 @@ def doctor(calc: Name | None = None) -> list[tuple[str, str, str]]:
 
     Args:
         calc: Check this calculator's forces instead, and return a row for each check.
+        calc_options: Its settings. Both are as for `run`, with one calculator.
     """
+    options = single(calc_options, "doctor")
     if calc is None:
+        if options:
+            raise InputError("--calc-option is a calculator's setting. Name that with --calc.")
         return list(_diagnose())
-    with Pool(Resources(workers=1)) as pool:
-        spec = registry.resolve(str(calc))
+    spec, resources = with_options(spec_of(calc), options), Resources(workers=1)
+    pool = InProcessPool(resources, spec.live) if spec.live else Pool(resources)
+    with pool, spec.live.in_use() if spec.live else contextlib.nullcontext():
         found = isolated(pool, spec, embed(from_smiles("CCO"), seed=1)[0])
         spec = replace(spec, renewal=found.renewal if found else "reset")
         checks = call(pool, Job(_conformance, (spec,), 600), 1)
     if found is not None:
-        checks.append(
-            ("memory", found.forgets, _MEMORY["reset" if found.forgets else found.renewal])
-        )
+        how = "reset" if found.forgets else found.renewal
+        memory = LIVE_MEMORY if spec.live and how == "process" else _MEMORY[how]
+        checks.append(("memory", found.forgets, memory))
     return [(name, "ok" if holds else "differs", detail) for name, holds, detail in checks]
 
 
@@ -86,12 +97,10 @@ def _diagnose() -> Iterator[tuple[str, str, str]]:
             except OptbenchError as error:
                 log = error.log.splitlines()[-1:] if isinstance(error, MachineError) else []
                 yield name, "broken", " ".join([f"{error}.", *log, "Try reinstalling it."])
+    yield from library_states()
     for card in bundled_cards("calculators").values():
-        if advice := missing_packages(card):
-            yield card.name, "missing", f"Optional. {advice}"
-        elif required := card.get("requires", dict):
-            found = ", ".join(map(" ".join, package_versions(required).items()))
-            yield card.name, "ready", f"{found}. Try it with `optbench doctor --calc {card.name}`."
+        if found := environments.status(card):
+            yield card.name, *found
     for extra, packages in _EXTRAS.items():
         try:
             yield extra, "ready", ", ".join(f"{p} {metadata.version(p)}" for p in packages)

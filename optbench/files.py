@@ -19,7 +19,16 @@ Name = str | os.PathLike[str]  # a path, or the name of something bundled
 
 def several(given: Name | Iterable[Name]) -> list[str]:
     """Return the values of a flag that may be repeated, given as one or as many."""
-    return [os.fspath(v) for v in ([given] if isinstance(given, str | os.PathLike) else given)]
+    is_many = isinstance(given, Iterable) and not isinstance(given, str | os.PathLike)
+    return [as_text(value) for value in (given if is_many else [given])]  # type: ignore[union-attr]
+
+
+def as_text(given: object, keyword: str = "") -> str:
+    """Return a name or a path as text, or refuse an argument of any other type."""
+    if isinstance(given, str | os.PathLike):
+        return str(os.fspath(given))
+    subject = f"`{keyword}` must be" if keyword else "Give"
+    raise InputError(f"{subject} a name or a path. This is of type {type(given).__name__}.")
 
 
 def cache_folder() -> Path:

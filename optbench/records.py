@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import importlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
 from optbench.conformer import Conformer, Floats, SetInfo, Skipped, implied_task
 from optbench.units import HARTREE
+
+LIVE_PREFIX = "Python object "  # it begins the `spec` of a calculator that was given as an object
 
 
 @dataclass(frozen=True)
@@ -144,11 +147,16 @@ class CalculatorInfo:
     """Which calculator a run used."""
 
     name: str  # as shown in reports
-    spec: str  # as given to --calc
-    engine: str  # mmff, xtb, psi4, pyscf, neural or ase
+    spec: str  # as given to --calc, with any --calc-option
+    engine: str  # mmff, uff, xtb, psi4, pyscf, neural or ase
     fingerprint: str  # changes with the weights, the code or the settings
     sha256: str | None = None  # of the checkpoint or the plug-in's file
     level: str | None = None  # that it was trained at, if its card says
+
+    @property
+    def is_live(self) -> bool:
+        """Whether it was given as a Python object, so that its run cannot be resumed."""
+        return self.spec.startswith(LIVE_PREFIX)
 
 
 @dataclass(frozen=True)
@@ -166,8 +174,25 @@ class OracleInfo:
         return f"{self.engine} {self.release}" if self.release else self.engine
 
 
+class _ShownAsTable:
+    """IPython and notebooks show a run, or a list of runs, as its report."""
+
+    def _report(self, function: str) -> str:
+        runs = self if isinstance(self, list) else [self]
+        if not runs or not all(isinstance(run, Run) for run in runs):
+            return ""
+        # The report is built on these records, so it is looked up only when it is to be shown.
+        return str(getattr(importlib.import_module("optbench.report.notebook"), function)(runs))
+
+    def _repr_html_(self) -> str | None:
+        return self._report("to_html") or None
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(self._report("to_text") or repr(self))
+
+
 @dataclass(frozen=True, eq=False)
-class Run:
+class Run(_ShownAsTable):
     """One calculator on one selection of a set, under one protocol and one oracle."""
 
     id: str
@@ -190,6 +215,8 @@ class Run:
     options: Mapping[str, Any] = field(default_factory=dict)  # of the added tasks with no field
     # Whether its main task stores a result under its own name, in place of a relaxation's score.
     has_own_result: bool = False
+
+    _repr_pretty_ = _ShownAsTable._repr_pretty_  # IPython prefers a class's own `__repr__`
 
     def __post_init__(self) -> None:
         if not self.task:
@@ -228,6 +255,10 @@ class Run:
         """Whether everything that was asked for is done."""
         asked = (o for o in self.outcomes if self.precision is None or o.score is not None)
         return not self.missing_shards and all(map(self.is_finished, asked))
+
+
+class Runs(_ShownAsTable, list[Run]):
+    """A list of runs."""
 
 
 # The released fields that hold an added task's option, each under the name of its result's field.

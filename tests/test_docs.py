@@ -18,7 +18,7 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(DOCS.rglob("*.md"
 FIGURE = re.compile(r"[-+]?\d+\.\d+")
 # The pages of one tuple build on each other's runs, or share their DFT.
 GUIDE = [
-    ("score", "ci", "compare", "cluster"),
+    ("score", "models", "ci", "compare", "cluster"),
     ("diagnose",),
     ("optimizer",),
     ("molecules",),
@@ -58,7 +58,9 @@ def test_the_guide_runs_as_shown(names, shared, tmp_path):
 
 def test_each_page_of_the_guide_opens_with_a_command_that_is_run():
     pages = {page.stem: page for page in (DOCS / "guide").glob("*.md") if page.stem != "index"}
+    del pages["training"]  # which is Python, and is run in tests/runs/test_live.py
     assert pages.keys() == {name for names in GUIDE for name in names}
+    del pages["models"]  # which opens with a choice
     assert all(p.read_text("utf-8").splitlines()[2] == "```console" for p in pages.values())
 
 

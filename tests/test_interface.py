@@ -24,7 +24,7 @@ def test_a_command_is_a_function_with_its_flags_as_keywords(name):
     parts = {f"{name}_{k}": v for k, v in getattr(command, "commands", {}).items()}
     for function, each in (parts or {name: command}).items():
         keywords = set(inspect.signature(getattr(optbench, function)).parameters)
-        assert {parameter.name for parameter in each.params} == keywords - {"reading"}
+        assert {parameter.name for parameter in each.params} == keywords - {"reading", "name"}
         for option in each.params:
             if isinstance(option, click.Option):
                 assert option.opts[0][2:].replace("-", "_") in (option.name, option.name[:-1])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict, replace
 from typing import Any, Unpack
 
@@ -16,9 +16,10 @@ from optbench.datasets.load import warn_of_assumed_level
 from optbench.datasets.options import ReadKeywords, ReadOptions
 from optbench.datasets.sources import find_source
 from optbench.datasets.stream import Stream, provenance
+from optbench.engines.options import single, with_options
 from optbench.engines.registry import at_level, traits
 from optbench.engines.specs import resolve
-from optbench.errors import check_positive
+from optbench.errors import InputError, check_positive
 from optbench.files import Name
 from optbench.notices import notice
 from optbench.progress import Progress, tell
@@ -37,6 +38,7 @@ def accuracy(
     calc: Name,
     data: Name,
     *,
+    calc_options: Mapping[str, Any] | None = None,
     limit: int | None = None,
     format: str = "json",  # noqa: ARG001
     device: str = "auto",
@@ -50,11 +52,16 @@ def accuracy(
     >>> hartree_per_angstrom = optbench.accuracy("xtb", "demo")["forces_mae"]
 
     Args:
-        calc, data, limit, device, workers, batch_atoms, timeout: As for `run`, with one calculator.
+        calc, data: As for `run`, by name or path. For objects, use `run` with task="accuracy".
+        calc_options, limit, device, workers, batch_atoms, timeout: As for `run`.
         format: How the command prints the result. It changes nothing here.
     """
     this_pass = ReadingState(ReadOptions().with_flags(keywords), tell)
-    spec = resolve(os.fspath(calc))
+    if not all(isinstance(each, str | os.PathLike) for each in (calc, data)):
+        raise InputError(
+            '`accuracy` takes names and paths. For Python objects, use `run` with task="accuracy".'
+        )
+    spec = with_options(resolve(os.fspath(calc)), single(calc_options, "accuracy"))
     resources = Resources(device=device, workers=workers, batch_atoms=batch_atoms, timeout=timeout)
     check_positive(limit=limit)
     source = find_source(os.fspath(data), this_pass)

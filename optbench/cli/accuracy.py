@@ -22,6 +22,7 @@ from optbench.units import HARTREE, KCAL_PER_MOL
         help="Test this calculator: a name from `optbench list`, a checkpoint, a TOML card, or "
         "module:factory.",
     ),
+    flags.calc_options(),
     click.option(
         "--data",
         required=True,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -18,7 +19,8 @@ from optbench.cli import flags, help_pages
     metavar="NAME",
     help="If there are several runs, take the one with this calculator's name or this id.",
 )
-def command(folders: tuple[str, ...], output: Path, calc: str | None) -> None:
+@flags.calc_options("Take the run that was given this --calc-option. It may be repeated.")
+def command(folders: tuple[str, ...], output: Path, **which: Any) -> None:
     """Save a finished run as a baseline for `optbench check`.
 
     DIR is the --out folder of a run, by default `runs`.
@@ -26,7 +28,7 @@ def command(folders: tuple[str, ...], output: Path, calc: str | None) -> None:
     from optbench.escaping import plain
     from optbench.wording import counted
 
-    run = optbench.baseline(*folders, output=output, calc=calc)
+    run = optbench.baseline(*folders, output=output, **which)
     noun = "scored conformer" if run.oracle else "conformer"
     what = f"{run.calculator.name} on {counted(len(run.outcomes), noun)}"
     click.echo(plain(f"Wrote {output}: {what} of {run.data.name}."), err=True)

@@ -35,6 +35,7 @@ def _rule(flag: str, text: str) -> help_pages.Decorator:
     click.option(
         "--calc", metavar="SPEC", help="Check this calculator. The default is the baseline's."
     ),
+    flags.calc_options("Give it this setting, in place of the baseline's. It may be repeated."),
 )
 @help_pages.subject(
     "The rules",

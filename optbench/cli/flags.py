@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import math
 from dataclasses import fields
 from pathlib import Path
@@ -46,17 +45,32 @@ class WholeNumber(click.ParamType):
         return number
 
 
-def _key_values(ctx: click.Context, param: click.Parameter, texts: list[str]) -> dict[str, Any]:
-    values = {}
+def _key_lists(ctx: click.Context, param: click.Parameter, texts: list[str]) -> dict[str, Any]:
+    values: dict[str, list[Any]] = {}
     for text in texts:
-        key, equals, value = text.partition("=")
-        if not (key and equals):
+        from optbench.engines.options import parse_option
+
+        key, value = parse_option(text)
+        if not (key and "=" in text):
             raise click.BadParameter(f"write {text!r} as KEY=VALUE.")
-        try:
-            values[key] = json.loads(value.lower() if value in ("True", "False") else value)
-        except ValueError:
-            values[key] = value
+        values.setdefault(key, []).append(value)
     return values
+
+
+def _key_values(ctx: click.Context, param: click.Parameter, texts: list[str]) -> dict[str, Any]:
+    return {key: values[-1] for key, values in _key_lists(ctx, param, texts).items()}
+
+
+def calc_options(text: str = "Give the calculator this setting. It may be repeated.") -> Decorator:
+    """Return `--calc-option`, with a command's own help."""
+    return click.option(
+        "--calc-option",
+        "calc_options",
+        multiple=True,
+        metavar="KEY=VALUE",
+        callback=_key_lists,
+        help=text,
+    )
 
 
 def oracle(text: str, *, or_none: bool = False) -> Decorator:

@@ -38,6 +38,10 @@ def _step_list(ctx: click.Context, param: click.Parameter, text: str | None) -> 
         help="Benchmark this calculator: a name from `optbench list`, a checkpoint, a TOML card, "
         "or module:factory. It may be repeated.",
     ),
+    flags.calc_options(
+        "Give every calculator this setting, which a factory gets as a keyword. Several values of "
+        "one key give one run each."
+    ),
     click.option(
         "--data",
         default="demo",
@@ -78,6 +82,12 @@ def _step_list(ctx: click.Context, param: click.Parameter, text: str | None) -> 
         help="Name the scanned dihedral's four atoms, counted from 0, for scans that state none. "
         "Repeat it to hold several dihedrals.",
     ),
+    click.option(
+        "--escape-saddles",
+        is_flag=True,
+        help="With --task torsions, relax a frame again from below whenever it stops on a saddle "
+        "point.",
+    ),
     flags.strain,
     click.option(
         "--frequencies",
@@ -88,7 +98,7 @@ def _step_list(ctx: click.Context, param: click.Parameter, text: str | None) -> 
     ),
     flags.oracle(
         "Score the geometries with this program, or only relax them with none. The default is the "
-        "program that made the set.",
+        "program that made the set, or none for a set that was built with --task minima.",
         or_none=True,
     ),
     click.option(

@@ -201,7 +201,8 @@ def warn_of_assumed_level(
 def set_hash(source: Source, trajectories: Path | None, options: ReadOptions) -> str:
     """Return the hash of a lone file, or of all the files and the options that were given."""
     files = *source.files, *filter(None, [source.energies])
-    hashes = [content_hash(file, source.frames) for file in files]
+    listed = source.listed
+    hashes = [listed.content_hash()] if listed else [content_hash(f, source.frames) for f in files]
     given = {name: value for name, value in vars(options).items() if value is not None}
     given.pop("level", None)  # `SetInfo.level` has it
     given.pop("skip_invalid")  # it changes no record that can be read

@@ -15,6 +15,7 @@ from optbench.datasets import added_levels
 from optbench.datasets.file_record import FileRecord, ReadingState
 from optbench.datasets.formats import behara, folders, qm1b
 from optbench.datasets.formats.ase_db import our_metadata
+from optbench.datasets.molecule_list import MoleculeList
 from optbench.datasets.readers import (
     QM1B,
     SMILES_READERS,
@@ -44,6 +45,7 @@ class Source:
     card: Card | None = None
     energies: Path | None = None  # of a layout that keeps them in a file apart
     frames: bool = False  # it was found as a set of frames, which decides a folder's files
+    listed: MoleculeList | None = None  # its molecules, if `path` is only a name for them
 
     @property
     def is_folder(self) -> bool:
@@ -58,6 +60,8 @@ class Source:
     @property
     def has_smiles_lists(self) -> bool:
         """Whether any of its molecules come without coordinates."""
+        if self.listed:
+            return any(record.numbers is None for record in self.listed.records())
         return any(reader_of(file) in SMILES_READERS.values() for file in self.files)
 
     @property
@@ -70,7 +74,11 @@ class Source:
 
     def records(self, reading: ReadingState) -> Iterator[FileRecord]:
         """Yield the records of all the set's files."""
-        return (record for file in self.files for record in records_in(file, reading))
+        return (record for file in self.files for record in self.records_in(file, reading))
+
+    def records_in(self, file: Path, reading: ReadingState) -> Iterator[FileRecord]:
+        """Yield the records of one of the set's files."""
+        return self.listed.records() if self.listed else records_in(file, reading)
 
     def trajectories(self) -> Path | None:
         """Return the card's file of DFT paths, downloading it if need be."""
@@ -79,6 +87,8 @@ class Source:
 
 def find_source(text: str, reading: ReadingState) -> Source:
     """Return the set that `--data` names, downloading it if need be."""
+    if isinstance(text, MoleculeList):
+        return Source("list", Path(text), (Path(text),), listed=text)
     card, path = _card_of(text), Path(os.path.expanduser(text))  # noqa: PTH111
     if card is None and not (text and os.path.exists(path)):  # noqa: PTH110 (it never raises)
         close = difflib.get_close_matches(text.lower(), bundled_cards("trajectories"), 1)

@@ -17,7 +17,7 @@ from optbench.datasets.group_keys import spell_group_keys
 from optbench.datasets.labels import labels_of
 from optbench.datasets.names import Identity, IdRegistry, identity_of, pass_over_title
 from optbench.datasets.options import IGNORE
-from optbench.datasets.readers import records_in, stem
+from optbench.datasets.readers import stem
 from optbench.datasets.sources import Source
 from optbench.datasets.unused import account_for, note_unused
 from optbench.errors import InputError, RecordError, shown
@@ -194,7 +194,7 @@ class Stream:
 
     def _records(self) -> Iterator[tuple[Path, int, FileRecord]]:
         for file in self.source.files:
-            for number, record in enumerate(records_in(file, self.reading), 1):
+            for number, record in enumerate(self.source.records_in(file, self.reading), 1):
                 if self.source.is_folder:
                     record.place = f"{file.name}, {record.place}"
                 yield file, number, record

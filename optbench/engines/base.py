@@ -103,6 +103,8 @@ class Traits:
     trainable: bool = False  # by `finetune`
     # The rest describe an engine that computes a level of theory.
     level: str | None = None  # its level, unless its settings name another
+    # It is false for settings, such as a solvent, that make the engine another method.
+    computes_level: Callable[[Mapping[str, Any]], bool] = lambda settings: True
     error_kcal: float = 0.0  # against other programs' references; see docs/methods/oracle.md
     bromine_shift_kcal: float = 0.0  # by how much its releases differ, for each atom
     program: str | None = None  # the entry of `versions` whose change moves its energies

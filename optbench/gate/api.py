@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from optbench.engines.live import Model, named
+from optbench.engines.options import single
 from optbench.errors import InputError, OptbenchError
-from optbench.files import Name
+from optbench.files import Name, as_text
 from optbench.gate import results
 from optbench.gate.baseline_file import read_baseline, to_baseline
 from optbench.gate.eligibility import choose_run, refuse_invalid
@@ -18,21 +19,27 @@ from optbench.gate.trust import calculator_for, protocol_for
 from optbench.progress import tell
 from optbench.records import Run
 from optbench.report.formats import write_text
-from optbench.tasks.stored import load_runs, summary_of
+from optbench.tasks.stored import given_runs, summary_of
 from optbench.workers.resources import Resources
 
 
-def baseline(*folders: Name, output: Name, calc: str | None = None) -> Run:
+def baseline(
+    *folders: Name | Run | Sequence[Name | Run],
+    output: Name,
+    calc: str | None = None,
+    calc_options: Mapping[str, Any] | None = None,
+) -> Run:
     """Write a finished run to one file, for `check`, and return that run.
 
     >>> run = optbench.baseline("runs", output="baseline.json", calc="mmff")
 
     Args:
-        folders: The `out` of runs; by default "runs".
+        folders: What `run` returned, or the `out` of runs; by default "runs".
         output: The JSON file to write.
         calc: Which run, if there are several: a calculator's name or a run's id.
+        calc_options: Take the run that was given these.
     """
-    run = choose_run(load_runs(*folders), calc)
+    run = choose_run(given_runs(folders), calc, single(calc_options, "baseline"))
     write_text(to_baseline(run), Path(output))
     tell(*(each for each in summary_of(run).notices if each.is_warning))
     return run
@@ -40,8 +47,10 @@ def baseline(*folders: Name, output: Name, calc: str | None = None) -> Run:
 
 def check(
     baseline: Name,
-    calc: Name | None = None,
+    calc: Model | None = None,
     *,
+    name: str | None = None,
+    calc_options: Mapping[str, Any] | None = None,
     tolerance: Mapping[str, float] | None = None,
     min: Mapping[str, float] | None = None,
     max: Mapping[str, float] | None = None,
@@ -71,7 +80,9 @@ def check(
 
     Args:
         baseline: The file that `baseline` wrote.
-        calc: The calculator. By default the baseline's, unless that is outside code.
+        calc: The calculator, as for `run`. By default the baseline's, unless that is outside code.
+        name: Its name in the result.
+        calc_options: Its settings, over those that the baseline gave the same calculator.
         tolerance: By how much each metric may get worse than the best that was accepted. Under
             a count, such as "n_failed" or "n_bonds_changed": how many conformers may newly do so.
         min, max: Absolute limits, by metric.
@@ -90,6 +101,7 @@ def check(
     def write_unfinished(problem: str) -> None:
         write(results.unfinished_junit(problem), results.summary_heading(problem) + "\n")
 
+    baseline = as_text(baseline, "baseline")
     if Path(baseline).resolve() in [Path(path).resolve() for path in (junit, summary) if path]:
         raise InputError("--junit and --summary would overwrite the baseline. Name other files.")
     write_unfinished("The check did not finish.")  # so that an earlier pass never stands for it
@@ -98,12 +110,13 @@ def check(
             raise InputError("--accept needs a file to keep what it accepts: add --new-baseline.")
         rules = Rules(tolerance or {}, min or {}, max or {}, accept)
         old = read_baseline(Path(baseline))
-        refuse_invalid(old, os.fspath(baseline))
+        refuse_invalid(old, baseline)
         rules.check_against(old)
         protocol = protocol_for(
             old.protocol, optimizer=optimizer, options=optimizer_options, steps=steps, fmax=fmax
         )
-        calculator = calculator_for(old.calculator.spec, os.fspath(calc) if calc else None)
+        calculator = calculator_for(old.calculator.spec, calc, single(calc_options, "check"))
+        calculator = calculator if name is None else named(calculator, name)
         calculator = at_level_of(old, calculator)
         resources = Resources(
             device=device,

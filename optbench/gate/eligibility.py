@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
+from optbench.engines.options import Options, split
 from optbench.errors import InputError, MachineError
 from optbench.records import Run
 from optbench.report.grouping import summarize
@@ -12,8 +13,13 @@ from optbench.store.stored_runs import choices, runs_named
 from optbench.tasks.stored import summary_of
 
 
-def choose_run(runs: Sequence[Run], wanted: str | None) -> Run:
+def choose_run(runs: Sequence[Run], wanted: str | None, options: Options | None = None) -> Run:
     """Return the one run that a baseline is to hold, having checked that it is finished."""
+    if options:
+        given = [run for run in runs if options.items() <= split(run.calculator.spec)[1].items()]
+        if not given:
+            raise InputError(f"No run was given these options. {choices(runs, '--calc')}")
+        runs = given
     labelled = [each.run for each in summarize(runs).runs if wanted in (None, each.label)]
     run, *others = labelled or runs_named(runs, str(wanted), "--calc")
     if others:

@@ -12,17 +12,42 @@ from typing import Any
 
 from optbench.cards import read_card
 from optbench.engines.base import EngineSpec
+from optbench.engines.live import Model, spec_of
+from optbench.engines.options import Options, labelled, split, with_options
 from optbench.engines.registry import traits
 from optbench.engines.specs import MissingCalculatorError, resolve
 from optbench.errors import InputError
 from optbench.geomopt.optimizers import OPTIMIZERS, checked
-from optbench.records import Protocol
+from optbench.notices import notice
+from optbench.progress import tell
+from optbench.records import LIVE_PREFIX, Protocol
 
 
-def calculator_for(stored: str, given: str | None) -> EngineSpec:
-    """Return the calculator on the command line, or else the baseline's if that is only data."""
-    if given is not None:
-        return resolve(given)
+def calculator_for(before: str, given: Model | None, options: Options | None = None) -> EngineSpec:
+    """Return the calculator on the command line, or else the baseline's if that is only data.
+
+    The baseline's own calculator keeps the options that it had, unless `options` replaces them.
+    """
+    (stored, had), options = split(before), options or {}
+    if is_own := given is None or (isinstance(given, str) and not given):
+        if stored.startswith(LIVE_PREFIX):
+            raise InputError(f"The baseline is of the {stored}. Give the calculator to check.")
+        spec = _stored_calculator(stored)
+    else:
+        spec = spec_of(given)
+    kept = {key: value for key, value in had.items() if key not in options}
+    if kept and not is_own and (spec.live or spec.text != stored):
+        tell(notice("options-dropped", label=spec.name, options=labelled("", kept).strip()))
+        kept = {}
+    for key, value in kept.items():
+        # Text could name a program, or a file that outside code would load.
+        is_used_blindly = key == "program" or traits(spec.engine).outside_code
+        if is_used_blindly and not isinstance(value, int | float | None):
+            raise _refusal(f"the option {key!r}, which is not a number", "--calc-option")
+    return with_options(spec, {**kept, **options})
+
+
+def _stored_calculator(stored: str) -> EngineSpec:
     try:
         path = Path(stored).expanduser()
         if path.suffix.lower() == ".toml" and path.is_file() and "url" in read_card(path).table:

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
 
-from optbench.files import Name
+from optbench.files import Name, as_text
 from optbench.progress import say, tell
+from optbench.records import Run
 from optbench.report.formats import format_of, render, write_text
 from optbench.report.grouping import Report, summarize
 from optbench.store.compact import without_collection
-from optbench.tasks.stored import load_runs
+from optbench.tasks.stored import given_runs
 
 
 def report(
-    *folders: Name,
+    *folders: Name | Run | Sequence[Name | Run],
     format: str | None = None,
     output: Name | None = None,
     published: bool = False,
@@ -22,12 +24,12 @@ def report(
     plot_format: str = "svg",
     verbose: bool = False,
 ) -> str:
-    """Return the report of stored runs as text. Warnings go to standard error too.
+    """Return the report of runs as text. Warnings go to standard error too.
 
     >>> page = optbench.report("runs", output="report.html")
 
     Args:
-        folders: The `out` of runs; by default "runs".
+        folders: What `run` returned, or the `out` of runs; by default "runs".
         format: "table", "json", "csv", "md", "latex" or "html". By default, as `output` suggests.
         output: Also write it to this file.
         published: Add the published rows for the set.
@@ -37,9 +39,9 @@ def report(
         verbose: Add the cost, the paired differences and every detail to the format "table".
     """
     with without_collection():
-        found = summarize(load_runs(*folders), by=by, published=published, verbose=verbose)
+        found = summarize(given_runs(folders), by=by, published=published, verbose=verbose)
         draw(found, plots, plot_format)
-        return publish(found, format, Path(output) if output else None)
+        return publish(found, format, Path(as_text(output, "output")) if output else None)
 
 
 def publish(found: Report, format: str | None, output: Path | None) -> str:

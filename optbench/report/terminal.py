@@ -32,17 +32,22 @@ def print_report(report: Report, file: TextIO | None = None) -> None:
     for each in report.notices:
         terminal.line(each.line, "yellow")
         terminal.line("")
-    shown = tables.at_own_levels(report)
+    for table in tables_of(report):
+        terminal.table(table)
+    more = "" if verbose else " `report --verbose` adds cost and details."
+    terminal.line(f"Brackets hold 95 % intervals.{more}", "dim")
+
+
+def tables_of(report: Report) -> list[Table]:
+    """Return the tables that the terminal shows, each with the notices that it shows."""
+    shown, verbose = tables.at_own_levels(report), report.verbose
     for group in report.groups:
         board = tables.leaderboard(group)
         brief = [each for each in board.notices if each.kind.severity != "detail"]
         shown += [board if verbose else replace(board, notices=brief, notes=[])]
         shown += tables.details(group, report.by, only_leading=not verbose)
         shown += [tables.failures(group, MOST_FAILURES)] if verbose else []
-    for table in [*shown, *tables.beside_published(report)]:
-        terminal.table(table)
-    more = "" if verbose else " `report --verbose` adds cost and details."
-    terminal.line(f"Brackets hold 95 % intervals.{more}", "dim")
+    return [*shown, *tables.beside_published(report)]
 
 
 def to_text(report: Report) -> str:
@@ -57,7 +62,13 @@ class Terminal:
 
     def __init__(self, file: TextIO | None = None) -> None:
         file = file or sys.stdout
-        self.console = Console(file=file, width=None if file.isatty() else WIDTH, highlight=False)
+        self.console = Console(
+            file=file,
+            width=None if file.isatty() else WIDTH,
+            highlight=False,
+            force_jupyter=False,  # or in a notebook nothing would reach the file
+            force_terminal=False if isinstance(file, io.StringIO) else None,  # despite FORCE_COLOR
+        )
 
     def line(self, text: str, style: str = "") -> None:
         """Print a paragraph."""

@@ -134,7 +134,7 @@ def announce_calculator(
     sizes = checked_sizes(pool, spec, starts)
     middle = sorted(sizes, key=sizes.__getitem__)[(len(sizes) - 1) // 2]
     try:
-        job = Job(_time_call, (spec, starts[middle], forces), traits(spec.engine).timeout)
+        job = Job(time_call, (spec, starts[middle], forces), traits(spec.engine).timeout)
         timed = call(pool, job, 1)
     except MachineError:  # the run will meet the same, and report it
         return
@@ -148,7 +148,7 @@ def announce_calculator(
     )
 
 
-def _time_call(spec: EngineSpec, geometry: Geometry, forces: bool) -> Iterator[float]:
+def time_call(spec: EngineSpec, geometry: Geometry, forces: bool) -> Iterator[float]:
     """Yield the seconds of one call, unless it fails. Methane first loads the engine's kernels."""
     engine = engine_for(spec)
     if not traits(spec.engine).program:  # which starts anew for every call

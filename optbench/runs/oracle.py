@@ -10,6 +10,7 @@ from optbench.engines import registry
 from optbench.engines.base import EngineSpec
 from optbench.errors import InputError, MachineError
 from optbench.levels import find_level
+from optbench.levels.libraries import require_library
 from optbench.notices import notice
 from optbench.progress import tell
 from optbench.records import OracleInfo
@@ -35,6 +36,8 @@ def choose_oracle(data: SetInfo, asked: str | None, *, here: bool = True) -> str
         engine = stand_in
     if here and (advice := registry.missing(engine)):
         raise InputError(f"The oracle {engine} is not installed. {advice}")
+    if here:
+        require_library(data.level)
     return engine
 
 

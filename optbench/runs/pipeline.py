@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from optbench.engines.base import EngineSpec
+from optbench.engines.options import spelled
 from optbench.engines.registry import at_level, traits
 from optbench.errors import InputError
 from optbench.files import digest
@@ -23,7 +24,7 @@ from optbench.runs.oracle import oracle_info
 from optbench.runs.placement import placed
 from optbench.runs.plan import Plan, RunContext
 from optbench.runs.pools import WorkerPools
-from optbench.runs.preflight import preflight, tuned_on
+from optbench.runs.preflight import live_preflight, preflight, tuned_on
 from optbench.store import catalog
 from optbench.store.paths import Paths
 from optbench.store.run_store import RunStore
@@ -88,22 +89,26 @@ def _identify(
     if isinstance(given, AbsentCalculator):
         return _stored_job(given, plan, out, store)
     given, protocol = at_level(given, plan.data.info.level), optimizers.checked(plan.protocol)
-    outside = traits(given.engine).outside_code or optimizers.is_outside(protocol)
-    pool = pools.restart_local() if outside else pools.local
-    found = preflight(pool, given, protocol, plan, Log(store.path.parent))
+    log = Log(store.path.parent)
+    if given.live:
+        found = live_preflight(pools.resources, given, protocol, plan, log)
+    else:
+        outside = traits(given.engine).outside_code or optimizers.is_outside(protocol)
+        pool = pools.restart_local() if outside else pools.local
+        found = preflight(pool, given, protocol, plan, log)
     job = catalog.describe_job(given, found.evidence, plan.data.info, protocol)
     if plan.task.scores_total_energies:
         job["hash"] = digest([job["hash"], given.energy_zero, given.level])
     job["force_problem"] = found.force_problem
     if found.force_problem:
         tell(notice("wrong-forces", label=given.name, problem=found.force_problem, advice=""))
-    label = {"name": given.name, "spec": given.text, "level": given.level}
+    label = {"name": given.name, "spec": spelled(given.text, given.options), "level": given.level}
     seen = tuned_on(given)
     ids = tuple(conformer.id for conformer in plan.data.conformers if seen(conformer.start))
     if ids:
         tell(notice("tuned-on-test-molecules", label=given.name, ids=ids))
     probe = found.probe
-    if pools.cluster:
+    if pools.cluster and not given.live:
         sample = sizing_geometry([conformer.start for conformer in plan.data.conformers])
         probe = placed(pools.cluster, found.spec, protocol, sample, probe)
     return Calculator(job, label, found.spec, probe, ids)
@@ -153,8 +158,10 @@ def _run(
     folder = run.store.path.parent
     log = Log(folder)
     log.write(f"Run {run.run_id}: {run.calculator.spec} on {plan.data.info.name}")
+    live = calculator.spec and calculator.spec.live
+    in_use = live.in_use(pools.resources.device) if live else contextlib.nullcontext()
     try:
-        with Paths(folder) as paths, Progress() as progress:
+        with in_use, Paths(folder) as paths, Progress() as progress:
             _run_stages(RunContext(plan, calculator, run, paths, pools, log, progress, forecast))
     except InputError as error:
         log.write(f"Run {run.run_id} stopped: {error}")

@@ -32,6 +32,7 @@ class RunTask(StoredTask):
     calculator_results: str | None = None
     uses_oracle = True  # as a main task, it scores with an oracle
     uses_optimizer = True  # and relaxes under the protocol
+    escapes_saddles = False  # it acts on --escape-saddles
     needs_whole_set = False  # its figures compare conformers, which a shard may hold only part of
     scores_total_energies = False  # so the calculator's zero of energy is part of its identity
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 from optbench.geomopt import optimizers
 from optbench.records import Protocol
 from optbench.runs.calculators import Calculator
+from optbench.workers.in_process import InProcessPool
 from optbench.workers.pool import Pool
 from optbench.workers.resources import Resources
 
@@ -41,6 +42,8 @@ class WorkerPools(contextlib.ExitStack):
     def for_calculator(self, calculator: Calculator, protocol: Protocol) -> Pool:
         """Return the workers that `placement` chose for a calculator."""
         probe = calculator.probe
+        if calculator.spec and calculator.spec.live:
+            return InProcessPool(self.resources, calculator.spec.live)
         if not (self.cluster and probe and probe.on_cluster) or optimizers.source_file(protocol):
             return self.local
         return self.cluster if calculator.on_cpu else self.cluster.on_gpus(len(probe.devices))

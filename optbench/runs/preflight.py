@@ -22,20 +22,26 @@ import numpy as np
 from optbench.chem.bond_orders import graph_of, recanonicalized
 from optbench.chem.connectivity import bonded_by_distance, gaps_of
 from optbench.conformer import Conformer, Floats, Geometry
+from optbench.engines import cuda
 from optbench.engines.base import EngineSpec, Failure, PluginFailure, Renewal, Result, Traits
 from optbench.engines.force_check import DISPLACEMENT, NoAnswerError, force_problem
 from optbench.engines.isolation import SAME_FORCES, Isolation, agree, isolate
 from optbench.engines.neural.lineage import read_record
 from optbench.engines.registry import traits
-from optbench.errors import MachineError
+from optbench.errors import InputError, MachineError
 from optbench.geomopt import optimizers
 from optbench.log import Log
+from optbench.notices import notice
+from optbench.progress import tell
 from optbench.records import Protocol
 from optbench.runs.plan import Plan
 from optbench.store.identity import Evidence
 from optbench.workers import parts
+from optbench.workers.gpu_wait import Workload
+from optbench.workers.in_process import InProcessPool
 from optbench.workers.pool import Pool
-from optbench.workers.probe import Probe, fit_pool, sizing_geometry
+from optbench.workers.probe import Probe, _probe, _warn_of_tf32, fit_pool, sizing_geometry
+from optbench.workers.resources import Resources
 from optbench.workers.sandbox import Job
 from optbench.workers.stage import call
 from optbench.workers.worker import engine_for, loading
@@ -45,6 +51,11 @@ _TRIES = 3  # starts that may fail before a feature is left without a fingerprin
 _MOST_MOLECULES = 32  # that get a fingerprint although they add no feature
 _MOST_SECONDS = 20.0  # of fingerprinting, after which only a new feature gets one
 _MOST_FORCE_TESTS = 20  # molecules that are tried in search of some that the calculator covers
+LIVE_MEMORY = (
+    "Its forces change when the atoms of an element are renumbered, so it remembers an earlier "
+    "molecule or is not permutation-invariant. Give a function that makes a new calculator, or "
+    "else file.py:factory, which can be given a new process for each molecule."
+)
 
 
 @dataclass(frozen=True)
@@ -68,7 +79,8 @@ def preflight(pool: Pool, spec: EngineSpec, protocol: Protocol, plan: Plan, log:
     declared, evidence, conformers = traits(spec.engine), Evidence(), plan.data.conformers
     try:
         sample = sizing_geometry([conformer.start for conformer in conformers])
-        probe = fit_pool(pool, spec, sample, pool.resources.device)
+        workload = Workload(sum(len(conformer.start) for conformer in conformers), protocol)
+        probe = fit_pool(pool, spec, sample, pool.resources.device, workload)
         ((steps, noise, found),) = call(pool, Job(_optimizer, (spec, protocol), declared.timeout))
     except MachineError as error:
         tail = "\n".join(error.log.splitlines()[-15:])
@@ -84,6 +96,49 @@ def preflight(pool: Pool, spec: EngineSpec, protocol: Protocol, plan: Plan, log:
             probe = replace(probe, batch_atoms=0)
     problem = None if declared.expensive_forces else _check_forces(pool, spec, conformers, log)
     return Preflight(replace(spec, parts=evidence.parts), probe, evidence, problem)
+
+
+def live_preflight(
+    resources: Resources, spec: EngineSpec, protocol: Protocol, plan: Plan, log: Log
+) -> Preflight:
+    """Test a live model and its optimizer. It is never resumed, so it needs no fingerprints."""
+    if plan.shard:
+        raise InputError(
+            f"{spec.name} is a Python object, so nothing can show that its shards are of one "
+            "model. Drop `shard`, or save the model and give it as file.py:factory."
+        )
+    unused = {
+        "device": resources.device != "auto" and not spec.live.takes_device,
+        "timeout": resources.timeout is not None,
+    }
+    tell(*(notice("live-keyword", case=key, label=spec.name) for key in unused if unused[key]))
+    conformers, pool = plan.data.conformers, InProcessPool(resources, spec.live)
+    starts = list({conformer.molecule: conformer.start for conformer in conformers}.values())
+    with spec.live.in_use(resources.device):
+        (probe,) = call(pool, Job(_probe, (spec, sizing_geometry(starts)), Traits.timeout), 1)
+        check_optimizers(pool, [protocol])
+        trials = (isolated(pool, spec, start) for start in _asymmetric(starts))
+        found = next(filter(None, trials), None)
+        spec = replace(spec, renewal=found.renewal if found else "factory")
+        problem = _check_forces(pool, spec, conformers, log)
+        batch_atoms = probe.batch_atoms if spec.renewal == "reset" else 0
+        probe = replace(probe, batch_atoms=batch_atoms, devices=(spec.live.device,))
+        if "cuda" in spec.live.device:
+            probe.versions["tf32"] = cuda.tf32_state()
+            _warn_of_tf32(spec, probe)
+    if spec.renewal == "process":  # the nearest to that is a new one from its factory
+        spec, problem = replace(spec, renewal="factory"), problem or LIVE_MEMORY
+    elif found and not (found.forgets or spec.live.is_factory):
+        tell(notice("live-remembers", label=spec.name))
+    return Preflight(spec, probe, Evidence(), problem)
+
+
+def _asymmetric(starts: Sequence[Geometry]) -> Iterator[Geometry]:
+    """Yield distorted starts that renumbering changes, so that a calculator's memory shows."""
+    alike_first = sorted(starts, key=lambda start: len(set(start.numbers)) == len(start))
+    for start in alike_first[:_MOST_FORCE_TESTS]:
+        shift = np.random.default_rng(0).normal(0, DISPLACEMENT, start.positions.shape)
+        yield start.moved_to(start.positions + shift)
 
 
 def check_optimizers(pool: Pool, protocols: Iterable[Protocol]) -> None:
@@ -118,7 +173,7 @@ def isolated(pool: Pool, spec: EngineSpec, geometry: Geometry) -> Isolation | No
     """Find how to renew a calculator that has yet to answer. None: it fails on the geometry."""
     timeout = traits(spec.engine).timeout
     found: Isolation | None = call(pool, Job(_isolate, (spec, geometry), timeout), 1)[0][0]
-    if found is not None and found.renewal == "process":
+    if found is not None and found.renewal == "process" and not spec.live:
         # It may only depend on the order of atoms, as a network with a cap on neighbours does.
         job = Job(_answer, (replace(spec, renewal="process"), found.twin), timeout)
         ((afresh, _),) = [call(pool, job) for _ in range(2)][1]  # the first ends the old process
@@ -205,6 +260,8 @@ def _optimizer(spec: EngineSpec, protocol: Protocol) -> Iterator[tuple[Floats, f
         named = [text for text in (factory, outside and protocol.optimizer) if text]
         modules = [text.rpartition(":")[0] for text in named]
         for name in modules:  # even where it is installed
+            if name.startswith("optbench."):  # its forces and versions identify a named potential
+                continue
             with contextlib.suppress(KeyError, AttributeError, TypeError):
                 parts.add(sys.modules[name].__file__ or "")
         found = parts.files() | parts.packages(modules) if named else {}

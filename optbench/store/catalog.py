@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import datetime
+import uuid
 from collections.abc import Iterator
 from dataclasses import asdict
 
 from optbench.conformer import ConformerSet, SetInfo
 from optbench.engines.base import FORCE_REVISION, EngineSpec
+from optbench.engines.options import spelled
 from optbench.engines.registry import traits
 from optbench.engines.specs import fingerprint
 from optbench.files import digest, sha256_of
@@ -15,7 +17,7 @@ from optbench.geomopt import optimizers
 from optbench.levels import DFT_ENGINES
 from optbench.notices import codes_of, notice
 from optbench.progress import tell
-from optbench.records import CalculatorInfo, OracleInfo, Protocol
+from optbench.records import LIVE_PREFIX, CalculatorInfo, OracleInfo, Protocol
 from optbench.store import migrations
 from optbench.store.corrected_levels import (
     LEVEL_REVISION,
@@ -54,10 +56,11 @@ def _setting(data: SetInfo, protocol: Protocol) -> str:
 
 def describe_job(spec: EngineSpec, evidence: Evidence, data: SetInfo, protocol: Protocol) -> Body:
     """Return all that decides a job's results, but for its conformers."""
-    hashed = fingerprint(spec)
+    hashed = uuid.uuid4().hex if spec.live else fingerprint(spec)  # a live model is always new
     outside = traits(spec.engine).outside_code or optimizers.is_outside(protocol)
     shown = digest([hashed, evidence.parts]) if outside else hashed
-    info = CalculatorInfo(spec.name, spec.text, spec.engine, shown, spec.sha256, spec.level)
+    text = spelled(spec.text, spec.options)
+    info = CalculatorInfo(spec.name, text, spec.engine, shown, spec.sha256, spec.level)
     return {
         "calculator": asdict(info),
         "hash": hashed,
@@ -88,6 +91,8 @@ def _fitting(store: Store, wanted: Body, data: ConformerSet) -> Iterator[tuple[s
             elements = elements_of(data.conformers)
             if wrong_calculator(job, elements) or wrong_references(job, elements):
                 why = "how its level of theory is computed"
+        if why is None and "level_revision" in wanted and migrations.potential_doubt(job):
+            why = "how optbench computes it"
         if why is None and "force_revision" in wanted and wrong_forces(job, data.conformers):
             why = "how its forces on near-symmetric tops are computed"
         yield job_id, why
@@ -118,8 +123,9 @@ def enter_job(store: Store, wanted: Body, data: ConformerSet) -> str:
         if job["calculator"]["spec"] == wanted["calculator"]["spec"]:
             reason = why
     if reason:
-        name = wanted["calculator"]["name"]
-        tell(notice("new-run", case="job", label=name, difference=reason))
+        info = CalculatorInfo(**wanted["calculator"])
+        case = "live" if info.is_live else "job"
+        tell(notice("new-run", case=case, label=info.name, difference=reason))
     job = wanted | {"conformers": _scope_for(store, jobs, data)}
     job_id = digest(job)[:16]
     store.put("job", "", job_id, job)
@@ -182,6 +188,8 @@ def enter_run(
     if run_id not in siblings and len(sound) < len(siblings):
         tell(notice("new-run", case="level", level=data.info.level))
     alike = [entry["versions"] for entry in kin.values() if entry["oracle"] in (None, wanted)]
+    # A training loop may begin two runs of one name in a second, and reports name the later.
+    timespec = "milliseconds" if label["spec"].startswith(LIVE_PREFIX) else "seconds"
     entry = siblings.get(run_id) or {
         "version": STORE_VERSION,
         "job": job_id,
@@ -189,7 +197,7 @@ def enter_run(
         "oracle": None,
         "shard": shard and list(shard),
         "versions": merged_versions({"optbench": VERSION}, *alike),  # it shares their work
-        "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+        "created": datetime.datetime.now(datetime.UTC).isoformat(timespec=timespec),
         "precision": None,
     }
     entry |= {

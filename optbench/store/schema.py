@@ -11,12 +11,12 @@ import base64
 import binascii
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args
 
 import msgspec
 import numpy as np
 
-from optbench.conformer import Floats, Ints
+from optbench.conformer import Floats
 
 Body = dict[str, Any]  # a JSON object
 Record = TypeVar("Record")
@@ -78,4 +78,6 @@ def _encode_array(value: object) -> object:
 def _decode_array(kind: object, value: Any) -> object:
     if isinstance(value, np.ndarray):
         return value
-    return np.array(value, dtype=np.int64) if kind == Ints else unpack(value, -1, 3)
+    # From NumPy 2.5 on, `kind` is what `Ints` stands for, and is not equal to `Ints`.
+    integers = np.dtype[np.int64] in get_args(kind)
+    return np.array(value, dtype=np.int64) if integers else unpack(value, -1, 3)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from optbench.conformer import Floats
+from optbench.engines.options import split
 from optbench.errors import InputError
 from optbench.files import Name
 from optbench.records import Run
@@ -51,6 +52,7 @@ def with_shards_joined(
 def runs_named(runs: Sequence[Run], text: str, flag: str) -> list[Run]:
     """Return the runs that a calculator's name, or else the start of an id, picks."""
     found = [run for run in runs if text in (run.calculator.name, run.calculator.spec)]
+    found = found or [run for run in runs if text == split(run.calculator.spec)[0]]
     if found := found or [run for run in runs if text and run.id.startswith(text)]:
         return found
     raise InputError(f"No run is of {text!r}. {choices(runs, flag)}")

@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from numbers import Integral, Real
 from pathlib import Path
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 from optbench.conformer import ConformerSet, SetInfo
 from optbench.datasets.group_keys import given_dihedrals
 from optbench.datasets.keywords import spell_out
+from optbench.datasets.molecule_list import data_text
 from optbench.datasets.options import OWN_LEVEL, ReadKeywords, ReadOptions, SetRequest
 from optbench.datasets.sources import task_on_card
-from optbench.engines.base import EngineSpec
-from optbench.engines.specs import MissingCalculatorError, resolve
+from optbench.engines.live import Model, named, spec_of
+from optbench.engines.options import Options, combinations, labelled, spelled, with_options
+from optbench.engines.specs import MissingCalculatorError
 from optbench.errors import InputError, check_positive
-from optbench.files import Name, several
+from optbench.files import Name, as_text, several
 from optbench.geomopt import optimizers
 from optbench.notices import restored
 from optbench.progress import say, tell
-from optbench.records import Protocol, Run
+from optbench.records import Protocol, Run, Runs
 from optbench.runs.calculators import AbsentCalculator, Calculator
 from optbench.runs.oracle import choose_oracle
 from optbench.runs.pipeline import GivenCalculator, execute
@@ -36,12 +39,18 @@ from optbench.tasks.base import Task
 from optbench.tasks.own_levels import assign_level, by_own_level
 from optbench.workers.resources import Resources
 
+if TYPE_CHECKING:
+    from ase import Atoms
+    from rdkit.Chem import Mol
+
 
 @spell_out(ReadKeywords)
 def run(
-    calc: Name | Sequence[Name],
-    data: Name = "demo",
+    calc: Model | Sequence[Model],
+    data: Name | Sequence[str | Atoms | Mol] = "demo",
     *,
+    name: str | Sequence[str] | None = None,
+    calc_options: Mapping[str, Any] | None = None,
     trajectories: Name | None = None,
     oracle: str | None = None,
     out: Name = "runs",
@@ -66,6 +75,7 @@ def run(
     task: str | None = None,
     frequencies: bool = False,
     dihedral: str | Sequence[int] | Sequence[str | Sequence[int]] = (),
+    escape_saddles: bool = False,
     verbose: bool = False,
     **keywords: Unpack[ReadKeywords],
 ) -> list[Run]:
@@ -76,12 +86,17 @@ def run(
     0.0
 
     Args:
-        calc: One calculator or several: a name from `list`, a checkpoint, a TOML card, or
-            "module:factory".
-        data: The set of molecules: a name from `list`, a file or a folder.
+        calc: One calculator or several: a name from `list`, a checkpoint, a TOML card,
+            "module:factory", or a live model, which is an ASE calculator, an `Engine` or a function
+            that returns either. A live model runs in this process, and is a new run at each call.
+        data: The set of molecules: a name from `list`, a file, a folder, or a list of SMILES, ASE
+            atoms or RDKit molecules.
+        name: The calculator's name in reports, or a name for each of several.
+        calc_options: Settings for every calculator, which a factory gets as keywords. A list of
+            values gives one run for each.
         trajectories: A file of DFT trajectories, whose last frames are the reference geometries.
         oracle: The program that scores: "pyscf", "psi4" or "xtb", or "none" to relax only. By
-            default, it is the one that made the set.
+            default, it is the one that made the set, or "none" for a set that was built as minima.
         out: The folder where results are stored.
         limit: Take only this many conformers from the start of the set.
         optimizer: One optimizer or several, each of which runs with each calculator: "LBFGS",
@@ -111,6 +126,8 @@ def run(
             a minimum from a saddle point.
         dihedral: The four atoms of the scanned dihedral, counted from 0, as in "0 1 2 3", for scans
             that state none. Give several to hold them all.
+        escape_saddles: With task="torsions", relax a frame again from below whenever it stops on
+            a saddle point.
         verbose: Also tell the details of how the set was read.
         reading: The keywords that say how to read the set, as one `ReadOptions`.
     """
@@ -127,13 +144,21 @@ def run(
         use_cache=not no_cache,
     )
     check_positive(limit=limit, precision=precision)
-    if not (texts := several(calc)):
-        raise InputError("Give at least one calculator; `optbench list` shows them.")
+    _check_whole(limit=limit, steps=steps, workers=workers, batch_atoms=batch_atoms)
+    if not isinstance(fmax, Real):
+        raise InputError(f"`fmax` must be a number, not {fmax!r}.")
+    text = data_text(data)
     options = dict(optimizer_options or {})
+    if escape_saddles:
+        options[optimizers.ESCAPE_SADDLES] = True
     protocols = _protocols(optimizer, Protocol("", steps, fmax, options, tuple(score_at)))
-    part, folder = parse_shard(shard) if shard else None, Path(out)
-    calculators: list[GivenCalculator] = [_resolve(text, folder, part) for text in texts]
-    main = _main_task(os.fspath(data), task, minima)
+    part, folder = parse_shard(shard) if shard else None, Path(as_text(out, "out"))
+    calculators = _calculators(calc, name, calc_options, folder, part)
+    main = _main_task(text, task, minima)
+    if optimizers.ESCAPE_SADDLES in options and not main.escapes_saddles:
+        raise InputError(
+            "--escape-saddles mends the frames of a relaxed scan. Drop it, or use --task torsions."
+        )
     if len(protocols) > 1 and not main.uses_optimizer:
         raise InputError(f"--task {main.name} relaxes nothing. Drop --optimizer.")
     if (dihedrals := given_dihedrals(dihedral)) and not main.takes_dihedrals:
@@ -143,8 +168,8 @@ def run(
         )
     if trajectories and not main.uses_oracle:
         raise InputError(f"--task {main.name} takes all from --data. Drop --trajectories.")
-    paths = Path(trajectories) if trajectories else None
-    request = SetRequest(os.fspath(data), paths, limit, reading, dihedrals)
+    paths = Path(as_text(trajectories, "trajectories")) if trajectories else None
+    request = SetRequest(text, paths, limit, reading, dihedrals)
     calculators, reading = assign_level(main, calculators, reading)
     if reading != request.options and not main.takes_level(request):
         request = request._replace(options=reading)
@@ -153,14 +178,14 @@ def run(
         if own_levels
         else [(main.read_set(request), calculators)]
     )
-    work = []
+    work, asked = [], oracle or main.default_oracle(request)
     for conformers, sharing in sets:
         notices = restored([*conformers.notes, *conformers.warnings])
         tell(*(each for each in notices if verbose or each.kind.severity != "detail"))
         plan = Plan(
             conformers,
             protocols[0],
-            _oracle_of(main, conformers.info, oracle, here=scheduler is None),
+            _oracle_of(main, conformers.info, asked, here=scheduler is None),
             registry.possible_tasks(main.name),
             added={"strain": strain, "frequencies": frequencies},
             shard=part,
@@ -169,7 +194,7 @@ def run(
         )
         plan.check()
         work.append((sharing, plan))
-    runs = []
+    runs = Runs()
     for sharing, plan in work:
         if own_levels:
             say(f"At {plan.data.info.level}:")
@@ -226,14 +251,46 @@ def _oracle_of(task: Task, data: SetInfo, asked: str | None, *, here: bool) -> s
     return None
 
 
-def _resolve(text: str, out: Path, shard: Shard | None) -> EngineSpec | AbsentCalculator:
-    try:
-        return resolve(text)
-    except MissingCalculatorError as error:
-        folders = [out, out / shard.folder] if shard else [out]
-        if any((folder / STORE_NAME).exists() for folder in folders):
-            return AbsentCalculator(text, error)
-        raise
+def _check_whole(**numbers: object) -> None:
+    for keyword, value in numbers.items():
+        if not isinstance(value, Integral | None):
+            raise InputError(f"`{keyword}` must be a whole number, not {value!r}.")
+
+
+def _calculators(
+    calc: Any, name: Any, options: Options | None, out: Path, shard: Shard | None
+) -> list[GivenCalculator]:
+    """Return each calculator with each combination of the options' values."""
+    is_one = isinstance(calc, str) or callable(calc) or hasattr(calc, "get_forces")
+    if not (given := [calc] if is_one or not isinstance(calc, Iterable) else list(calc)):
+        raise InputError("Give at least one calculator; `optbench list` shows them.")
+    choices, found = combinations(options), list[GivenCalculator]()
+    varied = [key for key in choices[0] if any(c[key] != choices[0][key] for c in choices)]
+    for each, own_name in zip(given, _names(name, len(given)), strict=True):
+        try:
+            spec = spec_of(each)
+        except MissingCalculatorError as error:
+            folders = [out, out / shard.folder] if shard else [out]
+            if own_name or not any((folder / STORE_NAME).exists() for folder in folders):
+                raise
+            found += [AbsentCalculator(spelled(os.fspath(each), c), error) for c in choices]
+            continue
+        spec = spec if own_name is None else named(spec, own_name)
+        for choice in choices:
+            chosen = with_options(spec, choice)
+            if own_name:
+                chosen = replace(chosen, name=labelled(own_name, {k: choice[k] for k in varied}))
+            found.append(chosen)
+    return found
+
+
+def _names(given: Any, count: int) -> Sequence[str | None]:
+    if given is None:
+        return [None] * count
+    names = given if isinstance(given, list | tuple) else [given]
+    if len(names) != count:
+        raise InputError(f"Give `name` as many names as there are calculators, which is {count}.")
+    return names
 
 
 def score(
@@ -282,8 +339,8 @@ def score(
     if not runs:
         raise InputError(f"{folder} holds nothing to score. Relax first, with `optbench run`.")
     if len({place for place, _ in runs}) == 1:
-        return list(runs.values())
-    return with_shards_joined(Path(folder), runs, registry.possible_tasks)
+        return Runs(runs.values())
+    return Runs(with_shards_joined(Path(folder), runs, registry.possible_tasks))
 
 
 def _plan_to_finish(

@@ -87,7 +87,7 @@ class RunSummary(AssessedRun):
     def _general_notices(self) -> Iterator[Notice]:
         run, label = self.run, self.label
         if not run.complete:
-            case = "shards" if run.missing_shards else ""
+            case = "shards" if run.missing_shards else "live" if run.calculator.is_live else ""
             shards = run.missing_shards
             yield notice(
                 "incomplete", label=label, state=self._progress(), case=case, shards=shards

@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from importlib import metadata
 from multiprocessing.connection import Connection
-from typing import Any
+from typing import Any, cast
 
 from optbench.engines import registry
 from optbench.engines.base import EngineSpec, Hardware
@@ -52,6 +52,8 @@ def loading() -> Iterator[None]:
 def engine_for(spec: EngineSpec) -> Guarded:
     """Return an engine with no state from earlier jobs. The latest engine stays loaded."""
     global _loaded
+    if spec.live:  # this is the caller's process
+        return cast(Guarded, spec.live.engine_for(spec))
     slow = registry.traits(spec.engine).slow_to_load
     share = replace(_hardware, memory_bytes=0) if slow else _hardware
     if _loaded is None or _loaded[:2] != (spec, share):

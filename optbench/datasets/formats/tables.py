@@ -73,9 +73,14 @@ def _list_records(numbered: Iterable[Line], reading: ReadingState) -> Iterator[F
         if _is_remark(line):
             pass_over_remark(f"line {number}", line, reading)
             continue
-        smiles, name, *others = _smi_fields(line)
-        values = {f"column_{i}": parse_value(text) for i, text in enumerate(others, 3) if text}
-        yield FileRecord(f"line {number}", values={"smiles": smiles, **values}, title=name)
+        yield smi_record(f"line {number}", line)
+
+
+def smi_record(place: str, line: str) -> FileRecord:
+    """Return the record of a SMILES, which a name and further columns may follow."""
+    smiles, name, *others = _smi_fields(line)
+    values = {f"column_{i}": parse_value(text) for i, text in enumerate(others, 3) if text}
+    return FileRecord(place, values={"smiles": smiles, **values}, title=name)
 
 
 def _is_remark(line: str) -> bool:
