@@ -63,12 +63,24 @@ def test_what_was_chosen_joined_or_left_out_is_named(built):
 
 
 def test_a_run_needs_no_flag_and_no_oracle(built, tmp_path):
-    (run,) = api.run("xtb", built[0], out=tmp_path, workers=1, fmax=0.01)
+    (run,) = api.run("xtb", built[0], out=tmp_path, workers=1, fmax=0.001)
     assert (run.task, run.oracle) == ("minima", None)
     assert {each.conformer.molecule for each in run.outcomes} == {"butane", "ethanol", "open"}
     figures = only_run(tmp_path)
     assert figures["dde_mae_kcal"] < 0.01 and figures["pct_merged"] == 0
     assert figures["warnings"] == []
+
+
+def test_a_conformer_that_ends_on_the_mirror_image_of_another_is_merged(tmp_path):
+    start, frames = embed_one("CCCC", 1), []
+    for angle, energy in ((65, 0.0), (-80, 1.0)):
+        frames.append(to_atoms(start.moved_to(turned(start, (0, 1, 2, 3), angle))))
+        frames[-1].info = {"energy": energy}
+    ase.io.write(tmp_path / "a.xyz", frames)
+    options = {"task": "minima", "oracle": "none", "energy_unit": "kcal/mol", "workers": 1}
+    api.run("mmff", tmp_path / "a.xyz", out=tmp_path, **options)
+    figures = only_run(tmp_path)
+    assert figures["pct_merged"] == figures["pct_lowest_kept"] == 100
 
 
 @pytest.mark.parametrize("task", ["minima", "energies"])

@@ -91,6 +91,7 @@ class _Geometries:
 
     def __init__(self, outcomes: Sequence[Outcome], *, at_end: bool) -> None:
         self._energies = list(map(_own if at_end else _dft, outcomes))
+        self._references = list(map(_dft, outcomes))
         self._starts = [outcome.conformer.start for outcome in outcomes]
         self._positions = [_end(o) if at_end else o.conformer.start.positions for o in outcomes]
 
@@ -110,7 +111,11 @@ class _Geometries:
         from optbench.chem.matching import is_within
 
         first, second = ((self._starts[place], self._positions[place]) for place in (one, other))
-        return is_within(SAME_RMSD, *first, *second)
+        if is_within(SAME_RMSD, *first, *second):
+            return True
+        # A set may hold one of two mirror images, and a relaxation end on the other.
+        began_apart = abs(self._references[one] - self._references[other]) >= SAME_ENERGY
+        return began_apart and is_within(SAME_RMSD, *first, second[0], -second[1])
 
     def repeats(self, among: Iterable[int]) -> Iterator[bool]:
         """Return for each geometry whether it repeats an earlier conformer."""
