@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, Union
 
 import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
-KeyValue = str | int | float | bool
+KeyValue = Union[str, int, float, bool]  # noqa: UP007 (Python 3.9 imports this module)
 
 
 @dataclass(frozen=True, eq=False)

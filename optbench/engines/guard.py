@@ -61,18 +61,18 @@ class Guarded(Wrapper):
         allowed = [g for g, refusal in zip(geometries, refusals, strict=True) if refusal is None]
         answers = iter(self._inner.compute(allowed, forces=forces) if allowed else [])
         return [
-            refusal or self._noted(_checked(next(answers), geometry, forces))
+            refusal or self._noted(checked(next(answers), geometry, forces))
             for geometry, refusal in zip(geometries, refusals, strict=True)
         ]
 
     def rough(self, geometry: Geometry) -> Result | Failure:
         return refusal_of(self._spec, geometry) or self._noted(
-            _checked(self._inner.rough(geometry), geometry, True)
+            checked(self._inner.rough(geometry), geometry, True)
         )
 
     def compute_with_budget(self, geometry: Geometry, forces: bool) -> Result | Failure:
         return refusal_of(self._spec, geometry) or self._noted(
-            _checked(self._inner.compute_with_budget(geometry, forces), geometry, forces)
+            checked(self._inner.compute_with_budget(geometry, forces), geometry, forces)
         )
 
     def _noted(self, answer: Result | Failure) -> Result | Failure:
@@ -112,7 +112,8 @@ def _is_finite(array: Floats) -> bool:
     return math.isfinite(np.vdot(array, array)) or bool(np.isfinite(array).all())
 
 
-def _checked(answer: object, geometry: Geometry, with_forces: bool) -> Result | Failure:
+def checked(answer: object, geometry: Geometry, with_forces: bool) -> Result | Failure:
+    """Return an answer as a failure, or as a finite result of the right shape."""
     if isinstance(answer, Failure):
         return answer
     if not isinstance(answer, Result):

@@ -21,6 +21,7 @@ from typing import Any
 
 import numba
 import numpy as np
+import scipy.linalg.cython_blas  # noqa: F401 (the first dot product would load it, in a timed step)
 
 from optbench.engines.dft.kernel_cache import KernelCache
 
