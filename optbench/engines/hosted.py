@@ -47,8 +47,8 @@ class _Host:
         found |= {str(name): str(version) for name, version in self._plugin.versions().items()}
         return found | {"python": platform.python_version()}
 
-    def gpu_state(self) -> tuple[bool, int | None]:
-        return cuda.gpu_in_use(), cuda.room_for_workers()
+    def gpu_state(self) -> tuple[bool, int | None, str]:
+        return cuda.gpu_state()
 
     def delegate(self, method: str, *arguments: Any) -> Any:
         return getattr(self._plugin, method)(*arguments)

@@ -42,8 +42,8 @@ try:
     sys.modules["optbench"] = util.module_from_spec(package)
     package.loader.exec_module(sys.modules["optbench"])
     from optbench.engines.hosted import serve
-except ImportError as error:
-    connection.send(("lacking", str(error), None))
+except Exception as error:
+    connection.send(("lacking", type(error).__name__ + ": " + str(error), None))
 else:
     serve(connection)
 """
@@ -201,10 +201,10 @@ def uses_device(spec: EngineSpec) -> bool:
     return _uses_device[key]
 
 
-def gpu_state(spec: EngineSpec) -> tuple[bool, int | None]:
-    """Return whether a loaded engine's process uses a GPU, and how many such processes fit."""
+def gpu_state(spec: EngineSpec) -> tuple[bool, int | None, str]:
+    """Return `cuda.gpu_state` of the process that holds a loaded engine."""
     for engine in _engines:
         if engine.spec == spec:
-            in_use, room = engine.call("gpu_state")
-            return in_use, room
-    return cuda.gpu_in_use(), cuda.room_for_workers()
+            in_use, room, tf32 = engine.call("gpu_state")
+            return in_use, room, tf32
+    return cuda.gpu_state()

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import functools
-import gc
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 from ase import units
@@ -17,6 +17,7 @@ from optbench.errors import InputError
 _KJ_PER_MOL = units.kJ / units.mol
 _METHANOL = "[C:1]([O:2][H:3])([H:4])([H:5])[H:6]"
 _FLEXIBLE_WATER = "water is flexible, with the force field's general terms, and not rigid TIP3P"
+_cached = functools.cache(functools.cache)  # gives the same caching wrapper for each function
 
 
 class _System(NamedTuple):
@@ -77,11 +78,10 @@ def _force_field(name: str) -> Any:
             f"OpenFF cannot apply {name} to methanol ({describe(error)}). Force fields before "
             "2.3.0 need AmberTools for their charges: install ambertools beside OpenFF."
         ) from error
-    gc.freeze()  # each set-up runs the collector, which would take seconds over all that is loaded
     return field
 
 
-@functools.lru_cache(16)
+@functools.lru_cache(1024)  # the frames of many molecules may come in any order
 def _system(name: str, mapped_smiles: str) -> _System | Failure:
     from openff.interchange.exceptions import InterchangeException
     from openff.toolkit.utils.exceptions import OpenFFToolkitException
@@ -95,6 +95,7 @@ def _system(name: str, mapped_smiles: str) -> _System | Failure:
 def _parametrize(field: Any, mapped_smiles: str) -> _System:
     """Assign the parameters. Each part of a salt or a complex gets charges of its own."""
     import openmm
+    from openff.nagl import GNNModel
     from openff.toolkit import Molecule, Topology
     from rdkit import Chem
 
@@ -106,8 +107,11 @@ def _parametrize(field: Any, mapped_smiles: str) -> _System:
         Molecule.from_rdkit(part, allow_undefined_stereo=True, hydrogens_are_explicit=True)
         for part in parts
     ]
+    # OpenFF would load its network for charges anew for each molecule, which takes seconds.
+    with mock.patch.object(GNNModel, "load", _cached(GNNModel.load)):
+        system = field.create_openmm_system(Topology.from_molecules(molecules))
     context = openmm.Context(
-        field.create_openmm_system(Topology.from_molecules(molecules)),
+        system,
         openmm.VerletIntegrator(1.0),  # which a context requires, and which is never stepped
         openmm.Platform.getPlatformByName("Reference"),
     )
