@@ -22,12 +22,13 @@ from optbench.engines.base import Result
 from optbench.engines.registry import create, resolve
 from optbench.units import KCAL_PER_MOL, KJ_PER_MOL
 
-# Each method's column and its unit. Their UFF is Open Babel's.
+# Each method's column and its unit, which is negative where the table has minus the energy.
+# Their UFF is Open Babel's.
 COLUMNS = {
-    "gfn1": ("gfn1", KCAL_PER_MOL),
+    "gfn1": ("gfn1", -KCAL_PER_MOL),
     "pm7": ("pm7HOF", KCAL_PER_MOL),
     "uff": ("uff", KJ_PER_MOL),
-    "ani1ccx": ("ani1cc", KCAL_PER_MOL),
+    "ani1ccx": ("ani1cc", -KCAL_PER_MOL),
 }
 
 
@@ -55,6 +56,8 @@ def main() -> None:
             if len(energies) >= 3:
                 _, ours, theirs = all_three = np.transpose(energies) / KCAL_PER_MOL
                 rows.append([*np.corrcoef(all_three)[0, 1:] ** 2, np.std(ours - theirs)])
+                if rows[-1][2] > 0.1 and spec.name != "uff":
+                    print(f"{frames[0].molecule}: a gap of {rows[-1][2]:.2f} kcal/mol")
         ours, theirs, gap = np.nanmedian(rows, axis=0)
         print(
             f"{spec.name}: {len(rows)} molecules, median R² {ours:.3f}, theirs {theirs:.3f}; "
