@@ -28,6 +28,10 @@ class Workload(NamedTuple):
     atoms: float = math.inf
     protocol: Protocol = Protocol()
 
+    def share(self, gpus: int) -> Workload:
+        """Return the part of one among so many GPUs."""
+        return self._replace(atoms=self.atoms / gpus)
+
     def batches(self, batch_atoms: int) -> int:
         """Return how many batches the starts fill, up to the most workers that a GPU gets."""
         return max(1, math.ceil(min(self.atoms / batch_atoms, MOST_WORKERS)))

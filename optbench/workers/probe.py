@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import platform
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 from typing import Any
 
@@ -37,6 +37,7 @@ class Probe:
     energy_zero: EnergyZero = "own"
     devices: tuple[str, ...] = ("cpu",)  # or each worker's GPU
     on_cluster: bool = False  # if so, `devices` has an entry for each worker of one GPU
+    workload: Workload = field(default_factory=Workload)  # for which the workers were sized
 
 
 def fit_pool(
@@ -48,13 +49,13 @@ def fit_pool(
 ) -> Probe:
     """Load an engine, choose its devices, and size the pool for molecules like the sample."""
     timeout, device = traits(spec.engine).timeout, wanted_device(device, spec)
-    probe, gpu_error = None, None
+    probe, gpu_error, workload = None, None, workload or Workload()
     if device != "cpu":
         pool.resize(GIB // 2, ())
         devices, trial_only = call(pool, Job(_find_devices, (spec, device), timeout))[0]
         try:
             if devices != ("cpu",):
-                probe = _fit_gpus(pool, spec, sample, devices, trial_only, workload or Workload())
+                probe = _fit_gpus(pool, spec, sample, devices, trial_only, workload)
         except OptbenchError as error:
             if device != "auto":
                 raise
@@ -68,7 +69,7 @@ def fit_pool(
         if gpu_error:
             tell(notice("gpu-failed", name=spec.name, error=gpu_error))
     pool.resize(probe.memory_bytes, probe.devices)
-    return probe
+    return replace(probe, workload=workload)
 
 
 def _fit_gpus(
@@ -102,8 +103,7 @@ def _fit_gpus(
     most = asked or most_workers_per_gpu(len(gpus), probe.memory_bytes)
     count = min([most, *filter(None, capacities)])
     if not asked:
-        each_gpu = workload._replace(atoms=workload.atoms / len(gpus))
-        count = _useful_workers(pool, spec, sample, probe, each_gpu, count)
+        count = _useful_workers(pool, spec, sample, probe, workload.share(len(gpus)), count)
     _compare_with_cpu(pool, spec, sample, answers)
     _warn_of_tf32(spec, probe)
     if asked and count < asked:
@@ -112,7 +112,9 @@ def _fit_gpus(
     return replace(probe, batch_atoms=batch_atoms, devices=gpus * count)
 
 
-def fit_cluster_gpus(cluster: Pool, spec: EngineSpec, sample: Geometry) -> Probe:
+def fit_cluster_gpus(
+    cluster: Pool, spec: EngineSpec, sample: Geometry, workload: Workload | None = None
+) -> Probe:
     """Try the engine on one of a cluster's GPUs, and decide whether workers share a GPU."""
     job = Job(_try_gpu, (spec, sample), traits(spec.engine).timeout)
     probe: Probe
@@ -120,9 +122,9 @@ def fit_cluster_gpus(cluster: Pool, spec: EngineSpec, sample: Geometry) -> Probe
     *answers, (probe, _, room) = call(one_each, job, 1)
     _compare_with_cpu(cluster, spec, sample, {"the cluster's GPU": answers})
     _warn_of_tf32(spec, probe)
-    threads = cluster.on_gpus(room or MOST_WORKERS).backend.capacity()
-    most = threads // max(1, one_each.backend.capacity())
-    count = _useful_workers(one_each, spec, sample, probe, Workload(), max(1, most))
+    gpus, workload = max(1, one_each.backend.capacity()), workload or Workload()
+    most = max(1, cluster.on_gpus(room or MOST_WORKERS).backend.capacity() // gpus)  # by threads
+    count = _useful_workers(one_each, spec, sample, probe, workload.share(gpus), most)
     batch_atoms = Hardware(sharers=count).batch_share(probe.batch_atoms)
     return replace(probe, batch_atoms=batch_atoms, devices=("cuda",) * count, on_cluster=True)
 
