@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from numbers import Real
 from pathlib import Path
 
 
@@ -47,8 +46,8 @@ def is_out_of_memory(error: BaseException) -> bool:
 def check_positive(**numbers: float | None) -> None:
     """Refuse a keyword that is given and not above 0."""
     for name, value in numbers.items():
-        if value is not None and not (isinstance(value, Real) and value > 0):
-            raise InputError(f"`{name}` must be above 0, not {value!r}.")
+        if value is not None and not value > 0:
+            raise InputError(f"`{name}` must be above 0, not {value}.")
 
 
 def check_version(path: Path, what: str, found: object, newest: int) -> None:

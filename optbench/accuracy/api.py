@@ -25,6 +25,7 @@ from optbench.notices import notice
 from optbench.progress import Progress, tell
 from optbench.runs.preflight import renewal_of, tuned_on
 from optbench.tasks.accuracy.labels import comparable_zero, is_labelled
+from optbench.workers.gpu_wait import Workload
 from optbench.workers.pool import Pool
 from optbench.workers.probe import fit_pool
 from optbench.workers.resources import Resources
@@ -73,7 +74,8 @@ def accuracy(
     warn_of_assumed_level(source, this_pass, theory)
     stream.reading = ReadingState(this_pass.options)  # the second pass has nothing new to say
     with Pool(resources) as pool, Progress() as progress:
-        own = fit_pool(pool, spec, counts.largest, resources.device).energy_zero
+        workload = Workload(counts.labelled * len(counts.largest))
+        own = fit_pool(pool, spec, counts.largest, resources.device, workload).energy_zero
         zero, why_not = comparable_zero(spec, own, theory, source.name, bool(counts.forces))
         if traits(spec.engine).outside_code:
             starts = (each.start for each in stream.read(_TRIALS) if isinstance(each, Conformer))

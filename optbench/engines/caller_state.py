@@ -57,7 +57,7 @@ class Borrowed(contextlib.ExitStack):
 
     def add(self, model: Any) -> None:
         """Put the networks in evaluation mode, and set aside gradients and cached results."""
-        torch, found = sys.modules.get("torch"), {}
+        torch, found = sys.modules.get("torch"), dict[int, Any]()
         for part in reachable(model):
             kind = type(part)
             if torch and issubclass(kind, torch.nn.Module) and id(part) not in found:

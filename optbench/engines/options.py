@@ -40,8 +40,8 @@ def combinations(given: Options | None) -> list[Options]:
     for key, values in (given or {}).items():
         if not (isinstance(key, str) and key.isidentifier()):
             raise InputError(f"--calc-option needs the name of a keyword, not {key!r}.")
-        listed = values if isinstance(values, list | tuple | range) else [values]
-        if not listed:
+        listed = values if isinstance(values, list | tuple | range | np.ndarray) else [values]
+        if not len(listed):
             raise InputError(f"The option `{key}` has an empty list of values. Give it one.")
         plain = (_plain(key, value) for value in listed)
         choices.append(list({json.dumps(value): (key, value) for value in plain}.values()))

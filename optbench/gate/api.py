@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from optbench.arguments import checks_types
 from optbench.engines.live import Model, named
 from optbench.engines.options import single
 from optbench.errors import InputError, OptbenchError
@@ -23,6 +24,7 @@ from optbench.tasks.stored import given_runs, summary_of
 from optbench.workers.resources import Resources
 
 
+@checks_types
 def baseline(
     *folders: Name | Run | Sequence[Name | Run],
     output: Name,
@@ -45,6 +47,7 @@ def baseline(
     return run
 
 
+@checks_types
 def check(
     baseline: Name,
     calc: Model | None = None,

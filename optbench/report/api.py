@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from pathlib import Path
 
-from optbench.files import Name, as_text
+from optbench.arguments import checks_types
+from optbench.files import Name
 from optbench.progress import say, tell
 from optbench.records import Run
 from optbench.report.formats import format_of, render, write_text
@@ -14,6 +15,7 @@ from optbench.store.compact import without_collection
 from optbench.tasks.stored import given_runs
 
 
+@checks_types
 def report(
     *folders: Name | Run | Sequence[Name | Run],
     format: str | None = None,
@@ -41,7 +43,7 @@ def report(
     with without_collection():
         found = summarize(given_runs(folders), by=by, published=published, verbose=verbose)
         draw(found, plots, plot_format)
-        return publish(found, format, Path(as_text(output, "output")) if output else None)
+        return publish(found, format, Path(output) if output else None)
 
 
 def publish(found: Report, format: str | None, output: Path | None) -> str:

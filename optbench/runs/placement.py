@@ -36,7 +36,7 @@ def placed(
     if may_use_gpu and wanted_device(cluster.resources.device, spec) == "auto":
         try:
             if cluster.on_gpus(1).backend.capacity() and _takes_device(cluster, spec, protocol):
-                probe = fit_cluster_gpus(cluster, spec, sample)
+                probe = fit_cluster_gpus(cluster, spec, sample, local.workload)
                 tell(notice("placement", case="gpus", label=spec.name))
                 return probe if spec.renewal in (None, "reset") else replace(probe, batch_atoms=0)
         except OptbenchError as error:

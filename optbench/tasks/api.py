@@ -5,10 +5,10 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from numbers import Integral, Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
+from optbench.arguments import checks_types
 from optbench.conformer import ConformerSet, SetInfo
 from optbench.datasets.group_keys import given_dihedrals
 from optbench.datasets.keywords import spell_out
@@ -19,7 +19,7 @@ from optbench.engines.live import Model, named, spec_of
 from optbench.engines.options import Options, combinations, labelled, spelled, with_options
 from optbench.engines.specs import MissingCalculatorError
 from optbench.errors import InputError, check_positive
-from optbench.files import Name, as_text, several
+from optbench.files import Name, several
 from optbench.geomopt import optimizers
 from optbench.notices import restored
 from optbench.progress import say, tell
@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from rdkit.Chem import Mol
 
 
+@checks_types
 @spell_out(ReadKeywords)
 def run(
     calc: Model | Sequence[Model],
@@ -144,15 +145,12 @@ def run(
         use_cache=not no_cache,
     )
     check_positive(limit=limit, precision=precision)
-    _check_whole(limit=limit, steps=steps, workers=workers, batch_atoms=batch_atoms)
-    if not isinstance(fmax, Real):
-        raise InputError(f"`fmax` must be a number, not {fmax!r}.")
     text = data_text(data)
     options = dict(optimizer_options or {})
     if escape_saddles:
         options[optimizers.ESCAPE_SADDLES] = True
     protocols = _protocols(optimizer, Protocol("", steps, fmax, options, tuple(score_at)))
-    part, folder = parse_shard(shard) if shard else None, Path(as_text(out, "out"))
+    part, folder = parse_shard(shard) if shard else None, Path(out)
     calculators = _calculators(calc, name, calc_options, folder, part)
     main = _main_task(text, task, minima)
     if optimizers.ESCAPE_SADDLES in options and not main.escapes_saddles:
@@ -168,7 +166,7 @@ def run(
         )
     if trajectories and not main.uses_oracle:
         raise InputError(f"--task {main.name} takes all from --data. Drop --trajectories.")
-    paths = Path(as_text(trajectories, "trajectories")) if trajectories else None
+    paths = Path(trajectories) if trajectories else None
     request = SetRequest(text, paths, limit, reading, dihedrals)
     calculators, reading = assign_level(main, calculators, reading)
     if reading != request.options and not main.takes_level(request):
@@ -251,17 +249,11 @@ def _oracle_of(task: Task, data: SetInfo, asked: str | None, *, here: bool) -> s
     return None
 
 
-def _check_whole(**numbers: object) -> None:
-    for keyword, value in numbers.items():
-        if not isinstance(value, Integral | None):
-            raise InputError(f"`{keyword}` must be a whole number, not {value!r}.")
-
-
 def _calculators(
     calc: Any, name: Any, options: Options | None, out: Path, shard: Shard | None
 ) -> list[GivenCalculator]:
     """Return each calculator with each combination of the options' values."""
-    is_one = isinstance(calc, str) or callable(calc) or hasattr(calc, "get_forces")
+    is_one = isinstance(calc, str | Mapping) or callable(calc) or hasattr(calc, "get_forces")
     if not (given := [calc] if is_one or not isinstance(calc, Iterable) else list(calc)):
         raise InputError("Give at least one calculator; `optbench list` shows them.")
     choices, found = combinations(options), list[GivenCalculator]()
@@ -293,6 +285,7 @@ def _names(given: Any, count: int) -> Sequence[str | None]:
     return names
 
 
+@checks_types
 def score(
     folder: Name = "runs",
     *,

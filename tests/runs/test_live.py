@@ -190,6 +190,12 @@ def test_a_factory_in_the_main_module_may_be_named(monkeypatch):
     assert bond(relax("__main__:make")) == pytest.approx(1.0, abs=1e-6)
 
 
+def test_numpys_numbers_are_stored_as_numbers():
+    relax(EMT(), steps=np.int64(2), optimizer_options={"memory": np.int64(5)})
+    (stored,) = optbench.load_runs()
+    assert (stored.protocol.steps, stored.protocol.options) == (2, {"memory": 5})
+
+
 def test_an_engine_gets_batches_and_its_notes_are_kept():
     run = relax(Batched(sizes := []), [WATER, AMMONIA], steps=2)
     assert max(sizes) == 2 and run.complete
@@ -250,7 +256,10 @@ def test_check_and_doctor_take_a_live_model():
         (EMT(), {"optimizer": EMT}, "name or a path"),
         (EMT(), {"out": None}, "`out`"),
         (EMT(), {"steps": "5"}, "`steps`"),
-        (EMT(), {"limit": "5"}, "`limit`"),
+        (EMT(), {"limit": 2.5}, "`limit`"),
+        (EMT(), {"score_at": 3}, "`score_at`"),
+        (EMT(), {"level": 3}, "`level`"),
+        ({"mine": EMT()}, {}, "type dict"),
     ],
 )
 def test_a_wrong_argument_is_an_input_error(calc, keywords, message):
