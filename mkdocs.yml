@@ -59,6 +59,7 @@ nav:
       - reference/finetuning.md
       - reference/devices.md
       - reference/cluster.md
+      - reference/platforms.md
       - reference/upgrading.md
   - Methods and results:
       - methods/index.md
