@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -64,8 +65,9 @@ class LbfgsBatch:
     def step(self, traces: Sequence[Trace], results: Sequence[Result]) -> None:
         """Give each relaxation the result that it asked for, and take its next step."""
         before = time.perf_counter()
-        forces = np.concatenate([result.forces for result in results], None, dtype=np.float64)
-        self._step_slots([self._slots[trace] for trace in traces], forces)
+        forces: list[Any] = [result.forces for result in results]
+        slots = [self._slots[trace] for trace in traces]
+        self._step_slots(slots, np.concatenate(forces, None, dtype=np.float64))
         outcomes = self._outcomes[: len(traces)].tolist()
         largest_forces = self._largest_forces[: len(traces)].tolist()
         seconds = (time.perf_counter() - before) / len(traces)

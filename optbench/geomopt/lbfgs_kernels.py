@@ -38,7 +38,8 @@ _SOURCE_HASH = zlib.crc32(Path(__file__).read_bytes())
 def _compiled(function: Callable[..., Any]) -> Any:
     """Compile a function at its first call, and cache the code on disk if a folder is writable."""
     function.__qualname__ += f"_{_SOURCE_HASH:08x}"
-    compiled = numba.njit(error_model="numpy", _nrt=False, no_cfunc_wrapper=True)(function)
+    options: Any = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+    compiled = numba.njit(**options)(function)
     with contextlib.suppress(RuntimeError):
         compiled._cache = KernelCache(function)
     return compiled
