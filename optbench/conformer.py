@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal, Union
@@ -11,7 +12,10 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
-KeyValue = Union[str, int, float, bool]  # noqa: UP007 (Python 3.9 imports this module)
+if sys.version_info >= (3, 10):
+    KeyValue = str | int | float | bool
+else:  # in a plug-in's own interpreter
+    KeyValue = Union[str, int, float, bool]
 
 
 @dataclass(frozen=True, eq=False)

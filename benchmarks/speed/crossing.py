@@ -15,7 +15,7 @@ from ase.calculators.calculator import Calculator
 import optbench
 
 DRUG = "CC(C)NCC(O)COc1ccc(CC(N)=O)cc1"  # atenolol, of 41 atoms
-MOLECULES, REPEATS = 1024, 7
+MOLECULES, REPEATS = 512, 7
 
 
 class Single(Calculator):

@@ -34,7 +34,11 @@ def main(runs):
     print(f"At OpenMM's {len(rows)} minima, energies differ by {same_point.max():.1e} kcal/mol.")
     for limit in (0.001, 0.01, 0.1):
         print(f"{(own_minimum < limit).sum()} of our minima are within {limit} kcal/mol of those.")
-    print(f"The largest gap is {own_minimum.max():.3f} kcal/mol.")
+    for place in np.flatnonzero(own_minimum >= 0.1):
+        outcome, gap = run.outcomes[place], rows[place][1] / KCAL_PER_MOL
+        print(
+            f"{gap:+7.2f} kcal/mol above theirs: {outcome.conformer.id} {outcome.conformer.smiles}"
+        )
 
 
 if __name__ == "__main__":

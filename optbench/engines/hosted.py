@@ -17,9 +17,8 @@ from collections.abc import Sequence
 from multiprocessing.connection import Connection
 from typing import Any
 
-from optbench.conformer import Geometry
 from optbench.engines import cuda, exchange, factories, opened, plugins
-from optbench.engines.base import EngineSpec, Failure, Hardware, PluginFailure, Result
+from optbench.engines.base import EngineSpec, Hardware
 from optbench.engines.guard import checked
 from optbench.engines.importing import describe, package_versions
 from optbench.errors import InputError, MachineError
@@ -38,9 +37,13 @@ class _Host:
             opened.add(getattr(sys.modules[self._module], "__file__", None) or "")
         return int(self._plugin.batch_atoms), str(self._plugin.energy_zero)
 
-    def compute(self, geometries: Sequence[Geometry], forces: bool) -> list[Result | Failure]:
+    def compute(self, packed: Sequence[Any], forces: bool) -> list[tuple[Any, ...]]:
+        geometries = [exchange.unpacked_geometry(*each) for each in packed]
         answers = self._plugin.compute(geometries, forces=forces)
-        return [_plain(checked(each, geometries[n], forces)) for n, each in enumerate(answers)]
+        return [
+            exchange.packed_answer(checked(answer, geometries[place], forces))
+            for place, answer in enumerate(answers)
+        ]
 
     def versions(self) -> dict[str, str]:
         found = package_versions(opened.imported_modules([self._module, "numpy", "ase"]))
@@ -52,14 +55,6 @@ class _Host:
 
     def delegate(self, method: str, *arguments: Any) -> Any:
         return getattr(self._plugin, method)(*arguments)
-
-
-def _plain(answer: Result | Failure) -> Result | Failure:
-    """Return an answer without the plug-in's own classes, which the caller could not import."""
-    if isinstance(answer, Result):
-        return answer
-    kind = PluginFailure if isinstance(answer, PluginFailure) else Failure
-    return kind(str(answer.reason), str(answer.log))
 
 
 def _answer(host: _Host, method: str, arguments: Sequence[Any]) -> tuple[str, Any]:

@@ -169,7 +169,8 @@ class HostedEngine(Wrapper):
     def compute(
         self, geometries: Sequence[Geometry], *, forces: bool = True
     ) -> list[Result | Failure]:
-        return list(self.call("compute", list(geometries), forces))
+        packed = [exchange.packed_geometry(geometry) for geometry in geometries]
+        return [exchange.unpacked_answer(*each) for each in self.call("compute", packed, forces)]
 
     def reset(self) -> None:
         self.call("delegate", "reset")
