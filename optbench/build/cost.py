@@ -1,4 +1,4 @@
-"""The forecast of a build's time, from one timed call of each engine on its smallest molecule."""
+"""The forecast of a build's time, from one timed call of each engine on a middling molecule."""
 
 from __future__ import annotations
 
@@ -54,13 +54,13 @@ def state_cost(
     all_sizes = [checked_sizes(pool, spec, geometries) for spec, _, _ in parts]
     seconds = 0.0
     for (spec, forces, calls), sizes in zip(parts, all_sizes, strict=True):
-        smallest = min(sizes, key=sizes.__getitem__)
-        timed = _seconds(pool, timings, spec, geometries[smallest], forces)
+        middle = sorted(sizes, key=sizes.__getitem__)[len(sizes) // 2]
+        timed = _seconds(pool, timings, spec, geometries[middle], forces)
         if timed is None:
-            tell(notice("build-cost", case="unknown", n=int(sum(counts.values())), name=smallest))
+            tell(notice("build-cost", case="unknown", n=int(sum(counts.values())), name=middle))
             return
         cost = sum(calls[name] * size.relative_cost for name, size in sizes.items())
-        seconds += timed * cost / sizes[smallest].relative_cost
+        seconds += timed * cost / sizes[middle].relative_cost
     tell(
         notice(
             "build-cost",

@@ -258,17 +258,17 @@ def _frames(work: TaskWork, scan: _Scan, result: ScanResult) -> Iterator[Row]:
     """Yield a scan's rows, and record why it lacks any."""
     for place in range(len(scan)):
         label, entry, keys = scan.frame(place)
-        if (lost := result.lost.get(place)) and lost.finding == "failed":
-            work.failed[label] = lost.reason
-        elif lost:
+        frame, lost = result.frames.get(place), result.lost.get(place)
+        if lost and lost.finding == "failed":
+            reasons = work.findings.setdefault("perhaps_too_high", {}) if frame else work.failed
+            reasons[label] = lost.reason
+        elif lost and not frame:
             work.findings.setdefault(lost.finding, []).append(label)
-        elif (frame := result.frames[place]).still_saddle:
+        if frame and frame.still_saddle:
             work.findings.setdefault("saddle_points", []).append(label)
-        else:
-            if frame.saddle_test_failure:
-                work.findings.setdefault("without_saddle_test", {})[label] = (
-                    frame.saddle_test_failure
-                )
+        elif frame:
+            if problem := frame.saddle_test_failure:
+                work.findings.setdefault("without_saddle_test", {})[label] = problem
             geometry = entry.start.moved_to(frame.positions)
             yield Row(
                 scan.molecule, geometry, frame.energy, frame.forces, entry.smiles, keys, label

@@ -41,7 +41,7 @@ _SAME_PLACE = 0.1  # Å: two geometries are one minimum if no atom differs by mo
 
 @dataclass(frozen=True)
 class Lost:
-    """Why a scan has no frame at some angle."""
+    """Why a relaxation gave no frame."""
 
     finding: str  # "failed", "bonds_changed" or "stereo_changed"
     reason: str = ""
@@ -49,7 +49,10 @@ class Lost:
 
 @dataclass(frozen=True, eq=False)
 class ScanResult:
-    """The frames of a scan and the reasons for any gaps, by their places in the scan."""
+    """The frames of a scan and its lost relaxations, by their places in the scan.
+
+    A place has both if a relaxation from another neighbour succeeded.
+    """
 
     frames: dict[int, HeldMinimum]
     lost: dict[int, Lost]
@@ -128,8 +131,7 @@ def propagate(
                     trials.append(
                         _Trial((place + way) % count, way, end.positions, end, relaxer.hessian)
                     )
-    gaps = {place: why for place, why in lost.items() if place not in frames}
-    yield ScanResult(frames, gaps, relaxer.n_gradients)
+    yield ScanResult(frames, lost, relaxer.n_gradients)
 
 
 def relax_frames(

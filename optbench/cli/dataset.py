@@ -21,6 +21,7 @@ _FINDINGS = {
     "bonds_changed": "Bonds changed on the way to the reference",
     "stereo_changed": "Stereochemistry changed on the way to the reference",
     "saddle_points": "Saddle points",
+    "perhaps_too_high": "Perhaps too high, as the relaxation from a neighbouring frame failed",
     "without_saddle_test": "Not tested for a saddle point",
     "without_frequencies": "No frequencies",
 }

@@ -31,10 +31,9 @@ from optbench.geomopt.guided import (
     guide_at,
 )
 from optbench.geomopt.kriging import Observation
-from optbench.geomopt.relaxation import MOST_SADDLES
 from optbench.geomopt.replay import OptimizationError, ReplayingOracle, Work
 
-_RECALLED = 10  # results of earlier frames that a relaxation begins with
+_RECALLED = 7  # results of earlier frames that a relaxation begins with
 _SETTLED = 1e-4  # eV: a frame with small forces is done if the next step would gain less
 _GUESS_SETTLED, _GUESS_ROUNDS = 3e-4, 30  # eV, and a count: for the search before any gradient
 _OPTIMISM = 3.0  # a relaxation may yet gain this many times what the next step should
@@ -97,7 +96,7 @@ class HeldRelaxer:
             self.hessian = stepper.minimizer.hessian
             return minimum
         frame = yield from self._evaluate(f"step, {name}", positions)
-        for _ in range(MOST_SADDLES + 1):
+        for _ in range(saddles.MOST_SADDLES + 1):
             end = yield from self._descend(stepper, frame, name, known, ceiling)
             self.hessian = stepper.minimizer.hessian
             if not isinstance(end, Evaluation):

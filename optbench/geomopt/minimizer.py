@@ -18,6 +18,8 @@ _PRECISION = 0.1  # of the minimum's place, as a part of the way there
 _FINEST = 1.5e-4  # Å
 _ROUNDING = 1e-7  # eV
 _WALL = 0.01  # eV, for a coordinate that has gone as far as its reach
+_FORGOTTEN = 0.05  # the part of an inherited Hessian that goes back to the guess
+_LEAST_STIFFNESS = 1e-3  # as a part of the guess
 
 
 class Minimizer:
@@ -35,7 +37,9 @@ class Minimizer:
         self._coordinates = Coordinates(numbers, positions, terms, held=held)
         self.hessian = np.diag(self._coordinates.stiffness)
         if hessian is not None and hessian.shape == self.hessian.shape:
-            self.hessian = hessian.copy()
+            self.hessian += (1 - _FORGOTTEN) * (hessian - self.hessian)
+        # Beside a held dihedral's stiffness, rounding would turn a vanishing curvature negative.
+        self._floor = _LEAST_STIFFNESS * self._coordinates.stiffness * bool(held)
 
     def minimum(self, surface: Surface, centre: Floats, trust: float) -> tuple[Floats, float]:
         """Return the minimum, and how far below `centre` it lies.
@@ -51,7 +55,8 @@ class Minimizer:
         for iteration in range(_ITERATIONS):
             gone = here.change_from(origin) / reach
             downhill = -(here.matrix.T @ (slope + 4 * _WALL * gone**3 / reach))
-            step = here.newton_step(self.hessian, 12 * _WALL * (gone / reach) ** 2, downhill)
+            walls = 12 * _WALL * (gone / reach) ** 2
+            step = here.newton_step(self.hessian, walls + self._floor, downhill)
             change = here.matrix @ step
             length = abs(change / reach).max()
             there = here.moved_by(change * limit / max(length, limit))

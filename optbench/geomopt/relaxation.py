@@ -26,10 +26,10 @@ from optbench.geomopt.evaluations import (
 from optbench.geomopt.guided import GUIDE, GuideError, Proposal
 from optbench.geomopt.guided_pass import StoppingRule, follow_guide
 from optbench.geomopt.replay import OptimizationError, ReplayingOracle, Settings, Work
+from optbench.geomopt.saddles import MOST_SADDLES
 from optbench.geomopt.stepper import GeometricStepper, StepError
 
 HESSIAN_EVERY = 20
-MOST_SADDLES = 6  # the most saddle points that one relaxation tries to escape
 
 
 class ReferenceRelaxation:

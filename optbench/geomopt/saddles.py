@@ -24,6 +24,7 @@ from optbench.units import KCAL_PER_MOL
 
 Probe = Callable[[Floats], Work[Evaluation]]  # computes the oracle's energy and forces at positions
 
+MOST_SADDLES = 6  # the most saddle points that one relaxation tries to escape
 _LOWER = 0.001 * KCAL_PER_MOL  # a smaller fall in energy is taken for noise
 _SUSPECT = -10.0  # cm⁻¹: a mode below this is tried
 _MOST_TRIALS = 3  # DFT gradients along suspect modes
@@ -79,7 +80,7 @@ def lower_by_guide(
         if best is None:
             break
         trial = yield from probe(best)
-        if trial.energy < frame.energy - _LOWER:
+        if is_lower(trial.energy, frame.energy):
             return trial
         surface.add(trial)
     return None
@@ -89,15 +90,27 @@ def lower_by_hessian(
     start: Geometry, frame: Evaluation, hessian: Floats, probe: Probe
 ) -> Work[Evaluation | None]:
     """Return a lower point along an imaginary mode of the oracle's own Hessian, if there is one."""
-    around = _Neighbourhood(start.moved_to(frame.positions))
+    for positions in trials_along(start, frame, hessian):
+        trial = yield from probe(positions)
+        if is_lower(trial.energy, frame.energy):
+            return trial
+    return None
+
+
+def trials_along(
+    start: Geometry, frame: Evaluation, hessian: Floats, held: Held = ()
+) -> list[Floats]:
+    """Return a far and a near point along each of the most imaginary modes that keep `held`."""
+    around, trials = _Neighbourhood(start.moved_to(frame.positions), held), []
     for mode in around.imaginary_modes(hessian)[:_MOST_TRIALS]:
         downhill = mode if (mode * frame.forces).sum() >= 0 else -mode
-        for length in (_LENGTHS[2], _LENGTHS[0]):
-            if (positions := around.along(downhill, length)) is not None:
-                trial = yield from probe(positions)
-                if trial.energy < frame.energy - _LOWER:
-                    return trial
-    return None
+        trials += [around.along(downhill, length) for length in (_LENGTHS[2], _LENGTHS[0])]
+    return [positions for positions in trials if positions is not None]
+
+
+def is_lower(energy: float, other: float) -> bool:
+    """Return whether an energy lies below another by more than noise."""
+    return energy < other - _LOWER
 
 
 def _best_step(around: _Neighbourhood, surface: _CorrectedGuide, hessian: Floats) -> Floats | None:

@@ -9,6 +9,7 @@ import numpy as np
 from optbench.conformer import Conformer
 from optbench.datasets.group_keys import dihedrals_of, group_of, wrapped
 from optbench.errors import RecordError
+from optbench.geomopt.optimizers import ESCAPE_SADDLES
 from optbench.notices import Notice, notice
 from optbench.tasks.energies import metrics as energies
 from optbench.tasks.energies.angles import rows_along, scan_angles
@@ -42,7 +43,8 @@ def spikes(summary: AssessedRun) -> Iterator[Notice]:
     parts = ([each.part(FrameErrors) for each in scan] for scan in scans)
     found = list(dict.fromkeys(key for scan in parts for key in _spikes(scan)))
     if found:
-        yield notice("spikes", label=summary.label, ids=found, limit=_SPIKE_KCAL)
+        case = "escaped" if summary.run.protocol.options.get(ESCAPE_SADDLES) else ""
+        yield notice("spikes", case=case, label=summary.label, ids=found, limit=_SPIKE_KCAL)
 
 
 def _spikes(scan: Sequence[FrameErrors]) -> Iterator[str]:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from optbench.errors import InputError
+from optbench.geomopt.optimizers import ESCAPE_SADDLES
 from optbench.notices import Notice
 from optbench.records import Outcome, Run
 from optbench.runs.plan import Plan, RunContext, Work
@@ -37,11 +38,13 @@ class TorsionsTask(GroupedFramesTask):
     name = "torsions"
     builds_on = ENERGIES
     declared = metrics.DECLARED
-    needs_scans = True
+    needs_scans = escapes_saddles = True
 
     def check(self, plan: Plan) -> None:
         if plan.protocol.score_at:
             raise InputError("--task torsions compares only the last steps. Drop --score-at.")
+        if plan.protocol.options.get(ESCAPE_SADDLES) and not plan.protocol.steps:
+            raise InputError("With --steps 0, no frame moves. Drop it, or drop --escape-saddles.")
 
     def results(self, run: RunStore) -> Sequence[StageResults]:
         return [HeldRelaxations(run)]
