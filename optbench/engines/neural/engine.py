@@ -196,7 +196,7 @@ class NeuralEngine(Engine):
             parts = [values[rows] for rows in map(slice, starts.tolist(), ends.tolist())]
         answers: list[Result | Failure] = list(map(Result, energies.tolist(), parts))
         crowded = np.minimum.reduceat(closest.numpy(), starts) < 2 * _OVERLAP  # float32 is coarse
-        for index in np.flatnonzero(crowded | ~finite):
+        for index in np.flatnonzero(crowded | ~finite).tolist():
             if reason := self._refusal(geometries[index]):
                 answers[index] = Failure(reason)
             elif not finite[index]:
