@@ -57,7 +57,9 @@ def test_list_shows_what_is_ready_within_80_columns():
     states = dict(line.split()[:2] for line in lines if len(line.split()) > 1)
     assert (states["mmff"], states["demo"]) == ("ready", "ready")
     assert "_train_{tiny," in "".join(lines) and "nabla2dft-traj-test" in "".join(lines)
-    assert max(map(len, lines)) <= 80
+    # A command follows each comment. It is left whole, so that it can be copied.
+    commands = {n + 1 for n, line in enumerate(lines) if line.startswith("# ")}
+    assert max(len(line) for n, line in enumerate(lines) if n not in commands) <= 80
 
 
 def test_doctor_tries_each_engine_and_says_how_to_get_the_rest(monkeypatch):
