@@ -1,12 +1,16 @@
 """PM7 and PM6-D3H4, against MOPAC's own run of an input file."""
 
 import re
+import tarfile
 from dataclasses import replace
 
+import numpy as np
 import pytest
+from ase.data import atomic_numbers
 
 import optbench
 from optbench.chem.molecule import to_atoms
+from optbench.conformer import Geometry
 from optbench.engines.registry import create, resolve
 from optbench.units import KCAL_PER_MOL
 from tests.engines.slopes import energy_and_slope_error
@@ -48,6 +52,16 @@ def test_a_failure_is_no_energy_and_leaves_no_trace():
     )
     assert "MOPAC failed" in failed.reason and "no parameters for U" in foreign.reason
     assert after.energy == pytest.approx(before.energy, abs=1e-9)
+
+
+def test_a_false_scf_solution_is_replaced(shared):
+    with tarfile.open(shared / "folmsbee/conformer-benchmark.tar.gz") as archive:
+        member = next(m for m in archive if m.name.endswith("astex_1l2s/rmsd154-opt.xyz"))
+        rows = np.loadtxt(archive.extractfile(member), str, skiprows=2, encoding="utf-8")
+    start = Geometry(np.array([atomic_numbers[s] for s in rows[:, 0]]), rows[:, 1:4].astype(float))
+    # As a molecule's first energy, and as a rise. Folmsbee and Hutchison have -120.060 kcal/mol.
+    for answer in create(resolve(installed("pm7"))).compute([start, start]):
+        assert answer.energy / KCAL_PER_MOL == pytest.approx(-120.06, abs=0.01)
 
 
 def test_an_ion_and_a_radical_relax(tmp_path):
