@@ -39,7 +39,7 @@ def test_golf_10k_learns_the_length_of_an_s_h_bond(shared, tmp_path):
     weights = shutil.copy(shared / "checkpoints/golf/GOLF-10k/NNP_checkpoint_actor", tmp_path / "g")
     before, output = sha256_of(weights), tmp_path / "tuned.ckpt"
     (data := tmp_path / "thiols.smi").write_text("CS methanethiol\nCCS ethanethiol\n")
-    flags = ["--labels", 8, "--rounds", 2, "--updates", 160, "--learning-rate", 1e-4, "--seed", 3]
+    flags = ["--labels", 12, "--rounds", 3, "--updates", 100, "--learning-rate", 1e-4, "--seed", 3]
     flags += ["--workers", 1, "--anchor-weight", 0]  # quicker, at the price of forgetting
     command = ["finetune", "--calc", weights, "--data", data, "--output", output, *flags]
     printed = " ".join(optbench(*command).stdout.split())
@@ -64,7 +64,7 @@ def test_golf_10k_learns_the_length_of_an_s_h_bond(shared, tmp_path):
     assert [(row.name, row.role) for row in rows] == [
         ("ethanethiol", "end"),
         ("ethanethiol", "path"),
-    ] * 4
+    ] * 6
     atoms = rows[0].toatoms()
     assert atoms.get_distance(2, 8) < 1.15  # where the network went wrong
     atoms.calc = api.calculator(output)
