@@ -64,7 +64,7 @@ def test_forces_that_push_outwards_make_it_fly_apart():
 
 def test_the_report_counts_the_reasons_and_its_flag_works(small_set, tmp_path):
     flags = "run", "--calc", "xtb", "--data", small_set, "--limit", 1, "--oracle", "none"
-    flags += "--workers", 1, "--optimizer", "Berny", "--steps", 60, "--fmax", 1e-9
+    flags += "--workers", 1, "--optimizer", "Berny", "--steps", 60, "--fmax", 1e-15
     flags += "--verbose", "--out"
     table = support.optbench(*flags, tmp_path / "first").stdout.split("did not converge")[1]
     advice = table.split("stalled at the noise")[1].split()[:2]
