@@ -13,7 +13,7 @@ from optbench.conformer import SetInfo
 from optbench.datasets.keywords import spell_out
 from optbench.datasets.options import LabelKeywords, ReadOptions
 from optbench.engines.base import EngineSpec
-from optbench.engines.registry import traits
+from optbench.engines.registry import missing, traits
 from optbench.engines.specs import resolve
 from optbench.errors import InputError, check_positive
 from optbench.files import Name
@@ -96,6 +96,8 @@ def finetune(
     engine = choose_oracle(SetInfo("", "", theory.name), oracle, here=scheduler is None)
     if engine is None:
         raise InputError("Fine-tuning needs an oracle. Drop --oracle none.")
+    if labels and scheduler is None and (advice := missing("xtb")):
+        raise InputError(f"Fine-tuning needs xTB to choose the geometries to label. {advice}")
     found, free = read_data(data, trajectories, limit, options, theory)
     replayed = read_replay(replay, options.skip_invalid, theory, seed)
     spec = replace(spec, level=theory.name)
