@@ -208,7 +208,7 @@ def _become(request, descriptors):
     subprocess.Popen = _ForkingPopen
 
     sys.orig_argv = args = request["args"]
-    if args[:4] == _WORKER:
+    if args[1:4] == _WORKER[1:]:  # the server may spell the path of Python in another way
         sys.argv = ["-c", *args[5:]]
         exec(args[4], {"__name__": "__main__"})
     else:
