@@ -19,7 +19,9 @@ from optbench.workers.sandbox import Job
 from optbench.workers.sizes import checked_sizes
 from optbench.workers.stage import call
 
-GRADIENTS_FOR_A_MINIMUM, GRADIENTS_FOR_A_FRAME = 8.0, 4.0  # with the test for a saddle point
+# In units of the timed gradient, whose SCF has no neighbour to start from. They include the test
+# for a saddle point, and no saving from mirror images.
+GRADIENTS_FOR_A_MINIMUM, GRADIENTS_FOR_A_FRAME = 8.0, 3.0
 _GUIDE_STEPS = 60  # calls of the guide in a relaxation, besides the six for each atom of a Hessian
 
 

@@ -71,7 +71,7 @@ def choose(molecule: Geometry, patterns: Sequence[str]) -> Chosen:
         return ends[0] > 1, sum(ends), kind(dihedral)
 
     found: dict[Dihedral, Dihedral] = {}
-    used, unfit = set(), {}
+    used, unfit = set(), dict[str, None]()
     for smarts in patterns or [ROTATABLE]:
         matches = set(_matches(mol, smarts))
         bonds = {either_way(atoms[1:3] if atoms[2:] else atoms) for atoms in matches}
@@ -81,7 +81,7 @@ def choose(molecule: Geometry, patterns: Sequence[str]) -> Chosen:
                 dihedral = max(about, key=weight)
                 found.setdefault(kind(dihedral), dihedral)
                 used.add(smarts)
-            elif patterns:
+            elif patterns and all(mol.GetAtomWithIdx(atom).GetDegree() > 1 for atom in bond):
                 unfit[atom_names(molecule, bond)] = None
     return Chosen(list(found.values()), used, list(unfit))
 

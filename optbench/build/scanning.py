@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
@@ -20,9 +21,9 @@ from optbench.build.wavefront import ScanResult
 from optbench.chem.connectivity import bonds_changed
 from optbench.chem.stereo import stereo_changed
 from optbench.conformer import Conformer, Geometry, KeyValue, Skipped
-from optbench.datasets.file_record import ReadingState, SmilesRecord
+from optbench.datasets.file_record import FileRecord, ReadingState, SmilesRecord
 from optbench.datasets.frames import checked_groups
-from optbench.datasets.group_keys import Dihedrals, dihedrals_of, written
+from optbench.datasets.group_keys import Dihedrals, dihedrals_of, spell_group_keys, written
 from optbench.datasets.grouping import grouped
 from optbench.datasets.options import IGNORE, ReadOptions
 from optbench.datasets.set_checks import check_length
@@ -87,10 +88,11 @@ def read(
     path: Path, options: ReadOptions, skipped: list[Skipped], limit: int | None
 ) -> list[Input]:
     """Return the molecules to scan, and then any frames with a checked `scan` and `dihedral`."""
-    reading = ReadingState(replace(options, energy_unit=IGNORE), tell, frames=True)
+    reading = ReadingState(replace(options, energy_unit=IGNORE), tell)
     reading.skipped = skipped
     source = find_source(str(path), reading)
     check_length(source, first_record(source, reading).header, limit)
+    reading.frames = any(map(_is_frame, itertools.islice(source.records(reading.anew()), limit)))
     inputs = list(Stream(source, reading, find_level(DEFAULT_LEVEL), embed=False).read(limit))
     frames = [each for each in inputs if each.keys.keys() & _FRAME_KEYS]
     if flat := [each.id for each in frames if isinstance(each, SmilesRecord)]:
@@ -101,6 +103,15 @@ def read(
     molecules = [each for each in inputs if not each.keys.keys() & _FRAME_KEYS]
     groups = grouped(cast(list[Conformer], frames), reading, all_scans=True, given=())
     return [*molecules, *(f for g in checked_groups(groups, source, reading, True, ()) for f in g)]
+
+
+def _is_frame(record: FileRecord) -> bool:
+    """Return whether a record says, in any program's way, that it belongs to a scan."""
+    try:
+        spell_group_keys(record)
+    except RecordError:  # reading it as a frame reports what is wrong with its dihedral
+        return True
+    return bool(record.values.keys() & _FRAME_KEYS)
 
 
 def _rows(
@@ -148,7 +159,11 @@ def _new_scans(
             bonds = first_few(chosen.unfit)
             not_scanned[molecule] = f"the bonds in a ring or without a dihedral ({bonds})"
         elif not chosen.dihedrals:
-            reason = "--scan matches nothing in it" if patterns else "it has no rotatable bond"
+            reason = (
+                "--scan matches no bond in it that turns"
+                if patterns
+                else "it has no rotatable bond"
+            )
             not_scanned[molecule] = reason
         about = Counter(dihedral[1:3] for dihedral in chosen.dihedrals)
         for dihedral in chosen.dihedrals:
@@ -270,6 +285,4 @@ def _frames(work: TaskWork, scan: _Scan, result: ScanResult) -> Iterator[Row]:
             if problem := frame.saddle_test_failure:
                 work.findings.setdefault("without_saddle_test", {})[label] = problem
             geometry = entry.start.moved_to(frame.positions)
-            yield Row(
-                scan.molecule, geometry, frame.energy, frame.forces, entry.smiles, keys, label
-            )
+            yield Row(scan.molecule, geometry, frame.energy, None, entry.smiles, keys, label)

@@ -38,6 +38,11 @@ from optbench.workers.resources import Resources
 from optbench.workers.sandbox import Job
 
 T = TypeVar("T")
+LEFT_OUT = {  # a plain set only marks these, and a set of minima or scans has no row for them
+    "bonds_changed": "its bonds changed as it relaxed",
+    "stereo_changed": "its stereochemistry changed as it relaxed",
+    "saddle_points": "it stayed on a saddle point",
+}
 _ENERGIES_IN_A_JOB = 4  # neighbouring rows, each of whose SCFs starts from the one before
 
 
@@ -199,7 +204,8 @@ class TaskWork:
         for key, row in zip(keys, rows, strict=True):
             stage.geometries.setdefault(key, row.geometry)
         self.fit_workers(self.level, list(stage.geometries.values()))
-        stage.run([key for key in stage.names if key not in stage.results])
+        if wanted := [key for key in stage.names if key not in stage.results]:
+            stage.run(wanted)
         found = []
         for key, name, row in zip(keys, names, rows, strict=True):
             if (result := stage.results.get(key)) is None:
@@ -267,8 +273,9 @@ def _write(
     output: Path, rows: Sequence[Row], work: TaskWork, request: TaskRequest, **provenance: Any
 ) -> None:
     if not rows:
-        listed = (each for each in work.findings.values() if isinstance(each, dict))
-        lost = work.unfinished or work.failed or {k: v for d in listed for k, v in d.items()}
+        lost = work.unfinished | work.failed | work.findings.get("not_scanned", {})
+        for finding, reason in LEFT_OUT.items():
+            lost |= dict.fromkeys(work.findings.get(finding, ()), reason)
         reasons = "".join(f"\n  {id}: {reason}" for id, reason in list(lost.items())[:20])
         kind = MachineError if work.unfinished else InputError
         raise kind(f"Nothing was left to put in {output}, so it was not written.{reasons}")

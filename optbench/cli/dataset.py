@@ -25,8 +25,6 @@ _FINDINGS = {
     "without_saddle_test": "Not tested for a saddle point",
     "without_frequencies": "No frequencies",
 }
-# A set of minima or scans has no row for these, which a plain set only marks.
-_LEFT_OUT = ("bonds_changed", "stereo_changed", "saddle_points")
 
 
 @click.group("dataset", epilog="Example: optbench dataset build molecules.smi --output mine.db")
@@ -117,6 +115,7 @@ def build(output: Path, **given: Any) -> None:
     INPUT is a file of SMILES or of 3D structures, or a folder of such files. The same command
     resumes an unfinished build.
     """
+    from optbench.build.task_sets import LEFT_OUT
     from optbench.datasets.added_levels import ADDED_TO, level_file
     from optbench.escaping import plain
     from optbench.wording import counted
@@ -131,7 +130,7 @@ def build(output: Path, **given: Any) -> None:
     click.echo(f"{written} holds {count} at {record['level']}, from {record['engine']}.")
     for key, heading in _FINDINGS.items():
         if found := record.get(key):
-            is_left_out = "task" in record and key in _LEFT_OUT
+            is_left_out = "task" in record and key in LEFT_OUT
             click.echo(f"{heading}{', and left out' * is_left_out}:")
             for id in found:
                 click.echo(plain(f"  {id}: {found[id]}" if isinstance(found, dict) else f"  {id}"))

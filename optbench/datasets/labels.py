@@ -61,7 +61,7 @@ def labels_of(
     if energy is None:
         for key in [key for key in record.values if key.lower() in _NAMED_UNITS][:1]:
             energy, named = record.values.pop(key), _NAMED_UNITS[key.lower()]
-    if energy is None and reading.frames:
+    if energy is None and reading.frames and reading.options.energy_unit != IGNORE:
         energy, named = _relative_energy(record)
     if named and stated and unit_name(stated) != named:
         record.unread += ("energy_unit",)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial.distance import pdist
@@ -101,6 +101,7 @@ class HeldRelaxer:
             self.hessian = stepper.minimizer.hessian
             if not isinstance(end, Evaluation):
                 return end
+            reached = HeldMinimum(end.positions, end.energy, end.forces)
             try:
                 lower = yield from saddles.lower_by_guide(
                     self._molecule,
@@ -110,11 +111,11 @@ class HeldRelaxer:
                     held=self._held,
                 )
             except (GuideError, OptimizationError) as error:
-                return HeldMinimum(end.positions, end.energy, end.forces, False, str(error))
+                return replace(reached, saddle_test_failure=str(error))
             if lower is None:
-                return HeldMinimum(end.positions, end.energy, end.forces)
+                return reached
             frame = lower
-        return HeldMinimum(end.positions, end.energy, end.forces, still_saddle=True)
+        return replace(reached, still_saddle=True)
 
     def learn(self, positions: Floats, energy: float, forces: Floats) -> None:
         """Keep a result of the oracle, for the relaxations that follow."""

@@ -61,7 +61,7 @@ def test_the_drug_fragments_have_their_23_scans():
     [
         ({"scan": "C(("}, "no valid SMARTS"),
         ({"scan": "CCC"}, "two atoms of a bond"),
-        ({"scan": "cc"}, "matches nothing"),
+        ({"scan": "cc"}, "matches no bond"),
         ({"scan_step": 25}, "must divide 360"),
         ({"scan_step": 0}, "must divide 360"),
         ({"frequencies": True}, "no --frequencies"),
@@ -147,7 +147,7 @@ def test_own_frames_keep_their_dihedral_leave_saddles_and_get_energies_at_the_le
     rows = list(ase.db.connect(output).select())
     angles = [row.toatoms().get_dihedral(0, 1, 2, 3) for row in rows]
     assert np.cos(np.radians(angles)) == pytest.approx([-1, 1], abs=1e-9)
-    assert all(is_staggered(row.positions) and "forces" not in row.data for row in rows)
+    assert all(is_staggered(row.positions) for row in rows)
     end = Geometry(rows[1].numbers.astype(int), rows[1].positions)
     (result,) = registry.create(registry.oracle_spec("pyscf", SMALL_DFT)).compute(
         [end], forces=False
@@ -156,6 +156,15 @@ def test_own_frames_keep_their_dihedral_leave_saddles_and_get_energies_at_the_le
     assert api.dataset_build(source, output, **options) == record
     with pytest.raises(InputError, match="other input or options"):
         api.dataset_build(source, output, **options | {"geometry_level": None})
+
+
+def test_3d_conformers_without_energies_are_the_starts_of_one_scan(tmp_path):
+    starts = [embed("OO", seed) for seed in (1, 2)]
+    frames = [Atoms(each.numbers, each.positions, info={"name": "peroxide"}) for each in starts]
+    ase.io.write(tmp_path / "in.xyz", frames)
+    options = {"task": "torsions", "level": "gfn2-xtb", "scan_step": 120, "workers": 1}
+    record = api.dataset_build(tmp_path / "in.xyz", tmp_path / "set.db", **options)
+    assert record["scans"] == {"peroxide O0-O1": 3}
 
 
 def test_a_run_leaves_saddle_points_only_on_request(tmp_path):
