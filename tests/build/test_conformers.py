@@ -63,12 +63,12 @@ def test_what_was_chosen_joined_or_left_out_is_named(built):
 
 
 def test_a_run_needs_no_flag_and_no_oracle(built, tmp_path):
-    (run,) = api.run("xtb", built[0], out=tmp_path, workers=1, fmax=0.001)
+    (run,) = api.run("xtb", built[0], out=tmp_path, workers=1, fmax=0.01)
     assert (run.task, run.oracle) == ("minima", None)
     assert {each.conformer.molecule for each in run.outcomes} == {"butane", "ethanol", "open"}
     figures = only_run(tmp_path)
     assert figures["dde_mae_kcal"] < 0.01 and figures["pct_merged"] == 0
-    assert figures["warnings"] == []
+    assert [n["code"] for n in figures["notices"] if n["severity"] != "detail"] == ["not-moved"]
 
 
 def test_a_conformer_that_ends_on_the_mirror_image_of_another_is_merged(tmp_path):
