@@ -106,14 +106,15 @@ def test_forces_are_the_slope_of_the_energy_even_on_a_poor_grid():
     assert forces.sum(axis=0) == pytest.approx(0, abs=1e-5)
     assert np.cross(geometry.positions, forces).sum(axis=0) == pytest.approx(0, abs=1e-5)
     for seed in (1, 2):
-        step = shaken(geometry, 3e-3, seed).positions - geometry.positions
+        # Simpson's rule allows a step so long that the SCF's noise of 1e-6 Hartree hardly counts.
+        step = shaken(geometry, 1e-2, seed).positions - geometry.positions
         up, down = (
-            oracle.compute_one(geometry.moved_to(geometry.positions + s), forces=True).energy
+            oracle.compute_one(geometry.moved_to(geometry.positions + s), forces=True)
             for s in (step, -step)
         )
         length = 2 * np.linalg.norm(step)
-        slope = -2 * np.vdot(forces, step) / length
-        assert (up - down) / length == pytest.approx(slope, abs=1e-4 * HARTREE)
+        slope = -np.vdot(up.forces + 4 * forces + down.forces, step) / 3 / length
+        assert (up.energy - down.energy) / length == pytest.approx(slope, abs=1e-4 * HARTREE)
 
 
 def test_a_nearby_geometry_takes_less_work_for_the_same_answer():
