@@ -87,7 +87,7 @@ def measure(name: str, calc: Path, starts: Path, options: argparse.Namespace) ->
     def note_start(stage: Relaxing, *counts: int) -> None:
         moments.append(time.perf_counter())
         prepare(stage, *counts)
-        sizes.extend([stage.n_workers, stage.batch_atoms])
+        sizes.extend([stage.n_workers, stage.batch_atoms or "one molecule"])
 
     def note_end(stage: Relaxing, key: str) -> None:
         moments.append(time.perf_counter())

@@ -29,7 +29,7 @@ def repeated_options(
         flag, given = option.opts[0], values[option.name or ""]
         if not option.multiple:
             yield notice("option-repeated", flag=flag, times=times, value=repr(given))
-        elif "=" in (option.metavar or ""):
+        elif "=" in (option.metavar or "") and flag != "--calc-option":  # whose values all count
             keys = Counter(text.partition("=")[0].strip() for text in given)
             for key in (key for key, count in keys.items() if count > 1):
                 yield notice("option-repeated", case="key", flag=flag, key=key, times=keys[key])

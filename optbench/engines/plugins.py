@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import traceback
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -22,7 +23,7 @@ from optbench.engines.base import (
 )
 from optbench.engines.copying import Template
 from optbench.engines.factories import is_machine_fault, make, uses_device
-from optbench.engines.guard import Wrapper
+from optbench.engines.guard import Wrapper, checked
 from optbench.engines.importing import describe, package_versions
 from optbench.engines.interpreter import HostedEngine
 from optbench.errors import MachineError
@@ -43,7 +44,7 @@ class AseEngine(SerialEngine):
         atoms = to_atoms(geometry)
         atoms.calc = self._calculator
         # Forces first: a calculator that works on demand then finds the energy done too.
-        found = self._calculator.get_forces(atoms) if forces else None
+        found = copy.copy(self._calculator.get_forces(atoms)) if forces else None
         return Result(self._calculator.get_potential_energy(atoms), found)
 
     def reset(self) -> None:
@@ -96,7 +97,11 @@ class Plugin(Wrapper):
         if len(geometries) > 1:
             half = len(geometries) // 2
             parts = geometries[:half], geometries[half:]
-            return [answer for part in parts for answer in self.compute(part, forces=forces)]
+            return [  # `checked` copies the forces, whose array the next call may use again
+                checked(answer, part[place], forces)
+                for part in parts
+                for place, answer in enumerate(self.compute(part, forces=forces))
+            ]
         if machine:
             raise MachineError(reason, log)
         return [PluginFailure(f"the calculator raised {reason}", log)]

@@ -37,6 +37,7 @@ _COMPILED = {
     "LBFGS": ("memory", "maxstep", "alpha", "damping"),
     "TorchLBFGS": ("history_size", "lr"),
 }
+COMPILED = "compiled"  # an option of those two; if it is false, the library's own code runs
 _LONGEST_HISTORY = 1000  # `lbfgs` sets its memory aside at the start
 _WATER = ((0, 0, 0.119262), (0, 0.763239, -0.477047), (0, -0.763239, -0.477047))  # Å, from G2
 ESCAPE_SADDLES = "escape_saddles"  # an option that a task acts on, and that no optimizer is given
@@ -61,6 +62,8 @@ def checked(protocol: Protocol) -> Protocol:
                 f"The optimizer option `{option}` would give all conformers one file. Use "
                 "--keep-trajectories and `optbench export` to see the paths."
             )
+    if name in _COMPILED and not isinstance(protocol.options.get(COMPILED, True), bool):
+        raise InputError(f"The optimizer option `{COMPILED}` is true or false.")
     if not all(1 <= step <= protocol.steps for step in protocol.score_at):
         raise InputError(f"--score-at takes steps from 1 to the step limit, {protocol.steps}.")
     return replace(
@@ -79,7 +82,8 @@ def settings(protocol: Protocol) -> dict[str, Any]:
 
 def _arguments(protocol: Protocol) -> dict[str, Any]:
     """Return the keyword arguments of the optimizer's constructor."""
-    return {key: value for key, value in settings(protocol).items() if key != ESCAPE_SADDLES}
+    ours = (ESCAPE_SADDLES, COMPILED) if protocol.optimizer in _COMPILED else (ESCAPE_SADDLES,)
+    return {key: value for key, value in settings(protocol).items() if key not in ours}
 
 
 def is_outside(protocol: Protocol) -> bool:
@@ -92,8 +96,9 @@ def is_compiled(protocol: Protocol) -> bool:
     known, given = _COMPILED.get(protocol.optimizer), _arguments(protocol)
     return (
         known is not None
+        and protocol.options.get(COMPILED, True)
         and all(key in known and isinstance(value, int | float) for key, value in given.items())
-        and isinstance(given[known[0]], int)
+        and type(given[known[0]]) is int
         and 1 <= given[known[0]] <= _LONGEST_HISTORY
     )
 
@@ -120,7 +125,7 @@ def try_out(protocol: Protocol) -> Floats:
     make = constructor(protocol)
     atoms = Atoms("OHH", _WATER, calculator=EMT())
     try:
-        make(atoms).run(fmax=1e-3, steps=5 if is_outside(protocol) else 1)
+        make(atoms).run(fmax=1e-3, steps=5 if is_outside(protocol) else 2)
     except Exception as error:
         raise InputError(
             f"The optimizer {protocol.optimizer} does not work with the options "

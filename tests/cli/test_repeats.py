@@ -21,6 +21,7 @@ def test_the_last_value_wins_with_a_warning(tmp_path):
         ("dataset build a.smi --level x --seed 1 --level y", ["--level"]),
         ("check --max a=1 --max b=1 --min a=1 --min a=2", ["--min"]),
         ("run --data a --data b --unknown", []),
+        ("run --calc-option a=1 --calc-option a=2", []),
     ],
 )
 def test_only_a_value_that_is_replaced_is_named(line, repeated):

@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 import torch
 
+import optbench
 from optbench.conformer import Geometry
+from optbench.engines.base import Result
+from optbench.engines.plugins import Plugin
 from optbench.geomopt import optimizers
 from optbench.geomopt.batch import relax
 from optbench.records import Protocol
@@ -103,10 +106,59 @@ def test_torch_lbfgs_takes_each_of_pytorchs_steps(options, engine, starts):
 
 
 @pytest.mark.parametrize(
-    "options", [{"use_line_search": True}, {"memory": 0}, {"memory": 10**9}, {"maxstep": None}]
+    "options",
+    [
+        {"use_line_search": True},
+        {"memory": 0},
+        {"memory": True},
+        {"compiled": False},
+        {"memory": 10**9},
+        {"maxstep": None},
+    ],
 )
 def test_other_options_of_lbfgs_go_to_ases_own_code(options):
     protocol = Protocol(options=options, steps=5)
     assert not optimizers.is_compiled(protocol)
     (done,) = filter(None, relax(BatchedMmff(), STARTS[:1], protocol))
     assert done.relaxation.steps == 5
+
+
+@pytest.mark.parametrize("size", [0, -1, 2.5, 50.0])
+def test_a_history_that_pytorch_cannot_keep_is_refused(size):
+    with pytest.raises(optbench.InputError, match="history_size"):
+        optimizers.try_out(Protocol("TorchLBFGS", options={"history_size": size}))
+
+
+def test_a_baseline_of_pytorchs_own_steps_is_checked_with_them(small_set, tmp_path):
+    """Such a baseline, as releases before the compiled steps wrote it, names no option."""
+    keywords = {"optimizer": "TorchLBFGS", "steps": 25, "workers": 1}
+    ends = {}
+    for compiled in (True, False):
+        options = {} if compiled else {"compiled": False}
+        out, file = tmp_path / str(compiled), tmp_path / f"{compiled}.json"
+        (run,) = optbench.run("mmff", small_set, out=out, optimizer_options=options, **keywords)
+        optbench.baseline(out, output=file)
+        file.write_text(file.read_text().replace('"compiled": false', ""))
+        again = optbench.check(file, workers=1).after.run
+        assert again.protocol.options == {}
+        ends[compiled], repeated = (
+            np.concatenate([o.relaxation.positions for o in each.outcomes]) for each in (run, again)
+        )
+        assert np.array_equal(repeated, ends[compiled])
+    assert 0 < np.abs(ends[True] - ends[False]).max() < 1e-3
+
+
+def test_an_engine_may_use_its_array_of_forces_again_when_a_batch_is_halved():
+    class Reusing(BatchedMmff):
+        buffer = np.zeros((100, 3))
+
+        def compute(self, geometries, *, forces=True):
+            if len(geometries) > 1:
+                raise ValueError("too many")
+            (answer,) = super().compute(geometries)
+            self.buffer[: len(answer.forces)] = answer.forces
+            return [Result(answer.energy, self.buffer[: len(answer.forces)])]
+
+    found, right = (paths(e, STARTS, "LBFGS", steps=5) for e in (Plugin(Reusing), BatchedMmff()))
+    for one, other in zip(found, right, strict=True):
+        assert np.array_equal(one.path[0], other.path[0])

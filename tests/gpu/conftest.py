@@ -17,7 +17,7 @@ def device():
     import torch
 
     if DEVICE != "cpu" and not (DEVICE == "cuda" and torch.cuda.is_available()):
-        pytest.exit(f"PyTorch cannot use {DEVICE}. Give DEVICE=cuda, or DEVICE=cpu to rehearse.", 2)
+        pytest.exit(f"PyTorch cannot use {DEVICE} here. DEVICE=cpu rehearses the tests.", 2)
     return DEVICE
 
 

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from optbench.conformer import Conformer, Floats
+from optbench.geomopt import optimizers
 from optbench.notices import notice
 from optbench.progress import tell
 from optbench.records import Protocol
@@ -34,6 +36,7 @@ class Relaxing(CalculatorStage):
         self._measure_more = measure_more
         self.on_relaxed: Callable[[str], None] = lambda key: None
         self.has_succeeded = self._results.is_begun
+        self._protocol = self.run.protocol
         self._keep_paths = context.plan.keep_paths
         # A plug-in's first failures are held back until it shows that it can work at all.
         self._held: list[tuple[str, Relaxed]] | None = None
@@ -54,6 +57,7 @@ class Relaxing(CalculatorStage):
     def begin(self, keys: list[str], total: int) -> None:
         """Queue conformers, in this order: what is left of `total`."""
         self.prepare(len(keys), total)
+        self._keep_arithmetic()
         # The batch drains at the end of each job, so jobs are long. They come in rounds of one for
         # each worker, and ever shorter, so that the workers end together.
         while keys and self.batch_atoms:
@@ -66,13 +70,28 @@ class Relaxing(CalculatorStage):
         for key in keys:
             self.submit(key)
 
+    def _keep_arithmetic(self) -> None:
+        """Step with PyTorch's own L-BFGS if that began this run, or made its baseline.
+
+        The compiled `TorchLBFGS` rounds differently, which can change where a chaotic path ends.
+        """
+        name, baseline = self._protocol.optimizer, self.context.plan.baseline
+        if name != "TorchLBFGS" or not optimizers.is_compiled(self._protocol):
+            return
+        versions = baseline.versions if baseline else self.run.entry["versions"]
+        if name in versions or not (baseline or self.has_succeeded):
+            self.run.add_versions({name: optimizers.COMPILED})
+        else:
+            options = {**self._protocol.options, optimizers.COMPILED: False}
+            self._protocol = replace(self._protocol, options=options)
+
     def job(self, keys: Sequence[str]) -> Job:
         return self.calculator_job(jobs.relax, *self.arguments(keys), self._measure_more)
 
     def arguments(self, keys: Sequence[str]) -> tuple[Protocol, list[Conformer], int, bool]:
         """Return what a job needs to relax some conformers."""
         conformers = [self.run.conformers[key] for key in keys]
-        return self.run.protocol, conformers, self.batch_atoms, self._keep_paths
+        return self._protocol, conformers, self.batch_atoms, self._keep_paths
 
     def take(self, keys: Sequence[str], done: Relaxed) -> None:
         key = keys[done.index]
