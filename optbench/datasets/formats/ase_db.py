@@ -44,10 +44,7 @@ def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
     """Yield the rows in the order of their ids."""
     try:
         _check_not_truncated(path)
-        # `immutable` takes no lock and makes no file, but would miss a write-ahead log.
-        mode = "mode=ro" if Path(f"{path}-wal").exists() else "immutable=1"
-        uri = f"{path.resolve().as_uri()}?{mode}"
-        with contextlib.closing(sqlite3.connect(uri, uri=True, check_same_thread=False)) as db:
+        with _opened(path) as db:
             tables = db.execute("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall()
             if ("systems",) not in tables:
                 raise InputError(
@@ -71,12 +68,18 @@ def read(path: Path, reading: ReadingState) -> Iterator[FileRecord]:
 def our_metadata(path: Path) -> dict[str, Any]:
     """Return what optbench recorded in a database, or nothing if the file is of any other kind."""
     try:
-        uri = f"{path.resolve().as_uri()}?mode=ro"
-        with contextlib.closing(sqlite3.connect(uri, uri=True)) as database:
+        with _opened(path) as database:
             query = "SELECT value FROM information WHERE name = 'metadata'"
             return dict(json.loads(database.execute(query).fetchone()[0])["optbench"])
-    except (sqlite3.Error, ValueError, KeyError, TypeError):
+    except (sqlite3.Error, OSError, ValueError, KeyError, TypeError):
         return {}
+
+
+def _opened(path: Path) -> contextlib.closing[sqlite3.Connection]:
+    # `immutable` takes no lock and makes no file, but would miss a write-ahead log.
+    mode = "mode=ro" if Path(f"{path}-wal").exists() else "immutable=1"
+    uri = f"{path.resolve().as_uri()}?{mode}"
+    return contextlib.closing(sqlite3.connect(uri, uri=True, check_same_thread=False))
 
 
 def _check_not_truncated(path: Path) -> None:
