@@ -3,7 +3,7 @@
     python -m benchmarks.validation.geometry_level FOLDER [--level LEVEL] [--cheaper LEVEL ...]
 
 The sets stay in FOLDER, so the same command resumes. Each profile has its zero at the frame that is
-lowest when relaxed at the level itself. With the defaults, this takes hours of DFT.
+lowest when relaxed at the level itself. With the defaults, this is a long DFT job.
 """
 
 from __future__ import annotations

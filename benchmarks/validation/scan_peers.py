@@ -28,7 +28,7 @@ from optbench.engines import registry
 from optbench.engines.base import Engine
 from optbench.units import BOHR, HARTREE, KCAL_PER_MOL
 
-MOLECULES = ("OO", "NC=O", "C=CO")
+MOLECULES = ("OO", "NO", "OC=O")
 
 
 def driven(calculator: Engine, lowest: Conformer, step: int) -> tuple[dict[int, float], int]:
@@ -55,7 +55,7 @@ def main() -> None:
     """Print a row for each molecule."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("smiles", nargs="*", default=MOLECULES)
-    parser.add_argument("--level", default="b3lyp/6-31g*")
+    parser.add_argument("--level", default="b3lyp/6-31g")
     parser.add_argument("--step", type=int, default=30)
     parser.add_argument("--scan", default=(), help="a SMARTS for the bond")
     given = parser.parse_args()
