@@ -8,6 +8,7 @@ over 100 kcal/mol too high. Its run of an input file solves the SCF in another w
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import os
 import re
 import tempfile
@@ -36,6 +37,10 @@ class Mopac(SerialEngine):
     def __init__(self, method: str = "PM7") -> None:
         if method not in METHODS:
             raise InputError(f"MOPAC's `method` is {' or '.join(METHODS)}, not {method!r}.")
+        # With conda's OpenMP runtime loaded, the wheel's own copy hangs when it is first asked for
+        # its threads. Opening the environment's by this name makes MOPAC link to that one.
+        with contextlib.suppress(OSError):
+            ctypes.CDLL("libiomp5.so")
         from mopactools import api
 
         self._method, self._version = method, api.VERSION
