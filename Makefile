@@ -128,5 +128,7 @@ $(CONDA_ENVS)/%/.created:
 	touch $@
 
 $(CONDA_ENVS)/%/.dev: $(CONDA_ENVS)/%/.created pyproject.toml setup.cfg
+	@# conda's NumPy has another BLAS than pip's SciPy, and L-BFGS is tested to the last bit.
+	$(@D)/bin/pip $(PIP_INSTALL) --root-user-action ignore --force-reinstall --no-deps numpy
 	$(@D)/bin/pip $(PIP_INSTALL) --root-user-action ignore --editable '.[dev]'
 	touch $@
