@@ -26,7 +26,7 @@ MAX_SMILES = 20_000  # characters
 
 
 class NoBondOrders(Exception):
-    """A molecule's bond orders are unknown, which affects only MMFF. The message says why."""
+    """A molecule's bond orders are unknown, which only force fields need. The message says why."""
 
 
 @dataclass(eq=False)

@@ -88,7 +88,7 @@ class FileRecord:
     def put(self, name: str, value: Any) -> None:
         """Set a named value. A different value that it replaces counts as unread."""
         if name in self.values and str(self.values[name]) != str(value):
-            self.unread += (f"the first of two {name}",)
+            self.unread += (f"the earlier value of {name}",)
         self.values[name] = value
 
     def take(self, *names: str) -> Any:

@@ -21,6 +21,7 @@ class RdkitForceField(SerialEngine):
         self._name = name
         self._species: object = None
         self._field: Any = None
+        self._notes: tuple[str, ...] = ()  # on that force field
 
     @abstractmethod
     def _force_field(self, mol: Any) -> Any:
@@ -34,7 +35,7 @@ class RdkitForceField(SerialEngine):
         flat = geometry.positions.ravel().tolist()
         energy = self._field.CalcEnergy(flat)  # first: CalcGrad uses the distances that it caches
         gradient = np.fromiter(self._field.CalcGrad(flat), np.float64, len(flat)).reshape(-1, 3)
-        return Result(energy * KCAL_PER_MOL, gradient * -KCAL_PER_MOL)
+        return Result(energy * KCAL_PER_MOL, gradient * -KCAL_PER_MOL, self._notes)
 
     def _parametrize(self, geometry: Geometry) -> Any:
         mol, lacks = to_mol(geometry), f"{self._name} has no parameters for"

@@ -112,7 +112,9 @@ class Interpreter:
             opened.written.update(files[1])
             self.versions = None
         if kind == "lacking":
-            raise self._refusal(f"cannot import what it needs ({value})")
+            inherited = os.environ.get("PYTHONPATH")
+            path = f" with the PYTHONPATH that it inherits, {inherited}" if inherited else ""
+            raise self._refusal(f"cannot import what it needs ({value}){path}")
         if kind == "input":
             raise InputError(value)
         if kind == "fault":

@@ -12,6 +12,15 @@ from optbench.notices import notice
 from optbench.progress import tell
 
 
+def anchored(value: Any) -> Any:
+    """Return a setting with each file's path absolute, as a plug-in may change its directory."""
+    if isinstance(value, list):
+        return list(map(anchored, value))
+    if isinstance(value, str) and ("/" in value or "." in value) and os.path.isfile(value):  # noqa: PTH113
+        return str(Path(value).absolute())
+    return value
+
+
 def located(card: Card, key: str, value: Any) -> Any:
     """Return a setting, with each path that is found only beside the card made absolute.
 

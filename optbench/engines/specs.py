@@ -14,7 +14,7 @@ from optbench.cards import Card, bundled_cards, named_card, read_card
 from optbench.engines.base import EnergyZero, EngineSpec
 from optbench.engines.environments import interpreter_of, missing_packages
 from optbench.engines.neural.lineage import with_card_facts
-from optbench.engines.setting_paths import located
+from optbench.engines.setting_paths import anchored, located
 from optbench.errors import InputError
 from optbench.files import digest, sha256_of
 from optbench.levels import DFT_ENGINES, LEVELS, find_level
@@ -198,7 +198,7 @@ def _settings(card: Card, engine: str) -> dict[str, Any]:
     if card is not named_card("calculators", card.name):
         for key, value in settings.items():
             if engine == "ase" or (key == "program" and "/" in str(value)):
-                settings[key] = located(card, key, value)
+                settings[key] = anchored(located(card, key, value))
     return settings
 
 

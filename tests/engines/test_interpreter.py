@@ -264,15 +264,13 @@ def test_a_path_in_the_settings_is_found_beside_the_card(card, tmp_path, monkeyp
     hashed = fingerprint(at_home)
     monkeypatch.chdir(elsewhere)
     away = resolve(path)
-    assert (at_home.settings, away.settings["weights"]) == (
-        {"weights": "scale.txt"},
-        str(tmp_path / "scale.txt"),
-    )
+    assert at_home.settings == away.settings == {"weights": str(tmp_path / "scale.txt")}
     assert fingerprint(away) == hashed
     (elsewhere / "scale.txt").write_text("1")
-    assert resolve(path).settings == at_home.settings and not capsys.readouterr().err
+    nearer = {"weights": str(elsewhere / "scale.txt")}  # even if the plug-in changes directory
+    assert resolve(path).settings == nearer and not capsys.readouterr().err
     (elsewhere / "scale.txt").write_text("2")
-    assert resolve(path).settings == at_home.settings
+    assert resolve(path).settings == nearer
     files = {"here": elsewhere / "scale.txt", "beside": tmp_path / "scale.txt"}
     assert notice("setting-two-files", card=path, key="weights", **files) in capsys.readouterr().err
 

@@ -144,3 +144,12 @@ def test_uff_refuses_what_rdkit_would_give_part_of_an_energy():
 def test_uff_keeps_the_parts_of_a_complex_apart():
     pair = embed("[Cl-].[Cl-]").moved_to([[0, 0, 0], [2, 0, 0]])
     assert engine("uff").compute([pair])[0].energy > 1
+
+
+@pytest.mark.parametrize(
+    ("smiles", "is_noted"),
+    [("CC(=O)[O-]", True), ("C[N+](=O)[O-]", True), ("CC(N)=[NH2+]", True), ("CC(=O)O", False)],
+)
+def test_uff_warns_where_its_energy_depends_on_the_resonance_structure(smiles, is_noted):
+    (answer,) = registry.create(registry.resolve("uff")).compute([embed(smiles)])
+    assert bool(answer.notes) == is_noted
