@@ -77,7 +77,7 @@ def our_metadata(path: Path) -> dict[str, Any]:
 
 def _opened(path: Path) -> contextlib.closing[sqlite3.Connection]:
     # `immutable` takes no lock and makes no file, but would miss a write-ahead log.
-    mode = "mode=ro" if Path(f"{path}-wal").exists() else "immutable=1"
+    mode = "mode=ro" if Path(f"{path}-wal").exists() else "mode=ro&immutable=1"
     uri = f"{path.resolve().as_uri()}?{mode}"
     return contextlib.closing(sqlite3.connect(uri, uri=True, check_same_thread=False))
 

@@ -6,6 +6,7 @@ import pytest
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.db import connect
 
+from optbench.datasets.formats.ase_db import our_metadata
 from optbench.levels import find_level
 from optbench.units import BOHR, HARTREE
 from tests.datasets.samples import atoms, load, refusal, row, told, write_database
@@ -115,6 +116,7 @@ def test_reading_leaves_nothing_beside_the_file(tmp_path):
     database.execute("PRAGMA journal_mode = WAL")
     database.close()
     assert len(load(path).conformers) == 1
+    assert our_metadata(tmp_path / "absent.db") == {}
     assert list(tmp_path.iterdir()) == [path]
 
 
