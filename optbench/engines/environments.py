@@ -45,7 +45,8 @@ def missing_packages(card: Card) -> str | None:
         return f"There is no interpreter {python}. Check `python`, which is relative to the card."
     lacking = _lacking(card, python)
     if python and folder and (lacking or not python.is_file()):
-        return f"Its environment is incomplete. Remove {folder}, or complete it:\n{_commands(card, folder)}"
+        commands = _commands(card, folder)
+        return f"Its environment is incomplete. Remove {folder}, or complete it:\n{commands}"
     if not lacking:
         return None
     if "conda" in card.table:
