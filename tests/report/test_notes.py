@@ -62,9 +62,8 @@ def test_an_error_is_told_apart_at_each_scored_step():
     assert counts_of(summary_of(stepped).at_steps[5])["n_raised"] == 1
 
 
-def test_a_baseline_keeps_them_and_says_so(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(api, "load_runs", lambda: [RUN])
-    api.baseline(output=tmp_path / "baseline.json")
+def test_a_baseline_keeps_them_and_says_so(tmp_path, capsys):
+    api.baseline(RUN, output=tmp_path / "baseline.json")
     assert "1 conformer on which outside code raised" in " ".join(capsys.readouterr().err.split())
     read = read_baseline(tmp_path / "baseline.json")
     assert (run_metrics(read)["n_raised"], read.skipped) == (1, (SKIPPED,))
