@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 from ase.units import kB
 from scipy.spatial.transform import Rotation
-from threadpoolctl import ThreadpoolController
 
 from optbench.conformer import Floats, Geometry
 from optbench.engines.base import (
@@ -132,6 +131,8 @@ class Xtb(SerialEngine):
         note = f"xTB ran in implicit {model.solvent}, but oracles and levels are in the gas phase"
         self._notes = () if model.solvent == GAS else (note,)
         self._errors = (ValueError, RuntimeError, getattr(interface, "XTBException", ValueError))
+        from threadpoolctl import ThreadpoolController  # whose import sets an environment variable
+
         self._threads = ThreadpoolController()
         self._species: object = None
         self._system: _XtbPython | _Tblite | None = None
