@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 import os
+import reprlib
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 from typing import Any, ParamSpec, TypeVar
@@ -16,25 +17,30 @@ Returned = TypeVar("Returned")
 
 
 def checks_types(function: Callable[Parameters, Returned]) -> Callable[Parameters, Returned]:
-    """Make a wrong type of a plain keyword an `InputError`, and NumPy's numbers Python's.
+    """Make a wrong type of a plain argument an `InputError`, and NumPy's numbers Python's.
 
     A store would hold NumPy's numbers as text.
     """
-    declared = {
-        name: str(parameter.annotation)
-        for name, parameter in inspect.signature(function).parameters.items()
-    }
+    parameters = inspect.signature(function).parameters
+    declared = {name: str(parameter.annotation) for name, parameter in parameters.items()}
+    positional = [name for name, p in parameters.items() if p.kind is p.POSITIONAL_OR_KEYWORD]
+
+    def converted(name: str, value: Any) -> Any:
+        kind, optional, _ = declared.get(name, "").partition(" | None")
+        if kind not in _KINDS or (optional and value is None):
+            return value
+        words, convert = _KINDS[kind]
+        try:
+            return convert(value)
+        except TypeError:
+            raise InputError(f"`{name}` must be {words}, not {reprlib.repr(value)}.") from None
 
     @functools.wraps(function)
     def checked(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Returned:
+        for name, value in zip(positional, arguments, strict=False):
+            converted(name, value)
         for name, value in keywords.items():
-            kind, optional, _ = declared.get(name, "").partition(" | None")
-            if kind in _KINDS and not (optional and value is None):
-                words, convert = _KINDS[kind]
-                try:
-                    keywords[name] = convert(value)
-                except TypeError:
-                    raise InputError(f"`{name}` must be {words}, not {value!r}.") from None
+            keywords[name] = converted(name, value)
         return function(*arguments, **keywords)
 
     return checked
@@ -45,7 +51,7 @@ def _plain(value: Any) -> Any:
 
 
 def _number(value: Any) -> Any:
-    if not isinstance(value, Real):
+    if not isinstance(value, Real) or isinstance(value, bool):
         raise TypeError
     return _plain(value)
 

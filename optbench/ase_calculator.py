@@ -11,6 +11,7 @@ from ase.calculators.calculator import CalculationFailed, Calculator, all_change
 from rdkit import Chem
 
 from optbench import machine
+from optbench.arguments import checks_types
 from optbench.chem.bond_orders import LewisStructure, NoBondOrders, match
 from optbench.chem.molecule import mapped_smiles
 from optbench.chem.shape import Shape
@@ -108,6 +109,7 @@ def _tried_device(text: str, spec: EngineSpec) -> str:
     return _devices[trial]
 
 
+@checks_types
 def calculator(
     spec: Name,
     *,

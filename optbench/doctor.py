@@ -18,11 +18,13 @@ from optbench.engines import environments, registry
 from optbench.engines.base import EngineSpec, Failure
 from optbench.engines.conformance import conformance
 from optbench.engines.devices import accelerators
+from optbench.engines.isolation import WATER
 from optbench.engines.live import Model, spec_of
 from optbench.engines.options import single, with_options
 from optbench.errors import InputError, MachineError, OptbenchError
 from optbench.levels.libraries import library_states
-from optbench.runs.preflight import LIVE_MEMORY, isolated
+from optbench.runs.live_preflight import LIVE_MEMORY
+from optbench.runs.preflight import isolated
 from optbench.workers.in_process import InProcessPool
 from optbench.workers.pool import Pool
 from optbench.workers.resources import Resources
@@ -30,11 +32,6 @@ from optbench.workers.sandbox import Job
 from optbench.workers.stage import call
 from optbench.workers.worker import engine_for
 
-_WATER = Geometry(
-    np.array([8, 1, 1]),
-    np.array([[0.0, 0.0, 0.0], [0.96, 0.0, 0.0], [-0.24, 0.93, 0.0]]),
-    mapped_smiles="[O:1]([H:2])[H:3]",
-)
 _HYDROGEN_CYANIDE = Geometry(
     np.array([6, 7, 1]),
     np.array([[0.0, 0.0, 0.0], [1.25, 0.0, 0.0], [-1.0, 0.3, 0.1]]),
@@ -109,7 +106,7 @@ def _diagnose() -> Iterator[tuple[str, str, str]]:
 
 
 def _conformance(spec: EngineSpec) -> Iterator[tuple[str, bool, str]]:
-    yield from conformance(engine_for(spec), [_HYDROGEN_CYANIDE, _WATER])
+    yield from conformance(engine_for(spec), [_HYDROGEN_CYANIDE, WATER])
 
 
 def _try_out(engine: str) -> Iterator[str]:
@@ -120,7 +117,7 @@ def _try_out(engine: str) -> Iterator[str]:
         yield f"torch {torch.__version__}; {', '.join(accelerators()) or 'no GPU'}"
         return
     made = engine_for(spec)
-    (answer,) = made.compute([_WATER], forces=False)
+    (answer,) = made.compute([WATER], forces=False)
     if isinstance(answer, Failure):
         raise InputError(f"It fails on water: {answer.reason}")
     yield ", ".join(f"{name} {version}" for name, version in made.versions().items())

@@ -17,10 +17,10 @@ from optbench.errors import InputError, unreadable
 Name = str | os.PathLike[str]  # a path, or the name of something bundled
 
 
-def several(given: Name | Iterable[Name]) -> list[str]:
+def several(given: Name | Iterable[Name], keyword: str = "") -> list[str]:
     """Return the values of a flag that may be repeated, given as one or as many."""
     is_many = isinstance(given, Iterable) and not isinstance(given, str | os.PathLike)
-    return [as_text(value) for value in (given if is_many else [given])]  # type: ignore[union-attr]
+    return [as_text(value, keyword) for value in (given if is_many else [given])]  # type: ignore[union-attr]
 
 
 def as_text(given: object, keyword: str = "") -> str:

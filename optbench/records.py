@@ -158,6 +158,11 @@ class CalculatorInfo:
         """Whether it was given as a Python object, so that its run cannot be resumed."""
         return self.spec.startswith(LIVE_PREFIX)
 
+    @property
+    def short_hash(self) -> str:
+        """What tells it from another calculator of its name in a report."""
+        return (self.sha256 or self.fingerprint)[:8]
+
 
 @dataclass(frozen=True)
 class OracleInfo:

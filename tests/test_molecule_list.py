@@ -15,8 +15,8 @@ from optbench.datasets.molecule_list import data_text
 from optbench.notices import codes_of
 
 
-def read(items):
-    return load_set(data_text(items))
+def read(items, **options):
+    return load_set(data_text(items), options=optbench.ReadOptions(**options))
 
 
 def facts(conformers):
@@ -70,6 +70,27 @@ def test_atoms_bring_their_charge_spin_and_labels():
     assert found.conformers[0].id == "hydroxide" and "level-assumed" in codes_of(found.warnings)
 
 
+def test_each_conformer_needs_its_own_energy():
+    mol = embedded("O", "water", 2)
+    mol.SetDoubleProp("energy", -2077.0)
+    with pytest.raises(optbench.InputError, match="all the molecule's conformers"):
+        read([mol], energy_unit="ev")
+    assert [c.energy for c in read([mol], energy_unit="ignore").conformers] == [None, None]
+    for conformer in mol.GetConformers():
+        conformer.SetDoubleProp("energy", -2077.0 - conformer.GetId())
+    assert [c.energy for c in read([mol], energy_unit="ev").conformers] == [-2077.0, -2078.0]
+
+
+def test_a_calculators_ev_are_never_read_in_another_unit():
+    with pytest.raises(optbench.InputError, match="states the unit ev"):
+        read([labelled("H2O", -2077.0)], energy_unit="hartree")
+
+
+def test_a_molecule_that_rdkit_could_not_read_can_be_skipped():
+    found = read([None, molecule("H2O")], skip_invalid=True)
+    assert len(found.conformers) == len(found.skipped) == 1
+
+
 def test_labels_of_another_geometry_and_constraints_are_named_as_unused():
     moved, held = labelled("H2O", -2077.0), molecule("NH3")
     moved.rattle(0.01)
@@ -104,7 +125,7 @@ def test_the_tasks_that_need_labels_take_a_list(tmp_path):
         (5, "type int"),
         (molecule("H2O"), "a list of"),
         ([], "empty"),
-        (["O", None], r"data\[1\] is None"),
+        (["O", None], "item 1: it is None"),
         (["O", "C(C"], "item 1"),
         (["O", ""], "item 1"),
         ([Chem.RemoveHs(embedded("CCO", "bare"))], "hydrogens have no coordinates"),

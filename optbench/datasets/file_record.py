@@ -83,12 +83,13 @@ class FileRecord:
     charges_unmarked: bool = False  # its format has no sure place for formal charges
     charge_hint: tuple[str, int] | None = None  # a description and the sum of its atoms' charges
     unread: tuple[str, ...] = ()  # the names of values that the reader did not read
+    shared: tuple[str, ...] = ()  # the names of values that its molecule's conformers all have
     own_id: str | None = None  # the conformer's id; its molecule is then named by its SMILES
 
     def put(self, name: str, value: Any) -> None:
         """Set a named value. A different value that it replaces counts as unread."""
         if name in self.values and str(self.values[name]) != str(value):
-            self.unread += (f"the earlier value of {name}",)
+            self.unread += (f"the first of two {name} values",)
         self.values[name] = value
 
     def take(self, *names: str) -> Any:

@@ -57,6 +57,7 @@ def labels_of(
 ) -> dict[str, Any]:
     """Return the fields of a `Conformer` that hold the record's references."""
     stated = record.take("energy_unit", "energy_units") or record.header.energy_unit
+    shared = [name for name in record.shared if name in record.values]
     energy, named = record.take(*_ENERGY_KEYS), None
     if energy is None:
         for key in [key for key in record.values if key.lower() in _NAMED_UNITS][:1]:
@@ -90,6 +91,11 @@ def labels_of(
         return labels
     if (unit := _energy_unit(record, stated, reading)) is None:
         return labels
+    if taken := [name for name in shared if name not in record.values]:
+        raise RecordError(
+            f"its {shown(taken[0])} is one value for all the molecule's conformers; set it on each "
+            "conformer and clear it on the molecule, or add --energy-unit ignore"
+        )
     for name, value in energies.items():
         stored = unit * number(value, name.replace("_", " "))
         if has_ambiguous_comma(value):

@@ -10,7 +10,7 @@ import numpy as np
 from rdkit import Chem
 
 from optbench.chem.molecule import check_size, mapped_smiles
-from optbench.datasets.file_record import FileRecord
+from optbench.datasets.file_record import FileRecord, Header
 from optbench.datasets.formats.tables import smi_record
 from optbench.datasets.formats.text import parse_value
 from optbench.errors import InputError, RecordError
@@ -30,14 +30,10 @@ class MoleculeList(str):
         if not items:
             raise InputError(f"`data` is an empty list. Give it {_KINDS}.")
         for index, item in enumerate(items):
-            if not isinstance(item, str | Atoms | Chem.Mol):
+            if not isinstance(item, str | Atoms | Chem.Mol | None):
                 raise InputError(
-                    f"`data` must hold {_KINDS}, but data[{index}] is "
-                    + (
-                        "None, which RDKit returns for a molecule that it cannot read."
-                        if item is None
-                        else f"of type {type(item).__name__}."
-                    )
+                    f"`data` must hold {_KINDS}, but data[{index}] is of type "
+                    f"{type(item).__name__}."
                 )
         self = super().__new__(cls, "data")
         self.items = tuple(items)
@@ -47,7 +43,10 @@ class MoleculeList(str):
         """Yield new records, as a file's reader would."""
         for index, item in enumerate(self.items):
             place = f"item {index}"
-            if isinstance(item, str):
+            if item is None:
+                problem = "it is None, which RDKit returns for a molecule that it cannot read"
+                yield FileRecord(place, problem=problem)
+            elif isinstance(item, str):
                 yield smi_record(place, item)
             elif isinstance(item, Chem.Mol):
                 yield from _from_rdkit(place, item)
@@ -85,10 +84,10 @@ def _from_atoms(place: str, atoms: Any) -> FileRecord:
         record.put("pbc", True)
     record.unread += ("constraints",) * bool(atoms.constraints)
     if isinstance(atoms.calc, SinglePointCalculator) and not atoms.calc.check_state(atoms):
-        record.usual_energy_unit = "ev"
         for name, value in atoms.calc.results.items():
             if name in ("energy", "forces"):
                 record.put(name, value)
+                record.header = Header(energy_unit="ev")
             else:
                 record.unread += (f"its calculator's {name}",)
     elif getattr(atoms.calc, "results", None):
@@ -112,7 +111,9 @@ def _from_rdkit(place: str, mol: Chem.Mol) -> Iterator[FileRecord]:
         where = f"{place}, conformer {conformer.GetId()}" if len(conformers) > 1 else place
         numbers = np.array([atom.GetAtomicNum() for atom in mol.GetAtoms()])
         record = FileRecord(where, numbers, conformer.GetPositions(), dict(values), title)
-        for name in conformer.GetPropNames(includePrivate=False, includeComputed=False):
+        own = list(conformer.GetPropNames(includePrivate=False, includeComputed=False))
+        record.shared = tuple(name for name in values if name not in own and len(conformers) > 1)
+        for name in own:
             record.put(name, parse_value(conformer.GetProp(name)))
         with record.parsing():
             check_size(len(numbers))
@@ -133,4 +134,4 @@ def _content(record: FileRecord) -> list[Any]:
     bonds = None if record.mol is None else mapped_smiles(record.mol)
     values = {name: plain(value) for name, value in record.values.items()}
     atoms = plain(record.numbers), plain(record.positions)
-    return [record.title, *atoms, bonds, values, record.usual_energy_unit]
+    return [record.title, *atoms, bonds, values, record.header.energy_unit]

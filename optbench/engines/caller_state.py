@@ -10,6 +10,7 @@ import random
 import sys
 import sysconfig
 import types
+import weakref
 from collections.abc import Iterator
 from typing import Any
 
@@ -52,6 +53,7 @@ class Borrowed(contextlib.ExitStack):
     def __init__(self) -> None:
         super().__init__()
         self._networks: dict[int, Any] = {}
+        self._with_results: set[int] = set()
         #: The devices that hold the networks' parameters.
         self.devices: set[str] = set()
 
@@ -63,6 +65,8 @@ class Borrowed(contextlib.ExitStack):
             if torch and issubclass(kind, torch.nn.Module) and id(part) not in found:
                 found |= {id(network): network for network in part.modules()}
             if issubclass(kind, BaseCalculator) and not issubclass(kind, SinglePointCalculator):
+                if vars(part).get("results"):
+                    self._with_results.add(id(part))
                 self.enter_context(_without_cache(part))
         networks = [network for key, network in found.items() if key not in self._networks]
         self._networks |= found
@@ -76,6 +80,10 @@ class Borrowed(contextlib.ExitStack):
                 parameter.grad = None  # `backward` would add to it in place
                 self.devices.add(str(parameter.device))
         _set_modes([(network, False) for network in networks])
+
+    def had_results(self, model: Any) -> bool:
+        """Whether a calculator in a model had results when it was added."""
+        return any(id(part) in self._with_results for part in reachable(model))
 
 
 @contextlib.contextmanager
@@ -126,6 +134,11 @@ def _held_by(holder: Any) -> list[Any]:
     kind = type(holder)
     if issubclass(kind, types.ModuleType):
         return []
+    if kind is weakref.ref:
+        return [holder()]
+    if kind in weakref.ProxyTypes:
+        with contextlib.suppress(ReferenceError, AttributeError):
+            return [holder.__repr__.__self__]
     if issubclass(kind, type):
         is_own = _is_users(str(getattr(holder, "__module__", "builtins")))
         return [*vars(holder).values(), *holder.__bases__] if is_own else []

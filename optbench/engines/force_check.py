@@ -11,16 +11,19 @@ unit (1.89 for Bohr, 27.2 for Hartree), a wrong sign or a constant energy differ
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from optbench.conformer import Floats, Geometry
-from optbench.engines.base import Engine, Result
+from optbench.engines.base import Engine, Failure, Result
 from optbench.units import BOHR, HARTREE, KCAL_PER_MOL, KJ_PER_MOL
 
 DISPLACEMENT = 0.04  # Å; the standard deviation of each coordinate
 STEP = 0.02  # Å; h is this long so that a total energy in float32 still shows the slope
 LARGEST_RATIO = 1.5
 LARGEST_NOISE = 0.02  # eV/Å; float32 rounding is a hundred times smaller
+_BATCH_ENERGY = 0.005  # eV, beside the float32 rounding of a total energy
 _NUDGE = 1e-5  # Å; the stiffest bond's force changes by 0.003 eV/Å over this
 _NO_FORCE = 1e-6  # eV/Å
 _UNITS = {
@@ -36,6 +39,57 @@ class NoAnswerError(Exception):
     """The calculator failed on the test molecule. The relaxation reports that failure later."""
 
 
+def distorted(start: Geometry, seed: int = 0) -> Geometry:
+    """Return a start with each atom displaced at random."""
+    shift = np.random.default_rng(seed).normal(0, DISPLACEMENT, start.positions.shape)
+    return start.moved_to(start.positions + shift)
+
+
+def batch_problem(engine: Engine, starts: Sequence[Geometry], atoms: int) -> str | None:
+    """Return a sentence on how answers change in a batch of at most `atoms` atoms, if they do.
+
+    The batch holds the first two starts that the engine covers, or one of them distorted twice.
+    """
+    for forces in (True, False):  # some engines give only energies
+        batch, alone = list[Geometry](), list[Result]()
+        for seed, start in enumerate([*starts, *starts]):
+            if len(batch) < 2 and sum(map(len, batch)) + len(start) <= atoms:
+                (answer,) = engine.compute([geometry := distorted(start, seed)], forces=forces)
+                if isinstance(answer, Result):
+                    batch.append(geometry)
+                    alone.append(answer)
+        if len(batch) == 2:
+            break
+    else:
+        return None
+    for geometry, one, batched in zip(
+        batch, alone, engine.compute(batch, forces=forces), strict=True
+    ):
+        # An engine that does not repeat itself alone has another fault.
+        if (change := _change(one, batched)) and not _change(
+            one, engine.compute([geometry], forces=forces)[0]
+        ):
+            return (
+                f"A molecule's answer changes when it shares a batch: {change}. Check that "
+                "`compute` keeps the molecules apart and answers in their order, or give "
+                "--batch-atoms 1."
+            )
+    return None
+
+
+def _change(first: Result, second: Result | Failure) -> str | None:
+    """Describe how two answers differ by more than rounding."""
+    if isinstance(second, Failure):
+        return second.reason
+    if first.forces is not None and second.forces is not None:
+        change = float(np.abs(first.forces - second.forces).max())
+        if change > max(LARGEST_NOISE, float(np.linalg.norm(first.forces)) / 1000):
+            return f"its forces move by {change:.2g} eV/Å"
+    change = abs(first.energy - second.energy)
+    is_rounding = change <= _BATCH_ENERGY + 2e-6 * abs(first.energy)
+    return None if is_rounding else f"its energy moves by {change:.2g} eV"
+
+
 def force_problem(engine: Engine, start: Geometry) -> str | None:
     """Return a sentence on what is wrong with the forces near a start, or None if they pass."""
 
@@ -45,8 +99,7 @@ def force_problem(engine: Engine, start: Geometry) -> str | None:
             raise NoAnswerError
         return answer.energy, answer.forces
 
-    shift = np.random.default_rng(0).normal(0, DISPLACEMENT, start.positions.shape)
-    positions = start.positions + shift
+    positions = distorted(start).positions
     _, forces = compute(positions)
     size = float(np.linalg.norm(forces))
     if size < _NO_FORCE:

@@ -3,10 +3,12 @@
 ASE's `reset()` promises nothing: GFN-FF keeps its bonds through it. So each way to renew a
 calculator is tried on a molecule, and then on a copy with the atoms of each element permuted. A
 calculator that keeps state takes the copy for an isomer, but the copy's true forces are known.
+A second copy has its elements in another order, which shows a calculator that keeps those.
 """
 
 from __future__ import annotations
 
+import contextlib
 import time
 from dataclasses import dataclass, replace
 
@@ -21,6 +23,11 @@ from optbench.errors import InputError
 
 SAME_FORCES = 3e-4  # eV/Å; above float32 rounding on another processor
 _CHEAP_SECONDS = 0.3  # the most that renewal as a mere precaution may add to each conformer
+WATER = Geometry(
+    np.array([8, 1, 1]),
+    np.array([[0.0, 0.0, 0.0], [0.96, 0.0, 0.0], [-0.24, 0.93, 0.0]]),
+    mapped_smiles="[O:1]([H:2])[H:3]",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,20 +64,24 @@ def isolate(engine: Wrapper, geometry: Geometry) -> Isolation | None:
     usual = (time.perf_counter() - before) / 2
     tolerance = max(SAME_FORCES, 0 if again is None else 10 * float(np.abs(again - first).max()))
     twin, order = renumbered(geometry)
-    found: dict[Renewal, Floats | None] = {}
+    found: dict[Renewal, tuple[Geometry, Floats | None]] = {}
+    passed: set[Renewal] = set()
     cheap: set[Renewal] = set()
 
     def passes(how: Renewal) -> bool:
         if how not in found:
-            before = time.perf_counter()
-            try:
+            before, found[how] = time.perf_counter(), (twin, None)
+            with contextlib.suppress(TypeError, InputError):  # no copy, or no second calculator
                 engine.renew(how)
-                found[how] = forces_on(engine, twin)
-            except (TypeError, InputError):  # no copy can be made, or no second calculator
-                found[how] = None
-            if time.perf_counter() - before < _CHEAP_SECONDS + 2 * usual:
-                cheap.add(how)
-        return agree(found[how], first[order], tolerance)
+                found[how] = twin, forces_on(engine, twin)
+                if time.perf_counter() - before < _CHEAP_SECONDS + 2 * usual:
+                    cheap.add(how)
+                if agree(found[how][1], first[order], tolerance):
+                    if stale := _with_stale_elements(engine, how, geometry, first, tolerance):
+                        found[how] = stale
+                    else:
+                        passed.add(how)
+        return how in passed
 
     forgets = passes("reset")
     renewal: Renewal
@@ -79,7 +90,25 @@ def isolate(engine: Wrapper, geometry: Geometry) -> Isolation | None:
     else:
         renewal = "copy" if passes("copy") else "factory" if passes("factory") else "process"
         renewal = "reset" if forgets and renewal not in cheap else renewal
-    return Isolation(renewal, forgets, tolerance, twin, found["reset"])
+    return Isolation(renewal, forgets, tolerance, *found["reset"])
+
+
+def _with_stale_elements(
+    engine: Wrapper, how: Renewal, geometry: Geometry, forces: Floats | None, tolerance: float
+) -> tuple[Geometry, Floats | None] | None:
+    """Return a reordered molecule and its forces, if the engine gives it the earlier elements."""
+    if len(geometry) < 3 or len(set(geometry.numbers)) < 2:  # its order would show nothing
+        geometry, forces = WATER, forces_on(engine, WATER)
+    if forces is None:
+        return None
+    order = np.roll(np.arange(len(geometry)), 1)
+    twin = _reordered(geometry, order)
+    engine.renew(how)
+    if agree(found := forces_on(engine, twin), forces[order], tolerance):
+        return None
+    # A model that merely depends on the order still notices other elements in the same places.
+    is_stale = agree(forces_on(engine, twin.moved_to(geometry.positions)), forces, tolerance)
+    return (twin, found) if is_stale else None
 
 
 def renumbered(geometry: Geometry) -> tuple[Geometry, Ints]:
@@ -88,7 +117,11 @@ def renumbered(geometry: Geometry) -> tuple[Geometry, Ints]:
     for number in np.unique(geometry.numbers):
         alike = np.flatnonzero(geometry.numbers == number)
         order[alike] = np.roll(alike, 1)
-    twin = geometry.moved_to(geometry.positions[order])
+    return _reordered(geometry, order), order
+
+
+def _reordered(geometry: Geometry, order: Ints) -> Geometry:
+    twin = replace(geometry, numbers=geometry.numbers[order], positions=geometry.positions[order])
     if (mol := to_mol(geometry)) is not None:
         twin = replace(twin, mapped_smiles=mapped_smiles(Chem.RenumberAtoms(mol, order.tolist())))
-    return twin, order
+    return twin

@@ -78,18 +78,23 @@ class LiveModel:
         """Where its PyTorch parameters are, while it is in use."""
         return ", ".join(sorted(self._borrowed.devices)) or "unknown"
 
+    @property
+    def was_used(self) -> bool:
+        """Whether it came with the results of an earlier calculation, while it is in use."""
+        return self._borrowed.had_results(self._first)
+
     @contextlib.contextmanager
     def in_use(self, device: str = "auto") -> Iterator[None]:
         """Allow `engine_for`. Afterwards the model and the process are as they were."""
         from optbench.engines.caller_state import Borrowed, process_state_kept
 
-        self._asked_device = device
+        self._asked_device, self._first = device, self._given
         with process_state_kept(), Borrowed() as self._borrowed:
             self._borrowed.add(self._given)
             try:
                 yield
             finally:
-                self.engine = None
+                self.engine = self._first = None
 
     def engine_for(self, spec: EngineSpec) -> Guarded:
         """Return the engine, with no state from earlier jobs."""
@@ -109,6 +114,7 @@ class LiveModel:
             # What the caller shares with later products, it shares with the first. To keep them all
             # for restoring would fill the memory.
             (Borrowed() if self.engine else self._borrowed).add(made)
+            self._first = self._first if self.engine else made
             return made
         with contextlib.suppress(TypeError):
             return Template(self._given).copy()

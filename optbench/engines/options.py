@@ -18,6 +18,8 @@ import numpy as np
 from optbench.engines.base import EngineSpec
 from optbench.errors import InputError
 from optbench.levels import DFT_ENGINES, find_level
+from optbench.notices import notice
+from optbench.progress import tell
 
 Options = Mapping[str, Any]
 _FLAG = " --calc-option "
@@ -45,6 +47,8 @@ def combinations(given: Options | None) -> list[Options]:
             raise InputError(f"The option `{key}` has an empty list of values. Give it one.")
         plain = (_plain(key, value) for value in listed)
         choices.append(list({json.dumps(value): (key, value) for value in plain}.values()))
+        if len(choices[-1]) < len(listed):
+            tell(notice("option-values-equal", key=key))
     return [dict(pairs) for pairs in itertools.product(*choices)]
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from pathlib import Path
 
+from optbench.arguments import checks_types
 from optbench.errors import InputError
 from optbench.export.geometries import ROLES, choose, export_geometries, export_paths, relaxed_runs
 from optbench.export.training import export_training
@@ -15,6 +16,7 @@ from optbench.tasks.stored import load_runs, summary_of
 from optbench.workers.resources import Resources
 
 
+@checks_types
 def export(
     folder: Name = "runs",
     *,

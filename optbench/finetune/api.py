@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import shlex
 from collections.abc import Mapping
 from dataclasses import replace
@@ -16,7 +15,7 @@ from optbench.engines.base import EngineSpec
 from optbench.engines.registry import missing, traits
 from optbench.engines.specs import resolve
 from optbench.errors import InputError, check_positive
-from optbench.files import Name
+from optbench.files import Name, as_text
 from optbench.finetune.data_split import read_data, read_replay
 from optbench.finetune.tuning import Request, tune
 from optbench.levels import DEFAULT_LEVEL, Level, find_level
@@ -91,7 +90,7 @@ def finetune(
     rates = {"learning_rate": learning_rate, "anchor_weight": anchor_weight}
     _check_ranges({"labels": labels, "seed": seed, "holdout": holdout, **counts}, rates)
     chosen = {name: value for name, value in (counts | rates).items() if value is not None}
-    spec = _network(os.fspath(calc), os.fspath(data))
+    spec = _network(as_text(calc, "calc"), as_text(data, "data"))
     theory = _level_of(spec, options.level)
     engine = choose_oracle(SetInfo("", "", theory.name), oracle, here=scheduler is None)
     if engine is None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -16,7 +17,7 @@ from optbench.tasks.stored import summary_of
 def choose_run(runs: Sequence[Run], wanted: str | None, options: Options | None = None) -> Run:
     """Return the one run that a baseline is to hold, having checked that it is finished."""
     if options:
-        given = [run for run in runs if options.items() <= split(run.calculator.spec)[1].items()]
+        given = [run for run in runs if _has(split(run.calculator.spec)[1], options)]
         if not given:
             raise InputError(f"No run was given these options. {choices(runs, '--calc')}")
         runs = given
@@ -32,6 +33,15 @@ def choose_run(runs: Sequence[Run], wanted: str | None, options: Options | None 
             raise MachineError(each)
     refuse_invalid(run, summary.label)
     return replace(run, outcomes=tuple(filter(run.is_finished, run.outcomes)))
+
+
+def _has(stored: Options, wanted: Options) -> bool:
+    """Whether stored options hold the wanted ones, however a path is spelled."""
+
+    def normal(value: object) -> object:
+        return os.path.normpath(value) if isinstance(value, str) else value
+
+    return all(key in stored and normal(stored[key]) == normal(wanted[key]) for key in wanted)
 
 
 def refuse_invalid(run: Run, name: str) -> None:

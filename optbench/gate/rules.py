@@ -7,8 +7,10 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
+from optbench.engines.options import split
 from optbench.errors import InputError
 from optbench.gate.best import Baseline, Standing, gated
+from optbench.gate.trust import dropped_options
 from optbench.notices import Notice
 from optbench.records import Run
 from optbench.tasks import registry
@@ -109,6 +111,8 @@ class Comparison:
     def warnings(self) -> list[Notice]:
         """The warnings of the new run, and those that only the baseline has."""
         own = [each for each in self.after.warnings if each.code != "incomplete"]
+        had, has = (split(run.calculator.spec)[1] for run in (self.baseline, self.run))
+        own += dropped_options(had, has, self.after.label)
         as_new = summary_of(self.baseline, self.after.label).warnings
         pairs = zip(as_new, self.before.warnings, strict=True)
         return [*own, *(each for same, each in pairs if same not in own)]

@@ -18,7 +18,7 @@ from optbench.engines.registry import traits
 from optbench.engines.specs import MissingCalculatorError, resolve
 from optbench.errors import InputError
 from optbench.geomopt.optimizers import OPTIMIZERS, checked
-from optbench.notices import notice
+from optbench.notices import Notice, notice
 from optbench.progress import tell
 from optbench.records import LIVE_PREFIX, Protocol
 
@@ -37,7 +37,7 @@ def calculator_for(before: str, given: Model | None, options: Options | None = N
         spec = spec_of(given)
     kept = {key: value for key, value in had.items() if key not in options}
     if kept and not is_own and (spec.live or spec.text != stored):
-        tell(notice("options-dropped", label=spec.name, options=labelled("", kept).strip()))
+        tell(*dropped_options(kept, options, spec.name))
         kept = {}
     for key, value in kept.items():
         # Text could name a program, or a file that outside code would load.
@@ -45,6 +45,12 @@ def calculator_for(before: str, given: Model | None, options: Options | None = N
         if is_used_blindly and not isinstance(value, int | float | None):
             raise _refusal(f"the option {key!r}, which is not a number", "--calc-option")
     return with_options(spec, {**kept, **options})
+
+
+def dropped_options(had: Options, has: Options, label: str) -> list[Notice]:
+    """Return a warning if a calculator lacks options that the baseline's had."""
+    words = labelled("", {key: had[key] for key in had if key not in has}).strip()
+    return [notice("options-dropped", label=label, options=words)] if words else []
 
 
 def _stored_calculator(stored: str) -> EngineSpec:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -44,8 +44,8 @@ def to_dataframe(
     report = summarize(found)
     tell(*report.warnings)
     summaries = {id(summary.run): summary for summary in report.runs}
-    rows_of = _run_row if per == "run" else _conformer_rows
-    rows = [row for run in found for row in rows_of(summaries[id(run)])]
+    ordered = [summaries[id(run)] for run in found]
+    rows = list(map(_run_row, ordered)) if per == "run" else _conformer_rows(ordered)
     return pd.DataFrame(rows).dropna(axis="columns", how="all").infer_objects()
 
 
@@ -63,7 +63,7 @@ def _which(summary: RunSummary) -> Row:
     }
 
 
-def _run_row(summary: RunSummary) -> Iterator[Row]:
+def _run_row(summary: RunSummary) -> Row:
     row = _which(summary) | {"complete": summary.run.complete, "n": len(summary)}
     declared = [task.declared for task in summary.tasks]
     row |= {count.name: summary.count(count) for each in declared for count in each.counts}
@@ -72,10 +72,21 @@ def _run_row(summary: RunSummary) -> Iterator[Row]:
         row[metric.name] = summary.value(metric)
         low, high = summary.interval(metric) or (None, None)
         row |= {f"{metric.name}_low": low, f"{metric.name}_high": high}
-    yield row | {"warnings": " ".join(summary.warnings) or None}
+    return row | {"warnings": " ".join(summary.warnings) or None}
 
 
-def _conformer_rows(summary: RunSummary) -> Iterator[Row]:
+def _conformer_rows(summaries: Sequence[RunSummary]) -> list[Row]:
+    """Return the rows with the set's keys. One that has a column's name gets `key_` before it."""
+    pairs = [pair for summary in summaries for pair in _rows_and_keys(summary)]
+    taken = {name for row, _ in pairs for name in row}
+    columns = {key: key for _, keys in pairs for key in keys}
+    for key in sorted(taken & columns.keys()):
+        while columns[key] in taken or columns[key] in columns:
+            columns[key] = f"key_{columns[key]}"
+    return [row | {columns[key]: keys[key] for key in keys} for row, keys in pairs]
+
+
+def _rows_and_keys(summary: RunSummary) -> Iterator[tuple[Row, Mapping[str, Any]]]:
     which, views = _which(summary), views_of(summary.tasks)
     figures = [figure for task in summary.tasks for figure in task.declared.figures]
     for each in summary.in_set_order:
@@ -84,4 +95,4 @@ def _conformer_rows(summary: RunSummary) -> Iterator[Row]:
         row |= conformer_figures(each, figures)
         for view in views:
             row |= {k: v for k, v in view.conformer_details(each).items() if isinstance(v, str)}
-        yield row | {key: value for key, value in conformer.keys.items() if key not in row}
+        yield row, conformer.keys

@@ -125,7 +125,7 @@ def _group(title: str, runs: Sequence[Run]) -> Group:
         ", ".join([run.calculator.name, *(word for word in own if word not in shared + usual)])
         for run, own in zip(runs, settings, strict=True)
     ]
-    hashes = [(run.calculator.sha256 or run.calculator.fingerprint)[:8] for run in runs]
+    hashes = [run.calculator.short_hash for run in runs]
     levels, ids = [run.calculator.level or "" for run in runs], [run.id[-8:] for run in runs]
     scored_at = [f"at {run.data.level}" for run in runs]
     labels = _told_apart(names, [levels, hashes, scored_at, oracles, [f"run {id}" for id in ids]])

@@ -20,11 +20,12 @@ from optbench.records import Run
 from optbench.runs import sampling
 from optbench.runs.calculators import AbsentCalculator, Calculator
 from optbench.runs.forecast import Forecast, announce_calculator
+from optbench.runs.live_preflight import live_preflight
 from optbench.runs.oracle import oracle_info
 from optbench.runs.placement import placed
 from optbench.runs.plan import Plan, RunContext
 from optbench.runs.pools import WorkerPools
-from optbench.runs.preflight import live_preflight, preflight, tuned_on
+from optbench.runs.preflight import preflight, tuned_on
 from optbench.store import catalog
 from optbench.store.paths import Paths
 from optbench.store.run_store import RunStore

@@ -22,26 +22,21 @@ import numpy as np
 from optbench.chem.bond_orders import graph_of, recanonicalized
 from optbench.chem.connectivity import bonded_by_distance, gaps_of
 from optbench.conformer import Conformer, Floats, Geometry
-from optbench.engines import cuda
 from optbench.engines.base import EngineSpec, Failure, PluginFailure, Renewal, Result, Traits
-from optbench.engines.force_check import DISPLACEMENT, NoAnswerError, force_problem
+from optbench.engines.force_check import NoAnswerError, batch_problem, distorted, force_problem
 from optbench.engines.isolation import SAME_FORCES, Isolation, agree, isolate
 from optbench.engines.neural.lineage import read_record
 from optbench.engines.registry import traits
 from optbench.errors import InputError, MachineError
 from optbench.geomopt import optimizers
 from optbench.log import Log
-from optbench.notices import notice
-from optbench.progress import tell
 from optbench.records import Protocol
 from optbench.runs.plan import Plan
 from optbench.store.identity import Evidence
 from optbench.workers import parts
 from optbench.workers.gpu_wait import Workload
-from optbench.workers.in_process import InProcessPool
 from optbench.workers.pool import Pool
-from optbench.workers.probe import Probe, _probe, _warn_of_tf32, fit_pool, sizing_geometry
-from optbench.workers.resources import Resources
+from optbench.workers.probe import Probe, fit_pool, sizing_geometry
 from optbench.workers.sandbox import Job
 from optbench.workers.stage import call
 from optbench.workers.worker import engine_for, loading
@@ -50,12 +45,7 @@ _SAME_ENERGY = 1e-4  # eV; above the float32 rounding of a network's atomic ener
 _TRIES = 3  # starts that may fail before a feature is left without a fingerprint
 _MOST_MOLECULES = 32  # that get a fingerprint although they add no feature
 _MOST_SECONDS = 20.0  # of fingerprinting, after which only a new feature gets one
-_MOST_FORCE_TESTS = 20  # molecules that are tried in search of some that the calculator covers
-LIVE_MEMORY = (
-    "Its forces change when the atoms of an element are renumbered, so it remembers an earlier "
-    "molecule or is not permutation-invariant. Give a function that makes a new calculator, or "
-    "else file.py:factory, which can be given a new process for each molecule."
-)
+MOST_FORCE_TESTS = 20  # molecules that are tried in search of some that the calculator covers
 
 
 @dataclass(frozen=True)
@@ -94,51 +84,8 @@ def preflight(pool: Pool, spec: EngineSpec, protocol: Protocol, plan: Plan, log:
         spec = _add_fingerprints(pool, spec, plan, evidence, log)
         if spec.renewal != "reset":
             probe = replace(probe, batch_atoms=0)
-    problem = None if declared.expensive_forces else _check_forces(pool, spec, conformers, log)
+    problem = None if declared.expensive_forces else check_forces(pool, spec, conformers, log)
     return Preflight(replace(spec, parts=evidence.parts), probe, evidence, problem)
-
-
-def live_preflight(
-    resources: Resources, spec: EngineSpec, protocol: Protocol, plan: Plan, log: Log
-) -> Preflight:
-    """Test a live model and its optimizer. It is never resumed, so it needs no fingerprints."""
-    if plan.shard:
-        raise InputError(
-            f"{spec.name} is a Python object, so nothing can show that its shards are of one "
-            "model. Drop `shard`, or save the model and give it as file.py:factory."
-        )
-    unused = {
-        "device": resources.device != "auto" and not spec.live.takes_device,
-        "timeout": resources.timeout is not None,
-    }
-    tell(*(notice("live-keyword", case=key, label=spec.name) for key in unused if unused[key]))
-    conformers, pool = plan.data.conformers, InProcessPool(resources, spec.live)
-    starts = list({conformer.molecule: conformer.start for conformer in conformers}.values())
-    with spec.live.in_use(resources.device):
-        (probe,) = call(pool, Job(_probe, (spec, sizing_geometry(starts)), Traits.timeout), 1)
-        check_optimizers(pool, [protocol])
-        trials = (isolated(pool, spec, start) for start in _asymmetric(starts))
-        found = next(filter(None, trials), None)
-        spec = replace(spec, renewal=found.renewal if found else "factory")
-        problem = _check_forces(pool, spec, conformers, log)
-        batch_atoms = probe.batch_atoms if spec.renewal == "reset" else 0
-        probe = replace(probe, batch_atoms=batch_atoms, devices=(spec.live.device,))
-        if "cuda" in spec.live.device:
-            probe.versions["tf32"] = cuda.tf32_state()
-            _warn_of_tf32(spec, probe)
-    if spec.renewal == "process":  # the nearest to that is a new one from its factory
-        spec, problem = replace(spec, renewal="factory"), problem or LIVE_MEMORY
-    elif found and not (found.forgets or spec.live.is_factory):
-        tell(notice("live-remembers", label=spec.name))
-    return Preflight(spec, probe, Evidence(), problem)
-
-
-def _asymmetric(starts: Sequence[Geometry]) -> Iterator[Geometry]:
-    """Yield distorted starts that renumbering changes, so that a calculator's memory shows."""
-    alike_first = sorted(starts, key=lambda start: len(set(start.numbers)) == len(start))
-    for start in alike_first[:_MOST_FORCE_TESTS]:
-        shift = np.random.default_rng(0).normal(0, DISPLACEMENT, start.positions.shape)
-        yield start.moved_to(start.positions + shift)
 
 
 def check_optimizers(pool: Pool, protocols: Iterable[Protocol]) -> None:
@@ -147,13 +94,13 @@ def check_optimizers(pool: Pool, protocols: Iterable[Protocol]) -> None:
         call(pool, Job(_try_out, (protocol,), Traits.timeout))
 
 
-def _check_forces(
+def check_forces(
     pool: Pool, spec: EngineSpec, conformers: Sequence[Conformer], log: Log
 ) -> str | None:
     """Test the forces on the smallest molecules, until one passes or enough have failed."""
     starts = {c.molecule: c.start for c in conformers if len(c.start) > 1}.values()
-    problems = []
-    for start in sorted(starts, key=len)[:_MOST_FORCE_TESTS]:
+    smallest, problems = sorted(starts, key=len)[:MOST_FORCE_TESTS], list[str]()
+    for start in smallest:
         try:
             ((answered, problem),) = call(
                 pool, Job(_test_forces, (spec, start), traits(spec.engine).timeout), 1
@@ -162,11 +109,22 @@ def _check_forces(
             log.write(f"Testing the forces of {spec.name}: {error}", error.log)
             break
         if answered and problem is None:
-            return None
+            problems = []
+            break
         problems += [problem] if answered else []
         if len(problems) == _TRIES:
             break
-    return problems[0] if problems else None
+    return problems[0] if problems else _check_batches(pool, spec, smallest)
+
+
+def _check_batches(pool: Pool, spec: EngineSpec, starts: Sequence[Geometry]) -> str | None:
+    """Return how outside code's answers change in a batch, if it gets batches and they do."""
+    problem: str | None = None
+    if spec.renewal == "reset":
+        job = Job(_test_batch, (spec, starts, pool.resources.batch_atoms), Traits.timeout)
+        with contextlib.suppress(MachineError):  # the run will meet the same, and report it
+            ((problem,),) = call(pool, job, 1)
+    return problem
 
 
 def isolated(pool: Pool, spec: EngineSpec, geometry: Geometry) -> Isolation | None:
@@ -175,18 +133,28 @@ def isolated(pool: Pool, spec: EngineSpec, geometry: Geometry) -> Isolation | No
     found: Isolation | None = call(pool, Job(_isolate, (spec, geometry), timeout), 1)[0][0]
     if found is not None and found.renewal == "process" and not spec.live:
         # It may only depend on the order of atoms, as a network with a cap on neighbours does.
-        job = Job(_answer, (replace(spec, renewal="process"), found.twin), timeout)
-        ((afresh, _),) = [call(pool, job) for _ in range(2)][1]  # the first ends the old process
+        afresh = _answer_afresh(pool, spec, found.twin)
         if agree(getattr(afresh, "forces", None), found.twin_forces, found.tolerance):
             return replace(found, renewal="reset", forgets=True)
     return found
 
 
+def _answer_afresh(pool: Pool, spec: EngineSpec, geometry: Geometry) -> Any:
+    job = Job(_answer, (replace(spec, renewal="process"), geometry), traits(spec.engine).timeout)
+    ((answer, _),) = [call(pool, job) for _ in range(2)][1]  # the first ends the old process
+    return answer
+
+
 def renewal_of(pool: Pool, spec: EngineSpec, starts: Iterable[Geometry]) -> Renewal:
-    """Return how to renew a calculator, going by the first of these starts that it can do."""
+    """Return how to renew a calculator, going by the first of these starts that it can do.
+
+    One whose answers change in a batch is refused.
+    """
     for start in starts:
         with contextlib.suppress(MachineError):
             if found := isolated(pool, spec, start):
+                if problem := _check_batches(pool, replace(spec, renewal=found.renewal), [start]):
+                    raise InputError(f"{spec.name}: {problem}")
                 return found.renewal
     return "factory"
 
@@ -200,6 +168,9 @@ def _add_fingerprints(
     """
     tries: Counter[object] = Counter()
     molecules: set[object] = set()
+    # A process may keep its first charge or spin. The named potentials are known not to.
+    is_trusted = str(spec.factory).startswith("optbench.")
+    first_state = None
     found, deadline = None, time.monotonic() + _MOST_SECONDS
     for conformer in plan.data.conformers:
         features, pairs = _features(conformer.start), _element_pairs(conformer.start)
@@ -216,6 +187,13 @@ def _add_fingerprints(
                 spec = replace(spec, renewal=found.renewal)
             job = Job(_answer, (spec, conformer.start), traits(spec.engine).timeout)
             ((answer, made_of),) = call(pool, job, 2)
+            if found and isinstance(answer, Result) and not is_trusted:
+                state = conformer.start.species[1:3]
+                first_state = first_state or state
+                if is_trusted := state != first_state:
+                    afresh = _answer_afresh(pool, spec, conformer.start)
+                    if not agree(getattr(afresh, "forces", None), answer.forces, found.tolerance):
+                        spec, answer = replace(spec, renewal="process"), afresh
             lacks_forces = isinstance(answer, Failure) or not np.any(answer.forces)
             if lacks_forces or plan.task.scores_total_energies:
                 job = Job(_energies, (spec, conformer.start), job.timeout)
@@ -283,6 +261,13 @@ def _test_forces(spec: EngineSpec, start: Geometry) -> Iterator[tuple[bool, str 
         yield False, None
 
 
+def _test_batch(
+    spec: EngineSpec, starts: Sequence[Geometry], atoms: int | None
+) -> Iterator[list[str | None]]:
+    engine = engine_for(spec)
+    yield [batch_problem(engine, starts, engine.batch_atoms and (atoms or engine.batch_atoms))]
+
+
 def _isolate(spec: EngineSpec, geometry: Geometry) -> Iterator[list[Isolation | None]]:
     engine = engine_for(spec)
     yield [isolate(engine, geometry)]
@@ -291,9 +276,8 @@ def _isolate(spec: EngineSpec, geometry: Geometry) -> Iterator[list[Isolation | 
 def _energies(spec: EngineSpec, start: Geometry) -> Iterator[tuple[Floats, float]]:
     """Yield the energies at a start and near it, and their tolerance. A failure yields nothing."""
     engine = engine_for(spec)
-    shift = np.random.default_rng(0).normal(0, DISPLACEMENT, start.positions.shape)
     answers = []
-    for geometry in (start, start.moved_to(start.positions + shift), start):
+    for geometry in (start, distorted(start), start):
         answers += engine.compute([geometry], forces=False)
     first, _, again = answers
     if isinstance(first, Result) and isinstance(again, Result):

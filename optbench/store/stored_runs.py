@@ -50,10 +50,11 @@ def with_shards_joined(
 
 
 def runs_named(runs: Sequence[Run], text: str, flag: str) -> list[Run]:
-    """Return the runs that a calculator's name, or else the start of an id, picks."""
+    """Return the runs that a calculator's name, the start of an id or a label's hash picks."""
     found = [run for run in runs if text in (run.calculator.name, run.calculator.spec)]
     found = found or [run for run in runs if text == split(run.calculator.spec)[0]]
-    if found := found or [run for run in runs if text and run.id.startswith(text)]:
+    found = found or [run for run in runs if text and run.id.startswith(text)]
+    if found := found or [run for run in runs if text in (run.calculator.short_hash, run.id[-8:])]:
         return found
     raise InputError(f"No run is of {text!r}. {choices(runs, flag)}")
 

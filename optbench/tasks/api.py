@@ -222,7 +222,8 @@ def _with_each_optimizer(
 
 def _protocols(optimizer: str | Sequence[str], shared: Protocol) -> list[Protocol]:
     """Return a protocol for each optimizer. An optimizer that is named twice counts once."""
-    checked = [optimizers.checked(replace(shared, optimizer=name)) for name in several(optimizer)]
+    names = several(optimizer, "optimizer")
+    checked = [optimizers.checked(replace(shared, optimizer=name)) for name in names]
     if not checked:
         raise InputError(f"Give at least one optimizer: {', '.join(optimizers.OPTIMIZERS)}.")
     return list({protocol.optimizer: protocol for protocol in checked}.values())

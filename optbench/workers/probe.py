@@ -63,7 +63,7 @@ def fit_pool(
     if probe is None:
         pool.resize(GIB // 2)
         try:
-            probe = call(pool, Job(_probe, (spec, sample), timeout))[0]
+            probe = call(pool, Job(probe_engine, (spec, sample), timeout))[0]
         except OptbenchError as error:
             raise gpu_error or error from None
         if gpu_error:
@@ -105,7 +105,7 @@ def _fit_gpus(
     if not asked:
         count = _useful_workers(pool, spec, sample, probe, workload.share(len(gpus)), count)
     _compare_with_cpu(pool, spec, sample, answers)
-    _warn_of_tf32(spec, probe)
+    warn_of_tf32(spec, probe)
     if asked and count < asked:
         tell(notice("gpu-full", count=count, asked=asked, name=spec.name))
     batch_atoms = Hardware(sharers=count).batch_share(probe.batch_atoms)
@@ -121,7 +121,7 @@ def fit_cluster_gpus(
     one_each = cluster.on_gpus(1)
     *answers, (probe, _, room) = call(one_each, job, 1)
     _compare_with_cpu(cluster, spec, sample, {"the cluster's GPU": answers})
-    _warn_of_tf32(spec, probe)
+    warn_of_tf32(spec, probe)
     gpus, workload = max(1, one_each.backend.capacity()), workload or Workload()
     most = max(1, cluster.on_gpus(room or MOST_WORKERS).backend.capacity() // gpus)  # by threads
     count = _useful_workers(one_each, spec, sample, probe, workload.share(gpus), most)
@@ -146,7 +146,7 @@ def _useful_workers(
     return min(most, 2)
 
 
-def _warn_of_tf32(spec: EngineSpec, probe: Probe) -> None:
+def warn_of_tf32(spec: EngineSpec, probe: Probe) -> None:
     if probe.versions.get("tf32") == "on":
         tell(notice("gpu-tf32", name=spec.name))
 
@@ -190,7 +190,7 @@ def _find_devices(spec: EngineSpec, device: str) -> Iterator[tuple[tuple[str, ..
 
 
 def _try_gpu(spec: EngineSpec, sample: Geometry) -> Iterator[Any]:
-    (probe,) = _probe(spec, sample)
+    (probe,) = probe_engine(spec, sample)
     yield from trial_results(spec, sample)
     used, room, tf32 = interpreter.gpu_state(spec)  # a library may turn TF32 on at its first call
     if used and hardware().device == "cuda":
@@ -204,7 +204,7 @@ def _try_cpu(spec: EngineSpec, sample: Geometry) -> Iterator[Any]:
     yield interpreter.gpu_state(spec)[0]
 
 
-def _probe(spec: EngineSpec, sample: Geometry) -> Iterator[Probe]:
+def probe_engine(spec: EngineSpec, sample: Geometry) -> Iterator[Probe]:
     engine = engine_for(spec)
     versions = engine.versions() | {"optbench": VERSION, "python": platform.python_version()}
     versions |= {name: version(name) for name in ("ase", "numpy", "rdkit")}

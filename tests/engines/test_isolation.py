@@ -103,3 +103,25 @@ def test_accuracy_is_of_each_conformer_alone(folder):
         api.accuracy(f"springs:{name}", data, workers=1) for name in ("in_itself", "forgetful")
     ]
     assert errors[0]["forces_mae"] == errors[1]["forces_mae"] > 0
+
+
+KEEPS_CHARGE = """
+import optbench
+FIRST = []
+
+class KeepsCharge(optbench.Engine):
+    def compute(self, geometries, *, forces=True):
+        FIRST.append(geometries[0].charge)
+        centred = [each.positions - each.positions.mean(axis=0) for each in geometries]
+        return [optbench.Result((each**2).sum() + FIRST[0] * (each**2).sum() / 2,
+                                -(2 + FIRST[0]) * each) for each in centred]
+"""
+
+
+def test_a_process_that_keeps_its_first_charge_is_renewed(tmp_path):
+    (file := tmp_path / "charge.py").write_text(KEEPS_CHARGE)
+    calc, keywords = f"{file}:KeepsCharge", {"oracle": "none", "steps": 0, "workers": 1}
+    (run,) = api.run(calc, ["O", "[OH-]"], out=tmp_path, **keywords)
+    for outcome, factor in zip(run.outcomes, (1, 0.5), strict=True):
+        spread = outcome.conformer.start.positions - outcome.conformer.start.positions.mean(axis=0)
+        assert outcome.relaxation.energy == pytest.approx(factor * (spread**2).sum())

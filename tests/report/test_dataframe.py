@@ -19,7 +19,7 @@ def folder(tmp_path_factory):
 @pytest.fixture(scope="module")
 def runs(folder):
     data = [molecule("H2O"), molecule("NH3")]
-    data[0].info["series"] = "A"
+    data[0].info.update(series="A", label="mine", steps=77)
     return optbench.run([EMT, EMT], data, name=NAMES, oracle="none", steps=3, out=folder)
 
 
@@ -45,6 +45,11 @@ def test_the_table_of_conformers_has_the_reports_figures_and_the_sets_keys(runs)
     assert table.series[0] == "A" and table.notna().any().all()
 
 
+def test_a_key_with_a_columns_name_gets_a_prefix(runs):
+    row = optbench.to_dataframe(runs, per="conformer").iloc[0]
+    assert (row.key_label, row.key_steps, row.label, row.steps) == ("mine", 77, NAMES[0], 3)
+
+
 def test_a_notebook_shows_a_table_in_which_a_name_stays_text(runs, folder):
     for shown, rows in ((runs, 2), (runs[0], 1), (optbench.load_runs(folder), 2)):
         page = shown._repr_html_()
@@ -68,6 +73,9 @@ def test_the_text_of_a_report_is_returned_in_a_notebook_too(runs, monkeypatch):
         lambda runs: optbench.run_metrics(runs),
         lambda runs: optbench.load_runs(runs),
         lambda runs: optbench.check(runs[0]),
+        lambda runs: optbench.score(runs),
+        lambda runs: optbench.export(runs, output="a.xyz"),
+        lambda runs: optbench.calculator(EMT()),
         lambda runs: optbench.accuracy(EMT(), "demo"),
     ],
 )

@@ -3,6 +3,8 @@
 import os
 import random
 import re
+import threading
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +16,7 @@ from ase.calculators.emt import EMT
 from ase.calculators.mixing import SumCalculator
 
 import optbench
-from optbench.notices import kinds
+from optbench.notices import codes_of, kinds
 from tests.support import ROOT
 
 WATER, AMMONIA = molecule("H2O"), molecule("NH3")
@@ -30,7 +32,9 @@ def in_own_folder(tmp_path, monkeypatch):
 def told(monkeypatch):
     """The codes of the notices that the preflight tells."""
     codes = []
-    monkeypatch.setattr("optbench.runs.preflight.tell", lambda *n: codes.extend(e.code for e in n))
+    monkeypatch.setattr(
+        "optbench.runs.live_preflight.tell", lambda *n: codes.extend(e.code for e in n)
+    )
     return codes
 
 
@@ -126,7 +130,7 @@ def test_a_result_that_an_inner_calculator_cached_is_not_reused_and_is_put_back(
     assert inner.results is cached and inner.atoms == WATER
 
 
-@pytest.mark.parametrize("how", ["held", "global", "factory"])
+@pytest.mark.parametrize("how", ["held", "global", "factory", "proxy"])
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
 def test_it_is_scored_in_evaluation_mode_and_training_goes_on_as_before(how, mode, monkeypatch):
     network, folder = Springs(), Path.cwd()
@@ -142,7 +146,8 @@ def test_it_is_scored_in_evaluation_mode_and_training_goes_on_as_before(how, mod
 
     if how == "global":
         monkeypatch.setitem(GLOBAL, "network", network)
-    model = {"held": Wrapped(network), "global": Wrapped(), "factory": factory}[how]
+    proxy = Wrapped(lambda *given, weak=weakref.proxy(network): weak(*given))  # noqa: B008
+    model = {"held": Wrapped(network), "global": Wrapped(), "factory": factory, "proxy": proxy}[how]
 
     def random_state():
         numpy_state = np.random.get_state()
@@ -214,6 +219,68 @@ def test_a_calculator_that_remembers_is_renewed_or_warned_of(told):
     assert relax(lambda: Remembering(lambda _: shared), [wide]).force_problem
 
 
+class KeepsElements(Calculator):
+    """It reads the elements only when the number of atoms changes."""
+
+    implemented_properties = ("energy", "forces")
+    numbers = ()
+
+    def calculate(self, atoms, properties, system_changes):
+        super().calculate(atoms)
+        if len(self.numbers) != len(atoms):
+            self.numbers = atoms.numbers.copy()
+        arms = atoms.positions[:, None] - atoms.positions
+        lengths, radii = atoms.get_all_distances(), 0.5 + self.numbers / 50
+        stretch = (lengths - radii - radii[:, None]) * (lengths > 0)
+        forces = -((stretch / (lengths + np.eye(len(atoms))))[..., None] * arms).sum(axis=1)
+        self.results = {"energy": (stretch**2).sum() / 4, "forces": forces}
+
+
+def test_a_calculator_that_keeps_its_elements_is_right_or_has_a_stored_warning():
+    halides = [molecule("HF"), molecule("HCl")]
+    fresh, used, locked = KeepsElements(), KeepsElements(), KeepsElements()
+    used.get_forces(halides[0])
+    locked.lock = threading.Lock()
+    for model in (KeepsElements, fresh, lambda: fresh):
+        run = relax(model, halides)
+        assert [bond(run, 0), bond(run, 1)] == pytest.approx([1.2, 1.36], abs=1e-5)
+        assert run.force_problem is None
+    for model in (used, lambda: used, locked, lambda: locked):
+        assert relax(model, halides, steps=0).force_problem
+    assert ("memory", "differs") in [row[:2] for row in optbench.doctor(locked)]
+
+
+@pytest.mark.parametrize("fault", ["leak", "reversed", "energy", None])
+@pytest.mark.parametrize("data", [[WATER], [WATER, molecule("SH2")]])
+def test_answers_that_change_in_a_batch_get_a_stored_warning_and_rounding_none(fault, data):
+    class Faulty(Batched):
+        def compute(self, geometries, *, forces=True):
+            more = len(geometries) - 1
+            shift = -5e4 + more * (0.5 if fault == "energy" else 0.008)  # two float32 steps
+            scale = 1 + more * (0.1 if fault == "leak" else 1e-5)
+            found = super().compute(geometries)[:: -1 if fault == "reversed" else 1]
+            return [optbench.Result(each.energy + shift, each.forces * scale) for each in found]
+
+    assert bool(relax(Faulty([]), data, steps=0).force_problem) == bool(fault)
+    assert relax(Faulty([]), data, steps=0, batch_atoms=1).force_problem is None
+
+
+def test_a_baseline_is_found_by_its_label_or_path_and_check_lists_a_dropped_option():
+    def make(weights=None):
+        return EMT()
+
+    options = {"weights": ["a/best.txt", "b/best.txt"]}
+    runs = optbench.run(
+        make, [WATER], calc_options=options, steps=0, level="gfn2-xtb", oracle="xtb", workers=1
+    )
+    for choice in (
+        {"calc": runs[0].calculator.short_hash},
+        {"calc_options": {"weights": "./a/best.txt"}},
+    ):
+        assert optbench.baseline(runs, output="b.json", **choice).id == runs[0].id
+    assert "options-dropped" in codes_of(optbench.check("b.json", make, workers=1).warnings)
+
+
 def test_a_factory_gets_its_options_and_device_and_an_instance_says_what_it_cannot_use(told):
     def make(device, length):
         assert device == "cpu"
@@ -253,7 +320,8 @@ def test_check_and_doctor_take_a_live_model():
         ([EMT(), EMT()], {"name": "one"}, "as many names"),
         (EMT(), {"calc_options": {"a": 1}}, "already made"),
         (EMT(), {"shard": "1/2"}, "Drop `shard`"),
-        (EMT(), {"optimizer": EMT}, "name or a path"),
+        (EMT(), {"optimizer": EMT}, "`optimizer`"),
+        (EMT(), {"steps": True}, "`steps`"),
         (EMT(), {"out": None}, "`out`"),
         (EMT(), {"steps": "5"}, "`steps`"),
         (EMT(), {"limit": 2.5}, "`limit`"),
