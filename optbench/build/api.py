@@ -7,6 +7,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, Unpack
 
+from optbench.arguments import checks_types
 from optbench.build.building import Addition, build
 from optbench.build.task_sets import TaskRequest, build_for_task
 from optbench.conformer import Skipped
@@ -29,6 +30,7 @@ from optbench.workers.resources import Resources
 TASKS = ("minima", "torsions")
 
 
+@checks_types
 @spell_out(StructureKeywords)
 def dataset_build(
     source: Name,

@@ -71,6 +71,7 @@ def state_cost(
             geometry_level=geometry_level.settings["level"],
             level=energy_level and energy_level.settings["level"],
             seconds=seconds,
+            name=None,
             time=describe_time(seconds, pool, len(geometries)),
         )
     )
