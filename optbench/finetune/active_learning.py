@@ -120,7 +120,8 @@ class ActiveLearningLoop:
         self.figures.append(
             {
                 "n_labels": len(newest),
-                "forces_mae": None if error is None else error / HARTREE,
+                # tblite's last digits depend on its threads, and must not reach the checkpoint.
+                "forces_mae": None if error is None else round(error / HARTREE, 10),
                 "n_skipped_updates": skipped,
                 "kept": storages is not None,
             }

@@ -124,8 +124,10 @@ def enter_job(store: Store, wanted: Body, data: ConformerSet) -> str:
             reason = why
     if reason:
         info = CalculatorInfo(**wanted["calculator"])
-        case = "live" if info.is_live else "job"
-        tell(notice("new-run", case=case, label=info.name, difference=reason))
+        if info.is_live:
+            tell(notice("new-run", case="live", label=info.name))
+        else:
+            tell(notice("new-run", case="job", label=info.name, difference=reason))
     job = wanted | {"conformers": _scope_for(store, jobs, data)}
     job_id = digest(job)[:16]
     store.put("job", "", job_id, job)
