@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from optbench.engines.base import EngineSpec
+from optbench.engines.setting_paths import anchored
 from optbench.errors import InputError
 from optbench.levels import DFT_ENGINES, find_level
 from optbench.notices import notice
@@ -74,6 +75,8 @@ def with_options(spec: EngineSpec, options: Options) -> EngineSpec:
     if spec.engine in DFT_ENGINES and "level" in options:
         level = find_level(str(options["level"])).name
         spec, options = replace(spec, level=level), {**options, "level": level}
+    if spec.factory:
+        options = {key: anchored(value) for key, value in options.items()}
     return replace(spec, settings={**spec.settings, **options})
 
 

@@ -26,6 +26,7 @@ from optbench import cards
 from optbench.chem.atoms import to_atoms
 from optbench.engines import cuda, environments, interpreter, registry
 from optbench.engines.base import Failure, Hardware, PluginFailure
+from optbench.engines.options import with_options
 from optbench.engines.specs import fingerprint, resolve
 from optbench.errors import InputError, MachineError
 from optbench.notices import notice
@@ -268,6 +269,7 @@ def test_a_path_in_the_settings_is_found_beside_the_card(card, tmp_path, monkeyp
     assert fingerprint(away) == hashed
     (elsewhere / "scale.txt").write_text("1")
     nearer = {"weights": str(elsewhere / "scale.txt")}  # even if the plug-in changes directory
+    assert with_options(at_home, {"weights": "scale.txt"}).settings == nearer
     assert resolve(path).settings == nearer and not capsys.readouterr().err
     (elsewhere / "scale.txt").write_text("2")
     assert resolve(path).settings == nearer
