@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 from rdkit import Chem, rdBase
-from rdkit.Chem import rdDistGeom, rdForceFieldHelpers
+from rdkit.Chem import rdDistGeom
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.transform import Rotation
 
 from optbench.build.distinct import DistinctMinima
-from optbench.build.isomers import fixed_bonds, with_stereochemistry
+from optbench.build.isomers import fixed_bonds, force_field_minimum, with_stereochemistry
 from optbench.chem.connectivity import bonds_changed, connectivity
 from optbench.chem.internal import InternalCoordinates
 from optbench.chem.molecule import to_mol
@@ -122,7 +122,9 @@ def search(
     yield from relax_into(found, [*(positions for *_, positions in lowest), *given], _LOOSE)
     done: set[int] = set()
     while len(done) < MOST_PARENTS:
-        parents = [each for each in found.lowest(WINDOW)[:PARENTS] if each[0] not in done]
+        ranked = found.lowest(WINDOW)  # while they are too few, the higher ones are turned too
+        eligible = ranked if len(ranked) < most else ranked[:PARENTS]
+        parents = [each for each in eligible if each[0] not in done]
         if not parents:
             break
         number, _, parent = parents[0]
@@ -160,14 +162,7 @@ def _samples(molecule: Geometry, rotors: list[Rotor], seed: int) -> Iterator[tup
                 if random.random() < 0.5:
                     positions = rotor.turned(positions, random.uniform(0, 360))
             mol.GetConformer().SetPositions(positions)
-            # RDKit's MMFF sets the molecule's aromaticity to its own.
-            relaxed = Chem.Mol(mol)
-            if properties := rdForceFieldHelpers.MMFFGetMoleculeProperties(relaxed, "MMFF94s"):
-                field = rdForceFieldHelpers.MMFFGetMoleculeForceField(relaxed, properties)
-            else:
-                field = rdForceFieldHelpers.UFFGetMoleculeForceField(relaxed)
-            field.Minimize(maxIts=1000)
-        yield field.CalcEnergy() * KCAL_PER_MOL, relaxed.GetConformer().GetPositions()
+        yield force_field_minimum(mol)
 
 
 class _NoEnergy(Exception):

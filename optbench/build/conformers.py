@@ -75,7 +75,15 @@ def minima_rows(work: TaskWork, inputs: Sequence[Conformer | SmilesRecord]) -> l
             for id in filter(relaxed.__contains__, own):
                 _take(molecule, id, relaxed[id], work)
     rows = [
-        Row(m.name, end.geometry, end.energy, end.forces, m.records[0].smiles, m.keys())
+        Row(
+            m.name,
+            end.geometry,
+            end.energy,
+            end.forces,
+            m.records[0].smiles,
+            m.keys(),
+            frequencies=end.termination.wavenumbers,
+        )
         for m in molecules
         for _, end in sorted(m.minima.values(), key=lambda each: each[1].energy)
     ]

@@ -6,20 +6,25 @@ from collections.abc import MutableMapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from rdkit import Chem, rdBase
+from rdkit.Chem import rdForceFieldHelpers
 
 from optbench.chem.bond_orders import from_smiles
 from optbench.chem.double_bonds import rigid_double_bonds
 from optbench.chem.embedding import embed_one
+from optbench.chem.internal import InternalCoordinates
 from optbench.chem.molecule import to_mol
 from optbench.chem.stereo import handedness_of
-from optbench.conformer import Conformer, Geometry
+from optbench.conformer import Conformer, Floats, Geometry
 from optbench.datasets.file_record import SmilesRecord
 from optbench.errors import RecordError
 from optbench.notices import notice
 from optbench.progress import tell
+from optbench.units import KCAL_PER_MOL
 
 _SEED = 1  # not the user's, so that --seed never changes the isomer
+_BENT = Chem.HybridizationType.SP2, Chem.HybridizationType.SP3
 
 
 def with_stated_isomers(
@@ -31,10 +36,10 @@ def with_stated_isomers(
     conformers, chosen = [], {}
     for entry in inputs:
         if isinstance(entry, Conformer):
-            conformers.append(entry)
+            conformers.append(replace(entry, start=_bent(entry.start)))
             continue
         try:
-            start = embed_one(entry.smiles, _SEED)
+            start = _bent(embed_one(entry.smiles, _SEED))
         except RecordError as error:
             failed[entry.id] = str(error)
             continue
@@ -47,7 +52,48 @@ def with_stated_isomers(
     if chosen:
         findings["isomers_chosen"] = chosen
         tell(notice("isomer-chosen", isomers=[f"{id} as {each}" for id, each in chosen.items()]))
-    return conformers
+    kept = [_without_loose_marks(each) for each in conformers]
+    if loose := [new.id for new, old in zip(kept, conformers, strict=True) if new is not old]:
+        tell(notice("stereo-not-kept", ids=loose))
+    return kept
+
+
+def force_field_minimum(mol: Chem.Mol) -> tuple[float, Floats]:
+    """Return the energy and positions after a relaxation by MMFF94s, or else by UFF."""
+    mol = Chem.Mol(mol)  # RDKit's MMFF sets the molecule's aromaticity to its own
+    with rdBase.BlockLogs():
+        if properties := rdForceFieldHelpers.MMFFGetMoleculeProperties(mol, "MMFF94s"):
+            field = rdForceFieldHelpers.MMFFGetMoleculeForceField(mol, properties)
+        else:
+            field = rdForceFieldHelpers.UFFGetMoleculeForceField(mol)
+        field.Minimize(maxIts=1000)
+    return field.CalcEnergy() * KCAL_PER_MOL, mol.GetConformer().GetPositions()
+
+
+def _bent(start: Geometry) -> Geometry:
+    """Relax a start that is straight where its bonds are not, as ETKDG leaves some amides."""
+    apexes, mol = InternalCoordinates(start).lines[:, 1].tolist(), to_mol(start)
+    if mol is None or all(mol.GetAtomWithIdx(a).GetHybridization() not in _BENT for a in apexes):
+        return start
+    # At 180° a force field has no direction in which to bend.
+    shaken = start.positions + np.random.default_rng(_SEED).normal(0, 0.05, (len(start), 3))
+    mol.GetConformer().SetPositions(shaken)
+    return start.moved_to(force_field_minimum(mol)[1])
+
+
+def _without_loose_marks(conformer: Conformer) -> Conformer:
+    """Drop from a SMILES the stereochemistry in which its conformers will differ, as at C=N-H."""
+
+    def marks(smiles: str) -> int:
+        with rdBase.BlockLogs():
+            mol = Chem.MolFromSmiles(smiles)
+        units = Chem.FindPotentialStereo(mol) if mol else ()
+        return sum(unit.specified == Chem.StereoSpecified.Specified for unit in units)
+
+    if not conformer.smiles or (isomer := with_stereochemistry(conformer.start)) is None:
+        return conformer
+    is_loose = marks(stable := _written(isomer)) < marks(conformer.smiles)
+    return replace(conformer, smiles=stable) if is_loose else conformer
 
 
 def with_stereochemistry(geometry: Geometry) -> Chem.Mol | None:

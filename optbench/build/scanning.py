@@ -157,7 +157,7 @@ def _new_scans(
         used |= chosen.used
         if chosen.unfit:
             bonds = first_few(chosen.unfit)
-            not_scanned[molecule] = f"the bonds in a ring or without a dihedral ({bonds})"
+            not_scanned[molecule] = f"a bond in a ring or at a linear angle cannot turn ({bonds})"
         elif not chosen.dihedrals:
             reason = (
                 "--scan matches no bond in it that turns"

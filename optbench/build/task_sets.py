@@ -57,6 +57,7 @@ class Row:
     smiles: str | None = None
     keys: Mapping[str, KeyValue] = field(default_factory=dict)
     label: str | None = None  # what a message calls it, if not by its place among the molecule's
+    frequencies: Sequence[float] | None = None  # cm⁻¹, at the geometry level
 
 
 @dataclass(frozen=True, eq=False)
@@ -299,4 +300,6 @@ def _write(
             atoms = Atoms(row.geometry.numbers, row.geometry.positions)
             keys = {key: value for key, value in row.keys.items() if key not in sets.OUR_KEYS}
             data = energies.labels(row.geometry, row.energy, row.forces)
+            if row.frequencies is not None:
+                data["frequencies"] = np.array(row.frequencies)
             database.add(atoms, keys | dict(start.identity), data)

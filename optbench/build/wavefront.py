@@ -2,8 +2,8 @@
 
 A new scan is made by wavefront propagation (Qiu et al., J. Chem. Phys. 152, 244116, 2020): whenever
 a frame gets lower, both of its neighbours are relaxed again from it. Each of those relaxations
-begins on the corrected guide, and costs no gradient if it leads to a minimum that is known already,
-or to the mirror image of one at the opposite angle.
+begins on the corrected guide, and costs no gradient if it leads to a minimum that is known already.
+Where the molecule's symmetry allows, each minimum gives its mirror image at the opposite angle.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from scipy.spatial.transform import Rotation
 from optbench.chem import internal
 from optbench.chem.connectivity import bonds_changed, connectivity
 from optbench.chem.rmsd import superposed
-from optbench.chem.stereo import stereo_changed
+from optbench.chem.stereo import mirror_order, stereo_changed
 from optbench.conformer import Floats, Geometry
 from optbench.datasets.group_keys import Dihedral, Dihedrals
 from optbench.geomopt.evaluations import Evaluation, Recipe
@@ -90,15 +90,7 @@ def propagate(
     minima: dict[int, list[HeldMinimum]] = defaultdict(list)  # all that were found at each place
 
     def known(place: int, positions: Floats) -> HeldMinimum | None:
-        for minimum in minima[place]:
-            if rotor.image(minimum, positions):
-                return minimum
-        for minimum in minima[int(abs(internal.wrapped(angles + angles[place])).argmin())]:
-            mirrored = replace(minimum, positions=-minimum.positions, forces=-minimum.forces)
-            if image := rotor.image(mirrored, positions):
-                relaxer.learn(image.positions, image.energy, image.forces)
-                return image
-        return None
+        return next((each for each in minima[place] if rotor.fits(each.positions, positions)), None)
 
     trials = [
         _Trial(int(abs(internal.wrapped(angles - rotor.angle(at))).argmin()), 1, at)
@@ -118,8 +110,11 @@ def propagate(
         )
         end = yield from _checked(work, molecule, (dihedral,))
         tried.add(place)
+        opposite = int(abs(internal.wrapped(angles + angles[place])).argmin())
         if isinstance(end, Lost):
             lost[place] = end
+            if rotor.mirror is not None:
+                lost[opposite] = end
             # The front passes over a gap, so that one bad angle does not end it.
             if (beyond := (place + direction) % count) not in tried:
                 trials.append(_Trial(beyond, direction, positions))
@@ -131,6 +126,11 @@ def propagate(
                     trials.append(
                         _Trial((place + way) % count, way, end.positions, end, relaxer.hessian)
                     )
+            if image := rotor.mirrored(end):  # its trials would only mirror those of `end`
+                minima[opposite].append(image)
+                relaxer.learn(image.positions, image.energy, image.forces)
+                if frames.get(place) is end and opposite != place:
+                    frames[opposite] = image
     yield ScanResult(frames, lost, relaxer.n_gradients)
 
 
@@ -179,6 +179,7 @@ class _Rotor:
         cut[b, c] = cut[c, b] = False
         parts = connected_components(cut)[1]
         self._turning = parts == parts[c]
+        self.mirror = mirror_order(molecule, dihedral)
 
     def angle(self, positions: Floats) -> float:
         """Return the dihedral in radians."""
@@ -194,16 +195,24 @@ class _Rotor:
         turned[self._turning] = c + turn.apply(positions[self._turning] - c)
         return superposed(turned, positions)
 
-    def image(self, minimum: HeldMinimum, positions: Floats) -> HeldMinimum | None:
-        """Return a minimum laid on some positions, if it fits once equivalent atoms are swapped."""
+    def mirrored(self, minimum: HeldMinimum) -> HeldMinimum | None:
+        """Return a minimum's mirror image, if that is a frame of the same scan."""
+        if self.mirror is None:
+            return None
+        a, b, c = minimum.positions[self._atoms[:3]]
+        normal = np.cross(a - b, c - b)
+        reflection = np.eye(3) - 2 * np.outer(normal, normal) / (normal @ normal)
+        positions = b + (minimum.positions[self.mirror] - b) @ reflection
+        return replace(
+            minimum, positions=positions, forces=minimum.forces[self.mirror] @ reflection
+        )
+
+    def fits(self, minimum: Floats, positions: Floats) -> bool:
+        """Return whether a minimum lies on some positions, once equivalent atoms are swapped."""
         atoms = self._atoms
-        costs = cdist(positions, superposed(minimum.positions, positions, atoms), "sqeuclidean")
+        costs = cdist(positions, superposed(minimum, positions, atoms), "sqeuclidean")
         order = linear_sum_assignment(costs + 1e6 * (self._numbers[:, None] != self._numbers))[1]
         if (order[atoms] != atoms).any() or (self._bonded[order][:, order] != self._bonded).any():
-            return None
-        own = minimum.positions[order]
-        turn = Rotation.align_vectors(positions - positions.mean(axis=0), own - own.mean(axis=0))[0]
-        placed = turn.apply(own - own.mean(axis=0)) + positions.mean(axis=0)
-        if np.linalg.norm(placed - positions, axis=1).max() > _SAME_PLACE:
-            return None
-        return replace(minimum, positions=placed, forces=turn.apply(minimum.forces[order]))
+            return False
+        offsets = superposed(minimum[order], positions) - positions
+        return bool(np.linalg.norm(offsets, axis=1).max() <= _SAME_PLACE)

@@ -89,7 +89,34 @@ def stereo_changed(
     # The inverted units go first, as they end a search soonest.
     rigid.sort(key=lambda unit: before[unit] * after[unit])
     trials = _symmetries(neighbours, {u: before[u] for u in rigid}, after, numbers, numbers)
-    return not any(itertools.islice(trials, _MOST_TRIALS))
+    return all(image is None for image in itertools.islice(trials, _MOST_TRIALS))
+
+
+def mirror_order(start: Geometry, dihedral: Sequence[int]) -> list[int] | None:
+    """Return the order of atoms in which a mirror image is the start's molecule again, if any.
+
+    The dihedral must keep its atoms, and every centre its hand. So there is no such order if the
+    molecule is chiral, or if the dihedral ends on one of an isopropyl group's two methyls.
+    """
+    numbers, (neighbours, units) = start.numbers.tolist(), _units(start)
+    prochiral = [
+        _StereoUnit((atom,), (tuple(own),))
+        for atom, own in enumerate(neighbours)
+        if len(own) == 4 or (len(own) == 3 and numbers[atom] in _PYRAMIDAL)
+    ]
+    before, after = (
+        {u: u.parity(at, DECIDED_AT_END) for u in (*_rigid(start, units), *prochiral)}
+        for at in (start.positions, -start.positions)
+    )
+    ours, backwards = (
+        [z + 1000 * (held.index(atom) + 1) if atom in held else z for atom, z in enumerate(numbers)]
+        for held in (dihedral, dihedral[::-1])
+    )
+    for theirs in (ours, backwards):
+        trials = _symmetries(neighbours, before, after, ours, theirs, range(len(numbers)))
+        for image in filter(None, itertools.islice(trials, _MOST_TRIALS)):
+            return [image[atom] for atom in range(len(numbers))]
+    return None
 
 
 def handedness_of(start: Geometry) -> Handedness | None:
@@ -179,16 +206,17 @@ def _symmetries(
     after: Parities,
     ours: Sequence[int],
     theirs: Sequence[int],
-) -> Iterator[bool]:
-    """Yield, for each step of a search over the graph's symmetries, whether all parities are kept.
+    wanted: Sequence[int] = (),
+) -> Iterator[dict[int, int] | None]:
+    """Yield, for each step of a search over the graph's symmetries, None or one that keeps parity.
 
-    `ours` and `theirs` colour the atoms, and a symmetry maps each atom to one of its colour. The
-    search is by individualisation and refinement.
+    `ours` and `theirs` colour the atoms, and a symmetry maps each atom to one of its colour. It
+    places at least the units' and the `wanted` atoms, by individualisation and refinement.
     """
     ours, theirs = _refined(neighbours, ours, theirs)
     sizes = Counter(ours)
     if sizes != Counter(theirs):
-        yield False
+        yield None
         return
     place = {colour: atom for atom, colour in enumerate(theirs)}
     image = {atom: place[colour] for atom, colour in enumerate(ours) if sizes[colour] == 1}
@@ -203,13 +231,14 @@ def _symmetries(
         )
         other = units.get(frozenset(image[atom] for atom in unit.atoms))
         if other is None or parity * after[other] * (-1) ** swaps < 0:
-            yield False
+            yield None
             return
-    yield not unplaced
+    unplaced += [atom for atom in wanted if atom not in image]
+    yield None if unplaced else image
     for atom in unplaced[:1]:
         for target in (other for other, colour in enumerate(theirs) if colour == ours[atom]):
             marked = _marked(ours, atom), _marked(theirs, target)
-            yield from _symmetries(neighbours, before, after, *marked)
+            yield from _symmetries(neighbours, before, after, *marked, wanted)
 
 
 def _marked(colours: Sequence[int], atom: int) -> list[int]:

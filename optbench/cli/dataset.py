@@ -128,7 +128,8 @@ def build(output: Path, **given: Any) -> None:
         count += f", relaxed at {record['geometry_level']}, with energies"
     written = level_file(output, record["level"]) if ADDED_TO in record else output
     click.echo(f"{written} holds {count} at {record['level']}, from {record['engine']}.")
-    for key, heading in _FINDINGS.items():
+    headings = _FINDINGS | ({"failed": "Left out"} if "task" in record else {})
+    for key, heading in headings.items():
         if found := record.get(key):
             is_left_out = "task" in record and key in LEFT_OUT
             click.echo(f"{heading}{', and left out' * is_left_out}:")

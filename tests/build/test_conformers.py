@@ -10,6 +10,7 @@ from rdkit import Chem
 from rdkit.Chem import rdMolTransforms
 
 import optbench as api
+from optbench.build import conformer_search
 from optbench.build.conformer_search import rotors_of
 from optbench.build.distinct import DistinctMinima
 from optbench.build.isomers import with_stated_isomers
@@ -104,13 +105,29 @@ def test_structures_in_any_order_of_atoms_are_one_molecule_at_two_levels(tmp_pat
         frame.info = {"name": "mine", "scan": "old"}
     ase.io.write(tmp_path / "a.xyz", frames)
     levels = {"level": "pbe/sto-3g", "geometry_level": "gfn2-xtb", "conformers": 1}
+    levels["frequencies"] = True
     record = api.dataset_build(tmp_path / "a.xyz", tmp_path / "a.db", **XTB | levels)
     (row,) = ase.db.connect(tmp_path / "a.db").select()
     assert record["n"] == 1 and "scan" not in row and row.data["energy"][0] < -200
+    assert len(row.data["frequencies"]) == 12 and min(row.data["frequencies"]) > 0
     with pytest.raises(InputError, match="--geometry-level"):
         api.run("mmff", tmp_path / "a.db", oracle="pyscf", out=tmp_path / "runs")
     api.run("mmff", tmp_path / "a.db", out=tmp_path / "runs", workers=1)
     assert "minima-of-another-level" in [n["code"] for n in only_run(tmp_path / "runs")["notices"]]
+
+
+def test_a_search_with_room_turns_the_higher_conformers_too(monkeypatch):
+    monkeypatch.setattr(conformer_search, "SAMPLES_PER_TORSION", 0)
+    monkeypatch.setattr(conformer_search, "PARENTS", 0)
+    start = embed_one("CCO", 1)
+    *_, found = conformer_search.search(start, 3, 0)
+    cosines = [np.cos(np.radians(to_atoms(each).get_dihedral(0, 1, 2, 8))) for each in found]
+    assert sorted(cosines) == pytest.approx([-1, 0.5], abs=0.2)
+
+
+def test_an_imine_whose_forms_are_conformers_is_stored_as_neither():
+    records = [SmilesRecord("E", "E", "[H]/N=C/C"), SmilesRecord("oxime", "oxime", "C/C=N/O")]
+    assert [each.smiles for each in with_stated_isomers(records, {}, {})] == ["CC=N", "C/C=N/O"]
 
 
 def test_mirror_images_symmetry_copies_and_methyl_turns_count_once():

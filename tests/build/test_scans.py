@@ -9,12 +9,19 @@ from geometric import internal, molecule
 
 import optbench as api
 from optbench.build import scan_bonds, wavefront
-from optbench.conformer import Geometry
+from optbench.build.isomers import with_stated_isomers
+from optbench.chem.embedding import embed_one
+from optbench.chem.stereo import mirror_order
+from optbench.conformer import Conformer, Geometry
+from optbench.datasets.file_record import SmilesRecord
 from optbench.datasets.formats.ase_db import our_metadata
+from optbench.datasets.options import ReadOptions, SetRequest
 from optbench.engines import registry
 from optbench.errors import InputError
 from optbench.geomopt import stepper
 from optbench.geomopt.evaluations import Evaluation, Recipe
+from optbench.notices import codes_of
+from optbench.tasks.torsions.task import TORSIONS
 from optbench.units import BOHR, HARTREE, KCAL_PER_MOL
 from tests.support import ROOT, embed, optbench
 
@@ -48,6 +55,43 @@ def bonds(smiles, *patterns):
 )
 def test_each_bond_is_scanned_once(smiles, patterns, expected):
     assert bonds(smiles, *patterns) == expected
+
+
+@pytest.mark.parametrize(
+    ("smiles", "held"), [("CNC=O", (0, 1, 2, 3)), ("NNC=O", (0, 1, 2, 3)), ("CCC#N", None)]
+)
+def test_an_amide_that_etkdg_leaves_straight_is_held_by_its_heavy_atoms(smiles, held):
+    inputs = [SmilesRecord("a", "a", smiles), Conformer("b", "b", embed_one(smiles, 1))]
+    for each in with_stated_isomers(inputs, {}, {}):
+        assert scan_bonds.choose(each.start, ["[#6,#7]-[CX3,CX2]"]).dihedrals == [held] * bool(held)
+
+
+@pytest.mark.parametrize(
+    ("smiles", "dihedral", "is_symmetric"),
+    [
+        ("FC(F)(F)CO", (0, 1, 4, 5), True),
+        ("C[C@H](F)[C@@H](C)F", (2, 1, 3, 5), True),  # meso
+        ("C[C@H](F)[C@H](C)F", (2, 1, 3, 5), False),
+        ("CC(C)CO", (0, 1, 3, 4), False),  # the mirror image holds the other methyl group
+        ("FC(F)CO", (0, 1, 3, 4), False),
+        ("CCCC(O)CCC", (0, 1, 2, 3), False),  # and here the other arm
+    ],
+)
+def test_a_mirror_image_counts_only_if_it_holds_the_same_dihedral(smiles, dihedral, is_symmetric):
+    assert (mirror_order(embed(smiles), dihedral) is not None) == is_symmetric
+
+
+def test_an_achiral_molecule_with_a_second_rotor_has_a_symmetric_profile():
+    start, recipe = embed("OCCF"), Recipe(registry.oracle_spec("xtb", "gfn2-xtb"))
+    *_, result = wavefront.propagate([start], (0, 1, 2, 3), 3, recipe, [])
+    left, right = result.frames[0], result.frames[2]
+    (direct,) = registry.create(recipe.oracle).compute([start.moved_to(left.positions)])
+    assert left.energy == right.energy == pytest.approx(direct.energy, abs=1e-5)
+    assert left.forces == pytest.approx(direct.forces, abs=2e-3)
+    ends = [Atoms(positions=each.positions) for each in (left, right)]
+    assert [each.get_dihedral(0, 1, 2, 3) for each in ends] == pytest.approx([240, 120], abs=1e-3)
+    # The two hydrogens of a CH2 group keep their sides.
+    assert len({each.get_dihedral(0, 2, 1, 5) > 180 for each in ends}) == 1
 
 
 def test_the_drug_fragments_have_their_23_scans():
@@ -154,6 +198,8 @@ def test_own_frames_keep_their_dihedral_leave_saddles_and_get_energies_at_the_le
     )
     assert rows[1].data["energy"][0] == pytest.approx(result.energy / HARTREE, abs=1e-5)
     assert api.dataset_build(source, output, **options) == record
+    found = TORSIONS.read_set(SetRequest(str(output), None, None, ReadOptions(), ()))
+    assert "minima-of-another-level" in codes_of(found.warnings)
     with pytest.raises(InputError, match="other input or options"):
         api.dataset_build(source, output, **options | {"geometry_level": None})
 

@@ -40,11 +40,7 @@ class MinimaTask(Task):
 
         text, paths, limit, options, _ = request
         found = load_set(text, trajectories=paths, limit=limit, options=options, minima=True)
-        level = found.info.level
-        if (relaxed_at := _build_record(request).get("geometry_level", level)) == level:
-            return found
-        warning = notice("minima-of-another-level", relaxed_at=relaxed_at, level=level)
-        return replace(found, warnings=(*found.warnings, warning))
+        return with_geometry_level(found, request, self.name)
 
     def default_oracle(self, request: SetRequest) -> str | None:
         # A set that was built for this task has every energy that its figures need.
@@ -104,6 +100,15 @@ class MinimaTask(Task):
         from optbench.tasks.minima.baseline import with_drift
 
         return with_drift(outcome, entry["terminal"])
+
+
+def with_geometry_level(found: ConformerSet, request: SetRequest, task: str) -> ConformerSet:
+    """Return a set with a warning, if it was relaxed at another level than that of its energies."""
+    level = found.info.level
+    if (relaxed_at := _build_record(request).get("geometry_level", level)) == level:
+        return found
+    warning = notice("minima-of-another-level", case=task, relaxed_at=relaxed_at, level=level)
+    return replace(found, warnings=(*found.warnings, warning))
 
 
 def _build_record(request: SetRequest) -> Body:

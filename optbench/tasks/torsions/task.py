@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+from optbench.conformer import ConformerSet
+from optbench.datasets.options import SetRequest
 from optbench.errors import InputError
 from optbench.geomopt.optimizers import ESCAPE_SADDLES
 from optbench.notices import Notice
@@ -17,7 +19,7 @@ from optbench.tasks.assessment import Assessment
 from optbench.tasks.declarations import Tolerances
 from optbench.tasks.energies import metrics as energies
 from optbench.tasks.energies.task import ENERGIES, GroupedFramesTask
-from optbench.tasks.minima.task import CONVERGED_TOLERANCE, stopped_early
+from optbench.tasks.minima.task import CONVERGED_TOLERANCE, stopped_early, with_geometry_level
 from optbench.tasks.relaxation.results import Relaxations
 from optbench.tasks.relaxation.task import perhaps_stalled
 from optbench.tasks.sample import AssessedRun
@@ -39,6 +41,9 @@ class TorsionsTask(GroupedFramesTask):
     builds_on = ENERGIES
     declared = metrics.DECLARED
     needs_scans = escapes_saddles = True
+
+    def read_set(self, request: SetRequest) -> ConformerSet:
+        return with_geometry_level(super().read_set(request), request, self.name)
 
     def check(self, plan: Plan) -> None:
         if plan.protocol.score_at:
@@ -62,7 +67,8 @@ class TorsionsTask(GroupedFramesTask):
     def notices(self, summary: AssessedRun) -> Iterator[Notice]:
         yield from stopped_early(summary)
         if 2 * summary.count(metrics.N_NOT_MOVED) > summary.count(energies.N_COVERED):
-            yield from summary.notice_of("frames-not-relaxed", metrics.N_NOT_MOVED)
+            case = "fmax" if summary.run.protocol.steps else "steps"
+            yield from summary.notice_of("frames-not-relaxed", metrics.N_NOT_MOVED, case=case)
         yield from checks.unchecked_dihedrals(summary)
         yield from checks.spikes(summary)
         yield from perhaps_stalled(summary)
