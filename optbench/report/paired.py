@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from optbench.notices import Notice, notice
-from optbench.stats.comparison import Difference
+from optbench.stats.comparison import SIGNIFICANCE, Difference
 from optbench.tables import ABSENT, Cell, Table, cell, number
 from optbench.tasks.declarations import Metric
 from optbench.tasks.registry import views_of
@@ -61,8 +61,20 @@ def verdict(group: Group) -> Iterator[Notice]:
     if second.run.force_problem and not first.run.force_problem:
         case = "forces"
     compared = " or ".join(metric.column.heading for metric in known)
-    names = {"first": first.label, "second": second.label, "compared": compared}
+    names = {"first": _named(first), "second": _named(second), "compared": compared}
     yield notice("verdict", case=case, better=better, worse=worse, **names)
+    doubtful = {
+        metric.column.heading: found.n_comparisons
+        for metric, found in known.items()
+        if not found.significant and found.p_value < SIGNIFICANCE
+    }
+    if doubtful and len(group.runs) > 2:
+        yield notice("only-alone", metrics=list(doubtful), n=max(doubtful.values()), **names)
+
+
+def _named(summary: RunSummary) -> str:
+    """Return a run's label for a sentence, in quotes if it would read as a list."""
+    return f'"{summary.label}"' if "," in summary.label else summary.label
 
 
 def against_the_best(group: Group) -> Iterator[Notice]:
@@ -80,13 +92,13 @@ def against_the_best(group: Group) -> Iterator[Notice]:
         standings: dict[str, list[str]] = {"tied": [], "worse": [], "few": [], "apart": []}
         for other in group.runs:
             if other is not best:
-                standings[_standing(best, other, metric, count)].append(other.label)
+                standings[_standing(best, other, metric, count)].append(_named(other))
         parts = [
-            notice("standing", case=case, labels=", ".join(labels))
+            notice("standing", case=case, labels=", ".join(labels), n=count)
             for case, labels in standings.items()
             if labels
         ]
-        values = {"metric": metric.column.heading, "best": best.label, "others": " ".join(parts)}
+        values = {"metric": metric.column.heading, "best": _named(best), "others": " ".join(parts)}
         yield notice("against-the-best", **values, **standings)
 
 

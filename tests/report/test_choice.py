@@ -8,7 +8,9 @@ import pytest
 
 import optbench as api
 from optbench.report.grouping import summarize
+from optbench.report.paired import verdict
 from optbench.report.tables import details
+from optbench.stats.comparison import Difference
 from tests.tasks.scans import OPTIONS, frame, mmff_kcal, turned, write, write_scans
 
 ENERGIES = OPTIONS | {"task": "energies"}
@@ -47,7 +49,7 @@ def test_the_pick_and_its_cost(tmp_path):
     assert [each["pick_cost_kcal"] for each in run["groups"]] == pytest.approx([0.7, 0])
 
 
-def test_each_method_is_set_against_the_best(tmp_path):
+def test_each_method_is_set_against_the_best(tmp_path, monkeypatch):
     frames = [frame("C" * size, angle, 0.0) for size in range(4, 14) for angle in (65, 180)]
     for each in frames:
         each.info["relative_energy"] = each.get_distance(0, 3)
@@ -58,6 +60,12 @@ def test_each_method_is_set_against_the_best(tmp_path):
     (told,) = [each.values for each in group.notices if each.code == "against-the-best"]
     assert told["best"] == "slopes.py:Best"
     assert (told["tied"], told["worse"]) == (["slopes.py:Near"], ["slopes.py:Far"])
+    # A difference at p = 0.03 is lost among three comparisons, and the report says so.
+    group.runs[0].label, close = "best, tuned", Difference(-1.0, None, 0.03, 20, 10, 3)
+    monkeypatch.setattr(type(group.runs[0]), "minus", lambda *_: close)
+    said, alone = verdict(group)
+    assert (said.values["case"], said.values["first"]) == ("noise", '"best, tuned"')
+    assert (alone.code, alone.values["n"]) == ("only-alone", 3)
 
 
 def test_the_worst_scans_lead_and_the_export_has_their_profiles(tmp_path):
