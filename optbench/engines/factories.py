@@ -54,23 +54,29 @@ def uses_device(spec: EngineSpec) -> bool:
     return _takes_device(_factory(spec), spec)
 
 
-def make(spec: EngineSpec, hardware: Hardware) -> Any:
-    """Return a new ASE calculator or `Engine` from the factory."""
-    factory = _factory(spec)
-    settings = dict(spec.settings)
-    if _takes_device(factory, spec) or (hardware.placed and card_device(spec)):
-        settings["device"] = hardware.device
+def call_factory(spec: EngineSpec, factory: Any, keywords: dict[str, Any], origin: str) -> Any:
+    """Call a factory, and blame its error on the machine or on keywords from `origin`."""
     try:
-        made = factory(**settings)
+        return factory(**keywords)
     except InputError:
         raise
     except (Exception, SystemExit) as error:
         if is_machine_fault(error):
             raise MachineError(describe(error), traceback.format_exc()) from error
         raise InputError(
-            f"The factory of {spec.name} raised {describe(error)}. It is called with the "
-            "[settings] of its card and any --calc-option, as keyword arguments."
+            f"The factory of {spec.name} raised {describe(error)}. It is called with {origin}, "
+            "as keyword arguments."
         ) from error
+
+
+def make(spec: EngineSpec, hardware: Hardware) -> Any:
+    """Return a new ASE calculator or `Engine` from the factory."""
+    factory = _factory(spec)
+    settings = dict(spec.settings)
+    if _takes_device(factory, spec) or (hardware.placed and card_device(spec)):
+        settings["device"] = hardware.device
+    origin = "the [settings] of its card and any --calc-option"
+    made = call_factory(spec, factory, settings, origin)
     if not isinstance(made, Engine) and not (
         hasattr(made, "get_forces") and hasattr(made, "get_potential_energy")
     ):

@@ -10,7 +10,6 @@ import inspect
 import os
 import pkgutil
 import sys
-import traceback
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Union
@@ -18,11 +17,11 @@ from typing import TYPE_CHECKING, Any, Union
 from optbench.engines.base import Engine, EngineSpec
 from optbench.engines.copying import Template
 from optbench.engines.devices import accelerators
-from optbench.engines.factories import is_machine_fault
+from optbench.engines.factories import call_factory
 from optbench.engines.guard import Guarded
 from optbench.engines.importing import describe
 from optbench.engines.specs import resolve
-from optbench.errors import InputError, MachineError
+from optbench.errors import InputError
 from optbench.files import Name
 from optbench.records import LIVE_PREFIX
 
@@ -121,17 +120,8 @@ class LiveModel:
         return self._given
 
     def _call_factory(self, spec: EngineSpec) -> Any:
-        try:
-            made = self._given(**{**self._device_keyword(), **spec.settings})
-        except InputError:
-            raise
-        except (Exception, SystemExit) as error:
-            if is_machine_fault(error):
-                raise MachineError(describe(error), traceback.format_exc()) from error
-            raise InputError(
-                f"The factory of {spec.name} raised {describe(error)}. It is called with "
-                "`calc_options`, if there are any, as keyword arguments."
-            ) from error
+        keywords = {**self._device_keyword(), **spec.settings}
+        made = call_factory(spec, self._given, keywords, "`calc_options`, if there are any")
         if not _is_model(made):
             raise InputError(
                 f"The factory of {spec.name} must return an ASE calculator or an optbench.Engine. "
