@@ -4,6 +4,10 @@
 
 It measures each basis that the file does not hold yet, judges them all, and says where the verdicts
 differ from optbench/levels/basis_table.py. With --write it writes that table. It needs Psi4 1.3.2.
+
+An element is refused if no second library has its shells, if they are Cartesian in one program and
+spherical in another, if they cannot hold a spherical atom's electrons, or if no fitting set gives
+that atom's Coulomb and exchange energies.
 """
 
 from __future__ import annotations

@@ -7,6 +7,11 @@ SUITE is RDKit's Code/ForceField/MMFF/test_data, and further files are 3D with h
 
 A structure is right if MMFF94 gives it the reference energy: the suite's own, or in the other sets
 that of the stated structure. The OpenFF minima are read if the reference data is there.
+
+The ions in docs/methods/bond-orders.md are a random sample of RDKit's Data/NCI/first_5K.smi,
+embedded by ETKDG and passed as an SDF file. They have charges outside nitro groups, were given a
+proton on an aromatic nitrogen, or lost one from an azole, a phenol or a sulfonamide. The suite
+spells sulfoxides with S²⁺, so their total charge is too high; with the true charge all are right.
 """
 
 from __future__ import annotations

@@ -5,6 +5,10 @@
 It reads runs that have `--frequencies` and an oracle; docs/methods/optimizers.md has their
 commands. The difference in pct is 100 (E_T of the default - E_T) / (E0 - E_opt), over the
 conformers that diverge in neither run. Where a set has no E_opt, the lower E_T stands in for it.
+
+The fast protocol was chosen with GOLF-10k on `drugs`. Among the optimizers at 0.005 eV/Å, it has
+the fewest force calls of those that keep pct_T within 0.3 points and add no saddle point. Larger
+molecules confirm the saving in calls, but not the 0.3 points.
 """
 
 from __future__ import annotations

@@ -5,6 +5,10 @@
 Each arm writes a checkpoint into FOLDER, runs it on `drugs`, and measures its force error on the
 25 ∇²DFT conformers that are never replayed. The same command resumes. All arms take 90 minutes.
 
+The arm `thiols-published` is GOLF's method (Tsypin et al.), with 20 rows to replay in place of a
+training set, and 10 updates of 18 molecules for each label in place of 50 to 500 of 64. The arm
+`paths-300` trains on frames of DFT paths, which never visit the network's false minima.
+
 The arm `blind` was fixed before it was first run. It tunes on the molecules of `drugs`, which were
 chosen with no model in view, and runs the result and GOLF-10k on `drugs-large`.
 """

@@ -4,6 +4,10 @@
 
 Each row gives, for each number of molecules, the least coverage among its cases, in percent. The
 cases are every layout of sizes, every likeness of a molecule's conformers, and every true share.
+A molecule has 1, 2, 20 or 1 to 20 conformers, with a correlation of 0, 0.3 or 1, and true shares
+run from 50 to 99 %. A lopsided set has 20 conformers for a fifth of its molecules, and one for the
+rest. Wilson's interval dips at single values of the share, mostly where under one failure is
+expected.
 """
 
 from __future__ import annotations
