@@ -1,4 +1,12 @@
-"""Validation of a file's own bond table, and the total charge that follows from it."""
+"""Validation of a file's own bond table, and the total charge that follows from it.
+
+A table is set aside if it has an impossible valence, an aromatic bond outside a ring, or open
+valences where the atoms leave no room for a hydrogen. So are the radicals that Open Babel writes
+for an anion or a missed bond, unless no closed shell fits or a multiplicity above 1 is given.
+
+A table without formal charges does not state a charge of 0. But if it is complete as a neutral
+molecule, another charge must come with a multiplicity or give a usual ion.
+"""
 
 from __future__ import annotations
 

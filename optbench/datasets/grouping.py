@@ -2,6 +2,9 @@
 
 Frames that name neither are grouped by their bonds and stereochemistry. A scan is one group even if
 it turns a double bond, and two scans of one molecule are two groups.
+
+One molecule's frames are several scans if they state different dihedrals, have different titles or
+file names, number their steps from 1 again, or turn about one bond and then another.
 """
 
 from __future__ import annotations

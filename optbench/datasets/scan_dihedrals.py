@@ -1,4 +1,10 @@
-"""The dihedrals that a scan holds: those that were stated, checked against its frames."""
+"""The dihedrals that a scan holds: those that were stated, checked against its frames.
+
+A file whose frames fit its atoms counted from 1 is read that way, with a warning. A statement is
+refused if the frames scan another dihedral or a second one. Where nothing is stated and no dihedral
+lies on a grid, as in a restrained scan, the guess is the heaviest atoms about the bond that turns
+three times as far as any other.
+"""
 
 from __future__ import annotations
 

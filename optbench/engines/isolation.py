@@ -4,6 +4,10 @@ ASE's `reset()` promises nothing: GFN-FF keeps its bonds through it. So each way
 calculator is tried on a molecule, and then on a copy with the atoms of each element permuted. A
 calculator that keeps state takes the copy for an isomer, but the copy's true forces are known.
 A second copy has its elements in another order, which shows a calculator that keeps those.
+
+The ways are a copy of the unused calculator, a new call of the factory, and a new process, in that
+order. `reset()` is used instead if it passes the trial and the others are slow, and for a batched
+engine that passes. A batched engine that fails gets one molecule at a time.
 """
 
 from __future__ import annotations

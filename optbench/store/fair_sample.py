@@ -2,6 +2,9 @@
 
 Conformers are worked on in a random order, so an unbroken start of that order is a fair sample. The
 other results in a store are not: they came cheaply, or from a run with another --limit.
+
+A failed relaxation is listed at once, but joins the denominators only at its turn, so that failures
+are not over-represented.
 """
 
 from __future__ import annotations

@@ -1,4 +1,12 @@
-"""A folder's table of energies, whose rows name its structures by their paths."""
+"""A folder's table of energies, whose rows name its structures by their paths.
+
+Neither the case nor the ending of a path matters, and merged cells are filled from above. If two
+columns name different files, the column headed `file` wins, and then one with endings.
+
+The energy is the column `energy`, a column with a unit, or a lone column of another name. Without a
+header it is the last cell. The unit may stand in the heading, a column `unit`, a row of units or a
+title. A charge (also `Q`) or multiplicity (also `Mult.` or `2S+1`) must agree with the file's.
+"""
 
 from __future__ import annotations
 

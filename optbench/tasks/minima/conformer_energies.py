@@ -3,6 +3,9 @@
     ΔΔE = (E_calc - E_calc of the zero) - (E_DFT - E_DFT of the zero)
 
 The zero is the molecule's conformer of lowest DFT energy, and E_calc is taken after relaxation.
+
+If the zero fails or changes, its molecule has no ΔΔE: another zero would give another quantity,
+which could not be paired with other runs'.
 """
 
 from __future__ import annotations

@@ -2,6 +2,10 @@
 
 On the way down to the minimum, the energy falls by the work of the force on each internal
 coordinate. That work, summed by the trapezoidal rule, is the coordinate's share.
+
+The coordinates are redundant, so the force is divided among them by their usual stiffness. All the
+dihedrals about one bond are one torsion. Negative shares count as 0, and the rest are scaled to sum
+to the strain, minus any that lies between separate fragments.
 """
 
 from __future__ import annotations
