@@ -36,6 +36,7 @@ nav:
       - reference/from-python.md
       - reference/metric-list.md
       - reference/notices.md
+      - reference/scorecard.md
       - reference/running.md
       - reference/metrics.md
       - reference/strain.md

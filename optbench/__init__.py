@@ -21,12 +21,13 @@ if TYPE_CHECKING:  # at run time each is imported on first use
     from optbench.engines.base import Engine, Failure, Result
     from optbench.errors import InputError, MachineError
     from optbench.export.api import export
+    from optbench.fetching import fetch
     from optbench.finetune.api import finetune
     from optbench.gate.api import baseline, check
-    from optbench.inventory import fetch
     from optbench.inventory import list as list
     from optbench.report.api import report
     from optbench.report.dataframe import to_dataframe
+    from optbench.scorecard.api import scorecard
     from optbench.tasks.api import run, score
     from optbench.tasks.stored import load_runs, run_metrics
 
@@ -35,15 +36,16 @@ __all__ = [
     "Engine", "Failure", "Geometry", "InputError", "MachineError", "ReadOptions", "Result",
     "__version__", "accuracy", "baseline", "calculator", "check", "dataset_build", "doctor",
     "export", "fetch", "finetune", "load_runs", "report", "run", "run_metrics", "score",
-    "to_dataframe",
+    "scorecard", "to_dataframe",
 ]  # fmt: skip
 _EXPORTS = {
     "accuracy.api": "accuracy", "ase_calculator": "calculator", "build.api": "dataset_build",
     "conformer": "Geometry", "datasets.options": "ReadOptions", "doctor": "doctor",
     "engines.base": "Engine Failure Result", "errors": "InputError MachineError",
     "export.api": "export", "finetune.api": "finetune", "gate.api": "baseline check",
-    "inventory": "fetch list", "report.api": "report", "report.dataframe": "to_dataframe",
-    "tasks.api": "run score", "tasks.stored": "load_runs run_metrics",
+    "inventory": "list", "report.api": "report", "report.dataframe": "to_dataframe",
+    "tasks.api": "run score", "tasks.stored": "load_runs run_metrics", "fetching": "fetch",
+    "scorecard.api": "scorecard",
 }  # fmt: skip
 _HOMES = {name: home for home, names in _EXPORTS.items() for name in names.split()}
 

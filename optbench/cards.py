@@ -84,6 +84,12 @@ def _check_depth(value: Any, levels: int) -> None:
             _check_depth(inner, levels - 1)
 
 
+def bundled_folder(kind: Kind) -> Path:
+    """Return the folder of bundled cards, which in a clone lies beside the package."""
+    package = Path(__file__).parent
+    return package / kind if (package / kind).is_dir() else package.parent / kind
+
+
 @functools.cache
 def bundled_cards(kind: Kind) -> dict[str, Card]:
     """Return the cards that ship with optbench, by name.
@@ -91,9 +97,8 @@ def bundled_cards(kind: Kind) -> dict[str, Card]:
     Each `[checkpoints.NAME]` table of a card becomes a card of that name: the parent's keys with
     the table's over them.
     """
-    cards, package = {}, Path(__file__).parent
-    folder = package / kind if (package / kind).is_dir() else package.parent / kind  # in a clone
-    for path in sorted(folder.glob("*.toml")):
+    cards = {}
+    for path in sorted(bundled_folder(kind).glob("*.toml")):
         card = read_card(path)
         shared = {key: value for key, value in card.table.items() if key != "checkpoints"}
         for name, table in card.table.get("checkpoints", {card.name: {}}).items():

@@ -5,13 +5,15 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import re
+import shutil
+from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
 from typing import Any
 from urllib.parse import urlsplit
 
 from optbench import archives
 from optbench.cards import Card
-from optbench.errors import InputError
+from optbench.errors import InputError, unreadable
 from optbench.files import cache_folder, replacing, sha256_of
 
 _S3_PART_BYTES = 8 * 2**20
@@ -53,6 +55,27 @@ def fetch(card: Card, part: str = "") -> Path:
     with contextlib.suppress(OSError):  # a read-only cache is verified on each use
         _stamp_file(path).write_text(_stamp(path))
     return path
+
+
+def checksum_of(card: Card, part: str = "") -> str:
+    """Return the checksum of a card's part."""
+    return _source(card, part)[1]
+
+
+def take(file: Path, wanted: Sequence[tuple[Card, str]]) -> list[tuple[Card, str]]:
+    """Copy a file into the cache for each card's part whose checksum it has, and return those."""
+    hashes: dict[object, str | None] = {}  # each kind is computed once
+    found = []
+    for card, part in wanted:
+        _, checksum, path = _source(card, part)
+        kind = checksum.rpartition(":")[0], "-" in checksum, tuple(member_patterns(card))
+        if kind not in hashes:
+            hashes[kind] = _checksum_like(checksum, card, file)
+        if hashes[kind] == checksum:
+            found.append((card, part))
+            with replacing(path) as draft:
+                shutil.copyfile(file, draft)
+    return found
 
 
 def _source(card: Card, part: str) -> tuple[str, str, Path]:
@@ -104,8 +127,9 @@ def _download(card: Card, url: str, checksum: str, path: Path) -> None:
             status = getattr(error.response, "status_code", None)
             cause = f"HTTP {status}" if status else "the connection failed"
             raise UnreachableError(
-                f"Cannot download {name} ({cause}). Run `optbench fetch {name}` where there is a "
-                f"network and the same cache, or save\n  {url}\nas\n  {path}"
+                f"Cannot download {name} ({cause}). Run `optbench fetch {name} --to FOLDER` where "
+                f"there is a network and `optbench fetch --from FOLDER` here, or save\n  {url}\n"
+                f"as\n  {path}"
             ) from error
         if not _matches(card, draft, checksum):
             raise InputError(
@@ -115,18 +139,26 @@ def _download(card: Card, url: str, checksum: str, path: Path) -> None:
 
 
 def _matches(card: Card, path: Path, checksum: str) -> bool:
+    return _checksum_like(checksum, card, path) == checksum
+
+
+def _checksum_like(checksum: str, card: Card, path: Path) -> str | None:
+    """Return a file's checksum, of the same kind as another."""
     if checksum.startswith("files-"):
         with contextlib.suppress(InputError):  # it is no archive, or a damaged one
             files = archives.members(path, member_patterns(card))
-            return archives.files_hash(files) == checksum.rpartition(":")[2]
-        return False
+            return f"files-sha256:{archives.files_hash(files)}"
+        return None
     if checksum.startswith("sha256:"):
-        return sha256_of(path) == checksum.removeprefix("sha256:")
-    with path.open("rb") as file:
-        if "-" not in checksum:
-            return hashlib.file_digest(file, _md5).hexdigest() == checksum
-        parts = [_md5(part).digest() for part in iter(lambda: file.read(_S3_PART_BYTES), b"")]
-    return f"{_md5(b''.join(parts)).hexdigest()}-{len(parts)}" == checksum
+        return f"sha256:{sha256_of(path)}"
+    try:
+        with path.open("rb") as file:
+            if "-" not in checksum:
+                return str(hashlib.file_digest(file, _md5).hexdigest())
+            parts = [_md5(part).digest() for part in iter(lambda: file.read(_S3_PART_BYTES), b"")]
+    except OSError as error:
+        raise unreadable(path, error) from error
+    return f"{_md5(b''.join(parts)).hexdigest()}-{len(parts)}"
 
 
 def _md5(data: bytes = b"") -> Any:

@@ -1,9 +1,11 @@
-"""The cores and memory that this process may really use, under affinity masks and cgroups."""
+"""The processor, and the cores and memory that affinity masks and cgroups leave this process."""
 
 from __future__ import annotations
 
 import math
 import os
+import platform
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -33,6 +35,12 @@ def usable_memory(root: Path = Path("/")) -> int:
             stat = dict(zip(words[::2], words[1::2], strict=False))
             free = min(free, limit - int(stat.get("anon", stat.get("total_rss", 0))))
     return max(0, free)
+
+
+def processor_name(root: Path = Path("/")) -> str:
+    """Return the model of this machine's CPU, as far as the system tells it."""
+    found = re.search(r"^model name\s*:(.+)", _text(root / "proc/cpuinfo"), re.MULTILINE)
+    return " ".join(found[1].split()) if found else platform.processor() or platform.machine()
 
 
 def _cgroups(root: Path, controller: str) -> Iterator[Path]:

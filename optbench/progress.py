@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+import contextlib
 import datetime
 import sys
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Self
 
 from optbench.escaping import plain
-from optbench.notices import Notice
+from optbench.notices import About, Notice
 
 if TYPE_CHECKING:  # workers import this module, and show no bars
     from rich.progress import TaskID
 
 _LINE_SECONDS = 30.0
+_WITHHELD: ContextVar[About | None] = ContextVar("withheld", default=None)
 
 
 def say(message: str) -> None:
@@ -26,7 +29,18 @@ def say(message: str) -> None:
 def tell(*notices: Notice) -> None:
     """Show the user some notices."""
     for each in notices:
-        say("\n".join(map(plain, each.line.split("\n"))))
+        if each.kind.about != _WITHHELD.get():
+            say("\n".join(map(plain, each.line.split("\n"))))
+
+
+@contextlib.contextmanager
+def withholding(about: About | None) -> Iterator[None]:
+    """Keep `tell` from showing the notices on one subject."""
+    token = _WITHHELD.set(about)
+    try:
+        yield
+    finally:
+        _WITHHELD.reset(token)
 
 
 def tracked(parts: Iterable[bytes], title: str, total: int | None) -> Iterable[bytes]:

@@ -38,6 +38,7 @@ class Table:
     # A "leading" table answers what the user asked: the terminal shows it without --verbose, and
     # the page at full width. An "appendix" follows the page's plots, and is in no other format.
     place: Literal["leading", "grid", "appendix"] = "grid"
+    is_dense: bool = False  # it has many columns, so the terminal wraps its headings and not names
 
 
 def number(value: float | None, places: int, sign: str = "") -> str:

@@ -1,5 +1,6 @@
 import hashlib
 import io
+import shutil
 import tarfile
 from pathlib import Path
 
@@ -165,3 +166,30 @@ def test_an_archive_is_verified_by_the_files_that_are_read(server, tmp_path):
     server.files["/set.tar.gz"] = packed({"v2/a/1.xyz": b"one", "v2/x.md": b"", "v2/../2.xyz": b""})
     folder = archives.unpacked(downloads.fetch(read_card(path)), ["*.xyz"])
     assert [file.name for file in folder.rglob("*.*")] == ["1.xyz"]
+
+
+def test_a_folder_carries_a_suites_downloads_to_a_machine_with_no_network(server, tmp_path, cache):
+    server.files["/set.db"] = (PSI4_SMALL / "initial.db").read_bytes()
+    data = card(server, tmp_path, hashlib.md5(server.files["/set.db"]).hexdigest(), "set.db")
+    model, suite, folder = card(server, tmp_path).path, tmp_path / "suite.toml", tmp_path / "box"
+    suite.write_text(f'[[measures]]\ndata = "{data.path.name}"\nmetric = "pct_T"')
+    copies = list(map(Path, optbench("fetch", suite, model, "--to", folder).stdout.split()))
+    assert [path.read_bytes() for path in copies] == [server.files["/set.db"], CONTENT]
+
+    shutil.rmtree(cache / "downloads")
+    copies[0].rename(folder / "renamed")
+    copies[1].write_bytes(CONTENT[:-1])
+    refused = optbench("fetch", "--from", folder, suite, model, expect=2).stderr
+    assert "has the checksum of model.ckpt" in refused and "stayed out of the cache" in refused
+    assert "Name your own cards" in optbench("fetch", "--from", folder, expect=2).stderr
+    optbench("fetch", "--from", folder, suite)
+    assert downloads.is_ready(data) and not leftovers(cache) and server.requests == 2
+
+
+def test_a_folder_fills_the_cache_for_bundled_cards_by_checksum(shared, tmp_path):
+    for name in ("behara", "folmsbee", "checkpoints/golf/GOLF-10k"):
+        shutil.copytree(shared / name, tmp_path / name)
+    optbench("fetch", "--from", tmp_path)
+    assert len(optbench("fetch", "full", "GOLF-10k", "--from", tmp_path).stdout.split()) == 4
+    assert downloads.is_ready(named_card("trajectories", "behara"), "energies")
+    assert not downloads.is_ready(named_card("calculators", "GOLF-1k"))

@@ -15,7 +15,8 @@ pytestmark = pytest.mark.quick
 PACKAGE = ROOT / "optbench"
 # From the top. The modules beside `conformer.py` are below all of these.
 LAYERS = [
-    "__init__ __main__", "cli", "gate", "report", "finetune", "export", "build",
+    "__init__ __main__", "cli", "gate fetching", "scorecard", "report",
+    "finetune", "export", "build",
     "accuracy doctor inventory ase_calculator", "tasks", "runs", "store", "workers", "stats",
     "datasets", "geomopt", "engines", "chem", "levels",
 ]  # fmt: skip

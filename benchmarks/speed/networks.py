@@ -1,8 +1,7 @@
 """Seconds a molecule, share of time in matrix products, and peak memory of each architecture.
 
 Each runs at its published size, with synthetic weights, in a single-threaded process of its own,
-on the four ∇²DFT molecules of expected.json (30 to 47 atoms). The authors' times were taken on
-another core, which does 90 GFLOP/s; they are scaled here to this core's speed.
+on the four ∇²DFT molecules of expected.json (30 to 47 atoms).
 """
 
 import argparse
@@ -20,17 +19,10 @@ from tests.reference import NETWORKS
 os.environ["OMP_NUM_THREADS"] = "1"
 
 ROWS = ("1", "2", "4", "7")
-AUTHORS_GFLOPS = 90
-AUTHORS_SECONDS = {
-    "schnet": None,
-    "painn": None,
-    "painn-oc": None,
-    "dimenet++": 0.24,
-    "gemnet-oc": 1.5,
-    "escn": 3.9,
-    "equiformer-v2": 6.2,
-    "graphormer3d": 0.07,
-}
+LAYOUTS = (
+    "schnet", "painn", "painn-oc", "dimenet++", "gemnet-oc", "escn", "equiformer-v2",
+    "graphormer3d",
+)  # fmt: skip
 PRODUCTS = {"aten::mm", "aten::addmm", "aten::addmm_", "aten::bmm"}
 
 
@@ -88,25 +80,18 @@ def apart(function, *arguments):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("layouts", nargs="*", help=f"default: {' '.join(AUTHORS_SECONDS)}")
-    layouts = parser.parse_args().layouts or AUTHORS_SECONDS
+    parser.add_argument("layouts", nargs="*", help=f"default: {' '.join(LAYOUTS)}")
+    layouts = parser.parse_args().layouts or LAYOUTS
     speed = apart(gigaflops)
     print(f"One core, {speed:.0f} GFLOP/s in float32.\n")
-    print("| network | s a molecule | authors', scaled | speed-up | matrix products | peak GB |")
-    print("|---|---|---|---|---|---|")
+    print("| network | s a molecule | matrix products | peak GB |")
+    print("|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "network.ckpt"
         for layout in layouts:
             apart(write, layout, path)
             name, seconds, share, peak = apart(measure, path)
-            versus = " | "
-            if authors := AUTHORS_SECONDS[layout]:
-                authors *= AUTHORS_GFLOPS / speed
-                versus = f"{authors:.3g} | {authors / seconds:.2f}"
-            print(
-                f"| {name} | {seconds:.3g} | {versus} | {share:.0%} | {peak / 1e9:.2f} |",
-                flush=True,
-            )
+            print(f"| {name} | {seconds:.3g} | {share:.0%} | {peak / 1e9:.2f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -3,13 +3,15 @@
     python -m benchmarks.validation.reproductions stored RUNS FOLDER
     python -m benchmarks.validation.reproductions ensemble FOLDER [--every 2]
     python -m benchmarks.validation.reproductions dft FOLDER [--every 2] [--out runs-dft]
+    python -m benchmarks.validation.reproductions ccsdt FOLDER [--every 2] [--out runs-ccsdt]
     python -m benchmarks.validation.reproductions mmff [--limit 100] [--fmax 0.001]
 
 FOLDER is `data/` of MobleyLab/qm-theory-benchmark. `stored` compares the runs of xTB and AIMNet2 on
 `behara` in RUNS with the authors' own energies, and `ensemble` does so for the ensemble of AIMNet2
 models in Auto3D's wheel. `dft` computes ten of their scans at B3LYP-D3BJ/DZVP, against their Psi4
-energies. `mmff` relaxes `openff-torsions` with optbench, and with RDKit's own torsion constraint
-and minimizer. `--every N` takes every Nth scan for `ensemble`, and every Nth angle for `dft`.
+energies, and `ccsdt` the same at the level of the bundled scans, against coupled cluster. `mmff`
+relaxes `openff-torsions` with optbench, and with RDKit's own torsion constraint and minimizer.
+`--every N` takes every Nth scan for `ensemble`, and every Nth angle for `dft` and `ccsdt`.
 """
 
 from __future__ import annotations
@@ -27,6 +29,7 @@ from rdkit.Chem import AllChem, rdMolTransforms
 
 import optbench
 from optbench.chem.molecule import to_mol
+from optbench.datasets.formats import behara
 from optbench.datasets.frames import load_frames
 from optbench.datasets.group_keys import dihedrals_of
 from optbench.datasets.options import ReadOptions
@@ -77,7 +80,8 @@ def ensemble(folder: Path, every: int) -> None:
     print(f"at most {np.abs(gaps).max():.4f} from the authors' profiles")
 
 
-def dft(folder: Path, every: int, out: Path) -> None:
+def ten_scans(folder: Path, every: int, out: Path, energies: Path, level: str) -> Path:
+    """Write the card of `SCANS`, with the energies of one level."""
     scans = json.loads((folder / GEOMETRIES).read_text())
     chosen = {
         name: {key: v[::every] if isinstance(v, list) else v for key, v in scans[name].items()}
@@ -85,9 +89,22 @@ def dft(folder: Path, every: int, out: Path) -> None:
     }
     out.mkdir(exist_ok=True)
     (out / "scans.json").write_text(json.dumps(chosen))
-    energies = json.dumps(str(folder.resolve() / "b3lyp-d3bj_dzvp_single_points_data.json"))
+    keys = {"file": "scans.json", "energies_file": str(energies.resolve()), "level": level}
     card = out / "ten-scans.toml"
-    card.write_text(f'file = "scans.json"\nenergies_file = {energies}\nlevel = "b3lyp-d3bj/dzvp"\n')
+    card.write_text("".join(f"{key} = {json.dumps(value)}\n" for key, value in keys.items()))
+    return card
+
+
+def ccsdt(folder: Path, every: int, out: Path) -> None:
+    energies = behara.energies_beside(folder / GEOMETRIES)
+    card = ten_scans(folder, every, out, energies, "ccsd(t)/cbs")
+    runs = optbench.run("pyscf", card, task="energies", level="wb97m-v/def2-tzvpd", out=out)
+    print(optbench.report(runs, verbose=True))
+
+
+def dft(folder: Path, every: int, out: Path) -> None:
+    energies = folder / "b3lyp-d3bj_dzvp_single_points_data.json"
+    card = ten_scans(folder, every, out, energies, "b3lyp-d3bj/dzvp")
     (run,) = optbench.run("pyscf", card, task="energies", out=out, workers=1)
     (report,) = json.loads(optbench.report(out, format="json"))["runs"]
     print("| scan | charge | largest error of a total | of a relative energy |\n|---|--:|--:|--:|")
@@ -134,7 +151,7 @@ def mmff(limit: int | None, fmax: float, out: Path | None) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     commands = parser.add_subparsers(required=True)
-    for function in (stored, ensemble, dft, mmff):
+    for function in (stored, ensemble, dft, ccsdt, mmff):
         command = commands.add_parser(function.__name__)
         command.set_defaults(function=function)
         if function is stored:
@@ -145,10 +162,10 @@ def main() -> None:
             command.add_argument("--out", type=Path)
         else:
             command.add_argument("folder", type=Path)
-        if function in (ensemble, dft):
+        if function in (ensemble, dft, ccsdt):
             command.add_argument("--every", type=int, default=1)
-        if function is dft:
-            command.add_argument("--out", type=Path, default=Path("runs-dft"))
+        if function in (dft, ccsdt):
+            command.add_argument("--out", type=Path, default=Path(f"runs-{function.__name__}"))
     options = vars(parser.parse_args())
     options.pop("function")(**options)
 

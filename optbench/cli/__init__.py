@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import importlib
 import io
 import os
@@ -22,9 +24,10 @@ EXIT_BAD_INPUT = 2
 EXIT_INCOMPLETE = 3
 
 COMMANDS = (
-    "run", "report", "score", "accuracy", "baseline", "check", "dataset", "export", "finetune",
-    "fetch", "list", "doctor",
+    "scorecard", "run", "report", "score", "accuracy", "baseline", "check", "dataset", "export",
+    "finetune", "fetch", "list", "doctor",
 )  # fmt: skip
+_RESUMING = ("scorecard", "run", "score", "dataset", "finetune")
 
 
 class Commands(click.Group):
@@ -58,6 +61,7 @@ class Commands(click.Group):
             # A queue's SIGTERM is a Ctrl-C. Shells start background jobs with SIGINT ignored.
             for number in (signal.SIGINT, signal.SIGTERM):
                 signal.signal(number, signal.default_int_handler)
+        atexit.register(gc.freeze)  # or Python would walk every library's objects as it exits
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="replace")  # a job's locale may have no Å or ∇
         try:
@@ -69,7 +73,7 @@ class Commands(click.Group):
             click.echo(f"Error: {error}", err=True)
             ctx.exit(EXIT_INCOMPLETE)
         except KeyboardInterrupt:
-            resumes = ctx.invoked_subcommand in ("run", "score", "dataset", "finetune")
+            resumes = ctx.invoked_subcommand in _RESUMING
             advice = " Run the same command again to resume." if resumes else ""
             click.echo(f"\nStopped.{advice}", err=True)
             ctx.exit(EXIT_INCOMPLETE)

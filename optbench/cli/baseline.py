@@ -21,14 +21,18 @@ from optbench.cli import flags, help_pages
 )
 @flags.calc_options("Take the run that was given this --calc-option. It may be repeated.")
 def command(folders: tuple[str, ...], output: Path, **which: Any) -> None:
-    """Save a finished run as a baseline for `optbench check`.
+    """Save a finished run or scorecard as a baseline for `optbench check`.
 
-    DIR is the --out folder of a run, by default `runs`.
+    DIR is the --out folder of a run or a scorecard, by default `runs`.
     """
     from optbench.escaping import plain
     from optbench.wording import counted
 
-    run = optbench.baseline(*folders, output=output, **which)
-    noun = "scored conformer" if run.oracle else "conformer"
-    what = f"{run.calculator.name} on {counted(len(run.outcomes), noun)}"
-    click.echo(plain(f"Wrote {output}: {what} of {run.data.name}."), err=True)
+    written = optbench.baseline(*folders, output=output, **which)
+    runs = written if isinstance(written, list) else [written]
+    parts = [
+        f"{counted(len(run.outcomes), 'scored conformer' if run.oracle else 'conformer')} of "
+        + run.data.name
+        for run in runs
+    ]
+    click.echo(plain(f"Wrote {output}: {runs[0].calculator.name} on {', '.join(parts)}."), err=True)

@@ -13,7 +13,7 @@ from optbench.cli import EXIT_INCOMPLETE, EXIT_REGRESSED, flags, help_pages
 
 def _numbers(ctx: click.Context, param: click.Parameter, texts: list[str]) -> dict[str, float]:
     try:
-        return {name.strip(): float(number) for name, number in (t.split("=") for t in texts)}
+        return {name.strip(): float(number) for name, number in (t.rsplit("=", 1) for t in texts)}
     except ValueError:
         raise click.BadParameter("write it as METRIC=NUMBER, such as pct_success=90.") from None
 

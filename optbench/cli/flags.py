@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -84,6 +85,12 @@ def output(text: str, *, required: bool = True) -> Decorator:
     return click.option("--output", required=required, type=FILE, help=text)
 
 
+def output_format(names: Iterable[str]) -> Decorator:
+    """Return `--format`, for a command that also has `--output`."""
+    text = "Write this format. The default follows the suffix of --output, or is table."
+    return click.option("--format", type=click.Choice([*names], case_sensitive=False), help=text)
+
+
 def count(flag: str, text: str, default: int | None = None, least: int = 1) -> Decorator:
     """Return an option that takes a whole number."""
     kind = WholeNumber(least)
@@ -111,6 +118,10 @@ table_or_json = click.option(
     default="table",
     show_default=True,
     help="Print the result in this format.",
+)
+swept_calc_options = calc_options(
+    "Give every calculator this setting, which a factory gets as a keyword. Several values of one "
+    "key give one run each."
 )
 optimizer_options = click.option(
     "--optimizer-option",

@@ -15,11 +15,7 @@ from optbench.report.formats import FORMATS
 
 @help_pages.command("report", "report runs --output report.html")
 @flags.folders
-@click.option(
-    "--format",
-    type=click.Choice(list(FORMATS), case_sensitive=False),
-    help="Write this format. The default follows the suffix of --output, or is table.",
-)
+@flags.output_format(FORMATS)
 @flags.output("Write to this file, and not to standard output.", required=False)
 @click.option("--published", is_flag=True, help="Add the published rows for the set.")
 @click.option("--by", metavar="KEY", help="Break the results down by this key of the set.")

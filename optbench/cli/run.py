@@ -38,10 +38,7 @@ def _step_list(ctx: click.Context, param: click.Parameter, text: str | None) -> 
         help="Benchmark this calculator: a name from `optbench list`, a checkpoint, a TOML card, "
         "or module:factory. It may be repeated.",
     ),
-    flags.calc_options(
-        "Give every calculator this setting, which a factory gets as a keyword. Several values of "
-        "one key give one run each."
-    ),
+    flags.swept_calc_options,
     click.option(
         "--data",
         default="demo",

@@ -89,7 +89,7 @@ def find_source(text: str, reading: ReadingState) -> Source:
     """Return the set that `--data` names, downloading it if need be."""
     if isinstance(text, MoleculeList):
         return Source("list", Path(text), (Path(text),), listed=text)
-    card, path = _card_of(text), Path(os.path.expanduser(text))  # noqa: PTH111
+    card, path = card_of(text), Path(os.path.expanduser(text))  # noqa: PTH111
     if card is None and not (text and os.path.exists(path)):  # noqa: PTH110 (it never raises)
         close = difflib.get_close_matches(text.lower(), bundled_cards("trajectories"), 1)
         raise InputError(
@@ -139,7 +139,7 @@ def task_on_card(text: str) -> str | None:
     On a card, `minima = true` is a short form.
     """
     task: str | None
-    if (card := _card_of(text)) is None:
+    if (card := card_of(text)) is None:
         path = Path(os.path.expanduser(text))  # noqa: PTH111
         task = our_metadata(path).get("task") if path.suffix == ".db" else None
         return task
@@ -151,7 +151,7 @@ def task_on_card(text: str) -> str | None:
     return "minima"
 
 
-def _card_of(text: str) -> Card | None:
+def card_of(text: str) -> Card | None:
     """Return the bundled card of this name, or the card at this path, if it is either."""
     path = Path(os.path.expanduser(text))  # noqa: PTH111
     if card := named_card("trajectories", text):

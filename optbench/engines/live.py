@@ -29,12 +29,14 @@ if TYPE_CHECKING:
     from ase.calculators.calculator import BaseCalculator
 
 #: A name or a path, an ASE calculator (which need not subclass ASE's), an engine, or a factory.
-Model = Union[Name, "BaseCalculator", Engine, Callable[..., Any]]
+Model = Union[Name, "BaseCalculator", Engine, Callable[..., Any], EngineSpec]
 _KINDS = "an ASE calculator, an optbench.Engine, or a function that returns either"
 
 
 def spec_of(calc: Any) -> EngineSpec:
     """Return the spec of a live model, or of anything that --calc takes."""
+    if isinstance(calc, EngineSpec):
+        return calc
     if isinstance(calc, str) and calc.startswith("__main__:"):  # which no worker could import
         try:
             calc = pkgutil.resolve_name(calc)

@@ -12,39 +12,44 @@ from optbench.engines.options import single
 from optbench.errors import InputError, OptbenchError
 from optbench.files import Name, as_text
 from optbench.gate import results
-from optbench.gate.baseline_file import read_baseline, to_baseline
+from optbench.gate.baseline_file import read_baselines, to_baselines
 from optbench.gate.eligibility import choose_run, refuse_invalid
 from optbench.gate.rerun import as_next_baseline, at_level_of, rerun
-from optbench.gate.rules import Comparison, Rules, compare
+from optbench.gate.rules import Rules, compare
+from optbench.gate.scorecards import Comparisons, rules_for_each, scorecard_runs
 from optbench.gate.trust import calculator_for, protocol_for
 from optbench.progress import tell
-from optbench.records import Run
+from optbench.records import Run, Runs
 from optbench.report.formats import write_text
+from optbench.scorecard.standings import Scorecard
+from optbench.tasks.registry import main_task
 from optbench.tasks.stored import given_runs, summary_of
 from optbench.workers.resources import Resources
 
 
 @checks_types
 def baseline(
-    *folders: Name | Run | Sequence[Name | Run],
+    *folders: Name | Run | Scorecard | Sequence[Name | Run],
     output: Name,
     calc: str | None = None,
     calc_options: Mapping[str, Any] | None = None,
-) -> Run:
-    """Write a finished run to one file, for `check`, and return that run.
+) -> Any:
+    """Write a finished run or scorecard to one file, for `check`, and return its run or runs.
 
     >>> run = optbench.baseline("runs", output="baseline.json", calc="mmff")
 
     Args:
-        folders: What `run` returned, or the `out` of runs; by default "runs".
+        folders: What `run` or `scorecard` returned, or their `out`; by default "runs".
         output: The JSON file to write.
         calc: Which run, if there are several: a calculator's name or a run's id.
         calc_options: Take the run that was given these.
     """
-    run = choose_run(given_runs(folders), calc, single(calc_options, "baseline"))
-    write_text(to_baseline(run), Path(output))
-    tell(*(each for each in summary_of(run).notices if each.is_warning))
-    return run
+    options = single(calc_options, "baseline")
+    runs = scorecard_runs(folders or ["runs"], calc, options)
+    runs = runs or {(): choose_run(given_runs(folders), calc, options)}
+    write_text(to_baselines(runs), Path(output))
+    tell(*(each for run in runs.values() for each in summary_of(run).notices if each.is_warning))
+    return runs.get(()) or Runs(runs.values())
 
 
 @checks_types
@@ -71,12 +76,13 @@ def check(
     timeout: float | None = None,
     no_cache: bool = False,
     accept: bool = False,
-) -> Comparison:
+) -> Any:
     """Run a baseline's conformers again, and compare. The result is true only if it passed.
 
     It has a `status` ("passed", "failed" or "incomplete"), the new `run`, `warnings`, and
     `findings`: for each rule its `metric`, `rule`, `before`, `after`, whether it `failed`, and the
-    conformers `blamed`.
+    conformers `blamed`. For a scorecard it has `parts` in place of `run`: one such result for each
+    run, under the names of its measures.
 
     >>> optbench.check("baseline.json", max={"pct_div": 1}).status
     'passed'
@@ -112,15 +118,20 @@ def check(
         if accept and new_baseline is None:
             raise InputError("--accept needs a file to keep what it accepts: add --new-baseline.")
         rules = Rules(tolerance or {}, min or {}, max or {}, accept)
-        old = read_baseline(Path(baseline))
-        refuse_invalid(old, baseline)
-        rules.check_against(old)
-        protocol = protocol_for(
-            old.protocol, optimizer=optimizer, options=optimizer_options, steps=steps, fmax=fmax
-        )
-        calculator = calculator_for(old.calculator.spec, calc, single(calc_options, "check"))
-        calculator = calculator if name is None else named(calculator, name)
-        calculator = at_level_of(old, calculator)
+        olds = read_baselines(Path(baseline))
+        own_rules = dict.fromkeys(olds, rules) if () in olds else rules_for_each(rules, olds)
+        work = {}
+        for measures, old in olds.items():
+            refuse_invalid(old, baseline)
+            own_rules[measures].check_against(old)
+            changes: dict[str, Any] = {"optimizer": optimizer, "options": optimizer_options}
+            changes |= {"steps": steps, "fmax": fmax}
+            is_for_others = measures and not main_task(old.task).uses_optimizer
+            protocol = protocol_for(old.protocol, **({} if is_for_others else changes))
+            calculator = calculator_for(old.calculator.spec, calc, single(calc_options, "check"))
+            calculator = calculator if name is None else named(calculator, name)
+            work[measures] = at_level_of(old, calculator), protocol
+        scored = [measures for measures, old in olds.items() if old.oracle] or list(olds)
         resources = Resources(
             device=device,
             workers=workers,
@@ -128,12 +139,17 @@ def check(
             timeout=timeout,
             use_cache=not no_cache,
         )
-        new = rerun(old, calculator, protocol, resources, oracle)
+        news = {
+            measures: rerun(old, *work[measures], resources, oracle if measures in scored else None)
+            for measures, old in olds.items()
+        }
     except OptbenchError as error:
         write_unfinished(f"The check did not finish: {error}")
         raise
-    comparison = compare(old, new, rules)
-    write(results.to_junit(comparison), results.to_summary(comparison))
-    if comparison and new_baseline is not None:
-        write_text(to_baseline(as_next_baseline(old, new, accept=accept)), Path(new_baseline))
-    return comparison
+    parts = {" and ".join(m): compare(olds[m], news[m], own_rules[m]) for m in olds}
+    answer = parts[""] if () in olds else Comparisons(parts)
+    write(results.to_junit(answer), results.to_summary(answer))
+    if answer and new_baseline is not None:
+        nexts = {m: as_next_baseline(olds[m], news[m], accept=accept) for m in olds}
+        write_text(to_baselines(nexts), Path(new_baseline))
+    return answer

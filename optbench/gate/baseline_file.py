@@ -1,14 +1,14 @@
-"""The baseline file: one finished run as JSON, with an atom to a line so that diffs can be read.
+"""The baseline file: a finished run as JSON, or each run of a scorecard.
 
-Energies are totals in eV and positions are in Å. Starts are exact, since an optimizer magnifies any
-rounding. Times and dates are left out, so the same results give the same file. Each task writes and
-reads its own part of a conformer's entry.
+It has an atom to a line, so that diffs can be read. Energies are totals in eV and positions are in
+Å. Starts are exact, since an optimizer magnifies any rounding. Times and dates are left out, so the
+same results give the same file. Each task writes and reads its own part of a conformer's entry.
 """
 
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -31,13 +31,29 @@ from optbench.tasks.stored import summary_of
 
 FORMAT = "optbench baseline"
 FORMAT_VERSION = 4  # an earlier reader would overlook the warnings
+SCORECARD, SCORECARD_VERSION = "optbench scorecard baseline", 1
+_ADVICE = "Restore it, or write it again with `optbench baseline`."
 
 
 def to_baseline(run: Run) -> str:
-    """Return the file's text."""
+    """Return the text of one run's file."""
+    return to_baselines({(): run})
+
+
+def to_baselines(runs: Mapping[tuple[str, ...], Run]) -> str:
+    """Return the text for a scorecard's runs, by their measures, or for one run that has none."""
+    if () in runs:
+        document = _document(runs[()])
+    else:
+        parts = [{"measures": names, "baseline": _document(run)} for names, run in runs.items()]
+        document = {"format": SCORECARD, "format_version": SCORECARD_VERSION, "runs": parts}
+    return json.dumps(encode(document), indent=1, allow_nan=False) + "\n"
+
+
+def _document(run: Run) -> Body:
     summary = summary_of(run)
     metrics = (metric for task in summary.tasks for metric in task.declared.metrics)
-    document = {
+    return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "calculator": run.calculator,
@@ -59,7 +75,6 @@ def to_baseline(run: Run) -> str:
         "best": best_of(run),
         "conformers": [_entry(outcome, summary.tasks) for outcome in run.outcomes],
     }
-    return json.dumps(encode(document), indent=1, allow_nan=False) + "\n"
 
 
 def _entry(outcome: Outcome, tasks: Sequence[Task]) -> Body:
@@ -87,25 +102,46 @@ def _entry(outcome: Outcome, tasks: Sequence[Task]) -> Body:
 
 
 def read_baseline(path: Path) -> Baseline:
-    """Return the run that a file holds. Nothing in it is trusted."""
-    advice = "Restore it, or write it again with `optbench baseline`."
+    """Return the first run that a file holds."""
+    return next(iter(read_baselines(path).values()))
+
+
+def read_baselines(path: Path) -> dict[tuple[str, ...], Baseline]:
+    """Return what `to_baselines` wrote. Nothing in the file is trusted."""
     try:
         document = json.loads(path.read_bytes())
     except OSError as error:
         raise unreadable(path, error) from error
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid JSON ({error}). {advice}") from error
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise InputError(f"{path} is not valid JSON ({error}). {_ADVICE}") from error
+    if not isinstance(document, dict) or document.get("format") not in (FORMAT, SCORECARD):
         raise InputError(f"{path} is not a baseline. Write one with `optbench baseline`.")
-    if not isinstance(document.get("format_version"), int | float):
-        raise InputError(f"{path} is damaged: `format_version` is not a number. {advice}")
-    check_version(path, "baseline", document["format_version"], FORMAT_VERSION)
     try:
-        _check_values(document, "")
-        version = int(document["format_version"])
-        return _run(migrations.migrated(document, version), version)
+        if document["format"] == FORMAT:
+            return {(): _checked_run(document, path)}
+        _version(document, path, SCORECARD_VERSION)
+        parts = required(document, "runs", list[Body])
+        names = [required(part, "measures", tuple[str, ...]) for part in parts]
+        _check_values(list(map(list, names)), "measures")
+        if not (names and all(names)) or len(set(names)) < len(names):
+            raise ValueError("each of its `runs` needs `measures` of its own")
+        runs = (_checked_run(required(part, "baseline", Body), path) for part in parts)
+        return dict(zip(names, runs, strict=True))
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is damaged: {error}. {advice}") from error
+        raise InputError(f"{path} is damaged: {error}. {_ADVICE}") from error
+
+
+def _version(document: Body, path: Path, newest: int) -> int:
+    if not isinstance(document.get("format_version"), int | float):
+        raise ValueError("`format_version` is not a number")
+    check_version(path, "baseline", document["format_version"], newest)
+    return int(document["format_version"])
+
+
+def _checked_run(document: Body, path: Path) -> Baseline:
+    version = _version(document, path, FORMAT_VERSION)
+    _check_values(document, "")
+    return _run(migrations.migrated(document, version), version)
 
 
 def _check_values(value: Any, key: str) -> None:

@@ -17,7 +17,7 @@ from optbench.tasks.stored import summary_of
 def choose_run(runs: Sequence[Run], wanted: str | None, options: Options | None = None) -> Run:
     """Return the one run that a baseline is to hold, having checked that it is finished."""
     if options:
-        given = [run for run in runs if _has(split(run.calculator.spec)[1], options)]
+        given = [run for run in runs if has_options(split(run.calculator.spec)[1], options)]
         if not given:
             raise InputError(f"No run was given these options. {choices(runs, '--calc')}")
         runs = given
@@ -35,7 +35,7 @@ def choose_run(runs: Sequence[Run], wanted: str | None, options: Options | None 
     return replace(run, outcomes=tuple(filter(run.is_finished, run.outcomes)))
 
 
-def _has(stored: Options, wanted: Options) -> bool:
+def has_options(stored: Options, wanted: Options) -> bool:
     """Whether stored options hold the wanted ones, however a path is spelled."""
 
     def normal(value: object) -> object:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from xml.etree import ElementTree
 
 from optbench.escaping import markdown, plain
 from optbench.gate.best import best_of
 from optbench.gate.rules import Comparison, Finding
+from optbench.gate.scorecards import Comparisons
 from optbench.notices import Notice, notice
 from optbench.report.markdown import table_to_markdown
 from optbench.report.terminal import Terminal
@@ -17,6 +18,7 @@ from optbench.tasks.base import Task
 from optbench.tasks.registry import all_metrics, views_of
 from optbench.wording import counted
 
+Answer = Comparison | Comparisons
 _MOST_BLAMED = {"terminal": 10, "summary": 100}
 
 
@@ -52,21 +54,40 @@ def _unfinished(comparison: Comparison) -> list[str]:
     return [outcome.conformer.id for outcome in run.outcomes if not run.is_finished(outcome)]
 
 
-def print_result(comparison: Comparison) -> None:
-    """Print the answer to standard output."""
+def print_result(answer: Answer) -> None:
+    """Print the answer to standard output. Of a scorecard, a run that passed gets no table."""
     terminal = Terminal()
-    for table in _tables(comparison, _MOST_BLAMED["terminal"]):
-        terminal.table(table)
-    terminal.line(
-        headline(comparison), "bold green" if comparison.status == "passed" else "bold red"
-    )
+    for name, part in _parts(answer).items():
+        if name and part:
+            for each in part.warnings:
+                terminal.line(each.line, "yellow")
+        else:
+            for table in _tables(part, _MOST_BLAMED["terminal"]):
+                terminal.table(table)
+        if name:
+            terminal.line(f"{name}: {headline(part)}")
+            terminal.line("")
+    terminal.line(_whole_headline(answer), "bold green" if answer else "bold red")
 
 
-def to_summary(comparison: Comparison) -> str:
+def _parts(answer: Answer) -> Mapping[str, Comparison]:
+    return answer.parts if isinstance(answer, Comparisons) else {"": answer}
+
+
+def _whole_headline(answer: Answer) -> str:
+    if isinstance(answer, Comparison):
+        return headline(answer)
+    names = ", ".join(name for name, part in answer.parts.items() if part.status == answer.status)
+    return f"{answer.status.upper()}: {names}."
+
+
+def to_summary(answer: Answer) -> str:
     """Return the answer as Markdown."""
-    tables = [table for table in _tables(comparison, _MOST_BLAMED["summary"]) if table.rows]
-    blocks = [table_to_markdown(table) for table in tables]
-    return "\n\n".join([summary_heading(headline(comparison)), *blocks]) + "\n"
+    blocks = [summary_heading(_whole_headline(answer))]
+    for name, part in _parts(answer).items():
+        blocks += [f"**{markdown(f'{name}: {headline(part)}')}**"] if name else []
+        blocks += [table_to_markdown(t) for t in _tables(part, _MOST_BLAMED["summary"]) if t.rows]
+    return "\n\n".join(blocks) + "\n"
 
 
 def summary_heading(answer: str) -> str:
@@ -74,13 +95,18 @@ def summary_heading(answer: str) -> str:
     return f"## optbench check\n\n**{markdown(answer)}**"
 
 
-def to_junit(comparison: Comparison) -> str:
+def to_junit(answer: Answer) -> str:
+    """Return a test suite for each run."""
+    return _xml(*(_suite_of(name, part) for name, part in _parts(answer).items()))
+
+
+def _suite_of(name: str, comparison: Comparison) -> ElementTree.Element:
     """Return a test case for each rule, and one for the run being complete."""
     problem = None
     if comparison.status == "incomplete":
         faults = [f"{o.conformer.id}: {o.fault}" for o in comparison.run.outcomes if o.fault]
         problem = " ".join([headline(comparison), *faults])
-    suite = _suite(_title(comparison), problem)
+    suite = _suite(f"{name}: " * bool(name) + _title(comparison), problem)
     for finding in comparison.findings:
         case = _case(suite, f"{finding.metric} {finding.rule}")
         if finding.failed:
@@ -93,7 +119,7 @@ def to_junit(comparison: Comparison) -> str:
             )
     lines = (each.line for each in _notices(comparison))
     ElementTree.SubElement(suite, "system-out").text = "\n".join(map(plain, lines))
-    return _xml(suite)
+    return suite
 
 
 def unfinished_junit(problem: str) -> str:
@@ -113,12 +139,12 @@ def _case(suite: ElementTree.Element, name: str) -> ElementTree.Element:
     return ElementTree.SubElement(suite, "testcase", classname=suite.attrib["name"], name=name)
 
 
-def _xml(suite: ElementTree.Element) -> str:
-    tags = {"tests": "testcase", "failures": "*/failure", "errors": "*/error"}
-    totals = {name: str(len(suite.findall(tag))) for name, tag in tags.items()}
-    suite.attrib.update(totals)
-    root = ElementTree.Element("testsuites", totals)
-    root.append(suite)
+def _xml(*suites: ElementTree.Element) -> str:
+    root = ElementTree.Element("testsuites")
+    root.extend(suites)
+    for name, tag in {"tests": "testcase", "failures": "failure", "errors": "error"}.items():
+        for each in (root, *suites):
+            each.set(name, str(len(each.findall(f".//{tag}"))))
     ElementTree.indent(root)
     return f'<?xml version="1.0" encoding="UTF-8"?>\n{ElementTree.tostring(root, "unicode")}\n'
 

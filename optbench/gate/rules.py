@@ -39,7 +39,7 @@ class Rules:
             ("--max", self.upper_limits, list(registry.all_metrics())),
         ):
             for name, number in given.items():
-                if name not in known:
+                if name.rpartition(":")[2] not in known:  # a scorecard's measure may come first
                     raise InputError(f"{flag} takes one of {', '.join(known)}; not {name!r}.")
                 if not (number >= 0 if flag == "--tolerance" else math.isfinite(number)):
                     raise InputError(f"{flag} {name} cannot be {number:g}. Give another number.")
@@ -50,6 +50,8 @@ class Rules:
             {*self.tolerances, *self.lower_limits, *self.upper_limits},
             registry.tasks_of(baseline),
         )
+        for name in (name for name in named if ":" in name):
+            raise InputError(f"The baseline is not a scorecard's. Drop the measure from {name!r}.")
         for task in registry.all_tasks():
             for metric in (metric for metric in task.declared.metrics if metric.name in named):
                 if not any(metric in each.declared.metrics for each in own):

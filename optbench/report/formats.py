@@ -22,6 +22,7 @@ FORMATS = {
     "latex": ("latex", "to_latex", [".tex"]),
     "html": ("page.render", "to_html", [".html", ".htm"]),
 }
+SCORECARD_FORMATS = [name for name in FORMATS if name != "csv"]
 
 
 def format_of(path: Path | None) -> str:

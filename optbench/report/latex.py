@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Iterator
 
 from optbench.escaping import latex
+from optbench.notices import Notice
 from optbench.report.captions import captioned_tables
 from optbench.report.grouping import Report
 from optbench.tables import ABSENT, Table
@@ -28,16 +29,21 @@ _FLOAT = r"""
 
 
 def to_latex(report: Report) -> str:
-    """Return each table as a float, below comments that hold the warnings with their remedies."""
-    comments = ["Needs \\usepackage{booktabs,graphicx}.", *(latex(w.line) for w in report.warnings)]
+    """Return all of a report's tables."""
     name = "-".join(re.findall("[A-Za-z0-9]+", report.runs[0].run.data.name))
-    floats: list[str] = []
-    for table, caption in captioned_tables(report):
+    return floats(captioned_tables(report), name, report.warnings)
+
+
+def floats(captioned: Iterable[tuple[Table, str]], label: str, warnings: Iterable[Notice]) -> str:
+    """Return each table as a float, below comments that hold the warnings with their remedies."""
+    comments = ["Needs \\usepackage{booktabs,graphicx}.", *(latex(w.line) for w in warnings)]
+    found: list[str] = []
+    for table, caption in captioned:
         words = table.text_columns
         columns = "l" * words + "r" * (len(table.header) - words)
         for page in _pages(table):
-            floats.append(_FLOAT % (_text(caption), f"{name}-{len(floats) + 1}", columns, page))
-    return "\n".join([*(f"% {comment}" for comment in comments), *floats, ""])
+            found.append(_FLOAT % (_text(caption), f"{label}-{len(found) + 1}", columns, page))
+    return "\n".join([*(f"% {comment}" for comment in comments), *found, ""])
 
 
 def _pages(table: Table) -> Iterator[str]:
@@ -74,6 +80,8 @@ def _math(figure: str) -> str:
     """Set a number with true signs."""
     if figure == ABSENT or not figure[-1].isdigit():
         return latex(figure)
+    if figure[0] == "†":
+        return latex("†") + _math(figure[1:])
     digits, _, power = figure.replace(",", "{,}").partition("e")
     return rf"${digits}\times10^{{{int(power)}}}$" if power else f"${digits}$"
 

@@ -5,12 +5,13 @@ from __future__ import annotations
 import contextlib
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import matplotlib
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from optbench.files import replacing
@@ -19,6 +20,7 @@ from optbench.tasks.plotting import INK
 from optbench.tasks.registry import views_of
 from optbench.tasks.summary import Group
 
+T = TypeVar("T")
 _STYLE: Any = {
     "font.size": 9,
     "text.parse_math": False,
@@ -51,15 +53,23 @@ class DrawnPlot:
 def plots_of(group: Group, suffix: str = "svg") -> list[DrawnPlot]:
     """Draw each plot of the group's tasks that the runs have data for."""
     offered = (plot for view in views_of(group.tasks) for plot in view.plots(group))
-    height, drawn = max(3.3, 0.4 * len(group.runs) + 0.8), []
+    size, found = (5.6, max(3.3, 0.4 * len(group.runs) + 0.8)), []
+    for plot in sorted(offered, key=lambda plot: (not plot.leads, plot.is_cost)):
+        if content := drawn(plot.draw, group, size, suffix):
+            found.append(DrawnPlot(plot.name, plot.title, content, plot.leads))
+    return found
+
+
+def drawn(
+    draw: Callable[[Axes, T], bool], subject: T, size: tuple[float, float], suffix: str = "svg"
+) -> bytes:
+    """Return the file of a plot, or nothing if `draw` finds no data. The size is in inches."""
+    file = io.BytesIO()
     with _styled():
-        for plot in sorted(offered, key=lambda plot: (not plot.leads, plot.is_cost)):
-            figure = Figure(figsize=(5.6, height), layout="constrained")
-            if plot.draw(figure.add_subplot(), group):
-                file = io.BytesIO()
-                figure.savefig(file, format=suffix, metadata=dict.fromkeys(_DATED[suffix]))
-                drawn.append(DrawnPlot(plot.name, plot.title, file.getvalue(), plot.leads))
-    return drawn
+        figure = Figure(figsize=size, layout="constrained")
+        if draw(figure.add_subplot(), subject):
+            figure.savefig(file, format=suffix, metadata=dict.fromkeys(_DATED[suffix]))
+    return file.getvalue()
 
 
 def write_plots(report: Report, folder: Path, suffix: str) -> list[Path]:

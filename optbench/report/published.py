@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from pathlib import PurePosixPath
 from typing import Any
 
 from optbench.cards import Card, bundled_cards
 from optbench.conformer import SetInfo
 from optbench.files import digest
+from optbench.records import Run
 from optbench.report.grouping import Report
 from optbench.tasks.registry import views_of
 from optbench.tasks.summary import Group
@@ -21,6 +23,15 @@ CAVEAT = (
     "paper's success matches pct_success_nondiv, which leaves diverged conformers out of the "
     "denominator."
 )
+OTHER_SET = "They are not on the whole of the paper's set, so they cannot be ranked with its rows."
+
+
+def is_the_papers_set(run: Run) -> bool:
+    """Return whether a run is on all of D^traj-test, at its level."""
+    card = bundled_cards("trajectories")["nabla2dft-traj-test"]
+    names = card.name, PurePosixPath(card.get("url", str)).stem
+    is_named = run.data.name in names and run.data.level == card.get("level", str)
+    return is_named and len(run.outcomes) == 2000
 
 
 def published_rows() -> list[dict[str, Any]]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from optbench.notices import notice
 from optbench.report import published
@@ -90,7 +90,7 @@ def beside_published(report: Report) -> list[Table]:
         return []
     scored = [summary for summary in report.runs if summary.task.uses_oracle]
     others = [_beside_its_set(group) for group in report.groups if not group.task.uses_oracle]
-    return ([_beside_the_paper(scored)] if scored else []) + others
+    return (list(_beside_the_paper(scored)) if scored else []) + others
 
 
 def _beside_its_set(group: Group) -> Table:
@@ -116,15 +116,25 @@ def _beside_its_set(group: Group) -> Table:
     return Table(f"Beside the published rows for {data.name}", header, rows, 2, notes=notes)
 
 
-def _beside_the_paper(runs: Sequence[RunSummary]) -> Table:
-    """Return the runs above the published rows, over the denominators that the paper uses."""
+def _beside_the_paper(runs: Sequence[RunSummary]) -> Iterator[Table]:
+    """Yield the paper's rows, and the runs over its denominators.
+
+    Only a run on the whole of the paper's set shares a table with those rows.
+    """
     shown = [all_metrics()[name] for name in published.METRICS[:4]]
-    rows = [[Cell(s.label), Cell(s.run.data.name), *s.cells(shown)] for s in runs]
-    for row in published.published_rows():
-        quoted = [Cell(number(row[metric.name], 2)) for metric in shown]
-        rows.append([Cell(published.label_of(row)), Cell("published"), *quoted])
+    rows = {s: [Cell(s.label), Cell(s.run.data.name), *s.cells(shown)] for s in runs}
+    same_set = [rows.pop(summary) for summary in runs if published.is_the_papers_set(summary.run)]
+    quoted = [
+        [Cell(published.label_of(row)), Cell("published")]
+        + [Cell(number(row[metric.name], 2)) for metric in shown]
+        for row in published.published_rows()
+    ]
     header = [("calculator", ""), ("source", ""), *headings(shown)]
-    return Table("Beside the published rows", header, rows, 2, notes=[published.CAVEAT])
+    if rows:
+        notes = [published.OTHER_SET]
+        yield Table("These runs in the paper's metrics", header, [*rows.values()], 2, notes=notes)
+    title = "The published rows, for the 2,000 conformers of D^traj-test"
+    yield Table(title, header, same_set + quoted, 2, notes=[published.CAVEAT])
 
 
 def _breakdown(group: Group, key: str) -> Table:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import sys
+import textwrap
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import TextIO
@@ -19,10 +20,12 @@ from optbench.report.grouping import Report
 from optbench.tables import Cell, Table
 
 WIDTH = 80
-_FOLDED = 10  # columns into which a name may be folded
+_FOLDED, _FOLDED_IF_DENSE = 10, 20  # columns into which a name may be folded
 MOST_FAILURES = 5  # listed for each run
+_ANSWERS = ("verdict", "place")  # the codes of the notices that are printed in bold
 _ASCII = str.maketrans(
     {"–": "-", "Å": "A", "±": "+-", "∇": "nabla", "²": "2", "Δ": "d", "°": " deg", "≡": "#"}
+    | {"→": ">", "≈": "~", "†": "*", "∞": "inf"}
 )
 
 
@@ -86,7 +89,7 @@ class Terminal:
         for part in self._fitted(table):
             self.console.print(part)
         for each in table.notices:
-            style = "yellow" if each.is_warning else "bold" if each.code == "verdict" else ""
+            style = "yellow" if each.is_warning else "bold" if each.code in _ANSWERS else ""
             self.line(each.line, style)
         for note in table.notes:
             self.line(note)
@@ -95,14 +98,18 @@ class Terminal:
     def _fitted(self, table: Table) -> Iterator[RichTable]:
         """Yield a table whole, or else in parts that repeat its words, so that no figure is cut."""
         has_units = any(unit for _, unit in table.header)
-        heads = [self._stacked(name, unit if has_units else None) for name, unit in table.header]
+        heads = [
+            self._stacked(name, unit if has_units else None, wraps=table.is_dense)
+            for name, unit in table.header
+        ]
         rows = [list(map(self._cell, row)) for row in table.rows]
         widths = [
             max(line.cell_len for text in column for line in text.split(allow_blank=True))
             for column in zip(heads, *rows, strict=True)
         ]
         words = range(table.text_columns)
-        least = [min(width, _FOLDED) if n in words else width for n, width in enumerate(widths)]
+        folded = _FOLDED_IF_DENSE if table.is_dense else _FOLDED
+        least = [min(width, folded) if n in words else width for n, width in enumerate(widths)]
         parts = [list(words)]
         for place in range(len(words), len(heads)):
             if sum(least[n] + 1 for n in parts[-1]) + least[place] > self.console.width:
@@ -126,10 +133,10 @@ class Terminal:
             return self._text(first + sign) + "\n" + self._text(rest)
         return self._stacked(cell.text, cell.interval)
 
-    def _stacked(self, text: str, below: str | None) -> Text:
-        if below is None:
-            return self._text(text)
-        return Text("\n").join([self._text(text), self._text(below, "dim not bold")])
+    def _stacked(self, text: str, below: str | None, *, wraps: bool = False) -> Text:
+        lines = textwrap.wrap(text, _FOLDED, break_long_words=False) if wraps else [text]
+        under = [] if below is None else [self._text(below, "dim not bold")]
+        return Text("\n").join([*map(self._text, lines), *under])
 
     def _text(self, text: str, style: str = "") -> Text:
         text, encoding = plain(text), self.console.encoding

@@ -22,11 +22,11 @@ import numpy as np
 from optbench.chem.bond_orders import graph_of, recanonicalized
 from optbench.chem.connectivity import bonded_by_distance, gaps_of
 from optbench.conformer import Conformer, Floats, Geometry
-from optbench.engines.base import EngineSpec, Failure, PluginFailure, Renewal, Result, Traits
+from optbench.engines.base import GIB, EngineSpec, Failure, PluginFailure, Renewal, Result, Traits
 from optbench.engines.force_check import NoAnswerError, batch_problem, distorted, force_problem
 from optbench.engines.isolation import SAME_FORCES, Isolation, agree, isolate
 from optbench.engines.neural.lineage import read_record
-from optbench.engines.registry import traits
+from optbench.engines.registry import MODULES, traits
 from optbench.errors import InputError, MachineError
 from optbench.geomopt import optimizers
 from optbench.log import Log
@@ -67,6 +67,7 @@ def tuned_on(spec: EngineSpec) -> Callable[[Geometry], bool]:
 def preflight(pool: Pool, spec: EngineSpec, protocol: Protocol, plan: Plan, log: Log) -> Preflight:
     """Load a calculator and its optimizer. For outside code the pool must not have been used."""
     declared, evidence, conformers = traits(spec.engine), Evidence(), plan.data.conformers
+    _start_workers(pool, spec, protocol, plan)
     try:
         sample = sizing_geometry([conformer.start for conformer in conformers])
         workload = Workload(sum(len(conformer.start) for conformer in conformers), protocol)
@@ -86,6 +87,17 @@ def preflight(pool: Pool, spec: EngineSpec, protocol: Protocol, plan: Plan, log:
             probe = replace(probe, batch_atoms=0)
     problem = None if declared.expensive_forces else check_forces(pool, spec, conformers, log)
     return Preflight(replace(spec, parts=evidence.parts), probe, evidence, problem)
+
+
+def _start_workers(pool: Pool, spec: EngineSpec, protocol: Protocol, plan: Plan) -> None:
+    """Start the CPU's other workers beside the preflight's, where a run may take only seconds."""
+    declared = traits(spec.engine)
+    is_slow = declared.slow_to_load or declared.expensive_forces  # as all outside code is
+    if is_slow or pool.resources.scheduler or not optimizers.is_compiled(protocol):
+        return
+    pool.resize(GIB // 2)
+    modules = [MODULES[spec.engine], *["optbench.geomopt.lbfgs"] * plan.task.uses_optimizer]
+    pool.start_early(len(plan.data.conformers), modules)
 
 
 def check_optimizers(pool: Pool, protocols: Iterable[Protocol]) -> None:

@@ -60,7 +60,8 @@ class CalculatorStage(RunStage[str]):
 
     def prepare(self, n_left: int, total: int) -> None:
         """Store the calculator's libraries and device, size the pool, and show the progress."""
-        self.run.add_versions(self._probe.versions | {"device": self._probe.devices[0]})
+        where = {"device": self._probe.devices[0], "processor": self._probe.processor}
+        self.run.add_versions(self._probe.versions | where)
         self.size_pool()
         self.context.progress.start(self.title, total, total - n_left)
 

@@ -151,7 +151,8 @@ def run(
         options[optimizers.ESCAPE_SADDLES] = True
     protocols = _protocols(optimizer, Protocol("", steps, fmax, options, tuple(score_at)))
     part, folder = parse_shard(shard) if shard else None, Path(out)
-    calculators = _calculators(calc, name, calc_options, folder, part)
+    stores = [folder, folder / part.folder] if part else [folder]
+    calculators = calculators_of(calc, name, calc_options, stores)
     main = _main_task(text, task, minima)
     if optimizers.ESCAPE_SADDLES in options and not main.escapes_saddles:
         raise InputError(
@@ -250,10 +251,13 @@ def _oracle_of(task: Task, data: SetInfo, asked: str | None, *, here: bool) -> s
     return None
 
 
-def _calculators(
-    calc: Any, name: Any, options: Options | None, out: Path, shard: Shard | None
+def calculators_of(
+    calc: Any, name: Any, options: Options | None, folders: Sequence[Path] = ()
 ) -> list[GivenCalculator]:
-    """Return each calculator with each combination of the options' values."""
+    """Return each calculator with each combination of the options' values.
+
+    A calculator that is not installed is an error, unless one of `folders` may hold its results.
+    """
     is_one = isinstance(calc, str | Mapping) or callable(calc) or hasattr(calc, "get_forces")
     if not (given := [calc] if is_one or not isinstance(calc, Iterable) else list(calc)):
         raise InputError("Give at least one calculator; `optbench list` shows them.")
@@ -263,7 +267,6 @@ def _calculators(
         try:
             spec = spec_of(each)
         except MissingCalculatorError as error:
-            folders = [out, out / shard.folder] if shard else [out]
             if own_name or not any((folder / STORE_NAME).exists() for folder in folders):
                 raise
             found += [AbsentCalculator(spelled(os.fspath(each), c), error) for c in choices]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import queue
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any, Protocol, Self, cast
 
@@ -115,6 +115,12 @@ class Pool:
     def require(self, engine: str) -> None:
         """Raise an `InputError` unless all of a cluster's workers have an engine."""
         cast("ClusterBackend", self.backend).check_workers((engine,), "Install it there")
+
+    def start_early(self, most: int, modules: Sequence[str]) -> None:
+        """Start up to `most` of this machine's workers side by side. Call it between jobs."""
+        if isinstance(self.backend, LocalBackend):
+            for sandbox in self.backend.sandboxes[:most]:
+                sandbox.start_early(modules)
 
     def resize(self, memory_per_worker: int, devices: tuple[str, ...] = ("cpu",)) -> None:
         """Divide this machine's cores and memory among workers anew. Call it between jobs.

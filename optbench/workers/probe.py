@@ -15,6 +15,7 @@ from optbench.engines.base import GIB, EnergyZero, EngineSpec, Failure, Hardware
 from optbench.engines.devices import find_devices, selects_own_device, wanted_device
 from optbench.engines.registry import traits
 from optbench.errors import InputError, OptbenchError
+from optbench.machine import processor_name
 from optbench.notices import notice
 from optbench.progress import tell
 from optbench.version import VERSION
@@ -38,6 +39,7 @@ class Probe:
     devices: tuple[str, ...] = ("cpu",)  # or each worker's GPU
     on_cluster: bool = False  # if so, `devices` has an entry for each worker of one GPU
     workload: Workload = field(default_factory=Workload)  # for which the workers were sized
+    processor: str = field(default_factory=processor_name)  # of the worker's machine
 
 
 def fit_pool(
@@ -50,7 +52,8 @@ def fit_pool(
     """Load an engine, choose its devices, and size the pool for molecules like the sample."""
     timeout, device = traits(spec.engine).timeout, wanted_device(device, spec)
     probe, gpu_error, workload = None, None, workload or Workload()
-    if device != "cpu":
+    may_use_gpu = traits(spec.engine).outside_code or traits(spec.engine).uses_device(spec)
+    if device != "cpu" and (may_use_gpu or device != "auto"):
         pool.resize(GIB // 2, ())
         devices, trial_only = call(pool, Job(_find_devices, (spec, device), timeout))[0]
         try:

@@ -10,7 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -24,7 +24,8 @@ from optbench.errors import InputError, MachineError
 _LOADING_SECONDS = 1800.0  # for imports and weights, which a short time-out must not cut off
 _LOG_BYTES = 20_000
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-_SERVE = "import sys; from optbench.workers.worker import serve; serve(int(sys.argv[1]))"
+# The imports make no garbage, and looking for it would take a tenth of their time.
+_SERVE = "import gc; gc.disable(); from optbench.workers.worker import serve; serve()"
 # The watchdog waits for its input to close, which happens however the parent ends, even by SIGKILL.
 # It then kills the child's process group, and removes the scratch folder.
 _WATCHDOG = """
@@ -73,6 +74,12 @@ class Sandbox:
             return sum(each.memory_info().rss for each in (child, *child.children(recursive=True)))
         return 0
 
+    def start_early(self, modules: Sequence[str]) -> None:
+        """Start the process before it has a job, and have it import some modules meanwhile."""
+        if self._child is None:
+            with contextlib.suppress(OSError):  # its first job will meet the same, and report it
+                self._start(modules)
+
     def run(self, job: Job, on_item: Callable[[Any], None], cancelled: Callable[[], bool]) -> None:
         """Run a job, passing on its items. Any fault is a `MachineError`."""
         if self._child is None:
@@ -117,7 +124,7 @@ class Sandbox:
                 return
         raise MachineError("cancelled")
 
-    def _start(self) -> None:
+    def _start(self, modules: Sequence[str] = ()) -> None:
         scratch = tempfile.mkdtemp(prefix="optbench-")
         self._watchdog = subprocess.Popen(
             ["/bin/sh", "-c", _WATCHDOG, "optbench-watchdog", scratch],
@@ -131,7 +138,7 @@ class Sandbox:
         self._connection, child_end = multiprocessing.Pipe()
         with child_end:
             self._child = subprocess.Popen(
-                [sys.executable, "-P", "-u", "-c", _SERVE, str(child_end.fileno())],
+                [sys.executable, "-P", "-u", "-c", _SERVE, str(child_end.fileno()), *modules],
                 stdin=subprocess.DEVNULL,
                 stdout=self._output,
                 stderr=self._output,

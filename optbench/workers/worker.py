@@ -5,6 +5,8 @@ from __future__ import annotations
 import contextlib
 import faulthandler
 import functools
+import gc
+import importlib
 import json
 import os
 import sys
@@ -121,13 +123,22 @@ def _run(function: Any, arguments: tuple[Any, ...]) -> None:
             last_heartbeat = time.monotonic()
 
 
-def serve(descriptor: int) -> None:
-    """Run the jobs that the parent sends, until it closes the connection."""
+def serve() -> None:
+    """Run the jobs that the parent sends, until it closes the connection.
+
+    The process's arguments are the connection's descriptor, and any modules to import at once.
+    """
     global _connection, _hardware, _loaded
+    descriptor, modules = int(sys.argv[1]), sys.argv[2:]
     faulthandler.enable()
     os.set_inheritable(descriptor, False)
     _connection = Connection(descriptor)
     sys.path[:] = json.loads(os.environ.pop(_PATH_VARIABLE, "null")) or _connection.recv()
+    for name in modules:
+        with contextlib.suppress(Exception):  # the job that needs it will report that
+            importlib.import_module(name)
+    gc.freeze()
+    gc.enable()
     parts.watch()
     while True:
         try:

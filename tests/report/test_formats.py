@@ -208,11 +208,18 @@ def test_scored_steps_give_pct_against_steps():
 def test_published_rows_are_labelled_and_meet_the_matching_denominator():
     runs = [run([0.5, "no"])]
     text = shown(runs, "md", published=True)
-    beside = text[text.index("Beside the published") :]
-    assert "pct_success_nondiv" in beside
-    assert "| model | made-up | 95.0 | 100.0 [" in beside
-    assert "| MMFF | published | 84.44 | 1.90 | 0.00 | 0.72 |" in beside
-    assert "MMFF" not in shown(runs, "md")
+    ours, theirs = text[text.index("in the paper's metrics") :].split("## The published rows")
+    assert "pct_success_nondiv" in ours and "| model | made-up | 95.0 | 100.0 [" in ours
+    assert "| MMFF | published | 84.44 | 1.90 | 0.00 | 0.72 |" in theirs
+    assert "made-up" not in theirs and "MMFF" not in ours + shown(runs, "md")
+
+
+@pytest.mark.parametrize(("size", "shares"), [(2000, True), (50, False)])
+def test_only_the_papers_whole_set_shares_a_table_with_its_rows(size, shares):
+    made = run([0.5] * size)
+    made = replace(made, data=replace(made.data, name="nabla2dft-traj-test"))
+    theirs = shown([made], "md", published=True).partition("## The published rows")[2]
+    assert ("| model | nabla2dft-traj-test |" in theirs) == shares
 
 
 def test_published_rows_are_the_papers(shared_file):

@@ -26,13 +26,19 @@ _NOTABLE = 0.05  # Å; a bond that is nearer its reference length is not blamed
 
 def drawing(conformer: Conformer) -> str:
     """Return the molecule as SVG, from its connectivity alone if it has no bond orders."""
+    if found := smiles_drawing(conformer.smiles or ""):
+        return found
     start = conformer.start
     with rdBase.BlockLogs():
-        mol = Chem.MolFromSmiles(conformer.smiles or "")
-        if mol is None or not mol.GetNumAtoms():
-            mol = to_mol(start) or skeleton(start.numbers.tolist(), bonded_pairs(start))
-            mol = Chem.RemoveHs(mol, sanitize=False)
-        return _drawn(mol)
+        mol = to_mol(start) or skeleton(start.numbers.tolist(), bonded_pairs(start))
+        return _drawn(Chem.RemoveHs(mol, sanitize=False))
+
+
+def smiles_drawing(smiles: str) -> str | None:
+    """Return a SMILES as SVG, or None if it is no molecule's."""
+    with rdBase.BlockLogs():
+        mol = Chem.MolFromSmiles(smiles)
+    return _drawn(mol) if mol is not None and mol.GetNumAtoms() else None
 
 
 def marked_drawing(start: Geometry, highlights: Sequence[Highlight]) -> str:

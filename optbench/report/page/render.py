@@ -33,27 +33,15 @@ MOST_DRAWINGS = 3000  # for the page, the worst first
 
 def to_html(report: Report) -> str:
     """Return the whole page."""
-    files = resources.files("optbench.report.page")
-    template, style, script = (
-        files.joinpath(f"page.{kind}").read_text("utf-8") for kind in ("html", "css", "js")
-    )
-    environment = jinja2.Environment(
-        autoescape=True,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
-        undefined=jinja2.StrictUndefined,
-    )
-    environment.filters["plain"] = plain
-    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    script = _own_file("page.js")
     drawings = _Drawings()
     profiles = [_profiles(group, drawings) for group in report.groups]
     conformers = [
         _conformers(group, drawings) | {"profiles": own}
         for group, own in zip(report.groups, profiles, strict=True)
     ]
-    return environment.from_string(template).render(
-        version=VERSION,
+    return filled(
+        _own_file("page.html"),
         warnings=report.notices,
         sections=[
             _section(group, report.by) | {"has_profiles": bool(own)}
@@ -65,10 +53,29 @@ def to_html(report: Report) -> str:
         colour_of=colour_of,
         most_overlays=MOST_OVERLAYS,
         data={"statuses": STATUSES, "groups": conformers, "drawings": drawings.packed()},
-        style=Markup(style),
         script=Markup(script),
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
+
+
+def filled(template: str, **values: Any) -> str:
+    """Fill a page's template, which also gets `style` and `version`, and may import the macros."""
+    environment = jinja2.Environment(
+        loader=jinja2.FunctionLoader(_own_file),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    environment.filters["plain"] = plain
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    style = Markup(_own_file("page.css"))
+    return environment.from_string(template).render(style=style, version=VERSION, **values)
+
+
+def _own_file(name: str) -> str:
+    return resources.files("optbench.report.page").joinpath(name).read_text("utf-8")
 
 
 class _Drawings:

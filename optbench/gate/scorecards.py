@@ -1,0 +1,138 @@
+"""The gate on a whole scorecard: one file with a baseline for each of its runs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from optbench.engines.options import Options, split
+from optbench.errors import InputError, MachineError
+from optbench.gate.eligibility import choose_run, has_options
+from optbench.gate.rules import FORCE_CHECK, Comparison, Finding, Rules
+from optbench.notices import Notice, notice
+from optbench.progress import tell
+from optbench.records import Run
+from optbench.scorecard import results
+from optbench.scorecard.results import Result
+from optbench.scorecard.standings import Scorecard
+from optbench.tasks import registry
+from optbench.tasks.stored import load_runs
+
+Measures = tuple[str, ...]  # the names of the measures that one run serves
+
+
+def scorecard_runs(
+    given: Sequence[object], calc: str | None, options: Options | None
+) -> dict[Measures, Run] | None:
+    """Return the runs of one calculator's scorecard, or None if `baseline` was not given one."""
+    source = given[0] if len(given) == 1 else None
+    if isinstance(source, Scorecard):
+        if not source.complete:
+            raise MachineError("The scorecard is incomplete. Run it again, to finish it.")
+        found = {row.calculator: row.result for row in source.rows if row.source == "own"}
+        runs, may_be_ordinary = source.runs, False
+    elif isinstance(source, str | Path):
+        is_file = Path(source).name.endswith(results.SUFFIX)
+        paths = [Path(source)] if is_file else sorted(Path(source).glob(f"*/*{results.SUFFIX}"))
+        if not paths:
+            return None
+        found = {str(path): results.read_results(path)[0] for path in paths}
+        runs = load_runs(paths[0].absolute().parents[1])
+        may_be_ordinary = calc is not None and not is_file
+    else:
+        return None
+    chosen = {name: each for name, each in found.items() if _is_wanted(each, calc, options)}
+    if not chosen and may_be_ordinary:
+        return None
+    if len(chosen) != 1:
+        listed = "".join(f"\n  {name}" for name in chosen or found)
+        raise InputError(
+            f"There {'are several scorecards' if chosen else 'is no such scorecard'}. Give --calc "
+            f"a calculator's name, or give the file of one result in place of the folder:{listed}"
+        )
+    return _runs_of(chosen.popitem()[1], runs)
+
+
+def _is_wanted(result: Result, calc: str | None, options: Options | None) -> bool:
+    text, had = split(result.calculator.spec)
+    names = None, result.calculator.name, result.calculator.spec, text
+    return calc in names and has_options(had, options or {})
+
+
+def _runs_of(result: Result, runs: Sequence[Run]) -> dict[Measures, Run]:
+    sharing: dict[str, list[str]] = {}
+    for each in result.measures:
+        sharing.setdefault(each.run, []).append(each.name)
+        metric = registry.all_metrics().get(each.metric)
+        if metric and metric.tolerance is None:
+            tell(notice("measure-without-rule", name=each.name, metric=metric.name))
+    by_id = {run.id: run for run in runs}
+    if not sharing.keys() <= by_id.keys():
+        raise InputError(
+            f"The runs behind the result of {result.calculator.name} are not in its folder. Run "
+            "`optbench scorecard` here first."
+        )
+    return {tuple(names): choose_run([by_id[id]], None) for id, names in sharing.items()}
+
+
+def rules_for_each(rules: Rules, baselines: Mapping[Measures, Run]) -> dict[Measures, Rules]:
+    """Give each run the rules on its own metrics. A rule named MEASURE:METRIC is for one run."""
+
+    def applies(key: str, measures: Measures) -> bool:
+        measure, _, name = key.rpartition(":")
+        return measure in ("", *measures) and name in _names_in(baselines[measures])
+
+    def share(given: Mapping[str, float], measures: Measures) -> dict[str, float]:
+        general_first = sorted(given, key=lambda key: ":" in key)
+        return {k.rpartition(":")[2]: given[k] for k in general_first if applies(k, measures)}
+
+    for key in (*rules.tolerances, *rules.lower_limits, *rules.upper_limits):
+        if not any(applies(key, measures) for measures in baselines):
+            names = ", ".join(name for measures in baselines for name in measures)
+            raise InputError(
+                f"No run of this scorecard has {key!r}. Write a rule as METRIC=N, or as "
+                f"MEASURE:METRIC=N with one of these measures: {names}."
+            )
+    return {
+        measures: replace(
+            rules,
+            tolerances=share(rules.tolerances, measures),
+            lower_limits=share(rules.lower_limits, measures),
+            upper_limits=share(rules.upper_limits, measures),
+        )
+        for measures in baselines
+    }
+
+
+def _names_in(run: Run) -> set[str]:
+    """Return the metrics and counts that a rule on a run may name."""
+    declared = [task.declared for task in registry.tasks_of(run)]
+    metrics = (m for each in declared for m in each.metrics if run.oracle or not m.needs_oracle)
+    return {FORCE_CHECK, *(m.name for m in metrics), *(c.name for d in declared for c in d.counts)}
+
+
+@dataclass(frozen=True)
+class Comparisons:
+    """A scorecard against its baseline. It is true only if every run passed."""
+
+    parts: Mapping[str, Comparison]  # by the names of the run's measures
+
+    def __bool__(self) -> bool:
+        return self.status == "passed"
+
+    @property
+    def status(self) -> str:
+        """The gate's answer: "passed", "failed" or "incomplete"."""
+        found = {part.status for part in self.parts.values()}
+        return next((each for each in ("failed", "incomplete") if each in found), "passed")
+
+    @property
+    def findings(self) -> list[Finding]:
+        """The findings of all parts."""
+        return [finding for part in self.parts.values() for finding in part.findings]
+
+    @property
+    def warnings(self) -> list[Notice]:
+        """The warnings of all parts."""
+        return [each for part in self.parts.values() for each in part.warnings]

@@ -1,0 +1,174 @@
+"""The scorecard itself: some results as ranked rows, with all that a reader must know of them."""
+
+from __future__ import annotations
+
+import itertools
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from optbench.errors import InputError
+from optbench.notices import Notice, notice, restored
+from optbench.records import Run, Runs
+from optbench.scorecard import ranking
+from optbench.scorecard.results import Measured, Result
+from optbench.scorecard.suite import Measure, Suite
+from optbench.stats.intervals import Interval
+
+#: A result was measured by this command, given with --with, or came with optbench.
+Source = Literal["own", "given", "shipped"]
+_OF_COVERAGE = ("conformers-not-covered", "failures-left-out", "frames-not-covered")  # said in one
+
+
+@dataclass(eq=False)
+class Row:
+    """One calculator's figures. The dictionaries are by the name of a measure."""
+
+    calculator: str
+    source: Source
+    result: Result = field(repr=False)
+    measured: Mapping[Measure, Measured] = field(repr=False)
+    measures: dict[str, float | None] = field(default_factory=dict)
+    intervals: dict[str, Interval | None] = field(default_factory=dict)
+    ranks: dict[str, float] = field(default_factory=dict)
+    mean_rank: float = 1.0
+    tied_with_previous: bool = False
+
+    @property
+    def shipped(self) -> bool:
+        """Whether its result came with optbench."""
+        return self.source == "shipped"
+
+    @property
+    def pct_covered(self) -> float:
+        """The share of the sets' molecules for all of whose geometries it gave a result."""
+        covered: dict[tuple[str, str], bool] = {}
+        for measure, each in self.measured.items():
+            lost = set(each.uncovered)
+            for id, molecule in zip(each.ids, each.molecules, strict=True):
+                key = measure.data, molecule
+                covered[key] = covered.get(key, True) and id not in lost
+        return 100 * sum(covered.values()) / len(covered)
+
+    @property
+    def timed(self) -> Measured:
+        """The first measure that has the time of a force call, or else the first."""
+        every = list(self.measured.values())
+        return next((each for each in every if each.seconds_per_force_call), every[0])
+
+    @property
+    def warnings(self) -> list[Notice]:
+        """The warnings of its runs, each under the name of the first measure that has it."""
+        found: dict[str, Notice] = {}
+        for measure, each in self.measured.items():
+            for warning in restored(each.warnings, list(each.warnings.values())):
+                found.setdefault(warning, warning.of(f"In {measure.name}"))
+        return list(found.values())
+
+    def left_out(self, measure: Measure) -> list[str]:
+        """Return the ids of the conformers that failed, and so are not in a measure's figure."""
+        each = self.measured[measure]
+        absent = itertools.compress(each.ids, np.isnan(ranking.terms_of(measure, each)))
+        return [id for id in absent if id in each.reasons]
+
+
+@dataclass(eq=False)
+class Scorecard:
+    """Ranked rows, the best first. `str` gives it in the format that was asked for."""
+
+    suite: Suite = field(repr=False)
+    rows: list[Row]
+    notices: list[Notice]
+    runs: list[Run] = field(default_factory=Runs, repr=False)  # those that the command made
+    text: str = field(default="", repr=False)
+
+    @property
+    def complete(self) -> bool:
+        """Whether every calculator that was to be measured has its row."""
+        return all(run.complete for run in self.runs)
+
+    def __str__(self) -> str:
+        return self.text
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(self.text)
+
+
+def ranked(suite: Suite, results: Sequence[tuple[Result, Source]]) -> Scorecard:
+    """Return the scorecard of results that each have all of a suite's measures."""
+    rows = [
+        Row(name, source, result, {m: each for m in suite.measures if (each := result.of(m))})
+        for name, (result, source) in zip(_names(results), results, strict=True)
+    ]
+    if not rows:
+        return Scorecard(suite, [], [])
+    ranks, empty = [], []
+    for measure in suite.measures:
+        column = [row.measured[measure] for row in rows]
+        _check_same_conformers(measure, rows)
+        found = ranking.ranks_in(measure, column)
+        ranks += [found] if found else []
+        empty += [] if found else [measure.name]
+        for place, (row, each) in enumerate(zip(rows, column, strict=True)):
+            row.measures[measure.name] = ranking.value_of(measure, each)
+            row.intervals[measure.name] = ranking.interval_of(measure, each)
+            row.ranks |= {measure.name: float(found.draws[0, place])} if found else {}
+    for row in rows:
+        row.mean_rank = float(np.mean(list(row.ranks.values()) or [1]))
+    order = sorted(rows, key=lambda r: (r.result.wrong_forces, r.mean_rank, -r.pct_covered))
+    for upper, lower in itertools.pairwise(order):
+        if upper.result.wrong_forces == lower.result.wrong_forces:
+            places = rows.index(upper), rows.index(lower)
+            lower.tied_with_previous = not (ranks and ranking.can_tell_apart(ranks, *places))
+    notices = [each for row in order if row.source == "own" for each in _standing(row, order)]
+    notices += [notice("measure-without-figures", names=empty)] if empty else []
+    notices += _warnings(suite, order)
+    if len(rows) > 1 and any(each.n_molecules < ranking.FEWEST_MOLECULES for each in ranks):
+        notices.append(notice("too-few-to-rank", n=ranking.FEWEST_MOLECULES))
+    return Scorecard(suite, order, notices)
+
+
+def _names(results: Sequence[tuple[Result, Source]]) -> list[str]:
+    """Return each calculator's name, with a number where two rows of one source share it."""
+    keys = [(result.calculator.name, source) for result, source in results]
+    totals = Counter(keys)
+    return [
+        f"{key[0]}, no. {keys[: place + 1].count(key)}" if totals[key] > 1 else key[0]
+        for place, key in enumerate(keys)
+    ]
+
+
+def _check_same_conformers(measure: Measure, rows: Sequence[Row]) -> None:
+    first = rows[0].measured[measure]
+    for row in rows[1:]:
+        each = row.measured[measure]
+        if (each.ids, each.molecules, each.atoms) != (first.ids, first.molecules, first.atoms):
+            raise InputError(
+                f"The results of {rows[0].calculator} and {row.calculator} hold different "
+                f"conformers for {measure.name!r}. Measure both with this release of optbench."
+            )
+
+
+def _standing(row: Row, order: Sequence[Row]) -> Iterator[Notice]:
+    """Yield where a row stands, and where it is strongest and weakest."""
+    if len(order) < 2 or not row.ranks:
+        return
+    place, best, worst = order.index(row), min(row.ranks.values()), max(row.ranks.values())
+    case = "forces" if row.result.wrong_forces else "even" if best == worst else ""
+    strongest, weakest = ([n for n, r in row.ranks.items() if r == end] for end in (best, worst))
+    values = {"strongest": strongest, "weakest": weakest, "best": best, "worst": worst}
+    yield notice("place", case=case, label=row.calculator, place=place + 1, n=len(order), **values)
+
+
+def _warnings(suite: Suite, order: Sequence[Row]) -> Iterator[Notice]:
+    """Yield the warnings of the rows that are not shipped, and of any set that is the user's."""
+    found = []
+    for row in (row for row in order if not row.shipped):
+        own = (w for w in row.warnings if not (suite.is_bundled and w.kind.about == "set"))
+        found += [each for each in own if each.code not in _OF_COVERAGE]
+        if names := [measure.name for measure in suite.measures if row.left_out(measure)]:
+            found.append(notice("figures-leave-out", label=row.calculator, names=names))
+    yield from dict.fromkeys(found)
