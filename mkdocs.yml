@@ -16,8 +16,10 @@ validation:
   anchors: warn
 nav:
   - index.md
+  - leaderboard.md
   - Guide:
       - guide/index.md
+      - guide/scorecard.md
       - guide/score.md
       - guide/models.md
       - guide/training.md

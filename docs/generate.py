@@ -1,18 +1,24 @@
-"""Write the reference pages that follow from the code. `make docs` runs this."""
+"""Write the pages that follow from the code and the shipped results. `make docs` runs this."""
 
 from __future__ import annotations
 
 import inspect
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 
 import optbench
+from optbench.cards import bundled_cards
 from optbench.cli import main
 from optbench.notices import kinds
+from optbench.report.markdown import table_to_markdown
+from optbench.scorecard.results import shipped_results
+from optbench.scorecard.suite import BUNDLED, find_suite
+from optbench.scorecard.tables import ranking_table, unranked_table
 from optbench.tasks.registry import all_counts, all_metrics, all_tasks
 
 REFERENCE = Path(__file__).with_name("reference")
@@ -61,6 +67,15 @@ the command would exit with 3 after printing, the function returns: test `run.co
 
 The names on this page keep working in later releases, with the records in `optbench.records` and
 `optbench.conformer` (in eV and Å). Other modules may move."""
+LEADERBOARD_LIMITS = """\
+- **The sets are small.** `quick` has 20 molecules for relaxation and forces, 11 for conformers and
+  18 for torsions. They are small drugs and their fragments in the gas phase, with no metal or
+  radical, and may be in a model's training set.
+- **One level of DFT favours the models that were trained near it.** That level is
+  ωB97M-V/def2-TZVPD. Only the two coupled-cluster measures of `full` are free of this.
+- **A mean rank hides the size of a difference**, and changes with the rows that are present.
+- **Well-known methods are missing.** These cards have no result: {missing}. Nor have AceFF, Egret,
+  g-xTB and AIMNet2's newer models. `CONTRIBUTING.md` says how to add one."""
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -229,13 +244,40 @@ def _tasks_with(declared: Any, kind: str) -> str:
     return ", ".join(f"[{name}]({pages.get(name, name)}.md)" for name in names)
 
 
+def leaderboard_page() -> Iterator[str]:
+    yield "# Leaderboard"
+    yield (
+        "These are the results that optbench ships. `optbench scorecard --calc MODEL` ranks your "
+        "model among them, and [the reference](reference/scorecard.md) defines the measures and "
+        "the ranks. With `--verbose` the command adds each figure's interval."
+    )
+    have = {result.calculator.name: result for result in shipped_results()}
+    for name in BUNDLED:
+        if any(not result.lacks(find_suite(name)) for result in have.values()):
+            card = optbench.scorecard(suite=name)
+            board = ranking_table(card, with_intervals=False, with_measures=False)
+            yield table_to_markdown(replace(board, title=f"The suite {name}", notices=[]), level=2)
+    card = optbench.scorecard()
+    yield table_to_markdown(unranked_table(card, card.rows), level=2)
+    yield "## What it cannot show"
+    cards = {card.path.stem: card for card in bundled_cards("calculators").values()}
+    with_rows = {bundled_cards("calculators")[name].path.stem for name in have}
+    missing = [f"`{name}`" for name in sorted(cards.keys() - with_rows - {"psi4", "pyscf"})]
+    yield LEADERBOARD_LIMITS.format(missing=", ".join(missing))
+
+
 def pages() -> dict[Path, str]:
     """Return the text of each page, by its path."""
-    blocks = {"commands": commands_page(), "python": python_page(), "metric-list": metrics_page()}
-    blocks["notices"] = notices_page()
+    blocks = {
+        REFERENCE / "commands.md": commands_page(),
+        REFERENCE / "python.md": python_page(),
+        REFERENCE / "metric-list.md": metrics_page(),
+        REFERENCE / "notices.md": notices_page(),
+        REFERENCE.with_name("leaderboard.md"): leaderboard_page(),
+    }
     return {
-        REFERENCE / f"{name}.md": "\n\n".join([next(own), NOTICE, *filter(None, own)]) + "\n"
-        for name, own in blocks.items()
+        path: "\n\n".join([next(own), NOTICE, *filter(None, own)]) + "\n"
+        for path, own in blocks.items()
     }
 
 

@@ -19,6 +19,7 @@ FIGURE = re.compile(r"[-+]?\d+\.\d+")
 # The pages of one tuple build on each other's runs, or share their DFT.
 GUIDE = [
     ("score", "models", "ci", "compare", "cluster"),
+    ("scorecard",),
     ("diagnose",),
     ("optimizer",),
     ("molecules",),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from optbench.gate.baseline_file import read_baselines, to_baselines
 from optbench.gate.eligibility import choose_run, refuse_invalid
 from optbench.gate.rerun import as_next_baseline, at_level_of, rerun
 from optbench.gate.rules import Rules, compare
-from optbench.gate.scorecards import Comparisons, rules_for_each, scorecard_runs
+from optbench.gate.scorecards import Comparisons, rules_for_each, scorecard_runs, ungated
 from optbench.gate.trust import calculator_for, protocol_for
 from optbench.progress import tell
 from optbench.records import Run, Runs
@@ -120,13 +121,14 @@ def check(
         rules = Rules(tolerance or {}, min or {}, max or {}, accept)
         olds = read_baselines(Path(baseline))
         own_rules = dict.fromkeys(olds, rules) if () in olds else rules_for_each(rules, olds)
+        relaxing = [each for each in olds if main_task(olds[each].task).uses_optimizer]
         work = {}
         for measures, old in olds.items():
             refuse_invalid(old, baseline)
             own_rules[measures].check_against(old)
             changes: dict[str, Any] = {"optimizer": optimizer, "options": optimizer_options}
             changes |= {"steps": steps, "fmax": fmax}
-            is_for_others = measures and not main_task(old.task).uses_optimizer
+            is_for_others = relaxing and measures not in relaxing
             protocol = protocol_for(old.protocol, **({} if is_for_others else changes))
             calculator = calculator_for(old.calculator.spec, calc, single(calc_options, "check"))
             calculator = calculator if name is None else named(calculator, name)
@@ -146,7 +148,13 @@ def check(
     except OptbenchError as error:
         write_unfinished(f"The check did not finish: {error}")
         raise
-    parts = {" and ".join(m): compare(olds[m], news[m], own_rules[m]) for m in olds}
+    parts = {
+        " and ".join(each.name for each in measures): replace(
+            compare(olds[measures], news[measures], own_rules[measures]),
+            caveats=list(ungated(measures, own_rules[measures])),
+        )
+        for measures in olds
+    }
     answer = parts[""] if () in olds else Comparisons(parts)
     write(results.to_junit(answer), results.to_summary(answer))
     if answer and new_baseline is not None:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -35,12 +35,24 @@ SCORECARD, SCORECARD_VERSION = "optbench scorecard baseline", 1
 _ADVICE = "Restore it, or write it again with `optbench baseline`."
 
 
+@dataclass(frozen=True)
+class GatedMeasure:
+    """What a baseline keeps of a scorecard's measure."""
+
+    name: str
+    metric: str
+    statistic: str
+
+
+Measures = tuple[GatedMeasure, ...]  # those that one run serves
+
+
 def to_baseline(run: Run) -> str:
     """Return the text of one run's file."""
     return to_baselines({(): run})
 
 
-def to_baselines(runs: Mapping[tuple[str, ...], Run]) -> str:
+def to_baselines(runs: Mapping[Measures, Run]) -> str:
     """Return the text for a scorecard's runs, by their measures, or for one run that has none."""
     if () in runs:
         document = _document(runs[()])
@@ -106,7 +118,7 @@ def read_baseline(path: Path) -> Baseline:
     return next(iter(read_baselines(path).values()))
 
 
-def read_baselines(path: Path) -> dict[tuple[str, ...], Baseline]:
+def read_baselines(path: Path) -> dict[Measures, Baseline]:
     """Return what `to_baselines` wrote. Nothing in the file is trusted."""
     try:
         document = json.loads(path.read_bytes())
@@ -121,9 +133,9 @@ def read_baselines(path: Path) -> dict[tuple[str, ...], Baseline]:
             return {(): _checked_run(document, path)}
         _version(document, path, SCORECARD_VERSION)
         parts = required(document, "runs", list[Body])
-        names = [required(part, "measures", tuple[str, ...]) for part in parts]
-        _check_values(list(map(list, names)), "measures")
-        if not (names and all(names)) or len(set(names)) < len(names):
+        names = [required(part, "measures", Measures) for part in parts]
+        _check_values([part["measures"] for part in parts], "measures")
+        if not (names and all(names)) or len({each[0].name for each in names}) < len(names):
             raise ValueError("each of its `runs` needs `measures` of its own")
         runs = (_checked_run(required(part, "baseline", Body), path) for part in parts)
         return dict(zip(names, runs, strict=True))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from optbench.engines.options import split
@@ -88,6 +88,7 @@ class Comparison:
     before: RunSummary
     after: RunSummary
     findings: list[Finding]
+    caveats: Sequence[Notice] = ()  # on its rules
 
     def __bool__(self) -> bool:
         return self.status == "passed"
@@ -117,7 +118,7 @@ class Comparison:
         own += dropped_options(had, has, self.after.label)
         as_new = summary_of(self.baseline, self.after.label).warnings
         pairs = zip(as_new, self.before.warnings, strict=True)
-        return [*own, *(each for same, each in pairs if same not in own)]
+        return [*self.caveats, *own, *(each for same, each in pairs if same not in own)]
 
 
 def compare(baseline: Run, run: Run, rules: Rules) -> Comparison:

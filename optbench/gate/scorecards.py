@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import datetime
 from pathlib import Path
 
 from optbench.engines.options import Options, split
 from optbench.errors import InputError, MachineError
+from optbench.gate.baseline_file import GatedMeasure, Measures
 from optbench.gate.eligibility import choose_run, has_options
 from optbench.gate.rules import FORCE_CHECK, Comparison, Finding, Rules
 from optbench.notices import Notice, notice
-from optbench.progress import tell
 from optbench.records import Run
 from optbench.scorecard import results
 from optbench.scorecard.results import Result
@@ -19,7 +20,7 @@ from optbench.scorecard.standings import Scorecard
 from optbench.tasks import registry
 from optbench.tasks.stored import load_runs
 
-Measures = tuple[str, ...]  # the names of the measures that one run serves
+Pick = Callable[[list[float]], float]
 
 
 def scorecard_runs(
@@ -51,7 +52,24 @@ def scorecard_runs(
             f"There {'are several scorecards' if chosen else 'is no such scorecard'}. Give --calc "
             f"a calculator's name, or give the file of one result in place of the folder:{listed}"
         )
-    return _runs_of(chosen.popitem()[1], runs)
+    name, result = chosen.popitem()
+    if isinstance(source, str | Path) and not is_file:
+        _refuse_outdated(result, Path(name), runs)
+    return _runs_of(result, runs)
+
+
+def _refuse_outdated(result: Result, path: Path, runs: Sequence[Run]) -> None:
+    """Refuse a folder's result if its calculator has changed, and has been run there since."""
+    own = {each.run for each in result.measures}
+    known = {run.calculator.fingerprint for run in runs if run.id in own}
+    for run in (run for run in runs if run.calculator.spec == result.calculator.spec):
+        is_newer = datetime.fromisoformat(run.created).timestamp() >= int(path.stat().st_mtime)
+        if is_newer and run.calculator.fingerprint not in known:
+            raise InputError(
+                f"{result.calculator.name} has changed, and has been run since its scorecard was "
+                f"finished. Run `optbench scorecard` again, or give {path} in place of the folder "
+                "to take the earlier model."
+            )
 
 
 def _is_wanted(result: Result, calc: str | None, options: Options | None) -> bool:
@@ -61,12 +79,11 @@ def _is_wanted(result: Result, calc: str | None, options: Options | None) -> boo
 
 
 def _runs_of(result: Result, runs: Sequence[Run]) -> dict[Measures, Run]:
-    sharing: dict[str, list[str]] = {}
+    sharing: dict[str, list[GatedMeasure]] = {}
     for each in result.measures:
-        sharing.setdefault(each.run, []).append(each.name)
-        metric = registry.all_metrics().get(each.metric)
-        if metric and metric.tolerance is None:
-            tell(notice("measure-without-rule", name=each.name, metric=metric.name))
+        sharing.setdefault(each.run, []).append(
+            GatedMeasure(each.name, each.metric, each.statistic)
+        )
     by_id = {run.id: run for run in runs}
     if not sharing.keys() <= by_id.keys():
         raise InputError(
@@ -77,19 +94,26 @@ def _runs_of(result: Result, runs: Sequence[Run]) -> dict[Measures, Run]:
 
 
 def rules_for_each(rules: Rules, baselines: Mapping[Measures, Run]) -> dict[Measures, Rules]:
-    """Give each run the rules on its own metrics. A rule named MEASURE:METRIC is for one run."""
+    """Give each run the rules on its own metrics. A rule named MEASURE:METRIC is for one run.
+
+    Such a tolerance takes the place of a general one, and of two limits the stricter holds.
+    """
 
     def applies(key: str, measures: Measures) -> bool:
         measure, _, name = key.rpartition(":")
-        return measure in ("", *measures) and name in _names_in(baselines[measures])
+        is_named = not measure or any(measure == each.name for each in measures)
+        return is_named and name in _names_in(baselines[measures])
 
-    def share(given: Mapping[str, float], measures: Measures) -> dict[str, float]:
-        general_first = sorted(given, key=lambda key: ":" in key)
-        return {k.rpartition(":")[2]: given[k] for k in general_first if applies(k, measures)}
+    def share(given: Mapping[str, float], measures: Measures, pick: Pick) -> dict[str, float]:
+        found: dict[str, list[float]] = {}
+        for key in sorted(given, key=lambda key: ":" in key):
+            if applies(key, measures):
+                found.setdefault(key.rpartition(":")[2], []).append(given[key])
+        return {name: pick(numbers) for name, numbers in found.items()}
 
     for key in (*rules.tolerances, *rules.lower_limits, *rules.upper_limits):
         if not any(applies(key, measures) for measures in baselines):
-            names = ", ".join(name for measures in baselines for name in measures)
+            names = ", ".join(each.name for measures in baselines for each in measures)
             raise InputError(
                 f"No run of this scorecard has {key!r}. Write a rule as METRIC=N, or as "
                 f"MEASURE:METRIC=N with one of these measures: {names}."
@@ -97,9 +121,9 @@ def rules_for_each(rules: Rules, baselines: Mapping[Measures, Run]) -> dict[Meas
     return {
         measures: replace(
             rules,
-            tolerances=share(rules.tolerances, measures),
-            lower_limits=share(rules.lower_limits, measures),
-            upper_limits=share(rules.upper_limits, measures),
+            tolerances=share(rules.tolerances, measures, lambda numbers: numbers[-1]),
+            lower_limits=share(rules.lower_limits, measures, max),
+            upper_limits=share(rules.upper_limits, measures, min),
         )
         for measures in baselines
     }
@@ -110,6 +134,17 @@ def _names_in(run: Run) -> set[str]:
     declared = [task.declared for task in registry.tasks_of(run)]
     metrics = (m for each in declared for m in each.metrics if run.oracle or not m.needs_oracle)
     return {FORCE_CHECK, *(m.name for m in metrics), *(c.name for d in declared for c in d.counts)}
+
+
+def ungated(measures: Measures, rules: Rules) -> Iterator[Notice]:
+    """Yield where a run's rules do not guard a measure's own figure."""
+    for each in measures:
+        metric = registry.all_metrics().get(each.metric)
+        is_named = each.metric in {*rules.tolerances, *rules.lower_limits, *rules.upper_limits}
+        if metric and metric.tolerance is None and not is_named:
+            yield notice("measure-without-rule", name=each.name, metric=each.metric)
+        elif metric and metric.statistic != each.statistic and is_named:
+            yield notice("rule-on-the-mean", name=each.name, metric=each.metric)
 
 
 @dataclass(frozen=True)

@@ -68,7 +68,7 @@ def summarize(
         ids = frozenset(_as_read(outcome.conformer) for outcome in run.outcomes)
         alike[run.task, run.data.sha256, run.data.level, ids].append(run)
     hashes = [f"set {members[0].data.sha256[:8]}" for members in alike.values()]
-    titles = _told_apart(list(map(_title, alike.values())), [hashes])
+    titles = told_apart(list(map(_title, alike.values())), [hashes])
     groups = [_group(title, members) for title, members in zip(titles, alike.values(), strict=True)]
     return Report(groups, by, published, list(_at_own_levels(list(alike.values()))), verbose)
 
@@ -128,7 +128,7 @@ def _group(title: str, runs: Sequence[Run]) -> Group:
     hashes = [run.calculator.short_hash for run in runs]
     levels, ids = [run.calculator.level or "" for run in runs], [run.id[-8:] for run in runs]
     scored_at = [f"at {run.data.level}" for run in runs]
-    labels = _told_apart(names, [levels, hashes, scored_at, oracles, [f"run {id}" for id in ids]])
+    labels = told_apart(names, [levels, hashes, scored_at, oracles, [f"run {id}" for id in ids]])
     group = Group(title, ", ".join(shared), list(map(summary_of, runs, labels)))
     views = views_of(group.tasks)
     for view in views:
@@ -154,7 +154,7 @@ def _settings(protocol: Protocol) -> list[str]:
     ]
 
 
-def _told_apart(names: Sequence[str], facets: Sequence[Sequence[str]]) -> list[str]:
+def told_apart(names: Sequence[str], facets: Sequence[Sequence[str]]) -> list[str]:
     """Add to names that are alike each facet in which they differ, and at last a number."""
     names = list(names)
     for facet in [*facets, [f"no. {place + 1}" for place in range(len(names))]]:

@@ -18,7 +18,7 @@ from optbench.engines.options import Options
 from optbench.engines.specs import level_on_own_card
 from optbench.errors import InputError
 from optbench.escaping import plain
-from optbench.files import Name, several
+from optbench.files import Name, digest, several
 from optbench.levels import DFT_ENGINES
 from optbench.notices import notice
 from optbench.progress import say, withholding
@@ -28,6 +28,8 @@ from optbench.scorecard import formats, results
 from optbench.scorecard.results import Result
 from optbench.scorecard.standings import Scorecard, Source, ranked
 from optbench.scorecard.suite import Measure, Suite, find_suite
+from optbench.store.catalog import changed_part
+from optbench.store.sqlite import Store
 from optbench.tasks.api import calculators_of, run
 from optbench.wording import first_few
 
@@ -82,6 +84,8 @@ def scorecard(
     if not has_calculator and (name or calc_options or not others):
         raise InputError(f"Give --calc, the calculator to measure on the suite {chosen.name}.")
     specs = _specs(calc, name, calc_options, chosen) if has_calculator else []
+    files = _result_files(specs, folder / _file_name(chosen.name))
+    _refuse_to_overwrite([*files, output], [suite, *several(with_)])
     where: dict[str, Any] = {"device": device, "workers": workers, "batch_atoms": batch_atoms}
     where |= {"scheduler": scheduler, "timeout": timeout, "no_cache": no_cache, "out": folder}
     # The docs say what qualifies the bundled sets, and none of it concerns these suites' metrics.
@@ -89,14 +93,16 @@ def scorecard(
         runs = _run_suite(chosen, specs, where)
         papers = [_paper_run(chosen, spec, where) for spec in specs]
     own, made, unfinished = [], Runs(), []
-    for spec, by_measure, paper in zip(specs, runs, papers, strict=True):
+    for spec, by_measure, paper, file in zip(specs, runs, papers, files, strict=True):
         every = list({r.id: r for r in (*filter(None, [paper]), *by_measure.values())}.values())
         made += every
+        _check_unchanged(spec, every, folder)
         if names := list(dict.fromkeys(each.data.name for each in every if not each.complete)):
             unfinished.append(notice("row-unfinished", label=spec.name, names=names))
         else:
             own.append(results.result_of(chosen, by_measure, paper))
-    _keep(own, folder / _file_name(chosen.name))
+            results.write_result(own[-1], file)
+            say(plain(f"The result of {spec.name} is in {file}."))
     card = ranked(chosen, [*((each, "own") for each in own), *others])
     card.runs, card.notices = made, card.notices + unfinished
     if chosen.is_bundled and (absent := [r.calculator.name for r in shipped if r.lacks(chosen)]):
@@ -114,9 +120,10 @@ def _given_results(paths: Sequence[str], suite: Suite) -> list[Result]:
         for result in results.read_results(Path(path)):
             if lacking := result.lacks(suite):
                 raise InputError(
-                    f"{path} cannot be ranked here: its result for {plain(result.calculator.name)} "
-                    f"is of the suite {plain(result.suite)}, and lacks {first_few(lacking)} as the "
-                    f"suite {suite.name} has that today. Give its --suite, or measure it again."
+                    f"{path} cannot be ranked here. Its result for {plain(result.calculator.name)} "
+                    f"lacks {first_few(lacking)}, or has another set, metric, setting or revision "
+                    f"there. It was made with the suite {plain(result.suite)}: give that file as "
+                    "--suite, or measure the calculator again."
                 )
             found += [] if result in found else [result]
     return found
@@ -152,7 +159,10 @@ def _run_suite(
         first, added = measures[0], {k: v for each in measures for k, v in each.added.items()}
         for spec, own in zip(specs, runs, strict=True):
             say(plain(f"{spec.name}: {' and '.join(each.name for each in measures)}"))
-            (done,) = run(spec, first.data, task=first.task, **first.keywords, **added, **where)
+            try:
+                (done,) = run(spec, first.data, task=first.task, **first.keywords, **added, **where)
+            except InputError as error:
+                raise InputError(f"In the measure {first.name!r}: {error}") from error
             own |= dict.fromkeys(measures, done)
     return [{measure: own[measure] for measure in suite.measures} for own in runs]
 
@@ -161,21 +171,42 @@ def _paper_run(suite: Suite, spec: EngineSpec, where: Mapping[str, Any]) -> Run 
     """Return the run for the paper's figures, at the calculator's level if the set has that."""
     if suite.paper is None:
         return None
-    path = sources.find_source(suite.paper, ReadingState(ReadOptions())).path
+    path = sources.find_source(suite.paper.data, ReadingState(ReadOptions())).path
     level = spec.level if spec.level in added_levels.added_levels(path) else None
     say(plain(f"{spec.name}: the paper's figures"))
-    return run(spec, suite.paper, task="relaxation", level=level, **where)[0]
+    return run(spec, suite.paper.data, task=suite.paper.task, level=level, **where)[0]
 
 
-def _keep(own: Sequence[Result], folder: Path) -> None:
-    """Write each result to a file of its calculator's name."""
-    names = [_file_name(result.calculator.name) for result in own]
-    for place, (name, result) in enumerate(zip(names, own, strict=True)):
-        earlier = [each.lower() for each in names[:place]].count(name.lower())
-        path = folder / f"{name}{f'.{earlier + 1}' * bool(earlier)}{results.SUFFIX}"
-        results.write_result(result, path)
-        say(plain(f"The result of {result.calculator.name} is in {path}."))
+def _check_unchanged(spec: EngineSpec, runs: Sequence[Run], folder: Path) -> None:
+    """Refuse runs between which a plug-in's files changed, since a row is one model."""
+    with Store(folder) as store:
+        if what := changed_part(store, [each.id for each in runs]):
+            raise InputError(
+                f"{spec.name} is not the same in all of its measures: {what} changed while this "
+                "command ran. What was stored is safe. Keep it the same, and run again."
+            )
+
+
+def _result_files(specs: Sequence[EngineSpec], folder: Path) -> list[Path]:
+    """Return a file for each calculator's result, which has its name."""
+    names = [spec.name.lower() for spec in specs]
+    files = []
+    for place, spec in enumerate(specs):
+        number = names[: place + 1].count(names[place])
+        files.append(_file_name(spec.name) + f".{number}" * (number > 1) + results.SUFFIX)
+    return [folder / name for name in files]
 
 
 def _file_name(name: str) -> str:
-    return re.sub(r"[^\w+=-]+", "_", name)[:60] or "_"
+    """Return a name as it is if a file can have it, or else its plain part and a hash."""
+    safe = re.sub(r"[^\w+=-]+", "_", name)[:60]
+    return safe if safe == name else f"{safe}.{digest(name)[:6]}"
+
+
+def _refuse_to_overwrite(written: Sequence[Name | None], read: Sequence[Name]) -> None:
+    inputs = {Path(path).resolve() for path in read if Path(path).is_file()}
+    for path in (path for path in written if path and Path(path).resolve() in inputs):
+        raise InputError(
+            f"This command would overwrite {path}, which it reads. Give it a copy of that file, or "
+            "write elsewhere."
+        )

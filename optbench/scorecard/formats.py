@@ -47,7 +47,7 @@ def _caption(table: Table) -> str:
 
 
 def print_scorecard(card: Scorecard, verbose: bool, file: TextIO | None = None) -> None:
-    """Print the ranking, and below it what is not ranked of the user's own rows."""
+    """Print the ranking, and below it what is not ranked of the rows that are not shipped."""
     terminal = Terminal(file)
     board = tables.ranking_table(card, with_intervals=verbose, with_measures=verbose)
     shown = [each for each in board.notices if verbose or each.kind.severity != "detail"]
@@ -56,7 +56,7 @@ def print_scorecard(card: Scorecard, verbose: bool, file: TextIO | None = None) 
         for each in shown:
             terminal.line(each.line, "yellow")
         return
-    own = [row for row in card.rows if verbose or row.source == "own"]
+    own = [row for row in card.rows if verbose or not row.shipped]
     unranked = tables.unranked_table(card, own)
     terminal.table(unranked if verbose else replace(unranked, notes=[]))
     more = "--verbose adds intervals and definitions; --output X.html, the worst molecules."
@@ -94,14 +94,14 @@ def _row(row: Row) -> Body:
         "shipped": row.shipped,
         "measures": {name: _finite(value) for name, value in row.measures.items()},
         "intervals": {n: ends and list(map(_finite, ends)) for n, ends in row.intervals.items()},
-        "n_left_out": {measure.name: len(row.left_out(measure)) for measure in row.measured},
+        "n_left_out": row.n_left_out,
         "ranks": row.ranks,
         "mean_rank": row.mean_rank,
         "tied_with_previous": row.tied_with_previous,
         "pct_covered": row.pct_covered,
         "seconds_per_force_call": row.timed.seconds_per_force_call,
         "machine": row.timed.machine,
-        "paper": {"level": row.result.paper_level, **row.result.paper},
+        "paper": row.paper,
         "notices": [each.as_json() for each in row.warnings],
     }
     return figures if row.shipped else figures | {"result": encode(row.result)}

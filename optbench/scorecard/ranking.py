@@ -22,6 +22,7 @@ from optbench.stats.intervals import Interval, interval, numbered, statistic_of
 
 DRAWS = 2000
 FEWEST_MOLECULES = 6  # with fewer, one row wins on every molecule by chance over 5 % of the time
+_SAME = 1e-5  # two figures that differ by this share of their size differ by rounding
 _FAILED = 1e6 * LARGEST_TERM  # stands for infinity, which would spoil the arithmetic
 
 
@@ -65,15 +66,25 @@ def _weights(measure: Measure, measured: Measured) -> np.ndarray:
     return np.array(measured.atoms) ** int(measure.metric.is_per_atom)
 
 
+def n_left_out(measure: Measure, rows: Sequence[Measured]) -> list[int]:
+    """Return how many terms each row lacks, of those that it failed on or that another row has."""
+    absent = np.isnan([terms_of(measure, row) for row in rows])
+    failed = np.array([[id in row.reasons for id in row.ids] for row in rows])
+    counts: list[int] = (absent & (failed | ~absent.all(axis=0))).sum(axis=1).tolist()
+    return counts
+
+
 def ranks_in(measure: Measure, rows: Sequence[Measured]) -> Ranks | None:
     """Rank some rows in a measure, or return None if none of them has a term.
 
-    A term that a row lacks counts as the worst that any row has for that conformer.
+    A term that a row lacks counts as the worst that any row has for that conformer. A row with no
+    term comes last, and of two rows that tie, the one with more terms is the better.
     """
     losses = -measure.metric.sign * np.array([terms_of(measure, row) for row in rows])
     worst = np.fmax.reduce(losses)
     if not (known := ~np.isnan(worst)).any():
         return None
+    n_terms = (~np.isnan(losses)).sum(axis=1)
     losses = np.where(np.isnan(losses), worst, losses)[:, known]
     names = np.array(rows[0].molecules)[known].tolist()
     molecules, counts = numbered(names), _resampled(sorted(set(names)))
@@ -84,8 +95,11 @@ def ranks_in(measure: Measure, rows: Sequence[Measured]) -> Ranks | None:
         terms = losses * abs(losses) if measure.statistic == "rms" else losses
         terms = terms * _weights(measure, rows[0])[known]
         values = counts @ np.array([np.bincount(molecules, row) for row in terms]).T
-    one, other = values.round(9)[:, :, None], values.round(9)[:, None, :]
-    return Ranks((other < one).sum(axis=2) + ((other == one).sum(axis=2) + 1) / 2, counts.shape[1])
+    values[:, n_terms == 0] = np.inf
+    own, other = values[:, :, None], values[:, None, :]
+    is_level = np.isclose(own, other, _SAME) | np.isclose(other, own, _SAME)
+    losses_to = np.where(is_level, (np.sign(n_terms - n_terms[:, None]) + 1) / 2, other < own)
+    return Ranks(losses_to.sum(axis=2) + 0.5, counts.shape[1])  # a row ties with itself
 
 
 def _resampled(names: Sequence[str]) -> Floats:

@@ -7,7 +7,7 @@ import json
 import math
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 from optbench.cards import bundled_folder
@@ -36,6 +36,7 @@ class Measured:
 
     name: str
     metric: str
+    statistic: str
     identity: str  # see `Measure.identity`
     run: str  # the id of the run that it comes from
     ids: list[str]
@@ -63,6 +64,19 @@ class Measured:
 
 
 @dataclass(frozen=True)
+class PaperFigures:
+    """The ∇²DFT paper's three figures for one calculator."""
+
+    identity: str  # of the suite's `paper`
+    level: str
+    figures: dict[str, float | None]  # by `PAPER_METRICS`
+
+    def __post_init__(self) -> None:
+        if not all(math.isfinite(value or 0) for value in self.figures.values()):
+            raise ValueError("`paper` has a number that is out of range")
+
+
+@dataclass(frozen=True)
 class Result:
     """One calculator on one suite."""
 
@@ -71,12 +85,7 @@ class Result:
     versions: dict[str, str]
     measures: list[Measured]
     wrong_forces: bool
-    paper_level: str | None = None
-    paper: dict[str, float | None] = field(default_factory=dict)  # by `PAPER_METRICS`
-
-    def __post_init__(self) -> None:
-        if not all(math.isfinite(value or 0) for value in self.paper.values()):
-            raise ValueError("`paper` has a number that is out of range")
+    paper: PaperFigures | None
 
     def of(self, measure: Measure) -> Measured | None:
         """Return its figures for a measure, unless it has none for that set and definition."""
@@ -90,16 +99,17 @@ class Result:
 def result_of(suite: Suite, runs: Mapping[Measure, Run], paper: Run | None) -> Result:
     """Return the result of one calculator's finished runs."""
     firsts = {run.id: measure for measure, run in reversed(list(runs.items()))}
-    at_own_level = paper and summary_of(paper)
-    figures = {n: at_own_level.value(all_metrics()[n]) for n in PAPER_METRICS if at_own_level}
+    at_own_level = None
+    if paper and suite.paper:
+        figures = {name: summary_of(paper).value(all_metrics()[name]) for name in PAPER_METRICS}
+        at_own_level = PaperFigures(suite.paper.identity, paper.data.level, figures)
     return Result(
         next(iter(runs.values())).calculator,
         suite.name,
         merged_versions(*(run.versions for run in runs.values())),
         [_measured(measure, run, firsts[run.id] is measure) for measure, run in runs.items()],
         any(run.force_problem for run in runs.values()),
-        paper.data.level if paper else None,
-        figures,
+        at_own_level,
     )
 
 
@@ -111,6 +121,7 @@ def _measured(measure: Measure, run: Run, with_geometries: bool) -> Measured:
     return Measured(
         measure.name,
         measure.metric.name,
+        measure.statistic,
         measure.identity,
         run.id,
         ids=[outcome.conformer.id for outcome in outcomes],

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -13,8 +12,9 @@ import numpy as np
 from optbench.errors import InputError
 from optbench.notices import Notice, notice, restored
 from optbench.records import Run, Runs
+from optbench.report.grouping import told_apart
 from optbench.scorecard import ranking
-from optbench.scorecard.results import Measured, Result
+from optbench.scorecard.results import PAPER_METRICS, Measured, Result
 from optbench.scorecard.suite import Measure, Suite
 from optbench.stats.intervals import Interval
 
@@ -31,9 +31,11 @@ class Row:
     source: Source
     result: Result = field(repr=False)
     measured: Mapping[Measure, Measured] = field(repr=False)
+    paper: dict[str, Any]  # the `level` and the figures, if it has them for the suite's set
     measures: dict[str, float | None] = field(default_factory=dict)
     intervals: dict[str, Interval | None] = field(default_factory=dict)
     ranks: dict[str, float] = field(default_factory=dict)
+    n_left_out: dict[str, int] = field(default_factory=dict)  # conformers that a figure lacks
     mean_rank: float = 1.0
     tied_with_previous: bool = False
 
@@ -68,12 +70,6 @@ class Row:
                 found.setdefault(warning, warning.of(f"In {measure.name}"))
         return list(found.values())
 
-    def left_out(self, measure: Measure) -> list[str]:
-        """Return the ids of the conformers that failed, and so are not in a measure's figure."""
-        each = self.measured[measure]
-        absent = itertools.compress(each.ids, np.isnan(ranking.terms_of(measure, each)))
-        return [id for id in absent if id in each.reasons]
-
 
 @dataclass(eq=False)
 class Scorecard:
@@ -99,46 +95,56 @@ class Scorecard:
 
 def ranked(suite: Suite, results: Sequence[tuple[Result, Source]]) -> Scorecard:
     """Return the scorecard of results that each have all of a suite's measures."""
-    rows = [
-        Row(name, source, result, {m: each for m in suite.measures if (each := result.of(m))})
-        for name, (result, source) in zip(_names(results), results, strict=True)
-    ]
+    rows = [_row(suite, name, *pair) for name, pair in zip(_names(results), results, strict=True)]
     if not rows:
         return Scorecard(suite, [], [])
-    ranks, empty = [], []
+    ranks: dict[str, ranking.Ranks] = {}
     for measure in suite.measures:
-        column = [row.measured[measure] for row in rows]
         _check_same_conformers(measure, rows)
-        found = ranking.ranks_in(measure, column)
-        ranks += [found] if found else []
-        empty += [] if found else [measure.name]
-        for place, (row, each) in enumerate(zip(rows, column, strict=True)):
-            row.measures[measure.name] = ranking.value_of(measure, each)
-            row.intervals[measure.name] = ranking.interval_of(measure, each)
-            row.ranks |= {measure.name: float(found.draws[0, place])} if found else {}
+        name, column = measure.name, [row.measured[measure] for row in rows]
+        if found := ranking.ranks_in(measure, column):
+            ranks[name] = found
+        for place, left_out in enumerate(ranking.n_left_out(measure, column)):
+            rows[place].measures[name] = ranking.value_of(measure, column[place])
+            rows[place].intervals[name] = ranking.interval_of(measure, column[place])
+            rows[place].n_left_out[name] = left_out
+            rows[place].ranks |= {name: float(found.draws[0, place])} if found else {}
     for row in rows:
         row.mean_rank = float(np.mean(list(row.ranks.values()) or [1]))
     order = sorted(rows, key=lambda r: (r.result.wrong_forces, r.mean_rank, -r.pct_covered))
     for upper, lower in itertools.pairwise(order):
         if upper.result.wrong_forces == lower.result.wrong_forces:
             places = rows.index(upper), rows.index(lower)
-            lower.tied_with_previous = not (ranks and ranking.can_tell_apart(ranks, *places))
+            is_apart = bool(ranks) and ranking.can_tell_apart([*ranks.values()], *places)
+            lower.tied_with_previous = not is_apart
     notices = [each for row in order if row.source == "own" for each in _standing(row, order)]
-    notices += [notice("measure-without-figures", names=empty)] if empty else []
+    if empty := [measure.name for measure in suite.measures if measure.name not in ranks]:
+        notices.append(notice("measure-without-figures", names=empty))
     notices += _warnings(suite, order)
-    if len(rows) > 1 and any(each.n_molecules < ranking.FEWEST_MOLECULES for each in ranks):
-        notices.append(notice("too-few-to-rank", n=ranking.FEWEST_MOLECULES))
+    few = [name for name, each in ranks.items() if each.n_molecules < ranking.FEWEST_MOLECULES]
+    if few and len(rows) > 1:
+        notices.append(notice("too-few-to-rank", names=few, n=ranking.FEWEST_MOLECULES))
     return Scorecard(suite, order, notices)
 
 
+def _row(suite: Suite, name: str, result: Result, source: Source) -> Row:
+    measured = {measure: each for measure in suite.measures if (each := result.of(measure))}
+    paper: dict[str, Any] = dict.fromkeys(["level", *PAPER_METRICS])
+    if result.paper and suite.paper and result.paper.identity == suite.paper.identity:
+        paper |= {**result.paper.figures, "level": result.paper.level}
+    return Row(name, source, result, measured, paper)
+
+
 def _names(results: Sequence[tuple[Result, Source]]) -> list[str]:
-    """Return each calculator's name, with a number where two rows of one source share it."""
-    keys = [(result.calculator.name, source) for result, source in results]
-    totals = Counter(keys)
-    return [
-        f"{key[0]}, no. {keys[: place + 1].count(key)}" if totals[key] > 1 else key[0]
-        for place, key in enumerate(keys)
-    ]
+    """Return each calculator's name, with what tells it from others of that name and source."""
+    names = [result.calculator.name for result, _ in results]
+    specs = [result.calculator.spec for result, _ in results]
+    for source in {source for _, source in results}:
+        places = [place for place, pair in enumerate(results) if pair[1] == source]
+        apart = told_apart([names[n] for n in places], [[specs[n] for n in places]])
+        for place, name in zip(places, apart, strict=True):
+            names[place] = name
+    return names
 
 
 def _check_same_conformers(measure: Measure, rows: Sequence[Row]) -> None:
@@ -169,6 +175,6 @@ def _warnings(suite: Suite, order: Sequence[Row]) -> Iterator[Notice]:
     for row in (row for row in order if not row.shipped):
         own = (w for w in row.warnings if not (suite.is_bundled and w.kind.about == "set"))
         found += [each for each in own if each.code not in _OF_COVERAGE]
-        if names := [measure.name for measure in suite.measures if row.left_out(measure)]:
+        if names := [name for name, left_out in row.n_left_out.items() if left_out]:
             found.append(notice("figures-leave-out", label=row.calculator, names=names))
     yield from dict.fromkeys(found)

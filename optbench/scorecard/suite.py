@@ -16,6 +16,7 @@ from optbench.datasets.file_record import ReadingState
 from optbench.datasets.options import ReadOptions
 from optbench.errors import InputError
 from optbench.files import digest
+from optbench.records import Protocol
 from optbench.stats.intervals import Statistic
 from optbench.tasks import registry
 from optbench.tasks.declarations import Metric
@@ -66,7 +67,8 @@ class Measure:
             source = sources.find_source(self.data, ReadingState(options))
             content = load.set_hash(source, source.trajectories(), options)
         level = options.level or (card and card.get("level", str))
-        how = {**self.keywords, **self.added, **vars(options), "level": level}
+        usual = {key: getattr(Protocol, key) for key in ("optimizer", "steps", "fmax")}
+        how = {**usual, **self.keywords, **self.added, **vars(options), "level": level}
         given = {k: value for k, value in how.items() if value is not None and value is not False}
         return digest([self.revision, content, self.task, self.metric.name, given])[:16]
 
@@ -77,13 +79,13 @@ class Suite:
 
     name: str
     measures: tuple[Measure, ...]
-    paper: str | None = None
+    paper: Measure | None = None
     is_bundled: bool = False
 
     def cards(self) -> list[Card]:
         """Return the cards of its sets, for those that have one."""
-        sets = dict.fromkeys([*(measure.data for measure in self.measures), self.paper])
-        return [card for text in sets if text and (card := sources.card_of(text))]
+        sets = dict.fromkeys(each.data for each in (*self.measures, self.paper) if each)
+        return [card for text in sets if (card := sources.card_of(text))]
 
 
 def find_suite(text: str) -> Suite:
@@ -123,7 +125,10 @@ def _read(path: Path) -> Suite:
     names = [measure.name for measure in measures]
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"{path}: two measures are called {twice[0]!r}. Give each its own `name`.")
-    paper = _set_text(card, "paper") if "paper" in card.table else inherited.paper
+    paper = inherited.paper
+    if "paper" in card.table:
+        keys = {"data": card.get("paper", str), "task": "relaxation", "metric": "pct_T"}
+        paper = _measure(Card("", path, keys), revision)
     return Suite(card.name, tuple(measures), paper)
 
 

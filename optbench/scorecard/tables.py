@@ -39,7 +39,7 @@ def ranking_table(card: Scorecard, *, with_intervals: bool, with_measures: bool 
 
     def cell(row: Row, measure: Measure) -> Cell:
         ends = row.intervals[measure.name] if with_intervals else None
-        text = "†" * bool(row.left_out(measure)) + shown(measure, row.measures[measure.name])
+        text = "†" * bool(row.n_left_out[measure.name]) + shown(measure, row.measures[measure.name])
         return Cell(text, ends and (shown(measure, ends[0]), shown(measure, ends[1])))
 
     rows = [
@@ -89,16 +89,16 @@ def unranked_table(card: Scorecard, rows: Sequence[Row]) -> Table:
     cells = [
         [
             Cell(marked_name(row)),
-            *[Cell(row.result.paper_level or ABSENT, breaks_after="/")] * bool(paper),
+            *[Cell(row.paper["level"] or ABSENT, breaks_after="/")] * bool(paper),
             Cell(number(row.pct_covered, 0)),
             Cell(_milliseconds(row.timed.seconds_per_force_call)),
-            *(Cell(number(row.result.paper.get(name), 1)) for name in paper),
+            *(Cell(number(row.paper[name], 1)) for name in paper),
         ]
         for row in rows
     ]
     notes: list[str] = [notice("scorecard-legend", case="unranked")]
     if card.suite.paper:
-        notes.append(notice("scorecard-legend", case="paper", data=card.suite.paper))
+        notes.append(notice("scorecard-legend", case="paper", data=card.suite.paper.set_name))
     machines: dict[str, list[str]] = {}
     for row in rows:
         machines.setdefault(row.timed.machine, []).append(marked_name(row))

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import datetime
+import itertools
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict
 
 from optbench.conformer import ConformerSet, SetInfo
@@ -73,6 +74,13 @@ def describe_job(spec: EngineSpec, evidence: Evidence, data: SetInfo, protocol: 
         "setting": _setting(data, protocol),
         "level_revision": LEVEL_REVISION,
     } | ({"force_revision": FORCE_REVISION} if spec.engine in DFT_ENGINES else {})
+
+
+def changed_part(store: Store, run_ids: Iterable[str]) -> str | None:
+    """Name a file or a package that differs between the calculators of some runs."""
+    jobs, runs = store.read("job", ""), store.read("run", "")
+    parts = [jobs[runs[id]["job"]].get("evidence", {}).get("parts", {}) for id in run_ids]
+    return next(filter(None, itertools.starmap(changed, itertools.combinations(parts, 2))), None)
 
 
 def _fitting(store: Store, wanted: Body, data: ConformerSet) -> Iterator[tuple[str, str | None]]:

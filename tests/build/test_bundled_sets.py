@@ -1,19 +1,26 @@
+import itertools
+
 import ase.db
 import numpy as np
 import pytest
 from rdkit import Chem
 from rdkit.Chem import rdForceFieldHelpers, rdMolDescriptors
 
+import optbench
+from optbench.build.distinct import DistinctMinima
 from optbench.cards import bundled_cards
 from optbench.chem.connectivity import bonds_changed
-from optbench.chem.molecule import to_mol
+from optbench.chem.molecule import to_atoms, to_mol
 from optbench.chem.rmsd import best_rmsd
 from optbench.datasets.added_levels import level_file
+from optbench.datasets.frames import load_frames
+from optbench.datasets.group_keys import dihedrals_of, wrapped
 from optbench.datasets.load import load_set
 from optbench.datasets.options import ReadOptions
 from optbench.geomopt.convergence import MAX_FORCE
-from optbench.units import BOHR
+from optbench.units import BOHR, KCAL_PER_MOL
 
+BEST_LEVEL = "wb97m-v/def2-tzvpd"
 SETS = ["demo", "drugs", "drugs-large"]
 MODELS = {"drugs": ["ani2x", "aimnet2", "mace-off", "uma"], "drugs-large": ["aimnet2", "uma"]}
 OTHER_CONFORMERS = {"drugs": [], "drugs-large": ["linezolid_0"]}  # as the docs say
@@ -76,6 +83,47 @@ def test_the_drugs_are_neutral_flexible_and_of_their_size(name, count, least, mo
     for mol in mols:
         assert least <= mol.GetNumHeavyAtoms() <= most and Chem.GetFormalCharge(mol) == 0
         assert rdMolDescriptors.CalcNumRotatableBonds(mol) > 0
+
+
+def test_the_conformers_are_distinct_minima_of_flexible_drugs():
+    data, groups = load_set("drug-conformers"), {}
+    for conformer in data.conformers:
+        groups.setdefault(conformer.molecule, []).append(conformer)
+    assert list(groups) == names_in("drug-conformers") and data.info.level == BEST_LEVEL
+    assert groups.keys() <= {conformer.molecule for conformer in load_set("drugs").conformers}
+    for own in groups.values():
+        assert 2 <= len(own) <= 8 and own[-1].energy - own[0].energy < 7 * KCAL_PER_MOL
+        for one, other in itertools.combinations(own, 2):
+            distinct = DistinctMinima(one.start)  # with this gap, their geometries alone decide
+            distinct.add(0, one.start.positions)
+            assert distinct.add(0.5 * KCAL_PER_MOL, other.start.positions) == 1
+
+
+def test_the_scans_are_whole_and_on_their_grid():
+    data, scans = load_frames("drug-torsions", "torsions", None, ReadOptions()), {}
+    for frame in data.conformers:
+        scans.setdefault(frame.keys["scan"], []).append(frame)
+        held = to_atoms(frame.start).get_dihedral(*dihedrals_of(frame)[0])
+        assert abs(wrapped(held - frame.keys["dihedral_angle"])) < 1e-3
+    molecules = {frame.molecule: frame.start.charge for frame in data.conformers}
+    assert list(molecules) == names_in("drug-torsions") and data.info.level == BEST_LEVEL
+    assert len(scans) == 23 and sum(map(bool, molecules.values())) == 5
+    assert {len(frames) for frames in scans.values()} == {24}
+
+
+@pytest.mark.parametrize(
+    ("name", "task", "size"), [("drug-conformers", "minima", 13), ("drug-torsions", "torsions", 24)]
+)
+def test_a_set_with_a_task_runs_by_its_name_alone(name, task, size, tmp_path):
+    (run,) = optbench.run("mmff", name, limit=size, out=tmp_path, workers=1)
+    assert (run.task, run.oracle, run.complete) == (task, None, True)
+    assert [each.code for each in run.set_warnings] == ["minima-of-another-level"]
+    assert optbench.run_metrics(run)["pct_covered"] == 100
+
+
+def names_in(name):
+    lines = bundled_cards("trajectories")[name].path.with_suffix(".smi").read_text().splitlines()
+    return [line.split()[1] for line in lines]
 
 
 def test_the_card_of_drugs_warns_of_its_saddle_points():

@@ -1,6 +1,7 @@
 """The arithmetic of ranks, and how often noise is taken for a difference."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -23,7 +24,7 @@ def measured(terms, atoms=None, prefix="m"):
     ids = [f"{prefix}{place}" for place in range(len(terms))]
     reasons = {id: "failed" for id, term in zip(ids, terms, strict=True) if term is None}
     atoms = atoms or [1] * len(terms)
-    return Measured("", "", "", "", ids, ids, atoms, terms, reasons, [], {}, {}, {}, None, "")
+    return Measured("", "", "", "", "", ids, ids, atoms, terms, reasons, [], {}, {}, {}, None, "")
 
 
 def ranks(of, *rows, **keys):
@@ -36,6 +37,13 @@ def test_a_row_gains_nothing_by_failing_on_a_hard_molecule():
     assert ranks(measure(), *rows) == [1, 2, 3]
     assert ranks(measure("pct_T"), *rows) == [2, 3, 1]  # where higher is better
     assert ranking.ranks_in(measure(), [measured([None])]) is None
+
+
+def test_a_row_with_no_term_is_last_and_one_with_gaps_loses_a_tie():
+    assert ranks(measure(), [None, None], [1.0, 9.0]) == [2, 1]
+    assert ranks(measure(), [1.0, None], [1.0, 9.0], [1.0 + 1e-7, 9.0]) == [3, 1.5, 1.5]
+    rows = [replace(measured([None, None]), reasons={}), measured([1.0, None])]
+    assert ranking.n_left_out(measure(), rows) == [1, 1]
 
 
 def test_in_a_median_a_failure_is_infinite_and_equal_rows_share_a_rank():

@@ -6,6 +6,7 @@ import re
 import shutil
 import statistics
 import subprocess
+import sys
 from xml.etree import ElementTree
 
 import numpy as np
@@ -18,6 +19,7 @@ from tests import broken_calculators
 from tests.broken_calculators import sound
 from tests.gate.test_broken_calculators import BROKEN, WRONG_FORCES
 from tests.runs.support import card as plugin_card
+from tests.runs.support import write_set
 from tests.scorecard.suites import MEASURES, forces_suite, write_suite
 from tests.support import lacking, optbench
 
@@ -51,8 +53,12 @@ def test_each_figure_is_that_of_an_ordinary_run_and_rows_go_by_mean_rank(card, s
             by_task["torsions"]["relative_mae_kcal"],
         ]
         assert row.measures == pytest.approx(dict(zip(MEASURES, expected, strict=True)), abs=1e-6)
-        (paper,) = (r for r in own if r["task"] == "relaxation" and r["provenance"]["protocol"]["fmax"] < 0.02)
-        assert row.result.paper["pct_T"] == paper["pct_T"] and row.pct_covered == 100
+        (paper,) = (
+            r
+            for r in own
+            if r["task"] == "relaxation" and r["provenance"]["protocol"]["fmax"] < 0.02
+        )
+        assert row.paper["pct_T"] == paper["pct_T"] and row.pct_covered == 100
     losses = np.array([list(row.measures.values()) for row in card.rows]) * [1, -1, 1, 1, 1]
     means = rankdata(losses, axis=0).mean(axis=1)
     assert [row.mean_rank for row in card.rows] == pytest.approx(sorted(means))
@@ -93,7 +99,7 @@ def test_a_result_of_another_version_of_a_suite_is_refused(card, suite, tmp_path
     ]:
         text = (folder / name).read_text()
         (folder / name).write_text(text.replace(old, new))
-        with pytest.raises(api.InputError, match=f"lacks {lacks} "):
+        with pytest.raises(api.InputError, match=f"lacks {lacks}"):
             api.scorecard(**given)
         (folder / name).write_text(text)
 
@@ -171,6 +177,61 @@ def test_an_unfinished_calculator_gets_no_row_and_no_file(tmp_path):
     assert [row["calculator"] for row in found["rows"]] == ["mmff"] and not found["complete"]
     assert "row-unfinished" in [each["code"] for each in found["notices"]]
     assert [path.name for path in tmp_path.glob("scorecard/forces/*")] == ["mmff.json.gz"]
+
+
+def weighted_card(folder):
+    """Write a plug-in whose forces are MMFF's, times the number in a file."""
+    (folder / "weights.txt").write_text("1.0")
+    (folder / "model.py").write_text(
+        "from pathlib import Path\n"
+        "from tests.broken_calculators import sound\n"
+        "class make(sound):\n"
+        "    scale = float(Path(__file__).with_name('weights.txt').read_text())\n"
+        "    def change(self, geometry, energy, forces):\n"
+        "        return self.scale * energy, self.scale * forces\n"
+    )
+    return f"{folder / 'model.py'}:make"
+
+
+def test_neither_a_row_nor_a_baseline_is_of_weights_that_have_changed(tmp_path, monkeypatch):
+    model, suite = weighted_card(tmp_path), forces_suite(tmp_path, limit=1)
+    suite.write_text(f"{suite.read_text()}\n{suite.read_text().replace('= 1', '= 2')}\nname = 'b'")
+    given = {"suite": suite, "out": tmp_path / "out", "workers": 1}
+    api.scorecard(model, **given)
+
+    def overwrite(line):
+        if line.endswith(": b"):
+            (tmp_path / "weights.txt").write_text("1.1")
+
+    monkeypatch.setattr(sys.modules["optbench.scorecard.api"], "say", overwrite)
+    with pytest.raises(api.InputError, match=r"weights\.txt changed while this command ran"):
+        api.scorecard(model, **given)
+    with pytest.raises(api.InputError, match="has changed, and has been run since"):
+        api.baseline(tmp_path / "out", output=tmp_path / "b.json")
+    (earlier,) = tmp_path.glob("out/forces/*.gz")
+    assert len(api.baseline(earlier, output=tmp_path / "b.json")) == 2
+
+
+def test_no_input_is_overwritten_and_the_papers_figures_are_of_the_suites_set(card, suite):
+    out, result = suite.parent / "out", suite.parent / "out/mine/xtb.json.gz"
+    for keywords in ({"calc": "xtb"}, {"output": suite}):
+        with pytest.raises(api.InputError, match="would overwrite"):
+            api.scorecard(suite=suite, out=out, with_=result, **keywords)
+    (other := suite.with_name("other.toml")).write_text(
+        suite.read_text().replace('paper = "starts.db"', 'paper = "demo"')
+    )
+    same, moved = (api.scorecard(suite=s, with_=result).rows[0].paper for s in (suite, other))
+    assert same["pct_T"] > 99 and set(moved.values()) == {None}
+
+
+def test_a_check_says_where_its_rules_do_not_guard_a_measure(tmp_path):
+    data, file = str(write_set(tmp_path / "a.db", ["CO"])), tmp_path / "b.json"
+    keys = {"data": data, "task": None, "metric": "steps_mean", "statistic": "median"}
+    found = api.scorecard("mmff", suite=forces_suite(tmp_path, **keys), out=tmp_path, workers=1)
+    api.baseline(found, output=file)
+    assert [each.code for each in api.check(file).warnings] == ["measure-without-rule"]
+    strict = api.check(file, max={"steps_mean": 1, "a steps:steps_mean": 999})
+    assert not strict and [each.code for each in strict.warnings] == ["rule-on-the-mean"]
 
 
 def test_one_file_gates_every_measure(card, suite, tmp_path):

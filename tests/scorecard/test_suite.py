@@ -31,7 +31,7 @@ def test_a_measure_is_known_by_what_it_measures_and_not_by_its_name(tmp_path):
     def identity(**keys):
         return find_suite(str(forces_suite(tmp_path, **keys))).measures[0].identity
 
-    assert identity() == identity(name="other") == identity(level="WB97X-D/def2-SVP")
+    assert identity() == identity(name="other") == identity(level="WB97X-D/def2-SVP", steps=500)
     others = [{"limit": 3}, {"data": "drugs"}, {"metric": "energy_mae_kcal"}, {"charge": 0}]
     assert len({identity(), *(identity(**keys) for keys in others)}) == 5
 
