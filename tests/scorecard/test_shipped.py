@@ -21,7 +21,7 @@ SAMPLE = {"relaxation": 1, "forces": 20, "conformers": 13, "torsions": 24}
 def test_each_shipped_result_is_of_todays_suites_and_has_a_row():
     files = sorted(bundled_folder("calculators").glob("*.json.gz"))
     for path, result in zip(files, shipped_results(), strict=True):
-        assert path.name == f"{result.calculator.spec}.json.gz" and path.stat().st_size < 300_000
+        assert path.name == f"{result.calculator.name}.json.gz" and path.stat().st_size < 300_000
         assert result.calculator.name in bundled_cards("calculators") and not result.wrong_forces
         assert result.lacks(find_suite(result.suite)) == result.lacks(QUICK) == []
         assert result.paper.identity == QUICK.paper.identity
