@@ -39,8 +39,13 @@ def usable_memory(root: Path = Path("/")) -> int:
 
 def processor_name(root: Path = Path("/")) -> str:
     """Return the model of this machine's CPU, as far as the system tells it."""
-    found = re.search(r"^model name\s*:(.+)", _text(root / "proc/cpuinfo"), re.MULTILINE)
-    return " ".join(found[1].split()) if found else platform.processor() or platform.machine()
+    lines = re.findall(r"^([\w ]+?)\s*:(.+)", _text(root / "proc/cpuinfo"), re.MULTILINE)
+    fields = {key: " ".join(value.split()) for key, value in lines}
+    name = fields.get("model name") or platform.processor() or platform.machine()
+    # A virtual machine may give every generation of a processor one name, with no number in it.
+    if not re.search(r"\d", name) and {"cpu family", "model"} <= fields.keys():
+        return f"{name}, family {fields['cpu family']}, model {fields['model']}"
+    return name
 
 
 def _cgroups(root: Path, controller: str) -> Iterator[Path]:

@@ -26,7 +26,11 @@ SUFFIX = ".json.gz"
 PAPER_METRICS = ("pct_T", "pct_success", "pct_div")
 LARGEST_TERM = 1e12  # a larger term is stored as this
 #: Warnings that concern one metric of their run, and no measure of another.
-_ONLY_OF = dict.fromkeys(["energies-left-out", "no-formation-reference"], "energy_mae_kcal")
+_ONLY_OF = {
+    "energies-left-out": "energy_mae_kcal",
+    "no-formation-reference": "energy_mae_kcal",
+    "negative-correlation": "r2_median",
+}
 _MOST_BYTES = 2**29  # of a file, unpacked
 
 
