@@ -47,3 +47,14 @@ def test_units_are_those_of_ase():
     theirs = [ase_units.Hartree, ase_units.Bohr, ase_units.kcal, ase_units.kJ]
     theirs[2:] = [energy / ase_units.mol for energy in theirs[2:]]
     assert ours == pytest.approx(theirs, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [("AMD EPYC", "AMD EPYC, family 25, model 1"), ("AMD  EPYC 7763", "AMD EPYC 7763")],
+)
+def test_a_processor_without_a_number_is_named_with_its_generation(tmp_path, name, expected):
+    (tmp_path / "proc").mkdir()
+    text = f"processor\t: 0\ncpu family\t: 25\nmodel\t\t: 1\nmodel name\t: {name}\nbugs\t\t:\n\n"
+    (tmp_path / "proc/cpuinfo").write_text(text * 2)
+    assert machine.processor_name(tmp_path) == expected
