@@ -11,7 +11,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.speed.checkouts import HERE, checkout, cores, python
-from benchmarks.speed.networks import AUTHORS_SECONDS, apart, write
+from benchmarks.speed.networks import LAYOUTS, apart, write
 from tests.reference import NETWORKS
 
 TURNS = 2
@@ -19,7 +19,7 @@ TURNS = 2
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("layouts", nargs="*", default=list(AUTHORS_SECONDS))
+    parser.add_argument("layouts", nargs="*", default=list(LAYOUTS))
     parser.add_argument("--against", default="5b21604", help="by default, release 0.3.0")
     options = parser.parse_args()
     print("| network | inference, s: other, this | training, s | peak, GB | estimate of a pass |")

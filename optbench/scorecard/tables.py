@@ -63,7 +63,7 @@ def _signs(characters: set[str], card: Scorecard) -> Iterator[Notice]:
     sources = {row.source for row in card.rows}
     cases = {"own": "own" in sources, "given": "given" in sources, "tied": "≈" in characters}
     cases |= {"left-out": "†" in characters, "infinite": "∞" in characters}
-    return (notice("scorecard-legend", case=case) for case, is_used in cases.items() if is_used)
+    return (notice("scorecard-sign", case=case) for case, is_used in cases.items() if is_used)
 
 
 def definition(measure: Measure) -> Notice:
