@@ -12,7 +12,7 @@ from rdkit.Chem import rdCIPLabeler
 from optbench.build.isomers import with_stereochemistry
 from optbench.chem.connectivity import bonded_pairs
 from optbench.chem.internal import InternalCoordinates
-from optbench.chem.molecule import skeleton
+from optbench.chem.molecule import atom_label, skeleton
 from optbench.conformer import Geometry
 from optbench.datasets.group_keys import Dihedral, either_way
 from optbench.errors import InputError, RecordError, shown
@@ -48,9 +48,8 @@ def parse_pattern(smarts: str) -> tuple[Chem.Mol, list[int]]:
 
 
 def atom_names(molecule: Geometry, atoms: Sequence[int]) -> str:
-    """Return a name such as "C3-N4", with the atoms counted from 0."""
-    symbol = Chem.GetPeriodicTable().GetElementSymbol
-    return "-".join(f"{symbol(int(molecule.numbers[atom]))}{atom}" for atom in atoms)
+    """Return a name such as "C3-N4", with the atoms counted from 1, as drawings count them."""
+    return "-".join(atom_label(molecule.numbers, atom) for atom in atoms)
 
 
 def choose(molecule: Geometry, patterns: Sequence[str]) -> Chosen:

@@ -19,6 +19,7 @@ from optbench.datasets.load import load_set
 from optbench.datasets.options import ReadOptions
 from optbench.geomopt.convergence import MAX_FORCE
 from optbench.units import BOHR, KCAL_PER_MOL
+from tests.runs.support import notices_in
 
 BEST_LEVEL = "wb97m-v/def2-tzvpd"
 SETS = ["demo", "drugs", "drugs-large"]
@@ -129,3 +130,21 @@ def names_in(name):
 def test_the_card_of_drugs_warns_of_its_saddle_points():
     (warning,) = load_set("drugs").warnings
     assert "saddle point" in warning and "benzocaine_0" in warning
+
+
+def test_the_scans_whose_nitrogen_inverts_at_the_top_are_named(tmp_path):
+    optbench.run("mmff", "drug-torsions", task="energies", out=tmp_path, workers=1)
+    notices = notices_in(tmp_path)
+    assert "worse-than-flat" not in notices
+    assert notices["barrier-skipped"].values["scans"] == [
+        "N-methylacetamide N2-C3", "nicotinamide N1-C2", "acetamidothiazole C2-N4",
+        "benzamidinium N1-C2",
+    ]  # fmt: skip
+
+
+def test_uff_keeps_carboxyl_rotamers_apart_and_is_worse_than_a_guess(tmp_path):
+    (run,) = optbench.run("uff", "drug-conformers", out=tmp_path, workers=1)
+    # A pair of aspirin's and one of tiopronin's differ only in which oxygen has the hydrogen.
+    assert optbench.run_metrics(run)["pct_merged"] == pytest.approx(100 * 3 / 56)
+    said = notices_in(tmp_path)["worse-than-flat"].values
+    assert (said["error"], said["flat"]) == pytest.approx((2.415, 2.14), abs=0.01)

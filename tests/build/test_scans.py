@@ -42,15 +42,15 @@ def bonds(smiles, *patterns):
 @pytest.mark.parametrize(
     ("smiles", "patterns", "expected"),
     [
-        ("CCCC", (), ["C0-C1-C2-C3"]),
-        ("CCOCC", (), ["C0-C1-O2-C3"]),  # its two halves are symmetry copies
-        ("FCCO", (), ["F0-C1-C2-O3", "C1-C2-O3-H8"]),
+        ("CCCC", (), ["C1-C2-C3-C4"]),
+        ("CCOCC", (), ["C1-C2-O3-C4"]),  # its two halves are symmetry copies
+        ("FCCO", (), ["F1-C2-C3-O4", "C2-C3-O4-H9"]),
         ("Cc1ccccc1", (), []),
         ("CCC#N", (), []),
-        ("CNC(N)=[NH2+]", (), ["C0-N1-C2-N3", "N1-C2-N3-H9"]),  # whichever NH2 has the charge
-        ("F/C=C/OC/C=C\\F", ("C=C",), ["F0-C1-C2-O3", "C4-C5-C6-F7"]),
-        ("CC(=O)NC", ("CC(=O)[N:1]-[C:2]",), ["C1-N3-C4-H9"]),
-        ("CC(=O)NC", ("[#6]C-N[#1]",), ["C0-C1-N3-H8"]),
+        ("CNC(N)=[NH2+]", (), ["C1-N2-C3-N4", "N2-C3-N4-H10"]),  # whichever NH2 has the charge
+        ("F/C=C/OC/C=C\\F", ("C=C",), ["F1-C2-C3-O4", "C5-C6-C7-F8"]),
+        ("CC(=O)NC", ("CC(=O)[N:1]-[C:2]",), ["C2-N4-C5-H10"]),
+        ("CC(=O)NC", ("[#6]C-N[#1]",), ["C1-C2-N4-H9"]),
     ],
 )
 def test_each_bond_is_scanned_once(smiles, patterns, expected):
@@ -130,7 +130,7 @@ def test_scans_of_smiles_are_on_their_grid_and_are_minima_of_their_level(tmp_pat
         "dataset", "build", tmp_path / "in.smi", "--output", output, "--level", "gfn2-xtb", *flags
     )
     record, rows = our_metadata(output), list(ase.db.connect(output).select())
-    assert (record["scans"], list(record["not_scanned"])) == ({"formamide N0-C1": 12}, ["water"])
+    assert (record["scans"], list(record["not_scanned"])) == ({"formamide N1-C2": 12}, ["water"])
     assert [row.dihedral_angle for row in rows] == list(range(-150, 181, 30))
     for row in rows:
         angle = row.toatoms().get_dihedral(*map(int, row.dihedral.split()))
@@ -210,7 +210,7 @@ def test_3d_conformers_without_energies_are_the_starts_of_one_scan(tmp_path):
     ase.io.write(tmp_path / "in.xyz", frames)
     options = {"task": "torsions", "level": "gfn2-xtb", "scan_step": 120, "workers": 1}
     record = api.dataset_build(tmp_path / "in.xyz", tmp_path / "set.db", **options)
-    assert record["scans"] == {"peroxide O0-O1": 3}
+    assert record["scans"] == {"peroxide O1-O2": 3}
 
 
 def test_a_run_leaves_saddle_points_only_on_request(tmp_path):

@@ -196,6 +196,8 @@ def test_a_reversed_ranking_keeps_its_r2_and_gets_a_warning(tmp_path):
     (run,) = runs_in(tmp_path)
     assert (run["r2_median"], run["spearman_median"]) == pytest.approx((1, -1))
     assert notices_in(tmp_path)["negative-correlation"].values["median"] == 0
+    said = notices_in(tmp_path)["worse-than-flat"].values
+    assert said["error"] == pytest.approx(2 * said["flat"], rel=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -49,8 +49,8 @@ def conformer_choice(group: Group, error: Metric, shown: list[Metric], note: str
 def conformers(group: Group) -> Table:
     """Return whether each calculator keeps the conformers of a molecule apart and in order."""
     note = (
-        "Lowest kept: molecules whose lowest conformer is DFT's. Merged: conformers that fall into "
-        "one that DFT puts lower."
+        "Lowest kept: molecules whose lowest conformer is the reference's. Merged: conformers that "
+        "fall into one that the reference puts lower."
     )
     shown = [metrics.PCT_LOWEST_KEPT, metrics.PCT_MERGED]
     table = conformer_choice(group, metrics.DDE_MAE, shown, note)

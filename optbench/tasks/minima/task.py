@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import statistics
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -14,7 +15,7 @@ from optbench.runs.plan import Plan, RunContext, Work
 from optbench.store.schema import Body
 from optbench.tasks.assessment import Assessment
 from optbench.tasks.base import Task
-from optbench.tasks.declarations import Tolerances
+from optbench.tasks.declarations import Figure, Metric, Tolerances
 from optbench.tasks.minima import metrics
 from optbench.tasks.minima.conformer_energies import compare_conformers
 from optbench.tasks.minima.metrics import Drift
@@ -85,6 +86,7 @@ class MinimaTask(Task):
         yield from summary.notice_of("forces-not-of-minima", metrics.N_NOT_MINIMA, limit=limit)
         yield from below_reference(summary, "below-minima")
         yield from summary.notice_of("dde-zero-not-covered", metrics.N_DDE_NO_ZERO)
+        yield from no_better_than_flat(summary, metrics.DDE_MAE, metrics.EACH_REFERENCE)
 
     def tolerances(self, baseline: AssessedRun, earlier: Tolerances) -> Tolerances:
         rules = super().tolerances(baseline, earlier)
@@ -128,6 +130,15 @@ def stopped_early(summary: AssessedRun) -> Iterator[Notice]:
     early = sum(not each.converged for each in ended)
     if 2 * early > len(ended):
         yield notice("stopped-early", label=summary.label, early=early, n=len(ended))
+
+
+def no_better_than_flat(summary: AssessedRun, mae: Metric, reference: Figure) -> Iterator[Notice]:
+    """Say if relative energies are further from the reference than zeros would be."""
+    scored = [each for each in summary.assessments if mae.term(each) is not None]
+    if scored:
+        error, flat = summary.value(mae) or 0.0, statistics.fmean(map(reference.value, scored))
+        if round(error, 2) > round(flat, 2):
+            yield notice("worse-than-flat", label=summary.label, error=error, flat=flat)
 
 
 def _assess_alone(assessment: Assessment) -> Drift:

@@ -12,12 +12,11 @@ from optbench.errors import RecordError
 from optbench.geomopt.optimizers import ESCAPE_SADDLES
 from optbench.notices import Notice, notice
 from optbench.tasks.energies import metrics as energies
-from optbench.tasks.energies.angles import rows_along, scan_angles
+from optbench.tasks.energies.angles import WIDEST_STEP, rows_along, scan_angles
 from optbench.tasks.energies.metrics import FrameErrors
 from optbench.tasks.sample import AssessedRun
 
 _SPIKE_KCAL = 3.0
-_WIDEST_STEP = 35.0  # degrees: frames further apart are no neighbours
 
 
 def unchecked_dihedrals(summary: AssessedRun) -> Iterator[Notice]:
@@ -67,5 +66,5 @@ def _spikes_along(frames: Sequence[FrameErrors], atoms: Sequence[int]) -> Iterat
         step = abs(wrapped(angles[order] - angles[beside]))
         rise = own[order] - own[beside]
         excess = rise - (reference[order] - reference[beside])
-        is_spike &= (step < _WIDEST_STEP) & (rise > 0) & (excess > _SPIKE_KCAL)
+        is_spike &= (step < WIDEST_STEP) & (rise > 0) & (excess > _SPIKE_KCAL)
     yield from (frames[place].conformer.id for place in order[is_spike])
