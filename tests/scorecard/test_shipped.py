@@ -12,6 +12,7 @@ from optbench.scorecard.suite import find_suite
 from optbench.tasks.stored import summary_of
 from tests.support import ROOT
 
+README = (ROOT / "README.md").read_text("utf-8")
 QUICK = find_suite("quick")
 # The first conformers of each set. Those of the last two are whole molecules or scans.
 SAMPLE = {"relaxation": 1, "forces": 20, "conformers": 13, "torsions": 24}
@@ -51,11 +52,21 @@ def test_a_sample_of_a_shipped_result_is_recomputed(name, measure, tmp_path):
         assert outcome.terminal_positions.ravel() == pytest.approx(end, abs=0.05)
 
 
-def test_each_figure_in_the_readmes_tables_is_on_a_page_of_results():
-    def figures(text):
-        rows = [line for line in text.splitlines() if line.startswith("|")]
-        return {each for row in rows for each in re.findall(r"[\d.]+ \[[-\d., ]+\]", row)}
+def test_the_readmes_scorecard_has_the_figures_of_the_leaderboard():
+    def rows(text):
+        lines = (line.strip("| ") for line in text.splitlines() if line.startswith("|"))
+        return [tuple(cell.strip(" `") for cell in line.split("|")) for line in lines]
 
-    readme = figures((ROOT / "README.md").read_text("utf-8"))
+    leaderboard = (ROOT / "docs/leaderboard.md").read_text("utf-8")
+    shipped = {(row[1], *row[3:]) for row in rows(leaderboard)}
+    readme = [row for row in rows(README.partition("\n## ")[0]) if row[-1][-1].isdigit()]
+    assert len(readme) >= 6 and set(readme) <= shipped
+
+
+def test_each_figure_of_the_readmes_results_is_on_the_page_of_results():
+    def figures(text):
+        return set(re.findall(r"[\d.]+ \[[-\d., ]+\]", text))
+
+    readme = figures(README)
     source = figures((ROOT / "docs/methods/results.md").read_text("utf-8"))
     assert len(readme) >= 8 and readme - source == set()
