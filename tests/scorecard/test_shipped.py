@@ -28,7 +28,8 @@ def test_each_shipped_result_is_of_todays_suites_and_has_a_row():
         assert result.paper.identity == QUICK.paper.identity
     card = optbench.scorecard()
     assert len(card.rows) == len(files) and all(row.shipped for row in card.rows)
-    assert max(map(len, str(card).splitlines())) <= 80 and str(card).count("calculator") == 1
+    lines = str(card).splitlines()
+    assert max(map(len, lines)) <= 80 and sum(line.startswith("─") for line in lines) == 1
 
 
 @pytest.mark.parametrize("name", ["mmff", "xtb"])
