@@ -17,7 +17,7 @@ from optbench.cli import main
 from optbench.notices import kinds
 from optbench.report.markdown import table_to_markdown
 from optbench.scorecard.results import shipped_results
-from optbench.scorecard.suite import BUNDLED, find_suite
+from optbench.scorecard.suite import BUNDLED
 from optbench.scorecard.tables import ranking_table, unranked_table
 from optbench.tasks.registry import all_counts, all_metrics, all_tasks
 
@@ -194,7 +194,10 @@ def notices_page() -> Iterator[str]:
             if kind.about == about
         ]
         yield f"## {title}"
-        yield table(["code", "severity", "meaning", "remedy"], rows)
+        if about == "legend":
+            yield f"These explain a table's columns and signs: {', '.join(row[0] for row in rows)}."
+        else:
+            yield table(["code", "severity", "meaning", "remedy"], rows)
 
 
 def _variants(wordings: Mapping[str, str]) -> str:
@@ -251,12 +254,17 @@ def leaderboard_page() -> Iterator[str]:
         "model among them, and [the reference](reference/scorecard.md) defines the measures and "
         "the ranks. With `--verbose` the command adds each figure's interval."
     )
-    have = {result.calculator.name: result for result in shipped_results()}
+    have = [result.calculator.name for result in shipped_results()]
+    earlier: list[tuple[str, str]] = []  # the measures' columns that a table above has
     for name in BUNDLED:
-        if any(not result.lacks(find_suite(name)) for result in have.values()):
-            card = optbench.scorecard(suite=name)
-            board = ranking_table(card, with_intervals=False, with_measures=False)
-            yield table_to_markdown(replace(board, title=f"The suite {name}", notices=[]), level=2)
+        card = optbench.scorecard(suite=name)
+        board = ranking_table(card, with_intervals=False, with_measures=False)
+        kept = [place for place, heading in enumerate(board.header) if heading not in earlier]
+        header, *rows = ([row[place] for place in kept] for row in (board.header, *board.rows))
+        notes = ["The mean rank is over these measures and those above."] if earlier else []
+        board = replace(board, header=header, rows=rows, notes=notes or board.notes, notices=[])
+        yield table_to_markdown(replace(board, title=f"The suite {name}"), level=2)
+        earlier += header[-len(card.suite.measures) :]
     card = optbench.scorecard()
     yield table_to_markdown(unranked_table(card, card.rows), level=2)
     yield "## What it cannot show"
