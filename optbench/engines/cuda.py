@@ -34,6 +34,13 @@ def gpus() -> tuple[str, ...]:
     return tuple(f"cuda:{index}" for index in range(count.value if found else 0))
 
 
+def gpu_name(device: str = "cuda") -> str:
+    """Return the model of one of this process's GPUs, or "unknown"."""
+    name, index = ctypes.create_string_buffer(256), int(device.partition(":")[2] or 0)
+    found = _driver_call("cuDeviceGetName", name, len(name), index)
+    return name.value.decode(errors="replace") if found else "unknown"
+
+
 def environment(device: str) -> dict[str, str]:
     """Return environment variables that show a child process only this GPU, or no CUDA GPU.
 

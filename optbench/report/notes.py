@@ -13,7 +13,7 @@ from optbench.report.paired import against_the_best, verdict
 from optbench.tasks.registry import views_of
 from optbench.tasks.summary import Group
 
-_HARMLESS = ("optbench", "python", "device", "processor")  # among a run's versions
+_HARMLESS = ("optbench", "python", "device", "processor", "gpu")  # among a run's versions
 
 
 def notices_of(group: Group) -> list[Notice]:

@@ -69,6 +69,7 @@ def live_preflight(
         probe = replace(probe, batch_atoms=batch_atoms, devices=(spec.live.device,))
         if "cuda" in spec.live.device:
             probe.versions["tf32"] = cuda.tf32_state()
+            probe.versions["gpu"] = cuda.gpu_name(spec.live.device)
             warn_of_tf32(spec, probe)
     if spec.renewal == "process":  # the nearest to that is a new one from its factory
         spec, problem = replace(spec, renewal="factory"), problem or LIVE_MEMORY

@@ -121,6 +121,7 @@ def _measured(measure: Measure, run: Run, with_geometries: bool) -> Measured:
     summary = summary_of(run)
     outcomes = [each.outcome for each in summary.assessments]
     terms = summary.terms(measure.metric).clip(-LARGEST_TERM, LARGEST_TERM).round(6).tolist()
+    device = run.versions.get("gpu") or run.versions.get("device")
     ends = {o.conformer.id: o.terminal_positions for o in outcomes if with_geometries}
     return Measured(
         measure.name,
@@ -146,7 +147,7 @@ def _measured(measure: Measure, run: Run, with_geometries: bool) -> Measured:
             if _ONLY_OF.get(each.code, measure.metric.name) == measure.metric.name
         },
         seconds_per_force_call=_seconds_per_force_call(outcomes),
-        machine=f"{run.versions.get('processor', 'unknown')} ({run.versions.get('device')})",
+        machine=f"{run.versions.get('processor', 'unknown')} ({device})",
     )
 
 

@@ -10,7 +10,7 @@ from importlib.metadata import version
 from typing import Any
 
 from optbench.conformer import Geometry
-from optbench.engines import interpreter
+from optbench.engines import cuda, interpreter
 from optbench.engines.base import GIB, EnergyZero, EngineSpec, Failure, Hardware
 from optbench.engines.devices import find_devices, selects_own_device, wanted_device
 from optbench.engines.registry import traits
@@ -198,6 +198,7 @@ def _try_gpu(spec: EngineSpec, sample: Geometry) -> Iterator[Any]:
     used, room, tf32 = interpreter.gpu_state(spec)  # a library may turn TF32 on at its first call
     if used and hardware().device == "cuda":
         probe.versions["tf32"] = tf32 if traits(spec.engine).outside_code else "off"
+        probe.versions["gpu"] = cuda.gpu_name()
     yield probe, used, room
 
 

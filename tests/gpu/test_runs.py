@@ -5,6 +5,7 @@ from dataclasses import replace
 import ase.db
 import numpy as np
 import pytest
+import torch
 
 import optbench
 from optbench.conformer import Geometry
@@ -47,6 +48,9 @@ def on_device(relax, device):
 def test_a_relaxation_follows_the_cpus(on_device, relax, device):
     recorded = on_device.versions["device"], on_device.versions.get("tf32")
     assert recorded == (("cuda:0", "off") if device == "cuda" else ("cpu", None))
+    assert on_device.versions.get("gpu") == (
+        torch.cuda.get_device_name() if device == "cuda" else None
+    )
     errors = []
     for ours, cpus in zip(on_device.outcomes, relax("cpu").outcomes, strict=True):
         early = (each.relaxation.snapshots[EARLY] for each in (ours, cpus))

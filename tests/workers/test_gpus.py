@@ -103,6 +103,14 @@ def test_a_plugins_tf32_is_recorded_and_warned_of(small_set, tmp_path, capsys):
     assert notice("gpu-tf32", name="plugin").line in capsys.readouterr().err
 
 
+def test_a_scorecard_names_the_gpu_that_it_timed(small_set, tmp_path):
+    suite = tmp_path / "suite.toml"
+    lines = ["[[measures]]", 'name = "steps"', f"data = {json.dumps(str(small_set))}"]
+    suite.write_text("\n".join([*lines, 'metric = "rmsd_mean"', 'oracle = "none"', "steps = 1"]))
+    shown = api.scorecard(card(tmp_path), suite=suite, device="cuda:2", out=tmp_path / "out")
+    assert shown.rows[0].timed.machine == f"{machine.processor_name()} (Stand-in 2)"
+
+
 def test_a_model_that_needs_a_gpu_to_itself_runs_with_warnings(
     small_set, tmp_path, monkeypatch, capsys
 ):

@@ -25,7 +25,7 @@ from optbench.tasks.assessment import Assessment
 from optbench.tasks.base import Task
 from optbench.tasks.energies import metrics
 from optbench.tasks.energies.metrics import FrameErrors, SinglePoint
-from optbench.tasks.minima.task import no_better_than_flat
+from optbench.tasks.minima.task import worse_than_flat
 from optbench.tasks.sample import AssessedRun
 
 _GROUP_KEYS = ("scan", "dihedral", "bond")
@@ -125,7 +125,7 @@ class EnergiesTask(GroupedFramesTask, SinglePointTask):
                 "negative-correlation", label=label, groups=names, n=len(zeros), median=median
             )
         yield from summary.notice_of("zero-not-covered", metrics.N_NO_ZERO)
-        yield from no_better_than_flat(summary, metrics.MAE, metrics.EACH_REFERENCE)
+        yield from worse_than_flat(summary, metrics.MAE, metrics.EACH_REFERENCE)
         if not summary.count(metrics.N_RELATIVE):
             yield notice("baseline-has-no-errors")
 

@@ -86,7 +86,7 @@ class MinimaTask(Task):
         yield from summary.notice_of("forces-not-of-minima", metrics.N_NOT_MINIMA, limit=limit)
         yield from below_reference(summary, "below-minima")
         yield from summary.notice_of("dde-zero-not-covered", metrics.N_DDE_NO_ZERO)
-        yield from no_better_than_flat(summary, metrics.DDE_MAE, metrics.EACH_REFERENCE)
+        yield from worse_than_flat(summary, metrics.DDE_MAE, metrics.EACH_REFERENCE)
 
     def tolerances(self, baseline: AssessedRun, earlier: Tolerances) -> Tolerances:
         rules = super().tolerances(baseline, earlier)
@@ -132,7 +132,7 @@ def stopped_early(summary: AssessedRun) -> Iterator[Notice]:
         yield notice("stopped-early", label=summary.label, early=early, n=len(ended))
 
 
-def no_better_than_flat(summary: AssessedRun, mae: Metric, reference: Figure) -> Iterator[Notice]:
+def worse_than_flat(summary: AssessedRun, mae: Metric, reference: Figure) -> Iterator[Notice]:
     """Say if relative energies are further from the reference than zeros would be."""
     scored = [each for each in summary.assessments if mae.term(each) is not None]
     if scored:

@@ -22,6 +22,10 @@ class Driver:
         count[0] = len(self.visible)
         return 0
 
+    def cuDeviceGetName(self, name, size, device):
+        name.value = f"Stand-in {self.visible[device]}".encode()[: size - 1]
+        return 0
+
     def cuDevicePrimaryCtxGetState(self, device, flags, active):
         active[0] = self.active
         return 0
