@@ -82,13 +82,23 @@ def _joined(parts: list[Part], everything: list[Part]) -> Run:
         runs[0].with_added(added),
         oracle=next((run.oracle for run in runs if run.oracle), None),
         outcomes=tuple(outcomes),
-        versions=merged_versions(*(run.versions for run in runs)),
+        versions=_versions_of(parts),
         missing_shards=tuple(f"{number}/{total}" for number in absent),
         doubts=tuple(dict.fromkeys(doubts)),
         set_warnings=tuple(dict.fromkeys(text for run in runs for text in run.set_warnings)),
         force_problem=next((run.force_problem for run in runs if run.force_problem), None),
         tuned_on=max((run.tuned_on for run in runs), key=len),
     )
+
+
+def _versions_of(parts: list[Part]) -> dict[str, str]:
+    """Return the parts' versions. Only a compiled `TorchLBFGS` is recorded among a part's own."""
+    merged = merged_versions(*(part.run.versions for part in parts))
+    relaxed = [p.run for p in parts if any(outcome.relaxation for outcome in p.run.outcomes)]
+    are_shards = all(part.stored.shard for part in parts)  # or they only score another's results
+    if are_shards and {"TorchLBFGS" in run.versions for run in relaxed} == {True, False}:
+        return merged_versions({"TorchLBFGS": "PyTorch's"}, merged)
+    return merged
 
 
 def _why_apart(part: Part, other: Part) -> list[Notice]:

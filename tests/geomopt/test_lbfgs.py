@@ -11,6 +11,7 @@ from optbench.engines.plugins import Plugin
 from optbench.geomopt import optimizers
 from optbench.geomopt.batch import relax
 from optbench.records import Protocol
+from optbench.tasks.relaxation.relaxing import Relaxing
 from optbench.tasks.torsions.constraint import HeldGeometry, HoldingEngine
 from optbench.units import HARTREE
 from tests.geomopt.test_batch import STARTS, BatchedMmff, RoundedMmff
@@ -146,6 +147,19 @@ def test_a_baseline_of_pytorchs_own_steps_is_checked_with_them(small_set, tmp_pa
         )
         assert np.array_equal(repeated, ends[compiled])
     assert 0 < np.abs(ends[True] - ends[False]).max() < 1e-3
+
+
+@pytest.mark.parametrize("is_mixed", [True, False])
+def test_shards_that_mix_pytorchs_steps_with_compiled_ones_say_so(
+    is_mixed, small_set, tmp_path, monkeypatch
+):
+    keywords = {"optimizer": "TorchLBFGS", "steps": 2, "workers": 1, "oracle": "none"}
+    optbench.run("mmff", small_set, out=tmp_path, shard="1/2", **keywords)
+    if is_mixed:  # releases before the compiled steps recorded nothing
+        monkeypatch.setattr(Relaxing, "_keep_arithmetic", lambda self: None)
+    optbench.run("mmff", small_set, out=tmp_path, shard="2/2", **keywords)
+    said = " ".join(str(optbench.report(tmp_path, verbose=True)).split())
+    assert ("several releases of TorchLBFGS (PyTorch's, compiled)" in said) == is_mixed
 
 
 def test_an_engine_may_use_its_array_of_forces_again_when_a_batch_is_halved():
