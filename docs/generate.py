@@ -16,7 +16,7 @@ from optbench.cards import bundled_cards
 from optbench.cli import main
 from optbench.notices import kinds
 from optbench.report.markdown import table_to_markdown
-from optbench.scorecard.results import shipped_results
+from optbench.scorecard.results import Measured, shipped_results
 from optbench.scorecard.suite import BUNDLED
 from optbench.scorecard.tables import ranking_table, unranked_table
 from optbench.tasks.registry import all_counts, all_metrics, all_tasks
@@ -73,6 +73,8 @@ LEADERBOARD_LIMITS = """\
   radical, and may be in a model's training set.
 - **One level of DFT favours the models that were trained near it.** That level is
   ωB97M-V/def2-TZVPD. Only the two coupled-cluster measures of `full` are free of this.
+- **Calling all energies equal would beat some rows.** {flat}
+- **A conformer or frame that stops on a saddle point counts as it stands.**
 - **A mean rank hides the size of a difference**, and changes with the rows that are present.
 - **Well-known methods are missing.** These cards have no result: {missing}. Nor have AceFF, Egret,
   g-xTB and AIMNet2's newer models. `CONTRIBUTING.md` says how to add one."""
@@ -266,12 +268,22 @@ def leaderboard_page() -> Iterator[str]:
         yield table_to_markdown(replace(board, title=f"The suite {name}"), level=2)
         earlier += header[-len(card.suite.measures) :]
     card = optbench.scorecard()
-    yield table_to_markdown(unranked_table(card, card.rows), level=2)
+    unranked = replace(unranked_table(card, card.rows), title="Not ranked, on the suite quick")
+    yield table_to_markdown(unranked, level=2)
     yield "## What it cannot show"
     cards = {card.path.stem: card for card in bundled_cards("calculators").values()}
     with_rows = {bundled_cards("calculators")[name].path.stem for name in have}
     missing = [f"`{name}`" for name in sorted(cards.keys() - with_rows - {"psi4", "pyscf"})]
-    yield LEADERBOARD_LIMITS.format(missing=", ".join(missing))
+    flat = [
+        f"In {measure.name}: {', '.join(names)}."
+        for measure in card.suite.measures
+        if (names := [r.calculator for r in card.rows if _is_worse_than_flat(r.measured[measure])])
+    ]
+    yield LEADERBOARD_LIMITS.format(missing=", ".join(missing), flat=" ".join(flat))
+
+
+def _is_worse_than_flat(measured: Measured) -> bool:
+    return "worse-than-flat" in measured.warnings.values()
 
 
 def pages() -> dict[Path, str]:

@@ -35,6 +35,7 @@ _LATEX = {
     "→": r"$\rightarrow$",
     "≈": r"$\approx$",
     "†": r"$\dagger$",
+    "‡": r"$\ddagger$",
     "∞": r"$\infty$",
 }
 _GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"

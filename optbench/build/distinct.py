@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from optbench.chem.connectivity import connectivity
+from optbench.chem.matching import SAME_PLACE
 from optbench.chem.rmsd import best_fit
 from optbench.chem.stereo import stereo_changed
 from optbench.conformer import Floats, Geometry
@@ -13,7 +14,6 @@ from optbench.units import KCAL_PER_MOL
 
 SAME_RMSD = 0.25  # Å, over heavy atoms; relaxations to one soft minimum end this far apart
 SAME_ENERGY = 0.1 * KCAL_PER_MOL
-SAME_PLACE = 0.4  # Å, for each heavy atom and each hydrogen that is not on carbon
 _METHYL_TURN = 1.0 * KCAL_PER_MOL  # the most by which the turns of methyl groups set minima apart
 
 

@@ -17,9 +17,11 @@ import numpy as np
 from optbench.chem.bond_orders import canonical_graph
 from optbench.chem.connectivity import connectivity
 from optbench.chem.handedness import Handedness
-from optbench.chem.rmsd import best_rmsd, least_squares
+from optbench.chem.rmsd import best_fit, best_rmsd, least_squares, superposed
 from optbench.chem.stereo import handedness_of, stereo_changed
 from optbench.conformer import Floats, Geometry, Ints
+
+SAME_PLACE = 0.4  # Å, for each heavy atom and each hydrogen that is not on carbon
 
 
 def molecule_numbers(geometries: Iterable[Geometry]) -> Iterator[int]:
@@ -91,10 +93,32 @@ def is_within(
 
 def rmsd_between(one: Geometry, positions: Floats, other: Geometry, others: Floats) -> float:
     """Return the RMSD between positions of two conformers of a molecule, each in its own order."""
-    if one.mapped_smiles is None or one.species != other.species:
-        others = in_order_of(one, other, others)
-        one = replace(one, mapped_smiles=None)  # the match may swap resonance forms
+    one, others = _in_one_order(one, other, others)
     return best_rmsd(one, others, positions)[0]
+
+
+def are_rotamers(one: Geometry, positions: Floats, other: Geometry, others: Floats) -> bool:
+    """Return whether two conformers whose heavy atoms superpose differ in a polar hydrogen."""
+    heavy = one.numbers > 1
+    if not heavy.any():
+        return False
+    nearest = np.linalg.norm(positions[:, None] - positions[heavy], axis=2).argmin(axis=1)
+    atoms = np.flatnonzero(heavy | (one.numbers[heavy][nearest] != 6))
+    if len(atoms) == heavy.sum():
+        return False
+    one, others = _in_one_order(one, other, others)
+    offsets = (superposed(others, positions, atoms) - positions)[atoms]  # without a search
+    if np.linalg.norm(offsets, axis=1).max() < SAME_PLACE:
+        return False
+    return best_fit(one, others, positions, atoms).farthest >= SAME_PLACE
+
+
+def _in_one_order(one: Geometry, other: Geometry, others: Floats) -> tuple[Geometry, Floats]:
+    """Return the geometry whose symmetries apply, and `others` in the order of its atoms."""
+    if one.mapped_smiles is not None and one.species == other.species:
+        return one, others
+    # The match may swap resonance forms.
+    return replace(one, mapped_smiles=None), in_order_of(one, other, others)
 
 
 def in_order_of(one: Geometry, other: Geometry, positions: Floats) -> Floats:

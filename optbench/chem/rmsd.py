@@ -39,6 +39,7 @@ class Fit:
     rmsd: float
     cut_short: bool  # a better match may exist, so `rmsd` is an upper bound
     positions: Floats  # of every atom, moved onto the reference
+    farthest: float  # the largest distance between two matched atoms
 
 
 def best_rmsd(start: Geometry, positions: Floats, reference: Floats) -> tuple[float, bool]:
@@ -47,9 +48,12 @@ def best_rmsd(start: Geometry, positions: Floats, reference: Floats) -> tuple[fl
     return fit.rmsd, fit.cut_short
 
 
-def best_fit(start: Geometry, positions: Floats, reference: Floats) -> Fit:
-    """Superpose `positions` on `reference`, with the best symmetry mapping of the heavy atoms."""
-    atoms = np.flatnonzero(start.numbers > 1) if start.numbers.max() > 1 else np.arange(len(start))
+def best_fit(
+    start: Geometry, positions: Floats, reference: Floats, atoms: Ints | None = None
+) -> Fit:
+    """Superpose `positions` on `reference`, by the best mapping of the heavy atoms or `atoms`."""
+    if atoms is None:
+        atoms = np.flatnonzero((start.numbers > 1) | (start.numbers.max() <= 1))
     probe, target = positions[atoms], reference[atoms]
     labels, bonds = _graph(start, atoms)
     match, least_dropped = _search(
@@ -61,8 +65,9 @@ def best_fit(start: Geometry, positions: Floats, reference: Floats) -> Fit:
     matched = reference.copy()
     matched[atoms] = target[match]
     moved = superposed(positions, matched, atoms)
-    squares = float(((moved - matched)[atoms] ** 2).sum())
-    return Fit((squares / len(atoms)) ** 0.5, least_dropped < squares - 1e-9, moved)
+    each = (moved - matched)[atoms] ** 2
+    squares, farthest = float(each.sum()), float(each.sum(axis=1).max() ** 0.5)
+    return Fit((squares / len(atoms)) ** 0.5, least_dropped < squares - 1e-9, moved, farthest)
 
 
 def _graph(start: Geometry, atoms: Ints) -> tuple[list[Hashable], Ints]:

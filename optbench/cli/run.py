@@ -82,8 +82,8 @@ def _step_list(ctx: click.Context, param: click.Parameter, text: str | None) -> 
     click.option(
         "--escape-saddles",
         is_flag=True,
-        help="With --task torsions, relax a frame again from below whenever it stops on a saddle "
-        "point.",
+        help="With --task torsions or minima, relax again from below whenever a relaxation stops "
+        "on a saddle point.",
     ),
     flags.strain,
     click.option(

@@ -80,8 +80,8 @@ def _math(figure: str) -> str:
     """Set a number with true signs."""
     if figure == ABSENT or not figure[-1].isdigit():
         return latex(figure)
-    if figure[0] == "†":
-        return latex("†") + _math(figure[1:])
+    if figure[0] in "†‡":
+        return latex(figure[0]) + _math(figure[1:])
     digits, _, power = figure.replace(",", "{,}").partition("e")
     return rf"${digits}\times10^{{{int(power)}}}$" if power else f"${digits}$"
 

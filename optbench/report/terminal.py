@@ -25,7 +25,7 @@ MOST_FAILURES = 5  # listed for each run
 _ANSWERS = ("verdict", "place")  # the codes of the notices that are printed in bold
 _ASCII = str.maketrans(
     {"–": "-", "Å": "A", "±": "+-", "∇": "nabla", "²": "2", "Δ": "d", "°": " deg", "≡": "#"}
-    | {"→": ">", "≈": "~", "†": "*", "∞": "inf"}
+    | {"→": ">", "≈": "~", "†": "*", "‡": "**", "∞": "inf"}
 )
 
 

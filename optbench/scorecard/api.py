@@ -82,7 +82,10 @@ def scorecard(
     others += [(each, "shipped") for each in shipped if not each.lacks(chosen)]
     has_calculator = not (isinstance(calc, list | tuple) and not calc)
     if not has_calculator and (name or calc_options or not others):
-        raise InputError(f"Give --calc, the calculator to measure on the suite {chosen.name}.")
+        raise InputError(
+            f"Give --calc, the calculator to measure on the suite {chosen.name}. What is finished "
+            "in --out is only shown again."
+        )
     specs = _specs(calc, name, calc_options, chosen) if has_calculator else []
     files = _result_files(specs, folder / _file_name(chosen.name))
     _refuse_to_overwrite([*files, output], [suite, *several(with_)])
@@ -122,7 +125,7 @@ def _given_results(paths: Sequence[str], suite: Suite) -> list[Result]:
                 raise InputError(
                     f"{path} cannot be ranked here. Its result for {plain(result.calculator.name)} "
                     f"lacks {first_few(lacking)}, or has another set, metric, setting or revision "
-                    f"there. It was made with the suite {plain(result.suite)}: give that file as "
+                    f"there. It was made with the suite {plain(result.suite)}: give that one as "
                     "--suite, or measure the calculator again."
                 )
             found += [] if result in found else [result]

@@ -47,26 +47,29 @@ def to_html(card: Scorecard) -> str:
 
 
 def worst_molecules(row: Row, measure: Measure) -> list[dict[str, Any]]:
-    """Return the molecules that do most harm to a figure. Those that failed come first."""
+    """Return the molecules that do most harm to a figure, after a few that it leaves out."""
     whole, places = row.measured[measure], defaultdict(list)
     for place, molecule in enumerate(whole.molecules):
         places[molecule].append(place)
-    found = []
+    found, left_out = [], []
+    is_share = measure.statistic == "share"
+    perfect = 100 * measure.metric.higher_is_better if is_share else math.nan
     for molecule, own in places.items():
         lists: dict[str, Any] = {key: [getattr(whole, key)[n] for n in own] for key in _LISTS}
         reasons = {id: whole.reasons[id] for id in lists["ids"] if id in whole.reasons}
         value = ranking.value_of(measure, replace(whole, **lists, reasons=reasons, uncovered=[]))
-        if reasons or value is not None:
-            loss = math.inf if value is None else -measure.metric.sign * value
-            entry = {
-                "name": molecule,
-                "smiles": whole.smiles.get(molecule, ""),
-                "value": tables.shown(measure, value),
-                "reason": next(iter(reasons.values()), ""),
-            }
-            found.append(((bool(reasons), loss), entry))
-    found.sort(key=lambda pair: pair[0], reverse=True)
-    return [entry for _, entry in found[:MOST_MOLECULES]]
+        entry = {
+            "name": molecule,
+            "smiles": whole.smiles.get(molecule, ""),
+            "value": tables.shown(measure, value),
+            "reason": next(iter(reasons.values()), ""),
+        }
+        if value is None:
+            left_out += [entry] * bool(reasons)
+        elif value != perfect:
+            found.append((measure.metric.sign * value, entry))
+    worst = [entry for _, entry in sorted(found, key=lambda pair: pair[0])]
+    return [*left_out[: max(2, MOST_MOLECULES - len(worst))], *worst][:MOST_MOLECULES]
 
 
 def _rank_against_cost(axes: Axes, card: Scorecard) -> bool:

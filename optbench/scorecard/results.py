@@ -25,11 +25,14 @@ FORMAT_VERSION = 1
 SUFFIX = ".json.gz"
 PAPER_METRICS = ("pct_T", "pct_success", "pct_div")
 LARGEST_TERM = 1e12  # a larger term is stored as this
-#: Warnings that concern one metric of their run, and no measure of another.
+#: Notices that concern only some metrics of their run. A measure keeps no other note.
 _ONLY_OF = {
-    "energies-left-out": "energy_mae_kcal",
-    "no-formation-reference": "energy_mae_kcal",
-    "negative-correlation": "r2_median",
+    "energies-left-out": ("energy_mae_kcal",),
+    "no-formation-reference": ("energy_mae_kcal",),
+    "negative-correlation": ("r2_median",),
+    "barrier-skipped": ("barrier_mae_kcal",),
+    "dde-far-off": ("dde_mae_kcal",),
+    "worse-than-flat": ("dde_mae_kcal", "relative_mae_kcal"),
 }
 _MOST_BYTES = 2**29  # of a file, unpacked
 
@@ -51,7 +54,7 @@ class Measured:
     uncovered: list[str]  # the ids for which the calculator gave no result
     smiles: dict[str, str]  # by molecule
     terminal: dict[str, str]  # by id: x, y and z of each atom in Å, unless another measure has them
-    warnings: dict[str, str]  # each text with its code
+    warnings: dict[str, str]  # each text with its code, and the notes of `_ONLY_OF`
     seconds_per_force_call: float | None
     machine: str
 
@@ -143,8 +146,9 @@ def _measured(measure: Measure, run: Run, with_geometries: bool) -> Measured:
         },
         warnings={
             str(each): each.code
-            for each in summary.warnings
-            if _ONLY_OF.get(each.code, measure.metric.name) == measure.metric.name
+            for each in summary.notices
+            if measure.metric.name in _ONLY_OF.get(each.code, ())
+            or (each.code not in _ONLY_OF and each in summary.warnings)
         },
         seconds_per_force_call=_seconds_per_force_call(outcomes),
         machine=f"{run.versions.get('processor', 'unknown')} ({device})",

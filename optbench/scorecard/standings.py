@@ -55,6 +55,10 @@ class Row:
                 covered[key] = covered.get(key, True) and id not in lost
         return 100 * sum(covered.values()) / len(covered)
 
+    def counts_failures(self, measure: Measure) -> bool:
+        """Return whether a figure has, as failures, conformers for which it gave no result."""
+        return bool(self.measured[measure].uncovered) and not self.n_left_out[measure.name]
+
     @property
     def timed(self) -> Measured:
         """The first measure that has the time of a force call, or else the first."""
@@ -177,4 +181,9 @@ def _warnings(suite: Suite, order: Sequence[Row]) -> Iterator[Notice]:
         found += [each for each in own if each.code not in _OF_COVERAGE]
         if names := [name for name, left_out in row.n_left_out.items() if left_out]:
             found.append(notice("figures-leave-out", label=row.calculator, names=names))
+        if names := [measure.name for measure in suite.measures if row.counts_failures(measure)]:
+            found.append(notice("figures-count-failures", label=row.calculator, names=names))
+        lost = ((id, m.reasons.get(id)) for m in row.measured.values() for id in m.uncovered)
+        for id, reason in itertools.islice((pair for pair in lost if pair[1]), 1):
+            found.append(notice("first-without-result", label=row.calculator, id=id, why=reason))
     yield from dict.fromkeys(found)

@@ -39,7 +39,8 @@ def ranking_table(card: Scorecard, *, with_intervals: bool, with_measures: bool 
 
     def cell(row: Row, measure: Measure) -> Cell:
         ends = row.intervals[measure.name] if with_intervals else None
-        text = "†" * bool(row.n_left_out[measure.name]) + shown(measure, row.measures[measure.name])
+        signs = "†" * bool(row.n_left_out[measure.name]) + "‡" * row.counts_failures(measure)
+        text = signs + shown(measure, row.measures[measure.name])
         return Cell(text, ends and (shown(measure, ends[0]), shown(measure, ends[1])))
 
     rows = [
@@ -62,7 +63,8 @@ def ranking_table(card: Scorecard, *, with_intervals: bool, with_measures: bool 
 def _signs(characters: set[str], card: Scorecard) -> Iterator[Notice]:
     sources = {row.source for row in card.rows}
     cases = {"own": "own" in sources, "given": "given" in sources, "tied": "≈" in characters}
-    cases |= {"left-out": "†" in characters, "infinite": "∞" in characters}
+    cases |= {"left-out": "†" in characters, "failures": "‡" in characters}
+    cases |= {"infinite": "∞" in characters}
     return (notice("scorecard-sign", case=case) for case, is_used in cases.items() if is_used)
 
 

@@ -127,8 +127,8 @@ def run(
             a minimum from a saddle point.
         dihedral: The four atoms of the scanned dihedral, counted from 0, as in "0 1 2 3", for scans
             that state none. Give several to hold them all.
-        escape_saddles: With task="torsions", relax a frame again from below whenever it stops on
-            a saddle point.
+        escape_saddles: With the task "torsions" or "minima", relax again from below whenever a
+            relaxation stops on a saddle point.
         verbose: Also tell the details of how the set was read.
         reading: The keywords that say how to read the set, as one `ReadOptions`.
     """
@@ -156,8 +156,13 @@ def run(
     main = _main_task(text, task, minima)
     if optimizers.ESCAPE_SADDLES in options and not main.escapes_saddles:
         raise InputError(
-            "--escape-saddles mends the frames of a relaxed scan. Drop it, or use --task torsions."
+            "--escape-saddles mends relaxed scans and minima. Drop it, or use --task torsions or "
+            "--task minima."
         )
+    if options.get(optimizers.ESCAPE_SADDLES) and not steps:
+        raise InputError("With --steps 0, nothing moves. Drop it, or drop --escape-saddles.")
+    if options.get(optimizers.ESCAPE_SADDLES) and score_at:
+        raise InputError("--escape-saddles joins several relaxations. Drop it, or drop --score-at.")
     if len(protocols) > 1 and not main.uses_optimizer:
         raise InputError(f"--task {main.name} relaxes nothing. Drop --optimizer.")
     if (dihedrals := given_dihedrals(dihedral)) and not main.takes_dihedrals:

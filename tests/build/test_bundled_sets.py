@@ -19,7 +19,7 @@ from optbench.datasets.load import load_set
 from optbench.datasets.options import ReadOptions
 from optbench.geomopt.convergence import MAX_FORCE
 from optbench.units import BOHR, KCAL_PER_MOL
-from tests.runs.support import notices_in
+from tests.runs.support import notices_in, report
 
 BEST_LEVEL = "wb97m-v/def2-tzvpd"
 SETS = ["demo", "drugs", "drugs-large"]
@@ -148,3 +148,5 @@ def test_uff_keeps_carboxyl_rotamers_apart_and_is_worse_than_a_guess(tmp_path):
     assert optbench.run_metrics(run)["pct_merged"] == pytest.approx(100 * 3 / 56)
     said = notices_in(tmp_path)["worse-than-flat"].values
     assert (said["error"], said["flat"]) == pytest.approx((2.415, 2.14), abs=0.01)
+    far = [c["id"] for c in report(tmp_path)[0]["conformers"] if abs(c["dde_kcal"] or 0) > 3]
+    assert far and sorted(notices_in(tmp_path)["dde-far-off"].values["ids"]) == sorted(far)

@@ -11,8 +11,8 @@ from optbench.engines.plugins import Plugin
 from optbench.geomopt import optimizers
 from optbench.geomopt.batch import relax
 from optbench.records import Protocol
+from optbench.tasks.relaxation.constraint import HeldGeometry, HoldingEngine
 from optbench.tasks.relaxation.relaxing import Relaxing
-from optbench.tasks.torsions.constraint import HeldGeometry, HoldingEngine
 from optbench.units import HARTREE
 from tests.geomopt.test_batch import STARTS, BatchedMmff, RoundedMmff
 

@@ -14,7 +14,10 @@ import pytest
 from scipy.stats import rankdata
 
 import optbench as api
+from optbench.cards import bundled_folder
 from optbench.scorecard.formats import render
+from optbench.scorecard.page import worst_molecules
+from optbench.tables import ABSENT
 from tests import broken_calculators
 from tests.broken_calculators import sound
 from tests.gate.test_broken_calculators import BROKEN, WRONG_FORCES
@@ -133,6 +136,32 @@ def test_each_cell_of_the_page_leads_to_its_worst_molecules_and_names_stay_text(
     worst = last.molecules[np.argmax(last.terms)]
     assert re.search("<b>(.*?)</b>", page.partition('id="worst-3-3"')[2])[1] == worst
     assert r"\input" not in render(card, "latex", True) and r"\|\*a\*" in render(card, "md", True)
+
+
+def test_a_measure_keeps_the_notes_on_its_own_metric(tmp_path):
+    measure = '[[measures]]\ndata = "drug-{}"\ntask = "{}"\nmetric = "{}_mae_kcal"\n'.format
+    text = measure("torsions", "energies", "barrier") + measure("torsions", "energies", "relative")
+    (tmp_path / "a.toml").write_text(text + measure("conformers", "minima", "dde"))
+    card = api.scorecard("uff", suite=tmp_path / "a.toml", out=tmp_path, workers=1)
+    notes = {"barrier-skipped", "worse-than-flat", "dde-far-off"}
+    kept = [notes & set(each.warnings.values()) for each in card.rows[0].measured.values()]
+    assert kept == [{"barrier-skipped"}, set(), {"worse-than-flat", "dde-far-off"}]
+    assert notes <= {each.code for each in card.notices}
+
+
+def test_molecules_out_of_a_models_range_are_marked_and_do_not_hide_its_worst():
+    shipped = bundled_folder("calculators") / "ani1ccx.json.gz"
+    card = api.scorecard(with_=shipped)
+    (row,) = (each for each in card.rows if not each.shipped)
+    assert re.search(r"\+ ani1ccx +\S+ +‡∞ +‡50 +†\S+ +†\S+ +†\S+$", str(card), re.MULTILINE)
+    said = {each.code: each.values for each in card.notices}
+    assert said["figures-count-failures"]["names"] == ["relaxation", "true minima"]
+    assert said["first-without-result"]["why"] in row.timed.reasons.values()
+    assert r"$\ddagger$$50$" in render(card, "latex", False)
+    shown = [each["value"] for each in worst_molecules(row, card.suite.measures[-1])]
+    assert shown[:2] == [ABSENT] * 2 and float(shown[2]) >= float(shown[4]) > 0
+    (uff,) = (each for each in card.rows if each.calculator == "uff")
+    assert [each["value"] for each in worst_molecules(uff, card.suite.measures[1])] == ["0"]
 
 
 def test_the_latex_compiles(card, tmp_path):

@@ -59,9 +59,9 @@ def test_the_readmes_scorecard_has_the_figures_of_the_leaderboard():
         return [tuple(cell.strip(" `") for cell in line.split("|")) for line in lines]
 
     leaderboard = (ROOT / "docs/leaderboard.md").read_text("utf-8")
-    shipped = {(row[1], *row[3:]) for row in rows(leaderboard)}
+    shipped = [(row[1], *row[3:]) for row in rows(leaderboard)]
     readme = [row for row in rows(README.partition("\n## ")[0]) if row[-1][-1].isdigit()]
-    assert len(readme) >= 6 and set(readme) <= shipped
+    assert len(readme) >= 6 and readme == [row for row in shipped if row in readme]
 
 
 def test_each_figure_of_the_readmes_results_is_on_the_page_of_results():

@@ -113,6 +113,44 @@ def test_two_conformers_fall_into_one_and_a_lost_zero_takes_its_molecules_dde(tm
     assert (figures["n_dde_no_zero"], figures["dde_mae_kcal"]) == (1, None)
 
 
+def test_a_symmetric_conformer_on_a_saddle_point_is_named_and_left_on_request(tmp_path):
+    frames = [minimum("CC", "staggered"), minimum("CC", "eclipsed")]
+    carbons, (first, second) = frames[1].positions[:2], np.split(frames[1].positions[2:], 2)
+    first[:] = second + 1.5 * (carbons[0] - carbons[1])  # each hydrogen behind one of the others
+    frames[1].info["energy"] += 0.01
+    ase.io.write(data := tmp_path / "set.extxyz", frames)
+    options = {"level": "gfn2-xtb", "fmax": 0.01, **UNSCORED}
+    (stuck,) = api.run("mmff", data, out=tmp_path / "stuck", **options)
+    (free,) = api.run("mmff", data, out=tmp_path / "free", escape_saddles=True, **options)
+    # MMFF94's barrier of ethane is 3.21 kcal/mol, and 0.01 eV is 0.23.
+    assert api.run_metrics(stuck)["dde_mae_kcal"] == pytest.approx(3.21 - 0.23, abs=0.01)
+    assert api.run_metrics(free)["dde_mae_kcal"] == pytest.approx(0.23, abs=0.01)
+    assert "--escape-saddles" in notices_in(tmp_path / "stuck")["worse-than-flat"]
+    api.baseline(tmp_path / "free", output=tmp_path / "baseline.json")
+    again = api.check(tmp_path / "baseline.json", workers=1)
+    assert again and again.after.run.outcomes[1].relaxation.force_calls > 6 * 8
+    for wrong, message in [({"steps": 0}, "nothing moves"), ({"score_at": [2]}, "--score-at")]:
+        with pytest.raises(api.InputError, match=message):
+            api.run("mmff", data, out=tmp_path, escape_saddles=True, **options, **wrong)
+
+
+@pytest.mark.parametrize(("last", "merged"), [(-75, 0), (45, 100)])
+def test_a_hydroxyl_rotamer_with_the_same_distances_is_another_conformer(last, merged, tmp_path):
+    """Both are anti, and in both each hydrogen is gauche. They differ in the side of one."""
+    frames = []
+    for place, angle in enumerate([75, last]):
+        atoms = to_atoms(embed("OCCO"))
+        atoms.set_dihedral(0, 1, 2, 3, 180, indices=[3, 7, 8, 9])
+        atoms.set_dihedral(2, 1, 0, 4, 75, indices=[4])
+        atoms.set_dihedral(1, 2, 3, 9, angle, indices=[9])
+        atoms.info = {"name": f"glycol {place}", "energy": 0.01 * place - 400}
+        frames.append(atoms)
+    ase.io.write(tmp_path / "set.extxyz", frames)
+    (run,) = api.run("uff", tmp_path / "set.extxyz", out=tmp_path, level="gfn2-xtb", **UNSCORED)
+    one, other = (outcome.relaxation.energy for outcome in run.outcomes)
+    assert one == pytest.approx(other, abs=0.002) and api.run_metrics(run)["pct_merged"] == merged
+
+
 def test_the_gate_needs_no_oracle(minima, tmp_path):
     api.run("xtb", minima, out=tmp_path, level="gfn2-xtb", **UNSCORED)
     api.baseline(tmp_path, output=tmp_path / "b.json")

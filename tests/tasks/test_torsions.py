@@ -11,7 +11,7 @@ from rdkit.Chem import AllChem, rdMolTransforms
 import optbench as api
 from optbench.engines import cuda
 from optbench.engines.registry import create, resolve
-from optbench.tasks.torsions.constraint import HeldGeometry, HoldingEngine, Projection
+from optbench.tasks.relaxation.constraint import HeldGeometry, HoldingEngine, Projection
 from optbench.units import KCAL_PER_MOL
 from tests.runs.support import notices_in
 from tests.support import ROOT, embed

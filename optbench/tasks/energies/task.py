@@ -24,6 +24,7 @@ from optbench.store.schema import Body, decode_whole, required
 from optbench.tasks.assessment import Assessment
 from optbench.tasks.base import Task
 from optbench.tasks.energies import metrics
+from optbench.tasks.energies.angles import jumps_at_top
 from optbench.tasks.energies.metrics import FrameErrors, SinglePoint
 from optbench.tasks.minima.task import worse_than_flat
 from optbench.tasks.sample import AssessedRun
@@ -125,6 +126,10 @@ class EnergiesTask(GroupedFramesTask, SinglePointTask):
                 "negative-correlation", label=label, groups=names, n=len(zeros), median=median
             )
         yield from summary.notice_of("zero-not-covered", metrics.N_NO_ZERO)
+        groups = metrics.groups_of(summary.in_set_order)
+        scans = ([each.outcome.conformer for each in members] for members in groups)
+        if names := [group_of(scan[0])[1] for scan in scans if jumps_at_top(scan)]:
+            yield notice("barrier-skipped", scans=names)
         yield from worse_than_flat(summary, metrics.MAE, metrics.EACH_REFERENCE)
         if not summary.count(metrics.N_RELATIVE):
             yield notice("baseline-has-no-errors")

@@ -15,7 +15,6 @@ from optbench.tables import Table, number
 from optbench.tasks.assessment import Assessment
 from optbench.tasks.declarations import Metric
 from optbench.tasks.energies import metrics, tables
-from optbench.tasks.energies.angles import jumps_at_top
 from optbench.tasks.energies.breakdown import by_bond, by_charge, by_group
 from optbench.tasks.energies.metrics import FrameErrors
 from optbench.tasks.sample import Sample
@@ -84,10 +83,6 @@ class EnergiesView(View):
         yield from group.runs[0].notice_of("frames-alone", metrics.N_ALONE)
         if len({tuple(summary.counted(metrics.N_RELATIVE)) for summary in group.runs}) > 1:
             yield notice("frames-differ")
-        groups = metrics.groups_of(group.runs[0].in_set_order)
-        scans = ([each.outcome.conformer for each in frames] for frames in groups)
-        if names := [group_of(scan[0])[1] for scan in scans if jumps_at_top(scan)]:
-            yield notice("barrier-skipped", scans=names)
         yield notice("energies-legend", case="scans" if tables.has_scans(group) else "molecules")
         if metrics.RMSE_OWN_ZERO in group.headline:
             yield notice("energies-legend", case="own-zero")

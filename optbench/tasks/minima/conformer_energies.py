@@ -15,9 +15,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
-import numpy as np
-
-from optbench.conformer import Floats, Ints
+from optbench.conformer import Floats
 from optbench.records import Outcome
 from optbench.tasks.minima.metrics import Drift
 from optbench.tasks.relaxation.metrics import SAME_RMSD
@@ -25,7 +23,6 @@ from optbench.units import KCAL_PER_MOL
 
 TIE = 0.01 * KCAL_PER_MOL  # conformers this near in energy are equally low
 SAME_ENERGY = 0.05 * KCAL_PER_MOL  # of two geometries that are one conformer
-_SAME_DISTANCE = 0.3  # Å, from a polar hydrogen to any heavy atom
 _MOST_PAIRED = 30  # conformers of which every pair is superposed at once
 
 
@@ -112,27 +109,20 @@ class _Geometries:
         """Return whether two of the geometries, given by their places, are one conformer."""
         if not abs(self._energies[one] - self._energies[other]) < SAME_ENERGY:
             return False
-        return self._superpose(one, other) and not self._are_rotamers(one, other)
-
-    def _are_rotamers(self, one: int, other: int) -> bool:
-        """Return whether a polar hydrogen lies elsewhere, which heavy atoms do not show."""
-        first, second = (
-            _polar_distances(self._starts[place].numbers, self._positions[place])
-            for place in (one, other)
-        )
-        return first.shape != second.shape or bool((abs(first - second) > _SAME_DISTANCE).any())
-
-    def _superpose(self, one: int, other: int) -> bool:
-        if self._upper_bounds is not None and self._upper_bounds[one, other] < SAME_RMSD:
-            return True
-        from optbench.chem.matching import is_within
+        from optbench.chem.matching import are_rotamers, is_within
 
         first, second = ((self._starts[place], self._positions[place]) for place in (one, other))
-        if is_within(SAME_RMSD, *first, *second):
+        is_near = self._upper_bounds is not None and self._upper_bounds[one, other] < SAME_RMSD
+        if (is_near or is_within(SAME_RMSD, *first, *second)) and not are_rotamers(*first, *second):
             return True
         # A set may hold one of two mirror images, and a relaxation end on the other.
         began_apart = abs(self._references[one] - self._references[other]) >= SAME_ENERGY
-        return began_apart and is_within(SAME_RMSD, *first, second[0], -second[1])
+        image = second[0], -second[1]
+        return (
+            began_apart
+            and is_within(SAME_RMSD, *first, *image)
+            and not are_rotamers(*first, *image)
+        )
 
     def repeats(self, among: Iterable[int]) -> Iterator[bool]:
         """Return for each geometry whether it repeats an earlier conformer."""
@@ -143,15 +133,6 @@ class _Geometries:
             if not (is_repeat := any(self.are_same(place, other) for other in near)):
                 bins[own].append(place)
             yield is_repeat
-
-
-def _polar_distances(numbers: Ints, positions: Floats) -> Floats:
-    """Return the sorted distances from the hydrogens that are not on carbon to the heavy atoms."""
-    heavy = numbers > 1
-    if not heavy.any():
-        return np.empty(0)
-    distances = np.linalg.norm(positions[~heavy, None] - positions[heavy], axis=2)
-    return np.sort(distances[numbers[heavy][distances.argmin(axis=1)] != 6], axis=None)
 
 
 def _end(outcome: Outcome) -> Floats:

@@ -9,6 +9,7 @@ from dataclasses import replace
 from optbench.conformer import ConformerSet
 from optbench.datasets.options import SetRequest
 from optbench.errors import InputError
+from optbench.geomopt.optimizers import ESCAPE_SADDLES
 from optbench.notices import Notice, codes_of, notice
 from optbench.records import Outcome, Run
 from optbench.runs.plan import Plan, RunContext, Work
@@ -26,6 +27,7 @@ from optbench.tasks.sample import AssessedRun
 from optbench.units import BOHR, HARTREE
 
 CONVERGED_TOLERANCE = 25.0  # points; a relaxation that stops early seems to drift less
+_FAR_OFF_KCAL = 3.0  # of ΔΔE
 
 
 class MinimaTask(Task):
@@ -34,7 +36,7 @@ class MinimaTask(Task):
     name = "minima"
     builds_on = RELAXATION
     declared = metrics.DECLARED
-    needs_whole_set = has_own_key = True
+    needs_whole_set = has_own_key = escapes_saddles = True
 
     def read_set(self, request: SetRequest) -> ConformerSet:
         from optbench.datasets.load import load_set
@@ -86,6 +88,7 @@ class MinimaTask(Task):
         yield from summary.notice_of("forces-not-of-minima", metrics.N_NOT_MINIMA, limit=limit)
         yield from below_reference(summary, "below-minima")
         yield from summary.notice_of("dde-zero-not-covered", metrics.N_DDE_NO_ZERO)
+        yield from _far_off(summary)
         yield from worse_than_flat(summary, metrics.DDE_MAE, metrics.EACH_REFERENCE)
 
     def tolerances(self, baseline: AssessedRun, earlier: Tolerances) -> Tolerances:
@@ -132,13 +135,29 @@ def stopped_early(summary: AssessedRun) -> Iterator[Notice]:
         yield notice("stopped-early", label=summary.label, early=early, n=len(ended))
 
 
+def _far_off(summary: AssessedRun) -> Iterator[Notice]:
+    """Name the largest errors of ΔΔE, unless saddle points have been ruled out as their cause."""
+    drifts = ((each.outcome.conformer.id, each.part(Drift)) for each in summary.in_set_order)
+    ids = [id for id, drift in drifts if abs(drift.dde_kcal or 0) > _FAR_OFF_KCAL]
+    if ids and _may_be_on_saddles(summary.run):
+        yield notice("dde-far-off", label=summary.label, ids=ids, limit=_FAR_OFF_KCAL)
+
+
+def _may_be_on_saddles(run: Run) -> bool:
+    """Return whether a run has relaxations that `--escape-saddles` might lower."""
+    relaxations = (outcome.relaxation for outcome in run.outcomes)
+    has_moved = any(each and each.steps for each in relaxations)
+    return has_moved and not run.protocol.options.get(ESCAPE_SADDLES)
+
+
 def worse_than_flat(summary: AssessedRun, mae: Metric, reference: Figure) -> Iterator[Notice]:
     """Say if relative energies are further from the reference than zeros would be."""
     scored = [each for each in summary.assessments if mae.term(each) is not None]
     if scored:
         error, flat = summary.value(mae) or 0.0, statistics.fmean(map(reference.value, scored))
         if round(error, 2) > round(flat, 2):
-            yield notice("worse-than-flat", label=summary.label, error=error, flat=flat)
+            case = "relaxed" if _may_be_on_saddles(summary.run) else ""
+            yield notice("worse-than-flat", case=case, label=summary.label, error=error, flat=flat)
 
 
 def _assess_alone(assessment: Assessment) -> Drift:

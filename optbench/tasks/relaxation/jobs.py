@@ -7,8 +7,10 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from optbench.conformer import Conformer
-from optbench.engines.base import EngineSpec
+from optbench.engines.base import Engine, EngineSpec
+from optbench.geomopt.optimizers import ESCAPE_SADDLES
 from optbench.records import Protocol, Relaxation
+from optbench.tasks.relaxation.constraint import HeldGeometry, HoldingEngine
 from optbench.workers.worker import engine_for, loading
 
 if TYPE_CHECKING:
@@ -28,14 +30,12 @@ def relax(
 ) -> Iterator[Relaxed | None]:
     """Relax conformers, and measure where each one ended. None is yielded as a sign of life."""
     with loading():
-        from optbench.geomopt import batch
-
-        batch.load(protocol)
+        relax_all = load_optimizer(protocol)
+    engine: Engine = engine_for(spec)
     starts = [conformer.start for conformer in conformers]
-    engine = engine_for(spec)
-    for done in batch.relax(
-        engine, starts, protocol, batch_atoms=batch_atoms, keep_paths=keep_paths
-    ):
+    if protocol.options.get(ESCAPE_SADDLES):  # that takes held geometries, and these hold nothing
+        engine, starts = HoldingEngine(engine), [HeldGeometry.of(start, ()) for start in starts]
+    for done in relax_all(engine, starts, protocol, batch_atoms=batch_atoms, keep_paths=keep_paths):
         if done is None or done.relaxation.positions is None:
             yield done
             continue
@@ -44,6 +44,18 @@ def relax(
         if measure_more:
             measured = measure_more(conformer, measured)
         yield replace(done, relaxation=measured)
+
+
+def load_optimizer(protocol: Protocol) -> Callable[..., Iterator[Relaxed | None]]:
+    """Import the optimizer, and return `batch.relax` or what also leaves saddle points."""
+    from optbench.geomopt import batch
+
+    batch.load(protocol)
+    if protocol.options.get(ESCAPE_SADDLES):
+        from optbench.tasks.relaxation.escaping import relax_past_saddles
+
+        return relax_past_saddles
+    return batch.relax
 
 
 def measure_end(conformer: Conformer, relaxation: Relaxation) -> Relaxation:

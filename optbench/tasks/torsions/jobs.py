@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -12,9 +11,9 @@ import numpy as np
 from optbench.conformer import Conformer
 from optbench.datasets.group_keys import dihedrals_of
 from optbench.engines.base import EngineSpec
-from optbench.geomopt.optimizers import ESCAPE_SADDLES
 from optbench.records import Protocol
-from optbench.tasks.torsions.constraint import HeldGeometry, HoldingEngine, Projection
+from optbench.tasks.relaxation.constraint import HeldGeometry, HoldingEngine, Projection
+from optbench.tasks.relaxation.jobs import load_optimizer, measure_end
 from optbench.workers.worker import engine_for, loading
 
 if TYPE_CHECKING:
@@ -31,18 +30,11 @@ def relax(
     """Relax frames, and measure how far each has moved. None is yielded as a sign of life."""
     with loading():
         from optbench.chem.stereo import stereo_changed
-        from optbench.geomopt import batch
-        from optbench.tasks.relaxation.jobs import measure_end
 
-        if escapes := protocol.options.get(ESCAPE_SADDLES):
-            from optbench.tasks.torsions.escaping import relax_past_saddles
-        batch.load(protocol)
+        relax_all = load_optimizer(protocol)
     starts = [HeldGeometry.of(frame.start, dihedrals_of(frame)) for frame in frames]
     engine = HoldingEngine(engine_for(spec))
-    relax_all = functools.partial(
-        batch.relax, engine, protocol=protocol, batch_atoms=batch_atoms, keep_paths=keep_paths
-    )
-    for done in relax_past_saddles(relax_all, engine, starts) if escapes else relax_all(starts):
+    for done in relax_all(engine, starts, protocol, batch_atoms=batch_atoms, keep_paths=keep_paths):
         if done is not None:
             done, frame = _on_constraint(done, starts[done.index]), frames[done.index]
             if (end := done.relaxation.positions) is not None:

@@ -8,7 +8,6 @@ from dataclasses import replace
 from optbench.conformer import ConformerSet
 from optbench.datasets.options import SetRequest
 from optbench.errors import InputError
-from optbench.geomopt.optimizers import ESCAPE_SADDLES
 from optbench.notices import Notice
 from optbench.records import Outcome, Run
 from optbench.runs.plan import Plan, RunContext, Work
@@ -48,8 +47,6 @@ class TorsionsTask(GroupedFramesTask):
     def check(self, plan: Plan) -> None:
         if plan.protocol.score_at:
             raise InputError("--task torsions compares only the last steps. Drop --score-at.")
-        if plan.protocol.options.get(ESCAPE_SADDLES) and not plan.protocol.steps:
-            raise InputError("With --steps 0, no frame moves. Drop it, or drop --escape-saddles.")
 
     def results(self, run: RunStore) -> Sequence[StageResults]:
         return [HeldRelaxations(run)]

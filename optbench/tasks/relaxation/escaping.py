@@ -1,4 +1,4 @@
-"""`--escape-saddles`: relaxing a frame again from below, whenever it stops on a saddle point.
+"""`--escape-saddles`: relaxing a geometry again from below, whenever it stops on a saddle point.
 
 The test is that of `dataset build`, with the calculator's own Hessian. An optimizer with gradients
 alone keeps any symmetry of its start, such as a flat amine's.
@@ -6,8 +6,9 @@ alone keeps any symmetry of its start, such as a flat amine's.
 
 from __future__ import annotations
 
+import functools
 import time
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,25 +16,32 @@ import numpy as np
 from optbench.chem.connectivity import bonds_changed
 from optbench.conformer import Floats
 from optbench.engines.base import Engine, Failure
-from optbench.geomopt import saddles, vibrations
+from optbench.geomopt import batch, saddles, vibrations
 from optbench.geomopt.batch import Relaxed
 from optbench.geomopt.evaluations import PROBE, Evaluation
 from optbench.geomopt.guided import GuideError, guide_errors
 from optbench.geomopt.replay import OptimizationError
-from optbench.tasks.torsions.constraint import HeldGeometry, Projection
-
-Relax = Callable[[Sequence[HeldGeometry]], Iterator[Relaxed | None]]
+from optbench.records import Protocol
+from optbench.tasks.relaxation.constraint import HeldGeometry, Projection
 
 
 def relax_past_saddles(
-    relax: Relax, engine: Engine, starts: Sequence[HeldGeometry]
+    engine: Engine,
+    starts: Sequence[HeldGeometry],
+    protocol: Protocol,
+    *,
+    batch_atoms: int | None,
+    keep_paths: bool,
 ) -> Iterator[Relaxed | None]:
-    """Yield what `relax` does, but for each frame the end of all its relaxations, joined."""
+    """Yield what `batch.relax` does, but for each start the end of all its relaxations, joined."""
+    relax = functools.partial(
+        batch.relax, engine, protocol=protocol, batch_atoms=batch_atoms, keep_paths=keep_paths
+    )
     latest: dict[int, Relaxed] = {}
     waiting = dict(enumerate(starts))
     for escapes in range(saddles.MOST_SADDLES + 1):
-        indices, batch, waiting = list(waiting), list(waiting.values()), {}
-        for done in relax(batch) if batch else ():
+        indices, geometries, waiting = list(waiting), list(waiting.values()), {}
+        for done in relax(geometries) if geometries else ():
             if done is not None:
                 index = indices[done.index]
                 before, done = latest.get(index), replace(done, index=index)
@@ -51,7 +59,7 @@ def relax_past_saddles(
 
 
 class _SaddleTest:
-    """The test of one frame, with its cost. `engine` is the one that holds the dihedrals."""
+    """The test of one geometry, with its cost. `engine` is the one that holds the dihedrals."""
 
     def __init__(self, engine: Engine, start: HeldGeometry) -> None:
         self._engine, self._start = engine, start
@@ -74,7 +82,7 @@ class _SaddleTest:
             for positions in trials:
                 if saddles.is_lower(self._compute([positions])[0].energy, results[0].energy):
                     return positions
-        except (OptimizationError, GuideError):  # the calculator fails nearby, so the frame stands
+        except (OptimizationError, GuideError):  # the calculator fails nearby, so the end stands
             pass
         return None
 
