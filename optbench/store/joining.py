@@ -94,9 +94,9 @@ def _joined(parts: list[Part], everything: list[Part]) -> Run:
 def _versions_of(parts: list[Part]) -> dict[str, str]:
     """Return the parts' versions. Only a compiled `TorchLBFGS` is recorded among a part's own."""
     merged = merged_versions(*(part.run.versions for part in parts))
-    relaxed = [p.run for p in parts if any(outcome.relaxation for outcome in p.run.outcomes)]
+    begun = [p.run for p in parts if any(any(outcome.progress) for outcome in p.run.outcomes)]
     are_shards = all(part.stored.shard for part in parts)  # or they only score another's results
-    if are_shards and {"TorchLBFGS" in run.versions for run in relaxed} == {True, False}:
+    if are_shards and {"TorchLBFGS" in run.versions for run in begun} == {True, False}:
         return merged_versions({"TorchLBFGS": "PyTorch's"}, merged)
     return merged
 
