@@ -196,8 +196,8 @@ def notices_page() -> Iterator[str]:
             if kind.about == about
         ]
         yield f"## {title}"
-        if about == "legend":
-            yield f"These explain a table's columns and signs: {', '.join(row[0] for row in rows)}."
+        if about in ("legend", "conformer"):
+            yield f"These only explain what stands beside them: {', '.join(r[0] for r in rows)}."
         else:
             yield table(["code", "severity", "meaning", "remedy"], rows)
 
