@@ -71,6 +71,8 @@ def _signs(characters: set[str], card: Scorecard) -> Iterator[Notice]:
 def definition(measure: Measure) -> Notice:
     """Return what a measure is, in a sentence."""
     level = measure.keywords.get("level")
+    protocol = "limit", "optimizer", "steps", "fmax", "escape_saddles"
+    settings = [f", {key}={value}" for key, value in measure.keywords.items() if key in protocol]
     return notice(
         "scorecard-legend",
         case="measure",
@@ -79,6 +81,7 @@ def definition(measure: Measure) -> Notice:
         metric=measure.metric.name,
         data=measure.set_name,
         level=f" at {level}" if level else "",
+        settings="".join(settings),
         better="higher" if measure.metric.higher_is_better else "lower",
     )
 

@@ -134,6 +134,17 @@ def test_a_symmetric_conformer_on_a_saddle_point_is_named_and_left_on_request(tm
             api.run("mmff", data, out=tmp_path, escape_saddles=True, **options, **wrong)
 
 
+def test_a_saddle_point_to_which_lbfgs_climbs_back_is_left(tmp_path):
+    frames = [minimum("N", "pyramidal"), minimum("N", "flat")]
+    turns = np.radians([0, 120, 240])
+    frames[1].positions = [[0, 0, 0], *np.transpose([np.cos(turns), np.sin(turns), [0] * 3])]
+    frames[1].info["energy"] += 0.01
+    ase.io.write(data := tmp_path / "set.extxyz", frames)
+    (run,) = api.run("mmff", data, out=tmp_path, level="gfn2-xtb", escape_saddles=True, **UNSCORED)
+    one, other = (outcome.relaxation for outcome in run.outcomes)
+    assert other.converged and other.energy == pytest.approx(one.energy, abs=1e-6)
+
+
 @pytest.mark.parametrize(("last", "merged"), [(-75, 0), (45, 100)])
 def test_a_hydroxyl_rotamer_with_the_same_distances_is_another_conformer(last, merged, tmp_path):
     """Both are anti, and in both each hydrogen is gauche. They differ in the side of one."""

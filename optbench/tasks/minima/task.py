@@ -136,11 +136,12 @@ def stopped_early(summary: AssessedRun) -> Iterator[Notice]:
 
 
 def _far_off(summary: AssessedRun) -> Iterator[Notice]:
-    """Name the largest errors of ΔΔE, unless saddle points have been ruled out as their cause."""
+    """Name the conformers with the largest errors of ΔΔE."""
     drifts = ((each.outcome.conformer.id, each.part(Drift)) for each in summary.in_set_order)
     ids = [id for id, drift in drifts if abs(drift.dde_kcal or 0) > _FAR_OFF_KCAL]
-    if ids and _may_be_on_saddles(summary.run):
-        yield notice("dde-far-off", label=summary.label, ids=ids, limit=_FAR_OFF_KCAL)
+    if ids:
+        case = "relaxed" if _may_be_on_saddles(summary.run) else ""
+        yield notice("dde-far-off", case=case, label=summary.label, ids=ids, limit=_FAR_OFF_KCAL)
 
 
 def _may_be_on_saddles(run: Run) -> bool:

@@ -34,28 +34,34 @@ def relax_past_saddles(
     keep_paths: bool,
 ) -> Iterator[Relaxed | None]:
     """Yield what `batch.relax` does, but for each start the end of all its relaxations, joined."""
-    relax = functools.partial(
-        batch.relax, engine, protocol=protocol, batch_atoms=batch_atoms, keep_paths=keep_paths
-    )
+    # L-BFGS can climb back from where the surface is concave. Then ASE's BFGS, which cannot, tries.
+    protocols = protocol, replace(protocol, optimizer="BFGS", options={})
+    relax = functools.partial(batch.relax, engine, batch_atoms=batch_atoms, keep_paths=keep_paths)
     latest: dict[int, Relaxed] = {}
     waiting = dict(enumerate(starts))
     for escapes in range(saddles.MOST_SADDLES + 1):
-        indices, geometries, waiting = list(waiting), list(waiting.values()), {}
-        for done in relax(geometries) if geometries else ():
-            if done is not None:
-                index = indices[done.index]
+        trying, waiting = waiting, {}
+        for attempt in protocols:
+            indices, geometries, trying = list(trying), list(trying.values()), {}
+            for done in relax(geometries, attempt) if geometries else ():
+                if done is None:
+                    yield None
+                    continue
+                index, began = indices[done.index], geometries[done.index]
                 before, done = latest.get(index), replace(done, index=index)
                 if before and not _is_lower(done, before, starts[index]):
-                    yield _with_cost(before, done.relaxation.force_calls, done.relaxation.seconds)
+                    cost = done.relaxation.force_calls, done.relaxation.seconds
+                    latest[index], trying[index] = _with_cost(before, *cost), began
+                    yield None if attempt is protocol else latest[index]
                     continue
-                done = _joined(before, done) if before else done
+                done, lower = _joined(before, done) if before else done, None
                 if escapes < saddles.MOST_SADDLES and done.relaxation.positions is not None:
                     test = _SaddleTest(engine, starts[index])
                     lower = yield from test.lower_than(done.relaxation.positions)
                     done = latest[index] = _with_cost(done, test.calls, test.seconds)
-                    if lower is not None:
-                        waiting[index], done = replace(starts[index], positions=lower), None
-            yield done
+                if lower is not None:
+                    waiting[index] = replace(starts[index], positions=lower)
+                yield done if lower is None else None
 
 
 class _SaddleTest:
