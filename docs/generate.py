@@ -74,7 +74,8 @@ LEADERBOARD_LIMITS = """\
 - **One level of DFT favours the models that were trained near it.** That level is
   ωB97M-V/def2-TZVPD. Only the two coupled-cluster measures of `full` are free of this.
 - **Calling all energies equal would beat some rows.** {flat}
-- **A conformer or frame that stops on a saddle point counts as it stands.**
+- **A relaxation counts as it stands**, on a saddle point or unconverged. `pm7` and `pm6-d3h4` have
+  few true minima because MOPAC's forces are too rough for the default `fmax`.
 - **A mean rank hides the size of a difference**, and changes with the rows that are present.
 - **Well-known methods are missing.** These cards have no result: {missing}. Nor have AceFF, Egret,
   g-xTB and AIMNet2's newer models. `CONTRIBUTING.md` says how to add one."""
