@@ -83,8 +83,8 @@ def scorecard(
     has_calculator = not (isinstance(calc, list | tuple) and not calc)
     if not has_calculator and (name or calc_options or not others):
         raise InputError(
-            f"Give --calc, the calculator to measure on the suite {chosen.name}. To show a finished "
-            "scorecard again, repeat its command."
+            f"Give --calc, the calculator to measure on the suite {chosen.name}. To show a "
+            "finished scorecard again, repeat its command."
         )
     specs = _specs(calc, name, calc_options, chosen) if has_calculator else []
     files = _result_files(specs, folder / _file_name(chosen.name))
