@@ -5,12 +5,14 @@ from __future__ import annotations
 import base64
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 from importlib import resources
 from typing import Any
 
 from markupsafe import Markup
 from matplotlib.axes import Axes
+from matplotlib.transforms import Bbox
 
 from optbench.escaping import plain
 from optbench.report import plots
@@ -74,14 +76,36 @@ def worst_molecules(row: Row, measure: Measure) -> list[dict[str, Any]]:
 
 def _rank_against_cost(axes: Axes, card: Scorecard) -> bool:
     points = [(1000 * s, row) for row in card.rows if (s := row.timed.seconds_per_force_call)]
-    for cost, row in points:
+    if len(points) < 2:
+        return False
+    points.sort(key=lambda point: point[1].shipped)  # the user's are named first, and drawn last
+    for cost, row in reversed(points):
         axes.plot(cost, row.mean_rank, "o", color=_COLOURS[row.source], ms=7, mec="white")
-        name, weight = plain(row.calculator)[:40], "normal" if row.shipped else "bold"
-        place = {"xytext": (6, -3 if row.shipped else 4), "textcoords": "offset points"}
-        axes.annotate(name, (cost, row.mean_rank), color=INK, weight=weight, **place)  # type: ignore[arg-type]
     axes.set(xscale="log", xlabel="time of a force call (ms)", ylabel="mean rank")
     axes.xaxis.set_major_formatter(PLAIN_NUMBERS)
     axes.xaxis.set_minor_formatter("")
     axes.margins(x=0.2)
     axes.invert_yaxis()
-    return len(points) > 1
+    _name_points(axes, points)
+    return True
+
+
+def _name_points(axes: Axes, points: Sequence[tuple[float, Row]]) -> None:
+    """Write each row's name on the first side of its point where it covers least."""
+    axes.figure.draw_without_rendering()  # type: ignore[union-attr]
+    centres = [axes.transData.transform((cost, row.mean_rank)) for cost, row in points]
+    taken = [Bbox([centre, centre]).padded(3) for centre in centres]
+    for cost, row in points:
+        weight = "normal" if row.shipped else "bold"
+        style: dict[str, Any] = {"textcoords": "offset points", "color": INK, "weight": weight}
+        name, place = plain(row.calculator)[:40], (cost, row.mean_rank)
+        labels = [
+            axes.annotate(name, place, (x, y), ha="left" if x > 0 else "right", **style)
+            for y in (-3, 7, -13)
+            for x in (6, -6)
+        ]
+        best = min(labels, key=lambda label: label.get_window_extent().count_overlaps(taken))
+        taken.append(best.get_window_extent())
+        for label in labels:
+            if label is not best:
+                label.remove()
