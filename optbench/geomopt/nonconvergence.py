@@ -16,6 +16,7 @@ _LONGEST_TAIL = 25  # frames
 _REAL_FALL = 1e-4  # eV; float32 rounds a network's energy to about a tenth of this
 _LEAST_MOVE = 1e-4  # Å, as the norm over all atoms
 _LARGE_FORCE = 0.05  # eV/Å; ASE's customary limit, which no usable calculator's noise reaches
+_NO_FORCE = 1e-7  # eV/Å; a path that got below this has arrived, wherever noise throws it next
 
 
 def why_not_converged(
@@ -32,7 +33,7 @@ def why_not_converged(
     """
     if has_flown_apart(start, frames[-1], largest_forces[-1] > largest_forces[0]):
         return "flown apart"
-    if gave_up:
+    if gave_up or min(largest_forces) < _NO_FORCE:
         return "stalled"
     if len(frames) < _FEWEST_FRAMES:
         return "descending"
